@@ -1,0 +1,18 @@
+"""The errors of this package, and a way to raise one on all ranks."""
+
+from mpi4py import MPI
+
+
+class InfeasibleBoundsError(ValueError):
+    """No field with the given mass and boundary values lies within the bounds."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver stopped before it reached its tolerance."""
+
+
+def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
+    """Raise on every rank the error of the first rank that has one. Collective."""
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        raise comm.bcast(error, root=first)

@@ -1,0 +1,86 @@
+"""The paper's advection scheme: Heun's method, with a correction in each stage."""
+
+from collections.abc import Callable
+
+import ufl
+from dolfinx import fem
+
+from fpcontrol.forms.advection import Expression, advection_form
+from fpcontrol.forms.assembly import assemble_into, matrix_of
+from fpcontrol.forms.dissipation import HighOrderDissipation
+from fpcontrol.forms.mass import MassSolver
+from fpcontrol.graph.periodic import Wrap
+
+
+class Heun:
+    """Advances ``M_C du/dt = (K − D) u + b`` for a steady velocity and inflow.
+
+    Example:
+        >>> heun = Heun(V, velocity, dt, nu=nu)
+        >>> step = BoundPreservingStep(V, LocalBounds(heun.stage_start))
+        >>> heun.advance(u, step.apply)
+
+    Args:
+        V: A continuous scalar space.
+        velocity: The vector field.
+        dt: The time step.
+        nu: The coefficient of `HighOrderDissipation`.
+        inflow: As for `advection_form`.
+        boundary: As for `advection_form`. On a periodic mesh it must leave out the seam.
+        periodic: As for `BoundPreservingStep`.
+
+    Attributes:
+        stage_start: The field at the start of the current stage, for local bounds.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        velocity: ufl.core.expr.Expr,
+        dt: float,
+        *,
+        nu: float = 0.0,
+        inflow: Expression = 0.0,
+        boundary: ufl.Measure | None = ufl.ds,
+        periodic: Wrap | None = None,
+    ) -> None:
+        if periodic is not None and boundary is ufl.ds:
+            raise ValueError("With periodic, pass the boundary without the seam, or boundary=None.")
+        self._dt, self._mass = dt, MassSolver(V, periodic=periodic)
+        self._dissipation = HighOrderDissipation(V, nu, self._mass) if nu else None
+        u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+        form = advection_form(u, w, velocity, inflow=inflow, boundary=boundary)
+        self._advection = matrix_of(ufl.lhs(form))
+        self._inflow = fem.Function(V)
+        if not ufl.rhs(form).empty():
+            assemble_into(self._inflow, fem.form(-ufl.rhs(form)))
+        self.stage_start = fem.Function(V, name="stage_start")
+        self._work = self._advection.createVecs()
+
+    def advance(self, u: fem.Function, correct: Callable[[fem.Function], object] | None = None) -> None:
+        """Take one time step in place, calling ``correct(u)`` after each stage. Collective.
+
+        After an error ``u`` is as it was.
+        """
+        start = u.x.array.copy()
+        try:
+            for _ in range(2):
+                self._euler_stage(u)
+                if correct is not None:
+                    correct(u)
+        except BaseException:
+            u.x.array[:] = start
+            raise
+        u.x.array[:] = (start + u.x.array) / 2
+        u.x.scatter_forward()
+
+    def _euler_stage(self, u: fem.Function) -> None:
+        (rhs, rate), vector = self._work, u.x.petsc_vec
+        self.stage_start.x.array[:] = u.x.array
+        self._advection.multAdd(vector, self._inflow.x.petsc_vec, rhs)
+        if self._dissipation is not None:
+            self._dissipation.mult(vector, rate)
+            rhs.axpy(-1.0, rate)
+        self._mass.solve(rhs, rate)
+        vector.axpy(self._dt, rate)
+        u.x.scatter_forward()

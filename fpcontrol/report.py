@@ -1,0 +1,56 @@
+"""What one correction did."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """The outcome of one correction, the same on every rank.
+
+    Attributes:
+        iterations: Steps of the solver; 0 if none was needed.
+        converged: False only if a monitor stopped the solver early.
+        max_violation: How far the field passed in lay outside its bounds.
+        max_correction: The largest change of a value.
+        mass_defect: The change of mass over ``Σ m|u|``, with its sign.
+        relaxed: The guarantee that gave way because both could not hold, if any.
+        remaining_violation: How far the result lies outside its bounds.
+        changed_nodes: The number of values that changed.
+        linear_iterations: Krylov iterations; with multigrid, V-cycles.
+        function_evaluations: Values of the objective.
+        gradient_evaluations: Gradients of the objective.
+        hessian_products: Products with its Hessian (primal solvers).
+        projections: Projections onto the feasible set (primal solvers).
+        criticality: The solver's last estimate of its distance to the optimum,
+            relative to the largest correction.
+    """
+
+    iterations: int = 0
+    converged: bool = True
+    max_violation: float = 0.0
+    max_correction: float = 0.0
+    mass_defect: float = 0.0
+    relaxed: Literal["bounds", "mass"] | None = None
+    remaining_violation: float = 0.0
+    changed_nodes: int = 0
+    linear_iterations: int = 0
+    function_evaluations: int = 0
+    gradient_evaluations: int = 0
+    hessian_products: int = 0
+    projections: int = 0
+    criticality: float = 0.0
+
+    def __str__(self) -> str:
+        if not (self.max_violation or self.changed_nodes):
+            return "within bounds, nothing changed"
+        line = (
+            f"violation {self.max_violation:.2e}, changed {self.changed_nodes} nodes by up to "
+            f"{self.max_correction:.2e}, mass defect {self.mass_defect:.1e}, "
+            f"{self.iterations} iterations ({self.linear_iterations} linear)"
+        )
+        if self.relaxed == "bounds":
+            line += f"; bounds relaxed by {self.remaining_violation:.2e} to keep the mass"
+        elif self.relaxed == "mass":
+            line += "; mass changed to keep the bounds"
+        return line if self.converged else line + "; stopped before the optimum"

@@ -1,0 +1,134 @@
+"""The flux graph: all that a solver knows of a discretization."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fpcontrol.solvers import kernels
+from fpcontrol.solvers.exchange import Exchange
+from fpcontrol.solvers.kernels import Floats, Indices, ffi, pointer
+from fpcontrol.solvers.pieces import Pieces
+
+
+class FluxGraph:
+    """Lumped masses ``m`` and the graph Laplacian ``L = M_L − M_C``, by owned rows.
+
+    Both are divided by the mean mass, ``unit``, so that no solver sees the size of a cell.
+
+    Args:
+        comm: The ranks.
+        matrix: ``M_C``: symmetric, non-negative, with a stored diagonal. The graph destroys it.
+        dimension: The dimension of the graph's pieces, which decides between direct and
+            multigrid solves; 0 if each is tiny and lies on one rank.
+    """
+
+    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, dimension: int) -> None:
+        self.comm = comm
+        self.lib = kernels.load(self.comm)
+        self.dimension = dimension
+        ranges = matrix.getOwnershipRanges()
+        self.first = int(ranges[self.comm.rank])
+        self.size = size = int(ranges[self.comm.rank + 1]) - self.first
+        self.global_size = int(ranges[-1])
+        indptr, columns, self.weights = matrix.getValuesCSR()
+        matrix.destroy()
+
+        columns -= self.first
+        far = np.flatnonzero((columns < 0) | (columns >= size))
+        ghosts, position = np.unique(columns[far], return_inverse=True)
+        columns[far] = size + position
+        self.indptr: Indices = indptr.astype(np.int32, copy=False)
+        self.columns: Indices = columns.astype(np.int32, copy=False)
+        self.ghosted_size = size + len(ghosts)
+        self.exchange = Exchange(self.comm, ranges, ghosts + self.first)
+        far_rows = np.searchsorted(self.indptr, far, side="right") - 1
+        self.border: Indices = np.unique(far_rows).astype(np.int32)
+        self._far_entries = len(far)
+
+        self.mass = self._row_sums()
+        self.unit = self.exchange.sum(self.mass.sum())[0] / max(self.global_size, 1) or 1.0
+        self.mass /= self.unit
+        self.weights /= self.unit
+        self.weights[self.columns == self.rows()] = 0.0
+        # Quadrature and changes of basis can leave round-off below zero.
+        np.maximum(self.weights, 0.0, out=self.weights)
+        self.degree = self._row_sums()
+        self.dry = np.flatnonzero(self.mass == 0)
+
+        self.struct = ffi.new("Graph *", {"size": size})
+        for name in ("indptr", "columns", "weights", "degree", "mass"):
+            setattr(self.struct, name, pointer(getattr(self, name)))
+        roots = np.empty(size, np.int32)
+        self.lib.label_components(self.struct, pointer(roots))
+        linked = self.weights[far] > 0
+        cut_edges = far_rows[linked], self.columns[far[linked]]
+        self.pieces = Pieces(self, roots, cut_edges)
+        self.struct.piece = pointer(self.pieces.label)
+        self._number = np.full(self.ghosted_size, -1, np.int32)
+
+    def rows(self) -> Indices:
+        """The row of each stored entry."""
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
+
+    def _row_sums(self) -> Floats:
+        return np.add.reduceat(self.weights, self.indptr[:-1])
+
+    def ghosted(self, values: Floats) -> Floats:
+        """Owned values followed by their ghosts. Collective."""
+        if not self.exchange.parallel:
+            return np.ascontiguousarray(values)
+        array = np.empty(self.ghosted_size)
+        array[: self.size] = values
+        self.exchange.forward(array)
+        return array
+
+    def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
+        """The range of ``values`` over each node and its neighbours. Collective."""
+        low, high = np.empty(self.size), np.empty(self.size)
+        self.lib.neighbour_range(self.struct, *map(pointer, (self.ghosted(values), low, high)))
+        return low, high
+
+    def block(self, nodes: Indices) -> tuple[PETSc.Mat, int]:
+        """``L`` on the sorted ``nodes``, and how many here touch no other node. Collective."""
+        count, number = len(nodes), self._number
+        if self.exchange.parallel:
+            self.exchange.reductions += 1
+            global_number = np.full(self.ghosted_size, -1.0)
+            global_number[nodes] = np.arange(count) + (self.comm.exscan(count) or 0)
+            self.exchange.forward(global_number)
+            number[self.size :] = np.minimum(global_number[self.size :], 0)
+        number[nodes] = np.arange(count, dtype=np.int32)
+        entries = int((self.indptr[1:].take(nodes) - self.indptr.take(nodes)).sum())
+        near, far = _empty_csr(count, entries), _empty_csr(count, self._far_entries)
+        enclosed = self.lib.extract_block(
+            self.struct, pointer(nodes), count, pointer(number), *map(pointer, near + far)
+        )
+        number[nodes] = -1
+        csr: Any = _trimmed(*near)
+        if self.exchange.parallel:
+            indptr, columns, values = far
+            csr = csr, _trimmed(indptr, global_number[columns[: indptr[-1]]], values)
+        sizes = (count, None), (count, None)
+        matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self.comm)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix, enclosed
+
+    def laplacian(self) -> PETSc.Mat:
+        """All of ``L``, as a matrix that the caller owns. Collective."""
+        return self.block(np.arange(self.size, dtype=np.int32))[0]
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self.exchange.destroy()
+
+
+def _empty_csr(rows: int, entries: int) -> tuple[Indices, Indices, Floats]:
+    return np.empty(rows + 1, np.int32), np.empty(entries, np.int32), np.empty(entries)
+
+
+def _trimmed(indptr: Indices, columns: Any, values: Floats) -> tuple[Any, Any, Floats]:
+    used = indptr[-1]
+    as_index = {"dtype": PETSc.IntType, "copy": False}
+    return indptr.astype(**as_index), columns[:used].astype(**as_index), values[:used]

@@ -1,0 +1,47 @@
+/* Declarations shared by the C compiler and cffi. Indices are local to a rank. */
+
+typedef struct {
+  int32_t size;            /* owned nodes; ghosts follow them */
+  const int32_t *indptr, *columns;
+  const double *weights;   /* m_ij, stored as zero on the diagonal */
+  const double *degree;    /* the diagonal of L */
+  const double *mass;
+  const int32_t *piece;
+} Graph;
+
+typedef struct {
+  const double *target, *lower, *upper;
+} Box;
+
+typedef struct {
+  double *potential;       /* with ghosts */
+  int8_t *side;            /* with ghosts: +1 held at lower, -1 held at upper, 0 free */
+  uint8_t *watched;        /* nodes that violate or may receive flux; padded to 8 bytes */
+} Dual;
+
+void scan(int32_t size, const Box *box, double *out);
+void piece_sums(int32_t size, const int32_t *piece, const double *values, long double *out);
+void piece_room(const Graph *g, const Box *box, long double *out);
+void label_components(const Graph *g, int32_t *root);
+void neighbour_range(const Graph *g, const double *values, double *low, double *high);
+
+void watch_violators(const Graph *g, const Box *box, Dual *d);
+int32_t queue_sources(const Graph *g, const Box *box, Dual *d, int8_t *kept, int32_t *queue);
+int32_t keep_connected(const Graph *g, Dual *d, int8_t *kept, int32_t *queue, int32_t count,
+                       const int32_t *border, int32_t border_size);
+void drop_unconnected(const Graph *g, const Box *box, Dual *d, int8_t *kept);
+void watch_border(const Graph *g, Dual *d, const int32_t *border, int32_t border_size);
+void sweep(const Graph *g, const Box *box, Dual *d, int backward);
+void choose_sides(const Graph *g, const Box *box, Dual *d, double *sums, double *maxima);
+int32_t start_spill(const Graph *g, const Box *box, Dual *d, double *excess, int8_t *queued,
+                    int32_t *queue);
+int32_t spill(const Graph *g, const Box *box, Dual *d, double *excess, int8_t *queued,
+              int32_t *queue, int32_t count, const int32_t *border, int32_t border_size);
+int32_t list_active(const Graph *g, const Box *box, const Dual *d, int32_t *nodes,
+                    double *residual, double *per_piece);
+void measure(const Graph *g, const Box *box, const Dual *d, double *sums, double *maxima);
+int32_t corrected_values(const Graph *g, const Box *box, const Dual *d, int32_t *nodes,
+                         double *values);
+int32_t extract_block(const Graph *g, const int32_t *nodes, int32_t count, const int32_t *number,
+                      int32_t *indptr, int32_t *columns, double *values, int32_t *far_indptr,
+                      int32_t *far_columns, double *far_values);

@@ -1,0 +1,199 @@
+"""The paper's solver: the projected trust-region Newton method of Lin and Moré, as a TAO type."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol.solvers.exchange import dot
+from fpcontrol.solvers.flux_graph import FluxGraph
+from fpcontrol.solvers.kernels import Floats
+from fpcontrol.solvers.linalg import multiply
+from fpcontrol.solvers.options import Options
+from fpcontrol.solvers.primal import ObjectiveFactory, PrimalAlgorithm
+
+_SUFFICIENT_DECREASE = 0.01
+_CG_RTOL, _CG_STEPS = 0.03, 30
+_FACES = 5
+_SEARCH_STEPS = 30
+
+
+class LinMore(PrimalAlgorithm):
+    """A Cauchy step, truncated CG on its face, and a projected search; always feasible.
+
+    Options, after the prefix and ``tao_lin_more_``:
+        ``fstop``, ``gstop``, ``hstop``: fixed relative tolerances of S̃ for the function, the
+            gradient and the Hessian. By default the first two adapt to the iterate.
+        ``scaled``: 0 for the unknowns ``g`` in place of ``M_L⁻¹ g``.
+        ``preconditioned``: 0 for plain CG, as in the paper.
+        ``paper_test``: 1 to stop by the paper's test alone, without the distance to the optimum.
+    """
+
+    def __init__(self, graph: FluxGraph, options: Options, objective: ObjectiveFactory) -> None:
+        def option(name: str, default: float) -> float:
+            value = options.number("tao_lin_more_" + name)
+            return default if value is None else value
+
+        self._fstop, self._gstop = option("fstop", 0), option("gstop", 0)
+        self._hstop = option("hstop", 0.1)
+        self._scaled, self._paper_test = option("scaled", 1), option("paper_test", 0)
+        self._preconditioned = option("preconditioned", 1)
+        super().__init__(graph, options, objective)
+
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+        self.become_type_of(tao, self.solve)
+        tao.setSolution(self.solution)
+        tao.setMaximumIterations(2_000)
+        return {}
+
+    def _iterate(self, tao: PETSc.TAO) -> None:
+        inverse_mass = self.objective.inverse_mass
+        # The paper measures its unknowns in M_L. Unscaled, they are m x.
+        self._inverse_metric = inverse_mass if self._scaled else inverse_mass**3
+        self._shift = 1.0 if self._scaled else inverse_mass**2
+        self._preconditioner = self.objective.inverse_hessian() if self._preconditioned else None
+        try:
+            tao.solve()
+        finally:
+            if self._preconditioner is not None:
+                self._preconditioner.destroy()
+        self.progress.counts["iterations"] = tao.getIterationNumber()
+
+    def solve(self, tao: PETSc.TAO) -> None:
+        """Called by PETSc."""
+        counts, exchange = self.progress.counts, self.graph.exchange
+        self.x = self.project(np.zeros(self.graph.size), self._shift)
+        gradient, criticality, distance = self._assess(1.0)
+        counts["function_evaluations"] += 1
+        first, value = criticality or 1.0, exchange.dot(self.x, gradient) / 2
+        radius, self._cauchy_length = max(criticality, self._norm(self.x)) * 10, 1.0
+        for iteration in range(tao.getMaximumIterations() + 1):
+            # The paper's absolute floor of 1e-9, made relative.
+            paper = min(criticality / first, 1e3 * criticality / (self._norm(self.x) or 1.0))
+            self.show(self.x)
+            objective = value * self.graph.unit * self.scale**2
+            self.record(tao, iteration, objective, paper if self._paper_test else max(paper, distance))
+            if tao.getConvergedReason():
+                return
+            trial, predicted = self._model_minimizer(gradient, radius)
+            step = trial - self.x
+            counts["function_evaluations"] += 1
+            curvature = self.objective.hessian(step, self._fstop or 1e-2)
+            actual = exchange.dot(step, gradient + curvature / 2)
+            ratio = actual / predicted if predicted < 0 else -1.0
+            if ratio < 0.05:
+                radius = 0.25 * (min(radius, self._norm(step)) or radius)
+            elif ratio > 0.75:
+                radius = max(radius, 4 * self._norm(step))
+            if ratio > 1e-4:
+                self.x, value = trial, value + actual
+            gradient, criticality, distance = self._assess(min(distance, 1.0))
+
+    def _assess(self, expected: float) -> tuple[Floats, float, float]:
+        """The gradient, the paper's criticality measure, and the distance to the optimum.
+
+        The adaptive tolerance tightens until the gradient's error is small beside that distance.
+        """
+        self.progress.counts["gradient_evaluations"] += 1
+        while True:
+            accuracy = 0.0 if self._gstop else max(1e-2 * expected, 1e-16)
+            gradient = self.objective.gradient(self.x, self._gstop or 1e-14, accuracy)
+            moved = self.project(self.x - gradient * self.objective.inverse_mass)
+            expected = self.distance(moved)
+            if accuracy <= max(0.1 * expected, 1e-16):
+                break
+        # Any constant may be added to the potential; this one keeps round-off out of the slopes.
+        weights = self.graph.mass * self.free(moved)
+        level = self._piece_ratio(gradient * self.free(moved), weights)
+        gradient = gradient - self.graph.mass * level
+        if not self._scaled:
+            moved = self.project(self.x - gradient * self._inverse_metric, self._shift)
+        return gradient, self._norm(moved - self.x), expected
+
+    def _model_minimizer(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
+        """A feasible point in the trust region, and the model's change there."""
+        descent = -gradient * self._inverse_metric
+        point, slope, change, length = self._search(
+            self.x, gradient, descent, self._cauchy_length, radius, shrink=0.25
+        )
+        self._cauchy_length = min(2 * length, 1e6) if length else 1.0
+        for _ in range(_FACES):
+            free = self.free(point)
+            direction = self._truncated_cg(point - self.x, slope, free, radius)
+            point, slope, gain, _ = self._search(point, slope, direction, 1.0, np.inf, 0.5, free)
+            change += gain
+            if not self.graph.exchange.any((self.free(point) != free).any()):
+                break
+        return point, change
+
+    def _search(
+        self,
+        point: Floats,
+        slope: Floats,
+        direction: Floats,
+        length: float,
+        radius: float,
+        shrink: float,
+        face: np.ndarray | None = None,
+    ) -> tuple[Floats, Floats, float, float]:
+        """Backtrack along the projected path: the point, the model's slope and change, the length."""
+        for _ in range(_SEARCH_STEPS):
+            trial = point + length * direction
+            if face is None:
+                trial = self.project(trial, self._shift)
+            else:
+                trial = self.project_on_face(trial, face, self._shift)
+            step = trial - point
+            linear = self.graph.exchange.dot(step, slope)
+            if linear < 0 and self._norm(step) <= radius:
+                curvature = self.hessian(step, self._hstop)
+                change = linear + self.graph.exchange.dot(step, curvature) / 2
+                if change <= _SUFFICIENT_DECREASE * linear:
+                    return trial, slope + curvature, change, length
+            length *= shrink
+        return point, slope, 0.0, 0.0
+
+    def _truncated_cg(self, offset: Floats, slope: Floats, free: np.ndarray, radius: float) -> Floats:
+        """Steihaug's CG over the free nodes, in the null space of the sum."""
+        exchange, mass = self.graph.exchange, self.graph.mass
+        shift = self._shift * free
+        step, residual, direction = np.zeros(len(slope)), -slope * free, np.zeros(len(slope))
+        first = previous = 0.0
+        for _ in range(_CG_STEPS):
+            residual = residual - mass * free * self._piece_ratio(residual * shift, mass * shift)
+            if self._preconditioner is None:
+                scaled = residual * self._inverse_metric
+            else:
+                scaled = multiply(self._preconditioner, residual) * free
+                scaled -= shift * self._piece_ratio(mass * scaled, mass * shift)
+            size = exchange.dot(residual, scaled)
+            first = first or size
+            if size <= max(_CG_RTOL**2 * first, 0.0):
+                break
+            direction = scaled + (size / previous if previous else 0.0) * direction
+            product = self.hessian(direction, self._hstop) * free
+            start, weighted = offset + step, direction / self._inverse_metric
+            curvature, descent, a, b, c = exchange.sum(
+                dot(direction, product),
+                dot(direction, residual),
+                dot(direction, weighted),
+                dot(start, weighted),
+                dot(start, start / self._inverse_metric),
+            )
+            to_boundary = (np.sqrt(max(b * b + a * (radius**2 - c), 0.0)) - b) / a
+            if descent >= to_boundary * curvature:
+                return step + max(to_boundary, 0.0) * direction
+            step += descent / curvature * direction
+            residual, previous = residual - descent / curvature * product, size
+        return step
+
+    def _piece_ratio(self, numerator: Floats, denominator: Floats) -> Floats:
+        """At each node, the ratio of two sums over its piece; zero where the second vanishes."""
+        pieces = self.graph.pieces
+        sums = np.column_stack([pieces.local_sum(numerator), pieces.local_sum(denominator)])
+        top, bottom = pieces.reduce(sums).T
+        return np.divide(top, bottom, out=np.zeros(pieces.count), where=bottom > 0)[pieces.label]
+
+    def _norm(self, values: Floats) -> float:
+        return float(np.sqrt(self.graph.exchange.dot(values, values / self._inverse_metric)))

@@ -1,0 +1,166 @@
+"""Semismooth Newton on the dual problem, as a TAO type.
+
+The optimal potential minimizes the energy ``½ pᵀLp − Σ min(a_i p_i, b_i p_i)``. A step holds
+each active node at one of its bounds and solves with the Laplacian of those nodes. Steps are
+shortened until the energy falls; if they stall all the same, an interior-point phase takes over.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol.solvers.base import Algorithm, Problem, phase
+from fpcontrol.solvers.block_solver import BlockSolver
+from fpcontrol.solvers.callbacks import Context
+from fpcontrol.solvers.dual_state import DualState, Estimate
+from fpcontrol.solvers.flux_graph import FluxGraph
+from fpcontrol.solvers.interior_point import InteriorPoint
+from fpcontrol.solvers.kernels import Floats, Indices
+from fpcontrol.solvers.options import Options
+
+E=lambda k,d: float(os.environ.get(k,d))
+V=E("V",0)
+_SWEEPS = int(E("SW",4))
+# While sides still change, a linear solve need only reduce its error by this factor.
+_LOOSE_SOLVE = E("LOOSE",1e-2)
+_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125, 0.0)
+_MAX_NEWTON_STEPS = 20
+_FIRST_GAP, _GAP_FACTOR = 1e-7, 1e-3
+
+
+class DualNewton(Algorithm):
+    """The TAO's solution is the potential, and its residual the relative distance to the optimum."""
+
+    def __init__(self, graph: FluxGraph, options: Options) -> None:
+        super().__init__(graph, options)
+        self._attach(graph)
+
+    def _attach(self, graph: FluxGraph) -> None:
+        self.graph = graph
+        self._state = DualState(graph)
+        self._linear = BlockSolver(graph, self.options)
+        owned = self._state.potential[: graph.size]
+        self._solution = PETSc.Vec().createWithArray(owned, comm=graph.comm)
+
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+        self.become_type_of(tao, self.solve)
+        tao.setSolution(self._solution)
+        tao.setMaximumIterations(200)
+        tao.getKSP().getPC().setType(PETSc.PC.Type.PYTHON)
+        if "ksp_type" in self.options:
+            return {}
+        return {"ksp_type": "cg", "ksp_norm_type": "natural"}
+
+    def run(self, tao: PETSc.TAO, problem: Problem) -> None:
+        self._problem = problem
+        pc, recycled = tao.getKSP().getPC(), self._linear.preconditioner
+        if pc.getType() == "python":
+            pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
+        self._linear.iterations = 0
+        tao.solve(self._solution)
+        self.progress.counts["iterations"] = tao.getIterationNumber()
+        self.progress.counts["linear_iterations"] = self._linear.iterations
+
+    def solve(self, tao: PETSc.TAO) -> None:
+        """Called by PETSc."""
+        self._state.start(self._problem.box)
+        self._smooth(predict=False)
+        if not self._estimate.energy < 0:
+            # The last call's potential is a worse start than none.
+            self._state.replace(0.0)
+            self._smooth(predict=False)
+        self._record(tao, self._estimate, 0)
+        safeguard, gap = None, _FIRST_GAP
+        while not self._newton_phase(tao):
+            safeguard = safeguard or InteriorPoint(self.graph, self._problem, self._linear)
+            while safeguard.gap > gap and not tao.getConvergedReason():
+                with phase("FPInteriorPoint"):
+                    safeguard.step(tao.getKSP())
+                self._state.replace(safeguard.potential())
+                self._smooth(predict=False)
+                if V: print("ipm", safeguard.gap)
+                self._record(tao, self._estimate)
+            gap = max(gap * _GAP_FACTOR, 1e-17)
+
+    def _newton_phase(self, tao: PETSc.TAO) -> bool:
+        """Take Newton steps until the TAO stops (True) or they stall (False)."""
+        state, scale, ksp = self._state, self._problem.violation, tao.getKSP()
+        forcing, errors = _LOOSE_SOLVE, []
+        while not tao.getConvergedReason():
+            far_and_slow = len(errors) > 3 and errors[-1] > max(errors[-4] / 4, 10.0)
+            if far_and_slow or len(errors) == _MAX_NEWTON_STEPS:
+                return False
+            nodes, residual = state.active()
+            # An error e in the energy norm moves a value by at most e / sqrt(m).
+            per_energy = scale / np.sqrt(self._estimate.lightest)
+            goal = 0.5 * tao.getTolerances()[0] * self._estimate.correction
+            with phase("FPBlockSolve"):
+                self._linear.select(ksp, nodes)
+                step, error = self._linear.solve(ksp, residual / scale, forcing, goal / per_energy)
+            start, step = state.potential.take(nodes), step * scale
+            state.potential[nodes] = start + step
+            state.share()
+            sides = state.measure()
+            if V: print(len(nodes), ksp.getIterationNumber(), self._linear.preconditioner.fresh, "lin %.1e nonlin %.1e"%(error*per_energy/sides.correction, sides.error/sides.correction))
+            self._record(tao, replace(sides, error=sides.error + error * per_energy))
+            if not tao.getConvergedReason():
+                errors.append(sides.error / sides.correction)
+                forcing = 0.0 if sides.error < goal else _LOOSE_SOLVE
+                self._descend(nodes, start, step, predict=errors[-1] > E("SPILL",1))
+        return True
+
+    def _descend(self, nodes: Indices, start: Floats, step: Floats, predict: bool) -> None:
+        """Smooth the new iterate, and shorten the step if it raised the energy."""
+        state, before = self._state, self._estimate
+        for length in _STEP_LENGTHS:
+            if length == 1:
+                state.prune()
+            else:
+                if V: print("back")
+                potential = np.zeros(self.graph.size)
+                potential[nodes] = start + length * step
+                state.replace(potential)
+            self._smooth(predict and length > 0)
+            if self._estimate.energy <= before.energy + before.noise:
+                return
+
+    def _smooth(self, predict: bool) -> None:
+        """Sweep, and choose the sides for the next step."""
+        state = self._state
+        with phase("FPSweep"):
+            if predict:
+                nodes, sides = state.predict_front()
+            state.sweep(_SWEEPS)
+            self._estimate = state.choose_sides()
+            if predict:
+                state.side[nodes] = np.where(state.side[nodes] == 0, sides, state.side[nodes])
+        self.progress.counts.update(function_evaluations=1, gradient_evaluations=1)
+
+    def _record(self, tao: PETSc.TAO, estimate: Estimate, iteration: int | None = None) -> None:
+        self._solution.stateIncrease()
+        self.record(
+            tao,
+            tao.getIterationNumber() + 1 if iteration is None else iteration,
+            self._estimate.energy * self.graph.unit,
+            estimate.error / estimate.correction,
+        )
+
+    def values(self) -> tuple[Indices, Floats]:
+        return self._state.values()
+
+    def potential(self) -> Floats:
+        return self._state.potential[: self.graph.size].copy()
+
+    def rebind(self, graph: FluxGraph) -> None:
+        potential = self.potential()
+        self.release()
+        self._attach(graph)
+        self._state.assign(potential * (graph.degree > 0))
+
+    def release(self) -> None:
+        self._linear.release()
+        self._solution.destroy()

@@ -1,0 +1,81 @@
+"""PETSc options that belong to one step and leave no trace in the global database."""
+
+import contextlib
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+DEFAULT_PREFIX = "fpcontrol_"
+_OPTION_NAME = re.compile(r"-([A-Za-z]\w*)")
+
+
+class Options:
+    """A step's options: the command line's first, then ``values``, then a solver's defaults.
+
+    Without a prefix of its own, a step also takes bare ``-tao_*`` options. Bare ``-ksp_*``
+    and ``-pc_*`` options are left to the user's own solvers.
+    """
+
+    def __init__(self, values: Mapping[str, Any] | None, prefix: str | None) -> None:
+        self.prefix = DEFAULT_PREFIX if prefix is None else prefix
+        self._values = {name.lstrip("-"): value for name, value in (values or {}).items()}
+        # petsc4py reads sys.argv only if the program asks it to.
+        given = _command_line() | PETSc.Options().getAll()
+        if prefix is None:
+            self._values |= {k: v for k, v in given.items() if k.startswith("tao_")}
+        self._values |= {
+            k.removeprefix(self.prefix): v for k, v in given.items() if k.startswith(self.prefix)
+        }
+        if prefix is None:
+            # Reading them tells -options_left that they were used.
+            for name in self._values:
+                if name.startswith("tao_"):
+                    PETSc.Options().getString(name, "")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
+    def get(self, name: str) -> Any:
+        """The value of an option, or None."""
+        return self._values.get(name)
+
+    def nested(self, prefix: str) -> "Options":
+        """The options of an inner solver, which carry a further prefix."""
+        values = {k.removeprefix(prefix): v for k, v in self._values.items() if k.startswith(prefix)}
+        return Options(values, self.prefix + prefix)
+
+    def number(self, name: str) -> float | None:
+        """The value of a numerical option of this package, if it is set."""
+        if name not in self:
+            return None
+        PETSc.Options(self.prefix).getString(name, "")
+        try:
+            return float(self._values[name])
+        except (TypeError, ValueError):
+            raise ValueError(f"Option {name} needs a number, not {self._values[name]!r}.") from None
+
+    @contextlib.contextmanager
+    def applied(self, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
+        """Hold the options in the database: multigrid reads its own as late as its first solve."""
+        database = PETSc.Options(self.prefix)
+        values = {**(defaults or {}), **self._values}
+        added = [name for name in values if not database.hasName(name)]
+        for name in added:
+            database[name] = values[name]
+        try:
+            yield
+        finally:
+            for name in added:
+                database.delValue(name)
+
+
+def _command_line() -> dict[str, str | None]:
+    words = sys.argv[1:]
+    return {
+        name[1]: None if following is None or _OPTION_NAME.fullmatch(following) else following
+        for word, following in zip(words, [*words[1:], None], strict=False)
+        if (name := _OPTION_NAME.fullmatch(word))
+    }

@@ -1,0 +1,63 @@
+"""Meshes and data without symmetry."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+WORLD = MPI.COMM_WORLD
+CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+SOLVERS = ["newton", "tron", "bqnls", "lin-more"]
+serial_only = pytest.mark.skipif(WORLD.size > 1, reason="needs one rank")
+
+
+def unit_mesh(cell="triangle", n=None, comm=WORLD, ghosts=True):
+    mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
+    if cell == "interval":
+        return mesh.create_unit_interval(comm, n or 41, ghost_mode=mode)
+    if cell in ("triangle", "quadrilateral"):
+        return mesh.create_unit_square(comm, n or 9, n or 8, mesh.CellType[cell], ghost_mode=mode)
+    return mesh.create_unit_cube(comm, n or 4, n or 4, n or 3, mesh.CellType[cell], ghost_mode=mode)
+
+
+def warped_mesh(cell="triangle", n=None, comm=WORLD, ghosts=True):
+    domain = unit_mesh(cell, n, comm, ghosts)
+    x = domain.geometry.x[:, : domain.geometry.dim]
+    x += 0.4 * x * (1 - x) * (1 + np.roll(x, 1, axis=1)) / 2
+    return domain
+
+
+def mesh_from(cell, cells, points, comm=WORLD):
+    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],)))
+    keep = slice(None) if comm.rank == 0 else slice(0)
+    return mesh.create_mesh(comm, np.asarray(cells, dtype=np.int64)[keep], element, points[keep])
+
+
+def p1(domain):
+    return fem.functionspace(domain, ("Lagrange", 1))
+
+
+def wavy(x):
+    """Leaves [0, 1] on both sides, with a mean near 0.5."""
+    return 0.5 + 0.75 * np.sin(9 * x[0] + 5 * x[1] ** 2 + 3 * x[2] + 0.4) * np.cos(2 * x[1] - x[0])
+
+
+def field(V, formula=wavy):
+    u = fem.Function(V)
+    u.interpolate(formula)
+    u.x.scatter_forward()
+    return u
+
+
+def gaussian(x, centre, width):
+    return np.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / width)
+
+
+def boundary_condition(V, value, marker=lambda x: np.isclose(x[0], 0)):
+    dim = V.mesh.topology.dim - 1
+    facets = mesh.locate_entities_boundary(V.mesh, dim, marker)
+    dofs = fem.locate_dofs_topological(V, dim, facets)
+    return fem.dirichletbc(value, dofs) if isinstance(value, fem.Function) else fem.dirichletbc(value, dofs, V)

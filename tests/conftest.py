@@ -1,0 +1,30 @@
+import gc
+
+from mpi4py import MPI
+
+import pytest
+from petsc4py import PETSc
+
+# Freeing a mesh is collective, so garbage is collected only where all ranks do it.
+gc.disable()
+
+
+def pytest_collection_finish(session):
+    gc.freeze()
+
+
+def pytest_runtest_teardown(item):
+    gc.collect()
+    PETSc.garbage_cleanup(MPI.COMM_WORLD)
+    MPI.COMM_WORLD.Barrier()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        # The other ranks may be waiting in a collective call.
+        with item.config.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
+            print(f"\nrank {MPI.COMM_WORLD.rank}: {item.nodeid}\n{report.longreprtext}", flush=True)
+        MPI.COMM_WORLD.Abort(1)
+    return report

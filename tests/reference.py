@@ -1,0 +1,125 @@
+"""The optimum from an outside QP solver, on gathered data. Nothing here imports fpcontrol."""
+
+import numpy as np
+import piqp
+import scipy.sparse as sparse
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+
+
+def gather(u):
+    V = u.function_space
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    return np.concatenate(V.mesh.comm.allgather(u.x.array[:owned]))
+
+
+def coordinates(V):
+    owned = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    return np.concatenate(V.mesh.comm.allgather(owned)).T
+
+
+def integral(expression, domain):
+    return domain.comm.allreduce(fem.assemble_scalar(fem.form(expression * ufl.dx(domain))))
+
+
+def gather_matrix(form):
+    matrix = assemble_matrix(fem.form(form))
+    matrix.assemble()
+    indptr, columns, values = matrix.getValuesCSR()
+    rows = sparse.csr_array((values, columns, indptr), shape=(len(indptr) - 1, matrix.size[1]))
+    comm = form.arguments()[0].ufl_function_space().mesh.comm
+    matrix.destroy()
+    return sparse.vstack(comm.allgather(rows)).tocsr()
+
+
+def mass_matrix(V, weight=1):
+    return gather_matrix(weight * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+
+
+def laplacian(M):
+    return sparse.diags_array(M.sum(axis=1)) - M
+
+
+def local_range(M, values):
+    neighbours = values[M.indices]
+    return (op.reduceat(neighbours, M.indptr[:-1]) for op in (np.minimum, np.maximum))
+
+
+def solve_qp(hessian, linear, equations, lower, upper):
+    """Minimize ½ zᵀHz + cᵀz with equations @ z = 0 and a box."""
+    fixed = np.flatnonzero(lower == upper)
+    equations = sparse.vstack([equations, sparse.eye_array(len(lower)).tocsr()[fixed]])
+    rhs = np.concatenate([np.zeros(equations.shape[0] - len(fixed)), lower[fixed]])
+    lower, upper = np.where(lower == upper, -np.inf, lower), np.where(lower == upper, np.inf, upper)
+    solver = piqp.SparseSolver()
+    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, 1e-14)
+    solver.settings.max_iter = 80
+    solver.setup(
+        sparse.csc_matrix(hessian), linear, sparse.csc_matrix(equations), rhs, x_l=lower, x_u=upper
+    )
+    solver.solve()
+    assert np.abs(equations @ solver.result.x - rhs).max() < 1e-9
+    return np.array(solver.result.x)
+
+
+def optimum(M, target, lower, upper, norm=None, offset=None):
+    """Minimize ½ pᵀAp + offsetᵀAp with m (u − t) = L p and u within bounds; A = L by default."""
+    n, m = len(target), M.sum(axis=1)
+    L, unit = laplacian(M), m.mean()
+    lower, upper = (np.broadcast_to(bound, n) - target for bound in (lower, upper))
+    scale = max(lower.max(), -upper.min())
+    A = (L if norm is None else norm) / unit
+    linear = np.zeros(2 * n)
+    if offset is not None:
+        linear[:n] = A @ offset / scale
+    z = solve_qp(
+        sparse.block_diag([A, sparse.csr_array((n, n))]),
+        linear,
+        sparse.hstack([sparse.diags_array(1 / m) @ L, -sparse.eye_array(n)]),
+        np.concatenate([np.full(n, -np.inf), lower / scale]),
+        np.concatenate([np.full(n, np.inf), upper / scale]),
+    )
+    return target + scale * z[n:]
+
+
+def assert_conserved(m, before, after):
+    assert abs(np.sum(m * (after - before), dtype=np.longdouble)) <= 1e-14 * (m @ np.abs(before))
+
+
+def assert_ghosts_updated(u):
+    before = u.x.array.copy()
+    u.x.scatter_forward()
+    assert u.function_space.mesh.comm.allreduce(not np.array_equal(before, u.x.array)) == 0
+
+
+def assert_optimal(M, before, after, lower, upper, rtol=1e-6):
+    assert (after >= lower).all() and (after <= upper).all()
+    assert_conserved(M.sum(axis=1), before, after)
+    expected = optimum(M, before, lower, upper)
+    correction = np.abs(expected - before).max()
+    assert correction > 0
+    assert np.abs(after - expected).max() <= rtol * correction
+
+
+def apply_and_check(step, u, lower, upper, weight=1):
+    before = gather(u)
+    report = step.apply(u)
+    assert_optimal(mass_matrix(u.function_space, weight), before, gather(u), lower, upper)
+    assert_ghosts_updated(u)
+    return report
+
+
+def assert_stationary(M, before, after, potential, lower, upper, rtol=1e-6):
+    """The optimality conditions, which need no second solver."""
+    m, correction = M.sum(axis=1), np.abs(after - before).max()
+    assert (after >= lower).all() and (after <= upper).all()
+    assert_conserved(m, before, after)
+    assert np.abs(laplacian(M) @ potential / m - (after - before)).max() <= 2 * rtol * correction
+    assert np.abs(np.clip(after - potential, lower, upper) - after).max() <= 2 * rtol * correction
+
+
+def sorted_by_position(u):
+    order = np.lexsort(np.round(coordinates(u.function_space), 9))
+    return gather(u)[order]

@@ -1,0 +1,202 @@
+"""Higher-order and discontinuous elements."""
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import reference
+from cases import CELLS, SOLVERS, WORLD, boundary_condition, field, mesh_from, p1, unit_mesh, warped_mesh, wavy
+from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds, remap
+from reference import gather, integral
+
+Variant = basix.LagrangeVariant
+FAMILIES = [("Lagrange", 2), ("Lagrange", 3), ("Lagrange", 4), *(("DG", k) for k in range(4))]
+
+
+def shuffled_mesh(cell, comm=WORLD):
+    """Vertices are numbered at random, so that edges and faces meet in every orientation."""
+    plain = warped_mesh(cell, {"interval": 9, "triangle": 4, "quadrilateral": 4}.get(cell, 2), MPI.COMM_SELF)
+    order = np.random.default_rng(1).permutation(len(plain.geometry.x))
+    points = plain.geometry.x[np.argsort(order), : plain.geometry.dim]
+    return mesh_from(cell, order[plain.geometry.dofmaps[0]], points, comm)
+
+
+def space(domain, family, degree, variant=Variant.unset):
+    element = basix.ufl.element(
+        "Lagrange", domain.basix_cell(), degree, lagrange_variant=variant, discontinuous=family == "DG"
+    )
+    return fem.functionspace(domain, element)
+
+
+def samples(u, n=9):
+    """Values at a dense lattice in each cell, the cells in the order of the input."""
+    V, topology = u.function_space, u.function_space.mesh.topology
+    element = V.ufl_element().basix_element
+    points = basix.create_lattice(element.cell_type, n, basix.LatticeType.equispaced, True)
+    count = topology.index_map(topology.dim).size_local
+    values = u.x.array[V.dofmap.list[:count]] @ element.tabulate(0, points)[0, :, :, 0].T
+    order = np.argsort(np.concatenate(V.mesh.comm.allgather(topology.original_cell_index[:count])))
+    return np.concatenate(V.mesh.comm.allgather(values))[order]
+
+
+def assert_bounded_and_conservative(step, u, weight=1):
+    mass = integral(weight * u, u.function_space.mesh)
+    report = step.apply(u)
+    assert report.changed_nodes > 0 and abs(report.mass_defect) <= 1e-14
+    assert samples(u).min() >= -1e-13 and samples(u).max() <= 1 + 1e-13
+    assert integral(weight * u, u.function_space.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
+    reference.assert_ghosts_updated(u)
+
+
+@pytest.mark.parametrize(("family", "degree"), FAMILIES)
+@pytest.mark.parametrize("cell", CELLS)
+def test_family(cell, family, degree):
+    results = []
+    for comm in [WORLD, MPI.COMM_SELF][: WORLD.size]:
+        u = field(space(shuffled_mesh(cell, comm), family, degree), lambda x: 1.4 * wavy(x) - 0.2)
+        step = BoundPreservingStep(u.function_space, (0, 1), rtol=1e-10)
+        assert_bounded_and_conservative(step, u)
+        results.append(samples(u))
+        assert step.apply(u).changed_nodes == 0 and np.array_equal(samples(u), results[-1])
+    np.testing.assert_allclose(results[0], results[-1], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("cell", "family", "variant"),
+    [
+        ("triangle", "Lagrange", Variant.equispaced),
+        ("triangle", "Lagrange", Variant.bernstein),
+        ("tetrahedron", "Lagrange", Variant.bernstein),
+        ("triangle", "DG", Variant.legendre),
+        ("quadrilateral", "DG", Variant.gl_centroid),
+    ],
+)
+def test_variants_give_the_same_function(cell, family, variant):
+    domain, results = shuffled_mesh(cell), []
+    start = field(space(domain, family, 3))
+    for u in (field(space(domain, family, 3, variant), start), start):
+        assert_bounded_and_conservative(BoundPreservingStep(u.function_space, (0, 1), rtol=1e-10), u)
+        results.append(samples(u))
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_p3_against_the_optimum_in_basix_bernstein_basis(solver):
+    domain = shuffled_mesh("triangle")
+    u, B = field(space(domain, "Lagrange", 3)), space(domain, "Lagrange", 3, Variant.bernstein)
+    expected = reference.optimum(reference.mass_matrix(B), gather(field(B, u)), 0.0, 1.0)
+    BoundPreservingStep(u.function_space, (0, 1), solver=solver).apply(u)
+    np.testing.assert_allclose(gather(field(B, u)), expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("ghosts", [True, False])
+def test_dg0_against_an_outside_solver(ghosts):
+    V, with_ghosts = (space(warped_mesh(ghosts=flag), "DG", 0) for flag in (ghosts, True))
+    volume, u, w = ufl.CellVolume(with_ghosts.mesh), ufl.TrialFunction(with_ghosts), ufl.TestFunction(with_ghosts)
+    link = volume("+") * volume("-") / (6 * ufl.avg(volume) * ufl.FacetArea(with_ghosts.mesh)("+"))
+    M = reference.gather_matrix(u * w * ufl.dx - link * ufl.jump(u) * ufl.jump(w) * ufl.dS)
+    order = np.lexsort(np.round(reference.coordinates(with_ghosts), 9))
+    u = field(V)
+    before = reference.sorted_by_position(u)
+    BoundPreservingStep(V, (0, 1)).apply(u)
+    reference.assert_optimal(M[order][:, order], before, reference.sorted_by_position(u), 0, 1)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("height", [0.95, 1.6])
+def test_cell_means_change_only_when_they_must(height, solver):
+    V = space(unit_mesh("interval", 20, ghosts=False), "DG", 1)
+    level = field(space(V.mesh, "DG", 0), lambda x: np.where(np.abs(x[0] - 0.425) < 0.01, height, 0.5))
+    u = field(V, level)
+    u.x.array[V.dofmap.list] += [-0.2, 0.2]
+    expected = samples(u).mean(axis=1)
+    expected[7:10] += max(height - 1, 0) * np.array([0.5, -1, 0.5])
+    assert_bounded_and_conservative(BoundPreservingStep(V, (0, 1), solver=solver), u)
+    np.testing.assert_allclose(samples(u).mean(axis=1), expected, rtol=0, atol=1e-14 if height < 1 else 1e-6)
+
+
+@pytest.mark.parametrize(("family", "degree"), [("Lagrange", 3), ("DG", 0), ("DG", 2)])
+def test_weight_and_its_update(family, degree):
+    V = space(shuffled_mesh("triangle"), family, degree)
+    depth = field(p1(V.mesh), lambda x: x[0])
+    step = BoundPreservingStep(V, (0, 1), weight=depth)
+    assert_bounded_and_conservative(step, field(V), depth)
+    depth.interpolate(lambda x: np.maximum(x[1] - 0.5, 0))
+    step.update_weight()
+    assert_bounded_and_conservative(step, field(V), depth)
+
+
+@pytest.mark.parametrize(("family", "degree"), [("Lagrange", 3), ("DG", 2)])
+def test_component(family, degree):
+    domain = shuffled_mesh("triangle")
+    alone = field(space(domain, family, degree))
+    elements = [p1(domain).ufl_element(), alone.ufl_element()]
+    w = fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(elements)))
+    w.x.array[:] = -7.0
+    w.sub(1).interpolate(wavy)
+    BoundPreservingStep(w.function_space.sub(1), (0, 1), rtol=1e-10).apply(w)
+    BoundPreservingStep(alone.function_space, (0, 1), rtol=1e-10).apply(alone)
+    np.testing.assert_allclose(samples(w.sub(1).collapse()), samples(alone), rtol=0, atol=1e-8)
+    assert (gather(w.sub(0).collapse()) == -7).all()
+
+
+@pytest.mark.parametrize("value", [0.3, 1.0])
+def test_dirichlet_values_keep_their_bits(value):
+    V = space(shuffled_mesh("triangle"), "Lagrange", 3)
+    u, bc = field(V), boundary_condition(V, value)
+    bc.set(u.x.array)
+    assert_bounded_and_conservative(BoundPreservingStep(V, (0, 1), bcs=[bc]), u)
+    assert (gather(u)[np.isclose(reference.coordinates(V)[0], 0)] == value).all()
+
+
+@pytest.mark.parametrize(("family", "degree"), [("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 3)])
+def test_local_bounds_remove_a_wiggle_within_the_global_range(family, degree):
+    V = space(unit_mesh("triangle", 8, ghosts=False), family, degree)
+    old = field(V, lambda x: x[0])
+    u = field(V, lambda x: x[0] + 0.4 * np.sin(4 * np.pi * x[0]) * np.sin(2 * np.pi * x[1]))
+    mass = integral(u, V.mesh)
+    assert BoundPreservingStep(V, LocalBounds(old)).apply(u).changed_nodes > 0
+    assert np.abs(samples(u) - samples(old)).max() <= 2 / 8 + 1e-13
+    assert integral(u, V.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize(("family", "degree"), [("Lagrange", 3), ("DG", 1)])
+def test_remap(family, degree):
+    V = space(shuffled_mesh("triangle"), family, degree)
+    jump = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.47, 1.0, 0.0)
+    u = remap(jump, V, quadrature_degree=8)
+    exact = WORLD.allreduce(fem.assemble_scalar(fem.form(jump * ufl.dx(degree=8))))
+    assert samples(u).min() >= -1e-13 and samples(u).max() <= 1 + 1e-13
+    assert integral(u, V.mesh) == pytest.approx(exact, rel=1e-14, abs=0)
+
+
+def test_dg_policies():
+    V = space(shuffled_mesh("triangle"), "DG", 2)
+    u = field(V, lambda x: 0.75 + x[0])
+    with pytest.raises(InfeasibleBoundsError, match=r"mass 1\.25 "):
+        BoundPreservingStep(V, (0, 1)).apply(u)
+    report = BoundPreservingStep(V, (0, 1), on_infeasible="keep-mass").apply(u)
+    np.testing.assert_allclose(samples(u), 1.25, rtol=1e-13)
+    assert report.remaining_violation == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("family", ["Lagrange", "DG"])
+def test_bounds_at_nodes(family):
+    V = space(warped_mesh("triangle", 10), family, 3)
+    touching = field(V, lambda x: np.sin(3 * x[0] + 2 * x[1] - 2) ** 2)
+    step = BoundPreservingStep(V, (0, None), enforce="nodes")
+    assert step.apply(touching).changed_nodes == 0
+    assert BoundPreservingStep(V, (0, None)).apply(touching).changed_nodes > 0
+
+    u = field(V)
+    mass = integral(u, V.mesh)
+    step.apply(u, (0, 1))
+    assert gather(u).min() >= -1e-14 and gather(u).max() <= 1 + 1e-14
+    assert integral(u, V.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
+    with pytest.raises(ValueError, match="enforce='everywhere'"):
+        step.apply(u, LocalBounds(touching))

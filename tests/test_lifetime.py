@@ -1,0 +1,76 @@
+"""Steps neither leak nor free what the user still holds."""
+
+import gc
+import weakref
+from pathlib import Path
+
+import pytest
+
+from cases import SOLVERS, WORLD, field, p1, warped_mesh
+from fpcontrol import BoundPreservingStep
+
+needs_proc = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
+
+
+def resident_megabytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
+
+
+def growth(action, warm_up, repeats):
+    for index in range(warm_up):
+        action(index)
+    before = resident_megabytes()
+    for index in range(repeats):
+        action(index)
+    return max(WORLD.allgather(resident_megabytes() - before))
+
+
+@needs_proc
+def test_memory_is_flat_over_10000_calls():
+    V = p1(warped_mesh("triangle", 6))
+    u, step = field(V), BoundPreservingStep(V, (0, 1))
+    target = u.x.array.copy()
+
+    def call(index):
+        # One call in ten has work to do, each time with another active set.
+        if index % 10 == 0:
+            u.x.array[:] = target + 0.002 * (index % 70)
+        step.apply(u)
+
+    assert growth(call, 500, 10_000) < 1
+
+
+@needs_proc
+def test_memory_is_flat_over_200_dropped_steps():
+    V = p1(warped_mesh("quadrilateral", 24))
+    u = field(V)
+    target = u.x.array.copy()
+
+    def create_and_drop(index):
+        u.x.array[:] = target
+        BoundPreservingStep(V, (0, 1)).apply(u)
+        if index % 10 == 0:
+            gc.collect()
+
+    assert growth(create_and_drop, 30, 200) < 3
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_dropped_step_frees_its_algorithm(solver):
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, (0, 1), solver=solver)
+    step.apply(field(V))
+    algorithm, tao = weakref.ref(step._corrector.algorithm), step.solver
+    del step
+    assert algorithm() is None
+    assert tao.getConvergedReason() > 0
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_with_and_destroy(solver):
+    V = p1(warped_mesh())
+    with BoundPreservingStep(V, (0, 1), solver=solver) as step:
+        assert step.apply(field(V)).converged
+    step.destroy()
+    with pytest.raises(ValueError, match="destroyed"):
+        step.apply(field(V))

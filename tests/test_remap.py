@@ -1,0 +1,71 @@
+"""The conservative projection, and the paper's values for it."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+
+from cases import SOLVERS, WORLD, field, p1, unit_mesh, warped_mesh
+from fpcontrol import forms, remap
+from reference import gather, integral
+from shapes import three_bodies
+
+
+def extremes(values):
+    return pytest.approx([values.min(), values.max()], abs=5.1e-4)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_papers_remap(solver):
+    V = p1(unit_mesh("quadrilateral", 64))
+    u, target = remap(three_bodies, V, solver=solver), forms.project(three_bodies, V)
+    assert extremes(gather(target)) == [-0.334, 1.352]
+    assert extremes(gather(field(V, three_bodies)) - gather(u)) == [-0.178, 0.478]
+    assert gather(u).min() == 0 and gather(u).max() <= 1 + 1e-15
+    assert integral(u, V.mesh) == pytest.approx(integral(target, V.mesh), rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+def test_callable_and_expression_agree(cell):
+    V = p1(warped_mesh(cell))
+    x = ufl.SpatialCoordinate(V.mesh)
+    u = remap(lambda x: x[0] + 2 * x[1] < 1.1, V)
+    expected = remap(ufl.conditional(x[0] + 2 * x[1] < 1.1, 1.0, 0.0), V)
+    np.testing.assert_allclose(gather(u), gather(expected), rtol=0, atol=1e-9)
+    assert gather(u).min() >= 0 and gather(u).max() <= 1 + 1e-15
+
+
+def test_weighted_mass_of_a_polynomial():
+    V = p1(warped_mesh())
+    r = ufl.SpatialCoordinate(V.mesh)[0]
+    u = remap(lambda x: x[0] ** 6, V, (0, 0.5), weight=r, quadrature_degree=8)
+    assert gather(u).max() == 0.5
+    assert integral(r * u, V.mesh) == pytest.approx(1 / 8, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize("value", [0.0, 3e20])
+def test_a_constant(value):
+    np.testing.assert_allclose(gather(remap(value, p1(warped_mesh()))), value, rtol=1e-14)
+
+
+@pytest.mark.parametrize("n", [24, 17, 7])
+def test_a_function_on_another_mesh(n):
+    source = field(p1(unit_mesh("quadrilateral", 12)), three_bodies)
+    u = remap(source, p1(unit_mesh("quadrilateral", n)))
+    assert gather(u).min() >= -1e-15 and gather(u).max() <= 1 + 1e-15
+    mass = integral(source, source.function_space.mesh)
+    assert integral(u, u.function_space.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
+
+
+def test_a_part_of_another_mesh():
+    source = field(p1(unit_mesh()), lambda x: x[0] + 2 * x[1])
+    u = remap(source, p1(mesh.create_rectangle(WORLD, [[0, 0], [0.5, 1]], [5, 7])))
+    assert integral(u, u.function_space.mesh) == pytest.approx(0.625, rel=1e-13)
+
+
+def test_bad_sources():
+    V = p1(unit_mesh())
+    half = field(p1(mesh.create_rectangle(WORLD, [[0, 0], [0.5, 1]], [4, 4])))
+    for source, message in [(half, "does not cover"), (lambda x: x, "n values"), (lambda x: np.nan, "NaN")]:
+        with pytest.raises(ValueError, match=message):
+            remap(source, V)

@@ -1,0 +1,142 @@
+"""The guarantees of one call, for every cell, kind of bounds and solver."""
+
+import dataclasses
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import reference
+from cases import CELLS, SOLVERS, WORLD, field, gaussian, p1, unit_mesh, warped_mesh, wavy
+from fpcontrol import BoundPreservingStep, LocalBounds, Report
+from reference import apply_and_check, gather, mass_matrix
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("cell", CELLS)
+def test_global_bounds(cell, solver):
+    V = p1(warped_mesh(cell, ghosts=CELLS.index(cell) % 2 == SOLVERS.index(solver) % 2))
+    u = field(V)
+    before = gather(u)
+    report = apply_and_check(BoundPreservingStep(V, (0.0, 1.0), solver=solver), u, 0, 1)
+    assert report.converged and abs(report.mass_defect) <= 1e-14
+    assert report.max_violation == max(before.max() - 1, -before.min())
+    assert report.max_correction == np.abs(gather(u) - before).max()
+    assert report.changed_nodes == np.count_nonzero(gather(u) != before)
+    assert WORLD.allgather(report) == [report] * WORLD.size
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("bounds", [(0.1, None), (None, 0.9), (-np.inf, 0.9), (ufl.as_ufl(0.1), None)])
+def test_one_sided_bounds(bounds, solver):
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, bounds, solver=solver)
+    apply_and_check(step, field(V), float(bounds[0] or -np.inf), bounds[1] or np.inf)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("ghosts", [True, False])
+def test_local_bounds(ghosts, solver):
+    V = p1(warped_mesh("quadrilateral", ghosts=ghosts))
+    old = field(V, lambda x: np.clip(wavy(x), 0.2, 1.1))
+    u = field(V, lambda x: np.clip(wavy(x), 0.2, 1.0) + 0.3 * np.sin(50 * x[0] + 31 * x[1]))
+    lower, upper = reference.local_range(mass_matrix(V), gather(old))
+    step = BoundPreservingStep(V, LocalBounds(old, within=(None, 1.0)), solver=solver)
+    apply_and_check(step, u, np.minimum(lower, 1), np.minimum(upper, 1))
+
+
+def test_bounds_are_read_at_every_call():
+    V = p1(warped_mesh())
+    lower, upper = fem.Constant(V.mesh, 0.0), field(V, lambda x: 0.9 + 0.1 * x[0])
+    step = BoundPreservingStep(V, (lower, upper))
+    apply_and_check(step, field(V), 0.0, gather(upper))
+    lower.value = 0.15
+    upper.x.array[:] -= 0.1
+    apply_and_check(step, field(V), 0.15, gather(upper))
+
+
+def test_expression_as_bound():
+    V = p1(warped_mesh())
+    slope = fem.Constant(V.mesh, 0.0)
+    step = BoundPreservingStep(V, (slope * ufl.SpatialCoordinate(V.mesh)[0], None))
+    slope.value = 0.25
+    u, lower = field(V), 0.25 * reference.coordinates(V)[0]
+    before = gather(u)
+    step.apply(u)
+    expected = reference.optimum(mass_matrix(V), before, lower, np.inf)
+    np.testing.assert_allclose(gather(u), expected, atol=1e-6)
+
+
+def test_the_tighter_cell_wins_where_a_bound_jumps():
+    V = p1(unit_mesh("interval", 10, ghosts=False))
+    upper = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: np.where(x[0] < 0.5, 0.7, 2.0))
+    u = field(V, lambda x: np.where(np.isclose(x[0], 0.5), 1.0, 0.0))
+    expected = np.where(reference.coordinates(V)[0] < 0.51, 0.7, 2.0)
+    apply_and_check(BoundPreservingStep(V, (None, upper)), u, -np.inf, expected)
+
+
+def test_bounds_for_one_call():
+    V = p1(warped_mesh())
+    step, u = BoundPreservingStep(V, (0.0, 1.0)), field(V)
+    step.apply(u, bounds=(0.2, 0.8))
+    assert (gather(u).min(), gather(u).max()) == (0.2, 0.8)
+    apply_and_check(step, field(V), 0, 1)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_field_within_bounds_costs_one_reduction(solver):
+    V = p1(warped_mesh())
+    u, step = field(V), BoundPreservingStep(V, (-1.0, 2.0), solver=solver)
+    exchange = step._discretization.graph.exchange
+    before, reductions, halos = u.x.array.tobytes(), exchange.reductions, exchange.halos
+    report = step.apply(u)
+    assert u.x.array.tobytes() == before and report == Report()
+    assert (exchange.reductions - reductions, exchange.halos - halos) == (WORLD.size > 1, 0)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        report.iterations = 1
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_bounds_and_mass_hold_at_any_tolerance(solver):
+    V = p1(warped_mesh("quadrilateral", 20))
+    u = field(V)
+    before = gather(u)
+    BoundPreservingStep(V, (0.1, 0.8), solver=solver, rtol=0.5).apply(u)
+    assert gather(u).min() >= 0.1 and gather(u).max() <= 0.8
+    reference.assert_conserved(mass_matrix(V).sum(axis=1), before, gather(u))
+
+
+@pytest.mark.parametrize("background", [0.0, 1e-30, 0.3])
+def test_far_nodes_keep_their_bits_after_the_correction_moves(background):
+    V = p1(unit_mesh("quadrilateral", 40))
+    step, x = BoundPreservingStep(V, (0.0, 1.0)), reference.coordinates(V)
+    for centre in [(0.25, 0.3), (0.7, 0.72)]:
+        u = field(V, lambda x, centre=centre: background + 2 * gaussian(x, centre, 0.004))
+        before = gather(u)
+        assert step.apply(u).changed_nodes > 0
+        far = np.hypot(x[0] - centre[0], x[1] - centre[1]) > 0.2
+        assert np.array_equal(gather(u)[far], before[far])
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_serial_and_parallel_agree(solver):
+    results = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        u = field(p1(warped_mesh("quadrilateral", 16, comm)))
+        BoundPreservingStep(u.function_space, (0, 1), solver=solver, rtol=1e-9).apply(u)
+        results.append(reference.sorted_by_position(u))
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_potential_accounts_for_every_change(solver):
+    V = p1(warped_mesh())
+    u, step = field(V), BoundPreservingStep(V, (0.0, 1.0), solver=solver)
+    before = gather(u)
+    step.apply(u)
+    reference.assert_stationary(mass_matrix(V), before, gather(u), gather(step.potential()), 0, 1)
+    step.apply(u)
+    assert not gather(step.potential()).any()
