@@ -1,34 +1,28 @@
-"""The cost of the default solver, as ratios within one run. Name the parts to run, or none."""
+"""The cost of the default solver, as ratios within one run."""
 
-import argparse
-import json
-import subprocess
-import sys
-from collections.abc import Iterator
 from typing import Any
 
 from measure import (
     OUTPUT,
-    WORLD,
+    Rows,
     Unit,
     interpolated,
     median_time,
     peak_bytes,
-    q1_space,
     reset_peak,
     resident_bytes,
+    run_parts,
     table,
     timed,
 )
 
 import numpy as np
-from dolfinx import fem
+from matplotlib.figure import Figure
 
-from fpcontrol import BoundPreservingStep, LocalBounds, forms
+from fpcontrol import BoundPreservingStep, forms
 from fpcontrol.forms.assembly import matrix_of
-from shapes import HARD_CASES, four_droplets, three_bodies, two_squares
-
-Rows = Iterator[list[Any]]
+from problems import cold_call, remap_problem
+from shapes import HARD_CASES, four_droplets, q1_space, two_squares
 
 
 def cahn_hilliard() -> None:
@@ -47,7 +41,14 @@ def cahn_hilliard() -> None:
             solve, correct, reports = zip(*log, strict=True)
             changed = float(np.mean([report.changed_nodes for report in reports]))
             share = f"{sum(correct) / (sum(solve) + sum(correct)):.1%}"
-            yield [f"{name}, {n}^{dim}", steps, changed, 1e3 * np.mean(solve), 1e3 * np.mean(correct), share]
+            yield [
+                f"{name}, {n}^{dim}",
+                steps,
+                changed,
+                1e3 * np.mean(solve),
+                1e3 * np.mean(correct),
+                share,
+            ]
 
     header = ["case", "steps", "changed nodes", "scheme, ms", "correction, ms", "share"]
     table("Cahn–Hilliard", header, rows())
@@ -72,42 +73,55 @@ def few_violations() -> None:
     table("Global bounds, a million nodes", ["violating nodes", "matrix products"], rows())
 
 
-def remap_problem(n: int, dim: int) -> tuple[fem.Function, LocalBounds]:
-    """The target and bounds of a projection with jumps; in 3D the bodies fill a slab."""
-
-    def source(x: np.ndarray) -> np.ndarray:
-        return three_bodies(x) * (dim == 2 or np.abs(x[2] - 0.47) < 0.22)
-
-    V = q1_space(n, dim)
-    return forms.project(source, V), LocalBounds(forms.project(source, V, lumped=True))
-
-
-def _cold_call(target: fem.Function, bounds: LocalBounds) -> tuple[float, Any]:
-    with BoundPreservingStep(target.function_space, bounds) as step:
-        return timed(step.apply, target.copy())
-
-
 def sizes() -> None:
     """A first call on the remap problem, with its multigrid set-up."""
-    results = []
+    results: list[dict[str, float]] = []
 
     def rows() -> Rows:
         for dim, base, others in [(2, 128, (256, 512, 1024)), (3, 32, (48, 64, 96))]:
             for n in (base, *others):
                 target, bounds = remap_problem(n, dim)
-                runs = sorted((_cold_call(target, bounds) for _ in range(3)), key=lambda run: run[0])
+                runs = sorted((cold_call(target, bounds) for _ in range(3)), key=lambda run: run[0])
                 (seconds, report), unknowns = runs[1], (n + 1) ** dim
                 unit = median_time(Unit(target.function_space).solve, 3)
                 results.append({"dim": dim, "unknowns": unknowns, "call": seconds, "unit": unit})
                 each = 1e6 * seconds / unknowns
                 if n == base:
                     first = each
-                yield [f"{n}^{dim}", report.iterations, report.linear_iterations, seconds / unit, each, each / first]
+                yield [
+                    f"{n}^{dim}",
+                    report.iterations,
+                    report.linear_iterations,
+                    seconds / unit,
+                    each,
+                    each / first,
+                ]
 
-    header = ["mesh", "Newton steps", "linear iterations", "units", "µs per unknown", "over the first"]
+    header = [
+        "mesh",
+        "Newton steps",
+        "linear iterations",
+        "units",
+        "µs per unknown",
+        "over the first",
+    ]
     table("Cold remap", header, rows())
+    _plot_sizes(results)
+
+
+def _plot_sizes(results: list[dict[str, float]]) -> None:
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for dim, colour in [(2, "C0"), (3, "C1")]:
+        runs = [run for run in results if run["dim"] == dim]
+        for key, style, label in [("call", "o-", "cold correction"), ("unit", ".:", "one unit")]:
+            points = [(run["unknowns"], run[key]) for run in runs]
+            axes.loglog(*zip(*points, strict=True), style, color=colour, label=f"{dim}D, {label}")
+    axes.set(xlabel="unknowns", ylabel="seconds", title="Remap with local bounds, one core")
+    axes.grid(alpha=0.3)
+    axes.legend()
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    (OUTPUT / "sizes.json").write_text(json.dumps(results))
+    figure.savefig(OUTPUT / "cost.png", dpi=110)
 
 
 def hard() -> None:
@@ -115,7 +129,10 @@ def hard() -> None:
 
     def rows() -> Rows:
         for V in map(q1_space, (64, 128, 256, 512)):
-            runs = [BoundPreservingStep(V, (0, 1)).apply(interpolated(V, f)) for f in HARD_CASES.values()]
+            runs = [
+                BoundPreservingStep(V, (0, 1)).apply(interpolated(V, f))
+                for f in HARD_CASES.values()
+            ]
             yield [V.dofmap.index_map.size_global, *(report.iterations for report in runs)]
 
     table("Iterations on hard inputs", ["unknowns", *HARD_CASES], rows())
@@ -128,8 +145,11 @@ def memory() -> None:
         for n, dim in [(1000, 2), (99, 3)]:
             target, local = remap_problem(n, dim)
             V, matrix_bytes = target.function_space, 12 * (3 * n + 1) ** dim + 4 * (n + 1) ** dim
-            few = interpolated(V, lambda x: 0.5 + (np.linalg.norm(x - 0.3 * (x > 0), axis=0) < 0.02))
-            for name, u, bounds in [("one cluster", few, (0, 1)), ("cold remap", target, local)]:
+            few = interpolated(
+                V, lambda x: 0.5 + (np.linalg.norm(x - 0.3 * (x > 0), axis=0) < 0.02)
+            )
+            cases: list[Any] = [("one cluster", few, (0, 1)), ("cold remap", target, local)]
+            for name, u, bounds in cases:
                 before = reset_peak()
                 with BoundPreservingStep(V, bounds) as step:
                     step.apply(u)
@@ -140,30 +160,5 @@ def memory() -> None:
     table("Memory, in mass matrices", ["mesh", "problem", "held", "peak"], rows())
 
 
-def ranks() -> None:
-    """Two ranks against one, on the cold remap at a million unknowns."""
-
-    def rows() -> Rows:
-        for n, dim in [(1000, 2), (99, 3)]:
-            command = [sys.executable, __file__, "--time-remap", str(n), str(dim)]
-            one, two = (float(subprocess.check_output(["mpiexec", "-n", p, *command])) for p in "12")
-            yield [f"{n}^{dim}", one, two, one / two]
-
-    table("Two ranks against one", ["mesh", "1 rank, s", "2 ranks, s", "speed-up"], rows())
-
-
-PARTS = {f.__name__: f for f in (cahn_hilliard, few_violations, sizes, hard, memory, ranks)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=list(PARTS))
-    parser.add_argument("--time-remap", nargs=2, type=int, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.time_remap:
-        problem = remap_problem(*arguments.time_remap)
-        seconds = np.median([_cold_call(*problem)[0] for _ in range(3)])
-        if WORLD.rank == 0:
-            print(seconds)
-    else:
-        for part in arguments.parts or PARTS:
-            PARTS[part]()
+    run_parts(__doc__, cahn_hilliard, few_violations, sizes, hard, memory)

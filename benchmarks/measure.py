@@ -1,18 +1,19 @@
 """Clocks, the unit of cost, memory, and tables."""
 
+import argparse
 import ctypes
 import gc
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol.forms import mass_form
@@ -24,14 +25,7 @@ sys.path.append(str(Path(__file__).parents[1] / "demos"))
 WORLD = MPI.COMM_WORLD
 OUTPUT = Path("output/benchmarks")
 
-
-def q1_space(n: int, dim: int = 2) -> fem.FunctionSpace:
-    """Q1 on the unit square or cube."""
-    if dim == 2:
-        domain = mesh.create_unit_square(WORLD, n, n, mesh.CellType.quadrilateral)
-    else:
-        domain = mesh.create_unit_cube(WORLD, n, n, n, mesh.CellType.hexahedron)
-    return fem.functionspace(domain, ("Lagrange", 1))
+Rows = Iterator[list[Any]]
 
 
 def interpolated(V: fem.FunctionSpace, formula: Callable[..., Any]) -> fem.Function:
@@ -116,6 +110,18 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
     show(f"\n{title}\n\n{line(header)}\n{line(['---'] * len(header))}")
     for row in rows:
         show(line(row))
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(by_name)}; default: all")
+    names = parser.parse_args().parts
+    if unknown := set(names) - set(by_name):
+        parser.error(f"unknown parts {', '.join(unknown)}; choose from {', '.join(by_name)}")
+    for name in names or by_name:
+        by_name[name]()
 
 
 def _cell(value: Any) -> str:

@@ -1,9 +1,21 @@
-"""Initial data that several demos and benchmarks share."""
+"""The meshes and initial data that several demos and benchmarks share."""
+
+from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem, mesh
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+
+
+def q1_space(n: int, dim: int = 2) -> fem.FunctionSpace:
+    """Q1 on the unit square or cube."""
+    if dim == 2:
+        domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
+    else:
+        domain = mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n, mesh.CellType.hexahedron)
+    return fem.functionspace(domain, ("Lagrange", 1))
 
 
 def three_bodies(x: Floats) -> Floats:
@@ -31,9 +43,13 @@ def two_squares(x: Floats) -> Floats:
 
 def four_droplets(x: Floats) -> Floats:
     """Two large and two small spherical droplets."""
-    centres = np.array([[0.35, 0.35, 0.35], [0.65, 0.65, 0.65], [0.75, 0.25, 0.25], [0.25, 0.75, 0.75]])
+    centres = np.array(
+        [[0.35, 0.35, 0.35], [0.65, 0.65, 0.65], [0.75, 0.25, 0.25], [0.25, 0.75, 0.75]]
+    )
     radii = np.array([0.25, 0.25, 0.16, 0.16])
-    depth = np.max([r - np.linalg.norm(x.T - c, axis=1) for c, r in zip(centres, radii, strict=True)], axis=0)
+    depth = np.max(
+        [r - np.linalg.norm(x.T - c, axis=1) for c, r in zip(centres, radii, strict=True)], axis=0
+    )
     return np.tanh(50 * depth / np.sqrt(2))
 
 
@@ -47,3 +63,11 @@ HARD_CASES = {
     "dipole": lambda x: 0.5 + 30 * _bump(x, (0.3, 0.5), 0.005) - 30 * _bump(x, (0.7, 0.5), 0.005),
     "nearly full": lambda x: 49 * _bump(x, (0.4, 0.55), 0.0064),
 }
+
+
+def random_phases(cells: NDArray[np.int64], seed: int = 0) -> Floats:
+    """One of −0.99, 0 and 0.99 for each cell, from its global number alone."""
+    mixed = (cells.astype(np.uint64) + np.uint64(seed * 2**32 + 1)) * np.uint64(0x9E3779B97F4A7C15)
+    for _ in range(2):
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+    return 0.99 * ((mixed >> np.uint64(33)) % np.uint64(3)) - 0.99

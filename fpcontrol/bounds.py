@@ -1,7 +1,7 @@
 """Every kind of bounds, down to two arrays."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -10,7 +10,7 @@ from fpcontrol.fields import node_reader
 from fpcontrol.graph import Discretization
 from fpcontrol.solvers.kernels import Floats
 
-Bound = float | ufl.core.expr.Expr | None
+Bound: TypeAlias = float | ufl.core.expr.Expr | None
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,12 @@ class BoundsReader:
             )
         lower, upper = pair
         self._clipped = lower is not None or upper is not None
-        self._lower = node_reader(discretization, -np.inf if lower is None else lower, "lower", True)
-        self._upper = node_reader(discretization, np.inf if upper is None else upper, "upper", False)
+        self._lower = node_reader(
+            discretization, -np.inf if lower is None else lower, "lower", True
+        )
+        self._upper = node_reader(
+            discretization, np.inf if upper is None else upper, "upper", False
+        )
         if self.local:
             if not isinstance(bounds.u_old, ufl.core.expr.Expr):
                 raise TypeError(f"LocalBounds needs a Function, not {type(bounds.u_old).__name__}.")

@@ -21,8 +21,8 @@ def _check_supported(V: Any) -> None:
         raise TypeError(f"V must be a DOLFINx FunctionSpace, not {type(V).__name__}.")
     if np.dtype(default_scalar_type) != np.float64 or V.mesh.geometry.x.dtype != np.float64:
         raise TypeError(
-            f"fpcontrol needs real double precision, but PETSc uses {np.dtype(default_scalar_type)} "
-            f"and the mesh {V.mesh.geometry.x.dtype}."
+            "fpcontrol needs real double precision, but PETSc uses "
+            f"{np.dtype(default_scalar_type)} and the mesh {V.mesh.geometry.x.dtype}."
         )
     element = V.ufl_element()
     if not _is_scalar(V) and element.num_sub_elements:
@@ -71,7 +71,9 @@ class Component:
     def locate(self, function: fem.Function) -> Index | None:
         """Where a function of this element, or of the parent's, keeps the values. Else None."""
         if function.x.array.dtype != np.float64:
-            raise TypeError(f"Functions must be real double precision, not {function.x.array.dtype}.")
+            raise TypeError(
+                f"Functions must be real double precision, not {function.x.array.dtype}."
+            )
         space = function.function_space
         if space.contains(self.given):
             return self.index
@@ -97,7 +99,9 @@ class Component:
         if mine and theirs != mine[: len(theirs)]:
             raise ValueError(f"u is component {theirs} of its space, but this step is for {mine}.")
         if (index := self.locate(u)) is None:
-            raise ValueError("u is not a function on this step's space: its mesh or element differs.")
+            raise ValueError(
+                "u is not a function on this step's space: its mesh or element differs."
+            )
         return index
 
     def function(self, values: Floats, name: str) -> fem.Function:

@@ -69,8 +69,8 @@ class FixedNodes:
             k = np.argmax(wrong)
             error = InfeasibleBoundsError(
                 f"The Dirichlet boundary value {value[k]:.12g} lies outside the bounds, which end "
-                f"at {allowed[k]:.12g} there. A step never changes boundary values: widen the bounds "
-                "or change the condition."
+                f"at {allowed[k]:.12g} there. A step never changes boundary values: widen the "
+                "bounds or change the condition."
                 + discretization.basis.bernstein
                 * " (This is a Bernstein coefficient; enforce='nodes' is less strict.)"
             )

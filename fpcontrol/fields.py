@@ -4,10 +4,11 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 
 from fpcontrol.component import Component
 from fpcontrol.expressions import as_scalar_expression

@@ -103,7 +103,9 @@ class BoundPreservingStep:
         if discretization.cell_graph is not None:
             if objective is not None:
                 raise ValueError("From DG degree 1 on, only the default objective is defined.")
-            self._inside = Corrector(catalogue.create("newton", graph, options.nested("cell_")), rtol)
+            self._inside = Corrector(
+                catalogue.create("newton", graph, options.nested("cell_")), rtol
+            )
             graph = discretization.cell_graph
         self._corrector = Corrector(catalogue.create(solver, graph, options, make_objective), rtol)
 
@@ -139,8 +141,13 @@ class BoundPreservingStep:
         report, changed, values = Report(), np.empty(0, np.intp), np.empty(0)
         if violation or self._previous:
             hard = outer if reader.local and self._policy == "raise" else None
-            correction = self._correct(box, violation, Limits(self._policy, self._fixed.nodes, hard))
-            report, (changed, values) = correction.report, basis.changed_dofs(box.target, correction)
+            correction = self._correct(
+                box, violation, Limits(self._policy, self._fixed.nodes, hard)
+            )
+            report, (changed, values) = (
+                correction.report,
+                basis.changed_dofs(box.target, correction),
+            )
         if dofs is not given:
             array[index] = dofs
         array[changed if isinstance(index, slice) else index[changed]] = values
@@ -190,7 +197,9 @@ class BoundPreservingStep:
         if self._inside is not None:
             by_cell, potential = potential, np.empty(discretization.graph.size)
             potential[discretization.cell_nodes] = by_cell[:, None]
-        return discretization.component.function(discretization.basis.to_dofs(potential), "potential")
+        return discretization.component.function(
+            discretization.basis.to_dofs(potential), "potential"
+        )
 
     def iterate(self) -> fem.Function:
         """Inside a TAO monitor: the current iterate, within bounds and of the right mass."""
@@ -239,5 +248,7 @@ def _objective_factory(objective: Any) -> ObjectiveFactory | None:
     if isinstance(objective, DensityTarget):
         return functools.partial(objectives.DensityNorm, lumped=objective.lumped)
     if objective is not None:
-        raise TypeError(f"objective must be None, a PotentialL2 or a DensityTarget, not {objective!r}.")
+        raise TypeError(
+            f"objective must be None, a PotentialL2 or a DensityTarget, not {objective!r}."
+        )
     return None

@@ -60,4 +60,8 @@ def boundary_condition(V, value, marker=lambda x: np.isclose(x[0], 0)):
     dim = V.mesh.topology.dim - 1
     facets = mesh.locate_entities_boundary(V.mesh, dim, marker)
     dofs = fem.locate_dofs_topological(V, dim, facets)
-    return fem.dirichletbc(value, dofs) if isinstance(value, fem.Function) else fem.dirichletbc(value, dofs, V)
+    return (
+        fem.dirichletbc(value, dofs)
+        if isinstance(value, fem.Function)
+        else fem.dirichletbc(value, dofs, V)
+    )

@@ -72,7 +72,10 @@ def test_bounds_from_any_space_of_the_component(layout, source):
         "separate": field(p1(V.mesh), smooth),
     }[source]
     M, values = mass_matrix(V), extract(old, V, dofs)
-    for bounds, box in [(LocalBounds(given), reference.local_range(M, values)), ((given, None), (values, np.inf))]:
+    for bounds, box in [
+        (LocalBounds(given), reference.local_range(M, values)),
+        ((given, None), (values, np.inf)),
+    ]:
         w = old.copy()
         w.x.array[dofs] += field(V, lambda x: 0.2 * (wavy(x) - 0.45)).x.array
         before = extract(w, V, dofs)

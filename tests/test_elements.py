@@ -10,7 +10,18 @@ import ufl
 from dolfinx import fem
 
 import reference
-from cases import CELLS, SOLVERS, WORLD, boundary_condition, field, mesh_from, p1, unit_mesh, warped_mesh, wavy
+from cases import (
+    CELLS,
+    SOLVERS,
+    WORLD,
+    boundary_condition,
+    field,
+    mesh_from,
+    p1,
+    unit_mesh,
+    warped_mesh,
+    wavy,
+)
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds, remap
 from reference import gather, integral
 
@@ -20,7 +31,9 @@ FAMILIES = [("Lagrange", 2), ("Lagrange", 3), ("Lagrange", 4), *(("DG", k) for k
 
 def shuffled_mesh(cell, comm=WORLD):
     """Vertices are numbered at random, so that edges and faces meet in every orientation."""
-    plain = warped_mesh(cell, {"interval": 9, "triangle": 4, "quadrilateral": 4}.get(cell, 2), MPI.COMM_SELF)
+    plain = warped_mesh(
+        cell, {"interval": 9, "triangle": 4, "quadrilateral": 4}.get(cell, 2), MPI.COMM_SELF
+    )
     order = np.random.default_rng(1).permutation(len(plain.geometry.x))
     points = plain.geometry.x[np.argsort(order), : plain.geometry.dim]
     return mesh_from(cell, order[plain.geometry.dofmaps[0]], points, comm)
@@ -28,7 +41,11 @@ def shuffled_mesh(cell, comm=WORLD):
 
 def space(domain, family, degree, variant=Variant.unset):
     element = basix.ufl.element(
-        "Lagrange", domain.basix_cell(), degree, lagrange_variant=variant, discontinuous=family == "DG"
+        "Lagrange",
+        domain.basix_cell(),
+        degree,
+        lagrange_variant=variant,
+        discontinuous=family == "DG",
     )
     return fem.functionspace(domain, element)
 
@@ -80,7 +97,9 @@ def test_variants_give_the_same_function(cell, family, variant):
     domain, results = shuffled_mesh(cell), []
     start = field(space(domain, family, 3))
     for u in (field(space(domain, family, 3, variant), start), start):
-        assert_bounded_and_conservative(BoundPreservingStep(u.function_space, (0, 1), rtol=1e-10), u)
+        assert_bounded_and_conservative(
+            BoundPreservingStep(u.function_space, (0, 1), rtol=1e-10), u
+        )
         results.append(samples(u))
     np.testing.assert_allclose(*results, rtol=0, atol=1e-8)
 
@@ -97,7 +116,11 @@ def test_p3_against_the_optimum_in_basix_bernstein_basis(solver):
 @pytest.mark.parametrize("ghosts", [True, False])
 def test_dg0_against_an_outside_solver(ghosts):
     V, with_ghosts = (space(warped_mesh(ghosts=flag), "DG", 0) for flag in (ghosts, True))
-    volume, u, w = ufl.CellVolume(with_ghosts.mesh), ufl.TrialFunction(with_ghosts), ufl.TestFunction(with_ghosts)
+    volume, u, w = (
+        ufl.CellVolume(with_ghosts.mesh),
+        ufl.TrialFunction(with_ghosts),
+        ufl.TestFunction(with_ghosts),
+    )
     link = volume("+") * volume("-") / (6 * ufl.avg(volume) * ufl.FacetArea(with_ghosts.mesh)("+"))
     M = reference.gather_matrix(u * w * ufl.dx - link * ufl.jump(u) * ufl.jump(w) * ufl.dS)
     order = np.lexsort(np.round(reference.coordinates(with_ghosts), 9))
@@ -111,13 +134,17 @@ def test_dg0_against_an_outside_solver(ghosts):
 @pytest.mark.parametrize("height", [0.95, 1.6])
 def test_cell_means_change_only_when_they_must(height, solver):
     V = space(unit_mesh("interval", 20, ghosts=False), "DG", 1)
-    level = field(space(V.mesh, "DG", 0), lambda x: np.where(np.abs(x[0] - 0.425) < 0.01, height, 0.5))
+    level = field(
+        space(V.mesh, "DG", 0), lambda x: np.where(np.abs(x[0] - 0.425) < 0.01, height, 0.5)
+    )
     u = field(V, level)
     u.x.array[V.dofmap.list] += [-0.2, 0.2]
     expected = samples(u).mean(axis=1)
     expected[7:10] += max(height - 1, 0) * np.array([0.5, -1, 0.5])
     assert_bounded_and_conservative(BoundPreservingStep(V, (0, 1), solver=solver), u)
-    np.testing.assert_allclose(samples(u).mean(axis=1), expected, rtol=0, atol=1e-14 if height < 1 else 1e-6)
+    np.testing.assert_allclose(
+        samples(u).mean(axis=1), expected, rtol=0, atol=1e-14 if height < 1 else 1e-6
+    )
 
 
 @pytest.mark.parametrize(("family", "degree"), [("Lagrange", 3), ("DG", 0), ("DG", 2)])

@@ -69,7 +69,9 @@ def test_an_error_in_a_monitor_reaches_the_caller(solver):
     apply_and_check(step, field(V), 0, 1)
 
 
-@pytest.mark.parametrize("element", [("CR", 1), ("Lagrange", 5), ("DG", 4), ("RT", 1), ("Bubble", 3)])
+@pytest.mark.parametrize(
+    "element", [("CR", 1), ("Lagrange", 5), ("DG", 4), ("RT", 1), ("Bubble", 3)]
+)
 def test_unsupported_element(element):
     with pytest.raises(ValueError, match="Unsupported element"):
         BoundPreservingStep(fem.functionspace(unit_mesh(), element), (0, 1))

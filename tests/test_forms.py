@@ -57,7 +57,9 @@ def test_heun_is_second_order_on_a_periodic_interval():
     for n in (20, 40):
         V = p1(unit_mesh("interval", n))
         u = field(V, wave)
-        heun = forms.Heun(V, ufl.as_vector([1.0]), 0.25 / n, nu=0.05 / n, boundary=None, periodic=lambda x: x % 1)
+        heun = forms.Heun(
+            V, ufl.as_vector([1.0]), 0.25 / n, nu=0.05 / n, boundary=None, periodic=lambda x: x % 1
+        )
         for _ in range(n):
             heun.advance(u)
         errors.append(np.abs(gather(u) - wave(reference.coordinates(V) - 0.25)).max())
@@ -88,14 +90,19 @@ def test_cahn_hilliard_step(power, iterative):
     eta = ufl.max_value(0.0, 1 - u**2) ** power
     A, B = (gather_matrix(c * stiffness * ufl.dx).toarray() for c in (1, eta))
     psi = gather_matrix((u**2 - 1) * trial * w * ufl.dx) @ gather(u)
-    expected = np.linalg.solve(np.block([[M, dt * B], [-kappa * A, M]]), np.append(M @ gather(u), psi))
+    expected = np.linalg.solve(
+        np.block([[M, dt * B], [-kappa * A, M]]), np.append(M @ gather(u), psi)
+    )
     mobility = ["constant", "degenerate", "biquadratic"][power]
     scheme = forms.CahnHilliard(V, kappa, dt, mobility, iterative=iterative, rtol=1e-12)
     energy = V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(forms.free_energy_form(u, kappa))))
     scheme.advance(u)
     np.testing.assert_allclose(np.append(gather(u), gather(scheme.mu)), expected, rtol=0, atol=1e-9)
     scheme.advance(u)
-    assert V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(forms.free_energy_form(u, kappa)))) < energy
+    assert (
+        V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(forms.free_energy_form(u, kappa))))
+        < energy
+    )
 
 
 def test_3d_iterations_stay_bounded_and_leak_no_mass():
@@ -116,5 +123,7 @@ def test_the_papers_droplets():
         scheme.advance(target)
         scheme.advance(u)
         step.apply(u)
-    found = [f(v) for v in (gather(target), gather(u), gather(u) - gather(target)) for f in (min, max)]
+    found = [
+        f(v) for v in (gather(target), gather(u), gather(u) - gather(target)) for f in (min, max)
+    ]
     assert found == pytest.approx([-0.996, 1.024, -0.996, 1, -0.024, 0.012], abs=5e-4)

@@ -47,7 +47,11 @@ def test_a_depth_that_changes(solver):
 
 def test_weights_that_are_refused():
     V = p1(warped_mesh())
-    for weight in (-1.0, by_cell(V.mesh, lambda x: x[0] - 0.1), by_cell(V.mesh, lambda x: np.nan * x[0])):
+    for weight in (
+        -1.0,
+        by_cell(V.mesh, lambda x: x[0] - 0.1),
+        by_cell(V.mesh, lambda x: np.nan * x[0]),
+    ):
         with pytest.raises(ValueError, match="weight is negative"):
             BoundPreservingStep(V, (0, 1), weight=weight)
 
@@ -82,7 +86,9 @@ def test_graded_meshes(cell, solver):
     V = p1(unit_mesh(cell, 60 if cell == "interval" else 12))
     u, x = field(V, lambda x: 1e22 * wavy(x)), V.mesh.geometry.x
     if cell == "interval":
-        x[:, 0] = np.interp(x[:, 0], np.linspace(0, 1, 61), np.cumsum([0, *np.geomspace(5e-11, 5e-6, 60)]))
+        x[:, 0] = np.interp(
+            x[:, 0], np.linspace(0, 1, 61), np.cumsum([0, *np.geomspace(5e-11, 5e-6, 60)])
+        )
     else:
         x[:, :2] = 150 ** x[:, :2]
     apply_and_check(BoundPreservingStep(V, (0, None), solver=solver), u, 0, np.inf)
@@ -95,7 +101,9 @@ def test_unstructured_gmsh_mesh():
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     occ = gmsh.model.occ
-    (surface,), _ = occ.cut([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addDisk(0.4, 0.3, 0, 0.1, 0.1))])
+    (surface,), _ = occ.cut(
+        [(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addDisk(0.4, 0.3, 0, 0.1, 0.1))]
+    )
     occ.synchronize()
     gmsh.model.addPhysicalGroup(2, [surface[1]])
     gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, size: 0.002 + 0.2 * np.hypot(x, y))

@@ -30,7 +30,8 @@ def torus(V):
 
 @pytest.mark.parametrize("local", [False, True])
 @pytest.mark.parametrize(
-    ("cell", "solver"), list(zip(["quadrilateral", "triangle", "interval", "hexahedron"], SOLVERS, strict=True))
+    ("cell", "solver"),
+    list(zip(["quadrilateral", "triangle", "interval", "hexahedron"], SOLVERS, strict=True)),
 )
 def test_optimum_on_a_torus(cell, solver, local):
     V = p1(unit_mesh(cell, ghosts=local))
@@ -38,7 +39,9 @@ def test_optimum_on_a_torus(cell, solver, local):
     u, old = field(V, tiled), field(V, lambda x: 0.8 * tiled(x) + 0.1)
     before = gather(u)[first]
     box = tuple(reference.local_range(M, gather(old)[first])) if local else (0.0, 1.0)
-    BoundPreservingStep(V, LocalBounds(old) if local else box, periodic=wrap, solver=solver).apply(u)
+    BoundPreservingStep(V, LocalBounds(old) if local else box, periodic=wrap, solver=solver).apply(
+        u
+    )
     reference.assert_optimal(M, before, gather(u)[first], box[0] - 1e-15, box[1] + 1e-15)
     assert np.array_equal(gather(u), gather(u)[first][node])
 

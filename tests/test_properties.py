@@ -39,7 +39,9 @@ def random_problem(seed):
         width = rng.random(size) * rng.choice([0, 1e-3, 1], size)
         width[0] = 1
         lower, upper = inside - width * rng.random(size), inside + width * rng.random(size)
-    kick = rng.normal(size=size) * (rng.random(size) < rng.uniform(0.1, 1)) * 10 ** rng.uniform(-1, 1)
+    kick = (
+        rng.normal(size=size) * (rng.random(size) < rng.uniform(0.1, 1)) * 10 ** rng.uniform(-1, 1)
+    )
     kick[:2] = -5, 5
     return V, M, inside + kick - m @ kick / m.sum(), lower, upper, rng
 
@@ -70,4 +72,6 @@ def test_properties(seed):
 @pytest.mark.parametrize("seed", sorted({*SEEDS[: len(SEEDS) // 4], 20}))
 def test_agreement_with_an_outside_solver(seed, solver):
     V, M, target, lower, upper, _ = random_problem(1000 + seed)
-    reference.assert_optimal(M, target, gather(correct(V, target, lower, upper, solver)[0]), lower, upper)
+    reference.assert_optimal(
+        M, target, gather(correct(V, target, lower, upper, solver)[0]), lower, upper
+    )

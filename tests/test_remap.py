@@ -66,6 +66,10 @@ def test_a_part_of_another_mesh():
 def test_bad_sources():
     V = p1(unit_mesh())
     half = field(p1(mesh.create_rectangle(WORLD, [[0, 0], [0.5, 1]], [4, 4])))
-    for source, message in [(half, "does not cover"), (lambda x: x, "n values"), (lambda x: np.nan, "NaN")]:
+    for source, message in [
+        (half, "does not cover"),
+        (lambda x: x, "n values"),
+        (lambda x: np.nan, "NaN"),
+    ]:
         with pytest.raises(ValueError, match=message):
             remap(source, V)

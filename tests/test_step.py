@@ -30,7 +30,9 @@ def test_global_bounds(cell, solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("bounds", [(0.1, None), (None, 0.9), (-np.inf, 0.9), (ufl.as_ufl(0.1), None)])
+@pytest.mark.parametrize(
+    "bounds", [(0.1, None), (None, 0.9), (-np.inf, 0.9), (ufl.as_ufl(0.1), None)]
+)
 def test_one_sided_bounds(bounds, solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, bounds, solver=solver)

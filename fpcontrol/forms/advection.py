@@ -1,8 +1,10 @@
 """The weak form of linear advection."""
 
+from typing import TypeAlias
+
 import ufl
 
-Expression = float | ufl.core.expr.Expr
+Expression: TypeAlias = float | ufl.core.expr.Expr
 
 
 def advection_form(

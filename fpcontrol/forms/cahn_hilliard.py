@@ -75,7 +75,11 @@ class CahnHilliard:
     ) -> None:
         if V.ufl_element().degree != 1 or V.ufl_element().discontinuous or V.value_shape:
             raise ValueError("CahnHilliard needs a scalar P1 or Q1 space.")
-        self._old, self._load, self.mu = fem.Function(V), fem.Function(V), fem.Function(V, name="mu")
+        self._old, self._load, self.mu = (
+            fem.Function(V),
+            fem.Function(V),
+            fem.Function(V, name="mu"),
+        )
         blocks, rhs = cahn_hilliard_forms(self._old, kappa, dt, mobility)
         self._varying = mobility != "constant"
         self._mobility_form, self._load_form = fem.form(blocks[0][1]), fem.form(rhs[1])
@@ -114,7 +118,9 @@ class CahnHilliard:
         blocks = [[self._mass, self._upper], [self._lower, self._mass]]
         nest = PETSc.Mat().createNest(blocks, comm=comm)
         if self._iterative:
-            preconditioner = SquareBlockPreconditioner(self._mass, self._upper, self._lower, not self._varying)
+            preconditioner = SquareBlockPreconditioner(
+                self._mass, self._upper, self._lower, not self._varying
+            )
             self._ksp.getPC().setPythonContext(preconditioner)
         self._ksp.setOperators(nest if self._iterative else nest.convert("aij", PETSc.Mat()))
         PETSc.garbage_cleanup(comm)

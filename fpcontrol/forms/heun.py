@@ -57,7 +57,9 @@ class Heun:
         self.stage_start = fem.Function(V, name="stage_start")
         self._work = self._advection.createVecs()
 
-    def advance(self, u: fem.Function, correct: Callable[[fem.Function], object] | None = None) -> None:
+    def advance(
+        self, u: fem.Function, correct: Callable[[fem.Function], object] | None = None
+    ) -> None:
         """Take one time step in place, calling ``correct(u)`` after each stage. Collective.
 
         After an error ``u`` is as it was.

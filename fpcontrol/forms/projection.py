@@ -1,13 +1,14 @@
 """Conservative L² projections without bounds."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 
 from fpcontrol.component import Component
 from fpcontrol.errors import raise_together
@@ -20,7 +21,7 @@ from fpcontrol.graph.periodic import Wrap
 from fpcontrol.solvers.kernels import Floats
 from fpcontrol.solvers.linalg import multiply
 
-Source = float | ufl.core.expr.Expr | Callable[[Floats], Floats]
+Source: TypeAlias = float | ufl.core.expr.Expr | Callable[[Floats], Floats]
 
 
 class Projector:
@@ -39,7 +40,9 @@ class Projector:
         space = component.space
         self._basis = Basis(space, periodic)
         self._masses = self._basis.restrict(lumped_mass(space, weight).x.array[: component.size])
-        degree = 2 * component.element.degree + 1 if quadrature_degree is None else quadrature_degree
+        degree = (
+            2 * component.element.degree + 1 if quadrature_degree is None else quadrature_degree
+        )
         if not isinstance(degree, int | np.integer) or degree < 0:
             raise ValueError(f"quadrature_degree must be a whole number from 0, not {degree!r}.")
         # The default rule for tetrahedra of degree 3 has a negative weight.
@@ -142,7 +145,9 @@ def _at_quadrature_points(source: Any, space: fem.FunctionSpace, degree: int, sc
         samples.interpolate_nonmatching(source, cells, found)
     else:
         try:
-            samples.interpolate(lambda x: np.broadcast_to(source(x), x.shape[1]).astype(float), cells)
+            samples.interpolate(
+                lambda x: np.broadcast_to(source(x), x.shape[1]).astype(float), cells
+            )
         except Exception as cause:
             error = ValueError(f"source must map coordinates of shape (3, n) to n values: {cause}")
     raise_together(mesh.comm, error)

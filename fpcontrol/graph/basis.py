@@ -28,7 +28,10 @@ class Basis:
         self._matrices = polynomial or self._seam
         self._owned = [*(polynomial or ()), *(self._seam or ())]
         if polynomial and self._seam:
-            self._matrices = polynomial[0].matMult(self._seam[0]), self._seam[1].matMult(polynomial[1])
+            self._matrices = (
+                polynomial[0].matMult(self._seam[0]),
+                self._seam[1].matMult(polynomial[1]),
+            )
             self._owned += self._matrices
         if self._matrices:
             self._magnitudes = [_absolute(matrix) for matrix in self._matrices]
@@ -86,7 +89,9 @@ class Basis:
             near = (lower - target <= noise) & (target - upper <= noise)
             lower = np.where(near, np.minimum(lower, target), lower)
             upper = np.where(near, np.maximum(upper, target), upper)
-            return Box(target, np.where(lower - upper <= noise, np.minimum(lower, upper), lower), upper)
+            return Box(
+                target, np.where(lower - upper <= noise, np.minimum(lower, upper), lower), upper
+            )
 
     def changed_dofs(self, target: Floats, correction: Correction) -> tuple[np.ndarray, Floats]:
         """The dofs that a correction of the nodes changes, and their new values."""

@@ -2,16 +2,17 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
-from mpi4py import MPI
 
 from fpcontrol.component import Component
-from fpcontrol.graph.mass import mass_form
 from fpcontrol.graph import cells
 from fpcontrol.graph.basis import Basis
+from fpcontrol.graph.mass import mass_form
 from fpcontrol.graph.periodic import Wrap
 from fpcontrol.solvers.base import phase
 from fpcontrol.solvers.flux_graph import FluxGraph
@@ -26,6 +27,11 @@ class Discretization:
         cell_graph: From DG degree 1 on, the graph of the cell means.
         cell_nodes: For DG, the nodes of each cell, in the order of the cell graphs.
     """
+
+    component: Component
+    basis: Basis
+    graph: FluxGraph
+    cell_graph: FluxGraph | None
 
     def __init__(self, V: fem.FunctionSpace, weight: Any, periodic: Wrap | None) -> None:
         self.component = component = Component(V)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, geometry
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from fpcontrol.errors import raise_together
@@ -71,7 +72,9 @@ def _images(comm: MPI.Comm, wrap: Wrap, points: Floats) -> Floats:
     return images
 
 
-def _find_dofs(space: fem.FunctionSpace, points: Floats, wanted: Floats, tolerance: float) -> np.ndarray:
+def _find_dofs(
+    space: fem.FunctionSpace, points: Floats, wanted: Floats, tolerance: float
+) -> np.ndarray:
     """The global dof at each wanted point, from the rank whose cell holds that point."""
     comm = space.mesh.comm
     found = geometry.determine_point_ownership(space.mesh, np.ascontiguousarray(wanted), tolerance)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fpcontrol.solvers.callbacks import Context
 from fpcontrol.solvers.flux_graph import FluxGraph
-from fpcontrol.solvers.kernels import Flags, Floats, Indices, ffi, pointer
+from fpcontrol.solvers.kernels import Flags, Floats, Indices, ffi, pointers
 from fpcontrol.solvers.options import Options
 
 Reason = PETSc.TAO.ConvergedReason
@@ -26,7 +26,7 @@ class Box:
     upper: Floats
 
     def __post_init__(self) -> None:
-        self.struct = ffi.new("Box *", [*map(pointer, (self.target, self.lower, self.upper))])
+        self.struct = ffi.new("Box *", pointers(self.target, self.lower, self.upper))
 
 
 @dataclass

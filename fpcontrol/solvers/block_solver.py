@@ -10,7 +10,6 @@ from fpcontrol.solvers.options import Options
 from fpcontrol.solvers.recycled import RecycledPreconditioner
 
 # Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
-_REBUILD_COST = {True: 40, False: 25}
 _ITERATIONS_PER_DIGIT = {True: 0.7, False: 1.3}
 _PATIENCE = 20
 _MAX_ITERATIONS = 500
@@ -27,7 +26,7 @@ class BlockSolver:
         self.preconditioner = RecycledPreconditioner(graph, options)
         self._matrix: PETSc.Mat | None = None
         self._nodes: Indices = np.empty(0, np.int32)
-        self._lost = 0.0
+        self._size = self._lost = self._rebuild_cost = 0.0
         self._shifted = False
         self.iterations = 0
 
@@ -48,9 +47,12 @@ class BlockSolver:
             diagonal.destroy()
         ksp.setOperators(self._matrix)
         covered = self.preconditioner.follow(self._matrix, nodes)
-        size, covered, enclosed = exchange.sum(len(nodes), covered, enclosed)
+        size, uncovered = exchange.sum(len(nodes), enclosed - covered)
+        direct = self.preconditioner.factorizes(size)
+        self._rebuild_cost = min(40.0, 5 + size**0.5 / 4) if direct else 25.0
+        self._size = size
         # Gauss-Seidel alone is slow on a thick region.
-        if shifted or enclosed - covered > 0.25 * size:
+        if shifted or uncovered > 0.25 * size:
             self._lost = np.inf
 
     def solve(self, ksp: PETSc.KSP, rhs: Floats, rtol: float, atol: float) -> tuple[Floats, float]:
@@ -59,7 +61,7 @@ class BlockSolver:
         solution = np.zeros(len(rhs))
         vectors = [PETSc.Vec().createWithArray(array, comm=comm) for array in (rhs, solution)]
         recycling = ksp.getPC().getType() == "python"
-        if recycling and self._lost > _REBUILD_COST[preconditioner.direct]:
+        if recycling and self._lost > self._rebuild_cost:
             self._rebuild()
         for patient in (not recycling or preconditioner.fresh, True):
             ksp.setTolerances(rtol, atol, max_it=_MAX_ITERATIONS if patient else _PATIENCE)
@@ -75,7 +77,9 @@ class BlockSolver:
         error = ksp.getResidualNorm()
         if not preconditioner.fresh and iterations and error > 0:
             digits = np.log10(ksp.getConvergenceHistory()[0] / error)
-            self._lost += max(0.0, iterations - digits * _ITERATIONS_PER_DIGIT[preconditioner.direct])
+            self._lost += max(
+                0.0, iterations - digits * _ITERATIONS_PER_DIGIT[preconditioner.direct]
+            )
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
             return np.zeros(len(rhs)), np.inf
         return solution, error
@@ -86,7 +90,7 @@ class BlockSolver:
         return multiply(self._matrix, values)
 
     def _rebuild(self) -> None:
-        self.preconditioner.rebuild(self._nodes)
+        self.preconditioner.rebuild(self._nodes, self._size)
         self._lost = 0.0
 
     def _forget_matrix(self, ksp: PETSc.KSP | None) -> None:

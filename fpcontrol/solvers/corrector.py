@@ -61,8 +61,8 @@ def summarize(
     change = values - box.target.take(nodes)
     moved = np.flatnonzero(change)
     correction, change = Correction(nodes[moved], values[moved], report), change[moved]
-    defect = (graph.mass.take(correction.nodes) * change).sum()
-    defect, size, count = graph.exchange.sum(defect, size, len(moved))
+    gained = (graph.mass.take(correction.nodes) * change).sum()
+    defect, size, count = graph.exchange.sum(gained, size, len(moved))
     remaining = 0.0
     if report.relaxed is not None:
         result = Box(correction.applied_to(box.target), box.lower, box.upper)
@@ -106,11 +106,15 @@ class Corrector:
             return Correction(_NO_NODES, np.empty(0), Report())
         room, scale, settled = Room(graph, box), violation, None
         open_pieces = room.open if previous is None else room.roomy & (graph.pieces.masses > 0)
-        any_tight, any_open = graph.exchange.max(room.tight.any() or len(graph.dry), open_pieces.any())
+        any_tight, any_open = graph.exchange.max(
+            room.tight.any() or len(graph.dry), open_pieces.any()
+        )
         if any_tight:
             settled, relaxed = room.settle(limits)
             done = ~open_pieces[graph.pieces.label]
-            box = Box(settled, np.where(done, settled, box.lower), np.where(done, settled, box.upper))
+            box = Box(
+                settled, np.where(done, settled, box.lower), np.where(done, settled, box.upper)
+            )
             scale = largest_violation(graph, box)
 
         nodes, values, progress = _NO_NODES, np.empty(0), Progress(criticality=0.0)
@@ -146,8 +150,8 @@ class Corrector:
         if (reason := self.tao.getConvergedReason()) <= 0:
             raise ConvergenceError(
                 f"The solver stopped with {_REASONS.get(reason, reason)} after "
-                f"{progress.counts['iterations']} iterations, about {progress.criticality:.1e} from "
-                f"the optimum where rtol is {self.tao.getTolerances()[0]:.1e}. The field is "
+                f"{progress.counts['iterations']} iterations, about {progress.criticality:.1e} "
+                f"from the optimum where rtol is {self.tao.getTolerances()[0]:.1e}. The field is "
                 "unchanged. Raise tao_max_it or rtol, or use solver='newton' with its defaults."
             )
         return progress

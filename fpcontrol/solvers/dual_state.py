@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from fpcontrol.solvers.base import Box
 from fpcontrol.solvers.flux_graph import FluxGraph
-from fpcontrol.solvers.kernels import Floats, Indices, ffi, pointer
+from fpcontrol.solvers.kernels import Floats, Indices, ffi, pointer, pointers
 
 _SPILL_ROUNDS = 8
 
@@ -45,7 +46,7 @@ class DualState:
         self._marks = np.zeros(graph.ghosted_size, np.int8)
         self._nodes = np.empty(graph.size, np.int32)
         self._values = np.empty(graph.size)
-        self._dual = ffi.new("Dual *", [*map(pointer, (self.potential, self.side, self._watched))])
+        self._dual = ffi.new("Dual *", pointers(self.potential, self.side, self._watched))
         self._border = pointer(graph.border), len(graph.border)
 
     def start(self, box: Box) -> None:
@@ -101,7 +102,9 @@ class DualState:
         self._lib.choose_sides(*self._all, pointer(sums), pointer(maxima))
         energy, size, misplaced = self._exchange.reduce(sums).tolist()
         correction, inverse_mass = self._exchange.reduce(maxima, MPI.MAX).tolist()
-        return Estimate(misplaced * inverse_mass, correction, 1 / inverse_mass, energy, 1e-12 * size)
+        return Estimate(
+            misplaced * inverse_mass, correction, 1 / inverse_mass, energy, 1e-12 * size
+        )
 
     def predict_front(self) -> tuple[Indices, np.ndarray]:
         """The free nodes that overflowing mass would fill, and their sides."""
@@ -125,7 +128,7 @@ class DualState:
         while True:
             by_piece = np.zeros(pieces.count)
             arrays = self._nodes, self._values, by_piece
-            count = self._lib.list_active(*self._all, *map(pointer, arrays))
+            count = self._lib.list_active(*self._all, *pointers(*arrays))
             nodes = self._nodes[:count].copy()
             full = pieces.reduce(by_piece) == pieces.sizes
             if not self._exchange.any(full.any()):

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from fpcontrol.solvers.kernels import Floats

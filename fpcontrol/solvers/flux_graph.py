@@ -2,13 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol.solvers import kernels
 from fpcontrol.solvers.exchange import Exchange
-from fpcontrol.solvers.kernels import Floats, Indices, ffi, pointer
+from fpcontrol.solvers.kernels import Floats, Indices, ffi, pointer, pointers
 from fpcontrol.solvers.pieces import Pieces
 
 
@@ -24,7 +25,7 @@ class FluxGraph:
             multigrid solves; 0 if each is tiny and lies on one rank.
     """
 
-    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, dimension: int) -> None:
+    def __init__(self, comm: MPI.Intracomm, matrix: PETSc.Mat, dimension: int) -> None:
         self.comm = comm
         self.lib = kernels.load(self.comm)
         self.dimension = dimension
@@ -87,7 +88,7 @@ class FluxGraph:
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
         """The range of ``values`` over each node and its neighbours. Collective."""
         low, high = np.empty(self.size), np.empty(self.size)
-        self.lib.neighbour_range(self.struct, *map(pointer, (self.ghosted(values), low, high)))
+        self.lib.neighbour_range(self.struct, *pointers(self.ghosted(values), low, high))
         return low, high
 
     def block(self, nodes: Indices) -> tuple[PETSc.Mat, int]:
@@ -103,7 +104,7 @@ class FluxGraph:
         entries = int((self.indptr[1:].take(nodes) - self.indptr.take(nodes)).sum())
         near, far = _empty_csr(count, entries), _empty_csr(count, self._far_entries)
         enclosed = self.lib.extract_block(
-            self.struct, pointer(nodes), count, pointer(number), *map(pointer, near + far)
+            self.struct, pointer(nodes), count, pointer(number), *pointers(*near, *far)
         )
         number[nodes] = -1
         csr: Any = _trimmed(*near)

@@ -28,7 +28,9 @@ class InteriorPoint:
 
     def __init__(self, graph: FluxGraph, problem: Problem, linear: BlockSolver) -> None:
         self._graph, self._linear, self._scale = graph, linear, problem.violation
-        self._nodes = nodes = np.flatnonzero(problem.open_pieces[graph.pieces.label]).astype(np.int32)
+        self._nodes = nodes = np.flatnonzero(problem.open_pieces[graph.pieces.label]).astype(
+            np.int32
+        )
         box = problem.box
         self._mass = graph.mass[nodes]
         bounds = (np.array([box.lower[nodes], box.upper[nodes]]) - box.target[nodes]) / self._scale

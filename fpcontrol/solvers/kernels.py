@@ -12,10 +12,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import cffi
 import numpy as np
 import numpy.typing as npt
-from mpi4py import MPI
 
 from fpcontrol.errors import raise_together
 
@@ -44,6 +45,11 @@ _ARRAY_TYPES = {
 def pointer(array: npt.NDArray[Any]) -> Any:
     """A C view of a contiguous array. The view keeps the array alive; a struct does not."""
     return ffi.from_buffer(_ARRAY_TYPES.get(array.dtype, "double[]"), array)
+
+
+def pointers(*arrays: npt.NDArray[Any]) -> list[Any]:
+    """`pointer` for each array."""
+    return [pointer(array) for array in arrays]
 
 
 def load(comm: MPI.Comm) -> Any:

@@ -73,7 +73,9 @@ class LinMore(PrimalAlgorithm):
             paper = min(criticality / first, 1e3 * criticality / (self._norm(self.x) or 1.0))
             self.show(self.x)
             objective = value * self.graph.unit * self.scale**2
-            self.record(tao, iteration, objective, paper if self._paper_test else max(paper, distance))
+            self.record(
+                tao, iteration, objective, paper if self._paper_test else max(paper, distance)
+            )
             if tao.getConvergedReason():
                 return
             trial, predicted = self._model_minimizer(gradient, radius)
@@ -137,7 +139,7 @@ class LinMore(PrimalAlgorithm):
         shrink: float,
         face: np.ndarray | None = None,
     ) -> tuple[Floats, Floats, float, float]:
-        """Backtrack along the projected path: the point, the model's slope and change, the length."""
+        """Backtrack along the projected path: the point, the model's slope and change, the step."""
         for _ in range(_SEARCH_STEPS):
             trial = point + length * direction
             if face is None:
@@ -154,7 +156,9 @@ class LinMore(PrimalAlgorithm):
             length *= shrink
         return point, slope, 0.0, 0.0
 
-    def _truncated_cg(self, offset: Floats, slope: Floats, free: np.ndarray, radius: float) -> Floats:
+    def _truncated_cg(
+        self, offset: Floats, slope: Floats, free: np.ndarray, radius: float
+    ) -> Floats:
         """Steihaug's CG over the free nodes, in the null space of the sum."""
         exchange, mass = self.graph.exchange, self.graph.mass
         shift = self._shift * free

@@ -54,7 +54,8 @@ class NeumannSolver:
 
     def _mean(self, weighted: Floats) -> Floats:
         pieces = self._graph.pieces
-        return (pieces.sum(weighted) / np.where(pieces.masses > 0, pieces.masses, 1.0))[pieces.label]
+        means = pieces.sum(weighted) / np.where(pieces.masses > 0, pieces.masses, 1.0)
+        return means[pieces.label]
 
     def release(self) -> None:
         """Free the PETSc objects. Collective."""

@@ -5,7 +5,6 @@ each active node at one of its bounds and solves with the Laplacian of those nod
 shortened until the energy falls; if they stall all the same, an interior-point phase takes over.
 """
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,22 +21,26 @@ from fpcontrol.solvers.interior_point import InteriorPoint
 from fpcontrol.solvers.kernels import Floats, Indices
 from fpcontrol.solvers.options import Options
 
-E=lambda k,d: float(os.environ.get(k,d))
-V=E("V",0)
-_SWEEPS = int(E("SW",4))
+_SWEEPS = 4
 # While sides still change, a linear solve need only reduce its error by this factor.
-_LOOSE_SOLVE = E("LOOSE",1e-2)
+_LOOSE_SOLVE = 1e-2
+# Below this relative error the next step will probably have the right sides.
+_NEARLY_SETTLED = 0.1
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125, 0.0)
 _MAX_NEWTON_STEPS = 20
 _FIRST_GAP, _GAP_FACTOR = 1e-7, 1e-3
 
 
 class DualNewton(Algorithm):
-    """The TAO's solution is the potential, and its residual the relative distance to the optimum."""
+    """The TAO's solution is the potential, its residual the relative distance to the optimum."""
+
+    _estimate: Estimate
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
         super().__init__(graph, options)
         self._attach(graph)
+        # How often, lately, the first step had the right sides and deserved an accurate solve.
+        self._hit_rate = 0.0
 
     def _attach(self, graph: FluxGraph) -> None:
         self.graph = graph
@@ -82,14 +85,14 @@ class DualNewton(Algorithm):
                     safeguard.step(tao.getKSP())
                 self._state.replace(safeguard.potential())
                 self._smooth(predict=False)
-                if V: print("ipm", safeguard.gap)
                 self._record(tao, self._estimate)
             gap = max(gap * _GAP_FACTOR, 1e-17)
 
     def _newton_phase(self, tao: PETSc.TAO) -> bool:
         """Take Newton steps until the TAO stops (True) or they stall (False)."""
         state, scale, ksp = self._state, self._problem.violation, tao.getKSP()
-        forcing, errors = _LOOSE_SOLVE, []
+        forcing = 0.0 if self._hit_rate > 0.3 else _LOOSE_SOLVE
+        errors: list[float] = []
         while not tao.getConvergedReason():
             far_and_slow = len(errors) > 3 and errors[-1] > max(errors[-4] / 4, 10.0)
             if far_and_slow or len(errors) == _MAX_NEWTON_STEPS:
@@ -97,7 +100,7 @@ class DualNewton(Algorithm):
             nodes, residual = state.active()
             # An error e in the energy norm moves a value by at most e / sqrt(m).
             per_energy = scale / np.sqrt(self._estimate.lightest)
-            goal = 0.5 * tao.getTolerances()[0] * self._estimate.correction
+            goal = 0.8 * tao.getTolerances()[0] * self._estimate.correction
             with phase("FPBlockSolve"):
                 self._linear.select(ksp, nodes)
                 step, error = self._linear.solve(ksp, residual / scale, forcing, goal / per_energy)
@@ -105,12 +108,18 @@ class DualNewton(Algorithm):
             state.potential[nodes] = start + step
             state.share()
             sides = state.measure()
-            if V: print(len(nodes), ksp.getIterationNumber(), self._linear.preconditioner.fresh, "lin %.1e nonlin %.1e"%(error*per_energy/sides.correction, sides.error/sides.correction))
             self._record(tao, replace(sides, error=sides.error + error * per_energy))
-            if not tao.getConvergedReason():
-                errors.append(sides.error / sides.correction)
-                forcing = 0.0 if sides.error < goal else _LOOSE_SOLVE
-                self._descend(nodes, start, step, predict=errors[-1] > E("SPILL",1))
+            settled = sides.error < goal / 4
+            if not errors:
+                self._hit_rate += (settled - self._hit_rate) / 4
+            errors.append(sides.error / sides.correction)
+            forcing = 0.0 if settled or errors[-1] < _NEARLY_SETTLED else _LOOSE_SOLVE
+            if tao.getConvergedReason():
+                break
+            if settled:
+                self._estimate = replace(self._estimate, correction=sides.correction)
+            else:
+                self._descend(nodes, start, step, predict=errors[-1] > 1)
         return True
 
     def _descend(self, nodes: Indices, start: Floats, step: Floats, predict: bool) -> None:
@@ -120,7 +129,6 @@ class DualNewton(Algorithm):
             if length == 1:
                 state.prune()
             else:
-                if V: print("back")
                 potential = np.zeros(self.graph.size)
                 potential[nodes] = start + length * step
                 state.replace(potential)

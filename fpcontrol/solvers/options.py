@@ -44,7 +44,9 @@ class Options:
 
     def nested(self, prefix: str) -> "Options":
         """The options of an inner solver, which carry a further prefix."""
-        values = {k.removeprefix(prefix): v for k, v in self._values.items() if k.startswith(prefix)}
+        values = {
+            k.removeprefix(prefix): v for k, v in self._values.items() if k.startswith(prefix)
+        }
         return Options(values, self.prefix + prefix)
 
     def number(self, name: str) -> float | None:

@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
-from mpi4py import MPI
 
 from fpcontrol.solvers.kernels import Floats, Indices, pointer
 
@@ -62,7 +63,7 @@ class Pieces:
         """The sum over each piece of values at all nodes, or at nodes with these labels."""
         return self.reduce(self.local_sum(values, labels))
 
-    def total(self, by_piece: Floats) -> float:
+    def total(self, by_piece: npt.NDArray[Any]) -> float:
         """This rank's share of a sum over all pieces: rank 0 counts the shared ones."""
         return float(by_piece[self.shared if self._exchange.comm.rank else 0 :].sum())
 

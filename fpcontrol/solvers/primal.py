@@ -55,8 +55,10 @@ class PrimalAlgorithm(Algorithm):
         self.progress.counts["projections"] += 1
         return project(self.graph, point, self.lower, self.upper, direction)[0]
 
-    def project_on_face(self, point: Floats, face: np.ndarray, direction: Floats | float = 1.0) -> Floats:
-        """Like `project`, but the other nodes move only if those of the face cannot take the mass."""
+    def project_on_face(
+        self, point: Floats, face: np.ndarray, direction: Floats | float = 1.0
+    ) -> Floats:
+        """Like `project`, but other nodes move only if those of the face cannot take the mass."""
         pieces, clipped = self.graph.pieces, np.clip(point, self.lower, self.upper)
         mass, face = self.graph.mass, face & self._open
         extremes = [mass * np.where(face, bound, clipped) for bound in (self.lower, self.upper)]
@@ -100,7 +102,9 @@ class PrimalAlgorithm(Algorithm):
         potential = self.objective.neumann.solve(graph.mass * self.x, rtol=1e-12)
         # Like the dual solver's, it vanishes at the free nodes.
         weights = graph.mass * self.free(self.x)
-        level = graph.pieces.sum(weights * potential) / np.maximum(graph.pieces.sum(weights), 1e-300)
+        level = graph.pieces.sum(weights * potential) / np.maximum(
+            graph.pieces.sum(weights), 1e-300
+        )
         return self.scale * (potential - level[graph.pieces.label])
 
     def rebind(self, graph: FluxGraph) -> None:

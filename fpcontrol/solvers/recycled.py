@@ -43,15 +43,20 @@ class RecycledPreconditioner:
         self._there = position.take(self._here).astype(np.intp)
         return len(self._here)
 
-    def rebuild(self, nodes: Indices) -> None:
+    def factorizes(self, size: float) -> bool:
+        """Whether a block of this global size is factorized rather than coarsened."""
+        graph = self._graph
+        if graph.dimension == 0:
+            return True
+        return not graph.exchange.parallel and size <= _DIRECT_LIMIT[graph.dimension]
+
+    def rebuild(self, nodes: Indices, size: float) -> None:
         """Set up the inner solve for the current block. Collective."""
         self.release()
         graph, matrix = self._graph, self._matrix
         self._nodes, self.fresh = nodes, True
         self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
-        self.direct = graph.dimension == 0 or (
-            not graph.exchange.parallel and len(nodes) <= _DIRECT_LIMIT[graph.dimension]
-        )
+        self.direct = self.factorizes(size)
         if not self.direct:
             defaults = gamg_options("block_")
         elif graph.exchange.parallel:
@@ -72,7 +77,9 @@ class RecycledPreconditioner:
         """Called by PETSc."""
         matrix = self._matrix
         if self._inner is None:
-            matrix.SOR(residual, result, sortype=_SOR.LOCAL_SYMMETRIC_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+            matrix.SOR(
+                residual, result, sortype=_SOR.LOCAL_SYMMETRIC_SWEEP | _SOR.ZERO_INITIAL_GUESS
+            )
         elif self.fresh:
             self._inner.apply(residual, result)
         else:

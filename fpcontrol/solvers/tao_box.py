@@ -39,7 +39,9 @@ class TaoBox(PrimalAlgorithm):
         self._preconditioner = self.objective.inverse_hessian()
         self._unpinned_diagonal = self._preconditioner.getDiagonal()
         sizes = self.solution.getSizes()
-        self._operator = PETSc.Mat().createPython((sizes, sizes), Context(mult=self._mult), comm=graph.comm)
+        self._operator = PETSc.Mat().createPython(
+            (sizes, sizes), Context(mult=self._mult), comm=graph.comm
+        )
         self._operator.setUp()
 
     def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
@@ -163,7 +165,9 @@ class TaoBox(PrimalAlgorithm):
         total = graph.pieces.sum(graph.mass * direction)
         balanced = direction.copy()
         balanced[pins] -= total[label[pins]] * self.objective.inverse_mass[pins]
-        return self._level(self.hessian(balanced, rtol)) + graph.mass * (self._penalty * total)[label]
+        return (
+            self._level(self.hessian(balanced, rtol)) + graph.mass * (self._penalty * total)[label]
+        )
 
     def _mult(self, matrix: PETSc.Mat, direction: PETSc.Vec, product: PETSc.Vec) -> None:
         product.array_w[:] = self._curvature(direction.array_r, _HESSIAN_RTOL)
@@ -197,7 +201,8 @@ class TaoBox(PrimalAlgorithm):
         elif residual <= _GAIN_PER_ROUND * self._first_residual:
             tao.setConvergedReason(Reason.CONVERGED_GTTOL)
         elif iteration >= min(
-            _ROUND_LENGTH[self._kind], tao.getMaximumIterations() - self.progress.counts["iterations"]
+            _ROUND_LENGTH[self._kind],
+            tao.getMaximumIterations() - self.progress.counts["iterations"],
         ):
             tao.setConvergedReason(Reason.DIVERGED_MAXITS)
         elif reason == Reason.CONVERGED_GATOL:

@@ -11,7 +11,12 @@ from fpcontrol.solvers.kernels import Floats
 
 
 def correct_in_two_stages(
-    across: Corrector, inside: Corrector, cells: np.ndarray, box: Box, violation: float, limits: Limits
+    across: Corrector,
+    inside: Corrector,
+    cells: np.ndarray,
+    box: Box,
+    violation: float,
+    limits: Limits,
 ) -> Correction:
     """Move mass between cells only if a mean is out of range, and the rest within cells.
 
@@ -46,7 +51,9 @@ def correct_in_two_stages(
     shifted = Box(target, box.lower, box.upper)
     # Every mean now fits to round-off, unless the first stage let the bounds give way.
     policy = "keep-mass" if first.report.remaining_violation else "keep-bounds"
-    second = inside.correct(shifted, largest_violation(graph, shifted), replace(limits, policy=policy))
+    second = inside.correct(
+        shifted, largest_violation(graph, shifted), replace(limits, policy=policy)
+    )
 
     report = replace(
         first.report,

@@ -1,0 +1,82 @@
+"""Higher-order and discontinuous elements: orders of convergence, and cost per matrix entry."""
+
+from collections.abc import Callable
+from typing import Any
+
+from measure import WORLD, Rows, interpolated, run_parts, table, timed
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from fpcontrol import BoundPreservingStep, LocalBounds, forms
+from fpcontrol.forms.assembly import matrix_of
+from shapes import three_bodies
+
+_ELEMENTS = [("P", k) for k in (1, 2, 3, 4)] + [("DG", k) for k in (0, 1, 2, 3)]
+
+
+def _space(family: str, degree: int, n: int) -> fem.FunctionSpace:
+    return fem.functionspace(mesh.create_unit_square(WORLD, n, n), (family, degree))
+
+
+def _touching(x: Any) -> Any:
+    """Touches 0 and 1 along curves that no mesh follows."""
+    return ufl.sin(4 * x[0] + 2.3 * x[1] ** 2 + 0.3) ** 2
+
+
+def _error(V: fem.FunctionSpace, formula: Callable[[Any], Any], enforce: Any) -> float:
+    exact = formula(ufl.SpatialCoordinate(V.mesh))
+    u = forms.project(exact, V, quadrature_degree=12)
+    if enforce:
+        BoundPreservingStep(V, (0, 1), enforce=enforce).apply(u)
+    square = fem.assemble_scalar(fem.form((u - exact) ** 2 * ufl.dx(degree=12)))
+    return float(np.sqrt(WORLD.allreduce(square)))
+
+
+def orders() -> None:
+    """The L² order of a corrected projection, from 64² to 128² squares split into triangles."""
+    cases = {
+        "uncorrected": (_touching, None),
+        "inside": (lambda x: 0.001 + 0.998 * _touching(x), "everywhere"),
+        "touching": (_touching, "everywhere"),
+        "touching, at nodes": (_touching, "nodes"),
+    }
+
+    def rows() -> Rows:
+        for family, degree in _ELEMENTS:
+            spaces = [_space(family, degree, n) for n in (64, 128)]
+            errors = [[_error(V, *case) for V in spaces] for case in cases.values()]
+            yield [f"{family}{degree}", *(f"{np.log2(a / b):.2f} ({b:.1e})" for a, b in errors)]
+
+    table("Order (error on the finer mesh)", ["element", *cases], rows())
+
+
+def cost() -> None:
+    """A first call on a projection with jumps, at about 66,000 unknowns."""
+
+    def rows() -> Rows:
+        first = None
+        for family, degree in _ELEMENTS:
+            per_square = degree**2 if family == "P" else (degree + 1) * (degree + 2)
+            V = _space(family, degree, round(256 / per_square**0.5))
+            entries = matrix_of(forms.mass_form(V)).getInfo()["nz_used"]
+            if family == "DG":
+                # Each cell is also linked to its three neighbours.
+                entries += 3 * V.mesh.topology.index_map(2).size_global
+            target = forms.project(three_bodies, V)
+            if degree == 0:
+                target = interpolated(V, lambda x: 1.1 * three_bodies(x))
+            each = []
+            for bounds in ((0, 1), LocalBounds(forms.project(three_bodies, V, lumped=True))):
+                runs = [timed(BoundPreservingStep(V, bounds).apply, target.copy()) for _ in "12345"]
+                each.append(1e9 * np.median([seconds for seconds, _ in runs]) / entries)
+            first = first or each
+            yield [f"{family}{degree}", *each, *np.divide(each, first)]
+
+    header = ["element", "global bounds, ns", "local bounds, ns", "global over P1", "local over P1"]
+    table("Cost per matrix entry", header, rows())
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, orders, cost)

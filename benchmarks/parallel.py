@@ -1,0 +1,107 @@
+"""Parallel runs: counts on 1, 2, 4 and 8 ranks, and the time of two ranks against one."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from measure import WORLD, Rows, interpolated, run_parts, table
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fpcontrol import BoundPreservingStep, Report
+from problems import Rotation, cold_call, remap_problem
+from shapes import q1_space
+
+# With more ranks than cores, an MPICH rank that waits must sleep.
+_CROWDED = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+}
+
+
+def _on_ranks(count: int, job: Callable[..., Any], *arguments: int) -> Any:
+    command = ["mpiexec", "-n", count, sys.executable, __file__, "--job", job.__name__, *arguments]
+    environment = os.environ | (_CROWDED if count > (os.cpu_count() or 1) else {})
+    return json.loads(subprocess.check_output(list(map(str, command)), env=environment))
+
+
+def _counted(step: BoundPreservingStep, run: Callable[[], list[Report]]) -> list[float]:
+    """Means per call, of this package's communication and PETSc's together, and the imbalance."""
+    PETSc.Log.begin()
+    exchange = step._corrector.graph.exchange
+    events = [PETSc.Log.Event(name) for name in ("FPSolve", "VecScatterBegin")]
+
+    def totals() -> np.ndarray:
+        solve, scatter = (event.getPerfInfo() for event in events)
+        reductions = exchange.reductions + solve["numReductions"] * (WORLD.size > 1)
+        return np.array([reductions, exchange.halos + scatter["count"], solve["flops"]])
+
+    apply, spent = step.apply, np.zeros(3)
+
+    def counting_apply(u: fem.Function) -> Report:
+        before, report = totals(), apply(u)
+        spent[:] += totals() - before
+        return report
+
+    step.apply = counting_apply  # type: ignore[method-assign, assignment]
+    reports = run()
+    iterations = np.mean([(r.iterations, r.linear_iterations) for r in reports], axis=0)
+    flops = WORLD.allgather(spent[2])
+    return [*iterations, *spent[:2] / len(reports), max(flops) / np.mean(flops)]
+
+
+def _rotation() -> list[float]:
+    rotation = Rotation()
+    step = BoundPreservingStep(rotation.V, rotation.bounds)
+    return _counted(step, lambda: [report for _, report in rotation.reports(step, 20)])
+
+
+def _cold_remap() -> list[float]:
+    target, bounds = remap_problem(256, 2)
+    step = BoundPreservingStep(target.function_space, bounds)
+    return _counted(step, lambda: [step.apply(target)])
+
+
+def _one_cluster() -> list[float]:
+    V = q1_space(256)
+    u = interpolated(V, lambda x: 0.5 + np.exp(-(x[0] ** 2 + 2 * x[1] ** 2) / 0.004))
+    step = BoundPreservingStep(V, (0, 1))
+    return _counted(step, lambda: [step.apply(u)])
+
+
+def _remap_seconds(n: int, dim: int) -> float:
+    problem = remap_problem(n, dim)
+    return float(np.median([cold_call(*problem)[0] for _ in range(3)]))
+
+
+def counts() -> None:
+    """What does not depend on the number of cores."""
+    jobs = {"rotation": _rotation, "cold remap": _cold_remap, "corner cluster": _one_cluster}
+    rows = ([name, n, *_on_ranks(n, job)] for name, job in jobs.items() for n in (1, 2, 4, 8))
+    header = ["problem", "ranks", "Newton steps", "linear its", "reductions", "halo exchanges"]
+    table("Counts per call", [*header, "busiest rank over mean"], rows)
+
+
+def speed_up() -> None:
+    """The cold remap at a million unknowns."""
+
+    def rows() -> Rows:
+        for n, dim in [(1000, 2), (99, 3)]:
+            one, two = (_on_ranks(count, _remap_seconds, n, dim) for count in (1, 2))
+            yield [f"{n}^{dim}", one, two, one / two]
+
+    table("Two ranks against one", ["mesh", "1 rank, s", "2 ranks, s", "speed-up"], rows())
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--job"]:
+        result = globals()[sys.argv[2]](*map(int, sys.argv[3:]))
+        if WORLD.rank == 0:
+            print(json.dumps(result))
+    else:
+        run_parts(__doc__, counts, speed_up)

@@ -1,0 +1,47 @@
+"""The problems that several benchmarks solve."""
+
+from measure import timed
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fpcontrol import BoundPreservingStep, LocalBounds, Report, forms
+from shapes import q1_space, three_bodies
+
+
+def remap_problem(n: int, dim: int) -> tuple[fem.Function, LocalBounds]:
+    """The target and bounds of a projection with jumps; in 3D the bodies fill a slab."""
+
+    def source(x: np.ndarray) -> np.ndarray:
+        return three_bodies(x) * (dim == 2 or np.abs(x[2] - 0.47) < 0.22)
+
+    V = q1_space(n, dim)
+    return forms.project(source, V), LocalBounds(forms.project(source, V, lumped=True))
+
+
+def cold_call(target: fem.Function, bounds: LocalBounds) -> tuple[float, Report]:
+    """The seconds and the report of a new step's first call."""
+    with BoundPreservingStep(target.function_space, bounds) as step:
+        return timed(step.apply, target.copy())
+
+
+class Rotation:
+    """The paper's solid body rotation; ``n = 128`` gives its time step, 1e-3."""
+
+    def __init__(self, n: int = 128) -> None:
+        self.V, self.dt = q1_space(n), 0.128 / n
+        self.steps = round(2 * np.pi / self.dt)
+        x = ufl.SpatialCoordinate(self.V.mesh)
+        self.velocity, self.nu = ufl.as_vector([0.5 - x[1], x[0] - 0.5]), np.sqrt(0.5) / (20 * n)
+        self.heun = forms.Heun(self.V, self.velocity, self.dt, nu=self.nu)
+        self.bounds = LocalBounds(self.heun.stage_start)
+        self.initial = forms.project(three_bodies, self.V, lumped=True)
+
+    def reports(self, step: BoundPreservingStep, steps: int) -> list[tuple[float, Report]]:
+        """The seconds and the report of each stage's correction, from the start."""
+        u = self.initial.copy()
+        log: list[tuple[float, Report]] = []
+        for _ in range(steps):
+            self.heun.advance(u, lambda stage: log.append(timed(step.apply, stage)))
+        return log

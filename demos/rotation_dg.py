@@ -1,0 +1,73 @@
+"""Solid body rotation with upwind DG1 and SSPRK3, on data raised by 1.
+
+The set-up and the error, ‖q − q₀‖ / ‖q₀‖ in L² against the interpolated start, are those of
+G-ADOPT's test of the vertex-based slope limiter.
+"""
+
+from common import WORLD, finish, integral, parse, picture, progress, value_range, with_values
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+
+from fpcontrol import BoundPreservingStep, LocalBounds, forms
+from shapes import three_bodies
+
+args = parse(
+    __doc__,
+    {"n": 16, "dt": 0.02, "end": 0.3},
+    n=(80, "squares per side"),
+    dt=(2 * np.pi / 1200, "time step"),
+    end=(2 * np.pi, "final time"),
+    bounds=("global", "global, for [1, 2], or local"),
+)
+if args.bounds not in ("global", "local"):
+    raise SystemExit("--bounds must be global or local")
+domain = mesh.create_unit_square(WORLD, args.n, args.n, diagonal=mesh.DiagonalType.left)
+V = fem.functionspace(domain, ("DG", 1))
+x, w = ufl.SpatialCoordinate(domain), ufl.TestFunction(V)
+velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5])
+
+# The flow brings in the value 1, so q − 1 has no inflow term.
+advection = assemble_matrix(fem.form(forms.advection_form(ufl.TrialFunction(V), w, velocity)))
+advection.assemble()
+mass, excess, load, rate = forms.MassSolver(V), fem.Function(V), fem.Function(V), fem.Function(V)
+
+
+def advance(q: fem.Function) -> None:
+    """One step of SSPRK3."""
+    start = q.x.array.copy()
+    for share in (0.0, 3 / 4, 1 / 3):
+        excess.x.array[:] = q.x.array - 1
+        advection.mult(excess.x.petsc_vec, load.x.petsc_vec)
+        mass.solve(load.x.petsc_vec, rate.x.petsc_vec)
+        q.x.array[:] += share * (start - q.x.array) + (1 - share) * args.dt * rate.x.array
+    q.x.scatter_forward()
+
+
+initial = fem.Function(V)
+initial.interpolate(lambda x: 1 + three_bodies(x))
+target, u, u_old, defects = initial.copy(), initial.copy(), initial.copy(), []
+bounds = LocalBounds(u_old) if args.bounds == "local" else (1.0, 2.0)
+step = BoundPreservingStep(V, bounds, solver=args.solver)
+for _ in progress(args.end / args.dt):
+    u_old.x.array[:] = u.x.array
+    advance(target)
+    advance(u)
+    defects.append(step.apply(u).mass_defect)
+
+target_error, error = (
+    np.sqrt(integral((q - initial) ** 2) / integral(initial**2)) for q in (target, u)
+)
+picture(args.out / "rotation_dg.png", {"unlimited": target, "corrected": u}, bounds=(1, 2))
+finish(
+    args.out,
+    target,
+    u,
+    with_values(u, u.x.array - target.x.array),
+    sum(defects),
+    target_error=target_error,
+    error=error,
+    undershoot=max(1 - value_range(u)[0], 0.0),
+)
