@@ -17,6 +17,8 @@ from fpcontrol.solvers.options import Options
 
 #: The distance to the optimum that every solver must reach, relative to the largest correction.
 GOAL = 1e-6
+# The best of a search over rho, alpha and scaling. OSQP's own rho takes 15 times the iterations.
+_OSQP_SETTINGS = {"rho": 2.5, "adaptive_rho": False, "verbose": False}
 
 
 @dataclass
@@ -45,12 +47,11 @@ class Outcome:
 class Osqp:
     """The sparse form ``min ½ pᵀLp`` with ``a ≤ L p ≤ b``, started from the last solution."""
 
-    _CHUNK, _LIMIT = 25, 20_000
+    _CHUNK, _LIMIT = 5, 20_000
 
-    def __init__(self, graph: FluxGraph, scale: float, **settings: Any) -> None:
+    def __init__(self, graph: FluxGraph, scale: float) -> None:
         self._mass, self._scale = graph.mass, scale
         self._laplacian = sparse.csr_matrix(graph.laplacian().getValuesCSR()[::-1]).tocsc()
-        self._settings = settings
         self._solver: Any = None
 
     def solve(self, stage: Stage) -> Outcome:
@@ -61,8 +62,8 @@ class Osqp:
         }
         if self._solver is None:
             self._solver = solver = osqp.OSQP()
-            matrix, settings = self._laplacian, self._settings
-            settings |= {"max_iter": self._CHUNK, "check_termination": 0, "verbose": False}
+            matrix = self._laplacian
+            settings = _OSQP_SETTINGS | {"max_iter": self._CHUNK, "check_termination": 0}
             solver.setup(
                 sparse.triu(matrix, format="csc"), 0 * self._mass, matrix, **bounds, **settings
             )

@@ -31,7 +31,7 @@ WORLD = MPI.COMM_WORLD
 def parse(
     description: str | None, quick: Mapping[str, Any], **parameters: tuple[Any, str]
 ) -> argparse.Namespace:
-    """Read the command line. Each parameter has a default and a help text."""
+    """Read the command line. Each parameter has a default, or a list of choices, and a text."""
     parser = argparse.ArgumentParser(
         description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -43,18 +43,13 @@ def parse(
         "--out", type=Path, default=Path("output", name), metavar="DIR", help="default: %(default)s"
     )
     parser.add_argument("--quick", action="store_true", help="a small case that takes seconds")
-    parser.add_argument(
-        "--solver", default="newton", choices=["newton", "tron", "bqnls", "lin-more"]
-    )
+    parameters["solver"] = ["newton", "tron", "bqnls", "lin-more"], "the step's solver"
     for key, (default, text) in parameters.items():
-        kind = type(default)
+        choices = default if isinstance(default, list) else None
+        default = choices[0] if choices else default
+        text = f"{text} (default: {default if choices else format(default, '.6g')})"
         parser.add_argument(
-            f"--{key}",
-            type=kind,
-            default=default,
-            help=f"{text} (default: {default:.6g})"
-            if kind is float
-            else f"{text} (default: {default})",
+            f"--{key}", type=type(default), default=default, choices=choices, help=text
         )
     if "--quick" in sys.argv:
         parser.set_defaults(**quick)

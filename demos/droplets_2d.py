@@ -13,6 +13,6 @@ args = parse(
     dt=(1e-4, "time step"),
     end=(0.1, "final time"),
     kappa=(2**-10, "square of the interface width"),
-    mobility=("constant", "constant, degenerate or biquadratic"),
+    mobility=(phase_field.MOBILITIES, "the mobility"),
 )
 phase_field.run(forms.project(two_squares, q1_space(args.n), lumped=True), args)

@@ -16,6 +16,6 @@ args = parse(
     dt=(5e-4, "time step"),
     end=(1.5, "final time"),
     kappa=(50**-2, "square of the interface width"),
-    mobility=("constant", "constant, degenerate or biquadratic"),
+    mobility=(phase_field.MOBILITIES, "the mobility"),
 )
 phase_field.run(forms.project(four_droplets, q1_space(args.n, 3), lumped=True), args)

@@ -8,6 +8,8 @@ from dolfinx import fem
 
 from fpcontrol import BoundPreservingStep, forms
 
+MOBILITIES = ["constant", "degenerate", "biquadratic"]
+
 
 def run(initial: fem.Function, args: argparse.Namespace) -> None:
     """Advance a field with and without the correction into [−1, 1], and write both."""

@@ -20,10 +20,8 @@ args = parse(
     n=(80, "squares per side"),
     dt=(2 * np.pi / 1200, "time step"),
     end=(2 * np.pi, "final time"),
-    bounds=("global", "global, for [1, 2], or local"),
+    bounds=(["global", "local"], "[1, 2], or the range of the last time level"),
 )
-if args.bounds not in ("global", "local"):
-    raise SystemExit("--bounds must be global or local")
 domain = mesh.create_unit_square(WORLD, args.n, args.n, diagonal=mesh.DiagonalType.left)
 V = fem.functionspace(domain, ("DG", 1))
 x, w = ufl.SpatialCoordinate(domain), ufl.TestFunction(V)

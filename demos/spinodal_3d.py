@@ -15,7 +15,7 @@ args = parse(
     dt=(1e-4, "time step"),
     end=(0.1, "final time"),
     kappa=(2**-10, "square of the interface width"),
-    mobility=("constant", "constant, degenerate or biquadratic"),
+    mobility=(phase_field.MOBILITIES, "the mobility"),
     seed=(1, "seed of the mixture"),
 )
 V = q1_space(args.n, 3)

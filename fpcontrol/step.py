@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Self
 
@@ -13,7 +12,7 @@ from petsc4py import PETSc
 
 from fpcontrol.bounds import Bounds, BoundsReader
 from fpcontrol.dirichlet import FixedNodes
-from fpcontrol.fields import node_reader
+from fpcontrol.fields import Reader, node_reader
 from fpcontrol.formulations import DensityTarget, PotentialL2
 from fpcontrol.graph import Discretization
 from fpcontrol.graph.periodic import Wrap
@@ -79,33 +78,35 @@ class BoundPreservingStep:
     ) -> None:
         _check_choice("on_infeasible", on_infeasible, POLICIES)
         _check_choice("enforce", enforce, ("everywhere", "nodes"))
-        if not (isinstance(rtol, numbers.Real) and 0 < rtol < 1):
+        if not (isinstance(rtol, float | np.floating) and 0 < rtol < 1):
             raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
         options = Options(petsc_options, petsc_options_prefix)
         make_objective = _objective_factory(objective)
         catalogue.check_choice(solver, make_objective, options)
 
-        self._discretization = discretization = Discretization(V, weight, periodic)
+        discretization = Discretization(V, weight, periodic)
+        self._discretization = discretization
         # In parallel, petsc4py frees what dropped steps owned only when asked on all ranks.
         PETSc.garbage_cleanup(V.mesh.comm)
-        self._policy, self._destroyed = on_infeasible, False
-        self._nodal = enforce == "nodes" and discretization.component.element.degree > 0
-        if self._nodal and not discretization.component.element.interpolation_is_identity:
+        self._policy = on_infeasible
+        self._destroyed = False
+        element = discretization.component.element
+        if enforce == "nodes" and element.degree > 0 and not element.interpolation_is_identity:
             raise ValueError("enforce='nodes' needs an element whose dofs are point values.")
-        self._nodal &= discretization.basis.bernstein
+        self._nodal = enforce == "nodes" and element.degree > 0 and discretization.basis.bernstein
         self._bounds = self._reader(bounds)
         self._fixed = FixedNodes(discretization, bcs)
-        self._previous = None
+        self._previous: Reader | None = None
         if isinstance(objective, PotentialL2) and objective.mu > 0:
             self._previous = node_reader(discretization, objective.previous, "previous", True)
 
-        graph, self._inside = discretization.graph, None
+        graph = discretization.graph
+        self._inside: Corrector | None = None
         if discretization.cell_graph is not None:
             if objective is not None:
                 raise ValueError("From DG degree 1 on, only the default objective is defined.")
-            self._inside = Corrector(
-                catalogue.create("newton", graph, options.nested("cell_")), rtol
-            )
+            algorithm = catalogue.create("newton", graph, options.nested("cell_"))
+            self._inside = Corrector(algorithm, rtol)
             graph = discretization.cell_graph
         self._corrector = Corrector(catalogue.create(solver, graph, options, make_objective), rtol)
 

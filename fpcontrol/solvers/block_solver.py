@@ -5,12 +5,12 @@ from petsc4py import PETSc
 
 from fpcontrol.solvers.flux_graph import FluxGraph
 from fpcontrol.solvers.kernels import Floats, Indices
-from fpcontrol.solvers.linalg import multiply
+from fpcontrol.solvers.linalg import as_vectors, multiply
 from fpcontrol.solvers.options import Options
 from fpcontrol.solvers.recycled import RecycledPreconditioner
 
 # Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
-_ITERATIONS_PER_DIGIT = {True: 0.7, False: 1.3}
+_ITERATIONS_PER_DIGIT = {True: 0.2, False: 1.3}
 _PATIENCE = 20
 _MAX_ITERATIONS = 500
 
@@ -26,76 +26,89 @@ class BlockSolver:
         self.preconditioner = RecycledPreconditioner(graph, options)
         self._matrix: PETSc.Mat | None = None
         self._nodes: Indices = np.empty(0, np.int32)
-        self._size = self._lost = self._rebuild_cost = 0.0
-        self._shifted = False
+        self._shift: Floats | None = None
+        self._size = self._covered = self._lost = 0.0
+        self._own_ksp = not options.any_under("ksp_", "pc_")
         self.iterations = 0
 
     def select(self, ksp: PETSc.KSP, nodes: Indices, shift: Floats | None = None) -> None:
         """Make ``L`` on these nodes, plus a diagonal ``shift``, the operator. Collective."""
-        exchange, shifted = self._graph.exchange, shift is not None
-        reusable = self._matrix is not None and not (shifted or self._shifted)
-        if reusable and not exchange.any(not np.array_equal(nodes, self._nodes)):
-            return
-        self._forget_matrix(ksp)
-        if shifted or self._shifted:
+        if shift is not None or self._shift is not None:
             self.preconditioner.release()
-        self._nodes, self._shifted = nodes, shifted
-        self._matrix, enclosed = self._graph.block(nodes)
-        if shift is not None:
-            diagonal = PETSc.Vec().createWithArray(shift, comm=self._graph.comm)
-            self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-            diagonal.destroy()
-        ksp.setOperators(self._matrix)
-        covered = self.preconditioner.follow(self._matrix, nodes)
-        size, uncovered = exchange.sum(len(nodes), enclosed - covered)
-        direct = self.preconditioner.factorizes(size)
-        self._rebuild_cost = min(40.0, 5 + size**0.5 / 4) if direct else 25.0
-        self._size = size
-        # Gauss-Seidel alone is slow on a thick region.
-        if shifted or uncovered > 0.25 * size:
-            self._lost = np.inf
+        elif not self._graph.exchange.any(not np.array_equal(nodes, self._nodes)):
+            return
+        ksp.reset()
+        self._forget_matrix()
+        self._nodes, self._shift = nodes, shift
+        self._size, self._covered = self.preconditioner.follow(nodes)
 
-    def solve(self, ksp: PETSc.KSP, rhs: Floats, rtol: float, atol: float) -> tuple[Floats, float]:
-        """The solution, and an estimate of its error in the energy norm. Collective."""
-        comm, preconditioner = self._graph.comm, self.preconditioner
-        solution = np.zeros(len(rhs))
-        vectors = [PETSc.Vec().createWithArray(array, comm=comm) for array in (rhs, solution)]
-        recycling = ksp.getPC().getType() == "python"
-        if recycling and self._lost > self._rebuild_cost:
-            self._rebuild()
-        for patient in (not recycling or preconditioner.fresh, True):
-            ksp.setTolerances(rtol, atol, max_it=_MAX_ITERATIONS if patient else _PATIENCE)
-            ksp.setConvergenceHistory(2, reset=True)
-            ksp.solve(*vectors)
-            reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
-            self.iterations += iterations
-            if reason > 0 or patient:
-                break
-            self._rebuild()
-        for vector in vectors:
-            vector.destroy()
+    def _operator(self) -> PETSc.Mat:
+        """The block as a matrix, which a direct solve does without."""
+        if self._matrix is None:
+            graph = self._graph
+            self._matrix, enclosed = graph.block(self._nodes)
+            if self._shift is not None:
+                with as_vectors(graph.comm, self._shift) as (diagonal,):
+                    self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+            # Gauss-Seidel alone is slow on a thick region.
+            thick = graph.exchange.sum(enclosed)[0] - self._covered > 0.25 * self._size
+            if thick or self._shift is not None:
+                self._lost = np.inf
+        return self._matrix
+
+    def solve(
+        self, ksp: PETSc.KSP, rhs: Floats, rtol: float, atol: float, direct: bool = False
+    ) -> tuple[Floats, float]:
+        """The solution, and an estimate of its error in the energy norm. Collective.
+
+        With ``direct``, an exact factor may stand in for the KSP. The estimate is then infinite.
+        """
+        preconditioner, recycling = self.preconditioner, ksp.getPC().getType() == "python"
+        if recycling and not preconditioner.fresh:
+            self._operator()
+            factorizes = preconditioner.factorizes(self._size)
+            if self._lost > (min(40.0, self._size**0.5 / 4) if factorizes else 25.0):
+                self._rebuild()
+        exact = recycling and preconditioner.fresh and preconditioner.direct
+        if direct and exact and self._own_ksp and preconditioner.inner:
+            self.iterations += 1
+            return preconditioner.inner.solve(rhs), np.inf
+        return self._iterate(ksp, rhs, rtol, atol, recycling)
+
+    def _iterate(
+        self, ksp: PETSc.KSP, rhs: Floats, rtol: float, atol: float, recycling: bool
+    ) -> tuple[Floats, float]:
+        preconditioner, solution = self.preconditioner, np.zeros(len(rhs))
+        ksp.setOperators(self._operator())
+        with as_vectors(self._graph.comm, rhs, solution) as vectors:
+            for patient in (not recycling or preconditioner.fresh, True):
+                ksp.setTolerances(rtol, atol, max_it=_MAX_ITERATIONS if patient else _PATIENCE)
+                ksp.setConvergenceHistory(2, reset=True)
+                ksp.solve(*vectors)
+                reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+                self.iterations += iterations
+                if reason > 0 or patient:
+                    break
+                self._rebuild()
         error = ksp.getResidualNorm()
         if not preconditioner.fresh and iterations and error > 0:
             digits = np.log10(ksp.getConvergenceHistory()[0] / error)
-            self._lost += max(
-                0.0, iterations - digits * _ITERATIONS_PER_DIGIT[preconditioner.direct]
-            )
+            expected = digits * _ITERATIONS_PER_DIGIT[preconditioner.direct]
+            self._lost += max(0.0, iterations - expected)
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
             return np.zeros(len(rhs)), np.inf
         return solution, error
 
     def multiply(self, values: Floats) -> Floats:
         """The product with the current operator. Collective."""
-        assert self._matrix is not None
-        return multiply(self._matrix, values)
+        return multiply(self._operator(), values)
 
     def _rebuild(self) -> None:
-        self.preconditioner.rebuild(self._nodes, self._size)
+        self.preconditioner.rebuild(self._nodes, self._size, self._operator(), self._shift)
+        self._covered = self._size
         self._lost = 0.0
 
-    def _forget_matrix(self, ksp: PETSc.KSP | None) -> None:
-        if ksp is not None:
-            ksp.reset()
+    def _forget_matrix(self) -> None:
         if self._matrix is not None:
             self._matrix.destroy()
         self._matrix = None
@@ -103,4 +116,4 @@ class BlockSolver:
     def release(self) -> None:
         """Free the PETSc objects. Collective."""
         self.preconditioner.release()
-        self._forget_matrix(None)
+        self._forget_matrix()

@@ -211,16 +211,17 @@ int32_t list_active(const Graph *g, const Box *box, const Dual *d, int32_t *node
   return count;
 }
 
-/* What a Newton step left wrong, apart from the error of its linear solve.
-   sums = {mass out of place}
+/* What a Newton step left wrong.
+   sums = {mass out of place because of the sides, and because of the linear solve}
    maxima = {largest correction, 1 / smallest mass, largest potential of the wrong sign} */
 void measure(const Graph *g, const Box *box, const Dual *d, double *sums, double *maxima) {
   const double *p = d->potential;
-  double misplaced = 0, correction = 0, lightest = INFINITY, wrong_sign = 0;
+  double misplaced = 0, unsolved = 0, correction = 0, lightest = INFINITY, wrong_sign = 0;
   WATCHED(i) {
     double a = LOWER(i), b = UPPER(i), held;
     if (d->side[i]) {
       held = d->side[i] > 0 ? a : b;
+      unsolved += fabs(held - inflow(g, p, i));
       if (d->side[i] * p[i] < 0) {
         if (b - a < g->degree[i] * fabs(p[i])) misplaced += b - a;
         else wrong_sign = larger(wrong_sign, fabs(p[i]));
@@ -238,7 +239,7 @@ void measure(const Graph *g, const Box *box, const Dual *d, double *sums, double
     }
     correction = larger(correction, fabs(held) / g->mass[i]);
   }
-  sums[0] = misplaced;
+  sums[0] = misplaced, sums[1] = unsolved;
   maxima[0] = correction, maxima[1] = 1 / lightest, maxima[2] = wrong_sign;
 }
 

@@ -150,14 +150,15 @@ class DualState:
         self.side[freed] = 0
         self.share()
 
-    def measure(self) -> Estimate:
-        """The error that the choice of sides has left after a Newton step."""
-        sums, maxima = np.empty(1), np.empty(3)
+    def measure(self) -> tuple[Estimate, float]:
+        """After a Newton step: the error of the sides, and a bound on that of the linear solve."""
+        sums, maxima = np.empty(2), np.empty(3)
         self._lib.measure(*self._all, pointer(sums), pointer(maxima))
-        misplaced = float(self._exchange.reduce(sums)[0])
+        misplaced, unsolved = self._exchange.reduce(sums).tolist()
         correction, inverse_mass, wrong_sign = self._exchange.reduce(maxima, MPI.MAX).tolist()
         inverse_mass = inverse_mass or 1.0
-        return Estimate(misplaced * inverse_mass + wrong_sign, correction, 1 / inverse_mass)
+        sides = Estimate(misplaced * inverse_mass + wrong_sign, correction, 1 / inverse_mass)
+        return sides, unsolved * inverse_mass
 
     def values(self) -> tuple[Indices, Floats]:
         """The visited nodes and their corrected values."""

@@ -93,6 +93,7 @@ class DualNewton(Algorithm):
         state, scale, ksp = self._state, self._problem.violation, tao.getKSP()
         forcing = 0.0 if self._hit_rate > 0.3 else _LOOSE_SOLVE
         errors: list[float] = []
+        settled = False
         while not tao.getConvergedReason():
             far_and_slow = len(errors) > 3 and errors[-1] > max(errors[-4] / 4, 10.0)
             if far_and_slow or len(errors) == _MAX_NEWTON_STEPS:
@@ -103,12 +104,15 @@ class DualNewton(Algorithm):
             goal = 0.8 * tao.getTolerances()[0] * self._estimate.correction
             with phase("FPBlockSolve"):
                 self._linear.select(ksp, nodes)
-                step, error = self._linear.solve(ksp, residual / scale, forcing, goal / per_energy)
+                # Sides that have settled need only refinement, whose error the KSP can measure.
+                step, error = self._linear.solve(
+                    ksp, residual / scale, forcing, goal / per_energy, direct=not settled
+                )
             start, step = state.potential.take(nodes), step * scale
             state.potential[nodes] = start + step
             state.share()
-            sides = state.measure()
-            self._record(tao, replace(sides, error=sides.error + error * per_energy))
+            sides, unsolved = state.measure()
+            self._record(tao, replace(sides, error=sides.error + min(error * per_energy, unsolved)))
             settled = sides.error < goal / 4
             if not errors:
                 self._hit_rate += (settled - self._hit_rate) / 4

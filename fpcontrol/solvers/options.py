@@ -38,6 +38,10 @@ class Options:
     def __contains__(self, name: str) -> bool:
         return name in self._values
 
+    def any_under(self, *prefixes: str) -> bool:
+        """Whether some option's name starts with one of these."""
+        return any(name.startswith(prefixes) for name in self._values)
+
     def get(self, name: str) -> Any:
         """The value of an option, or None."""
         return self._values.get(name)

@@ -1,0 +1,90 @@
+"""Each demo's quick case leaves its bounds without the step, and keeps them with it."""
+
+import json
+import os
+import sys
+
+import numpy as np
+import pytest
+import pyvista
+from launch import ROOT, python, run
+
+BOUNDS = {
+    "quickstart": (0, 1),
+    "remap": (0, 1),
+    "solid_body_rotation": (0, 1),
+    "mass_spreading": (0, 1),
+    "droplets_2d": (-1, 1),
+    "droplets_3d": (-1, 1),
+    "spinodal_3d": (-1, 1),
+    "cahn_hilliard_mixed": (0, 1),
+    "diffusion_trapping": (0, 6e25),
+    "rotation_dg": (1, 2),
+}
+RUN_DEMO = ROOT / "docker/run-demo"
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def quick_run(tmp_path_factory):
+    root = tmp_path_factory.mktemp("demos")
+
+    def folder(name):
+        if not (root / name).exists():
+            python(ROOT / "demos" / f"{name}.py", "--quick", "--out", root / name)
+        return root / name
+
+    return folder
+
+
+@pytest.mark.parametrize("name", BOUNDS)
+def test_quick_case(name, quick_run):
+    folder, (lower, upper) = quick_run(name), BOUNDS[name]
+    found = summary(folder)
+    low, high = found.get("target_extremes", found["target_range"])
+    assert low < lower or high > upper
+    low, high = found.get("extremes", found["range"])
+    # The lumped projection that some start from is within bounds only to round-off.
+    assert lower <= low < high <= upper * (1 + 1e-14)
+    assert abs(found["mass_defect"]) < 1e-11
+    assert found["difference_range"][0] < found["difference_range"][1]
+    grid = pyvista.read(folder / "optimum.pvd")[0]
+    assert list(grid.get_data_range("optimum")) == pytest.approx(found["range"])
+    pictures = [pyvista.read(path).active_scalars for path in folder.glob("*.png")]
+    assert pictures or name == "diffusion_trapping"
+    assert all(len(np.unique(pixels[::7], axis=0)) > 50 for pixels in pictures)
+
+
+def test_help_and_a_mistyped_option():
+    assert "--mobility" in python(ROOT / "demos/droplets_2d.py", "--help").stdout
+    assert "--steps" in python(ROOT / "demos/remap.py", "--steps", "3", status=2).stderr
+
+
+def test_the_docker_entry_lists_the_demos(tmp_path):
+    lines = run(RUN_DEMO, cwd=tmp_path).stdout.splitlines()
+    assert {line.split()[0] for line in lines if line.startswith("  ")} == set(BOUNDS)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [(["shapes"], "no demo named shapes"), (["--ranks", "0", "remap"], "positive whole number")],
+)
+def test_the_docker_entry_refuses(arguments, message, tmp_path):
+    assert message in run(RUN_DEMO, *arguments, cwd=tmp_path, status=2).stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the script is for the image")
+def test_two_ranks_give_the_same_files_to_the_folders_owner(tmp_path, quick_run):
+    owner = os.getuid() or 4321
+    os.chown(tmp_path, owner, -1)
+    run(RUN_DEMO, "--ranks", 2, "remap", "--quick", cwd=tmp_path)
+    parallel, serial = tmp_path / "remap", quick_run("remap")
+    assert len(list(parallel.glob("optimum*.vtu"))) == 2
+    assert {path.stat().st_uid for path in tmp_path.rglob("*")} == {owner}
+    for key in ("target_range", "range", "difference_range"):
+        assert summary(parallel)[key] == pytest.approx(summary(serial)[key], abs=1e-6)
+    first, second = (pyvista.read(f / "difference.png").active_scalars for f in (parallel, serial))
+    assert np.abs(first.astype(int) - second).mean() < 0.1

@@ -1,0 +1,51 @@
+"""What importing the package needs, and says when that is missing."""
+
+import ast
+
+import pytest
+from launch import ROOT, python, run
+
+
+def test_it_works_as_the_first_import_and_without_pyvista():
+    code = "import fpcontrol, fpcontrol.forms, sys; print('pyvista' in sys.modules)"
+    assert python("-c", code).stdout.strip() == "False"
+
+
+@pytest.mark.parametrize(
+    "module, stand_in, messages",
+    [
+        ("dolfinx", "None", ["needs DOLFINx 0.11", "[binary]"]),
+        ("mpi4py", "None", ["needs DOLFINx 0.11"]),
+        ("dolfinx", "types.SimpleNamespace(__version__='0.9.0')", ["Found DOLFINx 0.9.0"]),
+        ("pyvista", "None", ["pip install pyvista"]),
+    ],
+)
+def test_a_missing_package_is_explained(module, stand_in, messages):
+    code = f"import sys, types; sys.modules[{module!r}] = {stand_in}; import fpcontrol.plot"
+    last_line = python("-c", code, status=1).stderr.splitlines()[-1]
+    assert all(message in last_line for message in ["ImportError", *messages])
+
+
+def test_a_missing_compiler_is_explained(tmp_path):
+    code = "from fpcontrol.solvers.kernels import MPI, load; load(MPI.COMM_WORLD)"
+    result = python("-c", code, status=1, CC="no-such-compiler", XDG_CACHE_HOME=str(tmp_path))
+    assert "needs a C compiler" in result.stderr
+
+
+def test_set_up_without_a_usable_python_says_what_to_install(tmp_path):
+    script = ROOT / "scripts/prepare-venv"
+    result = run(script, "test", status=1, PYTHON="false", VENV=str(tmp_path / "venv"))
+    assert "Python 3.12 or later" in result.stderr
+
+
+def test_the_solvers_know_nothing_of_finite_elements():
+    nodes = [
+        node
+        for path in (ROOT / "fpcontrol/solvers").glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+    ]
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    modules |= {a.name for node in nodes if isinstance(node, ast.Import) for a in node.names}
+    assert not {module.split(".")[0] for module in modules} & {"dolfinx", "basix", "ufl"}
+    own = {module.split(".")[1] for module in modules if module.startswith("fpcontrol")}
+    assert own == {"solvers", "errors", "report"}
