@@ -1,5 +1,6 @@
 """BoundPreservingStep: reads the field, calls a solver, writes it back."""
 
+import contextlib
 import functools
 import logging
 from collections.abc import Iterable, Mapping
@@ -12,6 +13,7 @@ from petsc4py import PETSc
 
 from fpcontrol.bounds import Bounds, BoundsReader
 from fpcontrol.dirichlet import FixedNodes
+from fpcontrol.errors import InfeasibleBoundsError
 from fpcontrol.fields import Reader, node_reader
 from fpcontrol.formulations import DensityTarget, PotentialL2
 from fpcontrol.graph import Discretization
@@ -133,22 +135,14 @@ class BoundPreservingStep:
         index, array = discretization.component.locate_unknown(u), u.x.array
         reader = self._bounds if bounds is None else self._reader(bounds)
         self._corrector.forget()
-        with phase("FPCheckBounds"):
-            given = array[index]
-            dofs = basis.join_seam(given, discretization.graph.exchange)
-            box, outer = self._box(dofs, reader)
-            violation = largest_violation(discretization.graph, box)
-
-        report, changed, values = Report(), np.empty(0, np.intp), np.empty(0)
-        if violation or self._previous:
-            hard = outer if reader.local and self._policy == "raise" else None
-            correction = self._correct(
-                box, violation, Limits(self._policy, self._fixed.nodes, hard)
-            )
-            report, (changed, values) = (
-                correction.report,
-                basis.changed_dofs(box.target, correction),
-            )
+        given = array[index]
+        dofs = basis.join_seam(given, discretization.graph.exchange)
+        outcome = None
+        if self._nodal:
+            # The nodal box can be too tight for a mass that fits. The plain one then serves.
+            with contextlib.suppress(InfeasibleBoundsError):
+                outcome = self._changes(dofs, reader, "raise", nodal=True)
+        report, changed, values = outcome or self._changes(dofs, reader, self._policy, nodal=False)
         if dofs is not given:
             array[index] = dofs
         array[changed if isinstance(index, slice) else index[changed]] = values
@@ -158,12 +152,27 @@ class BoundPreservingStep:
             _log.log(logging.WARNING if warn else logging.INFO, "%s: %s", u.name, report)
         return report
 
-    def _box(self, dofs: Floats, reader: BoundsReader) -> tuple[Box, tuple[Floats, Floats]]:
+    def _changes(
+        self, dofs: Floats, reader: BoundsReader, policy: str, nodal: bool
+    ) -> tuple[Report, np.ndarray, Floats]:
+        """The report, the dofs that change, and their values."""
+        with phase("FPCheckBounds"):
+            box, outer = self._box(dofs, reader, nodal)
+            violation = largest_violation(self._discretization.graph, box)
+        if not (violation or self._previous):
+            return Report(), np.empty(0, np.intp), np.empty(0)
+        hard = outer if reader.local and policy == "raise" else None
+        correction = self._correct(box, violation, Limits(policy, self._fixed.nodes, hard))
+        return correction.report, *self._discretization.basis.changed_dofs(box.target, correction)
+
+    def _box(
+        self, dofs: Floats, reader: BoundsReader, nodal: bool
+    ) -> tuple[Box, tuple[Floats, Floats]]:
         """The target and its bounds at the nodes, and the global part of those bounds."""
         basis = self._discretization.basis
         bounds, outer = reader.read()
         box = Box(basis.to_nodes(dofs), *bounds)
-        if self._nodal:
+        if nodal:
             box = nodal_box(self._discretization, box, dofs)
             outer = box.lower, box.upper
         box = self._fixed.pin(box, outer)

@@ -227,3 +227,13 @@ def test_bounds_at_nodes(family):
     assert integral(u, V.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
     with pytest.raises(ValueError, match="enforce='everywhere'"):
         step.apply(u, LocalBounds(touching))
+
+
+@pytest.mark.parametrize("family", ["Lagrange", "DG"])
+def test_bounds_at_nodes_take_a_field_that_clipping_would_overfill(family):
+    V = space(unit_mesh("triangle", 3), family, 3)
+    u = field(V, lambda x: np.sin(40 * x[0] + 23 * x[1] ** 2))
+    u.x.array[:] += 0.01 - integral(u, V.mesh)
+    BoundPreservingStep(V, (0, None), enforce="nodes").apply(u)
+    assert gather(u).min() >= -1e-14
+    assert integral(u, V.mesh) == pytest.approx(0.01, rel=1e-12)

@@ -75,3 +75,35 @@ def test_agreement_with_an_outside_solver(seed, solver):
     reference.assert_optimal(
         M, target, gather(correct(V, target, lower, upper, solver)[0]), lower, upper
     )
+
+
+@pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 3])
+def test_one_step_through_unrelated_problems(seed):
+    V, M, target, lower, upper, rng = random_problem(2000 + seed)
+    m, step = M.sum(axis=1), BoundPreservingStep(V, (scatter(V, lower), scatter(V, upper)))
+    for size in (0.01, 0.01, 3, 0.01, 0.1):
+        kick = size * rng.normal(size=len(m))
+        target = target + kick - m @ kick / m.sum()
+        step.apply(u := scatter(V, target))
+        reference.assert_stationary(M, target, gather(u), gather(step.potential()), lower, upper)
+
+
+@pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 3])
+def test_cells_that_are_full_to_round_off(seed):
+    """Narrow bounds far from zero, in which the mean of each cell leaves almost no choice."""
+    rng = np.random.default_rng(seed)
+    V = fem.functionspace(warped_mesh(CELLS[1 + seed % 2], 12), ("DG", 1))
+    shape = V.dofmap.index_map.size_global // V.element.space_dimension, V.element.space_dimension
+    m = mass_matrix(V).sum(axis=1).reshape(shape)
+    step = BoundPreservingStep(V, (None, None))
+    for _ in range(6):
+        size = 10 ** rng.uniform(-8, 0, (shape[0], 1))
+        width = size * 10 ** rng.uniform(-3, 0, size.shape)
+        kick = size * rng.normal(size=shape)
+        kick -= (m * kick).sum(axis=1, keepdims=True) / m.sum(axis=1, keepdims=True)
+        target = 1 + kick + width * rng.choice([0, 1e-9, 0.5, 1], size.shape)
+        bounds = scatter(V, np.ones(m.size)), scatter(V, (1 + width + 0 * m).ravel())
+        step.apply(u := scatter(V, target.ravel()), bounds)
+        result = gather(u).reshape(shape)
+        assert (result >= 1).all() and (result <= 1 + width).all()
+        assert np.abs((m * (result - target)).sum(axis=1) / m.sum(axis=1)).max() < 1e-13

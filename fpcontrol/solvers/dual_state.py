@@ -136,19 +136,35 @@ class DualState:
             self._ground(nodes[full[pieces.label[nodes]]])
 
     def _ground(self, nodes: Indices) -> None:
-        """Free the node of each piece that is nearest to it, and shift the potential to match."""
+        """Shift the potential of each piece to its least energy, and free a node at its zero."""
         pieces, box, potential = self._graph.pieces, self._box, self.potential
-        width = box.upper[nodes] - box.lower[nodes]
-        # One-sided bounds have an infinite width, which would make all nodes tie.
-        width[np.isinf(width)] = self._exchange.largest(potential[nodes]) or 1.0
-        with np.errstate(over="ignore"):
-            keys = np.divide(
-                np.abs(potential[nodes]), width, out=np.full(len(nodes), np.inf), where=width > 0
-            )
-        freed = pieces.argmin(keys, nodes)
-        potential[nodes] -= pieces.sum(potential[freed], pieces.label[freed])[pieces.label[nodes]]
-        self.side[freed] = 0
+        potential[nodes] -= self._balancing_level(nodes)[pieces.label[nodes]]
+        at_zero = potential[nodes] == 0
+        self.side[nodes] = np.where(at_zero, self.side[nodes], np.sign(potential[nodes]))
+        nodes = nodes[at_zero]
+        self.side[pieces.argmin(box.lower[nodes] - box.upper[nodes], nodes)] = 0
         self.share()
+
+    def _balancing_level(self, nodes: Indices) -> Floats:
+        """For each piece, the least potential at which its mass fits, by bisection.
+
+        Nodes above a level lie on their lower bound, and the others on their upper one.
+        """
+        graph, box = self._graph, self._box
+        pieces, potential, labels = graph.pieces, self.potential[nodes], graph.pieces.label[nodes]
+        least, most = (
+            graph.mass[nodes] * (b[nodes] - box.target[nodes]) for b in (box.lower, box.upper)
+        )
+        left, left_labels = potential, labels
+        while True:
+            low, high = pieces.least(left, left_labels), -pieces.least(-left, left_labels)
+            if not self._exchange.any((low < high).any()):
+                return low
+            with np.errstate(invalid="ignore"):
+                level = np.where((low + high) / 2 < high, (low + high) / 2, low)
+            fits = pieces.sum(np.where(potential > level[labels], least, most), labels) >= 0
+            keep = (left <= level[left_labels]) == (fits | (low == high))[left_labels]
+            left, left_labels = left[keep], left_labels[keep]
 
     def measure(self) -> tuple[Estimate, float]:
         """After a Newton step: the error of the sides, and a bound on that of the linear solve."""

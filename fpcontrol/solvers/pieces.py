@@ -67,13 +67,17 @@ class Pieces:
         """This rank's share of a sum over all pieces: rank 0 counts the shared ones."""
         return float(by_piece[self.shared if self._exchange.comm.rank else 0 :].sum())
 
+    def least(self, values: Floats, labels: Indices) -> Floats:
+        """The minimum over each piece of values at nodes with these labels."""
+        least = np.full(self.count, np.inf)
+        np.minimum.at(least, labels, values)
+        return self.reduce(least, MPI.MIN)
+
     def argmin(self, keys: Floats, nodes: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """Those of ``nodes`` that hold the least key of their piece: one in each piece."""
         for _ in range(2):
             labels = self.label[nodes]
-            least = np.full(self.count, np.inf)
-            np.minimum.at(least, labels, keys)
-            nodes = nodes[keys == self.reduce(least, MPI.MIN)[labels]]
+            nodes = nodes[keys == self.least(keys, labels)[labels]]
             # The second round breaks ties.
             keys = nodes + float(self._first)
         return nodes
