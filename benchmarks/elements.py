@@ -38,7 +38,7 @@ def orders() -> None:
     """The L² order of a corrected projection, from 64² to 128² squares split into triangles."""
     cases = {
         "uncorrected": (_touching, None),
-        "inside": (lambda x: 0.001 + 0.998 * _touching(x), "everywhere"),
+        "inside": (lambda x: 0.01 + 0.98 * _touching(x), "everywhere"),
         "touching": (_touching, "everywhere"),
         "touching, at nodes": (_touching, "nodes"),
     }
