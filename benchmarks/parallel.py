@@ -52,7 +52,11 @@ def _counted(step: BoundPreservingStep, run: Callable[[], list[Report]]) -> list
     reports = run()
     iterations = np.mean([(r.iterations, r.linear_iterations) for r in reports], axis=0)
     flops = WORLD.allgather(spent[2])
-    return [*iterations, *spent[:2] / len(reports), max(flops) / np.mean(flops) if any(flops) else 1.0]
+    return [
+        *iterations,
+        *spent[:2] / len(reports),
+        max(flops) / np.mean(flops) if any(flops) else 1.0,
+    ]
 
 
 def _rotation() -> list[float]:
