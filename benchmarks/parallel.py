@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from measure import WORLD, Rows, interpolated, run_parts, table
+from measure import WORLD, Rows, Unit, interpolated, median_time, run_parts, table, timed
 
 import numpy as np
 from dolfinx import fem
@@ -78,9 +78,18 @@ def _one_cluster() -> list[float]:
     return _counted(step, lambda: [step.apply(u)])
 
 
-def _remap_seconds(n: int, dim: int) -> float:
-    problem = remap_problem(n, dim)
-    return float(np.median([cold_call(*problem)[0] for _ in range(3)]))
+def _remap_seconds(n: int, dim: int) -> list[float]:
+    target, bounds = remap_problem(n, dim)
+    unit = Unit(target.function_space)
+    runs = [(cold_call(target, bounds)[0], timed(unit.solve)[0]) for _ in range(3)]
+    return np.median(runs, axis=0).tolist()
+
+
+def _rotation_seconds(n: int, dim: int) -> list[float]:
+    rotation = Rotation(n)
+    log = rotation.reports(BoundPreservingStep(rotation.V, rotation.bounds), 4)
+    stage = float(np.mean([seconds for seconds, _ in log[2:]]))
+    return [stage, median_time(Unit(rotation.V).solve, 3)]
 
 
 def counts() -> None:
@@ -92,14 +101,20 @@ def counts() -> None:
 
 
 def speed_up() -> None:
-    """The cold remap at a million unknowns."""
+    """At a million unknowns. The unit's own speed-up shows what the machine allows."""
+    cases = [
+        ("rotation stage", _rotation_seconds, 1000, 2),
+        ("cold remap", _remap_seconds, 1000, 2),
+        ("cold remap", _remap_seconds, 99, 3),
+    ]
 
     def rows() -> Rows:
-        for n, dim in [(1000, 2), (99, 3)]:
-            one, two = (_on_ranks(count, _remap_seconds, n, dim) for count in (1, 2))
-            yield [f"{n}^{dim}", one, two, one / two]
+        for name, job, n, dim in cases:
+            one, two = (_on_ranks(count, job, n, dim) for count in (1, 2))
+            yield [f"{name}, {n}^{dim}", one[0], two[0], *np.divide(one, two)]
 
-    table("Two ranks against one", ["mesh", "1 rank, s", "2 ranks, s", "speed-up"], rows())
+    header = ["problem", "1 rank, s", "2 ranks, s", "speed-up", "speed-up of the unit"]
+    table("Two ranks against one", header, rows())
 
 
 if __name__ == "__main__":

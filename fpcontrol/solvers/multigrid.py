@@ -42,7 +42,9 @@ class BlockMultigrid:
         self._pc = pc = PETSc.PC().create(graph.comm)
         pc.setOptionsPrefix(options.prefix + "block_")
         pc.setOperators(matrix)
-        with options.applied(gamg_options("block_")):
+        # A squared graph saves a few iterations, but in 3D doubles a set-up that is often redone.
+        defaults = gamg_options("block_") | {"block_pc_gamg_aggressive_square_graph": False}
+        with options.applied(defaults):
             pc.setFromOptions()
             pc.setUp()
             pc.setUpOnBlocks()
@@ -50,9 +52,10 @@ class BlockMultigrid:
     def follow(self, nodes: Indices) -> int:
         """Solve on these nodes from now on. Returns how many of them here are covered."""
         position = self._position.take(nodes)
-        self._here = np.flatnonzero(position >= 0)
-        self._there = position.take(self._here).astype(np.intp)
-        return len(self._here)
+        # Both lists of nodes are sorted, so two masks pair them up.
+        self._here, self._there = position >= 0, np.zeros(self._vectors[0].local_size, bool)
+        self._there[position[self._here]] = True
+        return int(np.count_nonzero(self._here))
 
     def solve(self, rhs: Floats) -> Floats:
         """An approximate solution on the covered nodes, and zero on the others."""

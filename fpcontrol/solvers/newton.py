@@ -99,6 +99,7 @@ class DualNewton(Algorithm):
             if far_and_slow or len(errors) == _MAX_NEWTON_STEPS:
                 return False
             nodes, residual = state.active()
+            residual /= scale
             # An error e in the energy norm moves a value by at most e / sqrt(m).
             per_energy = scale / np.sqrt(self._estimate.lightest)
             goal = 0.8 * tao.getTolerances()[0] * self._estimate.correction
@@ -106,7 +107,7 @@ class DualNewton(Algorithm):
                 self._linear.select(ksp, nodes)
                 # Sides that have settled need only refinement, whose error the KSP can measure.
                 step, error = self._linear.solve(
-                    ksp, residual / scale, forcing, goal / per_energy, direct=not settled
+                    ksp, residual, forcing, goal / per_energy, direct=not settled
                 )
             start, step = state.potential.take(nodes), step * scale
             state.potential[nodes] = start + step
@@ -124,6 +125,8 @@ class DualNewton(Algorithm):
                 self._estimate = replace(self._estimate, correction=sides.correction)
             else:
                 self._descend(nodes, start, step, predict=errors[-1] > 1)
+            # The next solve is the peak of memory.
+            del start, step
         return True
 
     def _descend(self, nodes: Indices, start: Floats, step: Floats, predict: bool) -> None:
