@@ -10,10 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fpcontrol.component import Component
 from fpcontrol.expressions import as_scalar_expression
 from fpcontrol.graph import Discretization
-from fpcontrol.solvers.exchange import Exchange
 from fpcontrol.solvers.kernels import Floats
 
 Reader = Callable[[], Floats]
@@ -33,7 +31,7 @@ def node_reader(discretization: Discretization, source: Any, name: str, largest:
     if isinstance(source, fem.Constant) and not source.ufl_shape:
         return _Uniform(lambda: source.value, size)
     expression = as_scalar_expression(source, component.space.mesh, name)
-    evaluate = _Evaluated(component, expression, largest)
+    evaluate = _Evaluated(discretization, expression, largest)
     return lambda: to_nodes(evaluate())
 
 
@@ -50,12 +48,10 @@ class _Uniform:
 class _Evaluated:
     """Interpolation that does not depend on the order of cells, or on the partition."""
 
-    def __init__(self, component: Component, expression: Any, largest: bool) -> None:
-        self._component, self._sign = component, 1.0 if largest else -1.0
+    def __init__(self, discretization: Discretization, expression: Any, largest: bool) -> None:
+        self._component = component = discretization.component
+        self._exchange, self._sign = discretization.dof_exchange, 1.0 if largest else -1.0
         self._expression = fem.Expression(expression, component.element.points, component.comm)
-        dofs = component.space.dofmap.index_map
-        ranges = np.array([0, *component.comm.allgather(dofs.local_range[1])])
-        self._exchange = Exchange(component.comm, ranges, dofs.ghosts)
 
     def __call__(self) -> Floats:
         component, space = self._component, self._component.space

@@ -53,9 +53,12 @@ def save(
             ``"cut"`` through the centre.
         bounds: The range of the colours; values below it are black, and those above it red.
     """
-    plotter = pyvista.Plotter(
-        off_screen=True, shape=(1, len(panels)), window_size=(560 * len(panels), 520), border=False
-    )
+    size = 560 * len(panels), 520
+    # Without a screen, VTK warns before it falls back to a renderer that needs none.
+    with pyvista.vtk_verbosity("error"):
+        plotter = pyvista.Plotter(
+            off_screen=True, shape=(1, len(panels)), window_size=size, border=False
+        )
     for column, (title, pieces) in enumerate(panels.items()):
         grid = pyvista.merge(list(pieces), merge_points=False)
         low, high = grid.get_data_range("u")

@@ -5,9 +5,10 @@ import weakref
 from pathlib import Path
 
 import pytest
+import ufl
 
 from cases import SOLVERS, WORLD, field, p1, warped_mesh
-from fpcontrol import BoundPreservingStep
+from fpcontrol import BoundPreservingStep, forms
 
 needs_proc = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
 
@@ -38,6 +39,20 @@ def test_memory_is_flat_over_10000_calls():
         step.apply(u)
 
     assert growth(call, 500, 10_000) < 1
+
+
+@needs_proc
+def test_memory_is_flat_with_an_expression_as_each_calls_bound():
+    V = p1(warped_mesh("triangle", 6))
+    u, step = field(V), BoundPreservingStep(V, (0, 1))
+    upper = 5 + ufl.SpatialCoordinate(V.mesh)[0]
+    assert growth(lambda _: step.apply(u, (None, upper)), 50, 400) < 0.5
+
+
+@needs_proc
+def test_memory_is_flat_over_projections():
+    V = p1(warped_mesh("quadrilateral", 48))
+    assert growth(lambda _: forms.project(lambda x: x[0], V), 10, 40) < 3
 
 
 @needs_proc

@@ -9,6 +9,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from fpcontrol.component import Component
 from fpcontrol.errors import raise_together
@@ -36,6 +37,8 @@ class Projector:
         periodic: Wrap | None,
     ) -> None:
         self._component = component = Component(V)
+        # In parallel, this frees what earlier projections dropped.
+        PETSc.garbage_cleanup(component.comm)
         self._weight, self._periodic = weight, periodic
         space = component.space
         self._basis = Basis(space, periodic)

@@ -15,6 +15,7 @@ from fpcontrol.graph.basis import Basis
 from fpcontrol.graph.mass import mass_form
 from fpcontrol.graph.periodic import Wrap
 from fpcontrol.solvers.base import phase
+from fpcontrol.solvers.exchange import Exchange
 from fpcontrol.solvers.flux_graph import FluxGraph
 from fpcontrol.solvers.kernels import Floats
 
@@ -26,6 +27,7 @@ class Discretization:
         graph: The graph of the nodes. From DG degree 1 on, each cell is a piece of it.
         cell_graph: From DG degree 1 on, the graph of the cell means.
         cell_nodes: For DG, the nodes of each cell, in the order of the cell graphs.
+        dof_exchange: The halo of the space's own dofs.
     """
 
     component: Component
@@ -53,6 +55,8 @@ class Discretization:
             self.cell_nodes = dofs[self._cells].astype(np.intp)
         self._vertex_graph: FluxGraph | None = None
         self.graph, self.cell_graph = self._assemble()
+        index_map = space.dofmap.index_map
+        self.dof_exchange = Exchange(component.comm, component.size, index_map.ghosts)
 
     def _assemble(self) -> tuple[FluxGraph, FluxGraph | None]:
         mesh = self.component.space.mesh
@@ -94,10 +98,10 @@ class Discretization:
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        _destroy(self.graph, self.cell_graph, self._vertex_graph, self.basis)
+        _destroy(self.graph, self.cell_graph, self._vertex_graph, self.basis, self.dof_exchange)
 
 
-def _destroy(*items: FluxGraph | Basis | None) -> None:
+def _destroy(*items: FluxGraph | Basis | Exchange | None) -> None:
     for item in items:
         if item is not None:
             item.destroy()

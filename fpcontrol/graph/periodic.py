@@ -34,7 +34,7 @@ def identify(space: fem.FunctionSpace, wrap: Wrap) -> tuple[PETSc.Mat, PETSc.Mat
     count = int((~is_copy).sum())
     number = np.zeros(dofs.size_local + len(originals))
     number[: dofs.size_local][~is_copy] = np.arange(count) + (comm.exscan(count) or 0)
-    exchange = Exchange(comm, np.array([0, *comm.allgather(dofs.local_range[1])]), originals)
+    exchange = Exchange(comm, dofs.size_local, originals)
     if exchange.parallel:
         exchange.forward(number)
     else:

@@ -18,16 +18,17 @@ class Exchange:
 
     Args:
         comm: The ranks.
-        ranges: The first global index of each rank, and the global size.
+        size: The number of owned entries. Global indices run through the ranks in order.
         ghosts: The global index of each ghost.
     """
 
-    def __init__(self, comm: MPI.Comm, ranges: npt.NDArray[Any], ghosts: npt.NDArray[Any]) -> None:
+    def __init__(self, comm: MPI.Comm, size: int, ghosts: npt.NDArray[Any]) -> None:
         self.comm = comm
         self.parallel = comm.size > 1
         self.reductions = 0
         self.halos = 0
-        self._size = int(ranges[comm.rank + 1] - ranges[comm.rank])
+        self._size = size
+        ranges = np.cumsum([0, *comm.allgather(size)])
         owners = np.searchsorted(ranges, ghosts, side="right") - 1
         remote = np.column_stack([owners, ghosts - ranges[owners]]).astype(PETSc.IntType)
         self._forest = PETSc.SF().create(comm)

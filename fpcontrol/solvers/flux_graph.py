@@ -43,7 +43,7 @@ class FluxGraph:
         self.indptr: Indices = indptr.astype(np.int32, copy=False)
         self.columns: Indices = columns.astype(np.int32, copy=False)
         self.ghosted_size = size + len(ghosts)
-        self.exchange = Exchange(self.comm, ranges, ghosts + self.first)
+        self.exchange = Exchange(self.comm, size, ghosts + self.first)
         far_rows = np.searchsorted(self.indptr, far, side="right") - 1
         self.border: Indices = np.unique(far_rows).astype(np.int32)
         self._far_entries = len(far)
