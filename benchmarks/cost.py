@@ -17,40 +17,47 @@ from measure import (
 )
 
 import numpy as np
+from dolfinx import fem
 from matplotlib.figure import Figure
 
 from fpcontrol import BoundPreservingStep, forms
 from fpcontrol.forms.assembly import matrix_of
 from problems import cold_call, remap_problem
-from shapes import HARD_CASES, four_droplets, q1_space, two_squares
+from shapes import HARD_CASES, four_droplets, q1_space, random_mixture, two_squares
+
+
+def _phase_field_log(u: fem.Function, kappa: float, dt: float, steps: int) -> np.ndarray:
+    """For each step: the scheme's seconds, the correction's, and the nodes that it changed."""
+    V, log = u.function_space, []
+    scheme, step = forms.CahnHilliard(V, kappa, dt), BoundPreservingStep(V, (-1, 1))
+    scheme.advance(u.copy())
+    for _ in range(steps):
+        solving, (correcting, report) = timed(scheme.advance, u)[0], timed(step.apply, u)
+        log.append((solving, correcting, report.changed_nodes))
+    return np.array(log)
 
 
 def cahn_hilliard() -> None:
-    """The correction's share of a time step, from the first step on."""
+    """The correction's share of a time step of 1e-4, with the scheme's set-up left out."""
+
+    def row(name: str, log: np.ndarray) -> list[Any]:
+        solving, correcting, changed = log.mean(axis=0)
+        share = correcting / (solving + correcting)
+        return [name, changed, 1e3 * solving, 1e3 * correcting, f"{share:.1%}"]
 
     def rows() -> Rows:
-        for name, n, dim, start, kappa, steps in [
-            ("droplets", 128, 2, two_squares, 2**-10, 1000),
-            ("droplets", 64, 3, four_droplets, 50**-2, 60),
-        ]:
-            V = q1_space(n, dim)
-            u = forms.project(start, V, lumped=True)
-            scheme, step = forms.CahnHilliard(V, kappa, 1e-4), BoundPreservingStep(V, (-1, 1))
-            scheme.advance(u.copy())
-            log = [(timed(scheme.advance, u)[0], *timed(step.apply, u)) for _ in range(steps)]
-            solve, correct, reports = zip(*log, strict=True)
-            changed = float(np.mean([report.changed_nodes for report in reports]))
-            share = f"{sum(correct) / (sum(solve) + sum(correct)):.1%}"
-            yield [
-                f"{name}, {n}^{dim}",
-                steps,
-                changed,
-                1e3 * np.mean(solve),
-                1e3 * np.mean(correct),
-                share,
-            ]
+        u = forms.project(two_squares, q1_space(128), lumped=True)
+        yield row("droplets, 128^2, 1000 steps", _phase_field_log(u, 2**-10, 1e-4, 1000))
+        V = q1_space(64, 3)
+        log = _phase_field_log(forms.project(four_droplets, V, lumped=True), 50**-2, 1e-4, 150)
+        yield row("droplets, 64^3, 150 steps", log)
+        yield row("the first 20 of them", log[:20])
+        # A mixture stays within its bounds at first, so long steps skip that part.
+        u = random_mixture(V, seed=1)
+        _phase_field_log(u, 2**-10, 1e-3, 40)
+        yield row("spinodal, 64^3, 40 steps from t = 0.04", _phase_field_log(u, 2**-10, 1e-4, 40))
 
-    header = ["case", "steps", "changed nodes", "scheme, ms", "correction, ms", "share"]
+    header = ["case", "changed nodes", "scheme, ms", "correction, ms", "share"]
     table("Cahn–Hilliard", header, rows())
 
 

@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx import fem, mesh
 from numpy.typing import NDArray
 
+from fpcontrol import forms
+
 Floats = NDArray[np.float64]
 
 
@@ -65,9 +67,13 @@ HARD_CASES = {
 }
 
 
-def random_phases(cells: NDArray[np.int64], seed: int = 0) -> Floats:
-    """One of −0.99, 0 and 0.99 for each cell, from its global number alone."""
-    mixed = (cells.astype(np.uint64) + np.uint64(seed * 2**32 + 1)) * np.uint64(0x9E3779B97F4A7C15)
+def random_mixture(V: fem.FunctionSpace, seed: int) -> fem.Function:
+    """The lumped projection of −0.99, 0 or 0.99 in each cell, whatever the partition."""
+    cells = V.mesh.topology.original_cell_index.astype(np.uint64)
+    mixed = (cells + np.uint64(seed * 2**32 + 1)) * np.uint64(0x9E3779B97F4A7C15)
     for _ in range(2):
         mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
-    return 0.99 * ((mixed >> np.uint64(33)) % np.uint64(3)) - 0.99
+    phases = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    dofs = phases.function_space.dofmap.list[:, 0]
+    phases.x.array[dofs] = 0.99 * ((mixed >> np.uint64(33)) % np.uint64(3)) - 0.99
+    return forms.project(phases, V, lumped=True)

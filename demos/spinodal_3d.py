@@ -2,11 +2,8 @@
 
 from common import parse
 
-from dolfinx import fem
-
 import phase_field
-from fpcontrol import forms
-from shapes import q1_space, random_phases
+from shapes import q1_space, random_mixture
 
 args = parse(
     __doc__,
@@ -18,8 +15,4 @@ args = parse(
     mobility=(phase_field.MOBILITIES, "the mobility"),
     seed=(1, "seed of the mixture"),
 )
-V = q1_space(args.n, 3)
-mixture = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
-cells = mixture.function_space.dofmap.list[:, 0]
-mixture.x.array[cells] = random_phases(V.mesh.topology.original_cell_index, args.seed)
-phase_field.run(forms.project(mixture, V, lumped=True), args)
+phase_field.run(random_mixture(q1_space(args.n, 3), args.seed), args)
