@@ -1,6 +1,8 @@
 """What importing the package needs, and says when that is missing."""
 
 import ast
+import os
+import sys
 
 import pytest
 from launch import ROOT, python, run
@@ -36,6 +38,15 @@ def test_set_up_without_a_usable_python_says_what_to_install(tmp_path):
     script = ROOT / "scripts/prepare-venv"
     result = run(script, "test", status=1, PYTHON="false", VENV=str(tmp_path / "venv"))
     assert "Python 3.12 or later" in result.stderr
+
+
+def test_set_up_links_in_the_dolfinx_that_is_there(tmp_path):
+    venv = tmp_path / "venv"
+    # As under make, the environment to be made comes first.
+    path = os.pathsep.join([str(venv / "bin"), os.path.dirname(sys.executable), os.environ["PATH"]])
+    run(ROOT / "scripts/prepare-venv", VENV=str(venv), PATH=path)
+    code = "from mpi4py import MPI; import dolfinx; print(dolfinx.__file__)"
+    assert run(venv / "bin/python", "-c", code).stdout == python("-c", code).stdout
 
 
 def test_the_solvers_know_nothing_of_finite_elements():
