@@ -35,6 +35,19 @@ def test_a_plateau_on_the_bound_takes_few_steps():
     reference.assert_stationary(mass_matrix(V), before, gather(u), potential, 0, np.inf)
 
 
+@pytest.mark.parametrize("cell, n", [("triangle", 48), ("hexahedron", 14)])
+def test_small_islands_beside_a_thick_region(cell, n):
+    V = p1(unit_mesh(cell, n))
+    u = field(V, lambda x: np.where(x[0] < 0.55, -0.01 * (1 + x[1]), 0.9))
+    # Pairs of neighbours, which coarsen to single nodes without an edge.
+    i, j, k = np.rint(n * V.tabulate_dof_coordinates().T)
+    u.x.array[(i == n - 2) & (j % 6 < 2) & (k % 5 == 0)] = -0.1
+    before, step = gather(u), BoundPreservingStep(V, (0.0, None))
+    step.apply(u)
+    potential = gather(step.potential())
+    reference.assert_stationary(mass_matrix(V), before, gather(u), potential, 0, np.inf)
+
+
 def test_newton_starts_from_the_last_potential():
     V = p1(unit_mesh("quadrilateral", 48))
     step = BoundPreservingStep(V, (0.0, 1.0))

@@ -14,7 +14,7 @@ TINY_PIVOT = 1e-300
 
 
 def gamg_options(prefix: str) -> dict[str, Any]:
-    """Smoothed aggregation with one Gauss–Seidel sweep on the way down and one on the way up."""
+    """Smoothed aggregation with a symmetric Gauss–Seidel sweep on the way down, and one up."""
     options = {
         "pc_type": "gamg",
         "pc_gamg_coarse_eq_limit": 200,
@@ -42,9 +42,7 @@ class BlockMultigrid:
         self._pc = pc = PETSc.PC().create(graph.comm)
         pc.setOptionsPrefix(options.prefix + "block_")
         pc.setOperators(matrix)
-        # A squared graph saves a few iterations, but in 3D doubles a set-up that is often redone.
-        defaults = gamg_options("block_") | {"block_pc_gamg_aggressive_square_graph": False}
-        with options.applied(defaults):
+        with options.applied(gamg_options("block_")):
             pc.setFromOptions()
             pc.setUp()
             pc.setUpOnBlocks()
