@@ -52,7 +52,13 @@ def test_memory_is_flat_with_an_expression_as_each_calls_bound():
 @needs_proc
 def test_memory_is_flat_over_projections():
     V = p1(warped_mesh("quadrilateral", 48))
-    assert growth(lambda _: forms.project(lambda x: x[0], V), 10, 40) < 3
+
+    def project(_):
+        forms.project(lambda x: x[0], V)
+        # UFL and DOLFINx leave cycles, and these tests have turned the collector off.
+        gc.collect()
+
+    assert growth(project, 10, 80) < 3
 
 
 @needs_proc
