@@ -85,24 +85,18 @@ def sizes() -> None:
     results: list[dict[str, float]] = []
 
     def rows() -> Rows:
-        for dim, base, others in [(2, 128, (256, 512, 1024)), (3, 32, (48, 64, 96))]:
-            for n in (base, *others):
-                target, bounds = remap_problem(n, dim)
-                runs = sorted((cold_call(target, bounds) for _ in range(3)), key=lambda run: run[0])
-                (seconds, report), unknowns = runs[1], (n + 1) ** dim
-                unit = median_time(Unit(target.function_space).solve, 3)
-                results.append({"dim": dim, "unknowns": unknowns, "call": seconds, "unit": unit})
-                each = 1e6 * seconds / unknowns
-                if n == base:
-                    first = each
-                yield [
-                    f"{n}^{dim}",
-                    report.iterations,
-                    report.linear_iterations,
-                    seconds / unit,
-                    each,
-                    each / first,
-                ]
+        for dim, meshes in [(2, (128, 256, 512, 1024)), (3, (32, 48, 64, 96))]:
+            problems = [remap_problem(n, dim) for n in meshes]
+            unknowns = (np.array(meshes) + 1) ** dim
+            # The meshes take turns, so that a slow spell of the machine falls on all alike.
+            rounds = [[cold_call(*problem) for problem in problems] for _ in range(5)]
+            seconds = np.median([[time for time, _ in calls] for calls in rounds], axis=0)
+            each = 1e6 * seconds / unknowns
+            for i, (target, _) in enumerate(problems):
+                unit, report = median_time(Unit(target.function_space).solve, 3), rounds[0][i][1]
+                results.append(dict(dim=dim, unknowns=unknowns[i], call=seconds[i], unit=unit))
+                counts = report.iterations, report.linear_iterations
+                yield [f"{meshes[i]}^{dim}", *counts, seconds[i] / unit, each[i], each[i] / each[0]]
 
     header = [
         "mesh",

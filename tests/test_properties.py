@@ -53,7 +53,8 @@ def correct(V, target, lower, upper, solver="newton"):
     return u, step
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+# With seed 325, three ranks hold one active node each, and only l1-Jacobi smooths their groups.
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 325}))
 def test_properties(seed):
     V, M, target, lower, upper, rng = random_problem(seed)
     u, step = correct(V, target, lower, upper)

@@ -11,6 +11,7 @@ from fpcontrol.solvers.recycled import RecycledPreconditioner
 
 # Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
 _ITERATIONS_PER_DIGIT = {True: 0.2, False: 1.3}
+_MULTIGRID_SET_UP = 12.0
 _PATIENCE = 20
 _MAX_ITERATIONS = 500
 
@@ -67,7 +68,7 @@ class BlockSolver:
         if recycling and not preconditioner.fresh:
             self._operator()
             factorizes = preconditioner.factorizes(self._size)
-            if self._lost > (min(40.0, self._size**0.5 / 4) if factorizes else 25.0):
+            if self._lost > (min(40.0, self._size**0.5 / 4) if factorizes else _MULTIGRID_SET_UP):
                 self._rebuild()
         exact = recycling and preconditioner.fresh and preconditioner.direct
         if direct and exact and self._own_ksp and preconditioner.inner:

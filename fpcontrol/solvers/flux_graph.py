@@ -1,7 +1,5 @@
 """The flux graph: all that a solver knows of a discretization."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
@@ -11,6 +9,7 @@ from fpcontrol.solvers import kernels
 from fpcontrol.solvers.exchange import Exchange
 from fpcontrol.solvers.kernels import Floats, Indices, ffi, pointer, pointers
 from fpcontrol.solvers.pieces import Pieces
+from fpcontrol.solvers.rows import Rows, as_matrix
 
 
 class FluxGraph:
@@ -94,27 +93,33 @@ class FluxGraph:
     def block(self, nodes: Indices) -> tuple[PETSc.Mat, int]:
         """``L`` on the sorted ``nodes``, and how many here touch no other node. Collective."""
         count, number = len(nodes), self._number
-        if self.exchange.parallel:
-            self.exchange.reductions += 1
-            global_number = np.full(self.ghosted_size, -1.0)
-            global_number[nodes] = np.arange(count) + (self.comm.exscan(count) or 0)
-            self.exchange.forward(global_number)
-            number[self.size :] = np.minimum(global_number[self.size :], 0)
         number[nodes] = np.arange(count, dtype=np.int32)
-        entries = int((self.indptr[1:].take(nodes) - self.indptr.take(nodes)).sum())
-        near, far = _empty_csr(count, entries), _empty_csr(count, self._far_entries)
+        of_ghosts = self.numbers_of_ghosts(number, count)
+        number[self.size :] = np.minimum(of_ghosts, 0)
+        near, far = self.empty_rows(nodes)
         enclosed = self.lib.extract_block(
-            self.struct, pointer(nodes), count, pointer(number), *pointers(*near, *far)
+            self.struct, pointer(nodes), count, pointer(number), near.struct, far.struct
         )
         number[nodes] = -1
-        csr: Any = _trimmed(*near)
-        if self.exchange.parallel:
-            indptr, columns, values = far
-            csr = csr, _trimmed(indptr, global_number[columns[: indptr[-1]]], values)
-        sizes = (count, None), (count, None)
-        matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self.comm)
+        matrix = as_matrix(self.comm, (count, count), near, far, of_ghosts)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix, enclosed
+
+    def numbers_of_ghosts(self, number: Indices, count: int) -> Floats:
+        """The ghosts' global numbers, from ``count`` local ones and −1 for none. Collective."""
+        if not self.exchange.parallel:
+            return np.empty(0)
+        self.exchange.reductions += 1
+        first, local = self.comm.exscan(count) or 0, number[self.border]
+        numbers = np.full(self.ghosted_size, -1.0)
+        numbers[self.border] = np.where(local < 0, -1.0, local + float(first))
+        self.exchange.forward(numbers)
+        return numbers[self.size :].copy()
+
+    def empty_rows(self, nodes: Indices) -> tuple[Rows, Rows]:
+        """Room for the entries of these nodes in this rank's columns, and in the others'."""
+        entries = int((self.indptr[1:].take(nodes) - self.indptr.take(nodes)).sum())
+        return Rows(len(nodes), entries), Rows(len(nodes), self._far_entries)
 
     def laplacian(self) -> PETSc.Mat:
         """All of ``L``, as a matrix that the caller owns. Collective."""
@@ -123,13 +128,3 @@ class FluxGraph:
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
         self.exchange.destroy()
-
-
-def _empty_csr(rows: int, entries: int) -> tuple[Indices, Indices, Floats]:
-    return np.empty(rows + 1, np.int32), np.empty(entries, np.int32), np.empty(entries)
-
-
-def _trimmed(indptr: Indices, columns: Any, values: Floats) -> tuple[Any, Any, Floats]:
-    used = indptr[-1]
-    as_index = {"dtype": PETSc.IntType, "copy": False}
-    return indptr.astype(**as_index), columns[:used].astype(**as_index), values[:used]

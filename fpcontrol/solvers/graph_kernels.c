@@ -82,29 +82,28 @@ void neighbour_range(const Graph *g, const double *values, double *low, double *
   }
 }
 
-/* The rows and columns of L with number >= 0. Ghost columns go to the far arrays, under their
-   local index. Returns the number of rows that have no neighbour outside the block. */
+/* The rows and columns of L with number >= 0. Ghost columns go to the far rows, under their place
+   among the ghosts. Returns the number of rows that have no neighbour outside the block. */
 int32_t extract_block(const Graph *g, const int32_t *nodes, int32_t count, const int32_t *number,
-                      int32_t *indptr, int32_t *columns, double *values, int32_t *far_indptr,
-                      int32_t *far_columns, double *far_values) {
-  int32_t near = 0, far = 0, enclosed = 0;
-  indptr[0] = far_indptr[0] = 0;
+                      Rows *near, Rows *far) {
+  int32_t near_end = 0, far_end = 0, enclosed = 0;
+  near->indptr[0] = far->indptr[0] = 0;
   for (int32_t k = 0; k < count; k++) {
     int32_t i = nodes[k], inside = 1;
-    for (int32_t e = g->indptr[i]; e < g->indptr[i + 1]; e++) {
+    for (int32_t e = g->indptr[i], end = g->indptr[i + 1]; e < end; e++) {
       int32_t j = g->columns[e];
       if (number[j] < 0) {
         inside = 0;
       } else if (j < g->size) {
-        columns[near] = number[j];
-        values[near++] = j == i ? g->degree[i] : -g->weights[e];
+        near->columns[near_end] = number[j];
+        near->values[near_end++] = j == i ? g->degree[i] : -g->weights[e];
       } else {
-        far_columns[far] = j;
-        far_values[far++] = -g->weights[e];
+        far->columns[far_end] = j - g->size;
+        far->values[far_end++] = -g->weights[e];
       }
     }
-    indptr[k + 1] = near;
-    far_indptr[k + 1] = far;
+    near->indptr[k + 1] = near_end;
+    far->indptr[k + 1] = far_end;
     enclosed += inside;
   }
   return enclosed;

@@ -42,9 +42,17 @@ int32_t list_active(const Graph *g, const Box *box, const Dual *d, int32_t *node
 void measure(const Graph *g, const Box *box, const Dual *d, double *sums, double *maxima);
 int32_t corrected_values(const Graph *g, const Box *box, const Dual *d, int32_t *nodes,
                          double *values);
+
+typedef struct {
+  int32_t *indptr, *columns;
+  double *values;
+} Rows;
+
 int32_t extract_block(const Graph *g, const int32_t *nodes, int32_t count, const int32_t *number,
-                      int32_t *indptr, int32_t *columns, double *values, int32_t *far_indptr,
-                      int32_t *far_columns, double *far_values);
+                      Rows *near, Rows *far);
+int32_t aggregate(const Graph *g, const int32_t *nodes, int32_t count, int32_t *group);
+void smooth_groups(const Graph *g, const int32_t *nodes, int32_t count, const double *diagonal,
+                   const int32_t *group, int32_t groups, double damping, Rows *near, Rows *far);
 
 typedef struct {
   int32_t size;

@@ -26,7 +26,8 @@ Flags = npt.NDArray[np.bool_]
 
 _HERE = Path(__file__).parent
 _INCLUDES = "".join(f"#include <{name}.h>\n" for name in ("float", "math", "stdint", "string"))
-_SOURCES = ("kernels.h", "graph_kernels.c", "dual_kernels.c", "cholesky_kernels.c")
+_PARTS = ("graph", "dual", "cholesky", "aggregation")
+_SOURCES = ("kernels.h", *(f"{part}_kernels.c" for part in _PARTS))
 _FLAGS = ["-std=c99", "-O2", "-fPIC", "-shared"]
 
 ffi = cffi.FFI()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from fpcontrol.solvers.aggregation import interpolation
 from fpcontrol.solvers.flux_graph import FluxGraph
 from fpcontrol.solvers.kernels import Floats, Indices
 from fpcontrol.solvers.options import Options
@@ -13,8 +14,12 @@ from fpcontrol.solvers.options import Options
 TINY_PIVOT = 1e-300
 
 
-def gamg_options(prefix: str) -> dict[str, Any]:
-    """Smoothed aggregation with a symmetric Gauss–Seidel sweep on the way down, and one up."""
+def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, Any]:
+    """Smoothed aggregation with a symmetric Gauss–Seidel sweep on the way down, and one up.
+
+    Between ranks that sweep is Jacobi's, which can diverge on a coarse level and so break CG.
+    ``safe_across_ranks`` takes l1-Jacobi instead, which converges for any scale below 2.
+    """
     options = {
         "pc_type": "gamg",
         "pc_gamg_coarse_eq_limit": 200,
@@ -25,24 +30,47 @@ def gamg_options(prefix: str) -> dict[str, Any]:
         "mg_levels_pc_type": "sor",
         "mg_coarse_sub_pc_factor_zeropivot": TINY_PIVOT,
     }
+    if safe_across_ranks:
+        options |= {
+            "mg_levels_ksp_max_it": 2,
+            "mg_levels_ksp_richardson_scale": 1.7,
+            "mg_levels_pc_type": "jacobi",
+            "mg_levels_pc_jacobi_type": "rowl1",
+        }
     return {prefix + name: value for name, value in options.items()}
 
 
 class BlockMultigrid:
-    """A cycle on one block of ``L``, applied to later blocks where they overlap it. Collective."""
+    """The coarse-grid correction for one block of ``L``, and for later ones where they overlap it.
+
+    The caller smooths. Every method is collective.
+    """
 
     def __init__(
-        self, graph: FluxGraph, options: Options, nodes: Indices, matrix: PETSc.Mat
+        self,
+        graph: FluxGraph,
+        options: Options,
+        nodes: Indices,
+        matrix: PETSc.Mat,
+        shift: Floats | None,
     ) -> None:
         self._position = np.full(graph.size, -1, np.int32)
         self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
         self._here: Any = slice(None)
         self._there: Any = slice(None)
-        self._vectors = matrix.createVecs()
+        self._interpolation = interpolation(graph, nodes, shift)
+        product = matrix.ptap(self._interpolation)
+        # A product holds on to its factors and its work space.
+        coarse = product.copy()
+        product.destroy()
+        coarse.setOption(PETSc.Mat.Option.SPD, True)
+        self._vectors = self._interpolation.createVecLeft(), *coarse.createVecs()
         self._pc = pc = PETSc.PC().create(graph.comm)
         pc.setOptionsPrefix(options.prefix + "block_")
-        pc.setOperators(matrix)
-        with options.applied(gamg_options("block_")):
+        pc.setOperators(coarse)
+        coarse.destroy()
+        defaults = gamg_options("block_", safe_across_ranks=graph.exchange.parallel)
+        with options.applied(defaults | {"block_pc_gamg_aggressive_coarsening": 0}):
             pc.setFromOptions()
             pc.setUp()
             pc.setUpOnBlocks()
@@ -57,11 +85,13 @@ class BlockMultigrid:
 
     def solve(self, rhs: Floats) -> Floats:
         """An approximate solution on the covered nodes, and zero on the others."""
-        (source, correction), solution = self._vectors, np.zeros(len(rhs))
-        source.zeroEntries()
-        source.array_w[self._there] = rhs[self._here]
+        (fine, source, correction), solution = self._vectors, np.zeros(len(rhs))
+        fine.zeroEntries()
+        fine.array_w[self._there] = rhs[self._here]
+        self._interpolation.multTranspose(fine, source)
         self._pc.apply(source, correction)
-        solution[self._here] = correction.array_r[self._there]
+        self._interpolation.mult(correction, fine)
+        solution[self._here] = fine.array_r[self._there]
         return solution
 
     def view(self, viewer: PETSc.Viewer) -> None:
@@ -70,5 +100,5 @@ class BlockMultigrid:
 
     def release(self) -> None:
         """Free the PETSc objects."""
-        for item in (self._pc, *self._vectors):
+        for item in (self._pc, self._interpolation, *self._vectors):
             item.destroy()

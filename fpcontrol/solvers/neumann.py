@@ -26,7 +26,8 @@ class NeumannSolver:
         ksp.setOptionsPrefix(options.prefix + "neumann_")
         ksp.setOperators(self._matrix)
         if self._matrix.getSize()[0]:
-            with options.applied({"neumann_ksp_type": "cg", **gamg_options("neumann_")}):
+            defaults = gamg_options("neumann_", safe_across_ranks=graph.exchange.parallel)
+            with options.applied({"neumann_ksp_type": "cg", **defaults}):
                 ksp.setFromOptions()
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()

@@ -19,12 +19,12 @@ _DIRECT_LIMIT = {1: np.inf, 2: 30_000, 3: 1_500}
 class RecycledPreconditioner:
     """A Python PC: Gauss–Seidel on today's block around a solve set up for an earlier one.
 
-    That factorization or multigrid hierarchy carries mass over long distances, where the active
-    set hardly changes. The sweeps deal with the nodes that it does not cover.
+    That factorization or coarse-grid correction carries mass over long distances, where the active
+    set hardly changes. The sweeps smooth, and deal with the nodes that it does not cover.
 
     Attributes:
         inner: The earlier solve, if there is one.
-        fresh: Whether it fits today's block, and needs no sweeps.
+        fresh: Whether it fits today's block. A fresh factor needs no sweeps.
     """
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
@@ -59,12 +59,12 @@ class RecycledPreconditioner:
             if self.factorizes(size):
                 self.inner = UpdatedCholesky(self._graph, nodes, shift)
             else:
-                self.inner = BlockMultigrid(self._graph, self._options, nodes, matrix)
+                self.inner = BlockMultigrid(self._graph, self._options, nodes, matrix, shift)
         self.fresh = True
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         """Called by PETSc."""
-        if self.inner and self.fresh:
+        if self.inner and self.fresh and self.direct:
             result.array_w[:] = self.inner.solve(residual.array_r)
             return
         matrix = pc.getOperators()[0]
