@@ -69,8 +69,9 @@ def test_properties(seed):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-# With seed 20, the first node that BQNLS pins meets a bound.
-@pytest.mark.parametrize("seed", sorted({*SEEDS[: len(SEEDS) // 4], 20}))
+# With seed 20, the first node that BQNLS pins meets a bound. With 200 and 605, a round is undone
+# where a loose gradient would pass the stopping test.
+@pytest.mark.parametrize("seed", sorted({*SEEDS[: len(SEEDS) // 4], 20, 200, 605}))
 def test_agreement_with_an_outside_solver(seed, solver):
     V, M, target, lower, upper, _ = random_problem(1000 + seed)
     reference.assert_optimal(

@@ -62,10 +62,9 @@ class TaoBox(PrimalAlgorithm):
         self.x = self._warm_start()
         self._stopped, self._unprojected, last = False, self.x, None
         while True:
-            counts["gradient_evaluations"] += 1
-            gradient = self.objective.gradient(self.x, 1e-12, 0.01 * rtol)
-            if last is not None and not self._stopped:
-                gradient = self._retreat(*last, gradient)
+            gradient = self._accurate_gradient(rtol)
+            if last is not None and not self._stopped and self._retreat(*last, gradient):
+                gradient = self._accurate_gradient(rtol)
             moved = self.project(self.x - gradient * self.objective.inverse_mass)
             self.progress.criticality = self.distance(moved)
             if self._stopped:
@@ -87,22 +86,27 @@ class TaoBox(PrimalAlgorithm):
                 raise
             counts["iterations"] += max(tao.getIterationNumber(), 1)
 
+    def _accurate_gradient(self, rtol: float) -> Floats:
+        """The only kind that the stopping test may see."""
+        self.progress.counts["gradient_evaluations"] += 1
+        return self.objective.gradient(self.x, 1e-12, 0.01 * rtol)
+
     def _warm_start(self) -> Floats:
         """The target's projection, with the nodes that were at a bound last time back at it."""
         bound = np.where(self._sides > 0, self.lower, self.upper)
         held = (self._sides != 0) & (np.abs(bound) <= 1)
         return self.project_on_face(np.where(held, bound, 0.0), ~held)
 
-    def _retreat(self, start: Floats, start_gradient: Floats, gradient: Floats) -> Floats:
+    def _retreat(self, start: Floats, start_gradient: Floats, gradient: Floats) -> bool:
         """Shorten the last round's step if it went uphill, as it can when a pin meets a bound."""
         step, exchange = self.x - start, self.graph.exchange
         slope = exchange.dot(step, self._level(start_gradient))
         curvature = exchange.dot(step, self._level(gradient - start_gradient))
         if curvature <= 0 or slope + curvature / 2 <= 0:
-            return gradient
+            return False
         length = max(-slope / curvature, 0.0)
         self.x = np.clip(start + length * step, self.lower, self.upper)
-        return start_gradient + length * (gradient - start_gradient)
+        return True
 
     def _descend(self, gradient: Floats, moved: Floats) -> Floats:
         """Step along the projected gradient, so that even a failed round makes progress."""
