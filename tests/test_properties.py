@@ -2,12 +2,15 @@
 
 import os
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 
 import reference
-from cases import CELLS, SOLVERS, p1, warped_mesh
+from cases import CELLS, SOLVERS, field, p1, warped_mesh
 from fpcontrol import BoundPreservingStep
 from reference import gather, mass_matrix
 
@@ -88,6 +91,28 @@ def test_one_step_through_unrelated_problems(seed):
         target = target + kick - m @ kick / m.sum()
         step.apply(u := scatter(V, target))
         reference.assert_stationary(M, target, gather(u), gather(step.potential()), lower, upper)
+
+
+# Seed 2 jams an interior point that is not centred. In 1054 and 1147, a very light node is held at
+# the wrong bound.
+@pytest.mark.parametrize("seed", [2, 1054, 1147])
+def test_weights_of_high_contrast(seed):
+    rng = np.random.default_rng(seed)
+    cell = CELLS[seed % 5]
+    n = int(rng.integers(2, 60 if cell == "quadrilateral" else 13))
+    # One rank solves exactly, so that the fluxes balance even at the lightest nodes.
+    V = p1(warped_mesh(cell, n, MPI.COMM_SELF, ghosts=rng.random() < 0.5))
+    waves, phases = rng.normal(size=(4, 3)) * rng.choice([3, 10, 40]), 6 * rng.random((4, 1))
+    exponent = fem.Constant(V.mesh, float(rng.choice([0, 4, 10])))
+    weight = ufl.exp(exponent * ufl.sin(7 * ufl.SpatialCoordinate(V.mesh)[0]))
+    M, step = mass_matrix(V, weight), BoundPreservingStep(V, (0, 1), weight=weight)
+    for time in (0, 0.1, 0.2):
+        u = field(V, lambda x, t=time: np.sin(waves @ x + phases + t).sum(axis=0))
+        u.x.array[:] *= rng.choice([0.3, 1, 5])
+        u.x.array[:] += rng.choice([0.02, 0.5, 0.9]) - np.average(gather(u), weights=M.sum(axis=1))
+        target = gather(u)
+        step.apply(u)
+        reference.assert_stationary(M, target, gather(u), gather(step.potential()), 0, 1)
 
 
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 3])

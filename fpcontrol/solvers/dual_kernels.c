@@ -222,7 +222,9 @@ void measure(const Graph *g, const Box *box, const Dual *d, double *sums, double
     if (d->side[i]) {
       held = d->side[i] > 0 ? a : b;
       unsolved += fabs(held - inflow(g, p, i));
-      if (d->side[i] * p[i] < 0) {
+      if (d->side[i] * p[i] < 0 && a < b) {
+        /* However little mass is misplaced, it changes the value of this node itself. */
+        lightest = smaller(lightest, g->mass[i]);
         if (b - a < g->degree[i] * fabs(p[i])) misplaced += b - a;
         else wrong_sign = larger(wrong_sign, fabs(p[i]));
       }

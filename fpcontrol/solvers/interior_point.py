@@ -43,7 +43,9 @@ class InteriorPoint:
         self._slack = np.where(self._bounded, _SIGN * (self._change - bounds), 1.0)
         # A potential grows as the square of the distance, in layers, over which mass moves.
         start = 0.01 * graph.global_size ** (2 / graph.dimension) if graph.dimension else 1.0
-        self._multiplier = self._bounded * max(start, 1.0) / np.maximum(self._slack, 1.0)
+        # Light nodes would start far from the central path, ``m s z = const``, and jam the steps.
+        centred = max(start, 1.0) / np.clip(self._mass, 1e-100, 1.0)
+        self._multiplier = self._bounded * centred / np.maximum(self._slack, 1.0)
         self._start = np.where(self._bounded, self._slack * self._multiplier, 1.0)
         self._pairs = max(graph.exchange.sum(self._bounded.sum())[0], 1.0)
         self._potential = np.zeros(len(nodes))
