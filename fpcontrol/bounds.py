@@ -57,6 +57,7 @@ class BoundsReader:
             if not isinstance(bounds.u_old, ufl.core.expr.Expr):
                 raise TypeError(f"LocalBounds needs a Function, not {type(bounds.u_old).__name__}.")
             self._old = node_reader(discretization, bounds.u_old, "u_old", True)
+            discretization.prepare_neighbours()
 
     def read(self) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
         """The bounds at the nodes, and their global part. Do not write to them."""

@@ -84,12 +84,18 @@ class Discretization:
         self.graph, self.cell_graph = self._assemble()
         _destroy(*old)
 
+    def prepare_neighbours(self) -> None:
+        """Build the graph that only the local bounds of a DG field need."""
+        if self.cell_nodes is not None and self._vertex_graph is None:
+            with phase("FPBuildGraph"):
+                self._vertex_graph = cells.vertex_graph(self.component.space.mesh, self._cells)
+
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
         """The range of values around each node: over its cells, or for DG the cells they touch."""
         if self.cell_nodes is None:
             return self.graph.neighbour_range(values)
-        if self._vertex_graph is None:
-            self._vertex_graph = cells.vertex_graph(self.component.space.mesh, self._cells)
+        self.prepare_neighbours()
+        assert self._vertex_graph is not None
         by_cell = values[self.cell_nodes.T]
         low, high = np.empty(len(values)), np.empty(len(values))
         low[self.cell_nodes.T] = self._vertex_graph.neighbour_range(by_cell.min(axis=0))[0]

@@ -3,10 +3,17 @@
 #define OUTSIDE (-1)
 #define WAITING (-2)
 
+static inline void claim_neighbours(const Graph *g, int32_t i, int32_t *group) {
+  EDGES(e, i)
+    if (g->weights[e] > 0 && group[g->columns[e]] == WAITING) group[g->columns[e]] = group[i];
+}
+
 /* Groups the nodes, which are OUTSIDE like all others on entry. A node without a neighbour stays
    so, since Gauss-Seidel solves for it. Returns the number of groups. */
 int32_t aggregate(const Graph *g, const int32_t *nodes, int32_t count, int32_t *group) {
   int32_t groups = 0;
+  /* One ring is too small a group where nodes have up to four neighbours, like cells. */
+  int two_rings = g->indptr[g->size] <= 5 * (int64_t)g->size;
   for (int32_t k = 0; k < count; k++) group[nodes[k]] = WAITING;
   for (int32_t k = 0; k < count; k++) {
     int32_t i = nodes[k], linked = 0, taken = group[i] != WAITING;
@@ -18,15 +25,16 @@ int32_t aggregate(const Graph *g, const int32_t *nodes, int32_t count, int32_t *
     }
     if (taken) continue;
     group[i] = linked ? groups++ : OUTSIDE;
-    for (int32_t e = g->indptr[i]; e < g->indptr[i + 1]; e++)
-      if (g->weights[e] > 0 && group[g->columns[e]] == WAITING) group[g->columns[e]] = group[i];
+    claim_neighbours(g, i, group);
+    if (two_rings && linked)
+      EDGES(e, i) if (group[g->columns[e]] == group[i]) claim_neighbours(g, g->columns[e], group);
   }
   /* The rest join their strongest neighbour, marked below WAITING so that no chains form. */
   for (int32_t k = 0; k < count; k++) {
     int32_t i = nodes[k];
     if (group[i] != WAITING) continue;
     double strongest = 0;
-    for (int32_t e = g->indptr[i]; e < g->indptr[i + 1]; e++)
+    EDGES(e, i)
       if (g->weights[e] > strongest && group[g->columns[e]] >= 0) {
         strongest = g->weights[e];
         group[i] = WAITING - 1 - group[g->columns[e]];
@@ -61,7 +69,7 @@ void smooth_groups(const Graph *g, const int32_t *nodes, int32_t count, const do
   for (int32_t k = 0; k < count; k++) {
     int32_t i = nodes[k], near_end = near->indptr[k], far_end = far->indptr[k];
     double scale = damping / diagonal[k];
-    for (int32_t e = g->indptr[i]; e < g->indptr[i + 1]; e++) {
+    EDGES(e, i) {
       int32_t j = g->columns[e], column = group[j];
       if (column == OUTSIDE || (g->weights[e] == 0 && j != i)) continue;
       double value = j == i ? 1 - damping : scale * g->weights[e];
