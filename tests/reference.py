@@ -23,14 +23,19 @@ def integral(expression, domain):
     return domain.comm.allreduce(fem.assemble_scalar(fem.form(expression * ufl.dx(domain))))
 
 
+def gather_rows(matrix):
+    """All of a PETSc matrix on every rank. It destroys the original."""
+    indptr, columns, values = matrix.getValuesCSR()
+    rows = sparse.csr_array((values, columns, indptr), shape=(len(indptr) - 1, matrix.size[1]))
+    gathered = sparse.vstack(matrix.comm.tompi4py().allgather(rows)).tocsr()
+    matrix.destroy()
+    return gathered
+
+
 def gather_matrix(form):
     matrix = assemble_matrix(fem.form(form))
     matrix.assemble()
-    indptr, columns, values = matrix.getValuesCSR()
-    rows = sparse.csr_array((values, columns, indptr), shape=(len(indptr) - 1, matrix.size[1]))
-    comm = form.arguments()[0].ufl_function_space().mesh.comm
-    matrix.destroy()
-    return sparse.vstack(comm.allgather(rows)).tocsr()
+    return gather_rows(matrix)
 
 
 def mass_matrix(V, weight=1):

@@ -3,17 +3,10 @@
 import numpy as np
 import pytest
 
-from cases import CELLS, WORLD, field, p1, unit_mesh, warped_mesh
+from cases import CELLS, field, p1, unit_mesh, warped_mesh
 from fpcontrol import BoundPreservingStep
 from fpcontrol.solvers.aggregation import _DAMPING, interpolation
-from reference import laplacian, mass_matrix
-
-
-def dense(matrix):
-    rows = np.zeros((matrix.getLocalSize()[0], matrix.getSize()[1]))
-    indptr, columns, values = matrix.getValuesCSR()
-    rows[np.repeat(np.arange(len(rows)), np.diff(indptr)), columns] = values
-    return np.vstack(WORLD.allgather(rows))
+from reference import gather_rows, laplacian, mass_matrix
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -25,7 +18,9 @@ def test_the_interpolation_is_a_smoothed_partition(cell, shifted):
     shift = shifted * rng.random(graph.global_size)
     owned = slice(graph.first, graph.first + graph.size)
     nodes = np.flatnonzero(chosen[owned]).astype(np.int32)
-    result = dense(interpolation(graph, nodes, shift[owned][nodes] if shifted else None))
+    result = gather_rows(
+        interpolation(graph, nodes, shift[owned][nodes] if shifted else None)
+    ).toarray()
 
     A = (laplacian(mass_matrix(V)) / graph.unit + np.diag(shift))[np.ix_(chosen, chosen)]
     partition = np.linalg.solve(np.eye(len(A)) - _DAMPING * A / np.diag(A)[:, None], result)

@@ -94,8 +94,7 @@ class Discretization:
         """The range of values around each node: over its cells, or for DG the cells they touch."""
         if self.cell_nodes is None:
             return self.graph.neighbour_range(values)
-        self.prepare_neighbours()
-        assert self._vertex_graph is not None
+        assert self._vertex_graph is not None, "prepare_neighbours comes first"
         by_cell = values[self.cell_nodes.T]
         low, high = np.empty(len(values)), np.empty(len(values))
         low[self.cell_nodes.T] = self._vertex_graph.neighbour_range(by_cell.min(axis=0))[0]

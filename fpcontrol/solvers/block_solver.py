@@ -70,7 +70,7 @@ class BlockSolver:
             factorizes = preconditioner.factorizes(self._size)
             if self._lost > (min(40.0, self._size**0.5 / 4) if factorizes else _MULTIGRID_SET_UP):
                 self._rebuild()
-        exact = recycling and preconditioner.fresh and preconditioner.direct
+        exact = recycling and preconditioner.exact
         if direct and exact and self._own_ksp and preconditioner.inner:
             self.iterations += 1
             return preconditioner.inner.solve(rhs), np.inf

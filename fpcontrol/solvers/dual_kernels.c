@@ -5,7 +5,6 @@
 
 #define LOWER(i) (g->mass[i] * (box->lower[i] - box->target[i]))
 #define UPPER(i) (g->mass[i] * (box->upper[i] - box->target[i]))
-#define EDGES(e, i) for (int32_t e = g->indptr[i]; e < g->indptr[(i) + 1]; e++)
 #define WATCHED(i) for (int32_t i = next_watched(g, d, 0); i < g->size; i = next_watched(g, d, i + 1))
 
 static inline int none_of_eight(const uint8_t *flags) {

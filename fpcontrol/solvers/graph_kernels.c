@@ -3,6 +3,8 @@
 /* Terms summed in double before they join a long double total. */
 #define RUN 32
 
+/* These three also serve the other kernels, which follow this file in one compilation unit. */
+#define EDGES(e, i) for (int32_t e = g->indptr[i]; e < g->indptr[(i) + 1]; e++)
 static inline double larger(double a, double b) { return a > b ? a : b; }
 static inline double smaller(double a, double b) { return a < b ? a : b; }
 
@@ -60,7 +62,7 @@ static int32_t find_root(int32_t *root, int32_t i) {
 void label_components(const Graph *g, int32_t *root) {
   for (int32_t i = 0; i < g->size; i++) root[i] = i;
   for (int32_t i = 0; i < g->size; i++)
-    for (int32_t e = g->indptr[i]; e < g->indptr[i + 1]; e++)
+    EDGES(e, i)
       if (g->columns[e] < i && g->weights[e] > 0) {
         int32_t a = find_root(root, i), b = find_root(root, g->columns[e]);
         if (a < b) root[b] = a;
@@ -73,7 +75,7 @@ void label_components(const Graph *g, int32_t *root) {
 void neighbour_range(const Graph *g, const double *values, double *low, double *high) {
   for (int32_t i = 0; i < g->size; i++) {
     double lo = values[i], hi = lo;
-    for (int32_t e = g->indptr[i]; e < g->indptr[i + 1]; e++) {
+    EDGES(e, i) {
       lo = smaller(values[g->columns[e]], lo);
       hi = larger(values[g->columns[e]], hi);
     }

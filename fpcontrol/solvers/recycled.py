@@ -24,7 +24,7 @@ class RecycledPreconditioner:
 
     Attributes:
         inner: The earlier solve, if there is one.
-        fresh: Whether it fits today's block. A fresh factor needs no sweeps.
+        fresh: Whether it fits today's block.
     """
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
@@ -37,6 +37,11 @@ class RecycledPreconditioner:
     def direct(self) -> bool:
         """Whether the inner solve is a factorization."""
         return isinstance(self.inner, UpdatedCholesky)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the inner solve inverts today's block, and so needs no sweeps."""
+        return self.fresh and self.direct
 
     def factorizes(self, size: float) -> bool:
         """Whether a block of this global size is factorized rather than coarsened."""
@@ -64,7 +69,7 @@ class RecycledPreconditioner:
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         """Called by PETSc."""
-        if self.inner and self.fresh and self.direct:
+        if self.inner and self.exact:
             result.array_w[:] = self.inner.solve(residual.array_r)
             return
         matrix = pc.getOperators()[0]
