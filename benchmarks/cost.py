@@ -21,7 +21,7 @@ from dolfinx import fem
 from matplotlib.figure import Figure
 
 from fpcontrol import BoundPreservingStep, forms
-from fpcontrol.forms.assembly import matrix_of
+from fpcontrol._fem.assembly import matrix_of
 from problems import cold_call, remap_problem
 from shapes import HARD_CASES, four_droplets, q1_space, random_mixture, two_squares
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from fpcontrol import BoundPreservingStep, LocalBounds, forms
-from fpcontrol.forms.assembly import matrix_of
+from fpcontrol._fem.assembly import matrix_of
 from shapes import three_bodies
 
 _ELEMENTS = [("P", k) for k in (1, 2, 3, 4)] + [("DG", k) for k in (0, 1, 2, 3)]

@@ -6,7 +6,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from fpcontrol import forms
-from fpcontrol.forms.assembly import matrix_of
+from fpcontrol._fem.assembly import matrix_of
 
 
 def _csr(form: ufl.Form) -> sparse.csr_array:

@@ -16,8 +16,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fpcontrol._fem.assembly import matrix_of
 from fpcontrol.forms import mass_form
-from fpcontrol.forms.assembly import matrix_of
 
 # The benchmarks share the demos' initial data.
 sys.path.append(str(Path(__file__).parents[1] / "demos"))

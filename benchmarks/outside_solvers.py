@@ -11,9 +11,9 @@ import pyrol
 from pyrol.vectors import NumPyVector
 from scipy import sparse
 
-from fpcontrol.solvers.flux_graph import FluxGraph
-from fpcontrol.solvers.neumann import NeumannSolver
-from fpcontrol.solvers.options import Options
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.linear.neumann import NeumannSolver
 
 #: The distance to the optimum that every solver must reach, relative to the largest correction.
 GOAL = 1e-6

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol import BoundPreservingStep, LocalBounds
-from fpcontrol.graph import Discretization
+from fpcontrol._fem.graphs.discretization import Discretization
 from outside_solvers import Osqp, Outcome, Rol, Stage
 from rotation import RECORDED
 from shapes import q1_space

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from fct import FluxCorrectedTransport
 from fpcontrol import BoundPreservingStep, DensityTarget, forms
-from fpcontrol.graph import Discretization
+from fpcontrol._fem.graphs.discretization import Discretization
 from problems import Rotation
 from shapes import three_bodies
 

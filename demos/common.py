@@ -23,7 +23,7 @@ import ufl
 from dolfinx import fem, io
 from tqdm import tqdm
 
-from fpcontrol import plot
+from fpcontrol import BoundPreservingStep, plot
 
 WORLD = MPI.COMM_WORLD
 
@@ -77,6 +77,20 @@ def value_range(u: fem.Function) -> list[float]:
 def integral(expression: ufl.core.expr.Expr) -> float:
     """The integral over the whole mesh."""
     return WORLD.allreduce(float(fem.assemble_scalar(fem.form(expression * ufl.dx))))
+
+
+class MassMeter:
+    """Applies steps, and measures by assembly how much they change the mass of ``density``."""
+
+    def __init__(self, density: ufl.core.expr.Expr) -> None:
+        self._form = fem.form(density * ufl.dx)
+        self.defect = 0.0
+
+    def apply(self, step: BoundPreservingStep, u: fem.Function) -> None:
+        """Correct ``u``, and add the relative change that no boundary explains to ``defect``."""
+        before = WORLD.allreduce(fem.assemble_scalar(self._form))
+        step.apply(u)
+        self.defect += WORLD.allreduce(fem.assemble_scalar(self._form)) / before - 1
 
 
 def with_values(u: fem.Function, values: np.ndarray) -> fem.Function:

@@ -5,7 +5,7 @@ concentration goes negative ahead of its front, and the trapped one with it. One
 species keeps both physical. The ranges that are printed last hold over the whole run.
 """
 
-from common import WORLD, finish, parse, progress, value_range, with_values
+from common import WORLD, MassMeter, finish, parse, progress, value_range, with_values
 
 import basix.ufl
 import numpy as np
@@ -53,7 +53,7 @@ steps = [  # <-- fpcontrol
     for i, upper in enumerate([None, traps])
 ]
 
-results, extremes, defects = [], [], []
+results, extremes, meter = [], [], MassMeter(mobile + trapped)
 for label in ("without the step", "with the step"):
     w.x.array[:] = 0.0
     bcs[0].set(w.x.array)
@@ -62,7 +62,8 @@ for label in ("without the step", "with the step"):
         w_old.x.array[:] = w.x.array
         problem.solve()
         if label == "with the step":
-            defects += [step.apply(w).mass_defect for step in steps]  # <-- fpcontrol
+            for step in steps:
+                meter.apply(step, w)  # <-- step.apply(w), with a check of the mass
         ranges += value_range(w)
     results.append(w.sub(0).collapse())
     extremes.append([min(ranges), max(ranges)])
@@ -70,5 +71,5 @@ for label in ("without the step", "with the step"):
 target, u = results
 difference = with_values(u, u.x.array - target.x.array)
 finish(
-    args.out, target, u, difference, sum(defects), target_extremes=extremes[0], extremes=extremes[1]
+    args.out, target, u, difference, meter.defect, target_extremes=extremes[0], extremes=extremes[1]
 )

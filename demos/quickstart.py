@@ -1,42 +1,66 @@
 """An ordinary DOLFINx time loop, with and without the bound-preserving step.
 
-A vortex stirs a disc of dye. Crank–Nicolson with Galerkin elements conserves the dye, but its
-concentration leaves [0, 1]. The two marked lines bring it back.
+A vortex v stirs a disc of dye in the unit square, through whose walls nothing flows:
+
+    ∂u/∂t + ∇·(v u − D ∇u) = 0,    v = curl(sin²(πx) sin²(πy) / π),    D = 2e-5.
+
+Crank–Nicolson with Galerkin elements conserves the dye, but its concentration leaves [0, 1].
+The two marked lines bring it back. This file runs by itself; its picture needs PyVista.
 """
 
-from common import (
-    WORLD,
-    finish,
-    integral,
-    parse,
-    picture,
-    progress,
-    value_range,
-    with_values,
-)
+import argparse
+import json
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import petsc4py
+
+petsc4py.init([word for word in sys.argv if word[:2] != "--"])  # for options such as -log_view
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, io, mesh
 from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from petsc4py import PETSc
 
-from fpcontrol import BoundPreservingStep
-from shapes import q1_space
+from fpcontrol import BoundPreservingStep, plot
 
-args = parse(__doc__, {"n": 24, "steps": 10}, n=(96, "cells per side"), steps=(300, "time steps"))
-V, dt = q1_space(args.n), 0.004
+quick, comm = "--quick" in sys.argv, MPI.COMM_WORLD
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument(
+    "--out", type=Path, default="output/quickstart", help="the folder of the results"
+)
+parser.add_argument("--quick", action="store_true", help="a small case that takes seconds")
+parser.add_argument("--n", type=int, default=24 if quick else 96, help="cells per side")
+parser.add_argument("--steps", type=int, default=10 if quick else 300, help="time steps")
+parser.add_argument("--solver", default="newton", help="the step's solver (default: %(default)s)")
+args, for_petsc = parser.parse_known_args()
+if min(args.n, args.steps) < 1 or any(word[:2] == "--" for word in for_petsc):
+    parser.error(
+        f"--n and --steps must be positive, and PETSc's options have one dash: {for_petsc}"
+    )
 
-x = ufl.SpatialCoordinate(V.mesh)
+
+def value_range(f: fem.Function) -> list[float]:
+    low, high = f.x.array.min(initial=np.inf), f.x.array.max(initial=-np.inf)
+    return [comm.allreduce(float(low), MPI.MIN), comm.allreduce(float(high), MPI.MAX)]
+
+
+domain = mesh.create_unit_square(comm, args.n, args.n, mesh.CellType.quadrilateral)
+V, dt = fem.functionspace(domain, ("Lagrange", 1)), 0.004
+
+x = ufl.SpatialCoordinate(domain)
 stream = (ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])) ** 2 / ufl.pi
 velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
 u, u_old, trial, w = fem.Function(V), fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
 midpoint = (trial + u_old) / 2
 flux = velocity * midpoint - 2e-5 * ufl.grad(midpoint)
 a, L = ufl.system(((trial - u_old) / dt * w - ufl.dot(flux, ufl.grad(w))) * ufl.dx(degree=3))
-rhs = fem.form(L)
+rhs, dye = fem.form(L), fem.form(u * ufl.dx)
 
-solver = PETSc.KSP().create(WORLD)
+solver = PETSc.KSP().create(comm)
 solver.setOperators(assemble_matrix(fem.form(a)))
 solver.getOperators()[0].assemble()
 solver.setTolerances(rtol=1e-14)
@@ -46,8 +70,8 @@ step = BoundPreservingStep(V, bounds=(0.0, 1.0), solver=args.solver)  # <-- fpco
 results = {}
 for label in ("without the step", "with the step"):
     u.interpolate(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.72) < 0.16)
-    initial_mass = integral(u)
-    for _ in progress(args.steps, label):
+    initial_mass = comm.allreduce(fem.assemble_scalar(dye))
+    for _ in range(args.steps):
         u_old.x.array[:] = u.x.array
         b = assemble_vector(rhs)
         b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -57,10 +81,29 @@ for label in ("without the step", "with the step"):
         if label == "with the step":
             step.apply(u)  # <-- fpcontrol
     results[label] = u.copy()
-    (low, high), mass = value_range(u), integral(u)
-    if WORLD.rank == 0:
+    (low, high), mass = value_range(u), comm.allreduce(fem.assemble_scalar(dye))
+    if comm.rank == 0:
         print(f"{label}: range [{low:.4f}, {high:.4f}], mass {initial_mass:.14f} -> {mass:.14f}")
 
-picture(args.out / "quickstart.png", results, "flat", bounds=(0, 1))
-target = results["without the step"]
-finish(args.out, target, u, with_values(u, u.x.array - target.x.array), mass / initial_mass - 1)
+# The rest writes fields for ParaView, a summary and a picture.
+target, optimum = results.values()
+difference = optimum.copy()
+difference.x.array[:] -= target.x.array
+args.out.mkdir(parents=True, exist_ok=True)
+for name, field in [("target", target), ("optimum", optimum), ("difference", difference)]:
+    field.name = name
+    with io.VTKFile(comm, args.out / f"{name}.pvd", "w") as file:
+        file.write_function(field)
+summary = {
+    "target_range": value_range(target),
+    "range": value_range(optimum),
+    "difference_range": value_range(difference),
+    "mass_defect": mass / initial_mass - 1,
+}
+panels = {label: comm.gather(plot.piece(field)) or [] for label, field in results.items()}
+if comm.rank == 0:
+    (args.out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+    plot.save(args.out / "quickstart.png", panels, style="flat", bounds=(0, 1))
+    for key, value in summary.items():
+        print(f"{key:24}", ", ".join(f"{number:.6g}" for number in np.atleast_1d(value)))
+    print(f"Pictures and fields are in {args.out}")

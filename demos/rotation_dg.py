@@ -4,7 +4,17 @@ The set-up and the error, ‖q − q₀‖ / ‖q₀‖ in L² against the inter
 G-ADOPT's test of the vertex-based slope limiter.
 """
 
-from common import WORLD, finish, integral, parse, picture, progress, value_range, with_values
+from common import (
+    WORLD,
+    MassMeter,
+    finish,
+    integral,
+    parse,
+    picture,
+    progress,
+    value_range,
+    with_values,
+)
 
 import numpy as np
 import ufl
@@ -46,14 +56,15 @@ def advance(q: fem.Function) -> None:
 
 initial = fem.Function(V)
 initial.interpolate(lambda x: 1 + three_bodies(x))
-target, u, u_old, defects = initial.copy(), initial.copy(), initial.copy(), []
+target, u, u_old = initial.copy(), initial.copy(), initial.copy()
+meter = MassMeter(u)
 bounds = LocalBounds(u_old) if args.bounds == "local" else (1.0, 2.0)
 step = BoundPreservingStep(V, bounds, solver=args.solver)
 for _ in progress(args.end / args.dt):
     u_old.x.array[:] = u.x.array
     advance(target)
     advance(u)
-    defects.append(step.apply(u).mass_defect)
+    meter.apply(step, u)
 
 target_error, error = (
     np.sqrt(integral((q - initial) ** 2) / integral(initial**2)) for q in (target, u)
@@ -64,7 +75,7 @@ finish(
     target,
     u,
     with_values(u, u.x.array - target.x.array),
-    sum(defects),
+    meter.defect,
     target_error=target_error,
     error=error,
     undershoot=max(1 - value_range(u)[0], 0.0),

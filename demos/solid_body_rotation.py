@@ -3,7 +3,7 @@
 The mass defect is the sum over all corrections, since the scheme itself has an outflow.
 """
 
-from common import finish, parse, picture, progress, with_values
+from common import MassMeter, finish, parse, picture, progress, with_values
 
 import numpy as np
 import ufl
@@ -27,14 +27,14 @@ step = BoundPreservingStep(V, LocalBounds(heun.stage_start), solver=args.solver)
 
 target = forms.project(three_bodies, V, lumped=True)
 u = target.copy()
-defects: list[float] = []
+meter = MassMeter(u)
 for _ in progress(args.end / args.dt):
     heun.advance(target)
-    heun.advance(u, lambda stage: defects.append(step.apply(stage).mass_defect))
+    heun.advance(u, lambda stage: meter.apply(step, stage))
 
 interpolant = fem.Function(V)
 interpolant.interpolate(three_bodies)
 fields = {"interpolant": interpolant, "target": target, "optimum": u}
 picture(args.out / "rotation.png", fields, bounds=(0, 1))
 picture(args.out / "violations.png", {"target": target, "optimum": u}, "flat", bounds=(0, 1))
-finish(args.out, target, u, with_values(u, u.x.array - target.x.array), sum(defects))
+finish(args.out, target, u, with_values(u, u.x.array - target.x.array), meter.defect)

@@ -3,9 +3,9 @@
 import ufl
 from dolfinx import fem
 
+from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._transfer.projection import Projector, Source
 from fpcontrol.bounds import Bounds, LocalBounds
-from fpcontrol.forms.projection import Projector, Source
-from fpcontrol.graph.periodic import Wrap
 from fpcontrol.step import BoundPreservingStep
 
 

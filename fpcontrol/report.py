@@ -10,7 +10,8 @@ class Report:
 
     Attributes:
         iterations: Steps of the solver; 0 if none was needed.
-        converged: False only if a monitor stopped the solver early.
+        converged: False if the solver stopped short of ``rtol`` on request: by a monitor, or by an
+            option such as ``tao_gttol``.
         max_violation: How far the field passed in lay outside its bounds.
         max_correction: The largest change of a value.
         mass_defect: The change of mass over ``Σ m|u|``, with its sign.
@@ -24,6 +25,7 @@ class Report:
         projections: Projections onto the feasible set (primal solvers).
         criticality: The solver's last estimate of its distance to the optimum,
             relative to the largest correction.
+        distance: How many edges the moved mass crossed, on average.
     """
 
     iterations: int = 0
@@ -40,6 +42,7 @@ class Report:
     hessian_products: int = 0
     projections: int = 0
     criticality: float = 0.0
+    distance: float = 0.0
 
     def __str__(self) -> str:
         if not (self.max_violation or self.changed_nodes):

@@ -1,5 +1,6 @@
 """The optimum from an outside QP solver, on gathered data. Nothing here imports fpcontrol."""
 
+import basix
 import numpy as np
 import piqp
 import scipy.sparse as sparse
@@ -40,6 +41,34 @@ def gather_matrix(form):
 
 def mass_matrix(V, weight=1):
     return gather_matrix(weight * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+
+
+def facet_matrix(V):
+    """The matrix of the graph of cells, for DG0 on a mesh with ghost cells."""
+    domain, u, w = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
+    volume, dim = ufl.CellVolume(domain), domain.topology.dim
+    area = ufl.FacetArea(domain)("+") if dim > 1 else 1
+    link = volume("+") * volume("-") / (2 * (dim + 1) * ufl.avg(volume) * area)
+    return gather_matrix(u * w * ufl.dx - link * ufl.jump(u) * ufl.jump(w) * ufl.dS)
+
+
+def cell_of_each_dof(V, means):
+    """For each global dof of a DG space, that of the DG0 space on its cell."""
+    number, at_dofs = fem.Function(means), fem.Function(V)
+    first, last = means.dofmap.index_map.local_range
+    number.x.array[: last - first] = np.arange(first, last)
+    at_dofs.x.array[V.dofmap.list] = number.x.array[means.dofmap.list]
+    return gather(at_dofs).astype(int)
+
+
+def bernstein_to_dofs(V):
+    """For DG on simplices, the matrix from Basix's own Bernstein coefficients to the dofs."""
+    element = V.ufl_element().basix_element
+    bernstein = basix.create_element(
+        basix.ElementFamily.P, element.cell_type, element.degree, basix.LagrangeVariant.bernstein
+    )
+    cells = sparse.eye_array(V.dofmap.index_map.size_global // element.dim)
+    return sparse.kron(cells, bernstein.tabulate(0, element.points)[0, :, :, 0], format="csr")
 
 
 def laplacian(M):
@@ -87,6 +116,14 @@ def optimum(M, target, lower, upper, norm=None, offset=None):
         np.concatenate([np.full(n, np.inf), upper / scale]),
     )
     return target + scale * z[n:]
+
+
+def dense_optimum(M, target, lower, upper):
+    """`optimum` on one small piece, in the primal form, whose equations are never redundant."""
+    m = M.sum(axis=1) / M.sum(axis=1).mean()
+    hessian = m[:, None] * np.linalg.pinv(laplacian(M).toarray() / M.sum(axis=1).mean(), 1e-10) * m
+    box = (np.broadcast_to(bound, len(m)) - target for bound in (lower, upper))
+    return target + solve_qp(hessian, 0 * m, sparse.csr_array(m[None]), *box)
 
 
 def assert_conserved(m, before, after):

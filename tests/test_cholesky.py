@@ -8,9 +8,11 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from cases import CELLS, p1, warped_mesh
-from fpcontrol.graph import Discretization
-from fpcontrol.solvers.cholesky import UpdatedCholesky
+from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._solvers.linear.cholesky import UpdatedCholesky
 from reference import laplacian, mass_matrix
+
+pytestmark = pytest.mark.kernels
 
 
 @pytest.mark.parametrize("cell", CELLS)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.sparse.linalg import spsolve
 
 import reference
 from cases import (
@@ -116,18 +117,35 @@ def test_p3_against_the_optimum_in_basix_bernstein_basis(solver):
 @pytest.mark.parametrize("ghosts", [True, False])
 def test_dg0_against_an_outside_solver(ghosts):
     V, with_ghosts = (space(warped_mesh(ghosts=flag), "DG", 0) for flag in (ghosts, True))
-    volume, u, w = (
-        ufl.CellVolume(with_ghosts.mesh),
-        ufl.TrialFunction(with_ghosts),
-        ufl.TestFunction(with_ghosts),
-    )
-    link = volume("+") * volume("-") / (6 * ufl.avg(volume) * ufl.FacetArea(with_ghosts.mesh)("+"))
-    M = reference.gather_matrix(u * w * ufl.dx - link * ufl.jump(u) * ufl.jump(w) * ufl.dS)
+    M = reference.facet_matrix(with_ghosts)
     order = np.lexsort(np.round(reference.coordinates(with_ghosts), 9))
     u = field(V)
     before = reference.sorted_by_position(u)
     BoundPreservingStep(V, (0, 1)).apply(u)
     reference.assert_optimal(M[order][:, order], before, reference.sorted_by_position(u), 0, 1)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_both_stages_of_dg_against_an_outside_solver(cell, degree):
+    domain = warped_mesh(cell, 12 if cell == "interval" else 7)
+    V, means = space(domain, "DG", degree), space(domain, "DG", 0)
+    u, cell_of = field(V, lambda x: 1.4 * wavy(x) - 0.2), reference.cell_of_each_dof(V, means)
+    T = reference.bernstein_to_dofs(V)
+    target, M = spsolve(T, gather(u)), T.T @ reference.mass_matrix(V) @ T
+    m = M.sum(axis=1)
+    before = np.bincount(cell_of, m * target) / np.bincount(cell_of, m)
+    shift = reference.dense_optimum(reference.facet_matrix(means), before, 0.0, 1.0) - before
+    assert np.abs(shift).max() > 0.01
+    expected = target + shift[cell_of]
+    for index, mean in enumerate(before + shift):
+        own = cell_of == index
+        full = not 1e-9 < mean < 1 - 1e-9
+        expected[own] = (
+            mean if full else reference.dense_optimum(M[own][:, own], expected[own], 0, 1)
+        )
+    BoundPreservingStep(u.function_space, (0, 1), rtol=1e-9).apply(u)
+    np.testing.assert_allclose(gather(u), T @ expected, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

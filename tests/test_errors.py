@@ -65,7 +65,7 @@ def test_an_error_in_a_monitor_reaches_the_caller(solver):
             raise failures.pop()
 
     step.solver.setMonitor(monitor)
-    assert_refused(step, field(V), Exception, None)
+    assert_refused(step, field(V), KeyError, "from a monitor")
     apply_and_check(step, field(V), 0, 1)
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 import ufl
+from dolfinx import fem
+from petsc4py import PETSc
 
 from cases import SOLVERS, WORLD, field, p1, warped_mesh
 from fpcontrol import BoundPreservingStep, forms
@@ -81,17 +83,38 @@ def test_a_dropped_step_frees_its_algorithm(solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, (0, 1), solver=solver)
     step.apply(field(V))
-    algorithm, tao = weakref.ref(step._corrector.algorithm), step.solver
+    algorithm, tao = weakref.ref(step._corrector.solver), step.solver
     del step
     assert algorithm() is None
     assert tao.getConvergedReason() > 0
 
 
+def reachable_petsc_objects(root):
+    """Those that the package's own objects hold."""
+    seen, stack, found = set(), [root], []
+    while stack:
+        if id(item := stack.pop()) in seen:
+            continue
+        seen.add(id(item))
+        if isinstance(item, PETSc.Object):
+            found.append(item)
+        elif isinstance(item, list | tuple | dict):
+            stack += item.values() if isinstance(item, dict) else item
+        elif type(item).__module__.startswith("fpcontrol"):
+            stack += vars(item).values()
+    return found
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)])
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_with_and_destroy(solver):
-    V = p1(warped_mesh())
+def test_with_and_destroy(solver, element):
+    V = fem.functionspace(warped_mesh(n=5), element)
     with BoundPreservingStep(V, (0, 1), solver=solver) as step:
         assert step.apply(field(V)).converged
+        step.potential()
+        held = reachable_petsc_objects(step)
+        assert sum(bool(item.handle) for item in held) >= 4
+    assert [item for item in held if item.handle] == []
     step.destroy()
     with pytest.raises(ValueError, match="destroyed"):
         step.apply(field(V))

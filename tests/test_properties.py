@@ -58,6 +58,7 @@ def correct(V, target, lower, upper, solver="newton"):
 
 # With seed 325, three ranks hold one active node each, and only l1-Jacobi smooths their groups.
 @pytest.mark.parametrize("seed", sorted({*SEEDS, 325}))
+@pytest.mark.kernels
 def test_properties(seed):
     V, M, target, lower, upper, rng = random_problem(seed)
     u, step = correct(V, target, lower, upper)
@@ -116,6 +117,7 @@ def test_weights_of_high_contrast(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 3])
+@pytest.mark.kernels
 def test_cells_that_are_full_to_round_off(seed):
     """Narrow bounds far from zero, in which the mean of each cell leaves almost no choice."""
     rng = np.random.default_rng(seed)

@@ -1,6 +1,7 @@
 """Hard inputs, the paper's formulations, and the solvers as PETSc objects."""
 
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,9 +9,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import reference
-from cases import SOLVERS, field, gaussian, p1, serial_only, unit_mesh, warped_mesh, wavy
+from cases import SOLVERS, WORLD, field, gaussian, p1, serial_only, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, DensityTarget, PotentialL2
-from fpcontrol.solvers.projection import project
+from fpcontrol._solvers.primal.dai_fletcher import project
 from reference import apply_and_check, gather, mass_matrix
 from shapes import HARD_CASES
 
@@ -18,6 +19,7 @@ PRIMAL = SOLVERS[1:]
 
 
 @pytest.mark.parametrize("name", HARD_CASES)
+@pytest.mark.kernels
 def test_hard_cases_at_128(name):
     V = p1(unit_mesh("quadrilateral", 128))
     u, step = field(V, HARD_CASES[name]), BoundPreservingStep(V, (0.0, 1.0))
@@ -150,14 +152,20 @@ def test_density_target(lumped, solver):
     assert np.abs(gather(u) - expected).max() <= 1e-6 * report.max_correction
 
 
-def test_the_projection_takes_one_reduction_a_trial():
+def test_the_projection_takes_one_reduction_a_trial(monkeypatch):
     V = p1(warped_mesh())
     graph = BoundPreservingStep(V, (0, 1))._discretization.graph
     point = field(V).x.array[: graph.size]
     lower, upper = np.full(graph.size, -0.3), np.full(graph.size, 0.2)
-    reductions = graph.exchange.reductions
-    x, _ = project(graph, point, lower, upper)
-    assert graph.exchange.reductions - reductions <= 10
+    reduce, clip = (mock.Mock(wraps=function) for function in (graph.exchange.reduce, np.clip))
+    with monkeypatch.context() as patch:
+        patch.setattr(graph.exchange, "reduce", reduce)
+        # Each trial clips once.
+        patch.setattr(np, "clip", clip)
+        x, _ = project(graph, point, lower, upper)
+    assert 2 <= clip.call_count <= 9
+    # On several ranks, the mean slope takes one more.
+    assert reduce.call_count == clip.call_count + (WORLD.size > 1)
     t, x = (np.concatenate(V.mesh.comm.allgather(values)) for values in (point, x))
     m = mass_matrix(V).sum(axis=1) * len(t)
     expected = reference.solve_qp(np.diag(m), -m * t, m[None], 0 * t - 0.3, 0 * t + 0.2)

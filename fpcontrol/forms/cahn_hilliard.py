@@ -8,10 +8,10 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from fpcontrol.forms.assembly import assemble_into, matrix_of, solve
-from fpcontrol.forms.mass import lumped_mass
-from fpcontrol.forms.square_block import SquareBlockPreconditioner
-from fpcontrol.solvers.linalg import multiply
+from fpcontrol._fem.assembly import assemble_into, matrix_of, solve
+from fpcontrol._petsc.linalg import multiply
+from fpcontrol._transfer.mass_solver import lumped_mass
+from fpcontrol.forms._square_block import SquareBlockPreconditioner
 
 _MOBILITY_POWERS = {"constant": 0, "degenerate": 1, "biquadratic": 2}
 

@@ -4,8 +4,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fpcontrol.forms.assembly import matrix_of
-from fpcontrol.forms.mass import MassSolver
+from fpcontrol._fem.assembly import matrix_of
+from fpcontrol._transfer.mass_solver import MassSolver
 
 
 class HighOrderDissipation:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import ufl
 from dolfinx import fem
 
+from fpcontrol._fem.assembly import assemble_into, matrix_of
+from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._transfer.mass_solver import MassSolver
 from fpcontrol.forms.advection import Expression, advection_form
-from fpcontrol.forms.assembly import assemble_into, matrix_of
 from fpcontrol.forms.dissipation import HighOrderDissipation
-from fpcontrol.forms.mass import MassSolver
-from fpcontrol.graph.periodic import Wrap
 
 
 class Heun:

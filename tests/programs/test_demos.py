@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sys
 
 import numpy as np
@@ -21,6 +22,7 @@ BOUNDS = {
     "diffusion_trapping": (0, 6e25),
     "rotation_dg": (1, 2),
 }
+STANDALONE = ["quickstart", "cahn_hilliard_mixed"]
 RUN_DEMO = ROOT / "docker/run-demo"
 
 
@@ -34,7 +36,10 @@ def quick_run(tmp_path_factory):
 
     def folder(name):
         if not (root / name).exists():
-            python(ROOT / "demos" / f"{name}.py", "--quick", "--out", root / name)
+            script = ROOT / "demos" / f"{name}.py"
+            if name in STANDALONE:
+                script = shutil.copy(script, tmp_path_factory.mktemp("empty"))
+            python(script, "--quick", "--out", root / name, cwd=root)
         return root / name
 
     return folder
@@ -56,6 +61,25 @@ def test_quick_case(name, quick_run):
     pictures = [pyvista.read(path).active_scalars for path in folder.glob("*.png")]
     assert pictures or name == "diffusion_trapping"
     assert all(len(np.unique(pixels[::7], axis=0)) > 50 for pixels in pictures)
+
+
+@pytest.mark.parametrize("name", ["solid_body_rotation", "rotation_dg", "diffusion_trapping"])
+def test_the_demos_notice_mass_that_the_report_hides(name, tmp_path):
+    code = f"""
+import runpy, sys
+sys.path.insert(0, {str(ROOT / "demos")!r})
+import common, fpcontrol
+fpcontrol.plot.save = lambda *_, **__: None
+apply = fpcontrol.BoundPreservingStep.apply
+def leaking(step, u):
+    report = apply(step, u)
+    u.x.array[:] *= 1 - 1e-9
+    return report
+fpcontrol.BoundPreservingStep.apply = leaking
+runpy.run_path({str(ROOT / "demos" / name)!r} + ".py")
+"""
+    python("-c", code, "--quick", "--out", tmp_path)
+    assert summary(tmp_path)["mass_defect"] < -1e-9
 
 
 def test_help_and_a_mistyped_option():

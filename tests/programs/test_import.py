@@ -1,6 +1,5 @@
 """What importing the package needs, and says when that is missing."""
 
-import ast
 import os
 import sys
 
@@ -29,7 +28,7 @@ def test_a_missing_package_is_explained(module, stand_in, messages):
 
 
 def test_a_missing_compiler_is_explained(tmp_path):
-    code = "from fpcontrol.solvers.kernels import MPI, load; load(MPI.COMM_WORLD)"
+    code = "from fpcontrol._kernels.loader import MPI, load; load(MPI.COMM_WORLD)"
     result = python("-c", code, status=1, CC="no-such-compiler", XDG_CACHE_HOME=str(tmp_path))
     assert "needs a C compiler" in result.stderr
 
@@ -47,16 +46,3 @@ def test_set_up_links_in_the_dolfinx_that_is_there(tmp_path):
     run(ROOT / "scripts/prepare-venv", VENV=str(venv), PATH=path)
     code = "from mpi4py import MPI; import dolfinx; print(dolfinx.__file__)"
     assert run(venv / "bin/python", "-c", code).stdout == python("-c", code).stdout
-
-
-def test_the_solvers_know_nothing_of_finite_elements():
-    nodes = [
-        node
-        for path in (ROOT / "fpcontrol/solvers").glob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-    ]
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    modules |= {a.name for node in nodes if isinstance(node, ast.Import) for a in node.names}
-    assert not {module.split(".")[0] for module in modules} & {"dolfinx", "basix", "ufl"}
-    own = {module.split(".")[1] for module in modules if module.startswith("fpcontrol")}
-    assert own == {"solvers", "errors", "report"}

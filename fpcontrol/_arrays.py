@@ -1,0 +1,16 @@
+"""The types of arrays."""
+
+import numpy as np
+import numpy.typing as npt
+
+Floats = npt.NDArray[np.float64]
+Indices = npt.NDArray[np.int32]
+Flags = npt.NDArray[np.bool_]
+
+EPSILON = float(np.finfo(float).eps)
+NO_NODES: Indices = np.empty(0, np.int32)
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """The quotient where the denominator is positive, and zero elsewhere."""
+    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0)

@@ -1,0 +1,1 @@
+"""The guarantees that no solver owns: feasibility, exact mass, and the two stages of DG."""

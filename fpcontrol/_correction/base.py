@@ -1,0 +1,91 @@
+"""What a corrector is asked, and what it answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import NO_NODES, Floats, Indices
+from fpcontrol._graph.box import Box
+from fpcontrol._graph.graphs import Graphs
+from fpcontrol.report import Report
+
+POLICIES = ("raise", "keep-bounds", "keep-mass")
+#: Relative to Σ m|u|: a misfit that is round-off, and one that a linear solver may have left.
+ROUND_OFF, SOLVER_NOISE = 8e-15, 1e-5
+
+
+@dataclass
+class Task:
+    """One field to correct, and how far its bounds may give way.
+
+    Attributes:
+        box: The target and its bounds. They are left as they are.
+        violation: The target's largest violation.
+        policy: One of `POLICIES`.
+        fixed: The nodes that never move.
+        hard: For local bounds, the outer bounds that hold even against solver noise.
+        previous: The field before the time step, for a regularized objective.
+    """
+
+    box: Box
+    violation: float
+    policy: str
+    fixed: np.ndarray
+    hard: tuple[Floats, Floats] | None = None
+    previous: Floats | None = None
+
+
+@dataclass
+class Correction:
+    """The nodes of one field that change, their new values, and the report.
+
+    Attributes:
+        flux: ``Σ |flux|`` over the edges, in the field's units of mass.
+    """
+
+    nodes: Indices = field(default_factory=lambda: NO_NODES)
+    values: Floats = field(default_factory=lambda: np.empty(0))
+    report: Report = Report()
+    flux: float = 0.0
+
+    def applied_to(self, target: Floats) -> Floats:
+        """A corrected copy of the target."""
+        result = target.copy()
+        result[self.nodes] = self.values
+        return result
+
+
+class Corrector(ABC):
+    """Brings the fields of one space within their bounds, with exact mass. All is collective."""
+
+    @property
+    @abstractmethod
+    def tao(self) -> PETSc.TAO:
+        """The TAO that users see."""
+
+    @abstractmethod
+    def correct(self, tasks: Sequence[Task]) -> list[Correction]:
+        """Correct each field."""
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Note that the last call moved no mass."""
+
+    @abstractmethod
+    def potential(self, field: int) -> Floats:
+        """The flux potential of the last correction, at the nodes."""
+
+    @abstractmethod
+    def iterate(self, field: int) -> Floats:
+        """The feasible values of the running solver's iterate."""
+
+    @abstractmethod
+    def rebind(self, graphs: Graphs) -> None:
+        """Go on with graphs of the same nodes and other weights."""
+
+    @abstractmethod
+    def destroy(self) -> None:
+        """Free the PETSc objects."""

@@ -1,0 +1,9 @@
+#include "_kernels/types.h"
+
+/* The nodes of each cell, row by row. */
+typedef struct {
+  int32_t count, width;
+  const int32_t *nodes;
+} Cells;
+
+void cell_means(const Graph *g, const Cells *cells, const double *values, double *means);

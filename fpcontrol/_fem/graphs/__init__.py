@@ -1,0 +1,1 @@
+"""From a finite element space to its flux graphs."""

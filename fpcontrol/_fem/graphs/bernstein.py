@@ -1,0 +1,68 @@
+"""The Bernstein basis: non-negative and summing to one, so its coefficients bound a function."""
+
+import math
+
+import basix
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats
+from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
+
+
+def _tabulate(element: basix.finite_element.FiniteElement) -> Floats:
+    """The Bernstein polynomials at the element's points.
+
+    They are numbered like the equispaced Lagrange points at which they peak. Both then change
+    alike when an edge or face is turned over, so DOLFINx's dof map orients them too.
+    """
+    degree, points = element.degree, element.points
+    lattice = basix.create_element(
+        basix.ElementFamily.P,
+        element.cell_type,
+        degree,
+        basix.LagrangeVariant.equispaced,
+        discontinuous=element.discontinuous,
+        dof_ordering=list(element.dof_ordering),
+    )
+    peaks = np.rint(degree * lattice.interpolation_matrix @ lattice.points).astype(int)
+    axes = list(range(points.shape[1]))
+    is_simplex = element.cell_type.name in ("interval", "triangle", "tetrahedron")
+    factorial = np.array([math.factorial(n) for n in range(degree + 1)])
+    table = np.ones((len(points), len(peaks)))
+    for simplex in [axes] if is_simplex else [[axis] for axis in axes]:
+        barycentric = np.column_stack([points[:, simplex], 1 - points[:, simplex].sum(axis=1)])
+        powers = np.column_stack([peaks[:, simplex], degree - peaks[:, simplex].sum(axis=1)])
+        table *= (barycentric[:, None] ** powers).prod(axis=2)
+        table *= factorial[degree] / factorial[powers].prod(axis=1)
+    return table
+
+
+def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | None:
+    """The matrices from Bernstein coefficients to dofs and back; None if they are the same."""
+    element = space.ufl_element().basix_element
+    if element.degree == 0 and element.interpolation_is_identity:
+        return None
+    to_dofs = element.interpolation_matrix @ _tabulate(element)
+    if np.allclose(to_dofs, np.eye(len(to_dofs)), rtol=0, atol=1e-12):
+        return None
+    dofs, cells = space.dofmap.index_map, space.dofmap.list
+    # Any one cell of a dof gives its whole row.
+    occurrence = np.empty(dofs.size_local + dofs.num_ghosts, np.intp)
+    occurrence[cells.ravel()] = np.arange(cells.size)
+    cell, row = np.divmod(occurrence[: dofs.size_local], len(to_dofs))
+    columns = global_indices(dofs, cells[cell])
+    forth, back = (
+        matrix_from_rows(space.mesh.comm, columns, _without_noise(local)[row], dofs.size_local)
+        for local in (to_dofs, np.linalg.inv(to_dofs))
+    )
+    return forth, back
+
+
+def _without_noise(matrix: Floats) -> Floats:
+    """Exact zeros keep a dof on a facet independent of the cell behind it."""
+    matrix = np.where(np.abs(matrix) > 1e-12 * np.abs(matrix).max(axis=1)[:, None], matrix, 0.0)
+    sums = matrix.sum(axis=1, keepdims=True)
+    # Rows that reproduce constants do so to the last bit that they can.
+    return matrix / np.where(np.abs(sums - 1) < 1e-9, sums, 1.0)

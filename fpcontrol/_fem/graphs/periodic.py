@@ -1,0 +1,96 @@
+"""Periodicity: dofs that a map of coordinates sends to one another are a single node."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, geometry
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats
+from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
+from fpcontrol.errors import raise_together
+
+Wrap = Callable[[Floats], Floats]
+
+
+def identify(space: fem.FunctionSpace, wrap: Wrap) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """The matrices that copy nodes to all their dofs, and that pick one dof for each node."""
+    element = space.ufl_element().basix_element
+    if element.discontinuous or not element.interpolation_is_identity:
+        raise ValueError("periodic needs a continuous element whose dofs are point values.")
+    comm, dofs = space.mesh.comm, space.dofmap.index_map
+    points = space.tabulate_dof_coordinates()
+    owned = points[: dofs.size_local]
+    tolerance = 1e-3 * _shortest_spacing(space, points)
+    images = _images(comm, wrap, owned)
+    is_copy = np.abs(images - owned).max(axis=1) > tolerance
+    if not comm.allreduce(is_copy.any(), MPI.LOR):
+        raise ValueError("periodic moves no node: it must map one side of the mesh to the other.")
+    originals = _find_dofs(space, points, images[is_copy], tolerance)
+
+    count = int((~is_copy).sum())
+    number = np.zeros(dofs.size_local + len(originals))
+    number[: dofs.size_local][~is_copy] = np.arange(count) + (comm.exscan(count) or 0)
+    exchange = Exchange(comm, dofs.size_local, originals)
+    if exchange.parallel:
+        exchange.forward(number)
+    else:
+        number[dofs.size_local :] = number[originals]
+    exchange.destroy()
+    node = number[: dofs.size_local]
+    node[is_copy] = number[dofs.size_local :]
+    kept = global_indices(dofs, np.flatnonzero(~is_copy))
+    return (
+        matrix_from_rows(comm, node[:, None], 1.0, count),
+        matrix_from_rows(comm, kept[:, None], 1.0, dofs.size_local),
+    )
+
+
+def _shortest_spacing(space: fem.FunctionSpace, points: Floats) -> float:
+    cells = space.dofmap.list
+    distances = (
+        np.linalg.norm(points[cells[:, k]] - points[cells[:, 0]], axis=1).min(initial=np.inf)
+        for k in range(1, cells.shape[1])
+    )
+    return space.mesh.comm.allreduce(min(distances), MPI.MIN)
+
+
+def _images(comm: MPI.Comm, wrap: Wrap, points: Floats) -> Floats:
+    images, error = points, None
+    try:
+        # A corner may take one step in each direction.
+        for _ in range(3):
+            images = np.array(wrap(images.T.copy()), dtype=float).T
+            if images.shape != points.shape:
+                raise ValueError(f"it returned shape {images.T.shape} for {points.T.shape}")
+    except Exception as cause:
+        error = ValueError(f"periodic must map coordinates of shape (3, n) to the same: {cause}")
+    raise_together(comm, error)
+    return images
+
+
+def _find_dofs(
+    space: fem.FunctionSpace, points: Floats, wanted: Floats, tolerance: float
+) -> np.ndarray:
+    """The global dof at each wanted point, from the rank whose cell holds that point."""
+    comm = space.mesh.comm
+    found = geometry.determine_point_ownership(space.mesh, np.ascontiguousarray(wanted), tolerance)
+    candidates = space.dofmap.list[found.dest_cells]
+    distances = np.linalg.norm(points[candidates] - found.dest_points.reshape(-1, 1, 3), axis=2)
+    nearest = candidates[np.arange(len(candidates)), distances.argmin(axis=1)]
+    answers = np.column_stack([global_indices(space.dofmap.index_map, nearest), points[nearest]])
+    askers, owners = np.asarray(found.dest_owner), np.asarray(found.src_owner)
+    matches = np.full((len(wanted), 4), np.inf)
+    for rank, reply in enumerate(comm.alltoall([answers[askers == r] for r in range(comm.size)])):
+        matches[owners == rank] = reply
+    missed, error = wanted[~(np.linalg.norm(matches[:, 1:] - wanted, axis=1) <= tolerance)], None
+    if len(missed):
+        error = ValueError(
+            f"periodic maps a node to {missed[0]}, where the mesh has none. "
+            "The nodes on opposite sides must match."
+        )
+    raise_together(comm, error)
+    return matches[:, 0].astype(np.int64)

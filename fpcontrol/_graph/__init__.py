@@ -1,0 +1,1 @@
+"""The flux graph: all that a solver knows of a discretization."""

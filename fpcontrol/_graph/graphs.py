@@ -1,0 +1,40 @@
+"""The flux graphs of one space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcontrol._arrays import Floats
+from fpcontrol._graph.flux_graph import FluxGraph
+
+
+@dataclass(frozen=True)
+class Graphs:
+    """The graph of the nodes and, from DG degree 1 on, that of the cells.
+
+    Attributes:
+        nodes: The graph of the nodes. From DG degree 1 on, each cell is a piece of it.
+        across: The graph on which mass travels: that of the cell means, or else the same.
+        members: For each node of ``across``, the nodes that it stands for; None if it is the same.
+    """
+
+    nodes: FluxGraph
+    across: FluxGraph
+    members: np.ndarray | None = None
+
+    def collect(self, values: Floats) -> Floats:
+        """At each node of ``across``, the sum over its members."""
+        return values if self.members is None else values[self.members].sum(axis=1)
+
+    def distribute(self, values: np.ndarray) -> np.ndarray:
+        """At each node, the value of the node of ``across`` that stands for it."""
+        if self.members is None:
+            return values
+        result = np.empty(self.nodes.size, values.dtype)
+        result[self.members] = values[:, None]
+        return result
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        for graph in dict.fromkeys([self.nodes, self.across]):
+            graph.destroy()

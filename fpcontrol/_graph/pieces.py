@@ -1,0 +1,106 @@
+"""The connected pieces of a flux graph. Each keeps its own mass."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from fpcontrol._arrays import Flags, Floats, Indices, ratio
+from fpcontrol._kernels.loader import load, new_totals, pointers, rounded
+from fpcontrol._petsc.exchange import Exchange
+
+
+class Pieces:
+    """Labels and reductions by piece.
+
+    The first ``shared`` labels belong to pieces that span ranks and mean the same everywhere.
+    The rest are this rank's own, so a graph of many small pieces costs no global storage.
+
+    Args:
+        exchange: The graph's halo.
+        mass: The masses of its nodes.
+        roots: For each node, the first node that it reaches within this rank.
+        cut_edges: The owned and the ghost end of each edge between ranks.
+    """
+
+    def __init__(
+        self, exchange: Exchange, mass: Floats, roots: Indices, cut_edges: tuple[Any, Any]
+    ) -> None:
+        self._exchange, self._lib, size = exchange, load(exchange.comm), len(mass)
+        cut_roots, ghosts = roots[cut_edges[0]], cut_edges[1]
+        name = exchange.first + np.arange(size, dtype=float)
+        changed = self._exchange.parallel
+        while changed:
+            before = name[cut_roots]
+            np.minimum.at(name, cut_roots, exchange.ghosted(name[roots])[ghosts])
+            changed = self._exchange.any((name[cut_roots] != before).any())
+        shared = np.unique(np.concatenate(exchange.comm.allgather(np.unique(name[cut_roots]))))
+        is_own = roots == np.arange(size)
+        is_own[cut_roots] = False
+        label = len(shared) + np.cumsum(is_own, dtype=np.int32) - 1
+        label[cut_roots] = np.searchsorted(shared, name[cut_roots])
+
+        self.label: Indices = label[roots]
+        self.shared = len(shared)
+        self.count = self.shared + int(is_own.sum())
+        self._all_shared = not exchange.any(self.count > self.shared)
+        self.sizes = self.sum(np.ones(size))
+        self.masses = self.sum(mass)
+
+    def reduce(self, by_piece: Floats, op: MPI.Op = MPI.SUM) -> Floats:
+        """Combine the ranks' rows for the shared pieces, in place."""
+        if self.shared:
+            self._exchange.reduce(by_piece[: self.shared], op)
+        return by_piece
+
+    def reduce_each(self, arrays: list[Floats], op: MPI.Op = MPI.SUM) -> None:
+        """`reduce` for several arrays, in one reduction."""
+        if self.shared:
+            self._exchange.reduce_each([array[: self.shared] for array in arrays], op)
+
+    def any_each(self, flags: list[Flags]) -> list[bool]:
+        """For each array of flags by piece, whether one is set on some rank."""
+        found = [bool(np.count_nonzero(by_piece)) for by_piece in flags]
+        return found if self._all_shared else [most > 0 for most in self._exchange.max(*found)]
+
+    def local_sum(self, values: Floats, labels: Indices | None = None) -> Floats:
+        """This rank's sum over each piece, without loss of accuracy."""
+        sums = new_totals(self.count)
+        labels = self.label if labels is None else labels
+        self._lib.piece_sums(len(labels), *pointers(labels, values, sums))
+        return rounded(sums)
+
+    def sum(self, values: Floats, labels: Indices | None = None) -> Floats:
+        """The sum over each piece of values at all nodes, or at nodes with these labels."""
+        return self.reduce(self.local_sum(values, labels))
+
+    def mean(self, weighted: Floats, weights: Floats | None = None) -> Floats:
+        """At each node, ``Σ weighted / Σ weights`` over its piece; by default they are the masses.
+
+        It is zero where the weights vanish.
+        """
+        if weights is None:
+            return ratio(self.sum(weighted), self.masses)[self.label]
+        sums = self.reduce(np.column_stack([self.local_sum(weighted), self.local_sum(weights)]))
+        return ratio(sums[:, 0], sums[:, 1])[self.label]
+
+    def total(self, by_piece: npt.NDArray[Any]) -> float:
+        """This rank's share of a sum over all pieces: rank 0 counts the shared ones."""
+        return float(by_piece[self.shared if self._exchange.comm.rank else 0 :].sum())
+
+    def least(self, values: Floats, labels: Indices) -> Floats:
+        """The minimum over each piece of values at nodes with these labels."""
+        least = np.full(self.count, np.inf)
+        np.minimum.at(least, labels, values)
+        return self.reduce(least, MPI.MIN)
+
+    def argmin(self, keys: Floats, nodes: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """Those of ``nodes`` that hold the least key of their piece: one in each piece."""
+        for _ in range(2):
+            labels = self.label[nodes]
+            nodes = nodes[keys == self.least(keys, labels)[labels]]
+            # The second round breaks ties.
+            keys = nodes + float(self._exchange.first)
+        return nodes

@@ -1,0 +1,26 @@
+/* The types that kernels share. Indices are local to a rank. */
+#pragma once
+#include <stdint.h>
+
+typedef struct {
+  int32_t size;            /* owned nodes; ghosts follow them */
+  const int32_t *indptr, *columns;
+  const double *weights;   /* m_ij, stored as zero on the diagonal */
+  const double *degree;    /* the diagonal of L */
+  const double *mass;
+  const int32_t *piece;
+} Graph;
+
+typedef struct {
+  const double *target, *lower, *upper;
+} Box;
+
+typedef struct {
+  int32_t *indptr, *columns;
+  double *values;
+} Rows;
+
+/* A sum with the round-off that it has dropped. Not every machine has a wider type than double. */
+typedef struct {
+  double sum, dropped;
+} Total;

@@ -1,0 +1,1 @@
+"""The optimization problem on a flux graph. Nothing from here down knows finite elements."""

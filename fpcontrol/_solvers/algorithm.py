@@ -1,0 +1,99 @@
+"""Methods that find the optimum for one field, and the solver that runs one for each field."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.base import Problem, Progress, Solver
+from fpcontrol._solvers.tao import create_tao, show_iterate, solving
+
+
+class Algorithm(ABC):
+    """A method that runs in a TAO which its caller owns. All is collective."""
+
+    def __init__(self, graph: FluxGraph, options: Options) -> None:
+        self.graph = graph
+        self.options = options
+        self.problem = Problem.none()
+        self.progress = Progress()
+
+    @abstractmethod
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+        """Give a new TAO its type, and return the default options."""
+
+    @abstractmethod
+    def run(self, tao: PETSc.TAO) -> None:
+        """Solve ``self.problem``, and leave the outcome as the TAO's converged reason."""
+
+    @abstractmethod
+    def values(self) -> tuple[Indices, Floats]:
+        """As for `Solver`."""
+
+    @abstractmethod
+    def potential(self) -> Floats:
+        """As for `Solver`."""
+
+    @abstractmethod
+    def flux(self) -> float:
+        """As for `Solver`."""
+
+    @abstractmethod
+    def rebind(self, graph: FluxGraph) -> None:
+        """As for `Solver`."""
+
+    @abstractmethod
+    def destroy(self) -> None:
+        """As for `Solver`."""
+
+    def solve_with(self, tao: PETSc.TAO, problem: Problem) -> Progress:
+        """Solve a problem, or raise `ConvergenceError`."""
+        self.problem, self.progress = problem, Progress()
+        with solving(tao, self.options, self.progress):
+            self.run(tao)
+        return self.progress
+
+    def record(self, tao: PETSc.TAO, iteration: int, objective: float, distance: float) -> None:
+        """Show an iterate to a Python TAO's monitors and its convergence test."""
+        self.progress.criticality = distance
+        show_iterate(tao, iteration, objective, distance)
+        tao.checkConverged()
+
+
+class FieldByField(Solver):
+    """Runs one algorithm for each field, each in a TAO of its own."""
+
+    def __init__(self, algorithms: Sequence[Algorithm], rtol: float) -> None:
+        self.algorithms = algorithms
+        self._taos = [create_tao(a.graph.comm, a.options, rtol, a.configure) for a in algorithms]
+
+    @property
+    def tao(self) -> PETSc.TAO:
+        return self._taos[0]
+
+    def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
+        return {
+            field: self.algorithms[field].solve_with(self._taos[field], problem)
+            for field, problem in problems.items()
+        }
+
+    def values(self, field: int) -> tuple[Indices, Floats]:
+        return self.algorithms[field].values()
+
+    def potential(self, field: int) -> Floats:
+        return self.algorithms[field].potential()
+
+    def flux(self, field: int) -> float:
+        return self.algorithms[field].flux()
+
+    def rebind(self, graph: FluxGraph) -> None:
+        for algorithm in self.algorithms:
+            algorithm.rebind(graph)
+
+    def destroy(self) -> None:
+        for item in (*self._taos, *self.algorithms):
+            item.destroy()

@@ -1,0 +1,76 @@
+"""What passes between the corrector and a solver."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Flags, Floats, Indices
+from fpcontrol._graph.box import Box
+from fpcontrol._graph.flux_graph import FluxGraph
+
+
+@dataclass
+class Problem:
+    """A feasible problem for one field.
+
+    Attributes:
+        box: The target and its bounds.
+        violation: The size of the largest violation, which scales the unknowns.
+        pieces_to_solve: The pieces to solve for. All have room to spare.
+        previous: The field before the time step, for a regularized objective.
+    """
+
+    box: Box
+    violation: float
+    pieces_to_solve: Flags
+    previous: Floats | None = None
+
+    @staticmethod
+    def none() -> "Problem":
+        """What a solver holds before its first call."""
+        return Problem(Box(*np.empty((3, 0))), 0.0, np.empty(0, bool))
+
+
+@dataclass
+class Progress:
+    """A solver's counts, under the names of `Report`, and its distance to the optimum."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    criticality: float = float("inf")
+
+
+class Solver(ABC):
+    """Solves for the fields of one flux graph, which are numbered from 0. All is collective."""
+
+    @property
+    @abstractmethod
+    def tao(self) -> PETSc.TAO:
+        """The TAO that users see."""
+
+    @abstractmethod
+    def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
+        """Solve for these fields, or raise `ConvergenceError`."""
+
+    @abstractmethod
+    def values(self, field: int) -> tuple[Indices, Floats]:
+        """The nodes that the current iterate may have changed, and their values within bounds."""
+
+    @abstractmethod
+    def potential(self, field: int) -> Floats:
+        """The flux potential of the current iterate."""
+
+    @abstractmethod
+    def flux(self, field: int) -> float:
+        """This rank's ``Σ |flux|`` over the edges, for the current iterate."""
+
+    @abstractmethod
+    def rebind(self, graph: FluxGraph) -> None:
+        """Go on with a graph of the same nodes and other weights."""
+
+    @abstractmethod
+    def destroy(self) -> None:
+        """Free the PETSc objects."""

@@ -1,0 +1,52 @@
+"""The solvers by name."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.algorithm import Algorithm, FieldByField
+from fpcontrol._solvers.base import Solver
+from fpcontrol._solvers.dual.newton import DualNewton
+from fpcontrol._solvers.primal.base import ObjectiveFactory
+from fpcontrol._solvers.primal.lin_more import LinMore
+from fpcontrol._solvers.primal.objectives import FluxEnergy
+from fpcontrol._solvers.primal.tao_box import TaoBox
+
+NAMES = ("newton", "tron", "bqnls", "lin-more")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A solver with its settings. One that cannot work is refused before anything is built."""
+
+    name: str
+    options: Options
+    rtol: float
+    objective: ObjectiveFactory | None = None
+
+    def __post_init__(self) -> None:
+        name, choices = self.name, ", ".join(map(repr, NAMES))
+        if not (isinstance(self.rtol, float | np.floating) and 0 < self.rtol < 1):
+            raise ValueError(f"rtol must be a number between 0 and 1, not {self.rtol!r}.")
+        if name not in NAMES:
+            raise ValueError(f"Unknown solver {name!r}. Choose one of {choices}.")
+        tao_type = name if name in ("tron", "bqnls") else "python"
+        if self.options.get("tao_type") not in (None, tao_type):
+            raise ValueError(
+                f"The option tao_type cannot change the method. Pass solver= with one of {choices}."
+            )
+        if name == "newton" and self.objective is not None:
+            raise ValueError("This objective has no dual form. Pass solver='lin-more' with it.")
+
+    def create(self, graph: FluxGraph, fields: int) -> Solver:
+        """The solver for so many fields. Collective."""
+        return FieldByField([self._algorithm(graph) for _ in range(fields)], self.rtol)
+
+    def _algorithm(self, graph: FluxGraph) -> Algorithm:
+        if self.name == "newton":
+            return DualNewton(graph, self.options)
+        if self.name == "lin-more":
+            return LinMore(graph, self.options, self.objective or FluxEnergy)
+        return TaoBox(graph, self.options, self.objective or FluxEnergy, self.name)

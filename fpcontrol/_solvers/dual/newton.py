@@ -1,0 +1,191 @@
+"""Semismooth Newton on the dual problem, as a TAO type.
+
+The optimal potential minimizes the energy ``½ pᵀLp − Σ min(a_i p_i, b_i p_i)``. A step holds
+each active node at one of its bounds and solves with the Laplacian of those nodes. Steps are
+shortened until the energy falls; if they stall all the same, an interior-point phase takes over.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.callbacks import Context
+from fpcontrol._petsc.events import phase
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.algorithm import Algorithm
+from fpcontrol._solvers.dual.interior_point import InteriorPoint
+from fpcontrol._solvers.dual.state import DualState, Estimate
+from fpcontrol._solvers.linear.block_solver import BlockSolver
+from fpcontrol._solvers.tao import set_python_type
+
+# Gauss-Seidel sweeps after a step: enough to settle the nodes beside the active set.
+_SWEEPS = 4
+# While sides still change, a linear solve need only reduce its error by this factor.
+_LOOSE_SOLVE = 1e-2
+# Below this relative error the next step will probably have the right sides.
+_NEARLY_SETTLED = 0.1
+# The first solve is accurate if more than this share of recent first steps had the right sides.
+_WORTH_ACCURACY = 0.3
+# The weight of the last call in that share.
+_MEMORY = 0.25
+# The part of the tolerance that the linear solve may use, and the part of that left to the sides.
+_SOLVE_SHARE, _SIDES_SHARE = 0.8, 0.25
+# The last length returns to the old iterate, where sweeps alone lower the energy.
+_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125, 0.0)
+# Newton has stalled after so many steps, or if three fail to gain the factor while it is still far.
+_MAX_NEWTON_STEPS, _GAIN_IN_THREE, _FAR = 20, 4.0, 10.0
+# The interior point hands back at this gap, and closer each time, down to round-off.
+_FIRST_GAP, _GAP_FACTOR, _LEAST_GAP = 1e-7, 1e-3, 1e-17
+
+
+class DualNewton(Algorithm):
+    """The TAO's solution is the potential, its residual the relative distance to the optimum."""
+
+    def __init__(self, graph: FluxGraph, options: Options) -> None:
+        super().__init__(graph, options)
+        self._state = DualState(graph)
+        self._linear = BlockSolver(graph, options)
+        self._solution = PETSc.Vec().createWithArray(self._state.owned_potential, comm=graph.comm)
+        self._estimate = Estimate(np.inf, 1.0, 1.0)
+        # How often, lately, the first step had the right sides and deserved an accurate solve.
+        self._hit_rate = 0.0
+
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+        set_python_type(tao, self.solve)
+        tao.setSolution(self._solution)
+        tao.setMaximumIterations(200)
+        tao.getKSP().getPC().setType(PETSc.PC.Type.PYTHON)
+        if "ksp_type" in self.options:
+            return {}
+        return {"ksp_type": "cg", "ksp_norm_type": "natural"}
+
+    def run(self, tao: PETSc.TAO) -> None:
+        pc, recycled = tao.getKSP().getPC(), self._linear.preconditioner
+        if pc.getType() == "python":
+            pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
+        self._linear.iterations = 0
+        tao.solve(self._solution)
+        self.progress.counts["iterations"] = tao.getIterationNumber()
+        self.progress.counts["linear_iterations"] = self._linear.iterations
+
+    def solve(self, tao: PETSc.TAO) -> None:
+        """Called by PETSc."""
+        self._state.start(self.problem.box)
+        self._smooth(predict=False)
+        if not self._estimate.energy < 0:
+            # The last call's potential is a worse start than none.
+            self._state.replace(0.0)
+            self._smooth(predict=False)
+        self._record(tao, self._estimate, 0)
+        safeguard, gap = None, _FIRST_GAP
+        while not self._newton_phase(tao):
+            safeguard = safeguard or InteriorPoint(self.graph, self.problem, self._linear)
+            while safeguard.gap > gap and not tao.getConvergedReason():
+                with phase("FPInteriorPoint"):
+                    safeguard.step(tao.getKSP())
+                self._state.replace(safeguard.potential())
+                self._smooth(predict=False)
+                self._record(tao, self._estimate)
+            gap = max(gap * _GAP_FACTOR, _LEAST_GAP)
+
+    def _newton_phase(self, tao: PETSc.TAO) -> bool:
+        """Take Newton steps until the TAO stops (True) or they stall (False)."""
+        state, scale, ksp = self._state, self.problem.violation, tao.getKSP()
+        forcing = 0.0 if self._hit_rate > _WORTH_ACCURACY else _LOOSE_SOLVE
+        errors: list[float] = []
+        settled = False
+        while not tao.getConvergedReason():
+            far_and_slow = len(errors) > 3 and errors[-1] > max(errors[-4] / _GAIN_IN_THREE, _FAR)
+            if far_and_slow or len(errors) == _MAX_NEWTON_STEPS:
+                return False
+            nodes, residual = state.active()
+            residual /= scale
+            # An error e in the energy norm moves a value by at most e / sqrt(m).
+            per_energy = scale / np.sqrt(self._estimate.lightest)
+            goal = _SOLVE_SHARE * tao.getTolerances()[0] * self._estimate.correction
+            with phase("FPBlockSolve"):
+                self._linear.select(ksp, nodes)
+                # Sides that have settled need only refinement, whose error the KSP can measure.
+                step, error = self._linear.solve(
+                    ksp, residual, forcing, goal / per_energy, direct=not settled
+                )
+            start, step = state.potential.take(nodes), step * scale
+            state.potential[nodes] = start + step
+            state.share()
+            sides, unsolved = state.measure()
+            self._record(tao, replace(sides, error=sides.error + min(error * per_energy, unsolved)))
+            settled = sides.error < _SIDES_SHARE * goal
+            if not errors:
+                self._hit_rate += _MEMORY * (float(settled) - self._hit_rate)
+            errors.append(sides.error / sides.correction)
+            forcing = 0.0 if settled or errors[-1] < _NEARLY_SETTLED else _LOOSE_SOLVE
+            if tao.getConvergedReason():
+                break
+            if settled:
+                self._estimate = replace(self._estimate, correction=sides.correction)
+            else:
+                self._descend(nodes, start, step, predict=errors[-1] > 1)
+            # The next solve is the peak of memory.
+            del start, step
+        return True
+
+    def _descend(self, nodes: Indices, start: Floats, step: Floats, predict: bool) -> None:
+        """Smooth the new iterate, and shorten the step if it raised the energy."""
+        state, before = self._state, self._estimate
+        for length in _STEP_LENGTHS:
+            if length == 1:
+                state.prune()
+            else:
+                potential = np.zeros(self.graph.size)
+                potential[nodes] = start + length * step
+                state.replace(potential)
+            self._smooth(predict and length > 0)
+            if self._estimate.energy <= before.energy + before.noise:
+                return
+
+    def _smooth(self, predict: bool) -> None:
+        """Sweep, and choose the sides for the next step."""
+        state = self._state
+        with phase("FPSweep"):
+            if predict:
+                nodes, sides = state.predict_front()
+            state.sweep(_SWEEPS)
+            self._estimate = state.choose_sides()
+            if predict:
+                state.side[nodes] = np.where(state.side[nodes] == 0, sides, state.side[nodes])
+        self.progress.counts.update(function_evaluations=1, gradient_evaluations=1)
+
+    def _record(self, tao: PETSc.TAO, estimate: Estimate, iteration: int | None = None) -> None:
+        self._solution.stateIncrease()
+        self.record(
+            tao,
+            tao.getIterationNumber() + 1 if iteration is None else iteration,
+            self._estimate.energy * self.graph.unit,
+            estimate.error / estimate.correction,
+        )
+
+    def values(self) -> tuple[Indices, Floats]:
+        return self._state.values()
+
+    def potential(self) -> Floats:
+        return self._state.owned_potential.copy()
+
+    def flux(self) -> float:
+        return self._state.flux()
+
+    def rebind(self, graph: FluxGraph) -> None:
+        potential = self.potential()
+        self.destroy()
+        self.graph, self._state = graph, DualState(graph)
+        self._linear = BlockSolver(graph, self.options)
+        self._solution = PETSc.Vec().createWithArray(self._state.owned_potential, comm=graph.comm)
+        self._state.assign(np.where(graph.degree > 0, potential, 0.0))
+
+    def destroy(self) -> None:
+        self._linear.destroy()
+        self._solution.destroy()

@@ -1,0 +1,193 @@
+"""The dual iterate, and the kernels' work on it with the communication that each needs."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.box import Box
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._kernels.loader import ffi, pointer, pointers
+
+# A predicted front crosses so many borders between ranks at most; it is only a guess.
+_SPILL_ROUNDS = 8
+# The round-off of the energy, relative to the sum of its terms' sizes.
+_ENERGY_NOISE = 1e-12
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """How good an iterate is.
+
+    Attributes:
+        error: A bound on the distance of its values from the optimum's.
+        correction: Its largest change of a value.
+        lightest: The least mass of a node that it moves.
+        energy: The dual energy, where it was computed.
+        noise: The round-off in that energy.
+    """
+
+    error: float
+    correction: float
+    lightest: float
+    energy: float = 0.0
+    noise: float = 0.0
+
+
+class DualState:
+    """The potential ``p``, the side at which each node is held, and the nodes worth visiting.
+
+    Every method is collective, and leaves the ghosts of ``p`` up to date.
+    """
+
+    def __init__(self, graph: FluxGraph) -> None:
+        self._graph, self._lib, self._exchange = graph, graph.lib, graph.exchange
+        self.potential = np.zeros(graph.ghosted_size)
+        self.owned_potential = self.potential[: graph.size]
+        self.side = np.zeros(graph.ghosted_size, np.int8)
+        self._watched = np.zeros(graph.size + 8, np.uint8)
+        self._marks = np.zeros(graph.ghosted_size, np.int8)
+        self._nodes = np.empty(graph.size, np.int32)
+        self._values = np.empty(graph.size)
+        self._dual = ffi.new("Dual *", pointers(self.potential, self.side, self._watched))
+        self._border = pointer(graph.border), len(graph.border)
+        self._box = Box(*np.empty((3, 0)))
+        self._all = graph.struct, self._box.struct, self._dual
+
+    def start(self, box: Box) -> None:
+        """Take up a new problem, with as much of the last potential as can belong to it."""
+        self._box = box
+        self._all = self._graph.struct, box.struct, self._dual
+        self._lib.watch_violators(*self._all)
+        self.prune()
+
+    def prune(self) -> None:
+        """Zero each region of one sign that holds no violation of that sign."""
+        marks, queue = pointer(self._marks), pointer(self._nodes)
+        count = self._lib.queue_sources(*self._all, marks, queue)
+        graph = self._graph.struct
+        self._lib.keep_connected(graph, self._dual, marks, queue, count, *self._border)
+        while self._exchange.parallel:
+            self._exchange.forward(self._marks)
+            found = self._lib.keep_connected(graph, self._dual, marks, queue, 0, *self._border)
+            if not self._exchange.any(found):
+                break
+        self._lib.drop_unconnected(*self._all, marks)
+        self._marks[self._graph.size :] = 0
+        self.share()
+
+    def assign(self, potential: Floats | float) -> None:
+        """Set the potential at the owned nodes, for the next start."""
+        self.potential[: self._graph.size] = potential
+        self._watched[: self._graph.size] = 1
+
+    def replace(self, potential: Floats | float) -> None:
+        """Go on with the current problem from another potential."""
+        self.assign(potential)
+        self.prune()
+
+    def share(self) -> None:
+        """Update the ghosts after a change of the potential."""
+        if self._exchange.parallel:
+            self._exchange.forward(self.potential)
+            self._lib.watch_border(self._graph.struct, self._dual, *self._border)
+
+    def sweep(self, count: int) -> None:
+        """Projected Gauss–Seidel, which never raises the energy."""
+        for index in range(count):
+            self._lib.sweep(*self._all, index % 2)
+            self.share()
+
+    def choose_sides(self) -> Estimate:
+        """Choose the active set by the sign of the potential.
+
+        Misplaced mass bounds the error, since the problem is a contraction in the 1-norm.
+        """
+        sums, maxima = np.empty(3), np.empty(2)
+        self._lib.choose_sides(*self._all, pointer(sums), pointer(maxima))
+        energy, size, misplaced = self._exchange.reduce(sums).tolist()
+        correction, inverse_mass = self._exchange.reduce(maxima, MPI.MAX).tolist()
+        return Estimate(
+            misplaced * inverse_mass, correction, 1 / inverse_mass, energy, _ENERGY_NOISE * size
+        )
+
+    def predict_front(self) -> tuple[Indices, np.ndarray]:
+        """The free nodes that overflowing mass would fill, and their sides."""
+        size = self._graph.size
+        excess, queued = np.zeros(len(self.potential)), np.zeros(len(self.potential), np.int8)
+        arrays = pointer(excess), pointer(queued), pointer(self._nodes)
+        count = self._lib.start_spill(*self._all, *arrays)
+        for _ in range(_SPILL_ROUNDS):
+            self._exchange.forward(self.side)
+            sent = self._lib.spill(*self._all, *arrays, count, *self._border)
+            if not self._exchange.any(sent):
+                break
+            self._exchange.reverse(excess)
+            excess[size:], count = 0.0, 0
+        nodes = np.flatnonzero(queued.view(bool)).astype(np.int32)
+        return nodes, self.side[nodes]
+
+    def active(self) -> tuple[Indices, Floats]:
+        """The active nodes and their residual. A piece that is all active gets one free node."""
+        pieces = self._graph.pieces
+        while True:
+            by_piece = np.zeros(pieces.count)
+            arrays = self._nodes, self._values, by_piece
+            count = self._lib.list_active(*self._all, *pointers(*arrays))
+            nodes = self._nodes[:count].copy()
+            full = pieces.reduce(by_piece) == pieces.sizes
+            if not self._exchange.any(full.any()):
+                return nodes, self._values[:count]
+            self._ground(nodes[full[pieces.label[nodes]]])
+
+    def _ground(self, nodes: Indices) -> None:
+        """Shift the potential of each piece to its least energy, and free a node at its zero."""
+        pieces, box, potential = self._graph.pieces, self._box, self.potential
+        potential[nodes] -= self._balancing_level(nodes)[pieces.label[nodes]]
+        at_zero = potential[nodes] == 0
+        self.side[nodes] = np.where(at_zero, self.side[nodes], np.sign(potential[nodes]))
+        nodes = nodes[at_zero]
+        self.side[pieces.argmin(box.lower[nodes] - box.upper[nodes], nodes)] = 0
+        self.share()
+
+    def _balancing_level(self, nodes: Indices) -> Floats:
+        """For each piece, the least potential at which its mass fits, by bisection.
+
+        Nodes above a level lie on their lower bound, and the others on their upper one.
+        """
+        graph, box = self._graph, self._box
+        pieces, potential, labels = graph.pieces, self.potential[nodes], graph.pieces.label[nodes]
+        least, most = (
+            graph.mass[nodes] * (b[nodes] - box.target[nodes]) for b in (box.lower, box.upper)
+        )
+        left, left_labels = potential, labels
+        while True:
+            low, high = pieces.least(left, left_labels), -pieces.least(-left, left_labels)
+            if not self._exchange.any((low < high).any()):
+                return low
+            with np.errstate(invalid="ignore"):
+                level = np.where((low + high) / 2 < high, (low + high) / 2, low)
+            fits = pieces.sum(np.where(potential > level[labels], least, most), labels) >= 0
+            keep = (left <= level[left_labels]) == (fits | (low == high))[left_labels]
+            left, left_labels = left[keep], left_labels[keep]
+
+    def measure(self) -> tuple[Estimate, float]:
+        """After a Newton step: the error of the sides, and a bound on that of the linear solve."""
+        sums, maxima = np.empty(2), np.empty(3)
+        self._lib.measure(*self._all, pointer(sums), pointer(maxima))
+        misplaced, unsolved = self._exchange.reduce(sums).tolist()
+        correction, inverse_mass, wrong_sign = self._exchange.reduce(maxima, MPI.MAX).tolist()
+        inverse_mass = inverse_mass or 1.0
+        sides = Estimate(misplaced * inverse_mass + wrong_sign, correction, 1 / inverse_mass)
+        return sides, unsolved * inverse_mass
+
+    def values(self) -> tuple[Indices, Floats]:
+        """The visited nodes and their corrected values."""
+        count = self._lib.corrected_values(*self._all, pointer(self._nodes), pointer(self._values))
+        return self._nodes[:count].copy(), self._values[:count].copy()
+
+    def flux(self) -> float:
+        """This rank's ``Σ |flux|`` over the edges."""
+        return self._lib.watched_flux(self._graph.struct, self._dual)

@@ -1,0 +1,127 @@
+"""Linear solves with the Laplacian of the active nodes."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.linalg import as_vectors, multiply
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.linear.recycled import RecycledPreconditioner
+
+# Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
+_PER_DIGIT_WITH_FACTOR, _PER_DIGIT_WITH_MULTIGRID = 0.2, 1.3
+_MULTIGRID_SET_UP = 12.0
+# A factorization of n nodes costs this times √n, up to a limit.
+_FACTORIZATION, _LARGEST_FACTORIZATION = 0.25, 40.0
+# An old preconditioner gets so many iterations before it is rebuilt, and a fresh one so many.
+_PATIENCE, _MAX_ITERATIONS = 20, 500
+# Gauss-Seidel alone is slow if more than this share of the nodes touch no free node.
+_THICK = 0.25
+
+
+class BlockSolver:
+    """Solves ``L_AA x = r`` with a TAO's KSP, and decides when a new preconditioner pays.
+
+    It rebuilds once the iterations lost to the old one would have bought a new one.
+    """
+
+    def __init__(self, graph: FluxGraph, options: Options) -> None:
+        self._graph, self._options = graph, options
+        self.preconditioner = RecycledPreconditioner(graph, options)
+        self._matrix: PETSc.Mat | None = None
+        self._nodes: Indices = np.empty(0, np.int32)
+        self._shift: Floats | None = None
+        self._size = self._covered = self._lost = 0.0
+        self._own_ksp = not options.any_under("ksp_", "pc_")
+        self.iterations = 0
+
+    def select(self, ksp: PETSc.KSP, nodes: Indices, shift: Floats | None = None) -> None:
+        """Make ``L`` on these nodes, plus a diagonal ``shift``, the operator. Collective."""
+        if shift is not None or self._shift is not None:
+            self.preconditioner.destroy()
+        elif not self._graph.exchange.any(not np.array_equal(nodes, self._nodes)):
+            return
+        ksp.reset()
+        self._forget_matrix()
+        self._nodes, self._shift = nodes, shift
+        self._size, self._covered = self.preconditioner.follow(nodes)
+
+    def _operator(self) -> PETSc.Mat:
+        """The block as a matrix, which a direct solve does without."""
+        if self._matrix is None:
+            graph = self._graph
+            self._matrix, enclosed = graph.block(self._nodes)
+            if self._shift is not None:
+                with as_vectors(graph.comm, self._shift) as (diagonal,):
+                    self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+            thick = graph.exchange.sum(enclosed)[0] - self._covered > _THICK * self._size
+            if thick or self._shift is not None:
+                self._lost = np.inf
+        return self._matrix
+
+    def solve(
+        self, ksp: PETSc.KSP, rhs: Floats, rtol: float, atol: float, direct: bool = False
+    ) -> tuple[Floats, float]:
+        """The solution, and an estimate of its error in the energy norm. Collective.
+
+        With ``direct``, an exact factor may stand in for the KSP. The estimate is then infinite.
+        """
+        preconditioner, recycling = self.preconditioner, ksp.getPC().getType() == "python"
+        if recycling and not preconditioner.fresh:
+            self._operator()
+            if self._lost > self._cost_of_set_up():
+                self._rebuild()
+        exact = recycling and preconditioner.exact
+        if direct and exact and self._own_ksp and preconditioner.inner:
+            self.iterations += 1
+            return preconditioner.inner.solve(rhs), np.inf
+        return self._iterate(ksp, rhs, rtol, atol, recycling)
+
+    def _cost_of_set_up(self) -> float:
+        if self.preconditioner.factorizes(self._size):
+            return min(_FACTORIZATION * self._size**0.5, _LARGEST_FACTORIZATION)
+        return _MULTIGRID_SET_UP
+
+    def _iterate(
+        self, ksp: PETSc.KSP, rhs: Floats, rtol: float, atol: float, recycling: bool
+    ) -> tuple[Floats, float]:
+        preconditioner, solution = self.preconditioner, np.zeros(len(rhs))
+        ksp.setOperators(self._operator())
+        with as_vectors(self._graph.comm, rhs, solution) as vectors:
+            for patient in (not recycling or preconditioner.fresh, True):
+                ksp.setTolerances(rtol, atol, max_it=_MAX_ITERATIONS if patient else _PATIENCE)
+                ksp.setConvergenceHistory(2, reset=True)
+                ksp.solve(*vectors)
+                reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+                self.iterations += iterations
+                if reason > 0 or patient:
+                    break
+                self._rebuild()
+        error = ksp.getResidualNorm()
+        if not preconditioner.fresh and iterations and error > 0:
+            digits = np.log10(ksp.getConvergenceHistory()[0] / error)
+            rate = _PER_DIGIT_WITH_FACTOR if preconditioner.direct else _PER_DIGIT_WITH_MULTIGRID
+            self._lost += max(0.0, iterations - rate * digits)
+        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            return np.zeros(len(rhs)), np.inf
+        return solution, error
+
+    def multiply(self, values: Floats) -> Floats:
+        """The product with the current operator. Collective."""
+        return multiply(self._operator(), values)
+
+    def _rebuild(self) -> None:
+        self.preconditioner.rebuild(self._nodes, self._size, self._operator(), self._shift)
+        self._covered = self._size
+        self._lost = 0.0
+
+    def _forget_matrix(self) -> None:
+        if self._matrix is not None:
+            self._matrix.destroy()
+        self._matrix = None
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self.preconditioner.destroy()
+        self._forget_matrix()

@@ -1,0 +1,126 @@
+"""A Cholesky factor that follows the active set, which PETSc's own cannot."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._kernels.loader import ffi, pointer, pointers
+
+# The envelope leaves the active set room to drift: so many layers, up to this multiple of its size.
+_LAYERS, _GROWTH = 8, 1.6
+# Any envelope may grow by so many nodes, which cost next to nothing.
+_FREE_GROWTH = 200
+# Round-off builds up over this many changes of side at most.
+_CHANGES_PER_FACTORIZATION = 2_000
+
+
+class UpdatedCholesky:
+    """An exact solve on the active nodes within an envelope. It needs no communication.
+
+    Args:
+        graph: A graph whose edges all lie on this rank.
+        nodes: The active nodes, sorted.
+        shift: An addition to their diagonal. Such a factor cannot `follow`.
+    """
+
+    def __init__(self, graph: FluxGraph, nodes: Indices, shift: Floats | None) -> None:
+        self._graph, self._lib = graph, graph.lib
+        if graph.dimension == 0:
+            envelope = np.arange(graph.size, dtype=np.int32)
+        else:
+            envelope = _ordered(graph, nodes if shift is not None else _widened(graph, nodes))
+        size = len(envelope)
+        self._position = np.full(graph.ghosted_size, -1, np.int32)
+        self._position[envelope] = np.arange(size, dtype=np.int32)
+        self._active = np.zeros(size, np.uint8)
+        self._factor = ffi.new("Factor *", {"size": size})
+        self._arrays: list[np.ndarray] = []
+        self._changes = 0
+        self._attach(nodes=envelope, position=self._position, active=self._active)
+        self._attach(parent=np.full(size, -1, np.int32), stack=np.empty(size, np.int32))
+        self._attach(pivots=np.ones(size), work=np.zeros(size), seen=np.zeros(size, np.uint8))
+
+        counts = np.zeros(size, np.int32)
+        self._lib.trace_pattern(graph.struct, self._factor, pointer(counts), ffi.NULL)
+        starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+        rows = np.empty(starts[-1], np.int32)
+        self._lib.trace_pattern(graph.struct, self._factor, *pointers(starts.copy(), rows))
+        self._attach(starts=starts, rows=rows, values=np.empty(len(rows)))
+        # A change of side passes through the longest columns; a new factor costs Σ length² / 2.
+        lengths = counts + 4.0
+        self._worthwhile = (lengths**2).sum() / (3 * lengths.max(initial=1) ** 2)
+
+        self._places, diagonal = self._position.take(nodes), np.zeros(size)
+        diagonal[self._places] = 0.0 if shift is None else shift
+        self._factorize(self._wanted(), pointer(diagonal))
+
+    def _attach(self, **arrays: np.ndarray) -> None:
+        for name, array in arrays.items():
+            self._arrays.append(array)
+            setattr(self._factor, name, pointer(array))
+
+    def _wanted(self) -> np.ndarray:
+        # The last entry takes the nodes outside the envelope.
+        wanted = np.zeros(len(self._active) + 1, np.uint8)
+        wanted[self._places.astype(np.intp)] = 1
+        return wanted[:-1]
+
+    def _factorize(self, wanted: np.ndarray, shift: object = ffi.NULL) -> None:
+        self._lib.factorize(self._graph.struct, self._factor, pointer(wanted), shift)
+        self._changes = 0
+
+    def follow(self, nodes: Indices) -> int:
+        """Solve on these nodes from now on. Returns how many of them are covered."""
+        self._places = self._position.take(nodes)
+        wanted = self._wanted()
+        changed = np.flatnonzero(wanted != self._active).astype(np.int32)
+        self._changes += len(changed)
+        if len(changed) > self._worthwhile or self._changes > _CHANGES_PER_FACTORIZATION:
+            self._factorize(wanted)
+        else:
+            arguments = *pointers(wanted, changed), len(changed)
+            self._lib.switch_sides(self._graph.struct, self._factor, *arguments)
+        return int(np.count_nonzero(wanted))
+
+    def solve(self, rhs: Floats) -> Floats:
+        """The solution on the covered nodes, and zero on the others."""
+        solution = np.zeros(len(rhs))
+        places = pointer(self._places), len(rhs)
+        self._lib.substitute(self._factor, *places, *pointers(rhs, solution))
+        return solution
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Describe the factor."""
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII("  updated Cholesky factor\n")
+
+    def destroy(self) -> None:
+        """There are no PETSc objects to free."""
+
+
+def _widened(graph: FluxGraph, nodes: Indices) -> Indices:
+    inside, front, size = np.zeros(graph.size, bool), nodes, len(nodes)
+    inside[nodes] = True
+    for _ in range(_LAYERS):
+        starts = graph.indptr[front]
+        counts = graph.indptr[front + 1] - starts
+        edges = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        neighbours = graph.columns[edges]
+        front = np.unique(neighbours[~inside[neighbours]])
+        size += len(front)
+        if size > _GROWTH * len(nodes) + _FREE_GROWTH:
+            break
+        inside[front] = True
+    return np.flatnonzero(inside).astype(np.int32)
+
+
+def _ordered(graph: FluxGraph, nodes: Indices) -> Indices:
+    if not len(nodes):
+        return nodes
+    matrix = graph.block(nodes)[0]
+    rows, columns = matrix.getOrdering("nd")
+    ordered = nodes[rows.getIndices()]
+    for item in (rows, columns, matrix):
+        item.destroy()
+    return ordered

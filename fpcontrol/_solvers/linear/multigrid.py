@@ -1,0 +1,110 @@
+"""Multigrid for graph Laplacians."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.linear.aggregation import interpolation
+
+# PETSc's pivot tolerance is absolute, and would reject the light nodes of a graded mesh.
+TINY_PIVOT = 1e-300
+
+
+def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, Any]:
+    """Smoothed aggregation with a symmetric Gauss–Seidel sweep on the way down, and one up.
+
+    Between ranks that sweep is Jacobi's, which can diverge on a coarse level and so break CG.
+    ``safe_across_ranks`` takes l1-Jacobi instead, which converges for any scale below 2.
+    """
+    options = {
+        "pc_type": "gamg",
+        "pc_gamg_coarse_eq_limit": 200,
+        # The Jacobi-scaled Laplacian has its spectrum in [0, 2], so nothing need be estimated.
+        "pc_gamg_eigenvalues": "0.1,1.5",
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+        "mg_coarse_sub_pc_factor_zeropivot": TINY_PIVOT,
+    }
+    if safe_across_ranks:
+        options |= {
+            "mg_levels_ksp_max_it": 2,
+            "mg_levels_ksp_richardson_scale": 1.7,
+            "mg_levels_pc_type": "jacobi",
+            "mg_levels_pc_jacobi_type": "rowl1",
+        }
+    return {prefix + name: value for name, value in options.items()}
+
+
+def set_up(item: PETSc.PC | PETSc.KSP, options: Options, defaults: Mapping[str, Any]) -> None:
+    """Set up a preconditioner, or a KSP with its own, while their options are in place."""
+    with options.applied(defaults):
+        item.setFromOptions()
+        item.setUp()
+        item.setUpOnBlocks()
+
+
+class BlockMultigrid:
+    """The coarse-grid correction for one block of ``L``, and for later ones where they overlap it.
+
+    The caller smooths. Every method is collective.
+    """
+
+    def __init__(
+        self,
+        graph: FluxGraph,
+        options: Options,
+        nodes: Indices,
+        matrix: PETSc.Mat,
+        shift: Floats | None,
+    ) -> None:
+        self._position = np.full(graph.size, -1, np.int32)
+        self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
+        self._here: Any = slice(None)
+        self._there: Any = slice(None)
+        self._interpolation = interpolation(graph, nodes, shift)
+        product = matrix.ptap(self._interpolation)
+        # A product holds on to its factors and its work space.
+        coarse = product.copy()
+        product.destroy()
+        coarse.setOption(PETSc.Mat.Option.SPD, True)
+        self._vectors = self._interpolation.createVecLeft(), *coarse.createVecs()
+        self._pc = pc = PETSc.PC().create(graph.comm)
+        pc.setOptionsPrefix(options.prefix + "block_")
+        pc.setOperators(coarse)
+        coarse.destroy()
+        defaults = gamg_options("block_", safe_across_ranks=graph.exchange.parallel)
+        set_up(pc, options, defaults | {"block_pc_gamg_aggressive_coarsening": 0})
+
+    def follow(self, nodes: Indices) -> int:
+        """Solve on these nodes from now on. Returns how many of them here are covered."""
+        position = self._position.take(nodes)
+        # Both lists of nodes are sorted, so two masks pair them up.
+        self._here, self._there = position >= 0, np.zeros(self._vectors[0].local_size, bool)
+        self._there[position[self._here]] = True
+        return int(np.count_nonzero(self._here))
+
+    def solve(self, rhs: Floats) -> Floats:
+        """An approximate solution on the covered nodes, and zero on the others."""
+        (fine, source, correction), solution = self._vectors, np.zeros(len(rhs))
+        fine.zeroEntries()
+        fine.array_w[self._there] = rhs[self._here]
+        self._interpolation.multTranspose(fine, source)
+        self._pc.apply(source, correction)
+        self._interpolation.mult(correction, fine)
+        solution[self._here] = fine.array_r[self._there]
+        return solution
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Describe the hierarchy."""
+        self._pc.view(viewer)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for item in (self._pc, self._interpolation, *self._vectors):
+            item.destroy()

@@ -1,0 +1,87 @@
+"""The paper's S̃: the potential that a zero-sum source produces."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.events import phase
+from fpcontrol._petsc.linalg import as_vectors
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.linear.multigrid import gamg_options, set_up
+from fpcontrol.errors import ConvergenceError
+
+#: The tightest relative tolerance that a solve reaches reliably.
+ACCURATE = 1e-12
+#: Enough for a figure in the report.
+ROUGH = 1e-4
+# Multigrid needs a few tens; more mean that it has failed.
+_MAX_ITERATIONS = 500
+
+
+class NeumannSolver:
+    """CG and GAMG on ``L``, with the heaviest node of each piece pinned to zero.
+
+    It is set up by its first solve.
+
+    Attributes:
+        cycles: The V-cycles spent so far.
+    """
+
+    def __init__(self, graph: FluxGraph, options: Options) -> None:
+        self._graph, self._options = graph, options
+        self._ksp: PETSc.KSP | None = None
+        self._nodes = np.empty(0, np.intp)
+        self._matrix: PETSc.Mat | None = None
+        self._empty = False
+        self.cycles = 0
+
+    def _set_up(self) -> PETSc.KSP:
+        graph = self._graph
+        unpinned = np.ones(graph.size, bool)
+        unpinned[graph.pieces.argmin(-graph.mass, np.arange(graph.size))] = False
+        self._nodes = np.flatnonzero(unpinned)
+        matrix = graph.block(self._nodes.astype(np.int32))[0]
+        self._ksp = ksp = PETSc.KSP().create(graph.comm)
+        ksp.setOptionsPrefix(self._options.prefix + "neumann_")
+        ksp.setOperators(matrix)
+        self._empty = not matrix.getSize()[0]
+        if not self._empty:
+            defaults = gamg_options("neumann_", safe_across_ranks=graph.exchange.parallel)
+            set_up(ksp, self._options, {"neumann_ksp_type": "cg", **defaults})
+        self._matrix = matrix
+        return ksp
+
+    def solve_scaled(self, source: Floats, rtol: float) -> Floats:
+        """`solve` for a source of any size. Collective."""
+        size = self._graph.exchange.largest(source)
+        return size * self.solve(source / size, rtol) if size else np.zeros(len(source))
+
+    def solve(self, source: Floats, rtol: float, atol: float = 0.0) -> Floats:
+        """The ``p`` of zero mean with ``L p = source``, less the source's own mean. Collective.
+
+        The tolerances apply to the 2-norm of the preconditioned residual, which is close to
+        the error of ``p``.
+        """
+        graph, potential = self._graph, np.zeros(self._graph.size)
+        ksp = self._ksp or self._set_up()
+        if self._empty:
+            return potential
+        rhs = (source - graph.mass * graph.pieces.mean(source))[self._nodes]
+        solution = np.zeros(len(rhs))
+        ksp.setTolerances(rtol, atol, max_it=_MAX_ITERATIONS)
+        with phase("FPNeumannSolve"), as_vectors(graph.comm, rhs, solution) as vectors:
+            ksp.solve(*vectors)
+        # CG applies the preconditioner once more than it iterates.
+        self.cycles += ksp.getIterationNumber() + 1
+        if (reason := ksp.getConvergedReason()) < 0:
+            raise ConvergenceError(f"The solve with M_L − M_C failed with KSP reason {reason}.")
+        potential[self._nodes] = solution
+        return potential - graph.pieces.mean(graph.mass * potential)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        for item in (self._ksp, self._matrix):
+            if item is not None:
+                item.destroy()
+        self._ksp = self._matrix = None

@@ -1,0 +1,124 @@
+"""What the solvers of the paper's primal problem share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.exchange import dot
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.algorithm import Algorithm
+from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH
+from fpcontrol._solvers.primal.dai_fletcher import project
+from fpcontrol._solvers.primal.objectives import Quadratic
+
+ObjectiveFactory = Callable[[FluxGraph, Options], Quadratic]
+
+
+class PrimalAlgorithm(Algorithm):
+    """Minimizes a quadratic over ``lower ≤ x ≤ upper`` with ``Σ m x = 0`` on each piece.
+
+    The unknowns are ``x = (u − t) / scale``: the paper's ``D = M_L⁻¹``, brought to order one.
+    ``self.x`` is the last feasible iterate.
+    """
+
+    def __init__(self, graph: FluxGraph, options: Options, objective: ObjectiveFactory) -> None:
+        super().__init__(graph, options)
+        self._make_objective = objective
+        self.objective = objective(graph, options)
+        self.x = np.zeros(graph.size)
+        self.scale = 1.0
+        self.lower, self.upper = np.zeros((2, graph.size))
+        self._solving = np.zeros(graph.size, bool)
+        self.shown = np.zeros(graph.size)
+        self.solution = PETSc.Vec().createWithArray(self.shown, comm=graph.comm)
+
+    def run(self, tao: PETSc.TAO) -> None:
+        problem, box = self.problem, self.problem.box
+        self.scale, change = problem.violation, None
+        if problem.previous is not None:
+            change = box.target - problem.previous
+            self.scale = max(self.scale, self.graph.exchange.largest(change)) or 1.0
+            change /= self.scale
+        self._solving = problem.pieces_to_solve[self.graph.pieces.label]
+        with np.errstate(over="ignore"):
+            self.lower = np.where(self._solving, (box.lower - box.target) / self.scale, 0.0)
+            self.upper = np.where(self._solving, (box.upper - box.target) / self.scale, 0.0)
+        self.objective.start(change)
+        cycles = self.objective.neumann.cycles
+        self._iterate(tao)
+        self.progress.counts["linear_iterations"] = self.objective.neumann.cycles - cycles
+
+    @abstractmethod
+    def _iterate(self, tao: PETSc.TAO) -> None:
+        """The method itself."""
+
+    def project(self, point: Floats, direction: Floats | float = 1.0) -> Floats:
+        """The nearest feasible point."""
+        self.progress.counts["projections"] += 1
+        return project(self.graph, point, self.lower, self.upper, direction)[0]
+
+    def project_on_face(
+        self, point: Floats, face: np.ndarray, direction: Floats | float = 1.0
+    ) -> Floats:
+        """Like `project`, but other nodes move only if those of the face cannot take the mass."""
+        pieces, clipped = self.graph.pieces, np.clip(point, self.lower, self.upper)
+        mass, face = self.graph.mass, face & self._solving
+        extremes = [mass * np.where(face, bound, clipped) for bound in (self.lower, self.upper)]
+        least, most = pieces.reduce(np.column_stack([pieces.local_sum(e) for e in extremes])).T
+        moving = face | ((least >= 0) | (most <= 0))[pieces.label]
+        return self.project(point, np.where(moving, direction, 0.0))
+
+    def free(self, x: Floats) -> np.ndarray:
+        """The nodes strictly between their bounds."""
+        return (self.lower < x) & (x < self.upper)
+
+    def hessian(self, direction: Floats, rtol: float) -> Floats:
+        """A counted product with the Hessian."""
+        self.progress.counts["hessian_products"] += 1
+        return self.objective.hessian(direction, rtol)
+
+    def distance(self, moved: Floats) -> float:
+        """The relative distance of ``x`` from the optimum, given ``P(x − gradient / m)``.
+
+        At free nodes the maximum principle bounds the error by the largest step. Nodes that
+        have yet to reach a bound all push their mass the same way, so their steps add up.
+        """
+        step, exchange = moved - self.x, self.graph.exchange
+        blocked = step[~self.free(moved)]
+        error = exchange.largest(step) + np.sqrt(exchange.sum(dot(blocked, blocked))[0])
+        return float(self.objective.sensitivity * error / (exchange.largest(self.x) or 1.0))
+
+    def show(self, x: Floats) -> None:
+        """Put values into the TAO's solution vector."""
+        self.shown[:] = x
+        self.solution.stateIncrease()
+
+    def values(self) -> tuple[Indices, Floats]:
+        box, x = self.problem.box, self.x
+        values = np.clip(box.target + self.scale * x, box.lower, box.upper)
+        values = np.where(x <= self.lower, box.lower, np.where(x >= self.upper, box.upper, values))
+        nodes = np.flatnonzero(self._solving)
+        return nodes.astype(np.int32), values[nodes]
+
+    def potential(self) -> Floats:
+        graph = self.graph
+        potential = self.objective.neumann.solve(graph.mass * self.x, rtol=ACCURATE)
+        # Like the dual solver's, it vanishes at the free nodes.
+        weights = np.where(self.free(self.x), graph.mass, 0.0)
+        return self.scale * (potential - graph.pieces.mean(weights * potential, weights))
+
+    def flux(self) -> float:
+        potential = self.objective.neumann.solve(self.graph.mass * self.x, ROUGH)
+        return self.scale * self.graph.flux(potential)
+
+    def rebind(self, graph: FluxGraph) -> None:
+        self.objective.destroy()
+        self.graph, self.objective = graph, self._make_objective(graph, self.options)
+
+    def destroy(self) -> None:
+        self.objective.destroy()
+        self.solution.destroy()

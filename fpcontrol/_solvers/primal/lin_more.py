@@ -1,0 +1,212 @@
+"""The paper's solver: the projected trust-region Newton method of Lin and Moré, as a TAO type."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.exchange import dot
+from fpcontrol._petsc.linalg import multiply
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalAlgorithm
+from fpcontrol._solvers.tao import set_python_type
+
+# The share of the slope that a projected search must gain: Lin and Moré's μ₀.
+_SUFFICIENT_DECREASE = 0.01
+# Hessian products are inexact, so CG gains nothing from more accuracy.
+_CG_RTOL, _CG_STEPS = 0.03, 30
+# Limits on the faces that one iteration visits, and on the trials of one search.
+_FACES, _SEARCH_STEPS = 5, 30
+# Ratios of actual to predicted gain: above the first a step counts, below the second the trust
+# region shrinks by the factor, and above the third it grows by it.
+_ACCEPTED, _POOR, _GOOD, _RADIUS_FACTOR = 1e-4, 0.05, 0.75, 4.0
+# A gradient is asked to be this much more accurate than the iterate, and must be the second.
+_ASKED_MARGIN, _NEEDED_MARGIN = 1e-2, 0.1
+# The least error that a gradient of order one can have.
+_FINEST = 1e-16
+
+
+class LinMore(PrimalAlgorithm):
+    """A Cauchy step, truncated CG on its face, and a projected search; always feasible.
+
+    Options, after the prefix and ``tao_lin_more_``:
+        ``fstop``, ``gstop``, ``hstop``: fixed relative tolerances of S̃ for the function, the
+            gradient and the Hessian. By default the first two adapt to the iterate.
+        ``scaled``: 0 for the unknowns ``g`` in place of ``M_L⁻¹ g``.
+        ``preconditioned``: 0 for plain CG, as in the paper.
+        ``paper_test``: 1 to stop by the paper's test alone, without the distance to the optimum.
+    """
+
+    def __init__(self, graph: FluxGraph, options: Options, objective: ObjectiveFactory) -> None:
+        def option(name: str, default: float) -> float:
+            value = options.number("tao_lin_more_" + name)
+            return default if value is None else value
+
+        self._fstop, self._gstop = option("fstop", 0), option("gstop", 0)
+        self._hstop = option("hstop", 0.1)
+        self._scaled, self._paper_test = option("scaled", 1), option("paper_test", 0)
+        self._preconditioned = option("preconditioned", 1)
+        super().__init__(graph, options, objective)
+        self._inverse_metric = self.objective.inverse_mass
+        self._shift: Floats | float = 1.0
+        self._preconditioner: PETSc.Mat | None = None
+        self._cauchy_length = 1.0
+
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+        set_python_type(tao, self.solve)
+        tao.setSolution(self.solution)
+        tao.setMaximumIterations(2_000)
+        return {}
+
+    def _iterate(self, tao: PETSc.TAO) -> None:
+        inverse_mass = self.objective.inverse_mass
+        # The paper measures its unknowns in M_L. Unscaled, they are m x.
+        self._inverse_metric = inverse_mass if self._scaled else inverse_mass**3
+        self._shift = 1.0 if self._scaled else inverse_mass**2
+        self._preconditioner = self.objective.inverse_hessian() if self._preconditioned else None
+        try:
+            tao.solve()
+        finally:
+            if self._preconditioner is not None:
+                self._preconditioner.destroy()
+        self.progress.counts["iterations"] = tao.getIterationNumber()
+
+    def solve(self, tao: PETSc.TAO) -> None:
+        """Called by PETSc."""
+        counts, exchange = self.progress.counts, self.graph.exchange
+        self.x = self.project(np.zeros(self.graph.size), self._shift)
+        gradient, criticality, distance = self._assess(1.0)
+        counts["function_evaluations"] += 1
+        first, value = criticality or 1.0, exchange.dot(self.x, gradient) / 2
+        radius, self._cauchy_length = max(criticality, self._norm(self.x)) * 10, 1.0
+        for iteration in range(tao.getMaximumIterations() + 1):
+            # The paper's absolute floor of 1e-9, made relative.
+            paper = min(criticality / first, 1e3 * criticality / (self._norm(self.x) or 1.0))
+            self.show(self.x)
+            objective = value * self.graph.unit * self.scale**2
+            self.record(
+                tao, iteration, objective, paper if self._paper_test else max(paper, distance)
+            )
+            if tao.getConvergedReason():
+                return
+            trial, predicted = self._model_minimizer(gradient, radius)
+            step = trial - self.x
+            counts["function_evaluations"] += 1
+            curvature = self.objective.hessian(step, self._fstop or 1e-2)
+            actual = exchange.dot(step, gradient + curvature / 2)
+            ratio = actual / predicted if predicted < 0 else -1.0
+            if ratio < _POOR:
+                radius = (min(radius, self._norm(step)) or radius) / _RADIUS_FACTOR
+            elif ratio > _GOOD:
+                radius = max(radius, _RADIUS_FACTOR * self._norm(step))
+            if ratio > _ACCEPTED:
+                self.x, value = trial, value + actual
+            gradient, criticality, distance = self._assess(min(distance, 1.0))
+
+    def _assess(self, expected: float) -> tuple[Floats, float, float]:
+        """The gradient, the paper's criticality measure, and the distance to the optimum.
+
+        The adaptive tolerance tightens until the gradient's error is small beside that distance.
+        """
+        self.progress.counts["gradient_evaluations"] += 1
+        while True:
+            accuracy = 0.0 if self._gstop else max(_ASKED_MARGIN * expected, _FINEST)
+            gradient = self.objective.gradient(self.x, self._gstop or 1e-14, accuracy)
+            moved = self.project(self.x - gradient * self.objective.inverse_mass)
+            expected = self.distance(moved)
+            if accuracy <= max(_NEEDED_MARGIN * expected, _FINEST):
+                break
+        # Any constant may be added to the potential; this one keeps round-off out of the slopes.
+        free = self.free(moved)
+        weights = np.where(free, self.graph.mass, 0.0)
+        level = self.graph.pieces.mean(np.where(free, gradient, 0.0), weights)
+        gradient = gradient - self.graph.mass * level
+        if not self._scaled:
+            moved = self.project(self.x - gradient * self._inverse_metric, self._shift)
+        return gradient, self._norm(moved - self.x), expected
+
+    def _model_minimizer(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
+        """A feasible point in the trust region, and the model's change there."""
+        descent = -gradient * self._inverse_metric
+        point, slope, change, length = self._search(
+            self.x, gradient, descent, self._cauchy_length, radius, shrink=0.25
+        )
+        self._cauchy_length = min(2 * length, 1e6) if length else 1.0
+        for _ in range(_FACES):
+            free = self.free(point)
+            direction = self._truncated_cg(point - self.x, slope, free, radius)
+            point, slope, gain, _ = self._search(point, slope, direction, 1.0, np.inf, 0.5, free)
+            change += gain
+            if not self.graph.exchange.any((self.free(point) != free).any()):
+                break
+        return point, change
+
+    def _search(
+        self,
+        point: Floats,
+        slope: Floats,
+        direction: Floats,
+        length: float,
+        radius: float,
+        shrink: float,
+        face: np.ndarray | None = None,
+    ) -> tuple[Floats, Floats, float, float]:
+        """Backtrack along the projected path: the point, the model's slope and change, the step."""
+        for _ in range(_SEARCH_STEPS):
+            trial = point + length * direction
+            if face is None:
+                trial = self.project(trial, self._shift)
+            else:
+                trial = self.project_on_face(trial, face, self._shift)
+            step = trial - point
+            linear = self.graph.exchange.dot(step, slope)
+            if linear < 0 and self._norm(step) <= radius:
+                curvature = self.hessian(step, self._hstop)
+                change = linear + self.graph.exchange.dot(step, curvature) / 2
+                if change <= _SUFFICIENT_DECREASE * linear:
+                    return trial, slope + curvature, change, length
+            length *= shrink
+        return point, slope, 0.0, 0.0
+
+    def _truncated_cg(
+        self, offset: Floats, slope: Floats, free: np.ndarray, radius: float
+    ) -> Floats:
+        """Steihaug's CG over the free nodes, in the null space of the sum."""
+        exchange, mass = self.graph.exchange, self.graph.mass
+        shift, free_mass = np.where(free, self._shift, 0.0), np.where(free, mass, 0.0)
+        step, direction = np.zeros((2, len(slope)))
+        residual = np.where(free, -slope, 0.0)
+        first = previous = 0.0
+        for _ in range(_CG_STEPS):
+            residual = residual - free_mass * self.graph.pieces.mean(residual * shift, mass * shift)
+            if self._preconditioner is None:
+                scaled = residual * self._inverse_metric
+            else:
+                scaled = np.where(free, multiply(self._preconditioner, residual), 0.0)
+                scaled -= shift * self.graph.pieces.mean(mass * scaled, mass * shift)
+            size = exchange.dot(residual, scaled)
+            first = first or size
+            if size <= max(_CG_RTOL**2 * first, 0.0):
+                break
+            direction = scaled + (size / previous if previous else 0.0) * direction
+            product = np.where(free, self.hessian(direction, self._hstop), 0.0)
+            start, weighted = offset + step, direction / self._inverse_metric
+            curvature, descent, a, b, c = exchange.sum(
+                dot(direction, product),
+                dot(direction, residual),
+                dot(direction, weighted),
+                dot(start, weighted),
+                dot(start, start / self._inverse_metric),
+            )
+            to_boundary = (np.sqrt(max(b * b + a * (radius**2 - c), 0.0)) - b) / a
+            if descent >= to_boundary * curvature:
+                return step + max(to_boundary, 0.0) * direction
+            step += descent / curvature * direction
+            residual, previous = residual - descent / curvature * product, size
+        return step
+
+    def _norm(self, values: Floats) -> float:
+        return float(np.sqrt(self.graph.exchange.dot(values, values / self._inverse_metric)))

@@ -1,0 +1,233 @@
+"""PETSc's own TRON and BQNLS on the primal problem.
+
+They know boxes only. So each TAO solve, a round, gets a model in which one node of each piece
+with much slack takes up the sum, at the price of a quadratic term. While that node stays free,
+the multiplier of the sum is zero and the model's optimum is the problem's. A round works with
+loose solves and gains a few digits; the next starts from an accurate gradient.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.callbacks import Context, weakly
+from fpcontrol._petsc.linalg import as_vectors
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.linear.neumann import ACCURATE
+from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalAlgorithm
+from fpcontrol._solvers.tao import Reason
+
+# A round ends at this gain, which its loose solves cannot pass, or after so many iterations.
+_GAIN_PER_ROUND = 1e-2
+_ROUND_LENGTH = {"tron": 10, "bqnls": 30}
+# The tolerances of S̃ in a round: for the model's value and gradient, and for Hessian products.
+_MODEL_RTOL, _HESSIAN_RTOL = 1e-2, 1e-1
+
+
+class TaoBox(PrimalAlgorithm):
+    """Runs a bound-constrained TAO in rounds. Monitors see each iterate's projection."""
+
+    def __init__(
+        self, graph: FluxGraph, options: Options, objective: ObjectiveFactory, kind: str
+    ) -> None:
+        super().__init__(graph, options, objective)
+        self._kind = kind
+        self._sides = np.zeros(graph.size, np.int8)
+        self._bounds = self.solution.duplicate(), self.solution.duplicate()
+        self._preconditioner = self.objective.inverse_hessian()
+        self._unpinned_diagonal = self._preconditioner.getDiagonal()
+        sizes = self.solution.getSizes()
+        self._operator = PETSc.Mat().createPython(
+            (sizes, sizes), Context(mult=self._mult), comm=graph.comm
+        )
+        self._operator.setUp()
+        # The state of a round.
+        self._stopped, self._first_residual, self._value = False, 0.0, 0.0
+        self._unprojected = self._point = self._gradient = self.x
+        self._pins, self._penalty = np.empty(0, np.intp), np.empty(0)
+        self._moving = np.zeros(graph.size, bool)
+
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+        tao.setType(self._kind)
+        tao.setSolution(self.solution)
+        tao.setObjectiveGradient(weakly(self._evaluate))
+        tao.setHessian(lambda *_: None, self._operator, self._preconditioner)
+        tao.setMonitor(weakly(self._show_projection))
+        tao.setConvergenceTest(weakly(self._end_of_iteration))
+        tao.setMaximumIterations(20_000 if self._kind == "bqnls" else 2_000)
+        if self._kind == "bqnls":
+            # The default estimate keeps its shrinking tolerance from one solve to the next.
+            return {"tao_bnk_as_type": "none"}
+        return {"pc_type": "mat", "ksp_rtol": 0.3, "ksp_max_it": 50, "tao_tron_maxgpits": 0}
+
+    def _iterate(self, tao: PETSc.TAO) -> None:
+        counts, rtol = self.progress.counts, tao.getTolerances()[0]
+        self.x = self._warm_start()
+        self._stopped, self._unprojected, last = False, self.x, None
+        while True:
+            gradient = self._accurate_gradient(rtol)
+            if last is not None and not self._stopped and self._retreat(*last, gradient):
+                gradient = self._accurate_gradient(rtol)
+            moved = self.project(self.x - gradient * self.objective.inverse_mass)
+            self.progress.criticality = self.distance(moved)
+            if self._stopped:
+                return
+            if self.progress.criticality <= rtol:
+                self._sides = (self.x <= self.lower).astype(np.int8) - (self.x >= self.upper)
+                return tao.setConvergedReason(Reason.CONVERGED_GATOL)
+            if counts["iterations"] >= tao.getMaximumIterations():
+                return tao.setConvergedReason(Reason.DIVERGED_MAXITS)
+            gradient = self._descend(gradient, moved)
+            last = self.x, gradient
+            self._set_model(tao, gradient, moved)
+            try:
+                tao.solve()
+            except BaseException:
+                # An error in a monitor leaves the solution vector locked for good.
+                self.solution = PETSc.Vec().createWithArray(self.shown, comm=self.graph.comm)
+                tao.setSolution(self.solution)
+                raise
+            counts["iterations"] += max(tao.getIterationNumber(), 1)
+
+    def _accurate_gradient(self, rtol: float) -> Floats:
+        """The only kind that the stopping test may see."""
+        self.progress.counts["gradient_evaluations"] += 1
+        return self.objective.gradient(self.x, ACCURATE, 0.01 * rtol)
+
+    def _warm_start(self) -> Floats:
+        """The target's projection, with the nodes that were at a bound last time back at it."""
+        bound = np.where(self._sides > 0, self.lower, self.upper)
+        held = (self._sides != 0) & (np.abs(bound) <= 1)
+        return self.project_on_face(np.where(held, bound, 0.0), ~held)
+
+    def _retreat(self, start: Floats, start_gradient: Floats, gradient: Floats) -> bool:
+        """Shorten the last round's step if it went uphill, as it can when a pin meets a bound."""
+        step, exchange = self.x - start, self.graph.exchange
+        slope = exchange.dot(step, self._level(start_gradient))
+        curvature = exchange.dot(step, self._level(gradient - start_gradient))
+        if curvature <= 0 or slope + curvature / 2 <= 0:
+            return False
+        length = max(-slope / curvature, 0.0)
+        self.x = np.clip(start + length * step, self.lower, self.upper)
+        return True
+
+    def _descend(self, gradient: Floats, moved: Floats) -> Floats:
+        """Step along the projected gradient, so that even a failed round makes progress."""
+        step, exchange = moved - self.x, self.graph.exchange
+        change = self.hessian(step, _MODEL_RTOL)
+        # By the projection theorem the slope is at most −‖step‖², and this has no round-off.
+        slope = max(-exchange.dot(step, gradient), exchange.dot(step, self.graph.mass * step))
+        length = slope / max(exchange.dot(step, change), slope)
+        self.x = moved if length == 1 else np.clip(self.x + length * step, self.lower, self.upper)
+        return gradient + length * change
+
+    def _set_model(self, tao: PETSc.TAO, gradient: Floats, moved: Floats) -> None:
+        """Centre the model on ``x``, and pin the nodes with the most slack."""
+        graph, x = self.graph, self.x
+        slack = np.minimum(np.minimum(x - self.lower, self.upper - x), 1.0)
+        # Avoid the nodes that the gradient or the last round took to a bound.
+        for point in (moved, self._unprojected):
+            slack *= np.where(self.free(point), 1.0, 1e-3)
+        slack += 1e-12 * np.minimum(self.upper - self.lower, 1.0)
+        self._pins = pins = graph.pieces.argmin(-graph.mass * slack, np.arange(graph.size))
+        self._penalty = graph.pieces.sum(
+            self.objective.inverse_mass[pins], graph.pieces.label[pins]
+        )
+        # The quadratic term adds this to the inverse of the Hessian.
+        diagonal = self._unpinned_diagonal.array_r.copy()
+        diagonal[pins] += self.objective.inverse_mass[pins]
+        with as_vectors(graph.comm, diagonal) as (vector,):
+            self._preconditioner.setDiagonal(vector)
+
+        self._point, self._value, self._gradient = x.copy(), 0.0, self._level(gradient)
+        # Quasi-Newton updates would take in the large gradients at nodes that rest on a bound.
+        self._moving = self.lower < self.upper
+        if self._kind == "bqnls":
+            self._moving &= self.free(x) | (moved != x)
+            self._moving[pins] = True
+            self._seed_quasi_newton(tao)
+        for vector, bound in zip(self._bounds, (self.lower, self.upper), strict=True):
+            vector.array_w[:] = np.where(self._moving, np.clip(bound, -1e100, 1e100), x)
+        tao.setVariableBounds(self._bounds)
+        self.show(x)
+
+    def _seed_quasi_newton(self, tao: PETSc.TAO) -> None:
+        tao.setUp()
+        ksp = PETSc.KSP().create(self.graph.comm)
+        ksp.setType("preonly")
+        ksp.getPC().setType("mat")
+        ksp.setOperators(self._operator, self._preconditioner)
+        tao.getLMVMMat().setLMVMJ0KSP(ksp)
+        ksp.destroy()
+
+    def _level(self, gradient: Floats) -> Floats:
+        """The gradient whose potential vanishes at the pins."""
+        pieces, pins = self.graph.pieces, self._pins
+        level = pieces.sum(gradient[pins] * self.objective.inverse_mass[pins], pieces.label[pins])
+        return gradient - self.graph.mass * level[pieces.label]
+
+    def _curvature(self, direction: Floats, rtol: float) -> Floats:
+        """The model's Hessian times a direction of any mass."""
+        graph, pins, label = self.graph, self._pins, self.graph.pieces.label
+        total = graph.pieces.sum(graph.mass * direction)
+        balanced = direction.copy()
+        balanced[pins] -= total[label[pins]] * self.objective.inverse_mass[pins]
+        return (
+            self._level(self.hessian(balanced, rtol)) + graph.mass * (self._penalty * total)[label]
+        )
+
+    def _mult(self, matrix: PETSc.Mat, direction: PETSc.Vec, product: PETSc.Vec) -> None:
+        product.array_w[:] = self._curvature(direction.array_r, _HESSIAN_RTOL)
+
+    def _evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        """Update from the last point, so that a solve's error shrinks with the step."""
+        step = x.array_r - self._point
+        if self.graph.exchange.any(step.any()):
+            self.progress.counts.update(function_evaluations=1, gradient_evaluations=1)
+            change = self._curvature(step, _MODEL_RTOL)
+            self._value += self.graph.exchange.dot(step, self._gradient + change / 2)
+            self._gradient = self._gradient + change
+            self._point = x.array_r.copy()
+        gradient.array_w[:] = np.where(self._moving, self._gradient, 0.0)
+        return self._value
+
+    def _show_projection(self, tao: PETSc.TAO) -> None:
+        """The projection callback. It runs before all other monitors."""
+        self._unprojected = x = self.shown.copy()
+        self.x = self.project_on_face(x, self.free(x))
+        self.show(self.x)
+
+    def _end_of_iteration(self, tao: PETSc.TAO) -> None:
+        """Give the TAO its own iterate back after the monitors, and decide if the round is over."""
+        self.show(self._unprojected)
+        iteration, _, residual, *_, reason = tao.getSolutionStatus()
+        if iteration == 0:
+            self._first_residual = residual
+        if reason in (Reason.CONVERGED_USER, Reason.DIVERGED_USER):
+            self._stopped = True
+        elif residual <= _GAIN_PER_ROUND * self._first_residual:
+            tao.setConvergedReason(Reason.CONVERGED_GTTOL)
+        elif iteration >= min(
+            _ROUND_LENGTH[self._kind],
+            tao.getMaximumIterations() - self.progress.counts["iterations"],
+        ):
+            tao.setConvergedReason(Reason.DIVERGED_MAXITS)
+        elif reason == Reason.CONVERGED_GATOL:
+            # TAO's own test is absolute.
+            tao.setConvergedReason(Reason.CONTINUE_ITERATING)
+
+    def rebind(self, graph: FluxGraph) -> None:
+        super().rebind(graph)
+        renewed = self.objective.inverse_hessian()
+        renewed.copy(self._preconditioner)
+        renewed.getDiagonal(self._unpinned_diagonal)
+        renewed.destroy()
+
+    def destroy(self) -> None:
+        super().destroy()
+        for item in (*self._bounds, self._preconditioner, self._unpinned_diagonal, self._operator):
+            item.destroy()

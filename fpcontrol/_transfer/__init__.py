@@ -1,0 +1,1 @@
+"""Projections, and the transfer of fields between meshes."""

@@ -1,0 +1,62 @@
+"""The lumped mass, and solves with the consistent one."""
+
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fpcontrol._fem.assembly import assemble_into, matrix_of, solve
+from fpcontrol._fem.graphs.mass_form import mass_form
+from fpcontrol._fem.graphs.periodic import Wrap, identify
+from fpcontrol._solvers.linear.multigrid import TINY_PIVOT
+
+
+def lumped_mass(V: fem.FunctionSpace, weight: ufl.core.expr.Expr | None = None) -> fem.Function:
+    """The row sums ``m_i`` of the mass matrix, as the dofs of a Function. Collective."""
+    form = mass_form(V, weight)
+    row_sums = ufl.replace(form, {form.arguments()[1]: ufl.as_ufl(1.0)})
+    return assemble_into(fem.Function(V, name="lumped_mass"), fem.form(row_sums))
+
+
+class MassSolver:
+    """Solves ``M_C x = b`` to round-off.
+
+    Args:
+        V: A scalar space.
+        weight: The weight of the mass form.
+        periodic: As for `BoundPreservingStep`. The solution is then periodic.
+        repeated: Whether there will be enough solves to pay for a factorization.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        *,
+        weight: ufl.core.expr.Expr | None = None,
+        periodic: Wrap | None = None,
+        repeated: bool = True,
+    ) -> None:
+        matrix = matrix_of(mass_form(V, weight))
+        self._copy = None if periodic is None else identify(V, periodic)[0]
+        if self._copy is not None:
+            matrix = matrix.ptap(self._copy)
+        self._work = matrix.createVecs()
+        self._ksp = ksp = PETSc.KSP().create(V.mesh.comm)
+        ksp.setOperators(matrix)
+        small_fill = V.mesh.topology.dim < 3 or V.ufl_element().discontinuous
+        if repeated and small_fill and weight is None and V.mesh.comm.size == 1:
+            ksp.setType("preonly")
+            ksp.getPC().setType("lu")
+            ksp.getPC().setFactorPivot(TINY_PIVOT)
+        else:
+            ksp.setType("cg")
+            ksp.getPC().setType("jacobi")
+            ksp.setTolerances(rtol=1e-15, atol=0.0, max_it=2000)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Set the owned entries of ``x``. Collective."""
+        if self._copy is None:
+            return solve(self._ksp, b, x, "mass")
+        rhs, solution = self._work
+        self._copy.multTranspose(b, rhs)
+        solve(self._ksp, rhs, solution, "mass")
+        self._copy.mult(solution, x)

@@ -1,0 +1,156 @@
+"""Conservative L² projections without bounds."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats, ratio
+from fpcontrol._fem.assembly import assemble_into, matrix_of
+from fpcontrol._fem.component import Component
+from fpcontrol._fem.expressions import as_scalar_expression
+from fpcontrol._fem.graphs.basis import Basis
+from fpcontrol._fem.graphs.mass_form import mass_form
+from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._petsc.linalg import multiply
+from fpcontrol._transfer.mass_solver import MassSolver, lumped_mass
+from fpcontrol.errors import raise_together
+
+Source: TypeAlias = float | ufl.core.expr.Expr | Callable[[Floats], Floats]
+
+
+class Projector:
+    """The lumped and the consistent projection of one source. Collective."""
+
+    def __init__(
+        self,
+        source: Source,
+        V: fem.FunctionSpace,
+        quadrature_degree: int | None,
+        weight: ufl.core.expr.Expr | None,
+        periodic: Wrap | None,
+    ) -> None:
+        self._component = component = Component(V)
+        # In parallel, this frees what earlier projections dropped.
+        PETSc.garbage_cleanup(component.comm)
+        self._weight, self._periodic = weight, periodic
+        space = component.space
+        self._basis = Basis(space, periodic)
+        self._masses = self._basis.restrict(lumped_mass(space, weight).x.array[: component.size])
+        degree = (
+            2 * component.element.degree + 1 if quadrature_degree is None else quadrature_degree
+        )
+        if not isinstance(degree, int | np.integer) or degree < 0:
+            raise ValueError(f"quadrature_degree must be a whole number from 0, not {degree!r}.")
+        # The default rule for tetrahedra of degree 3 has a negative weight.
+        scheme = "gauss_jacobi" if space.mesh.ufl_cell().cellname == "tetrahedron" else "default"
+        dx = ufl.dx(space.mesh, degree=int(degree), scheme=scheme)
+        one = fem.Constant(space.mesh, 1.0)
+        density = (one if weight is None else one * weight) * ufl.TestFunction(space)
+        integrand = _at_quadrature_points(source, space, int(degree), scheme)
+        self._load = assemble_into(fem.Function(space), fem.form(integrand * density * dx))
+        if not component.comm.allreduce(bool(np.isfinite(self._load.x.array).all()), MPI.LAND):
+            raise ValueError("The source or the weight holds NaN or infinite values.")
+        if _is_foreign(source, space) and weight is None:
+            self._match_mass(source)
+
+    def _match_mass(self, source: fem.Function) -> None:
+        """If two meshes have the same volume, make up for the quadrature error between them.
+
+        The nodes take it in proportion to ``(u − min)(max − u)``, which keeps the range of the
+        lumped projection and leaves its extreme plateaus alone.
+        """
+        comm, mesh = self._component.comm, source.function_space.mesh
+        volume, mass = (
+            comm.allreduce(fem.assemble_scalar(fem.form(f * ufl.dx(mesh))))
+            for f in (fem.Constant(mesh, 1.0), source)
+        )
+        if not np.isclose(comm.allreduce(self._masses.sum()), volume, rtol=1e-9, atol=0):
+            return
+        load = self._load.x.array[: self._component.size]
+        means = self._node_means(load)
+        low = comm.allreduce(means.min(initial=np.inf), MPI.MIN)
+        high = comm.allreduce(means.max(initial=-np.inf), MPI.MAX)
+        capacity = self._masses * (means - low) * ((high - means) / (high - low or 1.0))
+        defect = mass - comm.allreduce((self._masses * means).sum())
+        if abs(defect) < (total := comm.allreduce(capacity.sum())):
+            load += self._basis.extend(defect / total * capacity)
+        elif abs(defect) > 1e-9 * volume * max(abs(low), abs(high)):
+            raise ValueError("The quadrature misses much of the source. Raise quadrature_degree.")
+
+    def _node_means(self, load: Floats) -> Floats:
+        return ratio(self._basis.restrict(load), self._masses)
+
+    def _lump(self, load: Floats) -> Floats:
+        return self._basis.to_dofs(self._node_means(load))
+
+    def lumped(self) -> fem.Function:
+        """``M_L⁻¹ b``: a mean of the source around each node."""
+        return self._component.function(self._lump(self._load.x.array[: self._component.size]), "u")
+
+    def consistent(self) -> fem.Function:
+        """``M_C⁻¹ b``, with the solver's residual lumped in so that no mass is lost."""
+        space, size = self._component.space, self._component.size
+        u = fem.Function(space)
+        solver = MassSolver(space, weight=self._weight, periodic=self._periodic, repeated=False)
+        solver.solve(self._load.x.petsc_vec, u.x.petsc_vec)
+        matrix, values = matrix_of(mass_form(space, self._weight)), u.x.array[:size]
+        residual = self._load.x.array[:size] - multiply(matrix, values)
+        matrix.destroy()
+        return self._component.function(values + self._lump(residual), "u")
+
+
+def project(
+    source: Source,
+    V: fem.FunctionSpace,
+    *,
+    lumped: bool = False,
+    quadrature_degree: int | None = None,
+    weight: ufl.core.expr.Expr | None = None,
+    periodic: Wrap | None = None,
+) -> fem.Function:
+    """The consistent or ``lumped`` L² projection. The other arguments are those of `remap`."""
+    projector = Projector(source, V, quadrature_degree, weight, periodic)
+    return projector.lumped() if lumped else projector.consistent()
+
+
+def _is_foreign(source: Any, space: fem.FunctionSpace) -> bool:
+    if not isinstance(source, fem.Function) or source.ufl_shape:
+        return False
+    return source.function_space.mesh.ufl_domain() != space.mesh.ufl_domain()
+
+
+def _at_quadrature_points(source: Any, space: fem.FunctionSpace, degree: int, scheme: str) -> Any:
+    mesh, foreign = space.mesh, _is_foreign(source, space)
+    if not foreign and (isinstance(source, ufl.core.expr.Expr) or not callable(source)):
+        expression = as_scalar_expression(source, mesh, "source")
+        is_number = isinstance(expression, ufl.constantvalue.ConstantValue)
+        return fem.Constant(mesh, float(expression)) if is_number else expression
+
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree, scheme=scheme)
+    samples, error = fem.Function(fem.functionspace(mesh, element)), None
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    if foreign:
+        sizes = mesh.h(mesh.topology.dim, cells)
+        padding = 0.1 * mesh.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)
+        found = fem.create_interpolation_data(
+            samples.function_space, source.function_space, cells, padding
+        )
+        if (np.asarray(found.src_owner) < 0).any():
+            error = ValueError("The source's mesh does not cover the mesh of V.")
+        samples.interpolate_nonmatching(source, cells, found)
+    else:
+        try:
+            samples.interpolate(
+                lambda x: np.broadcast_to(source(x), x.shape[1]).astype(float), cells
+            )
+        except Exception as cause:
+            error = ValueError(f"source must map coordinates of shape (3, n) to n values: {cause}")
+    raise_together(mesh.comm, error)
+    return samples

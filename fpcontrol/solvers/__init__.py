@@ -1,1 +1,0 @@
-"""The optimization problem on a flux graph. Nothing here knows finite elements."""

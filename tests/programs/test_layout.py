@@ -1,0 +1,94 @@
+"""The order of the package's layers, and its C files."""
+
+import ast
+import graphlib
+import os
+import sys
+from collections import Counter
+
+import pytest
+from launch import ROOT, python, run
+
+PACKAGE = ROOT / "fpcontrol"
+# From the bottom up. A module imports only from its own layer and from those before it.
+LAYERS = [
+    ["_arrays", "errors", "report"],
+    ["_kernels"],
+    ["_petsc"],
+    ["_graph"],
+    ["_solvers.base", "_solvers.tao", "_solvers.algorithm"],
+    ["_solvers.linear"],
+    ["_solvers.dual", "_solvers.primal"],
+    ["_solvers.sweep", "_solvers.coupled"],
+    ["_solvers"],
+    ["_correction"],
+    ["_environment", "bounds", "formulations"],
+    ["_fem"],
+    ["_transfer"],
+    ["linearization", "_adjoint", "step"],
+    ["remap", "forms", "plot"],
+    [""],
+]
+FIRST_WITH_ELEMENTS = LAYERS.index(["_environment", "bounds", "formulations"])
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def layer(module):
+    name = module.partition(".")[2]
+    places = {part: place for place, parts in enumerate(LAYERS) for part in parts}
+    while name not in places:
+        name = name.rpartition(".")[0]
+        assert name, f"{module} belongs to no layer"
+    return places[name]
+
+
+def imports(module):
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in MODULES else node.module
+
+
+def test_layers_are_in_order_and_no_import_circle_exists():
+    own = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
+    assert [(a, b) for a in own for b in own[a] if layer(b) > layer(a)] == []
+    assert len(list(graphlib.TopologicalSorter(own).static_order())) == len(MODULES)
+    for module in MODULES:
+        if layer(module) < FIRST_WITH_ELEMENTS:
+            packages = {name.partition(".")[0] for name in imports(module)}
+            assert not packages & {"dolfinx", "basix", "ufl"}, module
+
+
+def test_folders_stay_small():
+    files = [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.[ch]")]
+    sizes = Counter(path.parent for path in files if path.name != "__init__.py")
+    assert max(sizes.values()) <= 13, sizes
+
+
+@pytest.mark.parametrize("source", sorted(PACKAGE.rglob("*.c")), ids=lambda path: path.stem)
+def test_each_c_file_compiles_alone_and_without_a_warning(source, tmp_path):
+    flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Werror", "-Wmissing-prototypes"]
+    run("cc", *flags, f"-I{PACKAGE}", "-c", source, "-o", tmp_path / "kernel.o")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's sanitizer")
+def test_the_kernels_under_sanitizers():
+    library = run("gcc", "-print-file-name=libasan.so").stdout.strip()
+    assert os.path.isabs(library), "GCC's address sanitizer is not installed"
+    result = python(
+        *("-m", "pytest", "-q", "-m", "kernels", "--capture=sys", "--ignore", "tests/programs"),
+        cwd=ROOT,
+        CC="env -u LD_PRELOAD gcc",
+        FPCONTROL_CFLAGS="-g -fsanitize=address,undefined -fno-sanitize-recover=all",
+        # The C++ library must be there before the sanitizer looks for its exceptions.
+        LD_PRELOAD=f"{library} libstdc++.so.6",
+        ASAN_OPTIONS="detect_leaks=0",
+    )
+    assert " passed" in result.stdout
