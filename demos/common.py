@@ -43,7 +43,7 @@ def parse(
         "--out", type=Path, default=Path("output", name), metavar="DIR", help="default: %(default)s"
     )
     parser.add_argument("--quick", action="store_true", help="a small case that takes seconds")
-    parameters["solver"] = ["newton", "tron", "bqnls", "lin-more"], "the step's solver"
+    parameters["solver"] = ["newton", "tron", "bqnls", "lin-more", "sweep"], "the step's solver"
     for key, (default, text) in parameters.items():
         choices = default if isinstance(default, list) else None
         default = choices[0] if choices else default

@@ -35,7 +35,7 @@ parser.add_argument(
 parser.add_argument("--quick", action="store_true", help="a small case that takes seconds")
 parser.add_argument("--n", type=int, default=24 if quick else 96, help="cells per side")
 parser.add_argument("--steps", type=int, default=10 if quick else 300, help="time steps")
-parser.add_argument("--solver", default="newton", help="the step's solver (default: %(default)s)")
+parser.add_argument("--solver", default="sweep", help="the step's solver (default: %(default)s)")
 args, for_petsc = parser.parse_known_args()
 if min(args.n, args.steps) < 1 or any(word[:2] == "--" for word in for_petsc):
     parser.error(

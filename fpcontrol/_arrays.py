@@ -5,6 +5,7 @@ import numpy.typing as npt
 
 Floats = npt.NDArray[np.float64]
 Indices = npt.NDArray[np.int32]
+Index = np.ndarray | slice
 Flags = npt.NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
@@ -14,3 +15,8 @@ NO_NODES: Indices = np.empty(0, np.int32)
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """The quotient where the denominator is positive, and zero elsewhere."""
     return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0)
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """``start, start + 1, …`` for ``count`` numbers, one such range after the other."""
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())

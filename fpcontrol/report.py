@@ -26,6 +26,7 @@ class Report:
         criticality: The solver's last estimate of its distance to the optimum,
             relative to the largest correction.
         distance: How many edges the moved mass crossed, on average.
+        handed_over: Whether the sweep left the rest of the work to Newton's method.
     """
 
     iterations: int = 0
@@ -43,6 +44,7 @@ class Report:
     projections: int = 0
     criticality: float = 0.0
     distance: float = 0.0
+    handed_over: bool = False
 
     def __str__(self) -> str:
         if not (self.max_violation or self.changed_nodes):
@@ -52,6 +54,8 @@ class Report:
             f"{self.max_correction:.2e}, mass defect {self.mass_defect:.1e}, "
             f"{self.iterations} iterations ({self.linear_iterations} linear)"
         )
+        if self.handed_over:
+            line += "; the sweep handed over to Newton"
         if self.relaxed == "bounds":
             line += f"; bounds relaxed by {self.remaining_violation:.2e} to keep the mass"
         elif self.relaxed == "mass":

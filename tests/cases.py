@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 WORLD = MPI.COMM_WORLD
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 SOLVERS = ["newton", "tron", "bqnls", "lin-more"]
+ALL_SOLVERS = [*SOLVERS, "sweep"]
 serial_only = pytest.mark.skipif(WORLD.size > 1, reason="needs one rank")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import reference
-from cases import SOLVERS, WORLD, boundary_condition, field, p1, warped_mesh, wavy
+from cases import ALL_SOLVERS, WORLD, boundary_condition, field, p1, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from reference import gather, mass_matrix
 
@@ -52,7 +52,7 @@ def test_keep_mass_leaves_boundary_values():
     assert not gather(u)[before == 0].any() and np.ptp(gather(u)[before > 0]) < 1e-14
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ALL_SOLVERS)
 @pytest.mark.parametrize("room", [-4e-16, 0.0, 1e-13, 1e-6])
 def test_saturated_to_round_off(room, solver):
     V = p1(warped_mesh())

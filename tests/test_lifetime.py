@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from cases import SOLVERS, WORLD, field, p1, warped_mesh
+from cases import ALL_SOLVERS, WORLD, field, p1, warped_mesh
 from fpcontrol import BoundPreservingStep, forms
 
 needs_proc = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
@@ -78,7 +78,7 @@ def test_memory_is_flat_over_200_dropped_steps():
     assert growth(create_and_drop, 30, 200) < 3
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_a_dropped_step_frees_its_algorithm(solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, (0, 1), solver=solver)
@@ -106,7 +106,7 @@ def reachable_petsc_objects(root):
 
 
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)])
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_with_and_destroy(solver, element):
     V = fem.functionspace(warped_mesh(n=5), element)
     with BoundPreservingStep(V, (0, 1), solver=solver) as step:

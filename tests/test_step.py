@@ -10,7 +10,18 @@ import ufl
 from dolfinx import fem
 
 import reference
-from cases import CELLS, SOLVERS, WORLD, field, gaussian, p1, unit_mesh, warped_mesh, wavy
+from cases import (
+    ALL_SOLVERS,
+    CELLS,
+    SOLVERS,
+    WORLD,
+    field,
+    gaussian,
+    p1,
+    unit_mesh,
+    warped_mesh,
+    wavy,
+)
 from fpcontrol import BoundPreservingStep, LocalBounds, Report
 from reference import apply_and_check, gather, mass_matrix
 
@@ -88,7 +99,7 @@ def test_bounds_for_one_call():
     apply_and_check(step, field(V), 0, 1)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_field_within_bounds_costs_one_reduction(solver):
     V = p1(warped_mesh())
     u, step = field(V), BoundPreservingStep(V, (-1.0, 2.0), solver=solver)
@@ -101,7 +112,7 @@ def test_field_within_bounds_costs_one_reduction(solver):
         report.iterations = 1
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_bounds_and_mass_hold_at_any_tolerance(solver):
     V = p1(warped_mesh("quadrilateral", 20))
     u = field(V)

@@ -43,10 +43,11 @@ class Correction:
     """The nodes of one field that change, their new values, and the report.
 
     Attributes:
+        nodes: Where changes are many, a slice of all nodes.
         flux: ``Σ |flux|`` over the edges, in the field's units of mass.
     """
 
-    nodes: Indices = field(default_factory=lambda: NO_NODES)
+    nodes: Indices | slice = field(default_factory=lambda: NO_NODES)
     values: Floats = field(default_factory=lambda: np.empty(0))
     report: Report = Report()
     flux: float = 0.0

@@ -7,3 +7,5 @@ typedef struct {
 } Cells;
 
 void cell_means(const Graph *g, const Cells *cells, const double *values, double *means);
+int32_t level_cells(const Graph *g, const Cells *cells, const Box *box, const double *shifts,
+                    int32_t *nodes, double *values, double *out);

@@ -1,87 +1,96 @@
 """From the values of a solver to corrections: mass repair, and the report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, Indices, ratio
+from fpcontrol._arrays import NO_NODES, Floats, Indices, ratio
 from fpcontrol._correction.base import Correction
+from fpcontrol._correction.ledger import Ledger
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi, new_totals, pointer, pointers, rounded
+from fpcontrol._kernels.loader import ffi, pointer
 from fpcontrol.report import Report
 
 # A leftover below this share of Σ m|u| is not worth a change of other nodes.
 _NEGLIGIBLE_LEFTOVER = 1e-15
+_NO_CHANGES = NO_NODES, np.empty(0), ffi.new("Changes *")
+
+_BLANK_REPORT = vars(Report())
 
 
-@dataclass
 class Draft:
     """New values for some nodes of a field. The functions here change both arrays in place.
 
     Attributes:
         box: The target and its bounds.
-        size: ``Σ m|u|`` of each piece.
+        size: This rank's share of ``Σ m|u|``.
         flux: This rank's ``Σ |flux|`` over the edges, in the graph's unit.
         known: The entries of the report that the values do not tell.
+        rest: If nodes that are not listed were clipped: all values, and what `clip_rest` found.
     """
 
-    box: Box
-    size: Floats
-    nodes: Indices
-    values: Floats
-    flux: float = 0.0
-    known: dict[str, Any] = field(default_factory=dict)
+    def __init__(self, box: Box, size: float, known: dict[str, Any]) -> None:
+        self.box, self.size, self.known, self.flux = box, size, known, 0.0
+        self.nodes, self.values, self.struct = _NO_CHANGES
+        self.rest: tuple[Floats, list[float]] | None = None
+
+    def set(self, nodes: Indices, values: Floats) -> None:
+        """List these nodes, and no others."""
+        self.nodes, self.values, self.rest = nodes, values, None
+        self.struct = ffi.new("Changes *", (pointer(nodes), pointer(values)))
 
     def arguments(self, graph: FluxGraph) -> tuple[Any, ...]:
         """What the kernels take first."""
-        changes = ffi.new("Changes *", pointers(self.nodes, self.values))
-        return graph.struct, self.box.struct, changes, len(self.nodes)
+        return graph.struct, self.box.struct, self.struct, len(self.nodes)
 
-    def cover(self, background: Floats) -> None:
-        """List all nodes, with these values at the others."""
-        values = background.copy()
+    def cover(self) -> None:
+        """List all nodes."""
+        values = self.rest[0] if self.rest else self.box.target.copy()
         values[self.nodes] = self.values
-        self.nodes, self.values = np.arange(len(values), dtype=np.int32), values
+        self.set(np.arange(len(values), dtype=np.int32), values)
 
 
-def repair_mass(graph: FluxGraph, drafts: Sequence[Draft]) -> None:
+def repair_mass(graph: FluxGraph, drafts: dict[Draft, Ledger], clip_rest: bool = False) -> None:
     """Return the mass that an inexact solve lost or gained on each piece, within the bounds.
 
     The leftover goes to the free nodes in proportion to their own correction, so it stays where
     mass moved anyway. Only if they cannot hold it do the other listed nodes take part, and the
-    rest of the piece last of all. Collective.
+    rest of the piece last of all. With ``clip_rest``, other nodes may violate too. Collective.
     """
-    arguments, tallies, short = [draft.arguments(graph) for draft in drafts], [], []
-    for those in arguments:
-        totals = new_totals(graph.pieces.count, 3)
-        graph.lib.tally_leftover(*those, pointer(totals))
-        tallies.append(rounded(totals))
-    graph.pieces.reduce_each(tallies)
-    for draft, those, tally in zip(drafts, arguments, tallies, strict=True):
-        leftover, give, take = tally.T
-        held, amount = np.where(leftover > 0, give, take), np.abs(leftover)
-        graph.lib.return_leftover(*those, pointer(ratio(leftover, np.maximum(held, amount))))
-        short.append(amount - held > _NEGLIGIBLE_LEFTOVER * draft.size)
-    for draft, is_short in zip(drafts, graph.pieces.any_each(short), strict=True):
+    lib, found = graph.lib, ffi.new("double[3]")
+    for draft, ledger in drafts.items():
+        values = np.empty(graph.size) if clip_rest and graph.size else None
+        everywhere = ffi.NULL if values is None else pointer(values)
+        lib.tally_leftover(*draft.arguments(graph), ledger.struct, everywhere, found)
+        draft.rest = (values, list(found)) if values is not None and found[2] else None
+    graph.pieces.reduce_each([ledger.tally for ledger in drafts.values()])
+    short = [
+        lib.return_leftover(*draft.arguments(graph), ledger.struct, _NEGLIGIBLE_LEFTOVER)
+        for draft, ledger in drafts.items()
+    ]
+    for draft, is_short in zip(drafts, graph.pieces.on_any_rank(short), strict=True):
         if is_short:
-            _repair_widely(graph, draft)
+            _repair_widely(graph, draft, drafts[draft].size)
 
 
-def _repair_widely(graph: FluxGraph, draft: Draft) -> None:
+def _repair_widely(graph: FluxGraph, draft: Draft, size: Floats) -> None:
     pieces, box = graph.pieces, draft.box
+    if draft.rest:
+        listed = np.zeros(graph.size, bool)
+        listed[draft.nodes] = True
+        draft.cover()
+        nodes = np.flatnonzero(listed | (draft.values != box.target)).astype(np.int32)
+        draft.set(nodes, draft.values[nodes])
     for reach in ("listed", "all", "all"):
         if reach == "all":
-            draft.cover(box.target)
+            draft.cover()
         index, values = draft.nodes.astype(np.intp), draft.values
         lower, upper = box.lower[index], box.upper[index]
         mass, label = graph.mass[index], pieces.label[index]
         leftover = pieces.sum(mass * (values - box.target[index]), label)
-        leftover[np.abs(leftover) <= _NEGLIGIBLE_LEFTOVER * draft.size] = 0.0
+        leftover[np.abs(leftover) <= _NEGLIGIBLE_LEFTOVER * size] = 0.0
         if not graph.exchange.any(leftover.any()):
             return
         room = np.where(leftover[label] > 0, values - lower, upper - values)
@@ -92,21 +101,27 @@ def _repair_widely(graph: FluxGraph, draft: Draft) -> None:
 
 def summarize(graph: FluxGraph, drafts: Sequence[Draft]) -> list[Correction]:
     """Keep the nodes that change, and complete the reports. Collective."""
-    found, sums, maxima = np.empty(3), [], []
+    found, corrections, sums, maxima = ffi.new("double[3]"), [], [], []
     for draft in drafts:
-        count = graph.lib.keep_changes(*draft.arguments(graph), pointer(found))
-        draft.nodes, draft.values = draft.nodes[:count], draft.values[:count]
-        gained, moved, largest = found.tolist()
-        sums.append((gained, moved, count, draft.flux, graph.pieces.total(draft.size)))
+        if draft.rest:
+            graph.lib.place_changes(draft.struct, len(draft.nodes), pointer(draft.rest[0]))
+        count = graph.lib.keep_changes(*draft.arguments(graph), found)
+        gained, moved, largest = found
+        correction = Correction(draft.nodes[:count], draft.values[:count])
+        if draft.rest:
+            values, rest = draft.rest
+            correction = Correction(slice(graph.size), values)
+            gained, moved, count = gained + rest[0], moved + rest[1], count + rest[2]
+        corrections.append(correction)
+        sums += gained, moved, count, draft.flux, draft.size
         maxima.append(largest)
-    sums = graph.exchange.reduce(np.array(sums)).tolist()
-    maxima = graph.exchange.reduce(np.array(maxima), MPI.MAX).tolist()
+    sums, maxima = graph.exchange.sum(*sums), graph.exchange.max(*maxima)
 
-    corrections = []
-    for draft, (gained, moved, count, flux, size), most in zip(drafts, sums, maxima, strict=True):
-        correction = Correction(draft.nodes, draft.values, flux=flux * graph.unit)
+    for place, (draft, correction) in enumerate(zip(drafts, corrections, strict=True)):
+        gained, moved, count, flux, size = sums[5 * place : 5 * place + 5]
+        correction.flux = flux * graph.unit
         measured = {
-            "max_correction": most,
+            "max_correction": maxima[place],
             "mass_defect": gained / (size or abs(gained) or 1.0),
             "changed_nodes": int(count),
             "distance": 2 * flux / moved if moved else 0.0,
@@ -114,6 +129,12 @@ def summarize(graph: FluxGraph, drafts: Sequence[Draft]) -> list[Correction]:
         if draft.known.get("relaxed") is not None:
             result = draft.box.with_target(correction.applied_to(draft.box.target))
             measured["remaining_violation"] = largest_violation(graph, result)
-        correction.report = Report(**draft.known | measured)
-        corrections.append(correction)
+        correction.report = _report(draft.known | measured)
     return corrections
+
+
+def _report(entries: dict[str, Any]) -> Report:
+    """``Report(**entries)``, without the cost of setting frozen fields one by one."""
+    report = object.__new__(Report)
+    vars(report).update(_BLANK_REPORT | entries)
+    return report

@@ -1,8 +1,11 @@
 """Puts together the corrector that a space and a choice of solver need."""
 
+import functools
+
 from fpcontrol._correction.base import Corrector
 from fpcontrol._correction.corrector import GraphCorrector
 from fpcontrol._correction.two_stage import TwoStageCorrector
+from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.catalogue import Choice
 
@@ -11,9 +14,13 @@ def create_corrector(graphs: Graphs, fields: int, choice: Choice) -> Corrector:
     """The corrector for so many fields. Collective."""
     if graphs.members is not None and choice.objective is not None:
         raise ValueError("From DG degree 1 on, only the default objective is defined.")
-    across = GraphCorrector(graphs.across, choice.create(graphs.across, fields), choice.options)
+    across = _on_graph(graphs.across, fields, choice)
     if graphs.members is None:
         return across
     in_cells = Choice("newton", choice.options.nested("cell_"), choice.rtol)
-    inside = GraphCorrector(graphs.nodes, in_cells.create(graphs.nodes, fields), in_cells.options)
-    return TwoStageCorrector(graphs, across, inside)
+    inside = functools.partial(_on_graph, fields=fields, choice=in_cells)
+    return TwoStageCorrector(graphs, across, inside, optimal=choice.name != "sweep")
+
+
+def _on_graph(graph: FluxGraph, fields: int, choice: Choice) -> Corrector:
+    return GraphCorrector(graph, fields, choice.create(graph, fields), choice.options)

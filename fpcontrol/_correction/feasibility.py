@@ -5,54 +5,57 @@ from typing import Literal
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, Flags, Floats
+from fpcontrol._arrays import Flags, Floats
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Task
+from fpcontrol._correction.ledger import Ledger
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import new_totals, pointer, rounded
+from fpcontrol._kernels.loader import ffi
 from fpcontrol._solvers.primal.dai_fletcher import project
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
-# Room below this share of the violating mass is lost in the round-off of its own sum.
-_LEAST_ROOM = 8 * EPSILON
 
+def measure_rooms(graph: FluxGraph, boxes: Sequence[Box], ledgers: Sequence[Ledger]) -> list[float]:
+    """Enter the room of each box into its ledger. Collective.
 
-def measure_rooms(graph: FluxGraph, boxes: Sequence[Box]) -> list["Room"]:
-    """The room in each box, in one reduction."""
-    sums = []
-    for box in boxes:
-        totals = new_totals(graph.pieces.count, 4)
-        graph.lib.piece_room(graph.struct, box.struct, pointer(totals))
-        sums.append(rounded(totals))
-    graph.pieces.reduce_each(sums)
-    return [Room(graph, box, by_piece) for box, by_piece in zip(boxes, sums, strict=True)]
+    Returns two findings for each: whether some violated piece has room, and whether one has none.
+    """
+    found = ffi.new("double[]", 2 * len(boxes))
+    for box, ledger in zip(boxes, ledgers, strict=True):
+        graph.lib.enter_room(graph.struct, box.struct, ledger.struct)
+    graph.pieces.reduce_each([ledger.room for ledger in ledgers])
+    for place, ledger in enumerate(ledgers):
+        graph.lib.classify_pieces(ledger.struct, found + 2 * place)
+    return graph.pieces.on_any_rank(list(found))
 
 
 class Room:
-    """The mass that each piece can give up and take in.
+    """The mass that each piece can give up and take in. Collective, unless a ledger has it.
 
     Attributes:
         above: The mass above the lower bound.
         below: The room below the upper bound.
         size: ``Σ m|u|``.
-        violated: Whether the target leaves the bounds.
         has_room: Whether both are positive, so that a solver has a choice.
+        full: Whether the target violates its bounds, and has no room.
     """
 
-    def __init__(self, graph: FluxGraph, box: Box, sums: Floats) -> None:
+    def __init__(self, graph: FluxGraph, box: Box, ledger: Ledger | None = None) -> None:
         self._graph, self._box = graph, box
-        self.above, self.below, self.size, violating = sums.T
+        if ledger is None:
+            measure_rooms(graph, [box], [ledger := Ledger(graph)])
+        self.above, self.below, self.size, violating = ledger.room.T
         self._spare = np.minimum(self.above, self.below)
-        self.violated: Flags = violating > 0
-        self.has_room: Flags = self._spare > _LEAST_ROOM * violating
+        self.has_room: Flags = ledger.has_room
+        self.full: Flags = (violating > 0) & ~self.has_room
 
     def settle(self, task: Task) -> tuple[Floats, Literal["bounds", "mass"] | None]:
-        """The target with the violated pieces that have no room at their bounds.
+        """The target with full pieces at their bounds.
 
         Dry nodes are clipped. Also returns the guarantee that gave way. Collective.
         """
         graph, box, label = self._graph, self._box, self._graph.pieces.label
-        full = self.violated & ~self.has_room
+        full = self.full
         overfull = (self.below < self.above)[label]
         values = np.where(full[label], np.where(overfull, box.upper, box.lower), box.target)
         values[graph.dry] = np.clip(values[graph.dry], box.lower[graph.dry], box.upper[graph.dry])
@@ -70,7 +73,7 @@ class Room:
         lower = np.where(overfull, values, outer[0])
         upper = np.where(overfull, outer[1], values)
         lower[task.fixed] = upper[task.fixed] = values[task.fixed]
-        (widened,) = measure_rooms(graph, [Box(box.target, lower, upper)])
+        widened = Room(graph, Box(box.target, lower, upper))
         fits = (misfit & widened.has_room)[label]
         lower, upper = (np.where(fits, bound - box.target, 0.0) for bound in (lower, upper))
         change = project(graph, np.where(fits, values - box.target, 0.0), lower, upper)[0]

@@ -1,6 +1,6 @@
 """Correction of discontinuous fields: the cell means first, then each cell by itself."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +8,11 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import Correction, Corrector, Task
+from fpcontrol._correction.cells import Cells
 from fpcontrol._correction.changes import Draft, summarize
 from fpcontrol._graph.box import Box, largest_violations
+from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._petsc.exchange import dot
 
 
@@ -21,14 +22,20 @@ class TwoStageCorrector(Corrector):
     Args:
         graphs: Graphs with ``members``.
         across: The corrector on the graph of the cells.
-        inside: The corrector on the graph of the nodes, in which each cell is a piece.
+        inside: Makes the corrector on the graph of the nodes, in which each cell is a piece.
+        optimal: Whether to find each cell's optimum, or to level it at less cost.
     """
 
-    def __init__(self, graphs: Graphs, across: Corrector, inside: Corrector) -> None:
-        assert graphs.members is not None
-        self._graphs, self._across, self._inside = graphs, across, inside
-        self._members = graphs.members
-        self._cells = ffi.new("Cells *", [*self._members.shape, pointer(self._members)])
+    def __init__(
+        self,
+        graphs: Graphs,
+        across: Corrector,
+        inside: Callable[[FluxGraph], Corrector],
+        optimal: bool,
+    ) -> None:
+        self._graphs, self._cells, self._across = graphs, Cells(graphs), across
+        self._create_inside, self._optimal = inside, optimal
+        self._inside = inside(graphs.nodes) if optimal else None
 
     @property
     def tao(self) -> PETSc.TAO:
@@ -37,18 +44,25 @@ class TwoStageCorrector(Corrector):
     def correct(self, tasks: Sequence[Task]) -> list[Correction]:
         of_means = self._tasks_for_means(tasks)
         firsts = self._across.correct(of_means)
-        in_cells = self._tasks_in_cells(tasks, of_means, firsts)
-        seconds = self._inside.correct(in_cells)
-        drafts = list(map(self._both_stages, tasks, in_cells, firsts, seconds))
-        return summarize(self._graphs.nodes, drafts)
-
-    def _mean(self, values: Floats) -> Floats:
-        graph, means = self._graphs.nodes, np.empty(len(self._members))
-        graph.lib.cell_means(graph.struct, self._cells, *pointers(values, means))
-        return means
+        shifts = [
+            first.applied_to(means.box.target) - means.box.target
+            for means, first in zip(of_means, firsts, strict=True)
+        ]
+        if self._optimal or any(first.report.remaining_violation for first in firsts):
+            drafts = self._optimize_cells(tasks, shifts, firsts)
+        else:
+            drafts = list(map(self._cells.level, (task.box for task in tasks), shifts))
+        graph = self._graphs.nodes
+        for task, first, draft in zip(tasks, firsts, drafts, strict=True):
+            counts = {name: n + getattr(first.report, name) for name, n in draft.known.items()}
+            draft.known = vars(first.report) | counts | {"max_violation": task.violation}
+            draft.flux += first.flux / graph.unit / graph.comm.size
+        return summarize(graph, drafts)
 
     def _tasks_for_means(self, tasks: Sequence[Task]) -> list[Task]:
-        boxes = [Box(*map(self._mean, (t.box.target, t.box.lower, t.box.upper))) for t in tasks]
+        boxes = [
+            Box(*map(self._cells.mean, (t.box.target, t.box.lower, t.box.upper))) for t in tasks
+        ]
         violations = largest_violations(self._graphs.across, boxes)
         return list(map(self._task_for_means, tasks, boxes, violations))
 
@@ -57,45 +71,42 @@ class TwoStageCorrector(Corrector):
         if len(fixed):
             is_fixed = np.zeros(self._graphs.nodes.size, bool)
             is_fixed[fixed] = True
-            fixed = np.flatnonzero(is_fixed[self._members].all(axis=1))
-        hard = task.hard and (self._mean(task.hard[0]), self._mean(task.hard[1]))
+            fixed = np.flatnonzero(is_fixed[self._cells.members].all(axis=1))
+        hard = task.hard and (self._cells.mean(task.hard[0]), self._cells.mean(task.hard[1]))
         return Task(box, violation, task.policy, fixed, hard)
 
-    def _tasks_in_cells(
-        self, tasks: Sequence[Task], of_means: Sequence[Task], firsts: Sequence[Correction]
-    ) -> list[Task]:
-        boxes = []
-        for task, means, first in zip(tasks, of_means, firsts, strict=True):
-            shift = np.zeros(len(self._members))
-            shift[first.nodes] = first.values - means.box.target.take(first.nodes)
-            boxes.append(task.box.with_target(task.box.target + self._graphs.distribute(shift)))
+    def _optimize_cells(
+        self, tasks: Sequence[Task], shifts: Sequence[Floats], firsts: Sequence[Correction]
+    ) -> list[Draft]:
+        self._inside = self._inside or self._create_inside(self._graphs.nodes)
+        boxes = [
+            task.box.with_target(task.box.target + self._graphs.distribute(shift))
+            for task, shift in zip(tasks, shifts, strict=True)
+        ]
         violations = largest_violations(self._graphs.nodes, boxes)
         # Every mean now fits to round-off, unless the first stage let the bounds give way.
         policies = ["keep-mass" if f.report.remaining_violation else "keep-bounds" for f in firsts]
-        return [
+        in_cells = [
             replace(task, box=box, violation=violation, policy=policy)
             for task, box, violation, policy in zip(tasks, boxes, violations, policies, strict=True)
         ]
+        return list(map(self._draft, tasks, boxes, self._inside.correct(in_cells)))
 
-    def _both_stages(
-        self, task: Task, in_cells: Task, first: Correction, second: Correction
-    ) -> Draft:
-        graph, shifted = self._graphs.nodes, in_cells.box.target
-        known = vars(first.report) | {
-            "max_violation": task.violation,
-            "iterations": first.report.iterations + second.report.iterations,
-            "linear_iterations": first.report.linear_iterations + second.report.linear_iterations,
-        }
-        values = second.applied_to(shifted)
+    def _draft(self, task: Task, shifted: Box, second: Correction) -> Draft:
+        graph, values = self._graphs.nodes, second.applied_to(shifted.target)
+        counts = {n: getattr(second.report, n) for n in ("iterations", "linear_iterations")}
+        draft = Draft(task.box, dot(graph.mass, np.abs(task.box.target)), counts)
+        draft.set(np.arange(graph.size, dtype=np.int32), values)
         # Within a cell all nodes are neighbours, so mass crosses one edge.
-        flux = dot(graph.mass, np.abs(values - shifted)) / 2
-        flux += first.flux / graph.unit / graph.comm.size
-        size = np.array([dot(graph.mass, np.abs(task.box.target))])
-        return Draft(task.box, size, np.arange(graph.size, dtype=np.int32), values, flux, known)
+        draft.flux = dot(graph.mass, np.abs(values - shifted.target)) / 2
+        return draft
+
+    def _stages(self) -> list[Corrector]:
+        return [stage for stage in (self._across, self._inside) if stage is not None]
 
     def forget(self) -> None:
-        self._across.forget()
-        self._inside.forget()
+        for stage in self._stages():
+            stage.forget()
 
     def potential(self, field: int) -> Floats:
         return self._graphs.distribute(self._across.potential(field))
@@ -104,10 +115,10 @@ class TwoStageCorrector(Corrector):
         raise ValueError("iterate() works inside a monitor, and not for DG from degree 1 on.")
 
     def rebind(self, graphs: Graphs) -> None:
-        self._graphs = graphs
-        self._across.rebind(graphs)
-        self._inside.rebind(graphs)
+        self._graphs, self._cells = graphs, Cells(graphs)
+        for stage in self._stages():
+            stage.rebind(graphs)
 
     def destroy(self) -> None:
-        self._across.destroy()
-        self._inside.destroy()
+        for stage in self._stages():
+            stage.destroy()

@@ -6,10 +6,9 @@ import basix
 import numpy as np
 from dolfinx import default_scalar_type, fem
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, Index
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-Index = np.ndarray | slice
 
 
 def _is_scalar(space: fem.FunctionSpace) -> bool:

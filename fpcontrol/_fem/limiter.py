@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, Index
 from fpcontrol._correction.base import Correction, Corrector, Task
 from fpcontrol._fem.bounds_reader import BoundsReader
-from fpcontrol._fem.component import Index
 from fpcontrol._fem.dirichlet import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.readers import Reader
@@ -57,17 +56,19 @@ class Limiter:
         with phase("FPCheckBounds"):
             tasks = list(map(self._task, joined, bounds, self.fixed))
             violations = largest_violations(graph, [task.box for task in tasks])
-        corrections = [Correction()] * len(tasks)
         if any(violations) or self.previous:
             for task, violation, fixed in zip(tasks, violations, self.fixed, strict=True):
                 task.violation = violation
                 fixed.check(task.box)
             corrections = self.corrector.correct(tasks)
+        else:
+            corrections = [Correction()] * len(tasks)
         return list(map(self._change, given, joined, tasks, corrections))
 
     def _task(self, dofs: Floats, bounds: BoundsReader, fixed: FixedNodes) -> Task:
         box, outer = self._box(dofs, bounds)
-        box = self.discretization.basis.forgive_round_off(fixed.pin(box, outer), dofs)
+        basis, graph = self.discretization.basis, self.discretization.graph
+        box = basis.forgive_round_off(graph, fixed.pin(box, outer), dofs)
         box = fixed.pin(box, (box.lower, box.upper))
         hard = outer if bounds.local and self.policy == "raise" else None
         previous = self.previous() if self.previous else None

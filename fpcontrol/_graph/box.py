@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from fpcontrol._arrays import Floats
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi, pointer, pointers
+from fpcontrol._kernels.loader import ffi, pointers
 from fpcontrol.errors import raise_together
 
 
@@ -31,10 +29,11 @@ class Box:
 
 def largest_violations(graph: FluxGraph, boxes: Sequence[Box]) -> list[float]:
     """How far each target lies outside its bounds: one pass each, and one reduction."""
-    found = np.empty((len(boxes), 2))
-    for box, row in zip(boxes, found, strict=True):
-        graph.lib.scan(graph.size, box.struct, pointer(row))
-    violations, unusable = graph.exchange.reduce(found, MPI.MAX).T.tolist()
+    found = ffi.new("double[]", 2 * len(boxes))
+    for place, box in enumerate(boxes):
+        graph.lib.scan(graph.size, box.struct, found + 2 * place)
+    both = graph.exchange.max(*found)
+    violations, unusable = both[::2], both[1::2]
     if any(unusable):
         raise_together(graph.comm, _unusable(boxes[unusable.index(1.0)]))
     return violations
@@ -54,3 +53,10 @@ def _unusable(box: Box) -> ValueError | None:
         lower, upper = box.lower[crossed[0]], box.upper[crossed[0]]
         return ValueError(f"The bounds cross: at one node lower is {lower} and upper is {upper}.")
     return None
+
+
+def forgiving(graph: FluxGraph, box: Box, noise: Floats) -> Box:
+    """The box, widened where its target leaves it by no more than ``noise``."""
+    lower, upper = np.empty((2, graph.size))
+    graph.lib.forgive_noise(graph.size, box.struct, *pointers(noise, lower, upper))
+    return Box(box.target, lower, upper)

@@ -12,6 +12,9 @@ from fpcontrol._kernels import loader
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._petsc.exchange import Exchange
 
+#: What the kernels read.
+ARRAYS = ("indptr", "columns", "weights", "degree", "mass")
+
 
 class FluxGraph:
     """Lumped masses ``m`` and the graph Laplacian ``L = M_L − M_C``, by owned rows.
@@ -60,15 +63,21 @@ class FluxGraph:
         self.any_dry = self.exchange.any(len(self.dry))
 
         self.struct = ffi.new("Graph *", {"size": size})
-        for name in ("indptr", "columns", "weights", "degree", "mass"):
-            setattr(self.struct, name, pointer(getattr(self, name)))
+        for name in ARRAYS:
+            self.store(name, getattr(self, name))
         roots = np.empty(size, np.int32)
         self.lib.label_components(self.struct, pointer(roots))
         linked = self.weights[far] > 0
         cut_edges = far_rows[linked], self.columns[far[linked]]
         self.pieces = Pieces(self.exchange, self.mass, roots, cut_edges)
         self.struct.piece = pointer(self.pieces.label)
+        self.struct.one_piece = self.pieces.count == 1
         self._number = np.full(self.ghosted_size, -1, np.int32)
+
+    def store(self, name: str, array: np.ndarray) -> None:
+        """Keep one of the `ARRAYS` in this memory."""
+        setattr(self, name, array)
+        setattr(self.struct, name, pointer(array))
 
     def rows(self) -> Indices:
         """The row of each stored entry."""
@@ -81,6 +90,13 @@ class FluxGraph:
         """The range of ``values`` over each node and its neighbours. Collective."""
         low, high = np.empty(self.size), np.empty(self.size)
         self.lib.neighbour_range(self.struct, *pointers(self.exchange.ghosted(values), low, high))
+        return low, high
+
+    def range_around_groups(self, groups: Indices, values: Floats) -> tuple[Floats, Floats]:
+        """`neighbour_range` for nodes that each stand for a row of ``groups``. Collective."""
+        own, (low, high) = np.empty((2, self.size)), np.empty((2, self.size))
+        self.lib.range_of_groups(*groups.shape, *pointers(groups, values, *own))
+        self.lib.extend_range(self.struct, *pointers(*map(self.exchange.ghosted, own), low, high))
         return low, high
 
     def flux(self, potential: Floats) -> float:

@@ -3,17 +3,17 @@
 #include "_kernels/inline.h"
 
 /* out = {largest violation, 1 if a value or a bound is unusable}. */
-void scan(int32_t size, const Box *box, double *out) {
-  double violation = 0;
-  int unusable = 0;
+WIDE void scan(int32_t size, const Box *box, double *out) {
+  const double *target = box->target, *lower = box->lower, *upper = box->upper;
+  double violation = 0, unusable = 0;
+#pragma omp simd reduction(max : violation) reduction(+ : unusable)
   for (int32_t i = 0; i < size; i++) {
-    double t = box->target[i], lo = box->lower[i], hi = box->upper[i];
-    if (lo <= t && t <= hi && isfinite(t)) continue;
-    if (!(isfinite(t) && lo <= hi && lo < INFINITY && hi > -INFINITY)) unusable = 1;
-    else violation = larger(violation, larger(lo - t, t - hi));
+    double t = target[i], lo = lower[i], hi = upper[i];
+    violation = larger(larger(lo - t, t - hi), violation);
+    unusable += ((lo <= hi) & (fabs(t) <= DBL_MAX)) ? 0.0 : 1.0;
   }
   out[0] = violation;
-  out[1] = unusable;
+  out[1] = unusable > 0 || violation > DBL_MAX;
 }
 
 void piece_sums(int32_t size, const int32_t *piece, const double *values, Total *out) {
@@ -26,24 +26,35 @@ void piece_sums(int32_t size, const int32_t *piece, const double *values, Total 
 }
 
 /* Per piece: mass above the lower bound, room below the upper one, sum of m|t|, violating mass. */
-void piece_room(const Graph *g, const Box *box, Total *out) {
-  for (int32_t i = 0; i < g->size;) {
-    int32_t k = g->piece[i], end = g->size - i > RUN ? i + RUN : g->size;
+WIDE void piece_room(const Graph *g, const Box *box, Total *out) {
+  const double *mass = g->mass, *target = box->target, *lower = box->lower, *upper = box->upper;
+  for (int32_t first = 0, end; first < g->size; first = end) {
+    int32_t k = g->piece[first];
     double above = 0, below = 0, size = 0, violation = 0;
-    for (; i < end && g->piece[i] == k; i++) {
-      double m = g->mass[i], t = box->target[i];
-      if (m == 0) continue;
-      double over = m * (t - box->lower[i]), under = m * (box->upper[i] - t);
+    end = end_of_run(g, first);
+#pragma omp simd reduction(+ : above, below, size, violation)
+    for (int32_t i = first; i < end; i++) {
+      double m = mass[i], t = target[i], over = m * (t - lower[i]), under = m * (upper[i] - t);
+      /* No mass has no room, even within infinite bounds. */
+      over = m > 0 ? over : 0, under = m > 0 ? under : 0;
       above += over;
       below += under;
       size += m * fabs(t);
-      violation -= smaller(0, smaller(over, under));
+      violation -= smaller(smaller(over, under), 0);
     }
     Total *sums = out + 4 * (int64_t)k;
     accumulate(sums, above);
     accumulate(sums + 1, below);
     accumulate(sums + 2, size);
     accumulate(sums + 3, violation);
+  }
+}
+
+/* Round the totals into out, and clear them. */
+void take_totals(int64_t count, Total *totals, double *out) {
+  for (int64_t k = 0; k < count; k++) {
+    out[k] = totals[k].sum + totals[k].dropped;
+    totals[k].sum = totals[k].dropped = 0;
   }
 }
 
@@ -109,4 +120,47 @@ double total_flux(const Graph *g, const double *potential) {
   double sum = 0;
   for (int32_t i = 0; i < g->size; i++) sum += flux_share(g, potential, i);
   return sum;
+}
+
+/* The range over each node and its neighbours, of nodes that hold ranges. */
+void extend_range(const Graph *g, const double *lows, const double *highs, double *low,
+                  double *high) {
+  for (int32_t i = 0; i < g->size; i++) {
+    double lo = lows[i], hi = highs[i];
+    EDGES(e, i) {
+      lo = smaller(lows[g->columns[e]], lo);
+      hi = larger(highs[g->columns[e]], hi);
+    }
+    low[i] = lo;
+    high[i] = hi;
+  }
+}
+
+/* The range over each row of nodes. A NaN spoils it. */
+void range_of_groups(int32_t count, int32_t width, const int32_t *nodes, const double *values,
+                     double *low, double *high) {
+  for (int32_t c = 0; c < count; c++) {
+    double lo = INFINITY, hi = -INFINITY, spoiled = 0;
+    for (int32_t k = 0; k < width; k++) {
+      double value = values[nodes[(int64_t)c * width + k]];
+      lo = smaller(lo, value), hi = larger(hi, value), spoiled += value - value;
+    }
+    low[c] = lo + spoiled;
+    high[c] = hi + spoiled;
+  }
+}
+
+/* Widen the bounds where the target leaves them by noise alone, and uncross them likewise. */
+WIDE void forgive_noise(int32_t size, const Box *box, const double *noise, double *lower,
+                        double *upper) {
+  const double *target = box->target, *lows = box->lower, *highs = box->upper;
+#pragma omp simd
+  for (int32_t i = 0; i < size; i++) {
+    double t = target[i], lo = lows[i], hi = highs[i];
+    int near = (lo - t <= noise[i]) & (t - hi <= noise[i]);
+    lo = near ? smaller(lo, t) : lo;
+    hi = near ? larger(hi, t) : hi;
+    lower[i] = lo - hi <= noise[i] ? smaller(lo, hi) : lo;
+    upper[i] = hi;
+  }
 }

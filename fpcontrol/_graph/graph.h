@@ -3,8 +3,14 @@
 void scan(int32_t size, const Box *box, double *out);
 void piece_sums(int32_t size, const int32_t *piece, const double *values, Total *out);
 void piece_room(const Graph *g, const Box *box, Total *out);
+void take_totals(int64_t count, Total *totals, double *out);
 void label_components(const Graph *g, int32_t *root);
 void neighbour_range(const Graph *g, const double *values, double *low, double *high);
 int32_t extract_block(const Graph *g, const int32_t *nodes, int32_t count, const int32_t *number,
                       Rows *near, Rows *far);
 double total_flux(const Graph *g, const double *potential);
+void extend_range(const Graph *g, const double *lows, const double *highs, double *low,
+                  double *high);
+void range_of_groups(int32_t count, int32_t width, const int32_t *nodes, const double *values,
+                     double *low, double *high);
+void forgive_noise(int32_t size, const Box *box, const double *noise, double *lower, double *upper);

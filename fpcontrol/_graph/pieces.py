@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from fpcontrol._arrays import Flags, Floats, Indices, ratio
+from fpcontrol._arrays import Floats, Indices, ratio
 from fpcontrol._kernels.loader import load, new_totals, pointers, rounded
 from fpcontrol._petsc.exchange import Exchange
 
@@ -45,7 +45,9 @@ class Pieces:
         self.label: Indices = label[roots]
         self.shared = len(shared)
         self.count = self.shared + int(is_own.sum())
+        self._first_counted = self.shared if exchange.comm.rank else 0
         self._all_shared = not exchange.any(self.count > self.shared)
+        self.several = self.shared > 1 or exchange.sum(self.total(np.ones(self.count)))[0] > 1
         self.sizes = self.sum(np.ones(size))
         self.masses = self.sum(mass)
 
@@ -60,10 +62,9 @@ class Pieces:
         if self.shared:
             self._exchange.reduce_each([array[: self.shared] for array in arrays], op)
 
-    def any_each(self, flags: list[Flags]) -> list[bool]:
-        """For each array of flags by piece, whether one is set on some rank."""
-        found = [bool(np.count_nonzero(by_piece)) for by_piece in flags]
-        return found if self._all_shared else [most > 0 for most in self._exchange.max(*found)]
+    def on_any_rank(self, found: list[Any]) -> list[Any]:
+        """For each finding about this rank's pieces, whether some rank has made it."""
+        return found if self._all_shared else self._exchange.max(*found)
 
     def local_sum(self, values: Floats, labels: Indices | None = None) -> Floats:
         """This rank's sum over each piece, without loss of accuracy."""
@@ -88,7 +89,8 @@ class Pieces:
 
     def total(self, by_piece: npt.NDArray[Any]) -> float:
         """This rank's share of a sum over all pieces: rank 0 counts the shared ones."""
-        return float(by_piece[self.shared if self._exchange.comm.rank else 0 :].sum())
+        own = by_piece[self._first_counted :]
+        return float(own[0] if len(own) == 1 else own.sum())
 
     def least(self, values: Floats, labels: Indices) -> Floats:
         """The minimum over each piece of values at nodes with these labels."""

@@ -6,13 +6,39 @@
 
 #include "_kernels/types.h"
 
-#define EDGES(e, i) for (int32_t e = g->indptr[i], e##_end = g->indptr[(i) + 1]; e < e##_end; e++)
+#define EDGES(e, i) for (int64_t e = g->indptr[i], e##_end = g->indptr[(i) + 1]; e < e##_end; e++)
 /* So many terms are added plainly before they join a Total. */
 #define RUN 32
+/* The same for a vectorized loop, which shares them among its lanes. */
+#define WIDE_RUN 128
+
+/* A pass over all nodes is compiled for AVX2 too, and the loader picks by the processor. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define WIDE __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDE
+#endif
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 static inline double smaller(double a, double b) { return a < b ? a : b; }
 static inline double clip(double x, double lo, double hi) { return smaller(larger(x, lo), hi); }
+
+/* x or zero, without the branch that a compiler would choose. */
+static inline double only_if(int condition, double x) {
+  uint64_t bits;
+  memcpy(&bits, &x, 8);
+  bits &= -(uint64_t)condition;
+  memcpy(&x, &bits, 8);
+  return x;
+}
+
+/* The end of the run of nodes from i on that lie in one piece. */
+static inline int32_t end_of_run(const Graph *g, int32_t i) {
+  int32_t limit = g->size - i > WIDE_RUN ? i + WIDE_RUN : g->size, end = i + 1;
+  if (g->one_piece) return limit;
+  while (end < limit && g->piece[end] == g->piece[i]) end++;
+  return end;
+}
 
 /* Knuth's two-sum. */
 static inline void accumulate(Total *total, double term) {
@@ -27,13 +53,10 @@ static inline int none_of_eight(const uint8_t *flags) {
   return !word;
 }
 
-/* A node's share of the sum of |flux| over all edges. Nodes without potential have none. */
+/* A node's share of the sum of |flux| over all edges: the part of each difference that lies
+   between its own potential and zero. */
 static inline double flux_share(const Graph *g, const double *p, int32_t i) {
-  double sum = 0;
-  if (p[i] != 0)
-    EDGES(e, i) {
-      double other = p[g->columns[e]];
-      sum += g->weights[e] * fabs(p[i] - other) * (1 + (other == 0));
-    }
-  return sum / 2;
+  double sum = 0, own = p[i], low = smaller(own, 0), high = larger(own, 0);
+  if (own != 0) EDGES(e, i) sum += g->weights[e] * (own - clip(p[g->columns[e]], low, high));
+  return fabs(sum);
 }

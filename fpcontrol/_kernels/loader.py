@@ -25,7 +25,7 @@ from fpcontrol.errors import raise_together
 _PACKAGE = Path(__file__).parents[1]
 _SOURCES = sorted(_PACKAGE.rglob("*.c"))
 _HEADERS = [_PACKAGE / "_kernels/types.h", *(path.with_suffix(".h") for path in _SOURCES)]
-_FLAGS = ["-std=c99", "-O2", "-fPIC", "-shared"]
+_FLAGS = ["-std=c99", "-O2", "-fopenmp-simd", "-fno-trapping-math", "-fPIC", "-shared"]
 
 ffi = cffi.FFI()
 ffi.cdef(re.sub(r"(?m)^#.*", "", "".join(path.read_text() for path in _HEADERS)))

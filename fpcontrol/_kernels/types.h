@@ -9,6 +9,7 @@ typedef struct {
   const double *degree;    /* the diagonal of L */
   const double *mass;
   const int32_t *piece;
+  int32_t one_piece;       /* whether all nodes have the label 0 */
 } Graph;
 
 typedef struct {

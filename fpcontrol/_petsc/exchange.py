@@ -1,5 +1,7 @@
 """All communication of the solvers outside PETSc's own: halos and reductions, counted."""
 
+import functools
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -10,11 +12,28 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 
-_MPI_TYPES = {"float64": MPI.DOUBLE, "int8": MPI.SIGNED_CHAR}
+_MPI_TYPES = {
+    "float64": MPI.DOUBLE,
+    "int8": MPI.SIGNED_CHAR,
+    "int32": MPI.INT,
+    "int64": MPI.LONG_LONG,
+}
+
+
+@functools.cache
+def _mpi_type(dtype: np.dtype, width: int) -> MPI.Datatype:
+    entry = _MPI_TYPES[dtype.name]
+    return entry if width == 1 else entry.Create_contiguous(width).Commit()
+
+
+def _row_type(array: npt.NDArray[Any]) -> MPI.Datatype:
+    return _mpi_type(array.dtype, math.prod(array.shape[1:]))
 
 
 class Exchange:
     """Links ghost entries, stored after the owned ones, to their owners.
+
+    An entry may be a row of a contiguous array.
 
     Args:
         comm: The ranks.
@@ -49,15 +68,26 @@ class Exchange:
         """Copy owned entries to their ghosts."""
         if self.parallel:
             self.halos += 1
-            arguments = _MPI_TYPES[array.dtype.name], array[: self._size], array[self._size :]
+            arguments = _row_type(array), array[: self._size], array[self._size :]
             self._forest.bcastBegin(*arguments, MPI.REPLACE)
             self._forest.bcastEnd(*arguments, MPI.REPLACE)
+
+    def fetch(self, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """The ghosts' entries, from the owned ones. A ghost may also lie on its own rank."""
+        if not self.parallel:
+            return values[self.ghosts]
+        self.halos += 1
+        values = np.ascontiguousarray(values)
+        fetched = np.empty((len(self.ghosts), *values.shape[1:]), values.dtype)
+        self._forest.bcastBegin(_row_type(values), values, fetched, MPI.REPLACE)
+        self._forest.bcastEnd(_row_type(values), values, fetched, MPI.REPLACE)
+        return fetched
 
     def reverse(self, array: Floats, op: MPI.Op = MPI.SUM) -> None:
         """Combine ghost entries into their owners'."""
         if self.parallel:
             self.halos += 1
-            arguments = MPI.DOUBLE, array[self._size :], array[: self._size], op
+            arguments = _row_type(array), array[self._size :], array[: self._size], op
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
@@ -70,15 +100,22 @@ class Exchange:
 
     def sum(self, *values: Any) -> list[float]:
         """The sum of each value over the ranks, in one reduction."""
-        return self.reduce(np.array(values, dtype=float)).tolist()
+        return self._reduce_numbers(values, MPI.SUM)
 
     def max(self, *values: Any) -> list[float]:
         """The maximum of each value over the ranks, in one reduction."""
-        return self.reduce(np.array(values, dtype=float), MPI.MAX).tolist()
+        return self._reduce_numbers(values, MPI.MAX)
+
+    def _reduce_numbers(self, values: tuple[Any, ...], op: MPI.Op) -> list[float]:
+        if not self.parallel:
+            return list(map(float, values))
+        return self.reduce(np.array(values, dtype=float), op).tolist()
 
     def reduce_each(self, arrays: list[Floats], op: MPI.Op = MPI.SUM) -> None:
         """Reduce several arrays in place, in one reduction."""
-        if self.parallel:
+        if len(arrays) == 1:
+            self.reduce(arrays[0], op)
+        elif self.parallel:
             message, start = self.reduce(np.concatenate(arrays, axis=None), op), 0
             for array in arrays:
                 array[...] = message[start : start + array.size].reshape(array.shape)
@@ -99,6 +136,14 @@ class Exchange:
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
         self._forest.destroy()
+
+
+def fetch_once(comm: MPI.Comm, wanted: npt.NDArray[Any], values: npt.NDArray[Any]) -> Any:
+    """The entries with these global indices, of which each rank owns ``values``. Collective."""
+    exchange = Exchange(comm, len(values), wanted)
+    fetched = exchange.fetch(values)
+    exchange.destroy()
+    return fetched
 
 
 def dot(a: Floats, b: Floats) -> float:

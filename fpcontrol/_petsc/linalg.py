@@ -25,6 +25,6 @@ def multiply(matrix: PETSc.Mat, values: Floats, transpose: bool = False) -> Floa
     """The product of a matrix, or its transpose, with an array. Collective."""
     rows, columns = matrix.getLocalSize()
     product = np.empty(columns if transpose else rows)
-    with as_vectors(matrix.comm, np.array(values, dtype=float), product) as vectors:
+    with as_vectors(matrix.comm, np.ascontiguousarray(values, dtype=float), product) as vectors:
         (matrix.multTranspose if transpose else matrix.mult)(*vectors)
     return product

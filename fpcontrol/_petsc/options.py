@@ -4,6 +4,7 @@ import contextlib
 import re
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 from petsc4py import PETSc
@@ -63,11 +64,14 @@ class Options:
         except (TypeError, ValueError):
             raise ValueError(f"Option {name} needs a number, not {self._values[name]!r}.") from None
 
-    @contextlib.contextmanager
-    def applied(self, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
+    def applied(self, defaults: Mapping[str, Any] | None = None) -> AbstractContextManager[None]:
         """Hold the options in the database: multigrid reads its own as late as its first solve."""
-        database = PETSc.Options(self.prefix)
         values = {**(defaults or {}), **self._values}
+        return self._held(values) if values else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def _held(self, values: Mapping[str, Any]) -> Iterator[None]:
+        database = PETSc.Options(self.prefix)
         added = [name for name in values if not database.hasName(name)]
         for name in added:
             database[name] = values[name]

@@ -10,7 +10,7 @@ from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import Problem, Progress, Solver
-from fpcontrol._solvers.tao import create_tao, show_iterate, solving
+from fpcontrol._solvers.tao import create_tao, show_iterate, solve
 
 
 class Algorithm(ABC):
@@ -53,8 +53,7 @@ class Algorithm(ABC):
     def solve_with(self, tao: PETSc.TAO, problem: Problem) -> Progress:
         """Solve a problem, or raise `ConvergenceError`."""
         self.problem, self.progress = problem, Progress()
-        with solving(tao, self.options, self.progress):
-            self.run(tao)
+        solve(tao, self.options, self.progress, lambda: self.run(tao))
         return self.progress
 
     def record(self, tao: PETSc.TAO, iteration: int, objective: float, distance: float) -> None:

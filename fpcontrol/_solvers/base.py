@@ -41,10 +41,14 @@ class Progress:
 
     counts: Counter[str] = field(default_factory=Counter)
     criticality: float = float("inf")
+    handed_over: bool = False
 
 
 class Solver(ABC):
     """Solves for the fields of one flux graph, which are numbered from 0. All is collective."""
+
+    #: Whether `values` leaves out tiny violations, which the caller must clip.
+    leaves_dust = False
 
     @property
     @abstractmethod

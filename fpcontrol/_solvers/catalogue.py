@@ -13,8 +13,9 @@ from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol._solvers.primal.lin_more import LinMore
 from fpcontrol._solvers.primal.objectives import FluxEnergy
 from fpcontrol._solvers.primal.tao_box import TaoBox
+from fpcontrol._solvers.sweep.solver import Sweep
 
-NAMES = ("newton", "tron", "bqnls", "lin-more")
+NAMES = ("newton", "tron", "bqnls", "lin-more", "sweep")
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,17 @@ class Choice:
             raise ValueError(
                 f"The option tao_type cannot change the method. Pass solver= with one of {choices}."
             )
+        if name == "sweep" and self.objective is not None:
+            raise ValueError(
+                "The sweep minimizes no objective. Pass solver='lin-more' with this one."
+            )
         if name == "newton" and self.objective is not None:
             raise ValueError("This objective has no dual form. Pass solver='lin-more' with it.")
 
     def create(self, graph: FluxGraph, fields: int) -> Solver:
         """The solver for so many fields. Collective."""
+        if self.name == "sweep":
+            return Sweep(graph, fields, self.options, self.rtol)
         return FieldByField([self._algorithm(graph) for _ in range(fields)], self.rtol)
 
     def _algorithm(self, graph: FluxGraph) -> Algorithm:

@@ -1,7 +1,6 @@
 """Makes a TAO, runs a Python method as its type, and turns its outcome into errors."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -57,13 +56,12 @@ def show_iterate(tao: PETSc.TAO, iteration: int, objective: float, distance: flo
     tao.monitor(iteration, objective, distance, 0.0, 1.0)
 
 
-@contextlib.contextmanager
-def solving(tao: PETSc.TAO, options: Options, progress: Progress) -> Iterator[None]:
-    """The context of a solve. It raises a callback's own error, or `ConvergenceError`."""
+def solve(tao: PETSc.TAO, options: Options, progress: Progress, run: Callable[[], None]) -> None:
+    """Run a solve under its options. Raises a callback's own error, or `ConvergenceError`."""
     error: BaseException | None = None
     try:
         with phase("FPSolve"), options.applied():
-            yield
+            run()
     except PETSc.Error as wrapped:
         # petsc4py wraps an error once for each callback that it passes through.
         error = wrapped

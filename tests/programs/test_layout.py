@@ -74,7 +74,15 @@ def test_folders_stay_small():
 
 @pytest.mark.parametrize("source", sorted(PACKAGE.rglob("*.c")), ids=lambda path: path.stem)
 def test_each_c_file_compiles_alone_and_without_a_warning(source, tmp_path):
-    flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Werror", "-Wmissing-prototypes"]
+    flags = [
+        "-std=c99",
+        "-O2",
+        "-fopenmp-simd",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+        "-Wmissing-prototypes",
+    ]
     run("cc", *flags, f"-I{PACKAGE}", "-c", source, "-o", tmp_path / "kernel.o")
 
 

@@ -4,10 +4,11 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fpcontrol._arrays import EPSILON, Floats
+from fpcontrol._arrays import EPSILON, Floats, Index
 from fpcontrol._correction.base import Correction
 from fpcontrol._fem.graphs import bernstein, periodic
-from fpcontrol._graph.box import Box
+from fpcontrol._graph.box import Box, forgiving
+from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.linalg import multiply
 
@@ -81,29 +82,19 @@ class Basis:
             raise ValueError(f"u is not periodic: it jumps by {jump:.3g} across the seam.")
         return joined
 
-    def forgive_round_off(self, box: Box, dofs: Floats) -> Box:
+    def forgive_round_off(self, graph: FluxGraph, box: Box, dofs: Floats) -> Box:
         """Widen the bounds where only the change of basis can have put a coefficient outside."""
         if not self.bernstein:
             return box
-        noise = _NOISE * multiply(self._magnitudes[1], np.abs(dofs))
-        target, lower, upper = box.target, box.lower, box.upper
-        with np.errstate(invalid="ignore"):
-            # Bounds that touch can be crossed by the same round-off.
-            near = (lower - target <= noise) & (target - upper <= noise)
-            lower = np.where(near, np.minimum(lower, target), lower)
-            upper = np.where(near, np.maximum(upper, target), upper)
-            return Box(
-                target, np.where(lower - upper <= noise, np.minimum(lower, upper), lower), upper
-            )
+        return forgiving(graph, box, multiply(self._magnitudes[1], _NOISE * np.abs(dofs)))
 
-    def changed_dofs(self, target: Floats, correction: Correction) -> tuple[np.ndarray, Floats]:
+    def changed_dofs(self, target: Floats, correction: Correction) -> tuple[Index, Floats]:
         """The dofs that a correction of the nodes changes, and their new values."""
         if not (self._matrices and correction.report.changed_nodes):
             return correction.nodes, correction.values
-        marked = np.zeros(len(target))
-        marked[correction.nodes] = 1.0
-        dofs = np.flatnonzero(multiply(self._magnitudes[0], marked))
-        return dofs, self.to_dofs(correction.applied_to(target))[dofs]
+        result = correction.applied_to(target)
+        dofs = np.flatnonzero(multiply(self._magnitudes[0], result != target) > 0)
+        return dofs, self.to_dofs(result)[dofs]
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

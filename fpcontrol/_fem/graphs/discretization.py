@@ -49,6 +49,7 @@ class Discretization:
             self._cells = np.argsort(dofs[:, 0])
             self.cell_nodes = dofs[self._cells].astype(np.int32)
         self._vertex_graph: FluxGraph | None = None
+        self._cell_of_node = np.empty(0, np.intp)
         self.graphs = self._assemble()
         index_map = space.dofmap.index_map
         self.dof_exchange = Exchange(component.comm, component.size, index_map.ghosts)
@@ -88,6 +89,9 @@ class Discretization:
         """Build the graph that only the local bounds of a DG field need."""
         if self.cell_nodes is not None and self._vertex_graph is None:
             with phase("FPBuildGraph"):
+                self._cell_of_node = (
+                    np.argsort(self.cell_nodes, axis=None) // self.cell_nodes.shape[1]
+                )
                 self._vertex_graph = cells.vertex_graph(self.component.space.mesh, self._cells)
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
@@ -95,11 +99,8 @@ class Discretization:
         if self.cell_nodes is None:
             return self.graph.neighbour_range(values)
         assert self._vertex_graph is not None, "prepare_neighbours comes first"
-        by_cell = values[self.cell_nodes.T]
-        low, high = np.empty(len(values)), np.empty(len(values))
-        low[self.cell_nodes.T] = self._vertex_graph.neighbour_range(by_cell.min(axis=0))[0]
-        high[self.cell_nodes.T] = self._vertex_graph.neighbour_range(by_cell.max(axis=0))[1]
-        return low, high
+        low, high = self._vertex_graph.range_around_groups(self.cell_nodes, values)
+        return low.take(self._cell_of_node), high.take(self._cell_of_node)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

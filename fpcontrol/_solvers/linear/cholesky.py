@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, Indices
+from fpcontrol._arrays import Floats, Indices, ranges
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
@@ -104,9 +104,7 @@ def _widened(graph: FluxGraph, nodes: Indices) -> Indices:
     inside[nodes] = True
     for _ in range(_LAYERS):
         starts = graph.indptr[front]
-        counts = graph.indptr[front + 1] - starts
-        edges = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-        neighbours = graph.columns[edges]
+        neighbours = graph.columns[ranges(starts, graph.indptr[front + 1] - starts)]
         front = np.unique(neighbours[~inside[neighbours]])
         size += len(front)
         if size > _GROWTH * len(nodes) + _FREE_GROWTH:

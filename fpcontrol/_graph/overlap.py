@@ -1,0 +1,117 @@
+"""A rank's part of a flux graph with several layers of its neighbours' nodes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpcontrol._arrays import ranges
+from fpcontrol._graph.flux_graph import ARRAYS, FluxGraph
+from fpcontrol._kernels.loader import ffi, pointer
+from fpcontrol._petsc.exchange import Exchange, fetch_once
+
+
+class Overlap:
+    """Lets each rank repeat its neighbours' work, and so take many steps between two exchanges.
+
+    The layers follow the owned nodes, whose rows stay the graph's own. The outermost layer lacks
+    its edges to nodes beyond it. Every method is collective.
+
+    Attributes:
+        size: The number of nodes, owned or not.
+        struct: The whole as a graph for the kernels.
+    """
+
+    def __init__(self, graph: FluxGraph, layers: int) -> None:
+        self._graph = graph
+        self.size, self.struct = graph.size, graph.struct
+        self._exchanges: list[Exchange] = []
+        self._arrays: dict[str, np.ndarray] = {}
+        self._exported = np.empty(0, np.intp)
+        if graph.exchange.parallel:
+            self._extend(layers)
+
+    def _extend(self, layers: int) -> None:
+        graph, comm = self._graph, self._graph.comm
+        nodes, counts, entries, columns = _walk_outwards(graph, layers)
+        self.size = graph.size + len(nodes)
+        order = np.argsort(nodes)
+        place = np.searchsorted(nodes, columns, sorter=order).clip(max=len(nodes) - 1)
+        owned = (graph.first <= columns) & (columns < graph.first + graph.size)
+        kept = owned | (nodes[order[place]] == columns)
+        local = np.where(owned, columns - graph.first, graph.size + order[place])[kept]
+        ends = np.concatenate([[0], np.cumsum(kept)])[np.cumsum(counts)]
+
+        # Only the nodes that another rank needs are packed for an exchange.
+        everyone, wanted = Exchange(comm, graph.size, nodes), np.ones(self.size)
+        wanted[: graph.size] = 0.0
+        everyone.reverse(wanted)
+        self._exported = np.flatnonzero(wanted[: graph.size])
+        number = np.cumsum(wanted[: graph.size] > 0) - 1 + (comm.exscan(len(self._exported)) or 0)
+        self._exchanges = [
+            Exchange(comm, len(self._exported), everyone.fetch(number)),
+            Exchange(comm, len(graph.weights), entries[kept]),
+        ]
+        everyone.destroy()
+
+        added = {
+            "indptr": len(graph.weights) + ends,
+            "columns": local,
+            "weights": np.zeros(len(local)),
+            "degree": np.zeros(len(nodes)),
+            "mass": np.zeros(len(nodes)),
+        }
+        self.struct = ffi.new("Graph *", {"size": self.size})
+        for name in ARRAYS:
+            own = getattr(graph, name)
+            self._attach(name, np.concatenate([own, added[name].astype(own.dtype)]))
+            graph.store(name, self._arrays[name][: len(own)])
+        self._attach("piece", np.zeros(self.size, np.int32))
+        self.reweigh()
+
+    def _attach(self, name: str, array: np.ndarray) -> None:
+        self._arrays[name] = array
+        setattr(self.struct, name, pointer(array))
+
+    def reweigh(self) -> None:
+        """Follow a change of the graph's weights."""
+        if self._exchanges:
+            graph, arrays = self._graph, self._arrays
+            self._exchanges[1].forward(arrays["weights"])
+            arrays["piece"][: graph.size] = graph.pieces.label
+            self.refresh([arrays["degree"], arrays["mass"], arrays["piece"]])
+            # No flux reaches a piece that another rank has to itself, so any label will do.
+            foreign = arrays["piece"][graph.size :]
+            foreign[foreign >= graph.pieces.shared] = 0
+            self.struct.one_piece = graph.struct.one_piece
+
+    def refresh(self, arrays: Sequence[np.ndarray]) -> None:
+        """Copy the owners' values into the layers of these arrays, in one exchange."""
+        packed = np.empty((len(self._exported), len(arrays)))
+        for column, array in enumerate(arrays):
+            packed[:, column] = array.take(self._exported)
+        self._graph.exchange.halos += 1
+        for array, values in zip(arrays, self._exchanges[0].fetch(packed).T, strict=True):
+            array[self._graph.size : self.size] = values
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for exchange in self._exchanges:
+            exchange.destroy()
+
+
+def _walk_outwards(graph: FluxGraph, layers: int) -> list[np.ndarray]:
+    """The layers' nodes, the lengths of their rows, and their entries and columns; all global."""
+    comm, ghosts = graph.comm, graph.exchange.ghosts.astype(np.int64)
+    first_entry = np.int64(comm.exscan(len(graph.columns)) or 0)
+    rows = np.column_stack([graph.indptr[:-1] + first_entry, np.diff(graph.indptr)])
+    all_columns = np.concatenate([graph.first + np.arange(graph.size), ghosts])[graph.columns]
+    found, known, layer = [], ghosts, ghosts
+    for _ in range(layers):
+        starts, counts = fetch_once(comm, layer, rows).T
+        entries = ranges(starts, counts)
+        columns = fetch_once(comm, entries, all_columns)
+        found.append((layer, counts, entries, columns))
+        outside = (columns < graph.first) | (columns >= graph.first + graph.size)
+        layer = np.setdiff1d(columns[outside], known)
+        known = np.concatenate([known, layer])
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)]

@@ -1,0 +1,313 @@
+/* Sweep and drain. Each step depends on the graph alone, not on the order of its nodes.
+
+   Signs are noise in the band, so the loops avoid branches on them: a list is built by storing
+   every candidate and advancing past those that belong. Lists therefore have one spare entry. */
+#include "_solvers/sweep/band.h"
+#include "_kernels/inline.h"
+
+#define UNREACHED INT32_MAX
+/* The levels that one call may cover; _BLOCK in Python. */
+#define BLOCK 64
+#define BAND(i) for (int32_t k_ = 0, i; k_ < b->band_size && (i = b->band[k_], 1); k_++)
+#define REGION(i) for (int32_t k_ = 0, i; k_ < b->region_size && (i = b->region[k_], 1); k_++)
+
+/* Stores cannot alias a local copy, so its members stay in registers. */
+#define LOCAL_COPY                      \
+  const Graph graph = *band->graph, *g = &graph; \
+  Band copy = *band, *b = &copy;        \
+  copy.graph = g
+
+/* The least and the most mass that a node may gain. */
+static inline double least(const Band *b, int32_t i) {
+  return b->graph->mass[i] * (b->box.lower[i] - b->box.target[i]);
+}
+
+static inline double most(const Band *b, int32_t i) {
+  return b->graph->mass[i] * (b->box.upper[i] - b->box.target[i]);
+}
+
+static inline double negligible(const Band *b, int32_t i) {
+  return b->graph->mass[i] * b->floor[b->graph->piece[i]];
+}
+
+/* The mass beyond the upper bound (sign 1) or the lower one (-1), or the worse of the two (0).
+   A negative excess is room. */
+static inline double excess(const Band *b, int32_t sign, int32_t i) {
+  double over = b->received[i] - most(b, i), under = least(b, i) - b->received[i];
+  return sign > 0 ? over : sign < 0 ? under : larger(over, under);
+}
+
+void largest_by_piece(const Graph *g, const Box *box, double *largest) {
+  for (int32_t i = 0; i < g->size; i++) {
+    double violation = larger(box->lower[i] - box->target[i], box->target[i] - box->upper[i]);
+    largest[g->piece[i]] = larger(largest[g->piece[i]], violation);
+  }
+}
+
+void list_band(Band *b) {
+  const uint8_t *in_band = b->in_band;
+  int32_t count = 0, size = b->graph->size, *band = b->band;
+  for (int32_t first = 0; first < size; first += 8)
+    if (!none_of_eight(in_band + first))
+#pragma GCC unroll 8
+      for (int32_t k = 0; k < 8; k++) {
+        band[count] = first + k;
+        count += in_band[first + k];
+      }
+  b->band_size = count;
+}
+
+/* Forget the last problem, and start the band at the violations that matter. */
+WIDE void open_band(Band *b) {
+  BAND(i) b->received[i] = 0;
+  const double *target = b->box.target, *lower = b->box.lower, *upper = b->box.upper;
+  uint8_t *in_band = b->in_band;
+  for (int32_t first = 0, end; first < b->graph->size; first = end) {
+    double floor = b->floor[b->graph->piece[first]];
+    end = end_of_run(b->graph, first);
+#pragma omp simd
+    for (int32_t i = first; i < end; i++)
+      in_band[i] = larger(lower[i] - target[i], target[i] - upper[i]) > floor;
+  }
+  list_band(b);
+}
+
+/* The potential that minimizes the dual energy at one node, if the others take `pull` from it. */
+static inline double relaxed(const Band *b, int32_t i, double pull) {
+  double flow = pull + clip(-pull, least(b, i), most(b, i));
+  double degree = b->graph->degree[i];
+  return only_if((fabs(flow) > negligible(b, i)) & (degree > 0), flow) / larger(degree, DBL_MIN);
+}
+
+/* Take the new potentials from `steps`, and let the neighbours of each new one join the band. */
+static void adopt_potentials(Band *band) {
+  LOCAL_COPY;
+  int32_t count = 0;
+  BAND(i) {
+    b->queue[count] = i;
+    count += (fabs(b->steps[k_]) > 0) > (fabs(b->potential[i]) > 0);
+    b->potential[i] = b->steps[k_];
+  }
+  for (int32_t k = 0; k < count; k++) EDGES(e, b->queue[k]) b->in_band[g->columns[e]] = 1;
+  list_band(band);
+}
+
+/* Set the masses that the potential moves, and clear it. */
+static void apply_potentials(Band *band) {
+  LOCAL_COPY;
+  double *p = b->potential, flux = 0;
+  BAND(i) {
+    double gain = 0, size = 0, own = p[i];
+    EDGES(e, i) {
+      double flow = g->weights[e] * (own - p[g->columns[e]]);
+      gain += flow;
+      size += fabs(flow);
+    }
+    b->received[i] = gain;
+    if (i < b->owned) flux += size;
+  }
+  BAND(i) p[i] = 0;
+  band->flux = flux / 2;
+}
+
+/* Projected Jacobi on the dual energy, from a potential of zero. */
+void relax_band(Band *band, int32_t sweeps) {
+  LOCAL_COPY;
+  for (int32_t sweep = 0; sweep < sweeps; sweep++) {
+    copy.band_size = band->band_size;
+    BAND(i) {
+      double pull = 0;
+      if (sweep) EDGES(e, i) pull += g->weights[e] * b->potential[g->columns[e]];
+      b->steps[k_] = relaxed(b, i, pull);
+    }
+    adopt_potentials(band);
+  }
+  apply_potentials(band);
+}
+
+/* Over the owned nodes: out = {largest excess that matters below the bounds, and above them,
+   largest room above the lower bound, and below the upper one, largest violation} */
+void measure_band(const Band *band, double *out) {
+  LOCAL_COPY;
+  double under = 0, over = 0, above = 0, below = 0, violation = 0;
+  BAND(i) {
+    if (i >= b->owned) break;
+    double low = excess(b, -1, i), high = excess(b, 1, i), worse = larger(low, high);
+    above = larger(above, -low);
+    below = larger(below, -high);
+    if (worse > negligible(b, i)) {
+      under = larger(under, low);
+      over = larger(over, high);
+      violation = larger(violation, worse / b->graph->mass[i]);
+    }
+  }
+  out[0] = under, out[1] = over, out[2] = above, out[3] = below, out[4] = violation;
+}
+
+/* The owned nodes of the band, with their values within bounds. */
+int32_t band_values(const Band *band, int32_t *nodes, double *values) {
+  LOCAL_COPY;
+  const double *target = b->box.target, *lower = b->box.lower, *upper = b->box.upper;
+  int32_t count = 0;
+  BAND(i) {
+    if (i >= b->owned) break;
+    double gain = b->received[i], lo = lower[i], hi = upper[i];
+    double value = clip(target[i] + gain / larger(b->graph->mass[i], DBL_MIN), lo, hi);
+    /* A node that was brought to a bound lies on it to the last bit. */
+    double noise = 4 * DBL_EPSILON * fabs(value - target[i]);
+    value = value - lo < noise ? lo : value;
+    values[count] = hi - value < noise ? hi : value;
+    nodes[count++] = i;
+  }
+  return count;
+}
+
+static inline int32_t binary_exponent(double x) {
+  uint64_t bits;
+  memcpy(&bits, &x, 8);
+  return (int32_t)(bits >> 52 & 0x7ff) - 1023;
+}
+
+/* Make the band the region. A node whose value has the room `top` on both sides starts at level 1, and each
+   quarter of it costs one level, down to `depth`. A weak plume thus has a basin of its own. */
+void seed_band(Band *band, double top, int32_t depth) {
+  LOCAL_COPY;
+  BAND(i) {
+    double room = -excess(b, 0, i), ample = top * larger(g->mass[i], DBL_MIN);
+    int32_t below = (1 - binary_exponent(only_if(room > 0, smaller(room, ample)) / ample)) >> 1;
+    b->level[i] = (1 + below) | (UNREACHED * (below >= depth));
+    b->region[k_] = i;
+  }
+  band->region_size = b->band_size;
+}
+
+static inline void enter(Band *b, int32_t sign, double need, int32_t i) {
+  b->level[i] = -excess(b, sign, i) >= need ? 1 : UNREACHED;
+  b->region[b->region_size++] = i;
+}
+
+/* The region is what lies within `reach` edges of an excess, short of the nodes with the room
+   `need`, which start at level 1. An excess beyond the overlap may enter through any of it. */
+void seed_around_excess(Band *b, int32_t sign, double need, int32_t reach, int32_t whole_overlap) {
+  const Graph *g = b->graph;
+  b->region_is_new = 1;
+  BAND(i) if (excess(b, sign, i) > negligible(b, i)) enter(b, sign, need, i);
+  for (int32_t i = b->owned; whole_overlap && i < g->size; i++)
+    if (!b->level[i]) enter(b, sign, need, i);
+  for (int32_t layer = 0, k = 0; layer < reach; layer++)
+    for (int32_t end = b->region_size; k < end; k++)
+      if (b->level[b->region[k]] == UNREACHED)
+        EDGES(e, b->region[k])
+          if (!b->level[g->columns[e]] && g->weights[e] > 0) enter(b, sign, need, g->columns[e]);
+}
+
+/* After an exchange, the lists take in what the owners said of the overlap. */
+void adopt_overlap(Band *b) {
+  int32_t count = 0;
+  REGION(i) {
+    b->region[count] = i;
+    count += i < b->owned;
+  }
+  for (int32_t i = b->owned; i < b->graph->size; i++) {
+    b->region[count] = i;
+    count += b->level[i] != 0;
+    b->in_band[i] |= b->received[i] != 0;
+  }
+  b->region_size = count;
+  list_band(b);
+}
+
+/* Sort the region's nodes of levels [from, to) into order; ends[l - from] is where level l ends. */
+static void sort_by_level(Band *b, int32_t from, int32_t to, int32_t *ends) {
+  int32_t count = 0, *chosen = b->queue, sizes[BLOCK] = {0};
+  const int32_t *level = b->level;
+  REGION(i) {
+    chosen[count] = i;
+    count += (uint32_t)(level[i] - from) < (uint32_t)(to - from);
+  }
+  for (int32_t k = 0; k < count; k++) sizes[level[chosen[k]] - from]++;
+  for (int32_t l = 0, start = 0; l < to - from; start += sizes[l++]) ends[l] = start;
+  for (int32_t k = 0; k < count; k++) b->order[ends[level[chosen[k]] - from]++] = chosen[k];
+}
+
+/* Breadth first: the nodes of levels [from, to) lower their neighbours to the next level. */
+void spread_levels(Band *band, int32_t from, int32_t to) {
+  LOCAL_COPY;
+  int32_t ends[BLOCK], *level = b->level, *queue = b->queue, head = 0, tail = 0;
+  sort_by_level(b, from, to, ends);
+  for (int32_t l = from, seed = 0; l < to; l++) {
+    for (; seed < ends[l - from]; seed++) {
+      queue[tail] = b->order[seed];
+      tail += level[b->order[seed]] == l;
+    }
+    for (int32_t end = tail; head < end; head++)
+      EDGES(e, queue[head]) {
+        int32_t j = g->columns[e];
+        if (level[j] > l + 1 && g->weights[e] > 0) level[j] = l + 1, queue[tail++] = j;
+      }
+  }
+}
+
+/* Over the owned nodes, once the levels up to `to` are final:
+   out = {largest excess not reached, highest level of one reached, 1 if the search can go on} */
+void survey_levels(const Band *b, int32_t sign, int32_t to, double *out) {
+  double stranded = 0;
+  int32_t highest = 0, alive = 0;
+  REGION(i) {
+    if (i >= b->owned) continue;
+    int32_t level = b->level[i];
+    alive |= (level >= to) & (level != UNREACHED);
+    if (level <= highest) continue;
+    double mass = excess(b, sign, i);
+    if (mass <= negligible(b, i)) continue;
+    if (level > to) stranded = larger(stranded, mass);
+    else highest = level;
+  }
+  out[0] = stranded, out[1] = highest, out[2] = alive;
+}
+
+/* From level `to` down to the one above `from`, each node takes in what the level above has sent,
+   and sends its excess one level down. The potential holds what it sends over a unit of weight. */
+void pour(Band *band, int32_t sign, int32_t from, int32_t to) {
+  LOCAL_COPY;
+  int32_t ends[BLOCK];
+  const int32_t *level = b->level;
+  double *sent = b->potential, flux = 0;
+  sort_by_level(b, from + 1, to + 1, ends);
+  for (int32_t l = to; l > from; l--) {
+    int32_t start = l - 1 > from ? ends[l - from - 2] : 0, end = ends[l - from - 1];
+    /* No node has level 0 within the region, nor -1 anywhere. */
+    int32_t below = l > 1 ? l - 1 : -1;
+    for (int32_t k = start; k < end; k++) {
+      int32_t i = b->order[k];
+      double gain = b->received[i], ways = 0;
+      EDGES(e, i) {
+        int32_t j = g->columns[e];
+        gain += g->weights[e] * sent[j];
+        ways += only_if(level[j] == below, g->weights[e]);
+      }
+      double lo = sign > 0 ? -INFINITY : least(b, i), hi = sign < 0 ? INFINITY : most(b, i);
+      double rest = gain - clip(gain, lo, hi);
+      rest = only_if((fabs(rest) > negligible(b, i)) & (ways > 0), rest);
+      b->received[i] = gain - rest;
+      b->steps[k] = rest / larger(ways, DBL_MIN);
+      if (i < b->owned) flux += fabs(rest);
+    }
+    for (int32_t k = start; k < end; k++) sent[b->order[k]] = b->steps[k];
+  }
+  band->flux += flux;
+}
+
+/* End a drain. The nodes that it has changed join the band. */
+void clear_region(Band *band) {
+  LOCAL_COPY;
+  REGION(i) {
+    b->level[i] = 0;
+    b->potential[i] = 0;
+  }
+  if (b->region_is_new) {
+    REGION(i) b->in_band[i] |= b->received[i] != 0;
+    list_band(band);
+  }
+  band->region_size = band->region_is_new = 0;
+}
