@@ -7,6 +7,8 @@ Floats = npt.NDArray[np.float64]
 Indices = npt.NDArray[np.int32]
 Index = np.ndarray | slice
 Flags = npt.NDArray[np.bool_]
+#: At each node: 1 if it is held at its lower bound, -1 at its upper one, and 0 if it is free.
+Sides = npt.NDArray[np.int8]
 
 EPSILON = float(np.finfo(float).eps)
 NO_NODES: Indices = np.empty(0, np.int32)
@@ -20,3 +22,8 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """``start, start + 1, …`` for ``count`` numbers, one such range after the other."""
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+
+def magnitude(values: Floats) -> float:
+    """The largest absolute value, or zero if there is none."""
+    return float(max(values.max(initial=0.0), -values.min(initial=0.0)))

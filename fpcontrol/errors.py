@@ -11,6 +11,10 @@ class ConvergenceError(RuntimeError):
     """A solver stopped before it reached its tolerance."""
 
 
+class NotDifferentiableError(NotImplementedError):
+    """A correction has no derivative that this package can give."""
+
+
 def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
     """Raise on every rank the error of the first rank that has one. Collective."""
     first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)

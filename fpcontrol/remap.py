@@ -4,6 +4,7 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL
 from fpcontrol._transfer.projection import Projector, Source
 from fpcontrol.bounds import Bounds, LocalBounds
 from fpcontrol.step import BoundPreservingStep
@@ -18,7 +19,7 @@ def remap(
     weight: ufl.core.expr.Expr | None = None,
     periodic: Wrap | None = None,
     solver: str = "newton",
-    rtol: float = 1e-6,
+    rtol: float = DEFAULT_RTOL,
 ) -> fem.Function:
     """Project ``source`` onto ``V`` without overshoots and without losing mass. Collective.
 

@@ -1,7 +1,8 @@
 """What one correction did."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,10 @@ class Report:
             relative to the largest correction.
         distance: How many edges the moved mass crossed, on average.
         handed_over: Whether the sweep left the rest of the work to Newton's method.
+        boundary_mass: The mass that Dirichlet boundaries supplied; negative if they took it.
+            `mass_defect` leaves it out.
+        total_misfit: By how much the fields' masses missed ``total``, over their ``Σ m|u|``.
+        fields: For several fields, the report of each. This one then has the worst figures.
     """
 
     iterations: int = 0
@@ -45,6 +50,9 @@ class Report:
     criticality: float = 0.0
     distance: float = 0.0
     handed_over: bool = False
+    boundary_mass: float = 0.0
+    total_misfit: float = 0.0
+    fields: tuple["Report", ...] = ()
 
     def __str__(self) -> str:
         if not (self.max_violation or self.changed_nodes):
@@ -54,6 +62,10 @@ class Report:
             f"{self.max_correction:.2e}, mass defect {self.mass_defect:.1e}, "
             f"{self.iterations} iterations ({self.linear_iterations} linear)"
         )
+        if self.boundary_mass:
+            line += f"; the boundary supplied {self.boundary_mass:.2e}"
+        if self.total_misfit:
+            line += f"; the masses missed the total by {self.total_misfit:.1e}"
         if self.handed_over:
             line += "; the sweep handed over to Newton"
         if self.relaxed == "bounds":
@@ -61,3 +73,16 @@ class Report:
         elif self.relaxed == "mass":
             line += "; mass changed to keep the bounds"
         return line if self.converged else line + "; stopped before the optimum"
+
+
+def worst_of(reports: Sequence[Report]) -> Report:
+    """One report for several fields: the figures of the largest size, and all changed nodes."""
+    figures: dict[str, Any] = {
+        name: max((getattr(report, name) for report in reports), key=abs)
+        for name in vars(reports[0]).keys() - {"relaxed", "fields"}
+    }
+    relaxed = {report.relaxed for report in reports}
+    figures["relaxed"] = next((kind for kind in ("mass", "bounds") if kind in relaxed), None)
+    figures["converged"] = all(report.converged for report in reports)
+    figures["changed_nodes"] = sum(report.changed_nodes for report in reports)
+    return Report(**figures, fields=tuple(reports))

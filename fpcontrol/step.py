@@ -1,35 +1,36 @@
 """BoundPreservingStep: reads the field, corrects it, writes it back."""
 
 import functools
-import logging
-from collections.abc import Iterable, Mapping
-from typing import Any, Literal, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._correction.base import POLICIES
+from fpcontrol._correction.boundary.reservoir import MODES, Reservoir
 from fpcontrol._correction.factory import create_corrector
-from fpcontrol._fem.component import write
-from fpcontrol._fem.dirichlet import FixedNodes
+from fpcontrol._correction.pipeline import Pipeline
+from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, total_reader
+from fpcontrol._fem.bounds.values import node_values
+from fpcontrol._fem.dirichlet.conditions import conditions_of_each
+from fpcontrol._fem.fields import Fields, write
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._fem.limiter import limiter_type
-from fpcontrol._fem.readers import node_reader
+from fpcontrol._fem.limiter import Request, limiter_type
+from fpcontrol._fem.notices import Notices
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.catalogue import Choice
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL, Choice
 from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
-from fpcontrol.bounds import Bounds
+from fpcontrol.bounds import Bound, Bounds
 from fpcontrol.formulations import DensityTarget, PotentialL2
-from fpcontrol.report import Report
-
-_log = logging.getLogger("fpcontrol")
+from fpcontrol.report import Report, worst_of
 
 
 class BoundPreservingStep:
-    """Replaces a field by the nearest one within bounds, moving mass only locally.
+    """Replaces fields by nearby ones that lie within bounds and have the same mass.
 
     The constructor and every method are collective. Errors are raised on all ranks together.
 
@@ -39,17 +40,22 @@ class BoundPreservingStep:
         >>> step.apply(u)
 
     Args:
-        V: A scalar Lagrange space, or one component ``W.sub(i)``.
+        V: A scalar Lagrange space, or one component ``W.sub(i)``. For several fields, a blocked or
+            mixed space of equal elements, or a list of spaces or components.
         bounds: ``(lower, upper)``, each a number, None, Constant, Function or UFL expression; or
-            a `LocalBounds`. Read anew at every call.
-        bcs: Dirichlet conditions. Their nodes keep their values, and fluxes pass through them.
-            Those on other components or spaces are ignored.
+            a `LocalBounds`. Read anew at every call. Several fields share them, or take a list.
+        total: The value of the fields' pointwise sum, or bounds ``(lower, upper)`` for it.
+        bcs: Dirichlet conditions, whose nodes keep their values. Those on other components are
+            ignored. Several fields may take a list each.
+        boundary: Whether those nodes supply or take mass: ``"open"``, ``"closed"``, or with
+            ``"auto"`` only where the nodes near them cannot absorb the correction.
         weight: Conserve ``∫ weight · u dx``. Call `update_weight` after it changes.
         periodic: A function that maps coordinates of shape ``(3, n)`` on one side of a periodic
             mesh to the opposite side, and leaves all others as they are.
         enforce: From degree 2 on, whether the bounds hold ``"everywhere"`` or only at the
             element's ``"nodes"``, which keeps the order where a smooth field touches a bound.
-        solver: ``"newton"``, or on the primal form ``"tron"``, ``"bqnls"`` or ``"lin-more"``.
+        solver: ``"newton"`` for the optimum, or ``"sweep"`` for a local correction that suits
+            transport. ``"tron"``, ``"bqnls"`` and ``"lin-more"`` solve the primal form.
         objective: A `PotentialL2` or `DensityTarget` in place of the paper's own objective.
         rtol: The distance to the optimum, relative to the largest correction. Bounds and mass
             do not depend on it.
@@ -60,38 +66,53 @@ class BoundPreservingStep:
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
-        bounds: Bounds,
+        V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
+        bounds: Bounds | Sequence[Bounds],
         *,
-        bcs: Iterable[fem.DirichletBC] = (),
+        total: Bound | Bounds = None,
+        bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
+        boundary: Literal["auto", "open", "closed"] = "auto",
         weight: float | ufl.core.expr.Expr | None = None,
         periodic: Wrap | None = None,
         enforce: Literal["everywhere", "nodes"] = "everywhere",
         solver: str = "newton",
         objective: PotentialL2 | DensityTarget | None = None,
-        rtol: float = 1e-6,
+        rtol: float = DEFAULT_RTOL,
         on_infeasible: str = "raise",
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
         _check_choice("on_infeasible", on_infeasible, POLICIES)
         _check_choice("enforce", enforce, ("everywhere", "nodes"))
+        _check_choice("boundary", boundary, MODES)
         options = Options(petsc_options, petsc_options_prefix)
-        choice = Choice(solver, options, rtol, _objective_factory(objective))
+        choice = Choice(solver, options, rtol, _objective_factory(objective), total is not None)
+        self._fields = fields = Fields(V)
+        self._policy, self._destroyed = on_infeasible, False
+        conditions = conditions_of_each(fields, bcs)
 
-        self._discretization = discretization = Discretization(V, weight, periodic)
-        # In parallel, petsc4py frees what dropped steps owned only when asked on all ranks.
-        PETSc.garbage_cleanup(V.mesh.comm)
-        previous = None
+        self._discretization = space = Discretization(fields.components[0], weight, periodic)
+        self._notices = Notices(space.log, on_infeasible)
+        self._notices.of_choice(choice)
+        previous = []
         if isinstance(objective, PotentialL2) and objective.mu > 0:
-            previous = node_reader(discretization, objective.previous, "previous", True)
-        self._corrector = create_corrector(discretization.graphs, 1, choice)
-        fixed = [FixedNodes(discretization, bcs)]
-        self._limiter = limiter_type(discretization, enforce)(
-            discretization, self._corrector, fixed, on_infeasible, previous
-        )
-        self._bounds = self._limiter.reader(bounds)
-        self._destroyed = False
+            previous = [
+                node_values(space, component, objective.previous, "previous", True)
+                for component in fields.components
+            ]
+        of_sum = total_reader(space, fields, total)
+        self._corrector = create_corrector(space.graphs, len(fields), choice)
+        reservoir = Reservoir(space.graphs, boundary, space.neighbour_range)
+        pipeline = Pipeline(space.graphs, self._corrector, reservoir)
+        self._limiter = limiter_type(space, enforce)(space, pipeline, conditions, of_sum, previous)
+        self._bounds = self._readers(bounds)
+
+    def _readers(self, bounds: Any) -> list[BoundsReader]:
+        each = zip(self._fields.components, bounds_of_each(self._fields, bounds), strict=True)
+        readers = [BoundsReader(self._discretization, *pair) for pair in each]
+        for reader in readers:
+            self._limiter.check(reader)
+        return readers
 
     @property
     def solver(self) -> PETSc.TAO:
@@ -99,12 +120,20 @@ class BoundPreservingStep:
         self._check_alive()
         return self._corrector.tao
 
-    def apply(self, u: fem.Function, bounds: Bounds | None = None) -> Report:
+    def apply(
+        self,
+        u: fem.Function | Sequence[fem.Function],
+        bounds: Bounds | Sequence[Bounds] | None = None,
+        *,
+        mass: float | Sequence[float | None] | None = None,
+    ) -> Report:
         """Correct ``u`` in place, and update its ghosts. After an error ``u`` is as it was.
 
         Args:
-            u: A function on ``V``. For ``W.sub(i)``, the function on ``W``, or its ``sub(i)``.
+            u: A function on ``V``, or a list for a list of spaces. For ``W.sub(i)``, the function
+                on ``W``, or its ``sub(i)``.
             bounds: Bounds that replace the step's for this call.
+            mass: The integral to end with, over the whole mesh; for several fields a list.
 
         Raises:
             InfeasibleBoundsError: The mass or a boundary value does not fit the bounds.
@@ -112,39 +141,42 @@ class BoundPreservingStep:
             ValueError: ``u`` or a bound is NaN, the bounds cross, or ``u`` is on another space.
         """
         self._check_alive()
-        index = self._discretization.component.locate_unknown(u)
-        reader = self._bounds if bounds is None else self._limiter.reader(bounds)
-        (change,) = self._limiter.correct([u.x.array[index]], [reader])
-        write(u, index, change.dofs, change.values)
-        u.x.scatter_forward()
-        if self._discretization.component.comm.rank == 0:
-            warn = change.report.relaxed is not None and self._limiter.policy != "raise"
-            _log.log(logging.WARNING if warn else logging.INFO, "%s: %s", u.name, change.report)
-        return change.report
+        places, masses, readers = self._fields.locate(u), self._fields.masses(mass), self._bounds
+        if bounds is not None:
+            self._notices.of_bounds_for_one_call(readers := self._readers(bounds))
+        dofs = [function.x.array[index] for function, index in places]
+        changes = self._limiter.correct(Request(dofs, readers, masses, self._policy))
+        write(places, [(change.dofs, change.values) for change in changes])
 
-    def potential(self) -> fem.Function:
-        """The last correction's flux potential ``p``, as a new Function.
+        reports = [change.correction.report for change in changes]
+        report = worst_of(reports) if self._fields.several else reports[0]
+        for (function, _), change, reader in zip(places, changes, readers, strict=True):
+            self._notices.of_correction(function, change.correction, reader)
+        self._notices.of_report(places[0][0].name, report)
+        return report
+
+    def potential(self, field: int = 0) -> fem.Function:
+        """The last correction's flux potential ``p`` for one field, as a new Function.
 
         Node ``i`` received the mass ``Σ_j m_ij (p_i − p_j)``. For DG, ``p`` is constant on each
         cell and drives the fluxes across facets.
         """
         self._check_alive()
-        return self._function(self._corrector.potential(0), "potential")
+        return self._function(self._corrector.potential(self._fields.number(field)), "potential")
 
-    def iterate(self) -> fem.Function:
+    def iterate(self, field: int = 0) -> fem.Function:
         """Inside a TAO monitor: the current iterate, within bounds and of the right mass."""
         self._check_alive()
-        return self._function(self._corrector.iterate(0), "iterate")
+        return self._function(self._corrector.iterate(self._fields.number(field)), "iterate")
 
     def _function(self, nodes: Any, name: str) -> fem.Function:
         discretization = self._discretization
         return discretization.component.function(discretization.basis.to_dofs(nodes), name)
 
     def update_weight(self) -> None:
-        """Read the weight again, after it or the mesh's coordinates have changed."""
+        """Read the weight again, after it has changed. A mesh that moves needs no such call."""
         self._check_alive()
-        self._discretization.reassemble()
-        self._corrector.rebind(self._discretization.graphs)
+        self._limiter.reweigh()
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Dropping the step frees them too, but later."""
@@ -153,7 +185,7 @@ class BoundPreservingStep:
             self._corrector.destroy()
             self._discretization.destroy()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "BoundPreservingStep":
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -39,8 +39,8 @@ def gather_matrix(form):
     return gather_rows(matrix)
 
 
-def mass_matrix(V, weight=1):
-    return gather_matrix(weight * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+def mass_matrix(V, weight=1, dx=ufl.dx):
+    return gather_matrix(weight * ufl.TrialFunction(V) * ufl.TestFunction(V) * dx)
 
 
 def facet_matrix(V):
@@ -165,3 +165,21 @@ def assert_stationary(M, before, after, potential, lower, upper, rtol=1e-6):
 def sorted_by_position(u):
     order = np.lexsort(np.round(coordinates(u.function_space), 9))
     return gather(u)[order]
+
+
+def coupled_optimum(M, targets, lowers, uppers, total):
+    """`optimum` for the rows of `targets`, whose sum lies between the two rows of `total`."""
+    fields, n = targets.shape
+    m = M.sum(axis=1) / M.sum(axis=1).mean()
+    L = laplacian(M).toarray() / M.sum(axis=1).mean()
+    hessian = m[:, None] * np.linalg.pinv(L, 1e-10) * m
+    rows = [*targets, targets.sum(axis=0)]
+    lower, upper = (
+        np.concatenate([np.broadcast_to(b, n) - row for b, row in zip(bounds, rows, strict=True)])
+        for bounds in ([*lowers, total[0]], [*uppers, total[1]])
+    )
+    sums = sparse.kron(np.array([[1.0] * fields + [-1.0]]), sparse.eye_array(n))
+    masses = sparse.kron(sparse.eye_array(fields, fields + 1), m[None])
+    hessians = sparse.block_diag([hessian] * fields + [sparse.csr_array((n, n))])
+    z = solve_qp(hessians, np.zeros(len(lower)), sparse.vstack([sums, masses]), lower, upper)
+    return targets + z.reshape(-1, n)[:-1]

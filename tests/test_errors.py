@@ -1,9 +1,13 @@
 """Bad input raises on all ranks, names its cause, and leaves the field alone."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
-from dolfinx import fem, mesh
+import ufl
+from dolfinx import cpp, fem, mesh
+from dolfinx.fem.element import finiteelement
 
 from cases import SOLVERS, WORLD, field, p1, unit_mesh, warped_mesh
 from fpcontrol import (
@@ -12,6 +16,7 @@ from fpcontrol import (
     DensityTarget,
     InfeasibleBoundsError,
     LocalBounds,
+    forms,
 )
 from reference import apply_and_check
 
@@ -77,11 +82,31 @@ def test_unsupported_element(element):
         BoundPreservingStep(fem.functionspace(unit_mesh(), element), (0, 1))
 
 
-def test_a_whole_vector_or_mixed_space():
-    domain, scalar = unit_mesh(), basix.ufl.element("Lagrange", "triangle", 1)
-    for element in (("Lagrange", 1, (2,)), *map(basix.ufl.mixed_element, ([scalar], [scalar] * 2))):
-        with pytest.raises(ValueError, match=r"W\.sub\(0\)"):
-            BoundPreservingStep(fem.functionspace(domain, element), (0, 1))
+def test_mixed_topology():
+    points = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [2, 0.5]], float)
+    kinds = mesh.CellType.quadrilateral, mesh.CellType.triangle
+    geometry = [fem.coordinate_element(kind, 1)._cpp_object for kind in kinds]
+    cells = [np.array([0, 1, 2, 3]), np.array([1, 4, 3])]
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
+    both = cpp.mesh.create_mesh(MPI.COMM_SELF, cells, geometry, points, partitioner, 2)
+    scalars = [basix.ufl.element("Lagrange", kind.name, 1) for kind in kinds]
+    elements = [finiteelement(kind, e, float) for kind, e in zip(kinds, scalars, strict=True)]
+    dofmaps = fem.create_dofmaps(MPI.COMM_SELF, mesh.Topology(both.topology), elements)
+    parts = ([item._cpp_object for item in items] for items in (elements, dofmaps))
+    domain = mesh.Mesh(both, ufl.Mesh(basix.ufl.blocked_element(scalars[0], (2,))))
+    V = fem.FunctionSpace(domain, scalars[0], cpp.fem.FunctionSpace_float64(both, *parts))
+    with pytest.raises(ValueError, match="mixed topology .quadrilateral, triangle"):
+        BoundPreservingStep(V, (0, 1))
+
+
+def test_a_capacity_that_jumps_is_named():
+    V = p1(unit_mesh("interval", 20))
+    capacity = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 2 * (x[0] < 0.5))
+    u = forms.project(0.97 * capacity, V)
+    step = BoundPreservingStep(V, (0, capacity))
+    assert_refused(step, u, InfeasibleBoundsError, "upper bound jumps by 2 .* Use a DG space")
+    smooth = 0.1 + 0.1 * ufl.SpatialCoordinate(V.mesh)[0]
+    assert_refused(step, u, InfeasibleBoundsError, r"'keep-mass'\.$", (0, smooth))
 
 
 def test_other_precisions():
@@ -110,6 +135,8 @@ def test_a_function_on_another_space():
         ({"petsc_options": {"tao_type": "tron"}}, ValueError, "Pass solver="),
         ({"on_infeasible": "clip"}, ValueError, "keep-bounds"),
         ({"enforce": "points"}, ValueError, "everywhere"),
+        ({"boundary": "shut"}, ValueError, "'auto', 'open', 'closed'"),
+        ({"total": 1.0}, ValueError, "several fields"),
         ({"rtol": 0.0}, ValueError, "rtol"),
         ({"rtol": float("nan")}, ValueError, "rtol"),
         ({"bounds": 0.0}, TypeError, "pair"),

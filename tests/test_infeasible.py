@@ -81,11 +81,12 @@ def test_a_constant_with_solver_noise_keeps_running(noise, level):
     assert set(relaxed) == ({"bounds"} if noise > 1e-14 else {None})
 
 
-def test_noise_never_breaks_the_outer_bounds():
+def test_noise_never_breaks_the_outer_bounds(caplog):
     V = p1(warped_mesh())
     u, old = field(V, lambda x: 1 + 1e-9 * wavy(x)), field(V, lambda x: 1 + 0 * x[0])
     report = BoundPreservingStep(V, LocalBounds(old, within=(0, 1))).apply(u)
     assert (gather(u) == 1).all() and report.relaxed == "mass" and -1e-9 < report.mass_defect < 0
+    assert [record.levelname for record in caplog.records] == ["WARNING"] * (WORLD.rank == 0)
 
 
 def test_a_source_under_local_bounds_is_no_noise():

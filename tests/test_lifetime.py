@@ -1,16 +1,19 @@
 """Steps neither leak nor free what the user still holds."""
 
+import contextlib
 import gc
 import weakref
 from pathlib import Path
+
+from mpi4py import MPI
 
 import pytest
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from cases import ALL_SOLVERS, WORLD, field, p1, warped_mesh
-from fpcontrol import BoundPreservingStep, forms
+from cases import ALL_SOLVERS, WORLD, field, p1, warped_mesh, wavy
+from fpcontrol import BoundPreservingStep, forms, remap
 
 needs_proc = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
 
@@ -118,3 +121,30 @@ def test_with_and_destroy(solver, element):
     step.destroy()
     with pytest.raises(ValueError, match="destroyed"):
         step.apply(field(V))
+
+
+def free_communicators():
+    gc.collect()
+    held = []
+    with contextlib.suppress(MPI.Exception):
+        while len(held) < 5000:
+            held.append(MPI.COMM_SELF.Dup())
+    for comm in held:
+        comm.Free()
+    return len(held)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="only parallel objects wait for a clean-up")
+@pytest.mark.parametrize("user", ["step", "remap"])
+def test_what_is_dropped_with_its_mesh_frees_its_communicators(user):
+    counts = []
+    for _ in range(3):
+        for _ in range(4):
+            V = fem.functionspace(warped_mesh(n=4), ("Lagrange", 2))
+            if user == "step":
+                BoundPreservingStep(V, (0, 1)).apply(field(V))
+            else:
+                remap(wavy, V, (0, 1))
+                remap(field(p1(warped_mesh(n=5))), V)
+        counts.append(free_communicators())
+    assert counts[2] == counts[1]

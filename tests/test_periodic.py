@@ -69,3 +69,19 @@ def test_what_is_not_periodic():
     ]:
         with pytest.raises(ValueError, match=message):
             BoundPreservingStep(space, (0, 1), periodic=relation)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("gap", "noise"), [(1e-11, 0.0), (2e-5, 0.0), (0.0, 1e-7)])
+def test_a_jump_with_a_harmless_cause_is_joined(gap, noise, degree):
+    V = fem.functionspace(unit_mesh(), ("Lagrange", degree))
+    _, first, node = torus(V)
+    x = V.mesh.geometry.x
+    x[:, 1] += gap * np.isclose(x[:, 0], 1) * np.sin(np.pi * x[:, 1])
+    step = BoundPreservingStep(V, (0, 1), periodic=wrap)
+    for amplitude in (1.0, 0.1):
+        u = field(V, lambda x, a=amplitude: 0.5 + a * (tiled(x) - 0.5) + noise * x[0])
+        mass = reference.integral(u, V.mesh)
+        step.apply(u)
+        assert reference.integral(u, V.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
+        np.testing.assert_allclose(gather(u), gather(u)[first][node], rtol=0, atol=1e-15)

@@ -12,6 +12,7 @@ from dolfinx import fem
 import reference
 from cases import CELLS, SOLVERS, field, p1, warped_mesh
 from fpcontrol import BoundPreservingStep
+from fpcontrol._fem.graphs.mass_form import users_measure
 from reference import gather, mass_matrix
 
 SEEDS = range(int(os.environ.get("FPCONTROL_TEST_SEEDS", "24")))
@@ -106,7 +107,10 @@ def test_weights_of_high_contrast(seed):
     waves, phases = rng.normal(size=(4, 3)) * rng.choice([3, 10, 40]), 6 * rng.random((4, 1))
     exponent = fem.Constant(V.mesh, float(rng.choice([0, 4, 10])))
     weight = ufl.exp(exponent * ufl.sin(7 * ufl.SpatialCoordinate(V.mesh)[0]))
-    M, step = mass_matrix(V, weight), BoundPreservingStep(V, (0, 1), weight=weight)
+    M = mass_matrix(V, weight, users_measure(V, weight))
+    users = fem.assemble_vector(fem.form(weight * ufl.TestFunction(V) * ufl.dx)).array
+    np.testing.assert_allclose(M.sum(axis=1), users, rtol=1e-13)
+    step = BoundPreservingStep(V, (0, 1), weight=weight)
     for time in (0, 0.1, 0.2):
         u = field(V, lambda x, t=time: np.sin(waves @ x + phases + t).sum(axis=0))
         u.x.array[:] *= rng.choice([0.3, 1, 5])

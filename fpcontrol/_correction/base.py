@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import NO_NODES, Floats, Indices
 from fpcontrol._graph.box import Box
-from fpcontrol._graph.graphs import Graphs
 from fpcontrol.report import Report
 
 POLICIES = ("raise", "keep-bounds", "keep-mass")
@@ -45,12 +44,14 @@ class Correction:
     Attributes:
         nodes: Where changes are many, a slice of all nodes.
         flux: ``Σ |flux|`` over the edges, in the field's units of mass.
+        moved: ``Σ m|change|`` over ``Σ m|u|``.
     """
 
     nodes: Indices | slice = field(default_factory=lambda: NO_NODES)
     values: Floats = field(default_factory=lambda: np.empty(0))
     report: Report = Report()
     flux: float = 0.0
+    moved: float = 0.0
 
     def applied_to(self, target: Floats) -> Floats:
         """A corrected copy of the target."""
@@ -69,7 +70,7 @@ class Corrector(ABC):
 
     @abstractmethod
     def correct(self, tasks: Sequence[Task]) -> list[Correction]:
-        """Correct each field."""
+        """Correct each field. A corrector for a total takes one more task: that of the sum."""
 
     @abstractmethod
     def forget(self) -> None:
@@ -84,8 +85,8 @@ class Corrector(ABC):
         """The feasible values of the running solver's iterate."""
 
     @abstractmethod
-    def rebind(self, graphs: Graphs) -> None:
-        """Go on with graphs of the same nodes and other weights."""
+    def reweigh(self, relinked: bool) -> None:
+        """Follow a change of the graphs' weights, in which links may have come or gone."""
 
     @abstractmethod
     def destroy(self) -> None:

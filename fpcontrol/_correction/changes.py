@@ -11,10 +11,13 @@ from fpcontrol._correction.ledger import Ledger
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer
+from fpcontrol._solvers.base import Progress
 from fpcontrol.report import Report
 
 # A leftover below this share of Σ m|u| is not worth a change of other nodes.
 _NEGLIGIBLE_LEFTOVER = 1e-15
+# Whatever its cause, a larger defect is reported as mass that gave way.
+_PROMISED_DEFECT = 2e-14
 _NO_CHANGES = NO_NODES, np.empty(0), ffi.new("Changes *")
 
 _BLANK_REPORT = vars(Report())
@@ -44,6 +47,12 @@ class Draft:
     def arguments(self, graph: FluxGraph) -> tuple[Any, ...]:
         """What the kernels take first."""
         return graph.struct, self.box.struct, self.struct, len(self.nodes)
+
+    def take_over(self, progress: Progress, flux: float, rtol: float) -> None:
+        """Note what a solver did."""
+        self.flux, self.known["handed_over"] = flux, progress.handed_over
+        criticality = progress.criticality
+        self.known.update(progress.counts, criticality=criticality, converged=criticality <= rtol)
 
     def cover(self) -> None:
         """List all nodes."""
@@ -101,7 +110,8 @@ def _repair_widely(graph: FluxGraph, draft: Draft, size: Floats) -> None:
 
 def summarize(graph: FluxGraph, drafts: Sequence[Draft]) -> list[Correction]:
     """Keep the nodes that change, and complete the reports. Collective."""
-    found, corrections, sums, maxima = ffi.new("double[3]"), [], [], []
+    found, corrections, maxima = ffi.new("double[3]"), [], []
+    sums: list[float] = []
     for draft in drafts:
         if draft.rest:
             graph.lib.place_changes(draft.struct, len(draft.nodes), pointer(draft.rest[0]))
@@ -119,16 +129,19 @@ def summarize(graph: FluxGraph, drafts: Sequence[Draft]) -> list[Correction]:
 
     for place, (draft, correction) in enumerate(zip(drafts, corrections, strict=True)):
         gained, moved, count, flux, size = sums[5 * place : 5 * place + 5]
-        correction.flux = flux * graph.unit
-        measured = {
+        correction.flux, correction.moved = flux * graph.unit, moved / (size or moved or 1.0)
+        measured: dict[str, Any] = {
             "max_correction": maxima[place],
             "mass_defect": gained / (size or abs(gained) or 1.0),
             "changed_nodes": int(count),
             "distance": 2 * flux / moved if moved else 0.0,
         }
+        if draft.known.get("relaxed") is None and abs(measured["mass_defect"]) > _PROMISED_DEFECT:
+            measured["relaxed"] = "mass"
         if draft.known.get("relaxed") is not None:
             result = draft.box.with_target(correction.applied_to(draft.box.target))
-            measured["remaining_violation"] = largest_violation(graph, result)
+            of_sum = draft.known.get("remaining_violation", 0.0)
+            measured["remaining_violation"] = max(largest_violation(graph, result), of_sum)
         correction.report = _report(draft.known | measured)
     return corrections
 
@@ -138,3 +151,23 @@ def _report(entries: dict[str, Any]) -> Report:
     report = object.__new__(Report)
     vars(report).update(_BLANK_REPORT | entries)
     return report
+
+
+def restate(
+    graph: FluxGraph, boxes: Sequence[Box], results: Sequence[Floats], firsts: Sequence[Correction]
+) -> list[Correction]:
+    """The corrections that take the targets to ``results``, after some work around ``firsts``.
+
+    That work has its own account of mass, so the defects and fluxes stay as they are. Collective.
+    """
+    drafts = []
+    for box, result in zip(boxes, results, strict=True):
+        nodes = np.flatnonzero(result != box.target).astype(np.int32)
+        drafts.append(Draft(box, 0.0, {}))
+        drafts[-1].set(nodes, result[nodes])
+    corrections = summarize(graph, drafts)
+    for correction, first in zip(corrections, firsts, strict=True):
+        counted = {n: getattr(correction.report, n) for n in ("max_correction", "changed_nodes")}
+        correction.report = _report(vars(first.report) | counted)
+        correction.flux, correction.moved = first.flux, first.moved
+    return corrections

@@ -13,7 +13,6 @@ from fpcontrol._correction.feasibility import Room, measure_rooms
 from fpcontrol._correction.ledger import Ledger
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._graph.graphs import Graphs
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import Problem, Solver
@@ -29,7 +28,6 @@ class GraphCorrector(Corrector):
     def __init__(self, graph: FluxGraph, fields: int, solver: Solver, options: Options) -> None:
         self.graph, self.solver = graph, solver
         self._neumann = NeumannSolver(graph, options)
-        self._options = options
         self._ledgers = [Ledger(graph) for _ in range(fields)]
         # Of the last call, by field: the mass that settling moved, and whether the solver ran.
         self._settled: dict[int, Floats] = {}
@@ -85,13 +83,8 @@ class GraphCorrector(Corrector):
             self._running = {}
         self._solved, rtol = set(problems), self.tao.getTolerances()[0]
         for field, made in progress.items():
-            draft = drafts[field]
-            draft.set(*self.solver.values(field))
-            draft.flux = self.solver.flux(field)
-            draft.known["handed_over"] = made.handed_over
-            draft.known.update(
-                made.counts, criticality=made.criticality, converged=made.criticality <= rtol
-            )
+            drafts[field].set(*self.solver.values(field))
+            drafts[field].take_over(made, self.solver.flux(field), rtol)
         with phase("FPRepairMass"):
             repair_mass(
                 self.graph, {drafts[k]: self._ledgers[k] for k in problems}, self.solver.leaves_dust
@@ -113,12 +106,11 @@ class GraphCorrector(Corrector):
             potential += self._neumann.solve_scaled(self._settled[field], ACCURATE)
         return potential
 
-    def rebind(self, graphs: Graphs) -> None:
-        self.graph = graph = graphs.across if self.graph.dimension else graphs.nodes
-        self.solver.rebind(graph)
-        self._ledgers = [Ledger(graph) for _ in self._ledgers]
+    def reweigh(self, relinked: bool) -> None:
+        self.solver.reweigh(relinked)
+        if relinked:
+            self._ledgers = [Ledger(self.graph) for _ in self._ledgers]
         self._neumann.destroy()
-        self._neumann = NeumannSolver(graph, self._options)
         self.forget()
 
     def destroy(self) -> None:

@@ -1,10 +1,12 @@
 """Puts together the corrector that a space and a choice of solver need."""
 
 import functools
+from collections.abc import Callable
 
 from fpcontrol._correction.base import Corrector
 from fpcontrol._correction.corrector import GraphCorrector
-from fpcontrol._correction.two_stage import TwoStageCorrector
+from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
+from fpcontrol._correction.total.corrector import TotalCorrector
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.catalogue import Choice
@@ -17,10 +19,18 @@ def create_corrector(graphs: Graphs, fields: int, choice: Choice) -> Corrector:
     across = _on_graph(graphs.across, fields, choice)
     if graphs.members is None:
         return across
-    in_cells = Choice("newton", choice.options.nested("cell_"), choice.rtol)
-    inside = functools.partial(_on_graph, fields=fields, choice=in_cells)
-    return TwoStageCorrector(graphs, across, inside, optimal=choice.name != "sweep")
+    in_cells = Choice("newton", choice.options.nested("cell_"), choice.rtol, None, choice.coupled)
+    inside: Callable[[FluxGraph], Corrector] = functools.partial(
+        _on_graph, fields=fields, choice=in_cells
+    )
+    if choice.coupled and choice.name == "sweep":
+        inside = functools.partial(
+            TotalCorrector, fields=fields, solver=None, options=choice.options
+        )
+    level = choice.name == "sweep" and not choice.coupled
+    return TwoStageCorrector(graphs, across, inside, level, choice.coupled)
 
 
 def _on_graph(graph: FluxGraph, fields: int, choice: Choice) -> Corrector:
-    return GraphCorrector(graph, fields, choice.create(graph, fields), choice.options)
+    kind = TotalCorrector if choice.coupled else GraphCorrector
+    return kind(graph, fields, choice.create(graph, fields), choice.options)

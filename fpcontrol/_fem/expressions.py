@@ -1,10 +1,15 @@
-"""Checks of the scalar fields that users pass in."""
+"""The expressions that users pass in."""
 
 import numbers
 from typing import Any
 
+import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as meshes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fpcontrol._arrays import Floats
 
 
 def as_scalar_expression(value: Any, mesh: meshes.Mesh, name: str) -> ufl.core.expr.Expr:
@@ -16,8 +21,31 @@ def as_scalar_expression(value: Any, mesh: meshes.Mesh, name: str) -> ufl.core.e
             f"{name} must be a number, Constant, Function or UFL expression, not "
             f"{type(value).__name__}."
         )
+    value = value[0] if value.ufl_shape == (1,) else value
     if value.ufl_shape:
         raise ValueError(f"{name} must be scalar. Pass one component, as in f.sub(0).")
     if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
         raise ValueError(f"{name} lives on another mesh. Interpolate it to this one first.")
     return value
+
+
+def changeable_inputs(expression: ufl.core.expr.Expr) -> list[fem.Function | fem.Constant]:
+    """The Functions and Constants in an expression."""
+    terms = unique_pre_traversal(expression)
+    return [term for term in terms if isinstance(term, fem.Function | fem.Constant)]
+
+
+def values_of(term: fem.Function | fem.Constant) -> Floats:
+    """A Constant's values, or a Function's owned ones."""
+    if isinstance(term, fem.Constant):
+        return np.asarray(term.value, dtype=float).reshape(-1)
+    vector = term.x
+    return vector.array[: vector.index_map.size_local * vector.block_size]
+
+
+def skeleton_and_numbers(expression: ufl.core.expr.Expr) -> tuple[tuple[type, ...], list[float]]:
+    """The kinds of an expression's terms, and the Python numbers that are compiled into it."""
+    terms = list(ufl.corealg.traversal.pre_traversal(expression))
+    literal = ufl.constantvalue.ScalarValue
+    kinds = tuple(literal if isinstance(term, literal) else type(term) for term in terms)
+    return kinds, [float(term) for term in terms if isinstance(term, literal)]

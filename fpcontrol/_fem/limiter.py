@@ -1,111 +1,207 @@
-"""From the dofs of a field to those that change, whatever the element."""
+"""From the dofs of the fields to those that change, whatever the element."""
 
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from fpcontrol._arrays import Floats, Index
-from fpcontrol._correction.base import Correction, Corrector, Task
-from fpcontrol._fem.bounds_reader import BoundsReader
-from fpcontrol._fem.dirichlet import FixedNodes
+from fpcontrol._correction.base import Correction
+from fpcontrol._correction.boundary.reservoir import Pinned
+from fpcontrol._correction.pipeline import Job, Outcome, Pipeline
+from fpcontrol._fem.bounds.reader import BoundsReader
+from fpcontrol._fem.bounds.values import NodeValues
+from fpcontrol._fem.dirichlet.conditions import Condition, in_force
+from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._fem.readers import Reader
-from fpcontrol._graph.box import Box, largest_violations
+from fpcontrol._graph.box import Box, forgiving, largest_violations
+from fpcontrol._kernels.loader import pointers
 from fpcontrol._petsc.events import phase
 from fpcontrol.errors import InfeasibleBoundsError
-from fpcontrol.report import Report
 
 
 @dataclass
 class Change:
-    """The dofs of one field that change, their new values, and the report."""
+    """The dofs of one field that change, their new values, and the correction of its nodes."""
 
     dofs: Index
     values: Floats
-    report: Report
+    correction: Correction
 
 
 @dataclass
-class Limiter:
-    """Bounds the nodes of the graph, and so the function everywhere. All is collective.
+class Request:
+    """What one call asks for.
 
     Attributes:
-        fixed: The Dirichlet nodes of each field.
+        dofs: The owned dofs of each field. They are left as they are.
+        bounds: Those of each field.
+        masses: By field, the mass to end with.
         policy: What gives way if the mass does not fit.
-        previous: Reads the field before the time step, for a regularized objective.
+        everywhere: Whether the bounds must hold between the element's points too.
     """
 
-    discretization: Discretization
-    corrector: Corrector
-    fixed: Sequence[FixedNodes]
+    dofs: Sequence[Floats]
+    bounds: Sequence[BoundsReader]
+    masses: dict[int, float]
     policy: str
-    previous: Reader | None
+    everywhere: bool = True
 
-    def reader(self, bounds: Any) -> BoundsReader:
-        """A reader for the bounds of one field."""
-        return BoundsReader(self.discretization, bounds)
 
-    def correct(self, given: Sequence[Floats], bounds: Sequence[BoundsReader]) -> list[Change]:
-        """The changes of each field's owned dofs. The arrays are left as they are."""
-        basis, graph = self.discretization.basis, self.discretization.graph
-        self.corrector.forget()
-        joined = [basis.join_seam(dofs, graph.exchange) for dofs in given]
-        with phase("FPCheckBounds"):
-            tasks = list(map(self._task, joined, bounds, self.fixed))
-            violations = largest_violations(graph, [task.box for task in tasks])
-        if any(violations) or self.previous:
-            for task, violation, fixed in zip(tasks, violations, self.fixed, strict=True):
-                task.violation = violation
-                fixed.check(task.box)
-            corrections = self.corrector.correct(tasks)
-        else:
-            corrections = [Correction()] * len(tasks)
-        return list(map(self._change, given, joined, tasks, corrections))
+class Limiter:
+    """Bounds the nodes of the graph, and so the functions everywhere. All is collective.
 
-    def _task(self, dofs: Floats, bounds: BoundsReader, fixed: FixedNodes) -> Task:
-        box, outer = self._box(dofs, bounds)
-        basis, graph = self.discretization.basis, self.discretization.graph
-        box = basis.forgive_round_off(graph, fixed.pin(box, outer), dofs)
-        box = fixed.pin(box, (box.lower, box.upper))
-        hard = outer if bounds.local and self.policy == "raise" else None
-        previous = self.previous() if self.previous else None
-        return Task(box, 0.0, self.policy, fixed.nodes, hard, previous)
+    Args:
+        discretization: The graphs.
+        pipeline: Does the work at the nodes.
+        conditions: Those that may concern each field.
+        total: The bounds of the fields' sum, if it has any.
+        previous: Reads each field before the time step, for a regularized objective.
 
-    def _box(self, dofs: Floats, bounds: BoundsReader) -> tuple[Box, tuple[Floats, Floats]]:
-        """The target and its bounds at the nodes, and the global part of those bounds."""
+    Attributes:
+        outcome: That of the last call; None if it had nothing to do.
+    """
+
+    def __init__(
+        self,
+        discretization: Discretization,
+        pipeline: Pipeline,
+        conditions: list[list[Condition]],
+        total: BoundsReader | None,
+        previous: Sequence[NodeValues],
+    ) -> None:
+        self._discretization, self._pipeline = discretization, pipeline
+        self._conditions, self.total, self._previous = conditions, total, previous
+        self._in_doubt = not all(c.certain for own in conditions for c in own)
+        self._fixed = [FixedNodes(discretization, own) for own in conditions]
+        self.outcome: Outcome | None = None
+
+    def check(self, bounds: BoundsReader) -> None:
+        """Refuse bounds that this limiter cannot hold."""
+
+    def reweigh(self) -> None:
+        """Follow the weight and the mesh."""
+        relinked = self._discretization.reweigh()
+        self._pipeline.corrector.reweigh(relinked)
+        if relinked:
+            self._pipeline.reservoir.forget_links()
+
+    def correct(self, request: Request) -> list[Change]:
+        """The changes of each field's owned dofs."""
+        discretization, self.outcome = self._discretization, None
+        self._pipeline.corrector.forget()
+        periodic = discretization.basis.seam is not None
+        if periodic and discretization.mesh_has_moved():
+            self.reweigh()
+        joined = list(map(discretization.join_seam, request.dofs))
+        try:
+            with phase("FPCheckBounds"):
+                job = self._read(request, joined)
+            violations = job.total_violation or any(pinned.violation for pinned in job.fields)
+            if violations or job.masses or self._previous:
+                # Only a change of values needs the masses, so only then is the mesh looked at.
+                if not periodic and discretization.mesh_has_moved():
+                    self.reweigh()
+                self._reconcile(job, joined)
+                self.outcome = self._pipeline.run(job)
+        except InfeasibleBoundsError as error:
+            if hints := [hint for bounds in request.bounds if (hint := bounds.explain_jumps())]:
+                raise InfeasibleBoundsError(f"{error}{hints[0]}") from None
+            raise
+        corrections = self.outcome.corrections if self.outcome else [Correction()] * len(joined)
+        return list(map(self._change, request.dofs, joined, job.fields, corrections))
+
+    def _read(self, request: Request, joined: list[Floats]) -> Job:
+        if self._in_doubt:
+            for k, own in enumerate(in_force(self._discretization, self._conditions, joined)):
+                if own != self._fixed[k].conditions:
+                    self._fixed[k] = FixedNodes(self._discretization, own)
+        fields = [
+            self._pinned(dofs, bounds, fixed, request.everywhere)
+            for dofs, bounds, fixed in zip(joined, request.bounds, self._fixed, strict=True)
+        ]
+        boxes, total = [pinned.box for pinned in fields], None
+        if self.total is not None:
+            total, forgiven = self._sum(self.total, fields, joined)
+            boxes.append(forgiven)
+        violations = largest_violations(self._discretization.graph, boxes)
+        for pinned, violation in zip(fields, violations, strict=False):
+            pinned.violation = violation
+        previous = [self._previous[k]() if self._previous else None for k in range(len(fields))]
+        of_total = 0.0 if total is None else violations[-1]
+        return Job(fields, total, of_total, request.masses, request.policy, previous)
+
+    def _pinned(
+        self, dofs: Floats, bounds: BoundsReader, fixed: FixedNodes, everywhere: bool
+    ) -> Pinned:
+        basis, graph = self._discretization.basis, self._discretization.graph
         inner, outer = bounds.read()
-        return Box(self.discretization.basis.to_nodes(np.ascontiguousarray(dofs)), *inner), outer
+        free = Box(basis.to_nodes(np.ascontiguousarray(dofs)), *inner)
+        if not everywhere:
+            free = _nodal_box(self._discretization, free, dofs)
+            outer = free.lower, free.upper
+        box = fixed.pin(free, outer)
+        if basis.bernstein:
+            box = forgiving(graph, box, basis.round_off(dofs))
+            box = fixed.pin(box, (box.lower, box.upper))
+        return Pinned(box, free, outer, bounds.local, fixed.nodes, bool(fixed.conditions))
 
-    def _change(self, given: Floats, joined: Floats, task: Task, correction: Correction) -> Change:
-        dofs, values = self.discretization.basis.changed_dofs(task.box.target, correction)
+    def _sum(
+        self, bounds: BoundsReader, fields: list[Pinned], joined: list[Floats]
+    ) -> tuple[Box, Box]:
+        """The sum with its bounds, and with bounds that forgive its round-off."""
+        basis, graph = self._discretization.basis, self._discretization.graph
+        sums, noise = np.zeros((2, graph.size))
+        for pinned, dofs in zip(fields, joined, strict=True):
+            graph.lib.add_field(graph.size, *pointers(pinned.box.target, sums, noise), len(fields))
+            if basis.bernstein:
+                noise += basis.round_off(dofs)
+        total = Box(sums, *bounds.read()[0])
+        return total, forgiving(graph, total, noise)
+
+    def _reconcile(self, job: Job, joined: list[Floats]) -> None:
+        """Deal with the boundary values that lie outside the bounds."""
+        if not any(fixed.conditions for fixed in self._fixed):
+            return
+        graph, pairs = self._discretization.graph, list(zip(job.fields, self._fixed, strict=True))
+        off = graph.exchange.max(*(fixed.is_off(pinned.box) for pinned, fixed in pairs))
+        for (pinned, fixed), dofs, is_off in zip(pairs, joined, off, strict=True):
+            if (
+                is_off
+                and (box := fixed.reconcile(pinned.box, pinned.outer, dofs)) is not pinned.box
+            ):
+                pinned.box, pinned.violation = box, largest_violations(graph, [box])[0]
+
+    def _change(self, given: Floats, joined: Floats, pinned: Pinned, made: Correction) -> Change:
+        dofs, values = self._discretization.basis.changed_dofs(pinned.box.target, made)
         if joined is given:
-            return Change(dofs, values, correction.report)
+            return Change(dofs, values, made)
         result = joined.copy()
         result[dofs] = values
-        return Change(slice(len(result)), result, correction.report)
+        return Change(slice(len(result)), result, made)
 
 
 class NodalLimiter(Limiter):
-    """Bounds only the values at the element's points, where the mass allows it."""
+    """Bounds only the values at the element's points, where the mass allows it.
 
-    def reader(self, bounds: Any) -> BoundsReader:
-        reader = super().reader(bounds)
-        if reader.local:
+    Attributes:
+        nodal: Whether it did in the last call.
+    """
+
+    nodal = True
+
+    def check(self, bounds: BoundsReader) -> None:
+        if bounds.local:
             raise ValueError("LocalBounds are ranges of coefficients: use enforce='everywhere'.")
-        return reader
 
-    def correct(self, given: Sequence[Floats], bounds: Sequence[BoundsReader]) -> list[Change]:
+    def correct(self, request: Request) -> list[Change]:
         # The nodal box can be too tight for a mass that fits. The plain one then serves.
         with contextlib.suppress(InfeasibleBoundsError):
-            return Limiter.correct(replace(self, policy="raise"), given, bounds)
-        return Limiter(**vars(self)).correct(given, bounds)
-
-    def _box(self, dofs: Floats, bounds: BoundsReader) -> tuple[Box, tuple[Floats, Floats]]:
-        box = _nodal_box(self.discretization, super()._box(dofs, bounds)[0], dofs)
-        return box, (box.lower, box.upper)
+            self.nodal = True
+            return super().correct(replace(request, policy="raise", everywhere=False))
+        self.nodal = False
+        return super().correct(request)
 
 
 def limiter_type(discretization: Discretization, enforce: str) -> type[Limiter]:

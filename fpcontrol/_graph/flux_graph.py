@@ -11,6 +11,7 @@ from fpcontrol._graph.rows import Rows, as_matrix
 from fpcontrol._kernels import loader
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.sparse import Csr
 
 #: What the kernels read.
 ARRAYS = ("indptr", "columns", "weights", "degree", "mass")
@@ -23,21 +24,23 @@ class FluxGraph:
 
     Args:
         comm: The ranks.
-        matrix: ``M_C``: symmetric, non-negative, with a stored diagonal. The graph destroys it.
+        rows: ``M_C``: symmetric, non-negative, with a stored diagonal. The arrays are taken over.
         dimension: The dimension of the graph's pieces, which decides between direct and
             multigrid solves; 0 if each is tiny and lies on one rank.
+
+    Attributes:
+        dry: The nodes without mass.
+        any_negative: Whether a mass came out negative, and was set to zero.
     """
 
-    def __init__(self, comm: MPI.Intracomm, matrix: PETSc.Mat, dimension: int) -> None:
+    def __init__(self, comm: MPI.Intracomm, rows: Csr, dimension: int) -> None:
         self.comm = comm
         self.lib = loader.load(self.comm)
         self.dimension = dimension
-        ranges = matrix.getOwnershipRanges()
-        self.first = int(ranges[self.comm.rank])
-        self.size = size = int(ranges[self.comm.rank + 1]) - self.first
-        self.global_size = int(ranges[-1])
-        indptr, columns, self.weights = matrix.getValuesCSR()
-        matrix.destroy()
+        indptr, columns, entries = rows
+        self.size = size = len(indptr) - 1
+        self.first = comm.exscan(size) or 0
+        self.global_size = comm.allreduce(size)
 
         columns -= self.first
         far = np.flatnonzero((columns < 0) | (columns >= size))
@@ -49,30 +52,55 @@ class FluxGraph:
         self.exchange = Exchange(self.comm, size, ghosts + self.first)
         far_rows = np.searchsorted(self.indptr, far, side="right") - 1
         self.border: Indices = np.unique(far_rows).astype(np.int32)
-        self._far_entries = len(far)
+        self._far = far
+        self._number = np.full(self.ghosted_size, -1, np.int32)
 
-        self.mass = self._row_sums()
-        self.unit = self.exchange.sum(self.mass.sum())[0] / max(self.global_size, 1) or 1.0
-        self.mass /= self.unit
-        self.weights /= self.unit
-        self.weights[self.columns == self.rows()] = 0.0
-        # Quadrature and changes of basis can leave round-off below zero.
-        np.maximum(self.weights, 0.0, out=self.weights)
-        self.degree = self._row_sums()
-        self.dry = np.flatnonzero(self.mass == 0)
-        self.any_dry = self.exchange.any(len(self.dry))
-
+        self.weights = np.zeros(len(entries))
+        self.degree, self.mass = np.zeros((2, size))
         self.struct = ffi.new("Graph *", {"size": size})
         for name in ARRAYS:
             self.store(name, getattr(self, name))
-        roots = np.empty(size, np.int32)
+        self.unit, self.any_dry, self.any_negative = 1.0, False, False
+        self.dry = np.empty(0, np.intp)
+        self._weigh(entries)
+        self.pieces = self._find_pieces()
+
+    def reweigh(self, entries: Floats) -> bool:
+        """Take new values of ``M_C``. Returns whether links came or went. Collective."""
+        if relinked := self._weigh(entries):
+            self.pieces = self._find_pieces()
+        else:
+            self.pieces.reweigh(self.mass)
+        return relinked
+
+    def _weigh(self, entries: Floats) -> bool:
+        total = self.exchange.sum(entries.sum())[0]
+        if not np.isfinite(total):
+            raise ValueError("The weight is negative, infinite or NaN in part of the mesh.")
+        self.unit = total / max(self.global_size, 1) or 1.0
+        found = ffi.new("double[3]")
+        outputs = pointers(self.weights, self.degree, self.mass)
+        self.lib.weigh(self.struct, pointer(entries), self.unit, *outputs, found)
+        were_dry = self.dry
+        relinked, self.any_dry, self.any_negative = map(bool, self.exchange.max(*found))
+        self.dry = np.flatnonzero(self.mass == 0) if self.any_dry else self.dry[:0]
+        if self.any_dry:
+            # A quadrature rule with a negative weight can link a node that has no mass.
+            wet = self.exchange.ghosted(self.mass) > 0
+            self.weights[~(wet[self.rows()] & wet[self.columns])] = 0.0
+            self.degree[:] = np.add.reduceat(self.weights, self.indptr[:-1])
+            relinked |= self.exchange.any(not np.array_equal(were_dry, self.dry))
+        return relinked
+
+    def _find_pieces(self) -> Pieces:
+        roots = np.empty(self.size, np.int32)
         self.lib.label_components(self.struct, pointer(roots))
-        linked = self.weights[far] > 0
-        cut_edges = far_rows[linked], self.columns[far[linked]]
-        self.pieces = Pieces(self.exchange, self.mass, roots, cut_edges)
-        self.struct.piece = pointer(self.pieces.label)
-        self.struct.one_piece = self.pieces.count == 1
-        self._number = np.full(self.ghosted_size, -1, np.int32)
+        cut = self._far[self.weights[self._far] > 0]
+        cut_edges = np.searchsorted(self.indptr, cut, side="right") - 1, self.columns[cut]
+        pieces = Pieces(self.exchange, self.mass, roots, cut_edges)
+        self.struct.piece = pointer(pieces.label)
+        self.struct.one_piece = pieces.count == 1
+        return pieces
 
     def store(self, name: str, array: np.ndarray) -> None:
         """Keep one of the `ARRAYS` in this memory."""
@@ -83,8 +111,11 @@ class FluxGraph:
         """The row of each stored entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
-    def _row_sums(self) -> Floats:
-        return np.add.reduceat(self.weights, self.indptr[:-1])
+    def inflow(self, potential: Floats) -> Floats:
+        """``L p``: the mass that a potential brings to each node. Collective."""
+        masses = np.empty(self.size)
+        self.lib.total_inflow(self.struct, *pointers(self.exchange.ghosted(potential), masses))
+        return masses
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
         """The range of ``values`` over each node and its neighbours. Collective."""
@@ -132,7 +163,7 @@ class FluxGraph:
     def empty_rows(self, nodes: Indices) -> tuple[Rows, Rows]:
         """Room for the entries of these nodes in this rank's columns, and in the others'."""
         entries = int((self.indptr[1:].take(nodes) - self.indptr.take(nodes)).sum())
-        return Rows(len(nodes), entries), Rows(len(nodes), self._far_entries)
+        return Rows(len(nodes), entries), Rows(len(nodes), len(self._far))
 
     def laplacian(self) -> PETSc.Mat:
         """All of ``L``, as a matrix that the caller owns. Collective."""

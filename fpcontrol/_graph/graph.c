@@ -164,3 +164,90 @@ WIDE void forgive_noise(int32_t size, const Box *box, const double *noise, doubl
     upper[i] = hi;
   }
 }
+
+/* Set the graph's arrays from the entries of M_C.
+   out = {1 if a link came or went, 1 if a node is dry, 1 if a mass was negative} */
+void weigh(const Graph *g, const double *entries, double unit, double *weights, double *degree,
+           double *mass, double *out) {
+  int relinked = 0, dry = 0, negative = 0;
+  double scale = 1 / unit;
+  for (int32_t i = 0; i < g->size; i++) {
+    double all = 0, links = 0;
+    EDGES(e, i) {
+      /* Quadrature can leave an entry below zero. */
+      double weight = only_if((g->columns[e] != i) & (entries[e] > 0), entries[e] * scale);
+      relinked |= (weight > 0) != (weights[e] > 0);
+      all += entries[e];
+      links += weights[e] = weight;
+    }
+    dry |= all <= 0, negative |= all < 0;
+    mass[i] = larger(all, 0) * scale;
+    degree[i] = links;
+  }
+  out[0] = relinked, out[1] = dry, out[2] = negative;
+}
+
+void total_inflow(const Graph *g, const double *potential, double *masses) {
+  for (int32_t i = 0; i < g->size; i++) {
+    double sum = 0;
+    EDGES(e, i) sum += g->weights[e] * (potential[i] - potential[g->columns[e]]);
+    masses[i] = sum;
+  }
+}
+
+/* The entries of a graph of cells that meet in pairs: see facet_rows in Python. */
+void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries) {
+  for (int32_t i = 0; i < g->size; i++) {
+    int64_t diagonal = 0;
+    double own = masses[i], rest = own;
+    EDGES(e, i) {
+      double other = masses[g->columns[e]];
+      if (g->columns[e] == i) diagonal = e;
+      else rest -= entries[e] = own * (other / larger(facets * (own + other), DBL_MIN));
+    }
+    entries[diagonal] = rest;
+  }
+}
+
+/* Fletcher's checksum of the bits, in eight lanes. It notices a swap of values too. */
+WIDE uint64_t checksum(int64_t count, const double *values) {
+  uint64_t sums[8] = {0}, sums_of_sums[8] = {0}, result = 0, word;
+  int64_t k = 0;
+  for (; k + 8 <= count; k += 8)
+#pragma omp simd
+    for (int lane = 0; lane < 8; lane++) {
+      uint64_t bits;
+      memcpy(&bits, values + k + lane, 8);
+      sums_of_sums[lane] += sums[lane] += bits ^ bits >> 29;
+    }
+  const uint64_t odd = 0x9e3779b97f4a7c15;
+  for (int lane = 0; lane < 8; lane++) result = (result * odd + sums[lane]) * odd + sums_of_sums[lane];
+  for (; k < count; k++) {
+    memcpy(&word, values + k, 8);
+    result = result * odd + (word ^ word >> 29);
+  }
+  return result;
+}
+
+/* The root mean square of the differences to each node's neighbours, leaving out those below the
+   share `flat` of the values. */
+void variation(const Graph *g, const double *values, double *out, double flat) {
+  for (int32_t i = 0; i < g->size; i++) {
+    double sum = 0;
+    EDGES(e, i) {
+      double difference = values[i] - values[g->columns[e]];
+      sum += only_if(fabs(difference) > flat * fabs(values[i]), g->weights[e] * difference * difference);
+    }
+    out[i] = g->mass[i] > 0 ? sqrt(sum / g->mass[i]) : 0;
+  }
+}
+
+/* Add one of several fields to their sum, and its share to the round-off of that. */
+WIDE void add_field(int32_t size, const double *values, double *sums, double *noise, int32_t fields) {
+  double share = sum_noise(fields);
+#pragma omp simd
+  for (int32_t i = 0; i < size; i++) {
+    sums[i] += values[i];
+    noise[i] += share * fabs(values[i]);
+  }
+}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, ratio
 from fpcontrol._graph.flux_graph import FluxGraph
 
 
@@ -25,6 +25,10 @@ class Graphs:
     def collect(self, values: Floats) -> Floats:
         """At each node of ``across``, the sum over its members."""
         return values if self.members is None else values[self.members].sum(axis=1)
+
+    def mean(self, values: Floats) -> Floats:
+        """At each node of ``across``, the mean of finite values over its members."""
+        return ratio(self.collect(self.nodes.mass * values), self.collect(self.nodes.mass))
 
     def distribute(self, values: np.ndarray) -> np.ndarray:
         """At each node, the value of the node of ``across`` that stands for it."""

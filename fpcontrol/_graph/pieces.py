@@ -51,6 +51,10 @@ class Pieces:
         self.sizes = self.sum(np.ones(size))
         self.masses = self.sum(mass)
 
+    def reweigh(self, mass: Floats) -> None:
+        """Follow a change of the nodes' masses."""
+        self.masses = self.sum(mass)
+
     def reduce(self, by_piece: Floats, op: MPI.Op = MPI.SUM) -> Floats:
         """Combine the ranks' rows for the shared pieces, in place."""
         if self.shared:

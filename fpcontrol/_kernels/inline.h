@@ -23,6 +23,9 @@ static inline double larger(double a, double b) { return a > b ? a : b; }
 static inline double smaller(double a, double b) { return a < b ? a : b; }
 static inline double clip(double x, double lo, double hi) { return smaller(larger(x, lo), hi); }
 
+/* The round-off of a sum of so many fields, relative to the sum of their sizes. */
+static inline double sum_noise(int32_t fields) { return (2 + 0.5 * fields) * DBL_EPSILON; }
+
 /* x or zero, without the branch that a compiler would choose. */
 static inline double only_if(int condition, double x) {
   uint64_t bits;

@@ -1,15 +1,7 @@
-"""Compiles the C kernels on first use, with the compiler that DOLFINx needs for its forms."""
+"""Loads the C kernels, and hands them arrays."""
 
-import functools
-import hashlib
-import os
-import platform
 import re
-import shlex
-import shutil
-import subprocess
-import sysconfig
-import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +12,14 @@ import numpy as np
 import numpy.typing as npt
 
 from fpcontrol._arrays import Floats
+from fpcontrol._kernels.cache import open_library
 from fpcontrol.errors import raise_together
 
 _PACKAGE = Path(__file__).parents[1]
 _SOURCES = sorted(_PACKAGE.rglob("*.c"))
+# In this order, each header comes after those that it includes.
 _HEADERS = [_PACKAGE / "_kernels/types.h", *(path.with_suffix(".h") for path in _SOURCES)]
-_FLAGS = ["-std=c99", "-O2", "-fopenmp-simd", "-fno-trapping-math", "-fPIC", "-shared"]
+_LOADED: list[Any] = []
 
 ffi = cffi.FFI()
 ffi.cdef(re.sub(r"(?m)^#.*", "", "".join(path.read_text() for path in _HEADERS)))
@@ -65,41 +59,17 @@ def rounded(totals: npt.NDArray[Any]) -> Floats:
     return totals["sum"] + totals["dropped"]
 
 
-def load(comm: MPI.Comm) -> Any:
-    """The compiled kernels. Collective: rank 0 goes first, so a shared cache compiles once."""
+def load(comm: MPI.Comm, spare_folders: Sequence[Path] = ()) -> Any:
+    """The compiled kernels. Collective: rank 0 goes first, so a shared cache compiles once.
+
+    The first call decides where they come from; ``spare_folders`` serve if the cache is read-only.
+    """
     for my_turn in (comm.rank == 0, comm.rank > 0):
         error = None
         try:
-            if my_turn:
-                _library()
-        except (OSError, subprocess.CalledProcessError) as cause:
-            error = RuntimeError(
-                "fpcontrol could not compile its kernels. It needs a C compiler (set CC to choose "
-                f"one) and a writable XDG_CACHE_HOME. {getattr(cause, 'stderr', None) or cause}"
-            )
+            if my_turn and not _LOADED:
+                _LOADED.append(open_library(ffi, _PACKAGE, spare_folders))
+        except RuntimeError as cause:
+            error = cause
         raise_together(comm, error)
-    return _library()
-
-
-@functools.cache
-def _library() -> Any:
-    command = [*_compiler(), *_FLAGS, *shlex.split(os.environ.get("FPCONTROL_CFLAGS", ""))]
-    texts = [path.read_text() for path in [*_SOURCES, *sorted(_PACKAGE.rglob("*.h"))]]
-    key = hashlib.sha256(repr((texts, command, platform.machine())).encode()).hexdigest()[:16]
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fpcontrol"
-    path = cache / f"kernels-{key}.so"
-    if not path.exists():
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as folder:
-            command += [f"-I{_PACKAGE}", *map(str, _SOURCES), "-o", "kernels.so", "-lm"]
-            subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
-            # A rename is atomic, so jobs that share the cache need no lock.
-            Path(folder, "kernels.so").replace(path)
-    return ffi.dlopen(str(path))
-
-
-def _compiler() -> list[str]:
-    if chosen := os.environ.get("CC"):
-        return shlex.split(chosen)
-    pythons = shlex.split(sysconfig.get_config_var("CC") or "cc")
-    return pythons if shutil.which(pythons[0]) else ["cc"]
+    return _LOADED[0]

@@ -91,6 +91,14 @@ class Exchange:
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
+    def raise_to(self, owned: Floats, of_ghosts: Floats) -> None:
+        """Raise each owned entry to the largest of its ghosts, which may lie on its own rank."""
+        if not self.parallel:
+            return np.maximum.at(owned, self.ghosts, of_ghosts)
+        self.halos += 1
+        self._forest.reduceBegin(_row_type(owned), of_ghosts, owned, MPI.MAX)
+        self._forest.reduceEnd(_row_type(owned), of_ghosts, owned, MPI.MAX)
+
     def reduce(self, array: Floats, op: MPI.Op = MPI.SUM) -> Floats:
         """Reduce a contiguous array over the ranks, in place."""
         if self.parallel:
@@ -105,6 +113,11 @@ class Exchange:
     def max(self, *values: Any) -> list[float]:
         """The maximum of each value over the ranks, in one reduction."""
         return self._reduce_numbers(values, MPI.MAX)
+
+    def max_rows(self, rows: list[list[Any]]) -> list[list[float]]:
+        """`max` for rows of any lengths, in one reduction."""
+        found = iter(self.max(*(value for row in rows for value in row)))
+        return [[next(found) for _ in row] for row in rows]
 
     def _reduce_numbers(self, values: tuple[Any, ...], op: MPI.Op) -> list[float]:
         if not self.parallel:

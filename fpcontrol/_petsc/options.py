@@ -16,8 +16,11 @@ _OPTION_NAME = re.compile(r"-([A-Za-z]\w*)")
 class Options:
     """A step's options: the command line's first, then ``values``, then a solver's defaults.
 
-    Without a prefix of its own, a step also takes bare ``-tao_*`` options. Bare ``-ksp_*``
-    and ``-pc_*`` options are left to the user's own solvers.
+    Without a prefix of its own, a step also takes bare ``-tao_*`` options. A bare ``-tao_type``,
+    and bare ``-ksp_*`` and ``-pc_*`` options, are left to the user's own solvers.
+
+    Attributes:
+        bare: The names of the bare options that take effect.
     """
 
     def __init__(self, values: Mapping[str, Any] | None, prefix: str | None) -> None:
@@ -25,16 +28,16 @@ class Options:
         self._values = {name.lstrip("-"): value for name, value in (values or {}).items()}
         # petsc4py reads sys.argv only if the program asks it to.
         given = _command_line() | PETSc.Options().getAll()
-        if prefix is None:
-            self._values |= {k: v for k, v in given.items() if k.startswith("tao_")}
-        self._values |= {
+        bare = {k: v for k, v in given.items() if k.startswith("tao_") and k != "tao_type"}
+        bare = bare if prefix is None else {}
+        own = {
             k.removeprefix(self.prefix): v for k, v in given.items() if k.startswith(self.prefix)
         }
-        if prefix is None:
-            # Reading them tells -options_left that they were used.
-            for name in self._values:
-                if name.startswith("tao_"):
-                    PETSc.Options().getString(name, "")
+        self._values |= bare | own
+        self.bare = bare.keys() - own.keys()
+        # Reading them tells -options_left that they were used.
+        for name in bare:
+            PETSc.Options().getString(name, "")
 
     def __contains__(self, name: str) -> bool:
         return name in self._values

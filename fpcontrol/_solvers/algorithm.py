@@ -6,11 +6,11 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, Indices
+from fpcontrol._arrays import Floats, Indices, Sides
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import Problem, Progress, Solver
-from fpcontrol._solvers.tao import create_tao, show_iterate, solve
+from fpcontrol._solvers.tao import check_converged, create_tao, show_iterate, solve
 
 
 class Algorithm(ABC):
@@ -43,7 +43,11 @@ class Algorithm(ABC):
         """As for `Solver`."""
 
     @abstractmethod
-    def rebind(self, graph: FluxGraph) -> None:
+    def sides(self) -> Sides:
+        """As for `Solver`."""
+
+    @abstractmethod
+    def reweigh(self, relinked: bool) -> None:
         """As for `Solver`."""
 
     @abstractmethod
@@ -60,7 +64,7 @@ class Algorithm(ABC):
         """Show an iterate to a Python TAO's monitors and its convergence test."""
         self.progress.criticality = distance
         show_iterate(tao, iteration, objective, distance)
-        tao.checkConverged()
+        check_converged(tao, iteration, distance)
 
 
 class FieldByField(Solver):
@@ -68,15 +72,15 @@ class FieldByField(Solver):
 
     def __init__(self, algorithms: Sequence[Algorithm], rtol: float) -> None:
         self.algorithms = algorithms
-        self._taos = [create_tao(a.graph.comm, a.options, rtol, a.configure) for a in algorithms]
+        self.taos = [create_tao(a.graph.comm, a.options, rtol, a.configure) for a in algorithms]
 
     @property
     def tao(self) -> PETSc.TAO:
-        return self._taos[0]
+        return self.taos[0]
 
     def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
         return {
-            field: self.algorithms[field].solve_with(self._taos[field], problem)
+            field: self.algorithms[field].solve_with(self.taos[field], problem)
             for field, problem in problems.items()
         }
 
@@ -89,10 +93,13 @@ class FieldByField(Solver):
     def flux(self, field: int) -> float:
         return self.algorithms[field].flux()
 
-    def rebind(self, graph: FluxGraph) -> None:
+    def sides(self, field: int) -> Sides:
+        return self.algorithms[field].sides()
+
+    def reweigh(self, relinked: bool) -> None:
         for algorithm in self.algorithms:
-            algorithm.rebind(graph)
+            algorithm.reweigh(relinked)
 
     def destroy(self) -> None:
-        for item in (*self._taos, *self.algorithms):
+        for item in (*self.taos, *self.algorithms):
             item.destroy()

@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Flags, Floats, Indices
+from fpcontrol._arrays import Flags, Floats, Indices, Sides
 from fpcontrol._graph.box import Box
-from fpcontrol._graph.flux_graph import FluxGraph
 
 
 @dataclass
@@ -72,8 +71,12 @@ class Solver(ABC):
         """This rank's ``Σ |flux|`` over the edges, for the current iterate."""
 
     @abstractmethod
-    def rebind(self, graph: FluxGraph) -> None:
-        """Go on with a graph of the same nodes and other weights."""
+    def sides(self, field: int) -> Sides:
+        """Where the optimum is held at a bound. A solver that finds no optimum raises."""
+
+    @abstractmethod
+    def reweigh(self, relinked: bool) -> None:
+        """Follow a change of the graph's weights, in which links may have come or gone."""
 
     @abstractmethod
     def destroy(self) -> None:

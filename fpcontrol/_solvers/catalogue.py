@@ -8,6 +8,8 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.algorithm import Algorithm, FieldByField
 from fpcontrol._solvers.base import Solver
+from fpcontrol._solvers.coupled.newton import CoupledNewton
+from fpcontrol._solvers.coupled.sweep import CoupledSweep
 from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol._solvers.primal.lin_more import LinMore
@@ -16,6 +18,8 @@ from fpcontrol._solvers.primal.tao_box import TaoBox
 from fpcontrol._solvers.sweep.solver import Sweep
 
 NAMES = ("newton", "tron", "bqnls", "lin-more", "sweep")
+#: Known by its identity, which tells it from the same number that a user passes.
+DEFAULT_RTOL = float("1e-6")
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Choice:
     options: Options
     rtol: float
     objective: ObjectiveFactory | None = None
+    coupled: bool = False
 
     def __post_init__(self) -> None:
         name, choices = self.name, ", ".join(map(repr, NAMES))
@@ -38,6 +43,8 @@ class Choice:
             raise ValueError(
                 f"The option tao_type cannot change the method. Pass solver= with one of {choices}."
             )
+        if self.coupled and (name not in ("newton", "sweep") or self.objective is not None):
+            raise ValueError("total needs solver='newton' or 'sweep', and the default objective.")
         if name == "sweep" and self.objective is not None:
             raise ValueError(
                 "The sweep minimizes no objective. Pass solver='lin-more' with this one."
@@ -47,6 +54,9 @@ class Choice:
 
     def create(self, graph: FluxGraph, fields: int) -> Solver:
         """The solver for so many fields. Collective."""
+        if self.coupled:
+            kind = CoupledSweep if self.name == "sweep" else CoupledNewton
+            return kind(graph, fields + 1, self.options, self.rtol)
         if self.name == "sweep":
             return Sweep(graph, fields, self.options, self.rtol)
         return FieldByField([self._algorithm(graph) for _ in range(fields)], self.rtol)

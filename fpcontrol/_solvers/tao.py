@@ -1,5 +1,6 @@
 """Makes a TAO, runs a Python method as its type, and turns its outcome into errors."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -54,6 +55,20 @@ def show_iterate(tao: PETSc.TAO, iteration: int, objective: float, distance: flo
     """Call the monitors of a Python TAO."""
     tao.setIterationNumber(iteration)
     tao.monitor(iteration, objective, distance, 0.0, 1.0)
+
+
+def check_converged(tao: PETSc.TAO, iteration: int, distance: float) -> None:
+    """Run the TAO's convergence test on the iterate last shown."""
+    if hasattr(tao, "checkConverged"):
+        tao.checkConverged()
+    # Before 3.24, petsc4py cannot call it.
+    elif not tao.getConvergedReason():
+        if not math.isfinite(distance):
+            tao.setConvergedReason(Reason.DIVERGED_NAN)
+        elif distance <= tao.getTolerances()[0]:
+            tao.setConvergedReason(Reason.CONVERGED_GATOL)
+        elif iteration >= tao.getMaximumIterations():
+            tao.setConvergedReason(Reason.DIVERGED_MAXITS)
 
 
 def solve(tao: PETSc.TAO, options: Options, progress: Progress, run: Callable[[], None]) -> None:

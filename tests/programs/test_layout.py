@@ -12,14 +12,15 @@ from launch import ROOT, python, run
 PACKAGE = ROOT / "fpcontrol"
 # From the bottom up. A module imports only from its own layer and from those before it.
 LAYERS = [
-    ["_arrays", "errors", "report"],
+    ["_arrays", "_log", "errors", "report"],
     ["_kernels"],
     ["_petsc"],
     ["_graph"],
     ["_solvers.base", "_solvers.tao", "_solvers.algorithm"],
     ["_solvers.linear"],
     ["_solvers.dual", "_solvers.primal"],
-    ["_solvers.sweep", "_solvers.coupled"],
+    ["_solvers.sweep"],
+    ["_solvers.coupled"],
     ["_solvers"],
     ["_correction"],
     ["_environment", "bounds", "formulations"],

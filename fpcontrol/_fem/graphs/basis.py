@@ -4,16 +4,16 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fpcontrol._arrays import EPSILON, Floats, Index
-from fpcontrol._correction.base import Correction
+from fpcontrol._arrays import EPSILON, Floats, Index, ratio
+from fpcontrol._correction.base import SOLVER_NOISE, Correction
 from fpcontrol._fem.graphs import bernstein, periodic
-from fpcontrol._graph.box import Box, forgiving
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.linalg import multiply
 
 # The round-off of a coefficient, relative to the sizes of its terms.
 _NOISE = 8 * EPSILON
+# Over the least spacing of nodes, a field changes by no more than this many times its size.
+_STEEPEST = 2.0
 
 
 class Basis:
@@ -21,19 +21,18 @@ class Basis:
 
     Attributes:
         bernstein: Whether the nodes are Bernstein coefficients that differ from the dofs.
+        seam: The periodic seam, if there is one.
     """
 
     def __init__(self, space: fem.FunctionSpace, wrap: periodic.Wrap | None) -> None:
-        self._seam = None if wrap is None else periodic.identify(space, wrap)
-        polynomial = bernstein.change_of_basis(space)
+        self.seam = None if wrap is None else periodic.identify(space, wrap)
+        self._polynomial = polynomial = bernstein.change_of_basis(space)
         self.bernstein = polynomial is not None
-        self._matrices = polynomial or self._seam
-        self._owned = [*(polynomial or ()), *(self._seam or ())]
-        if polynomial and self._seam:
-            self._matrices = (
-                polynomial[0].matMult(self._seam[0]),
-                self._seam[1].matMult(polynomial[1]),
-            )
+        seam = self.seam and self.seam[:2]
+        self._matrices = polynomial or seam
+        self._owned = [*(polynomial or ()), *(seam or ())]
+        if polynomial and seam:
+            self._matrices = polynomial[0].matMult(seam[0]), seam[1].matMult(polynomial[1])
             self._owned += self._matrices
         if self._matrices:
             self._magnitudes = [_absolute(matrix) for matrix in self._matrices]
@@ -55,13 +54,13 @@ class Basis:
         """``Rᵀ load``: a load on the dofs that `restrict` turns into this one."""
         return multiply(self._matrices[1], load, transpose=True) if self._matrices else load
 
-    def restrict_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """``Tᵀ matrix T``, in place of the matrix."""
-        if not self._matrices:
-            return matrix
-        restricted = matrix.ptap(self._matrices[0])
-        matrix.destroy()
-        return restricted
+    def own_share(self, at_dofs: Floats) -> Floats:
+        """The change of each Bernstein coefficient that by itself changes its dof by so much."""
+        assert self._polynomial is not None
+        diagonal = self._polynomial[0].getDiagonal()
+        change = ratio(at_dofs, diagonal.array_r)
+        diagonal.destroy()
+        return change if self.seam is None else multiply(self.seam.pick, change)
 
     def supporting_nodes(self, marked: Floats) -> np.ndarray:
         """The nodes on which the marked dofs depend."""
@@ -69,24 +68,34 @@ class Basis:
             marked = multiply(self._magnitudes[0], marked, transpose=True)
         return np.flatnonzero(marked)
 
-    def join_seam(self, dofs: Floats, exchange: Exchange) -> Floats:
-        """The dofs with equal values across a periodic seam, if they differ by round-off alone."""
-        if not self._seam:
+    def join_seam(self, dofs: Floats, graph: FluxGraph, unjoined: Floats) -> Floats:
+        """The dofs with one value across a periodic seam, and the same mass.
+
+        ``unjoined`` are the masses that the nodes would have without the seam.
+        """
+        if self.seam is None:
             return dofs
-        joined = multiply(self._seam[0], multiply(self._seam[1], dofs))
+        copy, pick, mismatch = self.seam
+        picked = multiply(copy, multiply(pick, dofs))
         with np.errstate(invalid="ignore"):
-            jump = exchange.largest(np.where(np.isfinite(dofs), joined - dofs, np.inf))
+            jumps = np.where(np.isfinite(dofs), dofs - picked, np.inf)
+        jump, size = graph.exchange.max(*(np.abs(a).max(initial=0.0) for a in (jumps, dofs)))
         if not np.isfinite(jump):
             raise ValueError("The field holds NaN or infinite values: the solve before it failed.")
-        if jump and jump > 1e-13 * exchange.largest(dofs):
-            raise ValueError(f"u is not periodic: it jumps by {jump:.3g} across the seam.")
-        return joined
+        if jump > (SOLVER_NOISE + _STEEPEST * mismatch) * size:
+            raise ValueError(
+                f"u is not periodic: it jumps by {jump:.3g} across the seam, more than a linear "
+                "solver or the mismatch of the nodes explains."
+            )
+        if jump <= _NOISE * size:
+            return picked
+        lost = unjoined * (multiply(self._polynomial[1], jumps) if self._polynomial else jumps)
+        shift = ratio(multiply(copy, lost, transpose=True), graph.unit * graph.mass)
+        return multiply(copy, multiply(pick, picked + self.to_dofs(shift)))
 
-    def forgive_round_off(self, graph: FluxGraph, box: Box, dofs: Floats) -> Box:
-        """Widen the bounds where only the change of basis can have put a coefficient outside."""
-        if not self.bernstein:
-            return box
-        return forgiving(graph, box, multiply(self._magnitudes[1], _NOISE * np.abs(dofs)))
+    def round_off(self, dofs: Floats) -> Floats:
+        """How far the change to the Bernstein basis may have moved each coefficient."""
+        return multiply(self._magnitudes[1], _NOISE * np.abs(dofs))
 
     def changed_dofs(self, target: Floats, correction: Correction) -> tuple[Index, Floats]:
         """The dofs that a correction of the nodes changes, and their new values."""

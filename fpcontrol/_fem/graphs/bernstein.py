@@ -1,31 +1,40 @@
 """The Bernstein basis: non-negative and summing to one, so its coefficients bound a function."""
 
 import math
+from typing import TypeAlias
 
 import basix
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
+from fpcontrol._fem.spaces import with_element
+from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
 
+Element: TypeAlias = basix.finite_element.FiniteElement
 
-def _tabulate(element: basix.finite_element.FiniteElement) -> Floats:
-    """The Bernstein polynomials at the element's points.
 
-    They are numbered like the equispaced Lagrange points at which they peak. Both then change
-    alike when an edge or face is turned over, so DOLFINx's dof map orients them too.
-    """
-    degree, points = element.degree, element.points
-    lattice = basix.create_element(
+def _lattice(element: Element) -> Element:
+    return basix.create_element(
         basix.ElementFamily.P,
         element.cell_type,
-        degree,
+        element.degree,
         basix.LagrangeVariant.equispaced,
         discontinuous=element.discontinuous,
         dof_ordering=list(element.dof_ordering),
     )
+
+
+def tabulate(element: Element, points: Floats) -> Floats:
+    """The element's Bernstein polynomials, one row for each point.
+
+    They are numbered like the equispaced Lagrange points at which they peak. Both then change
+    alike when an edge or face is turned over, so DOLFINx's dof map orients them too.
+    """
+    degree, lattice = element.degree, _lattice(element)
     peaks = np.rint(degree * lattice.interpolation_matrix @ lattice.points).astype(int)
     axes = list(range(points.shape[1]))
     is_simplex = element.cell_type.name in ("interval", "triangle", "tetrahedron")
@@ -39,12 +48,31 @@ def _tabulate(element: basix.finite_element.FiniteElement) -> Floats:
     return table
 
 
+def bernstein_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    """The same dofs with the Bernstein polynomials as their basis, for assembly alone.
+
+    Its element claims to be discontinuous, since the dof map has already oriented it.
+    """
+    element = space.ufl_element().basix_element
+    points, dim = _lattice(element).points, space.mesh.topology.dim
+    entities = basix.topology(element.cell_type)
+    x = [[np.empty((0, dim)) for _ in of_dimension] for of_dimension in entities]
+    functionals = [[np.empty((0, 1, 0, 1)) for _ in of_dimension] for of_dimension in entities]
+    x[dim] = [np.array(points)]
+    functionals[dim] = [np.linalg.inv(tabulate(element, points))[:, None, :, None]]
+    custom = basix.ufl.custom_element(
+        *(element.cell_type, (), np.eye(element.dim), x, functionals, 0),
+        *(basix.MapType.identity, basix.SobolevSpace.L2, True, element.degree, element.degree),
+    )
+    return with_element(space, custom)
+
+
 def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | None:
     """The matrices from Bernstein coefficients to dofs and back; None if they are the same."""
     element = space.ufl_element().basix_element
     if element.degree == 0 and element.interpolation_is_identity:
         return None
-    to_dofs = element.interpolation_matrix @ _tabulate(element)
+    to_dofs = element.interpolation_matrix @ tabulate(element, element.points)
     if np.allclose(to_dofs, np.eye(len(to_dofs)), rtol=0, atol=1e-12):
         return None
     dofs, cells = space.dofmap.index_map, space.dofmap.list
@@ -53,8 +81,9 @@ def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | N
     occurrence[cells.ravel()] = np.arange(cells.size)
     cell, row = np.divmod(occurrence[: dofs.size_local], len(to_dofs))
     columns = global_indices(dofs, cells[cell])
+    comm = lasting(space.mesh.comm)
     forth, back = (
-        matrix_from_rows(space.mesh.comm, columns, _without_noise(local)[row], dofs.size_local)
+        matrix_from_rows(comm, columns, _without_noise(local)[row], dofs.size_local)
         for local in (to_dofs, np.linalg.inv(to_dofs))
     )
     return forth, back

@@ -1,17 +1,20 @@
 """Graphs whose nodes are cells, for discontinuous elements. They need no ghost cells."""
 
+import basix
 import numpy as np
 from dolfinx import mesh as meshes
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._kernels.loader import pointer
+from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.linalg import as_vectors, multiply
-from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
+from fpcontrol._petsc.sparse import Csr, global_indices, matrix_from_rows, take_rows
 
 
-def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray, values: Floats) -> PETSc.Mat:
-    """One row for each of the owned ``cells``, with its value at its entities of this dimension."""
+def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray) -> PETSc.Mat:
+    """One row for each of the owned ``cells``, with ones at its entities of this dimension."""
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
@@ -19,13 +22,10 @@ def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray, values: Floats) -
     entities = topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)[cells]
     entity_map = topology.index_map(dim)
     columns = global_indices(entity_map, entities)
-    matrix = matrix_from_rows(mesh.comm, columns, 1.0, entity_map.size_local)
-    with as_vectors(mesh.comm, values) as (vector,):
-        matrix.diagonalScale(vector)
-    return matrix
+    return matrix_from_rows(lasting(mesh.comm), columns, 1.0, entity_map.size_local)
 
 
-def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> PETSc.Mat:
+def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> Csr:
     transposed = incidence.transpose(PETSc.Mat())
     if entity_weights is not None:
         with as_vectors(incidence.comm, entity_weights) as (vector,):
@@ -33,23 +33,46 @@ def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> PETSc.M
     product = incidence.matMult(transposed)
     incidence.destroy()
     transposed.destroy()
-    return product
+    return take_rows(product)
 
 
-def facet_graph(mesh: meshes.Mesh, cells: np.ndarray, masses: Floats) -> FluxGraph:
-    """Link cells across facets, with weights ``m_i m_j / (m_i + m_j)`` over the facets a cell has.
+class FacetGraph:
+    """Links cells across facets, with weights ``m_i m_j / (m_i + m_j)`` over the facets a cell has.
 
     The row sums are the cells' masses, as for a mass matrix, and a dry cell has no links.
+    Every method is collective.
     """
-    dim = mesh.topology.dim
-    incidence = _incidence(mesh, dim - 1, cells, masses)
-    totals = multiply(incidence, np.ones(len(cells)), transpose=True)
-    totals *= mesh.ufl_cell().num_facets
-    inverse = ratio(np.ones(len(totals)), totals)
-    return FluxGraph(mesh.comm, _gram(incidence, inverse), dim)
+
+    def __init__(self, mesh: meshes.Mesh, cells: np.ndarray, masses: Floats) -> None:
+        self._mesh, self._cells = mesh, cells
+        self._facets = len(basix.topology(mesh.basix_cell())[-2])
+        rows, sharing = self._rows(masses)
+        self.graph = graph = FluxGraph(lasting(mesh.comm), rows, mesh.topology.dim)
+        links, inner_facets, branching = graph.exchange.sum(
+            len(graph.columns) - graph.size, (sharing == 2).sum(), (sharing > 2).sum()
+        )
+        # Then each link stands for one facet, and its weight follows from its two ends.
+        self._in_pairs = links == 2 * inner_facets and not branching
+
+    def _rows(self, masses: Floats) -> tuple[Csr, Floats]:
+        """The matrix, and how many cells share each owned facet."""
+        incidence = _incidence(self._mesh, self._mesh.topology.dim - 1, self._cells)
+        sharing = multiply(incidence, np.ones(len(masses)), transpose=True)
+        totals = self._facets * multiply(incidence, masses, transpose=True)
+        with as_vectors(incidence.comm, masses) as (vector,):
+            incidence.diagonalScale(vector)
+        return _gram(incidence, ratio(np.ones(len(totals)), totals)), sharing
+
+    def reweigh(self, masses: Floats) -> bool:
+        """As for `FluxGraph`, from the cells' masses."""
+        graph = self.graph
+        if not self._in_pairs:
+            return graph.reweigh(self._rows(masses)[0][2])
+        entries, ghosted = np.empty(len(graph.weights)), graph.exchange.ghosted(masses)
+        graph.lib.link_cells(graph.struct, pointer(ghosted), self._facets, pointer(entries))
+        return graph.reweigh(entries)
 
 
 def vertex_graph(mesh: meshes.Mesh, cells: np.ndarray) -> FluxGraph:
     """Link the cells that share a vertex: the neighbourhoods of local bounds."""
-    incidence = _incidence(mesh, 0, cells, np.ones(len(cells)))
-    return FluxGraph(mesh.comm, _gram(incidence), mesh.topology.dim)
+    return FluxGraph(lasting(mesh.comm), _gram(_incidence(mesh, 0, cells)), mesh.topology.dim)

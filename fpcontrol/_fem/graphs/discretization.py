@@ -2,88 +2,134 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx import jit
+from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._fem.component import Component
+from fpcontrol._fem.expressions import changeable_inputs, values_of
 from fpcontrol._fem.graphs import cells
 from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.mass_form import mass_form
+from fpcontrol._fem.graphs.facets import BoundaryCells
+from fpcontrol._fem.graphs.mass_form import as_weight
+from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
+from fpcontrol._kernels import loader
+from fpcontrol._log import Log
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.exchange import Exchange
+
+# Masses that differ by less than this share are those of one weight.
+_SAME_MASS = 1e-12
 
 
 class Discretization:
     """Builds and owns the graphs of a space. Every method is collective.
 
     Attributes:
+        component: The first field. Its space orders the dofs of all.
         graphs: Its graphs.
+        graph: That of the nodes.
         cell_nodes: For DG, the nodes of each cell, in the order of the cell graphs.
         dof_exchange: The halo of the space's own dofs.
+        log: For the warnings of all that is built on this.
     """
 
-    def __init__(self, V: fem.FunctionSpace, weight: Any, periodic: Wrap | None) -> None:
-        self.component = component = Component(V)
-        space = component.space
-        form = mass_form(space, weight)
-        self._mass = fem.form(form)
-        self._negative_weight = None
-        if weight is not None:
-            # A mass matrix sees the weight at about these points.
-            dx = ufl.dx(space.mesh, degree=ufl.algorithms.estimate_total_polynomial_degree(form))
-            weight = ufl.as_ufl(weight) + fem.Constant(space.mesh, 0.0)
-            unusable = ufl.conditional(ufl.And(weight >= 0, weight < 1e300), 0.0, 1.0)
-            self._negative_weight = fem.form(unusable * dx)
+    def __init__(self, component: Component, weight: Any, periodic: Wrap | None) -> None:
+        self.component = component
+        space, comm = component.space, component.comm
+        # In parallel, petsc4py frees what dropped steps owned only when asked on all ranks.
+        PETSc.garbage_cleanup(comm)
+        self._lib = loader.load(comm, [jit.get_options()["cache_dir"]])
+        self.log = Log(comm)
         self.basis = Basis(space, periodic)
+        self._mass = MassMatrix(space, weight, self.basis)
+        weight = as_weight(weight, space.mesh) if isinstance(weight, ufl.core.expr.Expr) else None
+        self._weight_inputs = [] if weight is None else changeable_inputs(weight)
+        self._checksums = self._take_checksums()
+
         self.cell_nodes: np.ndarray | None = None
-        if component.element.discontinuous:
-            dofs = space.dofmap.list[: component.size // component.element.dim]
-            self._cells = np.argsort(dofs[:, 0])
-            self.cell_nodes = dofs[self._cells].astype(np.int32)
+        self._facets: cells.FacetGraph | None = None
         self._vertex_graph: FluxGraph | None = None
         self._cell_of_node = np.empty(0, np.intp)
-        self.graphs = self._assemble()
-        index_map = space.dofmap.index_map
-        self.dof_exchange = Exchange(component.comm, component.size, index_map.ghosts)
-
-    def _assemble(self) -> Graphs:
-        mesh = self.component.space.mesh
-        if self._negative_weight is not None:
-            found = fem.assemble_scalar(self._negative_weight) > 0
-            if mesh.comm.allreduce(found, MPI.LOR):
-                raise ValueError("The weight is negative, infinite or NaN in part of the mesh.")
+        self._boundary: BoundaryCells | None = None
+        discontinuous = component.element.discontinuous
         with phase("FPBuildGraph"):
-            matrix = assemble_matrix(self._mass)
-            matrix.assemble()
-            matrix = self.basis.restrict_matrix(matrix)
-            if self.cell_nodes is None:
-                graph = FluxGraph(mesh.comm, matrix, mesh.topology.dim)
-                return Graphs(graph, graph)
-            inside = FluxGraph(mesh.comm, matrix, 0)
-            masses = inside.unit * inside.mass[self.cell_nodes].sum(axis=1)
-            across = cells.facet_graph(mesh, self._cells, masses)
-            if self.component.element.degree > 0:
-                return Graphs(inside, across, self.cell_nodes)
-            inside.destroy()
-            return Graphs(across, across)
+            dimension = 0 if discontinuous else space.mesh.topology.dim
+            self._assembled = FluxGraph(comm, self._mass.rows(), dimension)
+            self.graphs = Graphs(self._assembled, self._assembled)
+            if discontinuous:
+                dofs = space.dofmap.list[: component.size // component.element.dim]
+                self._cells = np.argsort(dofs[:, 0])
+                self.cell_nodes = dofs[self._cells].astype(np.int32)
+                self._facets = cells.FacetGraph(space.mesh, self._cells, self._cell_masses())
+                self.graphs = self._with_cells(self._facets.graph)
+        self.graph = self.graphs.nodes
+        self._unjoined = self._mass.unjoined
+        self.dof_exchange = Exchange(comm, component.size, space.dofmap.index_map.ghosts)
+        self._warn_of_negative_masses()
 
-    @property
-    def graph(self) -> FluxGraph:
-        """The graph of the nodes."""
-        return self.graphs.nodes
+    def _with_cells(self, across: FluxGraph) -> Graphs:
+        if self.component.element.degree > 0:
+            return Graphs(self._assembled, across, self.cell_nodes)
+        return Graphs(across, across)
 
-    def reassemble(self) -> None:
-        """Build the graphs for the weight as it is now. If that fails, the old ones stay."""
-        old, self.graphs = self.graphs, self._assemble()
-        old.destroy()
+    def _cell_masses(self) -> Floats:
+        assert self.cell_nodes is not None
+        masses = self._assembled.mass.take(self.cell_nodes)
+        return self._assembled.unit * np.einsum("ij->i", masses)
+
+    def reweigh(self) -> bool:
+        """Follow the weight and the mesh. Returns whether links came or went.
+
+        If the weight is refused, the graphs stay as they are.
+        """
+        with phase("FPBuildGraph"):
+            relinked = self._assembled.reweigh(self._mass.entries())
+            if self._facets is not None:
+                relinked |= self._facets.reweigh(self._cell_masses())
+        self._checksums, self._unjoined = self._take_checksums(), self._mass.unjoined
+        self._warn_of_negative_masses()
+        return relinked
+
+    def _warn_of_negative_masses(self) -> None:
+        if self._assembled.any_negative:
+            self.log.warn_once(
+                "negative mass",
+                "The quadrature rule of `weight * u * dx` has a negative weight, and gives some "
+                "nodes a negative mass. They count as dry, so that integral is not kept exactly. "
+                "Interpolate the weight into a DG0 Function.",
+            )
+
+    def _take_checksums(self) -> list[int]:
+        arrays = [self.component.space.mesh.geometry.x, *map(values_of, self._weight_inputs)]
+        return [self._lib.checksum(array.size, loader.pointer(array)) for array in arrays]
+
+    def mesh_has_moved(self) -> bool:
+        """Whether the graphs are those of other coordinates. Also warns of a changed weight."""
+        now, then = self._take_checksums(), self._checksums
+        moved, changed = self.graph.exchange.max(now[0] != then[0], now[1:] != then[1:])
+        if changed and not moved and not self.log.has_warned("weight"):
+            self._checksums = now
+            # The change may lie in a component that the weight does not use.
+            graph = self._assembled
+            masses = np.add.reduceat(self._mass.entries(), graph.indptr[:-1]).clip(min=0.0)
+            same = np.allclose(masses, graph.unit * graph.mass, rtol=_SAME_MASS, atol=0)
+            if graph.exchange.any(not same):
+                self.log.warn_once(
+                    "weight",
+                    "The weight has changed, but the step conserves mass with the one that it "
+                    "read last. Call step.update_weight() after each change.",
+                )
+        return bool(moved)
+
+    def join_seam(self, dofs: Floats) -> Floats:
+        """As for `Basis`."""
+        return self.basis.join_seam(dofs, self.graph, self._unjoined)
 
     def prepare_neighbours(self) -> None:
         """Build the graph that only the local bounds of a DG field need."""
@@ -102,8 +148,17 @@ class Discretization:
         low, high = self._vertex_graph.range_around_groups(self.cell_nodes, values)
         return low.take(self._cell_of_node), high.take(self._cell_of_node)
 
+    def boundary_cells(self) -> BoundaryCells:
+        """The cells at the boundary, which only an inflow needs."""
+        space = self.component.space
+        self._boundary = self._boundary or BoundaryCells(
+            space, self.basis, self.graph, self.dof_exchange
+        )
+        return self._boundary
+
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        for item in (self.graphs, self._vertex_graph, self.basis, self.dof_exchange):
-            if item is not None:
+        optional = self._vertex_graph, self._boundary
+        for item in (self.graphs, self._assembled, self.basis, self.dof_exchange, *optional):
+            if item:
                 item.destroy()

@@ -1,6 +1,7 @@
 """Periodicity: dofs that a map of coordinates sends to one another are a single node."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -9,27 +10,45 @@ from dolfinx import fem, geometry
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
+from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
 from fpcontrol.errors import raise_together
 
 Wrap = Callable[[Floats], Floats]
+# Nodes that lie closer than this share of the least spacing are taken to be one.
+_LARGEST_MISMATCH = 1e-3
 
 
-def identify(space: fem.FunctionSpace, wrap: Wrap) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """The matrices that copy nodes to all their dofs, and that pick one dof for each node."""
+class Seam(NamedTuple):
+    """The dofs that are one node.
+
+    Attributes:
+        copy: The matrix that copies nodes to all their dofs.
+        pick: The one that picks one dof for each node.
+        mismatch: How far two such dofs miss each other at most, in units of the least spacing.
+    """
+
+    copy: PETSc.Mat
+    pick: PETSc.Mat
+    mismatch: float
+
+
+def identify(space: fem.FunctionSpace, wrap: Wrap) -> Seam:
+    """The seam that a map of coordinates makes. Collective."""
     element = space.ufl_element().basix_element
     if element.discontinuous or not element.interpolation_is_identity:
         raise ValueError("periodic needs a continuous element whose dofs are point values.")
-    comm, dofs = space.mesh.comm, space.dofmap.index_map
+    comm, dofs = lasting(space.mesh.comm), space.dofmap.index_map
     points = space.tabulate_dof_coordinates()
     owned = points[: dofs.size_local]
-    tolerance = 1e-3 * _shortest_spacing(space, points)
+    spacing = _shortest_spacing(space, points)
+    tolerance = _LARGEST_MISMATCH * spacing
     images = _images(comm, wrap, owned)
     is_copy = np.abs(images - owned).max(axis=1) > tolerance
     if not comm.allreduce(is_copy.any(), MPI.LOR):
         raise ValueError("periodic moves no node: it must map one side of the mesh to the other.")
-    originals = _find_dofs(space, points, images[is_copy], tolerance)
+    originals, gap = _find_dofs(space, points, images[is_copy], tolerance)
 
     count = int((~is_copy).sum())
     number = np.zeros(dofs.size_local + len(originals))
@@ -43,9 +62,10 @@ def identify(space: fem.FunctionSpace, wrap: Wrap) -> tuple[PETSc.Mat, PETSc.Mat
     node = number[: dofs.size_local]
     node[is_copy] = number[dofs.size_local :]
     kept = global_indices(dofs, np.flatnonzero(~is_copy))
-    return (
+    return Seam(
         matrix_from_rows(comm, node[:, None], 1.0, count),
         matrix_from_rows(comm, kept[:, None], 1.0, dofs.size_local),
+        gap / spacing,
     )
 
 
@@ -74,8 +94,8 @@ def _images(comm: MPI.Comm, wrap: Wrap, points: Floats) -> Floats:
 
 def _find_dofs(
     space: fem.FunctionSpace, points: Floats, wanted: Floats, tolerance: float
-) -> np.ndarray:
-    """The global dof at each wanted point, from the rank whose cell holds that point."""
+) -> tuple[np.ndarray, float]:
+    """The global dof at each wanted point, and the largest gap between the two."""
     comm = space.mesh.comm
     found = geometry.determine_point_ownership(space.mesh, np.ascontiguousarray(wanted), tolerance)
     candidates = space.dofmap.list[found.dest_cells]
@@ -86,11 +106,12 @@ def _find_dofs(
     matches = np.full((len(wanted), 4), np.inf)
     for rank, reply in enumerate(comm.alltoall([answers[askers == r] for r in range(comm.size)])):
         matches[owners == rank] = reply
-    missed, error = wanted[~(np.linalg.norm(matches[:, 1:] - wanted, axis=1) <= tolerance)], None
+    gaps = np.linalg.norm(matches[:, 1:] - wanted, axis=1)
+    missed, error = wanted[~(gaps <= tolerance)], None
     if len(missed):
         error = ValueError(
             f"periodic maps a node to {missed[0]}, where the mesh has none. "
             "The nodes on opposite sides must match."
         )
     raise_together(comm, error)
-    return matches[:, 0].astype(np.int64)
+    return matches[:, 0].astype(np.int64), comm.allreduce(gaps.max(initial=0.0), MPI.MAX)

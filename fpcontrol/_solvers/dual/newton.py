@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, Indices
+from fpcontrol._arrays import Floats, Indices, Sides
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.callbacks import Context
 from fpcontrol._petsc.events import phase
@@ -27,6 +27,8 @@ from fpcontrol._solvers.tao import set_python_type
 _SWEEPS = 4
 # While sides still change, a linear solve need only reduce its error by this factor.
 _LOOSE_SOLVE = 1e-2
+# As a preconditioner it takes about one cycle of multigrid.
+_ROUGH_SOLVE = 0.3
 # Below this relative error the next step will probably have the right sides.
 _NEARLY_SETTLED = 0.1
 # The first solve is accurate if more than this share of recent first steps had the right sides.
@@ -178,13 +180,28 @@ class DualNewton(Algorithm):
     def flux(self) -> float:
         return self._state.flux()
 
-    def rebind(self, graph: FluxGraph) -> None:
-        potential = self.potential()
-        self.destroy()
-        self.graph, self._state = graph, DualState(graph)
-        self._linear = BlockSolver(graph, self.options)
-        self._solution = PETSc.Vec().createWithArray(self._state.owned_potential, comm=graph.comm)
-        self._state.assign(np.where(graph.degree > 0, potential, 0.0))
+    def sides(self) -> Sides:
+        return np.sign(self._state.owned_potential).astype(np.int8)
+
+    def active(self) -> tuple[Indices, Sides]:
+        """The nodes of the last linear solve, and their sides. Each piece has a free node."""
+        nodes = self._state.active()[0]
+        return nodes, self._state.side[nodes]
+
+    def precondition(self, tao: PETSc.TAO, nodes: Indices, masses: Floats) -> Floats:
+        """Roughly the potential on these nodes that brings them these masses."""
+        with self.options.applied():
+            self._linear.select(tao.getKSP(), nodes)
+            return self._linear.solve(tao.getKSP(), masses, _ROUGH_SOLVE, 0.0, direct=True)[0]
+
+    def start_from(self, potential: Floats) -> None:
+        """Let the next solve start from this potential."""
+        self._state.assign(potential)
+
+    def reweigh(self, relinked: bool) -> None:
+        self._linear.reweigh(relinked)
+        if relinked:
+            self._state.assign(np.where(self.graph.degree > 0, self._state.owned_potential, 0.0))
 
     def destroy(self) -> None:
         self._linear.destroy()

@@ -34,14 +34,24 @@ class BlockSolver:
         self._shift: Floats | None = None
         self._size = self._covered = self._lost = 0.0
         self._own_ksp = not options.any_under("ksp_", "pc_")
+        self._current = True
         self.iterations = 0
+
+    def reweigh(self, relinked: bool) -> None:
+        """Follow a change of the weights. The preconditioner stays for as long as it pays."""
+        self._current = False
+        if relinked:
+            self.preconditioner.destroy()
+        else:
+            self.preconditioner.reweigh()
 
     def select(self, ksp: PETSc.KSP, nodes: Indices, shift: Floats | None = None) -> None:
         """Make ``L`` on these nodes, plus a diagonal ``shift``, the operator. Collective."""
         if shift is not None or self._shift is not None:
             self.preconditioner.destroy()
-        elif not self._graph.exchange.any(not np.array_equal(nodes, self._nodes)):
+        elif self._current and not self._graph.exchange.any(not np.array_equal(nodes, self._nodes)):
             return
+        self._current = True
         ksp.reset()
         self._forget_matrix()
         self._nodes, self._shift = nodes, shift

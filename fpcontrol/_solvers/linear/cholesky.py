@@ -83,6 +83,10 @@ class UpdatedCholesky:
             self._lib.switch_sides(self._graph.struct, self._factor, *arguments)
         return int(np.count_nonzero(wanted))
 
+    def outdate(self) -> None:
+        """Let the next `follow` factorize anew, with the weights that the graph has then."""
+        self._changes = _CHANGES_PER_FACTORIZATION + 1
+
     def solve(self, rhs: Floats) -> Floats:
         """The solution on the covered nodes, and zero on the others."""
         solution = np.zeros(len(rhs))

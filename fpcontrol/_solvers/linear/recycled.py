@@ -57,6 +57,12 @@ class RecycledPreconditioner:
         self.fresh = self.direct and all_covered == size
         return size, all_covered
 
+    def reweigh(self) -> None:
+        """Note that the weights have changed. A factor keeps its order, and multigrid all."""
+        self.fresh = False
+        if isinstance(self.inner, UpdatedCholesky):
+            self.inner.outdate()
+
     def rebuild(self, nodes: Indices, size: float, matrix: PETSc.Mat, shift: Floats | None) -> None:
         """Set up the inner solve for the current block. Collective."""
         self.destroy()

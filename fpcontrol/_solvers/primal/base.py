@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, Indices
+from fpcontrol._arrays import Floats, Indices, Sides
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
@@ -16,6 +16,7 @@ from fpcontrol._solvers.primal.dai_fletcher import project
 from fpcontrol._solvers.primal.objectives import Quadratic
 
 ObjectiveFactory = Callable[[FluxGraph, Options], Quadratic]
+_ON_THE_BOUND = 1e-12
 
 
 class PrimalAlgorithm(Algorithm):
@@ -115,9 +116,15 @@ class PrimalAlgorithm(Algorithm):
         potential = self.objective.neumann.solve(self.graph.mass * self.x, ROUGH)
         return self.scale * self.graph.flux(potential)
 
-    def rebind(self, graph: FluxGraph) -> None:
+    def sides(self) -> Sides:
+        # An inexact optimum may stop just short of a bound that holds it.
+        near = _ON_THE_BOUND * self.graph.exchange.largest(self.x)
+        low, high = self.x <= self.lower + near, self.x >= self.upper - near
+        return np.where(self._solving, np.select([low, high], [1, -1]), 0).astype(np.int8)
+
+    def reweigh(self, relinked: bool) -> None:
         self.objective.destroy()
-        self.graph, self.objective = graph, self._make_objective(graph, self.options)
+        self.objective = self._make_objective(self.graph, self.options)
 
     def destroy(self) -> None:
         self.objective.destroy()

@@ -220,8 +220,8 @@ class TaoBox(PrimalAlgorithm):
             # TAO's own test is absolute.
             tao.setConvergedReason(Reason.CONTINUE_ITERATING)
 
-    def rebind(self, graph: FluxGraph) -> None:
-        super().rebind(graph)
+    def reweigh(self, relinked: bool) -> None:
+        super().reweigh(relinked)
         renewed = self.objective.inverse_hessian()
         renewed.copy(self._preconditioner)
         renewed.getDiagonal(self._unpinned_diagonal)

@@ -3,39 +3,12 @@
    Signs are noise in the band, so the loops avoid branches on them: a list is built by storing
    every candidate and advancing past those that belong. Lists therefore have one spare entry. */
 #include "_solvers/sweep/band.h"
-#include "_kernels/inline.h"
+#include "_solvers/sweep/team.h"
+#include "_solvers/sweep/band_inline.h"
 
 #define UNREACHED INT32_MAX
 /* The levels that one call may cover; _BLOCK in Python. */
 #define BLOCK 64
-#define BAND(i) for (int32_t k_ = 0, i; k_ < b->band_size && (i = b->band[k_], 1); k_++)
-#define REGION(i) for (int32_t k_ = 0, i; k_ < b->region_size && (i = b->region[k_], 1); k_++)
-
-/* Stores cannot alias a local copy, so its members stay in registers. */
-#define LOCAL_COPY                      \
-  const Graph graph = *band->graph, *g = &graph; \
-  Band copy = *band, *b = &copy;        \
-  copy.graph = g
-
-/* The least and the most mass that a node may gain. */
-static inline double least(const Band *b, int32_t i) {
-  return b->graph->mass[i] * (b->box.lower[i] - b->box.target[i]);
-}
-
-static inline double most(const Band *b, int32_t i) {
-  return b->graph->mass[i] * (b->box.upper[i] - b->box.target[i]);
-}
-
-static inline double negligible(const Band *b, int32_t i) {
-  return b->graph->mass[i] * b->floor[b->graph->piece[i]];
-}
-
-/* The mass beyond the upper bound (sign 1) or the lower one (-1), or the worse of the two (0).
-   A negative excess is room. */
-static inline double excess(const Band *b, int32_t sign, int32_t i) {
-  double over = b->received[i] - most(b, i), under = least(b, i) - b->received[i];
-  return sign > 0 ? over : sign < 0 ? under : larger(over, under);
-}
 
 void largest_by_piece(const Graph *g, const Box *box, double *largest) {
   for (int32_t i = 0; i < g->size; i++) {
@@ -93,7 +66,7 @@ static void adopt_potentials(Band *band) {
 }
 
 /* Set the masses that the potential moves, and clear it. */
-static void apply_potentials(Band *band) {
+void apply_potentials(Band *band) {
   LOCAL_COPY;
   double *p = b->potential, flux = 0;
   BAND(i) {
@@ -122,7 +95,6 @@ void relax_band(Band *band, int32_t sweeps) {
     }
     adopt_potentials(band);
   }
-  apply_potentials(band);
 }
 
 /* Over the owned nodes: out = {largest excess that matters below the bounds, and above them,
@@ -267,8 +239,9 @@ void survey_levels(const Band *b, int32_t sign, int32_t to, double *out) {
 }
 
 /* From level `to` down to the one above `from`, each node takes in what the level above has sent,
-   and sends its excess one level down. The potential holds what it sends over a unit of weight. */
-void pour(Band *band, int32_t sign, int32_t from, int32_t to) {
+   and sends its excess one level down. The potential holds what it sends over a unit of weight.
+   Unless the team is null, its other fields send as much back. */
+void pour(Band *band, int32_t sign, int32_t from, int32_t to, const Team *team) {
   LOCAL_COPY;
   int32_t ends[BLOCK];
   const int32_t *level = b->level;
@@ -294,6 +267,7 @@ void pour(Band *band, int32_t sign, int32_t from, int32_t to) {
       if (i < b->owned) flux += fabs(rest);
     }
     for (int32_t k = start; k < end; k++) sent[b->order[k]] = b->steps[k];
+    if (team) send_back(team, band, b->order + start, end - start);
   }
   band->flux += flux;
 }

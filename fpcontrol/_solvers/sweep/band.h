@@ -1,3 +1,4 @@
+#pragma once
 #include "_kernels/types.h"
 
 /* One field. The graph and the box include the overlap, which follows the owned nodes. */
@@ -18,10 +19,18 @@ typedef struct {
   double flux;          /* this rank's share of the sum of |flux| */
 } Band;
 
+/* Fields whose sum must stay as it is at every node. */
+typedef struct {
+  int32_t count, slack;  /* slack: the one that moves at no cost, or -1 */
+  Band **bands;
+  double *shares;        /* room for twice `count` numbers */
+} Team;
+
 void largest_by_piece(const Graph *g, const Box *box, double *largest);
 void open_band(Band *b);
 void list_band(Band *b);
 void relax_band(Band *b, int32_t sweeps);
+void apply_potentials(Band *b);
 void measure_band(const Band *b, double *out);
 int32_t band_values(const Band *b, int32_t *nodes, double *values);
 
@@ -30,5 +39,5 @@ void seed_around_excess(Band *b, int32_t sign, double need, int32_t reach, int32
 void adopt_overlap(Band *b);
 void spread_levels(Band *b, int32_t from, int32_t to);
 void survey_levels(const Band *b, int32_t sign, int32_t to, double *out);
-void pour(Band *b, int32_t sign, int32_t from, int32_t to);
+void pour(Band *b, int32_t sign, int32_t from, int32_t to, const Team *team);
 void clear_region(Band *b);

@@ -21,7 +21,7 @@ class Band:
     def __init__(self, graph: FluxGraph, overlap: Overlap) -> None:
         self._graph, size = graph, overlap.size
         self.received = np.zeros(size)
-        self._arrays = {
+        self._arrays: dict[str, np.ndarray] = {
             "received": self.received,
             "potential": np.zeros(size),
             "in_band": np.zeros(size + 8, np.uint8),

@@ -30,7 +30,8 @@ class Moves:
         self.overlap = Overlap(graph, _LAYERS[graph.dimension])
         self.bands = [Band(graph, self.overlap) for _ in range(fields)]
         self._busy: list[Band] = []
-        self._valid = self._layers
+        self._team = ffi.NULL
+        self._valid: float = self._layers
 
     def start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
         """Take up problems, in which violations up to each piece's floor do not matter."""
@@ -61,6 +62,11 @@ class Moves:
         self._valid -= sweeps
         for band in self._busy:
             self._lib.relax_band(band.struct, sweeps)
+        self._apply_potentials()
+
+    def _apply_potentials(self) -> None:
+        for band in self._busy:
+            self._lib.apply_potentials(band.struct)
 
     def measure(self, stranded: Sequence[float]) -> list[list[float]]:
         """For each field what `measure_band` finds, and the largest of the ranks' ``stranded``."""
@@ -119,7 +125,7 @@ class Moves:
         while level:
             reached = level - self._spend(level)
             for band, sign in signs.items():
-                self._lib.pour(band.struct, sign, reached, level)
+                self._lib.pour(band.struct, sign, reached, level, self._team)
             level = reached
         for band in signs:
             self._lib.clear_region(band.struct)

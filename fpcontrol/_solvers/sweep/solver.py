@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, Indices, ratio
+from fpcontrol._arrays import Floats, Indices, Sides, ratio
 from fpcontrol._graph.box import largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
@@ -25,10 +25,11 @@ from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 from fpcontrol._solvers.sweep.drain import Drain
 from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.tao import Reason, create_tao, set_python_type, show_iterate, solve
+from fpcontrol.errors import NotDifferentiableError
 
 # A violation below this share of the largest is clipped, and its mass pooled. At 1e-7 a haze of
 # 1e-9 reaches the far field.
-_DUST = 1e-9
+DUST = 1e-9
 # With two, such a haze remains too. Accuracy gains nothing from more.
 _SWEEPS = 3
 # Newton's tolerance after a hand-over, at which the result no longer depends on the ranks.
@@ -44,10 +45,11 @@ class Sweep(Solver):
     """
 
     leaves_dust = True
+    _moves_type = Moves
 
     def __init__(self, graph: FluxGraph, fields: int, options: Options, rtol: float) -> None:
         self._graph, self._options, self._rtol = graph, options, rtol
-        self._moves = Moves(graph, fields)
+        self._moves = self._moves_type(graph, fields)
         received = self._moves.bands[0].received[: graph.size]
         self._solution = PETSc.Vec().createWithArray(received, comm=graph.comm)
         self._tao = create_tao(graph.comm, options, rtol, self._configure)
@@ -56,7 +58,7 @@ class Sweep(Solver):
         # By field: the share of its violation that is left, and what Newton took over.
         self._left: dict[int, float] = {}
         self._handed_over: dict[int, Problem] = {}
-        self._newton: FieldByField | None = None
+        self._newton: Solver | None = None
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
         set_python_type(tao, self._run)
@@ -97,13 +99,13 @@ class Sweep(Solver):
         """For each field and piece, the violation that is too small to be worth a path."""
         graph, problems = self._graph, self._problems.values()
         if not graph.pieces.several:
-            return [np.array([_DUST * problem.violation]) for problem in problems]
+            return [np.array([DUST * problem.violation]) for problem in problems]
         # The overlap may name a piece on a rank that has none.
         largest = [np.zeros(graph.pieces.count + 1) for _ in problems]
         for problem, by_piece in zip(problems, largest, strict=True):
             graph.lib.largest_by_piece(graph.struct, problem.box.struct, pointer(by_piece))
         graph.pieces.reduce_each(largest, MPI.MAX)
-        return [_DUST * by_piece for by_piece in largest]
+        return [DUST * by_piece for by_piece in largest]
 
     def _stops(self, tao: PETSc.TAO, passes: int, violations: list[float]) -> bool:
         """Show an iterate to the monitors, and decide whether it is the last."""
@@ -125,18 +127,24 @@ class Sweep(Solver):
     def _hand_over(self, fields: list[int]) -> dict[int, Progress]:
         """Let Newton go on from where the drain stands, so that what is done stays local."""
         graph, problems = self._graph, [self._problems[field] for field in fields]
-        if self._newton is None:
-            newtons = [DualNewton(graph, self._options) for _ in self._moves.bands]
-            self._newton = FieldByField(newtons, min(self._rtol, _HAND_OVER_RTOL))
+        self._newton = self._newton or self._create_newton(min(self._rtol, _HAND_OVER_RTOL))
         boxes = [
             problem.box.with_target(problem.box.target + ratio(self._received(field), graph.mass))
             for field, problem in zip(fields, problems, strict=True)
         ]
         violations = largest_violations(graph, boxes)
         for field, problem, box, violation in zip(fields, problems, boxes, violations, strict=True):
-            if violation:
-                self._handed_over[field] = Problem(box, violation, problem.pieces_to_solve)
-        return self._newton.solve(self._handed_over)
+            self._handed_over[field] = Problem(box, violation, problem.pieces_to_solve)
+        self._handed_over = self._worth_solving(self._handed_over)
+        return self._newton.solve(self._handed_over) if self._handed_over else {}
+
+    def _create_newton(self, rtol: float) -> Solver:
+        return FieldByField(
+            [DualNewton(self._graph, self._options) for _ in self._moves.bands], rtol
+        )
+
+    def _worth_solving(self, problems: dict[int, Problem]) -> dict[int, Problem]:
+        return {field: problem for field, problem in problems.items() if problem.violation}
 
     def _received(self, field: int) -> Floats:
         return self._moves.bands[field].received[: self._graph.size]
@@ -165,11 +173,13 @@ class Sweep(Solver):
             flux += self._newton.flux(field)
         return flux
 
-    def rebind(self, graph: FluxGraph) -> None:
-        self._moves.overlap.destroy()
-        self._graph, self._moves = graph, Moves(graph, len(self._moves.bands))
+    def sides(self, field: int) -> Sides:
+        raise NotDifferentiableError("The sweep has no derivative. Use solver='newton'.")
+
+    def reweigh(self, relinked: bool) -> None:
+        self._moves.overlap.reweigh()
         if self._newton is not None:
-            self._newton.rebind(graph)
+            self._newton.reweigh(relinked)
 
     def destroy(self) -> None:
         for item in (self._tao, self._solution, self._moves.overlap, self._newton):

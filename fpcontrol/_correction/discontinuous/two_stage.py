@@ -8,8 +8,9 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import Correction, Corrector, Task
-from fpcontrol._correction.cells import Cells
 from fpcontrol._correction.changes import Draft, summarize
+from fpcontrol._correction.discontinuous.cells import Cells
+from fpcontrol._correction.total.stack import with_implied_bounds
 from fpcontrol._graph.box import Box, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
@@ -23,7 +24,8 @@ class TwoStageCorrector(Corrector):
         graphs: Graphs with ``members``.
         across: The corrector on the graph of the cells.
         inside: Makes the corrector on the graph of the nodes, in which each cell is a piece.
-        optimal: Whether to find each cell's optimum, or to level it at less cost.
+        level: Whether to level each cell instead, which costs less, where that suffices.
+        coupled: Whether the last task is that of the fields' sum.
     """
 
     def __init__(
@@ -31,11 +33,13 @@ class TwoStageCorrector(Corrector):
         graphs: Graphs,
         across: Corrector,
         inside: Callable[[FluxGraph], Corrector],
-        optimal: bool,
+        level: bool,
+        coupled: bool,
     ) -> None:
         self._graphs, self._cells, self._across = graphs, Cells(graphs), across
-        self._create_inside, self._optimal = inside, optimal
-        self._inside = inside(graphs.nodes) if optimal else None
+        self._create_inside, self._level = inside, level
+        self._coupled = coupled
+        self._inside = None if level else inside(graphs.nodes)
 
     @property
     def tao(self) -> PETSc.TAO:
@@ -46,23 +50,25 @@ class TwoStageCorrector(Corrector):
         firsts = self._across.correct(of_means)
         shifts = [
             first.applied_to(means.box.target) - means.box.target
-            for means, first in zip(of_means, firsts, strict=True)
+            for means, first in zip(of_means, firsts, strict=False)
         ]
-        if self._optimal or any(first.report.remaining_violation for first in firsts):
+        if not self._level or any(first.report.remaining_violation for first in firsts):
             drafts = self._optimize_cells(tasks, shifts, firsts)
         else:
             drafts = list(map(self._cells.level, (task.box for task in tasks), shifts))
         graph = self._graphs.nodes
-        for task, first, draft in zip(tasks, firsts, drafts, strict=True):
+        for task, first, draft in zip(tasks, firsts, drafts, strict=False):
             counts = {name: n + getattr(first.report, name) for name, n in draft.known.items()}
             draft.known = vars(first.report) | counts | {"max_violation": task.violation}
             draft.flux += first.flux / graph.unit / graph.comm.size
         return summarize(graph, drafts)
 
     def _tasks_for_means(self, tasks: Sequence[Task]) -> list[Task]:
-        boxes = [
-            Box(*map(self._cells.mean, (t.box.target, t.box.lower, t.box.upper))) for t in tasks
-        ]
+        boxes = [task.box for task in tasks]
+        if self._coupled:
+            # A mean must fit the range that all bounds together leave each node.
+            boxes = with_implied_bounds(self._graphs.nodes, boxes)
+        boxes = [Box(*map(self._cells.mean, (b.target, b.lower, b.upper))) for b in boxes]
         violations = largest_violations(self._graphs.across, boxes)
         return list(map(self._task_for_means, tasks, boxes, violations))
 
@@ -79,6 +85,8 @@ class TwoStageCorrector(Corrector):
         self, tasks: Sequence[Task], shifts: Sequence[Floats], firsts: Sequence[Correction]
     ) -> list[Draft]:
         self._inside = self._inside or self._create_inside(self._graphs.nodes)
+        if self._coupled:
+            shifts, firsts = [*shifts, np.sum(shifts, axis=0)], [*firsts, firsts[0]]
         boxes = [
             task.box.with_target(task.box.target + self._graphs.distribute(shift))
             for task, shift in zip(tasks, shifts, strict=True)
@@ -114,10 +122,9 @@ class TwoStageCorrector(Corrector):
     def iterate(self, field: int) -> Floats:
         raise ValueError("iterate() works inside a monitor, and not for DG from degree 1 on.")
 
-    def rebind(self, graphs: Graphs) -> None:
-        self._graphs, self._cells = graphs, Cells(graphs)
+    def reweigh(self, relinked: bool) -> None:
         for stage in self._stages():
-            stage.rebind(graphs)
+            stage.reweigh(relinked)
 
     def destroy(self) -> None:
         for stage in self._stages():

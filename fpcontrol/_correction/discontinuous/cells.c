@@ -1,5 +1,5 @@
 /* Work within each cell of a discontinuous field. */
-#include "_correction/cells.h"
+#include "_correction/discontinuous/cells.h"
 #include "_kernels/inline.h"
 
 /* Nodes without mass are left out, since their bounds may be infinite. */

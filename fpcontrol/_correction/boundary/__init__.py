@@ -1,0 +1,1 @@
+"""Dirichlet boundaries as reservoirs of mass."""

@@ -1,0 +1,1 @@
+"""Discontinuous fields: the cell means first, then each cell by itself."""

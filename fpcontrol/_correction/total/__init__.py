@@ -1,0 +1,1 @@
+"""Fields whose pointwise sum has bounds of its own."""

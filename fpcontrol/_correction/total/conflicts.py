@@ -1,0 +1,94 @@
+"""Nodes at which the fields' own bounds, or their Dirichlet values, decide about the sum."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, ratio
+from fpcontrol._correction.base import SOLVER_NOISE
+from fpcontrol._correction.boundary.reservoir import Pinned
+from fpcontrol._graph.box import Box
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol.errors import InfeasibleBoundsError, raise_together
+
+# Bounds may miss the total by this share of its size through round-off alone.
+_ROUND_OFF_GAP = 1e-14
+
+
+def resolve_conflicts(graph: FluxGraph, fields: list[Pinned], total: Box) -> list[Pinned]:
+    """Refuse a total that the bounds cannot meet. Collective.
+
+    Local bounds and boundary values carry a solver's noise, so they give way by that much.
+    """
+    over, under = fields[0].box.lower - total.upper, total.lower - fields[0].box.upper
+    for pinned in fields[1:]:
+        over += pinned.box.lower
+        under -= pinned.box.upper
+    if not (largest := max(graph.exchange.max(over.max(initial=0.0), under.max(initial=0.0)))):
+        return fields
+    size = graph.exchange.largest(np.abs([pinned.box.target for pinned in fields]).sum(axis=0))
+    if largest <= _ROUND_OFF_GAP * size:
+        return fields
+
+    nodes = np.flatnonzero(np.maximum(over, under) > _ROUND_OFF_GAP * size)
+    change = np.where(over[nodes] > 0, -over[nodes], under[nodes])
+    lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
+    outer = np.array([[bound[nodes] for bound in pinned.outer] for pinned in fields])
+    rooms = np.where(change < 0, lower - outer[:, 0], outer[:, 1] - upper).clip(0.0, size)
+    error = None
+    if (wrong := np.abs(change) > np.minimum(rooms.sum(axis=0), SOLVER_NOISE * size)).any():
+        k = np.argmax(wrong)
+        error = InfeasibleBoundsError(
+            "The bounds and boundary values cannot meet the total: at one node they allow sums "
+            f"from {lower[:, k].sum():.9g} to {upper[:, k].sum():.9g}, and total those from "
+            f"{total.lower[nodes[k]]:.9g} to {total.upper[nodes[k]]:.9g}."
+        )
+    raise_together(graph.comm, error)
+    # A field that rests on a global bound stays there.
+    inside = np.minimum(lower - outer[:, 0], outer[:, 1] - upper).clip(0.0, size)
+    rooms = np.where(inside.sum(axis=0) >= np.abs(change), inside, rooms)
+    moved = np.where(change < 0, lower, upper) + change * ratio(rooms, rooms.sum(axis=0)[None])
+    moved, held = np.clip(moved, outer[:, 0], outer[:, 1]), lower == upper
+    lower, upper = (
+        np.where(held | side, moved, b) for b, side in ((lower, change < 0), (upper, change > 0))
+    )
+    return [
+        _with_bounds(pinned, nodes, *rows)
+        for pinned, *rows in zip(fields, lower, upper, strict=True)
+    ]
+
+
+def open_together(
+    fields: Sequence[Pinned], chosen: dict[int, np.ndarray], total: Box
+) -> tuple[list[Pinned], dict[int, np.ndarray], Box]:
+    """Open a node for all fields if it opens for one, so that restoring it keeps the total.
+
+    A field without a condition there is held. If the sum is fixed, it must make way and opens too.
+    """
+    nodes = np.unique(np.concatenate(list(chosen.values())))
+    lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
+    values = np.clip(_rows(fields, "target", nodes), lower, upper)
+    sums = values.sum(axis=0)
+    change = np.clip(sums, total.lower[nodes], total.upper[nodes]) - sums
+    rooms = np.where(change < 0, values - lower, upper - values).clip(0.0, np.abs(change))
+    values = np.clip(values + change * ratio(rooms, rooms.sum(axis=0)[None]), lower, upper)
+
+    exact = total.lower[nodes] == total.upper[nodes]
+    opened = {k: nodes[exact | np.isin(nodes, pinned.fixed)] for k, pinned in enumerate(fields)}
+    lifted = Box(total.target, total.lower.copy(), total.upper.copy())
+    lifted.lower[nodes[~exact]], lifted.upper[nodes[~exact]] = -np.inf, np.inf
+    held = [
+        _with_bounds(pinned, nodes, row, row) for pinned, row in zip(fields, values, strict=True)
+    ]
+    return held, opened, lifted
+
+
+def _rows(fields: Sequence[Pinned], name: str, nodes: np.ndarray) -> Floats:
+    return np.array([getattr(pinned.box, name)[nodes] for pinned in fields])
+
+
+def _with_bounds(pinned: Pinned, nodes: np.ndarray, lower: Floats, upper: Floats) -> Pinned:
+    box = Box(pinned.box.target, pinned.box.lower.copy(), pinned.box.upper.copy())
+    box.lower[nodes], box.upper[nodes] = lower, upper
+    return replace(pinned, box=box)

@@ -1,0 +1,201 @@
+"""Corrections of fields whose sum has bounds, with every guarantee that no solver owns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import Flags, Floats, ratio
+from fpcontrol._correction.base import SOLVER_NOISE, Correction, Corrector, Task
+from fpcontrol._correction.changes import Draft, summarize
+from fpcontrol._correction.feasibility import measure_rooms
+from fpcontrol._correction.ledger import Ledger
+from fpcontrol._correction.total.budget import Budget
+from fpcontrol._correction.total.stack import Stack, Trader
+from fpcontrol._graph.box import Box, largest_violation, largest_violations
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._kernels.loader import pointers
+from fpcontrol._petsc.events import phase
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.base import Problem, Progress, Solver
+from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
+
+
+class TotalCorrector(Corrector):
+    """Fits the masses, hands a solver the fields that have room, and makes its values exact.
+
+    Without a solver, the last step alone does the work, which suits the cells of a DG field.
+    """
+
+    def __init__(
+        self, graph: FluxGraph, fields: int, solver: Solver | None, options: Options
+    ) -> None:
+        self._graph, self._solver = graph, solver
+        self._neumann = NeumannSolver(graph, options)
+        # The input with the bounds that must hold in the end, and what the solver gets.
+        self._given, self._work = Stack(graph, fields + 1), Stack(graph, fields + 1)
+        self._targets = np.zeros((fields + 1, graph.size))
+        self._ledgers = [Ledger(graph) for _ in range(2 * fields + 2)]
+        self._trader = Trader(graph, fields + 1)
+        self._corrections: list[Correction] = []
+
+    @property
+    def tao(self) -> PETSc.TAO:
+        assert self._solver is not None
+        return self._solver.tao
+
+    def forget(self) -> None:
+        self._corrections = []
+
+    def correct(self, tasks: Sequence[Task]) -> list[Correction]:
+        self.forget()
+        graph, given, policy = self._graph, self._given, tasks[0].policy
+        given.fill([task.box for task in tasks])
+        self._targets[:] = given.values
+        budget, widened = self._measure(), False
+        if policy != "keep-bounds" and graph.pieces.on_any_rank([budget.real.any()])[0]:
+            if policy == "raise":
+                budget.refuse(graph, self._targets)
+            budget, widened = self._widen(budget, tasks), True
+        giving, misfit = budget.figures(graph)
+
+        live = self._prepare(budget, any(giving))
+        progress = self._solve(live) if self._solver else {}
+        with phase("FPRepairMass"):
+            given.values[:] = self._work.values
+            given.project()
+            tier = 0 if self._solver else 1
+            self._trader.settle(given, self._targets, budget.gains, budget.sizes, tier)
+
+        drafts = []
+        for field, task in enumerate(tasks[:-1]):
+            relaxed = "mass" if giving[field] else "bounds" if widened else None
+            known = {"max_violation": task.violation, "total_misfit": misfit, "relaxed": relaxed}
+            size = graph.pieces.total(budget.sizes[:, field])
+            drafts.append(self._draft(field, task.box, size, known, progress))
+        self._corrections = summarize(graph, drafts)
+        if widened:
+            self._report_widening(tasks[-1].box)
+        return self._corrections
+
+    def _measure(self) -> Budget:
+        given, work, rows = self._given, self._work, len(self._targets)
+        work.values[:] = given.values
+        self._graph.lib.imply_bounds(given.struct, *pointers(work.lower, work.upper))
+        measure_rooms(self._graph, given.boxes + work.boxes, self._ledgers)
+        return Budget(self._ledgers[:rows], self._ledgers[rows:])
+
+    def _widen(self, budget: Budget, tasks: Sequence[Task]) -> Budget:
+        """Let the fields' bounds give way evenly until each mass fits, and then the total."""
+        graph, given, pieces = self._graph, self._given, self._graph.pieces
+        movable = np.ones(given.values.shape)
+        for field, task in enumerate(tasks[:-1]):
+            movable[field, task.fixed] = 0.0
+        movable[-1] = movable[:-1].max(axis=0)
+        for field, where in enumerate(movable):
+            volume = pieces.sum(graph.mass * where)
+            for bound, sign, room in (
+                (given.lower, -1, budget.above),
+                (given.upper, 1, budget.below),
+            ):
+                lack = np.where(budget.real, np.maximum(-room[:, field], 0.0), 0.0)
+                bound[field] += sign * ratio(lack, volume)[pieces.label] * where
+        return self._measure()
+
+    def _prepare(self, budget: Budget, shift: bool) -> Flags:
+        """Fill the solver's stack, and return where each field is live."""
+        graph, given, work, label = self._graph, self._given, self._work, self._graph.pieces.label
+        graph.lib.drop_implied(given.struct, *pointers(work.upper))
+        work.lower[:] = given.lower
+        if shift:
+            for field, values in enumerate(work.values[:-1]):
+                gain, size = budget.gains[:, field], budget.sizes[:, field]
+                evenly = ratio(np.where(size > 0, 0.0, gain), graph.pieces.masses)
+                values += ratio(gain, size)[label] * np.abs(values) + evenly[label]
+
+        sides, rooms = budget.holding()
+        live = sides == 0
+        held = graph.pieces.on_any_rank(list((~live).any(axis=0)))
+        for field in np.flatnonzero(held).tolist():
+            self._hold(field, sides[:, field], rooms[:, field])
+        work.meet_total(live, SOLVER_NOISE if self._solver and self._solver.leaves_dust else 0.0)
+        # With a fixed sum, a single field has no choice.
+        live &= (live.sum(axis=1) > 1)[:, None]
+        idle = ~live.T[:, label] if graph.pieces.several else ~live.T
+        if graph.any_dry:
+            idle = idle | (graph.mass == 0)
+        for field in np.flatnonzero(idle.any(axis=1)).tolist():
+            for bounds in (work.lower, work.upper):
+                np.copyto(bounds[field], work.values[field], where=idle[field])
+        return live
+
+    def _hold(self, field: int, sides: Floats, rooms: Floats) -> None:
+        """Put a field that has next to no room at its bound, plus its own shape scaled to fit."""
+        graph, box, values = self._graph, self._given.boxes[field], self._work.values[field]
+        label = graph.pieces.label if graph.pieces.several else slice(None)
+        side, room = sides[label], np.where(sides != 0, rooms, 0.0)
+        bound = np.where(side > 0, box.lower, np.where(side < 0, box.upper, values))
+        if graph.pieces.on_any_rank([room.any()])[0]:
+            shape = np.clip(values, box.lower, box.upper) - bound
+            scale = ratio(room, graph.pieces.sum(graph.mass * np.abs(shape)))
+            bound += scale[label] * shape
+        wet = graph.mass > 0 if graph.any_dry else True
+        np.copyto(values, bound, where=wet)
+        full = (side != 0) & (room[label] == 0) & wet
+        np.copyto(box.lower, bound, where=full)
+        np.copyto(box.upper, bound, where=full)
+
+    def _solve(self, live: Flags) -> dict[int, Progress]:
+        assert self._solver is not None
+        work, fields = self._work, np.flatnonzero(self._graph.pieces.on_any_rank(list(live.any(0))))
+        violations = largest_violations(self._graph, [work.boxes[field] for field in fields])
+        if not any(violations):
+            return {}
+        problems = {
+            int(field): Problem(work.boxes[field], violation, live[:, field].copy())
+            for field, violation in zip(fields, violations, strict=True)
+        }
+        progress = self._solver.solve(problems)
+        for field, (nodes, values) in [(field, self._solver.values(field)) for field in problems]:
+            work.values[field, nodes] = values
+        return progress
+
+    def _draft(
+        self, field: int, box: Box, size: float, known: dict[str, Any], made: dict[int, Progress]
+    ) -> Draft:
+        draft, values = Draft(box, size, known), self._given.values[field]
+        draft.set(np.arange(len(values), dtype=np.int32), values.copy())
+        if self._solver is not None and field in made:
+            draft.take_over(made[field], self._solver.flux(field), self.tao.getTolerances()[0])
+        return draft
+
+    def _report_widening(self, total: Box) -> None:
+        beyond = largest_violation(self._graph, total.with_target(self._given.values[:-1].sum(0)))
+        for correction in self._corrections:
+            remaining = max(correction.report.remaining_violation, beyond)
+            correction.report = replace(correction.report, remaining_violation=remaining)
+
+    def potential(self, field: int) -> Floats:
+        if not self._corrections:
+            return np.zeros(self._graph.size)
+        change = self._given.values[field] - self._targets[field]
+        return self._neumann.solve_scaled(self._graph.mass * change, ACCURATE)
+
+    def iterate(self, field: int) -> Floats:
+        raise ValueError("iterate() works inside a monitor, and not with a total.")
+
+    def reweigh(self, relinked: bool) -> None:
+        if self._solver is not None:
+            self._solver.reweigh(relinked)
+        if relinked:
+            self._ledgers = [Ledger(self._graph) for _ in self._ledgers]
+            self._trader = Trader(self._graph, len(self._targets))
+        self._neumann.destroy()
+        self.forget()
+
+    def destroy(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._neumann.destroy()

@@ -1,0 +1,216 @@
+/* Passes over several fields that sum to zero. */
+#include "_correction/total/stack.h"
+#include "_kernels/inline.h"
+
+#define AT(rows, k, i) (rows)[(int64_t)(k) * s->size + (i)]
+#define TIERS 3
+
+/* Minus the sum of the other rows. Nothing is subtracted, so infinite bounds need no care. */
+WIDE static void sum_of_others(const Stack *s, const double *rows, double *out) {
+  for (int32_t first = 0; first < s->size; first += WIDE_RUN) {
+    int32_t count = s->size - first < WIDE_RUN ? s->size - first : WIDE_RUN;
+    double before[WIDE_RUN] = {0}, after[WIDE_RUN] = {0};
+    for (int32_t k = 0; k < s->fields; k++)
+#pragma omp simd
+      for (int32_t i = 0; i < count; i++) {
+        AT(out, k, first + i) = before[i];
+        before[i] -= AT(rows, k, first + i);
+      }
+    for (int32_t k = s->fields - 1; k >= 0; k--)
+#pragma omp simd
+      for (int32_t i = 0; i < count; i++) {
+        AT(out, k, first + i) += after[i];
+        after[i] -= AT(rows, k, first + i);
+      }
+  }
+}
+
+/* The range that a field's own bounds and those of the others leave it. */
+WIDE void imply_bounds(const Stack *s, double *lower, double *upper) {
+  sum_of_others(s, s->upper, lower);
+  sum_of_others(s, s->lower, upper);
+  const double *own_lower = s->lower, *own_upper = s->upper;
+  int64_t count = (int64_t)s->fields * s->size;
+#pragma omp simd
+  for (int64_t e = 0; e < count; e++) {
+    lower[e] = clip(lower[e], own_lower[e], own_upper[e]);
+    upper[e] = clip(upper[e], lower[e], own_upper[e]);
+  }
+}
+
+/* The upper bounds without those that the other fields' lower bounds imply. */
+WIDE void drop_implied(const Stack *s, double *upper) {
+  sum_of_others(s, s->lower, upper);
+  const double *own = s->upper;
+  int64_t count = (int64_t)s->fields * s->size;
+  double noise = sum_noise(s->fields);
+#pragma omp simd
+  for (int64_t e = 0; e < count; e++)
+    upper[e] = upper[e] <= own[e] + noise * fabs(own[e]) ? INFINITY : own[e];
+}
+
+/* Set the slack where it is live, by piece and field. Elsewhere it stays, and the live fields make
+   up the difference: in equal parts, which moves no mass, or by their sizes if it is noise. */
+void meet_total(const Stack *s, const Graph *g, const uint8_t *live, double noise) {
+  int32_t last = s->fields - 1;
+  for (int32_t i = 0; i < s->size; i++) {
+    const uint8_t *is_live = live + (int64_t)g->piece[i] * s->fields;
+    double sum = 0, size = 0, count = 0;
+    for (int32_t k = 0; k < last; k++) {
+      sum += AT(s->values, k, i);
+      size += only_if(is_live[k], fabs(AT(s->values, k, i)));
+      count += is_live[k];
+    }
+    if (is_live[last]) AT(s->values, last, i) = -sum;
+    double gap = -sum - AT(s->values, last, i);
+    if (fabs(gap) <= sum_noise(last) * size || g->mass[i] == 0) continue;
+    int by_size = fabs(gap) <= noise * size;
+    for (int32_t k = 0; k < last; k++)
+      if (is_live[k]) AT(s->values, k, i) += gap * (by_size ? fabs(AT(s->values, k, i)) / size : 1 / count);
+  }
+}
+
+/* What field k offers to close a gap: first only if it lies between its bounds. */
+static inline double offer(const Stack *s, int32_t k, int32_t i, double gap, double size, int turn) {
+  double above = AT(s->values, k, i) - AT(s->lower, k, i), below = AT(s->upper, k, i) - AT(s->values, k, i);
+  double ahead = gap > 0 ? below : above, behind = gap > 0 ? above : below;
+  return smaller(ahead, turn ? fabs(gap) : smaller(behind, size));
+}
+
+/* Bring each node within all bounds, the slack's to round-off. */
+void project_nodes(const Stack *s) {
+  int32_t last = s->fields - 1;
+  for (int32_t i = 0; i < s->size; i++) {
+    for (int turn = 0; turn < 4; turn++) {
+      double sum = 0, size = 0, offers = 0;
+      for (int32_t k = 0; k < last; k++) {
+        double value = AT(s->values, k, i) = clip(AT(s->values, k, i), AT(s->lower, k, i), AT(s->upper, k, i));
+        sum += value, size += fabs(value);
+      }
+      AT(s->values, last, i) = clip(-sum, AT(s->lower, last, i), AT(s->upper, last, i));
+      double gap = -sum - AT(s->values, last, i);
+      if (fabs(gap) <= sum_noise(last) * size / 2 || turn == 3) break;
+      for (int32_t k = 0; k < last; k++) offers += offer(s, k, i, gap, size, turn);
+      for (int32_t k = 0; k < last; k++)
+        AT(s->values, k, i) += gap * (offer(s, k, i, gap, size, turn) / larger(offers, fabs(gap)));
+    }
+  }
+}
+
+/* By piece and field, the mass that the values have over the target. */
+WIDE void sum_gains(const Graph *g, const Stack *s, const double *target, Total *gains) {
+  for (int32_t first = 0, end; first < g->size; first = end) {
+    end = end_of_run(g, first);
+    for (int32_t k = 0; k < s->fields - 1; k++) {
+      double sum = 0;
+#pragma omp simd reduction(+ : sum)
+      for (int32_t i = first; i < end; i++) sum += g->mass[i] * (AT(s->values, k, i) - AT(target, k, i));
+      accumulate(gains + (int64_t)g->piece[first] * s->fields + k, sum);
+    }
+  }
+}
+
+/* How far a value may fall (sign -1) or rise. In tier 0, only as far as it has moved, and only if
+   it lies between its bounds; in tier 1 without the first limit; in tier 2 without either. */
+static inline double leeway(const Trade *t, int32_t k, int32_t i, int32_t sign, int32_t tier) {
+  const Stack *s = t->stack;
+  double value = AT(s->values, k, i), above = value - AT(s->lower, k, i), below = AT(s->upper, k, i) - value;
+  double limit = tier == 0 && k < s->fields - 1 ? fabs(value - AT(t->target, k, i)) : t->ample;
+  return only_if((tier == 2) | (smaller(above, below) > 0), smaller(sign > 0 ? below : above, limit));
+}
+
+/* Keep the nodes at which two fields can trade. */
+void choose_nodes(Trade *t, const int32_t *nodes, int32_t count, int32_t tier) {
+  int32_t kept = 0;
+  for (int32_t place = 0; place < count; place++) {
+    int32_t able = 0, i = t->chosen[kept] = nodes[place];
+    for (int32_t k = 0; k < t->stack->fields; k++) able += tier == 2 || leeway(t, k, i, 1, tier) > 0;
+    kept += able > 1;
+  }
+  t->chosen_count = kept;
+}
+
+/* capacity[k][l]: the mass that field k can hand to field l without leaving a node. */
+void measure_capacity(Trade *t, int32_t tier) {
+  int32_t n = t->stack->fields;
+  double *rise = t->capacity + n * n;
+  memset(t->capacity, 0, n * n * sizeof(double));
+  for (int32_t place = 0; place < t->chosen_count; place++) {
+    int32_t i = t->chosen[place];
+    for (int32_t l = 0; l < n; l++) rise[l] = leeway(t, l, i, 1, tier);
+    for (int32_t k = 0; k < n; k++) {
+      double fall = leeway(t, k, i, -1, tier);
+      for (int32_t l = 0; l < n; l++) t->capacity[k * n + l] += t->graph->mass[i] * smaller(fall, rise[l]);
+    }
+  }
+}
+
+/* The widest path from a field to one that can absorb its leftover, which has this sign. A longer
+   path must be twice as wide. Returns the width, and sets the first field on the way. */
+static double widest_path(const Trade *t, int32_t from, int32_t sign, const double *leftover,
+                          const double *tolerance, int32_t *next) {
+  int32_t n = t->stack->fields;
+  double *width = t->capacity + n * n, *before = width + n;
+  for (int32_t k = 0; k < n; k++)
+    width[k] = k == from ? 0 : k == n - 1 ? INFINITY : larger(tolerance[k] / 2 - sign * leftover[k], 0);
+  for (int32_t hop = 1, wider = 1; hop < n && wider; hop++) {
+    memcpy(before, width, n * sizeof(double));
+    wider = 0;
+    for (int32_t k = 0; k < n; k++)
+      for (int32_t l = 0; l < n; l++) {
+        double link = sign > 0 ? t->capacity[k * n + l] : t->capacity[l * n + k];
+        double through = smaller(smaller(link, before[l]), fabs(leftover[from]));
+        if (l == k || l == from || !(through > (hop == 1 && k == from ? 1 : 2) * width[k])) continue;
+        width[k] = through, wider = 1;
+        if (k == from) *next = l;
+      }
+  }
+  return width[from];
+}
+
+/* Let the field with the worst leftover that can trade do so. Returns whether one did. */
+int32_t trade_once(Trade *t, int32_t tier, double *leftover, const double *tolerance) {
+  const Stack *s = t->stack;
+  int32_t n = s->fields, from = -1, to = 0;
+  double amount = 0, gain = 0;
+  for (int32_t k = 0, next = 0; k < n - 1; k++) {
+    if (fabs(leftover[k]) <= tolerance[k]) continue;
+    double width = widest_path(t, k, leftover[k] > 0 ? 1 : -1, leftover, tolerance, &next);
+    if (width > gain && width > 1e-3 * fabs(leftover[k]))
+      gain = width, amount = copysign(width, leftover[k]), from = k, to = next;
+  }
+  if (from < 0) return 0;
+  leftover[from] -= amount, leftover[to] += amount;
+  int32_t giver = amount > 0 ? from : to, taker = amount > 0 ? to : from;
+  double part = smaller(fabs(amount) / t->capacity[giver * n + taker], 1);
+  for (int32_t place = 0; place < t->chosen_count; place++) {
+    int32_t i = t->chosen[place];
+    double change = part * smaller(leeway(t, giver, i, -1, tier), leeway(t, taker, i, 1, tier));
+    AT(s->values, giver, i) = larger(AT(s->values, giver, i) - change, AT(s->lower, giver, i));
+    AT(s->values, taker, i) = smaller(AT(s->values, taker, i) + change, AT(s->upper, taker, i));
+  }
+  return 1;
+}
+
+static int any_left(int32_t fields, const double *leftover, const double *tolerance) {
+  for (int32_t k = 0; k < fields - 1; k++)
+    if (fabs(leftover[k]) > tolerance[k]) return 1;
+  return 0;
+}
+
+/* All trades of the pieces [first, last), which lie on this rank. Their nodes begin at `starts`. */
+void trade_in_pieces(Trade *t, const int32_t *nodes, const int32_t *starts, int32_t first,
+                     int32_t last, int32_t first_tier, double *leftover, const double *tolerance) {
+  int32_t n = t->stack->fields;
+  for (int64_t piece = first; piece < last; piece++) {
+    double *left = leftover + piece * n;
+    const double *allowed = tolerance + piece * n;
+    for (int32_t tier = first_tier; tier < TIERS && any_left(n, left, allowed); tier++) {
+      choose_nodes(t, nodes + starts[piece], starts[piece + 1] - starts[piece], tier);
+      for (int32_t round = 0; round < 8 * n && any_left(n, left, allowed); round++) {
+        measure_capacity(t, tier);
+        if (!trade_once(t, tier, left, allowed)) break;
+      }
+    }
+  }
+}

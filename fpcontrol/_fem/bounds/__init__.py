@@ -1,0 +1,1 @@
+"""Every kind of bounds, down to arrays at the nodes."""

@@ -1,0 +1,45 @@
+"""The range of what may enter through the boundary."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from fpcontrol._arrays import Floats
+from fpcontrol._fem.expressions import as_scalar_expression
+from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.graphs.mass_form import as_weight
+
+
+class Inflow:
+    """Widens the bounds in the cells that touch the boundary by the values there. Collective.
+
+    Attributes:
+        source: The user's expression, which may use the facet's normal.
+    """
+
+    def __init__(self, discretization: Discretization, source: Any) -> None:
+        component = discretization.component
+        self._mesh = mesh = component.space.mesh
+        self.source = as_weight(as_scalar_expression(source, mesh, "inflow"), mesh)
+        self._cells, self._exchange = discretization.boundary_cells(), discretization.dof_exchange
+        self._facets = self._cells.facets
+        facet_type = basix.cell.sub_entity_type(mesh.basix_cell(), mesh.topology.dim - 1, 0)
+        degree = max(component.element.degree, 1)
+        points = basix.create_lattice(facet_type, degree, basix.LatticeType.equispaced, True)
+        self._compiled = fem.Expression(
+            self.source, points[:, : mesh.topology.dim - 1], component.comm
+        )
+
+    def widen(self, lower: Floats, upper: Floats) -> None:
+        """Change both arrays in place."""
+        values = np.empty((0, 1))
+        if len(self._facets):
+            values = self._compiled.eval(self._mesh, self._facets).reshape(len(self._facets), -1)
+        if self._exchange.any(np.isnan(values).any()):
+            raise ValueError("inflow is NaN on part of the boundary.")
+        self._cells.raise_to(upper, values.max(axis=1))
+        np.negative(lower, out=lower)
+        self._cells.raise_to(lower, -values.min(axis=1))
+        np.negative(lower, out=lower)

@@ -1,0 +1,141 @@
+"""The bounds of one field, and how a user's argument is shared among several."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fpcontrol._arrays import Floats
+from fpcontrol._fem.bounds.inflow import Inflow
+from fpcontrol._fem.bounds.values import Evaluated, node_values
+from fpcontrol._fem.component import Component
+from fpcontrol._fem.fields import Fields
+from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol.bounds import LocalBounds
+
+_SEQUENCES = list, tuple, np.ndarray
+
+
+class BoundsReader:
+    """Reads bounds anew at every call. Collective.
+
+    Attributes:
+        lower, upper: The global bounds.
+        old, inflow: What `LocalBounds` read, or None.
+        local: Whether they are `LocalBounds`.
+    """
+
+    def __init__(
+        self, discretization: Discretization, component: Component, bounds: Any, name: str = ""
+    ) -> None:
+        self._discretization = discretization
+        self.local = isinstance(bounds, LocalBounds)
+        lower, upper = _as_pair(bounds.within if self.local else bounds)
+        self._clipped = lower is not None or upper is not None
+        field = discretization, component
+        self.lower = node_values(*field, -np.inf if lower is None else lower, name or "lower", True)
+        self.upper = node_values(*field, np.inf if upper is None else upper, name or "upper", False)
+        self.old = self.inflow = None
+        if self.local:
+            if not isinstance(bounds.u_old, ufl.core.expr.Expr):
+                raise TypeError(f"LocalBounds needs a Function, not {type(bounds.u_old).__name__}.")
+            self.old = node_values(*field, bounds.u_old, "u_old", True)
+            discretization.prepare_neighbours()
+            if bounds.inflow is not None:
+                self.inflow = Inflow(discretization, bounds.inflow)
+
+    def read(self) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
+        """The bounds at the nodes, and their global part. Do not write to them."""
+        outer = self.lower(), self.upper()
+        if self.old is None:
+            return outer, outer
+        lower, upper = self._discretization.neighbour_range(self.old())
+        if self.inflow is not None:
+            self.inflow.widen(lower, upper)
+        if self._clipped:
+            # In this order, a crossed `within` stays crossed and is reported.
+            lower = np.maximum(np.minimum(lower, outer[1]), outer[0])
+            upper = np.minimum(np.maximum(upper, outer[0]), outer[1])
+        return (lower, upper), outer
+
+    def compiled(self) -> dict[str, Any]:
+        """By name, the inputs that are compiled expressions."""
+        inputs = {
+            "lower": self.lower,
+            "upper": self.upper,
+            "u_old": self.old,
+            "inflow": self.inflow,
+        }
+        return {k: v.source for k, v in inputs.items() if isinstance(v, Evaluated | Inflow)}
+
+    def explain_jumps(self) -> str:
+        """A sentence on a bound that jumps between cells, or nothing."""
+        for name, bound in (("lower", self.lower), ("upper", self.upper)):
+            if isinstance(bound, Evaluated) and (jump := bound.jump()):
+                return (
+                    f" The {name} bound jumps by {jump:.3g} between cells, and a continuous field "
+                    "must obey the tighter side there, so the cells beside the jump hold less. "
+                    "Use a DG space for this field."
+                )
+        return ""
+
+
+def _as_pair(pair: Any) -> Any:
+    if not isinstance(pair, _SEQUENCES) or len(pair) != 2:
+        raise TypeError(
+            "Bounds must be a pair (lower, upper), with None for no bound, or a LocalBounds "
+            f"whose `within` is such a pair; not {pair!r}."
+        )
+    return pair
+
+
+def bounds_of_each(fields: Fields, bounds: Any) -> list[Any]:
+    """One pair or `LocalBounds` for each field, from one for all or a list."""
+    if not fields.several:
+        return [bounds]
+    kinds = *_SEQUENCES, LocalBounds
+    if isinstance(bounds, _SEQUENCES) and any(isinstance(entry, kinds) for entry in bounds):
+        each = fields.one_for_each(bounds, "bounds")
+    else:
+        each = [bounds] * len(fields)
+    return [_select(fields, field, entry) for field, entry in enumerate(each)]
+
+
+def _select(fields: Fields, field: int, bounds: Any) -> Any:
+    if not isinstance(bounds, LocalBounds):
+        return [_part(fields, field, bound) for bound in _as_pair(bounds)]
+    return dataclasses.replace(
+        bounds,
+        u_old=_part(fields, field, bounds.u_old),
+        within=_select(fields, field, _as_pair(bounds.within)),
+        inflow=_part(fields, field, bounds.inflow, may_be_whole=False),
+    )
+
+
+def _part(fields: Fields, field: int, value: Any, may_be_whole: bool = True) -> Any:
+    """One field's part of an input that has a component, or an entry, for each."""
+    if isinstance(value, _SEQUENCES):
+        return fields.one_for_each(value, "values")[field]
+    if not (shape := getattr(value, "ufl_shape", ())):
+        return value
+    component = fields.components[field]
+    if may_be_whole and isinstance(value, fem.Function) and component.locate(value) is not None:
+        return value
+    if math.prod(shape) != len(fields):
+        return value
+    return value[tuple(map(int, np.unravel_index(field, shape)))]
+
+
+def total_reader(discretization: Discretization, fields: Fields, total: Any) -> BoundsReader | None:
+    """The reader for the bounds of the fields' sum: a value, a pair or `LocalBounds`."""
+    if total is None:
+        return None
+    if len(fields) < 2:
+        raise ValueError("total bounds the sum of several fields, and this step has one.")
+    if isinstance(total, _SEQUENCES) and len(total) != 2:
+        raise TypeError(f"total must be a value or a pair (lower, upper), not {total!r}.")
+    bounds = total if isinstance(total, (*_SEQUENCES, LocalBounds)) else (total, total)
+    return BoundsReader(discretization, Component(discretization.component.space), bounds, "total")

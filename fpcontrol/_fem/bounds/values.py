@@ -1,0 +1,118 @@
+"""Numbers, Constants, Functions and UFL expressions as values at the nodes."""
+
+import numbers
+from abc import ABC, abstractmethod
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fpcontrol._arrays import Floats, Index
+from fpcontrol._fem.component import Component
+from fpcontrol._fem.expressions import as_scalar_expression
+from fpcontrol._fem.graphs.discretization import Discretization
+
+# Two cells evaluate a continuous expression alike to this share of its size.
+_ROUND_OFF_JUMP = 1e-9
+
+
+class NodeValues(ABC):
+    """Reads one input anew at every call. Collective.
+
+    Attributes:
+        source: The input.
+    """
+
+    source: Any
+
+    @abstractmethod
+    def __call__(self) -> Floats:
+        """Its values at the nodes. Do not write to them."""
+
+
+def node_values(
+    discretization: Discretization, component: Component, source: Any, name: str, largest: bool
+) -> NodeValues:
+    """The reader of ``source`` for one field.
+
+    Where cells disagree at a node, it takes the ``largest`` value, or else the smallest.
+    """
+    if isinstance(source, fem.Function) and (index := component.locate(source)) is not None:
+        return Stored(discretization, source, index)
+    if isinstance(source, numbers.Real):
+        return Uniform(source, discretization.graph.size)
+    if isinstance(source, fem.Constant) and not source.ufl_shape:
+        return Uniform(source, discretization.graph.size)
+    expression = as_scalar_expression(source, component.space.mesh, name)
+    if isinstance(expression, ufl.constantvalue.ConstantValue):
+        return Uniform(expression, discretization.graph.size)
+    return Evaluated(discretization, expression, largest)
+
+
+class Uniform(NodeValues):
+    """A number or a Constant."""
+
+    def __init__(self, source: Any, size: int) -> None:
+        self.source, self._filled_with, self._array = source, np.nan, np.full(size, np.nan)
+
+    def __call__(self) -> Floats:
+        if (value := float(self.source)) != self._filled_with:
+            self._array[:] = self._filled_with = value
+        return self._array
+
+
+class Stored(NodeValues):
+    """A Function of the field's own element."""
+
+    def __init__(self, discretization: Discretization, source: fem.Function, index: Index) -> None:
+        self.source, self.index, self._basis = source, index, discretization.basis
+
+    def __call__(self) -> Floats:
+        return self._basis.to_nodes(np.ascontiguousarray(self.source.x.array[self.index]))
+
+
+class Evaluated(NodeValues):
+    """Interpolation that does not depend on the order of cells, or on the partition."""
+
+    def __init__(self, discretization: Discretization, expression: Any, largest: bool) -> None:
+        self.source, self.sign = expression, 1.0 if largest else -1.0
+        self._discretization, component = discretization, discretization.component
+        self._compiled = fem.Expression(expression, component.element.points, component.comm)
+
+    def __call__(self) -> Floats:
+        at_dofs = self.extreme(self.by_cell(), self.sign)
+        return self._discretization.basis.to_nodes(at_dofs[: self._discretization.component.size])
+
+    def by_cell(self) -> Floats:
+        """The dofs of the interpolant on each owned cell."""
+        component = self._discretization.component
+        mesh = component.space.mesh
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        if not len(cells):
+            return np.empty((0, component.element.dim))
+        values = self._compiled.eval(mesh, cells).reshape(len(cells), -1)
+        if component.element.interpolation_is_identity:
+            return values
+        return values @ component.element.interpolation_matrix.T
+
+    def extreme(self, by_cell: Floats, sign: float) -> Floats:
+        """At the dofs, the largest value of their cells, or the least. Ghosts are not final."""
+        component = self._discretization.component
+        dofmap = component.space.dofmap
+        values = np.full(component.size + dofmap.index_map.num_ghosts, -np.inf)
+        # MPI's maximum may drop a NaN; infinity on the wrong side is refused just the same.
+        signed = np.where(np.isnan(by_cell), np.inf, sign * by_cell)
+        np.maximum.at(values, dofmap.list[: len(by_cell)], signed)
+        self._discretization.dof_exchange.reverse(values, MPI.MAX)
+        return sign * values
+
+    def jump(self) -> float:
+        """The largest jump between cells; zero if it is round-off."""
+        by_cell, size = self.by_cell(), self._discretization.component.size
+        high, low = (np.nan_to_num(self.extreme(by_cell, sign)[:size] / 2) for sign in (1.0, -1.0))
+        exchange = self._discretization.dof_exchange
+        jump = exchange.largest(high - low)
+        return 2 * jump if jump > _ROUND_OFF_JUMP * exchange.largest(high) else 0.0

@@ -1,0 +1,140 @@
+"""Finds the user's conditions that concern each field.
+
+A condition on the field's own space is certain. One on a twin, a space of the same mesh and
+element, may be meant for another field; it counts in a call if the function has its values.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fpcontrol._arrays import Floats
+from fpcontrol._correction.base import SOLVER_NOISE
+from fpcontrol._fem.component import Component
+from fpcontrol._fem.fields import Fields
+from fpcontrol._fem.graphs.discretization import Discretization
+
+
+class Condition:
+    """One `DirichletBC` as one field sees it.
+
+    Attributes:
+        bc: The user's object.
+        dofs: The field's owned dofs that it holds.
+        certain: Whether it is known to be meant for this field.
+    """
+
+    def __init__(
+        self, bc: fem.DirichletBC, space: Any, component: Component, certain: bool
+    ) -> None:
+        self.bc, self.certain = bc, certain
+        index_map = space.dofmap.index_map
+        self._length = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
+        index, held = component.match_dofs(space.dofmap.map()), np.zeros(self._length, bool)
+        held[bc.dof_indices()[0]] = True
+        self.dofs = np.flatnonzero(held[index])
+        self._index = index[self.dofs]
+
+    def values(self) -> Floats:
+        """What it prescribes at `dofs` now."""
+        array = np.empty(self._length)
+        self.bc.set(array)
+        return array[self._index]
+
+
+def conditions_of_each(fields: Fields, bcs: Any) -> list[list[Condition]]:
+    """From one list for all fields, or a list for each."""
+    bcs = _as_list(bcs)
+    if fields.several and any(isinstance(entry, list | tuple) for entry in bcs):
+        lists = map(_as_list, fields.one_for_each(bcs, "lists of bcs"))
+        return [_match(own, [c], c) for own, c in zip(lists, fields.components, strict=True)]
+    return [_match(bcs, fields.components, component) for component in fields.components]
+
+
+def _as_list(bcs: Any) -> list[Any]:
+    return [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
+
+
+def _match(bcs: list[Any], rivals: Sequence[Component], component: Component) -> list[Condition]:
+    if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
+        raise TypeError("bcs must be a list of DOLFINx DirichletBC objects.")
+    mine, conditions = component.given._cpp_object, []
+    for bc in bcs:
+        space = _space_of(bc)
+        owners = [rival for rival in rivals if _related(space, rival.given._cpp_object)]
+        if component in owners:
+            shared = sum(_related(mine, owner.given._cpp_object) for owner in owners) > 1
+            conditions.append(Condition(bc, mine, component, certain=not shared))
+        elif not owners and space.mesh is mine.mesh:
+            twins = (part for part in _leaves(space) if _is_twin(part, component))
+            conditions += [Condition(bc, twin, component, certain=False) for twin in twins]
+    return conditions
+
+
+def _space_of(bc: fem.DirichletBC) -> Any:
+    # After 0.11, DOLFINx gives its Python object here.
+    return getattr(bc.function_space, "_cpp_object", bc.function_space)
+
+
+def _related(one: Any, other: Any) -> bool:
+    return one.contains(other) or other.contains(one)
+
+
+def _leaves(space: Any) -> Iterator[Any]:
+    if (count := space.element.num_sub_elements) < 2:
+        yield space
+    else:
+        for i in range(count):
+            yield from _leaves(space.sub([i]))
+
+
+def _is_twin(space: Any, component: Component) -> bool:
+    theirs, mine = list(space.component()), list(component.given.component())
+    is_sibling = theirs and mine and theirs != mine
+    if is_sibling or space.element.space_dimension != component.element.dim:
+        return False
+    try:
+        return space.element.basix_element.hash() == component.element.hash()
+    except RuntimeError:
+        # A quadrature element has none.
+        return False
+
+
+def in_force(
+    discretization: Discretization, conditions: list[list[Condition]], dofs: Sequence[Floats]
+) -> list[list[Condition]]:
+    """The conditions that count for these values of the fields. Collective."""
+    rows = [
+        [np.abs(values).max(initial=0.0), *(_miss(condition, values) for condition in own)]
+        for own, values in zip(conditions, dofs, strict=True)
+    ]
+    kept = [
+        [c for c, miss in zip(own, misses, strict=True) if miss <= SOLVER_NOISE * size]
+        for own, (size, *misses) in zip(
+            conditions, discretization.graph.exchange.max_rows(rows), strict=True
+        )
+    ]
+    honoured = [condition.bc for own in kept for condition in own]
+    dropped = (c.bc for own in conditions for c in own if c.bc not in honoured)
+    if any(not any(_are_siblings(bc, other) for other in honoured) for bc in dropped):
+        discretization.log.warn_once(
+            "twin",
+            "A Dirichlet condition in bcs is ignored, so the step may change u on its boundary. It "
+            "was built on another space of the same element, or on one that several fields share, "
+            "and u does not have its values. Build the condition on the step's own space, give "
+            "each field its own list, or leave it out of bcs if it belongs to another field.",
+        )
+    return kept
+
+
+def _miss(condition: Condition, dofs: Floats) -> float:
+    if condition.certain:
+        return 0.0
+    return np.abs(dofs[condition.dofs] - condition.values()).max(initial=0.0)
+
+
+def _are_siblings(bc: fem.DirichletBC, other: fem.DirichletBC) -> bool:
+    one, two = _space_of(bc), _space_of(other)
+    return one.dofmap.index_map is two.dofmap.index_map and one.component() != two.component()

@@ -1,0 +1,76 @@
+"""The facets of a mesh's boundary, and the nodes of the cells that touch them."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as meshes
+
+from fpcontrol._arrays import Floats
+from fpcontrol._fem.graphs.basis import Basis
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.exchange import Exchange, fetch_once
+from fpcontrol._petsc.linalg import multiply
+from fpcontrol._petsc.sparse import global_indices
+
+
+class BoundaryCells:
+    """A periodic seam is no boundary. Every method is collective.
+
+    Attributes:
+        facets: Pairs (cell, facet in it).
+    """
+
+    def __init__(
+        self, space: fem.FunctionSpace, basis: Basis, graph: FluxGraph, dof_exchange: Exchange
+    ) -> None:
+        topology, dofs = space.mesh.topology, space.dofmap.list
+        facets, numbers = exterior_facets(space.mesh), graph.first + np.arange(float(graph.size))
+        if basis.seam is not None:
+            copy = basis.seam.copy
+            numbers = multiply(copy, numbers)
+            copies = multiply(copy, multiply(copy, np.ones(len(numbers)), transpose=True))
+            closure = np.array(space.ufl_element().basix_element.entity_closure_dofs[-2])
+            on_facets = dofs[facets[:, :1], closure[facets[:, 1]]]
+            facets = facets[(dof_exchange.ghosted(copies)[on_facets] == 1).any(axis=1)]
+        self.facets = facets
+
+        reference, vertex_map = basix.topology(space.mesh.basix_cell()), topology.index_map(0)
+        local = topology.connectivity(topology.dim, 0).array.reshape(-1, len(reference[0]))
+        vertices = global_indices(vertex_map, local[: topology.index_map(topology.dim).size_local])
+        corners = vertices[facets[:, :1], np.array(reference[-2])[facets[:, 1]]]
+        self._widths = corners.shape[1], vertices.shape[1], dofs.shape[1]
+        self._vertex_count = vertex_map.size_local
+        self._to_vertices = Exchange(graph.comm, self._vertex_count, corners.ravel())
+        marked = self._at_vertices(np.ones(len(facets)))
+        cells = np.flatnonzero(
+            fetch_once(graph.comm, vertices.ravel(), marked).reshape(vertices.shape).max(axis=1) > 0
+        )
+        self._from_vertices = Exchange(graph.comm, self._vertex_count, vertices[cells].ravel())
+        nodes = dof_exchange.ghosted(numbers)[dofs[cells]].astype(np.int64)
+        self._to_nodes = Exchange(graph.comm, graph.size, nodes.ravel())
+
+    def _at_vertices(self, by_facet: Floats) -> Floats:
+        values = np.full(self._vertex_count, -np.inf)
+        self._to_vertices.raise_to(values, np.repeat(by_facet, self._widths[0]))
+        return values
+
+    def raise_to(self, at_nodes: Floats, by_facet: Floats) -> None:
+        """Raise the nodes of each cell to the values of the facets that it touches."""
+        corners = self._from_vertices.fetch(self._at_vertices(by_facet))
+        by_cell = corners.reshape(-1, self._widths[1]).max(axis=1)
+        self._to_nodes.raise_to(at_nodes, np.repeat(by_cell, self._widths[2]))
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for exchange in (self._to_vertices, self._from_vertices, self._to_nodes):
+            exchange.destroy()
+
+
+def exterior_facets(mesh: meshes.Mesh) -> np.ndarray:
+    """Pairs (cell, facet in it) for this rank's part of the boundary. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    exterior = meshes.exterior_facet_indices(topology)
+    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, exterior)
+    return np.reshape(pairs, (-1, 2))

@@ -1,0 +1,79 @@
+"""Which spaces are supported, and the scalar spaces that they hold."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import default_scalar_type, fem
+from dolfinx.fem.element import finiteelement
+
+_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+def is_scalar(space: fem.FunctionSpace) -> bool:
+    """Whether it holds one value at a point. That includes the shape ``(1,)``."""
+    element = space.ufl_element()
+    return not element.is_mixed and element.reference_value_size == 1
+
+
+def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The components of a blocked or mixed space, to any depth; or the space itself."""
+    count = 0 if is_scalar(space) else space.ufl_element().num_sub_elements
+    return [part for i in range(count) for part in scalar_parts(space.sub(i))] or [space]
+
+
+def scalar_element(space: fem.FunctionSpace) -> Any:
+    """The UFL element of a scalar space, without a shape of ``(1,)``."""
+    element = space.ufl_element()
+    return element.sub_elements[0] if is_scalar(space) and element.sub_elements else element
+
+
+def with_element(space: fem.FunctionSpace, element: Any) -> fem.FunctionSpace:
+    """A space that gives the same dofs another element."""
+    mesh = space.mesh
+    compiled = finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
+    shared = type(space._cpp_object)(mesh._cpp_object, compiled, space._cpp_object.dofmap)
+    return fem.FunctionSpace(mesh, element, shared)
+
+
+def on_its_own(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    """A scalar space as one that is no component, and has no shape."""
+    space = space.collapse()[0] if len(space.component()) else space
+    return with_element(space, scalar_element(space)) if space.value_shape else space
+
+
+def check_mesh(V: Any) -> None:
+    """Refuse what is not a space, or lies on a mesh that nothing here serves."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"V must be a DOLFINx FunctionSpace, not {type(V).__name__}.")
+    if np.dtype(default_scalar_type) != np.float64 or V.mesh.geometry.x.dtype != np.float64:
+        raise TypeError(
+            "fpcontrol needs real double precision, but PETSc uses "
+            f"{np.dtype(default_scalar_type)} and the mesh {V.mesh.geometry.x.dtype}."
+        )
+    topology = V.mesh.topology._cpp_object
+    if len(kinds := topology.entity_types[topology.dim]) > 1:
+        raise ValueError(
+            f"Unsupported mesh of mixed topology ({', '.join(kind.name for kind in kinds)}). "
+            f"fpcontrol needs one type of cell throughout: {', '.join(_CELLS)}."
+        )
+
+
+def check_supported(V: Any) -> None:
+    """Refuse all but a scalar Lagrange space."""
+    check_mesh(V)
+    element = scalar_element(V)
+    if not is_scalar(V) and element.num_sub_elements:
+        raise ValueError(
+            "This needs a scalar space, not a vector or mixed one. Pass one component: W.sub(0)."
+        )
+    if not (
+        is_scalar(V)
+        and element.element_family == basix.ElementFamily.P
+        and element.degree <= (3 if element.discontinuous else 4)
+        and element.cell_type.name in _CELLS
+    ):
+        raise ValueError(
+            f"Unsupported element {element}. fpcontrol takes Lagrange elements, continuous of "
+            f"degree 1 to 4 or discontinuous of degree 0 to 3, on these cells: {', '.join(_CELLS)}."
+        )

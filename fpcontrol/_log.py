@@ -1,0 +1,30 @@
+"""The logger ``fpcontrol``, which speaks on rank 0."""
+
+import logging
+
+from mpi4py import MPI
+
+_LOGGER = logging.getLogger("fpcontrol")
+
+
+class Log:
+    """The messages of one step. Nothing here communicates, so rank 0 must know the cause."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._speaks = comm.rank == 0
+        self._warned: set[str] = set()
+
+    def write(self, name: str, message: object, warning: bool) -> None:
+        """A line about the function of this name."""
+        if self._speaks:
+            _LOGGER.log(logging.WARNING if warning else logging.INFO, "%s: %s", name, message)
+
+    def has_warned(self, topic: str) -> bool:
+        """Whether `warn_once` has been called on this topic."""
+        return topic in self._warned
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """Warn, unless this log has done so on the topic."""
+        if self._speaks and topic not in self._warned:
+            _LOGGER.warning("%s", message)
+        self._warned.add(topic)

@@ -1,0 +1,235 @@
+"""The coupled optimum, as a TAO type.
+
+The dual unknowns are the multipliers ``y_k`` of each field's bounds, and the potentials are their
+`Coupling`. A round minimizes the dual energy over each ``y_k`` in turn, which is the problem of one
+field. Between rounds, conjugate gradients solve for all of them at once on the active sets.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcontrol._arrays import EPSILON, NO_NODES, Floats, Indices, Sides, magnitude, ratio
+from fpcontrol._graph.box import Box, largest_violation
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.exchange import dot
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.algorithm import FieldByField
+from fpcontrol._solvers.base import Problem, Progress, Solver
+from fpcontrol._solvers.coupled.coupling import Coupling
+from fpcontrol._solvers.dual.newton import DualNewton
+from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
+from fpcontrol._solvers.tao import check_converged, create_tao, set_python_type, show_iterate, solve
+
+# A round may hide an error of so many times its own change.
+_SAFETY = 4.0
+# A field is solved to this share of the last round's change, and at least to _LOOSEST.
+_INNER_SHARE, _LOOSEST = 0.01, 0.02
+# Conjugate gradients gain this factor while the active sets change, within so many iterations.
+_LOOSE_SOLVE, _MAX_CG = 0.02, 60
+# The round-off of the energy, and of the values, relative to the sizes of their terms.
+_ENERGY_NOISE, _VALUE_NOISE = 1e-11, 32 * EPSILON
+_MAX_ROUNDS = 300
+
+
+class CoupledNewton(Solver):
+    """An iteration is a round, and the TAO's solution the first field's multiplier."""
+
+    def __init__(self, graph: FluxGraph, fields: int, options: Options, rtol: float) -> None:
+        self._graph, self._options = graph, options
+        self._newtons = [DualNewton(graph, options.nested("field_")) for _ in range(fields)]
+        self._each = FieldByField(self._newtons, rtol)
+        # The multipliers, and the changes of value that each would make by itself.
+        self._y, self._raw = np.zeros((2, fields, graph.size))
+        self._solution = PETSc.Vec().createWithArray(self._y[0], comm=graph.comm)
+        self._tao = create_tao(graph.comm, options, rtol, self._configure)
+        self._problems: Mapping[int, Problem] = {}
+        self._progress = Progress()
+        self._coupling = Coupling(graph.pieces, np.zeros((fields, graph.pieces.count), bool))
+        self._changes = np.zeros((fields, 0))
+        self._active: dict[int, tuple[Indices, Sides]] = {}
+        self._noise = 0.0
+
+    def _configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+        set_python_type(tao, self._run)
+        tao.setSolution(self._solution)
+        tao.setMaximumIterations(_MAX_ROUNDS)
+        return {}
+
+    @property
+    def tao(self) -> PETSc.TAO:
+        return self._tao
+
+    def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
+        live = np.zeros((len(self._y), self._graph.pieces.count), bool)
+        for field, problem in problems.items():
+            live[field] = problem.pieces_to_solve
+        self._problems, self._coupling = problems, Coupling(self._graph.pieces, live)
+        self._progress, self._active = Progress(), {}
+        sizes = (magnitude(problem.box.target) for problem in problems.values())
+        self._noise = _VALUE_NOISE * self._graph.exchange.max(max(sizes))[0]
+        self._y[:] = self._raw[:] = 0.0
+        self._changes = np.zeros(self._y.shape)
+        solve(self._tao, self._options, self._progress, self._tao.solve)
+        return dict.fromkeys(problems, self._progress)
+
+    def _run(self, tao: PETSc.TAO) -> None:
+        """Called by PETSc."""
+        exchange, rtol = self._graph.exchange, tao.getTolerances()[0]
+        error, length, least, kept = 1.0, 1.0, np.inf, None
+        for round_ in range(1, tao.getMaximumIterations() + 2):
+            before, accuracy = self._changes, min(max(_INNER_SHARE * error, rtol / 20), _LOOSEST)
+            settled = self._round(accuracy)
+            change, correction = exchange.max(
+                *map(magnitude, (self._changes - before, self._changes))
+            )
+            error = _SAFETY * max(change - self._noise, 0.0) / (correction or 1.0)
+            error = max(error, *(self._newtons[k].progress.criticality for k in self._active), 0.0)
+            energy, noise = self._energy()
+            self._progress.counts["iterations"], self._progress.criticality = round_, error
+            self._solution.stateIncrease()
+            show_iterate(tao, round_, energy * self._graph.unit, error)
+            check_converged(tao, round_, error)
+            if tao.getConvergedReason():
+                return
+            if kept is not None and energy > least + noise + accuracy**2 * abs(energy):
+                # The joint step did harm. Go back, take a plain round, and then a shorter step.
+                self._assign(kept)
+                length, kept = length / 2, None
+                continue
+            length = length if kept is None else min(2 * length, 1.0)
+            least, kept = energy, self._y.copy()
+            goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if settled else _LOOSE_SOLVE
+            self._assign(self._y + length * self._joint_step(goal))
+
+    def _round(self, accuracy: float) -> bool:
+        """Solve for each field in turn. Returns whether the active sets stayed as they were."""
+        graph, before, self._active = self._graph, self._active, {}
+        for field, problem in self._problems.items():
+            diagonal, newton = self._coupling.diagonal[field], self._newtons[field]
+            others = self._changes[field] - diagonal * self._raw[field]
+            box = problem.box.with_target(problem.box.target + others)
+            violation = largest_violation(graph, box)
+            if violation > (self._noise if problem.violation <= self._noise else 0.0):
+                self._each.taos[field].setTolerances(gatol=accuracy)
+                task = Problem(box, violation, problem.pieces_to_solve)
+                counts = self._each.solve({field: task})[field].counts
+                self._progress.counts["linear_iterations"] += counts["linear_iterations"]
+                self._active[field] = newton.active()
+                self._set(field, newton.potential() / diagonal)
+            else:
+                self._y[field] = self._raw[field] = 0.0
+            self._changes = self._coupling(self._raw)
+        moved = before.keys() != self._active.keys() or any(
+            not np.array_equal(before[field][0], nodes)
+            for field, (nodes, _) in self._active.items()
+        )
+        return not graph.exchange.any(moved)
+
+    def _set(self, field: int, multiplier: Floats) -> None:
+        self._y[field] = multiplier
+        self._raw[field] = ratio(self._graph.inflow(multiplier), self._graph.mass)
+
+    def _assign(self, multipliers: Floats) -> None:
+        for field in self._problems:
+            self._set(field, multipliers[field])
+            self._newtons[field].start_from(self._coupling.diagonal[field] * multipliers[field])
+        self._changes = self._coupling(self._raw)
+
+    def _energy(self) -> tuple[float, float]:
+        """The dual energy, and its round-off."""
+        energy = size = 0.0
+        for field, (nodes, sides) in self._active.items():
+            weighted = self._graph.mass[nodes] * self._y[field, nodes]
+            terms = self._changes[field, nodes] / 2, _held(self._problems[field].box, nodes, sides)
+            energy += dot(weighted, terms[0] - terms[1])
+            size += dot(np.abs(weighted), np.abs(terms[0]) + np.abs(terms[1]))
+        energy, size = self._graph.exchange.sum(energy, size)
+        return energy, _ENERGY_NOISE * size
+
+    def _joint_step(self, rtol: float) -> Floats:
+        """The change of the multipliers that puts all active nodes on their bounds at once."""
+        graph, fields = self._graph, list(self._active)
+        nodes = [self._active[field][0] for field in fields]
+        ends = np.cumsum([len(own) for own in nodes])[:-1]
+        places = np.concatenate(
+            [
+                NO_NODES,
+                *(k * np.int64(graph.size) + own for k, own in zip(fields, nodes, strict=True)),
+            ]
+        )
+        misses = np.zeros(self._y.shape)
+        for field, (own, sides) in self._active.items():
+            misses[field, own] = (
+                _held(self._problems[field].box, own, sides) - self._changes[field, own]
+            )
+        unknown = self._without_contradictions(misses, places)
+
+        def spread(x: Floats) -> Floats:
+            rows = np.zeros(self._y.shape)
+            rows.ravel()[places] = x
+            return rows
+
+        def multiply(x: Floats) -> Floats:
+            potentials = self._coupling(spread(x))
+            masses = [
+                graph.inflow(potentials[k])[own] for k, own in zip(fields, nodes, strict=True)
+            ]
+            return unknown * np.concatenate(masses)
+
+        def precondition(masses: Floats) -> Floats:
+            parts = zip(fields, nodes, np.split(masses, ends), strict=True)
+            solved = [
+                self._newtons[k].precondition(self._each.taos[k], own, part)
+                for k, own, part in parts
+            ]
+            return unknown * np.concatenate(solved)
+
+        rhs = unknown * (graph.mass * misses).ravel()[places]
+        step, iterations, _ = flexible_cg(
+            graph.exchange, multiply, precondition, rhs, rtol, _MAX_CG
+        )
+        self._progress.counts["linear_iterations"] += iterations
+        return spread(step)
+
+    def _without_contradictions(self, misses: Floats, places: np.ndarray) -> Floats:
+        """Ones for the active pairs, but for the weakest at a node where they cannot all hold."""
+        active = np.zeros(self._y.shape)
+        active.ravel()[places] = 1.0
+        crowded = np.flatnonzero(active.sum(axis=0) == self._coupling.live.sum(axis=0))
+        crowded = crowded[np.abs(misses[:, crowded].sum(axis=0)) > self._noise]
+        strength = np.where(active[:, crowded] > 0, np.abs(self._y[:, crowded]), np.inf)
+        active[strength.argmin(axis=0), crowded] = 0.0
+        return active.ravel()[places]
+
+    def values(self, field: int) -> tuple[Indices, Floats]:
+        box = self._problems[field].box
+        values, sides = box.target + self._changes[field], self.sides(field)
+        values = np.select([sides > 0, sides < 0], [box.lower, box.upper], values)
+        return np.arange(len(values), dtype=np.int32), np.clip(values, box.lower, box.upper)
+
+    def potential(self, field: int) -> Floats:
+        return self._coupling(self._y)[field]
+
+    def flux(self, field: int) -> float:
+        return self._graph.flux(self.potential(field))
+
+    def sides(self, field: int) -> Sides:
+        sides = np.zeros(self._graph.size, np.int8)
+        if field in self._active:
+            sides[self._active[field][0]] = self._active[field][1]
+        return sides
+
+    def reweigh(self, relinked: bool) -> None:
+        self._each.reweigh(relinked)
+
+    def destroy(self) -> None:
+        for item in (self._tao, self._solution, self._each):
+            item.destroy()
+
+
+def _held(box: Box, nodes: Indices, sides: Sides) -> Floats:
+    """The changes that put these nodes on their bounds."""
+    return np.where(sides > 0, box.lower[nodes], box.upper[nodes]) - box.target[nodes]

@@ -1,0 +1,46 @@
+"""Conjugate gradients on arrays, for operators that span several fields."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fpcontrol._arrays import Floats
+from fpcontrol._petsc.exchange import Exchange, dot
+
+Operator = Callable[[Floats], Floats]
+
+
+def flexible_cg(
+    exchange: Exchange,
+    multiply: Operator,
+    precondition: Operator,
+    rhs: Floats,
+    rtol: float,
+    limit: int,
+) -> tuple[Floats, int, float]:
+    """The best iterate, the iterations, and that iterate's relative residual. Collective.
+
+    The preconditioner may vary, and the operator be singular if the equations agree. Where they
+    do so only to round-off, the iterates drift off in the end, which is why the best one is kept.
+    """
+    x, scale = np.zeros(len(rhs)), exchange.largest(rhs)
+    if not scale:
+        return x, 0, 0.0
+    residual, direction, product = rhs / scale, x, x
+    best, least, first, curvature = x, np.inf, 0.0, 1.0
+    for iteration in range(limit + 1):
+        smoothed = precondition(residual)
+        energy, overlap = exchange.sum(dot(smoothed, residual), dot(smoothed, product))
+        first = first or energy
+        if (relative := np.sqrt(abs(energy) / first) if first > 0 else 0.0) < least:
+            best, least = x, relative
+        if relative <= rtol or iteration == limit:
+            break
+        direction = smoothed - overlap / curvature * direction
+        product = multiply(direction)
+        curvature, slope = exchange.sum(dot(direction, product), dot(direction, residual))
+        if not curvature > 0:
+            break
+        x = x + slope / curvature * direction
+        residual = residual - slope / curvature * product
+    return scale * best, iteration, float(least)

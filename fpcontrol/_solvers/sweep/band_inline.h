@@ -1,0 +1,33 @@
+/* What the kernels of the sweep share. */
+#pragma once
+#include "_kernels/inline.h"
+#include "_solvers/sweep/band.h"
+
+#define BAND(i) for (int32_t k_ = 0, i; k_ < b->band_size && (i = b->band[k_], 1); k_++)
+#define REGION(i) for (int32_t k_ = 0, i; k_ < b->region_size && (i = b->region[k_], 1); k_++)
+
+/* Stores cannot alias a local copy, so its members stay in registers. */
+#define LOCAL_COPY                      \
+  const Graph graph = *band->graph, *g = &graph; \
+  Band copy = *band, *b = &copy;        \
+  copy.graph = g
+
+/* The least and the most mass that a node may gain. */
+static inline double least(const Band *b, int32_t i) {
+  return b->graph->mass[i] * (b->box.lower[i] - b->box.target[i]);
+}
+
+static inline double most(const Band *b, int32_t i) {
+  return b->graph->mass[i] * (b->box.upper[i] - b->box.target[i]);
+}
+
+static inline double negligible(const Band *b, int32_t i) {
+  return b->graph->mass[i] * b->floor[b->graph->piece[i]];
+}
+
+/* The mass beyond the upper bound (sign 1) or the lower one (-1), or the worse of the two (0).
+   A negative excess is room. */
+static inline double excess(const Band *b, int32_t sign, int32_t i) {
+  double over = b->received[i] - most(b, i), under = least(b, i) - b->received[i];
+  return sign > 0 ? over : sign < 0 ? under : larger(over, under);
+}

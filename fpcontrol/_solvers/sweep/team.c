@@ -1,0 +1,96 @@
+/* The sweep for fields with a fixed sum: whatever one of them moves, the others move back. */
+#include "_solvers/sweep/team.h"
+#include "_solvers/sweep/band_inline.h"
+
+/* Give all fields the union of their bands. */
+WIDE void join_bands(const Team *team) {
+  Band *first = team->bands[0];
+  int32_t size = first->graph->size;
+  uint8_t *all = first->in_band;
+  for (int32_t k = 1; k < team->count; k++) {
+    const uint8_t *own = team->bands[k]->in_band;
+#pragma omp simd
+    for (int32_t i = 0; i < size; i++) all[i] |= own[i];
+  }
+  list_band(first);
+  for (int32_t k = 1; k < team->count; k++) {
+    Band *b = team->bands[k];
+    memcpy(b->in_band, all, size);
+    memcpy(b->band, first->band, first->band_size * sizeof(int32_t));
+    b->band_size = first->band_size;
+  }
+}
+
+/* How much of `mass` a field should take in the given turn. First come the fields that need it,
+   then the slack, then those that have room both ways, so that no absent field appears; then any
+   with room; then any. The third turn is not capped by the mass, so it follows the mixture. */
+static inline double claim(const Team *team, int32_t k, int32_t i, int32_t sign, int32_t turn,
+                           double mass) {
+  const Band *b = team->bands[k];
+  double ahead = -excess(b, sign, i) - team->shares[k], behind = -excess(b, -sign, i) + team->shares[k];
+  switch (turn) {
+    case 0: return smaller(ahead, -behind);
+    case 1: return k == team->slack ? smaller(ahead, mass) : 0;
+    case 2: return smaller(smaller(ahead, behind), mass / DBL_EPSILON);
+    case 3: return smaller(ahead, mass);
+    default: return mass;
+  }
+}
+
+/* Set the shares with which the fields other than `mover` take in a mass at node i, or give it. */
+static void share_out(const Team *team, const Band *mover, int32_t i, double mass) {
+  int32_t sign = mass > 0 ? 1 : -1, count = team->count;
+  double *shares = team->shares, *claims = shares + count, whole = fabs(mass), rest = whole;
+  for (int32_t k = 0; k < count; k++) shares[k] = 0;
+  for (int32_t turn = 0; turn < 5; turn++) {
+    if (turn == 1 && team->slack < 0) continue;
+    double sum = 0;
+    for (int32_t k = 0; k < count; k++)
+      sum += claims[k] = team->bands[k] == mover ? 0 : larger(claim(team, k, i, sign, turn, rest), 0);
+    if (sum == 0) continue;
+    double part = smaller(rest / sum, 1);
+    for (int32_t k = 0; k < count; k++) shares[k] += part * claims[k];
+    if (sum >= rest * (1 - 4 * DBL_EPSILON)) break;
+    rest -= sum;
+  }
+  for (int32_t k = 0; k < count; k++) shares[k] /= whole;
+}
+
+/* Make the potentials sum to zero at each node. All fields have one band. */
+void balance_potentials(const Team *team) {
+  const Band *b = team->bands[0];
+  BAND(i) {
+    double sum = 0;
+    for (int32_t k = 0; k < team->count; k++) sum += team->bands[k]->potential[i];
+    double mass = -sum * b->graph->degree[i];
+    if (mass == 0) continue;
+    share_out(team, NULL, i, mass);
+    for (int32_t k = 0; k < team->count; k++) team->bands[k]->potential[i] -= sum * team->shares[k];
+  }
+}
+
+/* For what these nodes have sent one level down, take as much of the other fields from there. */
+void send_back(const Team *team, const Band *sender, const int32_t *nodes, int32_t count) {
+  const Graph *g = sender->graph;
+  for (int32_t place = 0; place < count; place++) {
+    int32_t i = nodes[place], below = sender->level[i] - 1;
+    double sent = sender->potential[i], ways = 0;
+    if (sent == 0) continue;
+    EDGES(e, i) ways += only_if(sender->level[g->columns[e]] == below, g->weights[e]);
+    if (sent * ways == 0) continue;
+    share_out(team, sender, i, sent * ways);
+    for (int32_t k = 0; k < team->count; k++) {
+      Band *b = team->bands[k];
+      double own = team->shares[k] * sent;
+      if (own == 0) continue;
+      b->received[i] += own * ways;
+      b->in_band[i] = 1;
+      if (i < b->owned) b->flux += fabs(own * ways);
+      EDGES(e, i) {
+        int32_t j = g->columns[e], is_below = sender->level[j] == below;
+        b->received[j] -= only_if(is_below, own * g->weights[e]);
+        b->in_band[j] |= is_below;
+      }
+    }
+  }
+}

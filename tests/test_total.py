@@ -1,0 +1,220 @@
+"""Fields whose pointwise sum has bounds."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import reference
+from cases import WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wavy
+from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
+from reference import gather, integral, mass_matrix
+
+SOLVERS = ["newton", "sweep"]
+
+
+def fractions(V, count=3, total=1.0):
+    """Fields that overshoot and have this sum."""
+    formulas = [
+        lambda x, k=k: (1 + 1.9 * (wavy(np.roll(x, k, axis=0) + 0.3 * k + x[0]) - 0.5)) / count
+        for k in range(count - 1)
+    ]
+    formulas.append(lambda x: total - sum(formula(x) for formula in formulas[: count - 1]))
+    return [field(V, formula) for formula in formulas]
+
+
+def rows(functions):
+    return np.array([gather(u) for u in functions])
+
+
+def masses(functions, weight=1):
+    return np.array([integral(weight * u, u.function_space.mesh) for u in functions])
+
+
+def assert_valid(functions, before, lower=0.0, upper=1.0, total=(1.0, 1.0), slack=0.0, weight=1):
+    after = rows(functions)
+    assert (after >= lower - slack).all() and (after <= upper + slack).all()
+    sums = after.sum(axis=0)
+    assert (sums >= total[0] - 2e-15 - slack).all() and (sums <= total[1] + 2e-15 + slack).all()
+    np.testing.assert_allclose(masses(functions, weight), before, rtol=1e-14, atol=0)
+    for u in functions:
+        reference.assert_ghosts_updated(u)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("cell", "count", "upper", "total"),
+    [
+        ("interval", 3, 1.0, (1.0, 1.0)),
+        ("triangle", 2, 1.0, (1.0, 1.0)),
+        ("triangle", 3, 1.0, (1.0, 1.0)),
+        ("quadrilateral", 4, 0.45, (1.0, 1.0)),
+        ("tetrahedron", 3, np.inf, (1.0, 1.0)),
+        ("triangle", 3, np.inf, (-np.inf, 1.05)),
+        ("triangle", 2, 0.9, (0.9, 1.1)),
+    ],
+)
+def test_against_the_outside_solver(cell, count, upper, total, solver):
+    V = p1(warped_mesh(cell, 3 if cell == "tetrahedron" else None))
+    exact = total[0] == total[1]
+    us = fractions(V, count)
+    if not exact:
+        us[0].x.array[:] += field(V, lambda x: 0.3 * np.sin(11 * x[0] + 7 * x[1])).x.array
+    targets, before = rows(us), masses(us)
+    given = total[0] if exact else total
+    step = BoundPreservingStep([V] * count, (0, upper), total=given, solver=solver)
+    report = step.apply(us)
+    assert_valid(us, before, 0, upper, total)
+    assert report.relaxed is None and report.converged and len(report.fields) == count
+    best = reference.coupled_optimum(mass_matrix(V), targets, [0] * count, [upper] * count, total)
+    tolerance = 1e-6 if solver == "newton" else 0.8
+    assert np.abs(rows(us) - best).max() <= tolerance * np.abs(best - targets).max()
+    assert step.apply(us).changed_nodes == 0
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_sum_that_is_off_where_the_masses_fit(solver):
+    V = p1(warped_mesh())
+    us, m = fractions(V), mass_matrix(V).sum(axis=1)
+    bump = field(V, lambda x: 0.2 * np.cos(7 * x[0] + 3 * x[1]))
+    us[1].x.array[:] += bump.x.array - m @ gather(bump) / m.sum()
+    targets, before = rows(us), masses(us)
+    BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver).apply(us)
+    assert_valid(us, before)
+    if solver == "newton":
+        best = reference.coupled_optimum(mass_matrix(V), targets, [0] * 3, [1] * 3, (1, 1))
+        assert np.abs(rows(us) - best).max() <= 1e-6 * np.abs(best - targets).max()
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("total", [(1.0, 1.0), (-np.inf, 1.02)])
+@pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 2)])
+def test_elements(element, total, solver):
+    V = fem.functionspace(warped_mesh(n=5), element)
+    us, weight = fractions(V), 1 + ufl.SpatialCoordinate(V.mesh)[0]
+    before = masses(us, weight)
+    step = BoundPreservingStep([V] * 3, (0, 1), total=total, solver=solver, weight=weight)
+    assert step.apply(us).relaxed is None
+    assert_valid(us, before, total=total, slack=5e-15, weight=weight)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
+def test_local_bounds_and_a_total_that_varies(element, solver):
+    V = fem.functionspace(warped_mesh(), element)
+    total = field(V, lambda x: 1 + 0.3 * x[0] * x[1])
+    old = [
+        field(V, lambda x, c=c: 0.4 * (np.hypot(x[0] - c, x[1] - 0.5) < 0.3)) for c in (0.3, 0.6)
+    ]
+    old.append(total.copy())
+    old[2].x.array[:] -= old[0].x.array + old[1].x.array
+    us, m = [u.copy() for u in old], mass_matrix(V).sum(axis=1)
+    for k in range(2):
+        wiggle = field(V, lambda x, k=k: 0.05 * np.sin(17 * x[k] + 5 * x[1 - k]))
+        wiggle.x.array[:] -= m @ gather(wiggle) / m.sum()
+        us[k].x.array[:] += wiggle.x.array
+        us[2].x.array[:] -= wiggle.x.array
+    before = masses(us)
+    bounds = [LocalBounds(u) for u in old]
+    report = BoundPreservingStep([V] * 3, bounds, total=total, solver=solver).apply(us)
+    assert report.relaxed is None
+    assert_valid(us, before, 0, np.array([[0.4], [0.4], [1.3]]), (gather(total),) * 2, 1e-15)
+    for u, pair in zip(us, bounds, strict=True):
+        assert BoundPreservingStep(V, pair).apply(u).max_violation < 1e-15
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("trace", [0.0, 1e-20, 1e-8])
+def test_a_phase_that_is_absent_or_a_trace(trace, solver):
+    V = p1(warped_mesh())
+    us = [*fractions(V, 2), field(V, lambda x: trace * wavy(x[::-1] + x[0]))]
+    us[0].x.array[:] -= us[2].x.array
+    before = masses(us)
+    BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver).apply(us)
+    assert_valid(us, before)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_solver_noise_is_shared_and_reported(solver, caplog):
+    V = p1(warped_mesh())
+    step = BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver)
+    for _ in range(2):
+        us = fractions(V)
+        us[0].x.array[:] += 3e-8 * np.random.default_rng(WORLD.rank).random(len(us[0].x.array))
+        us[0].x.scatter_forward()
+        before = masses(us)
+        report = step.apply(us)
+    lost = before - masses(us)
+    assert_valid(us, masses(us))
+    assert lost.sum() == pytest.approx(before.sum() - 1, rel=1e-6) and lost.min() > lost.max() / 3
+    assert report.relaxed == "mass" and report.total_misfit == pytest.approx(lost.sum(), rel=0.2)
+    assert caplog.text.count("missed the total") == (WORLD.rank == 0)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
+def test_a_real_misfit_follows_the_policy(element, solver):
+    V = fem.functionspace(warped_mesh(n=6), element)
+    us = fractions(V, total=1.1)
+    targets, before = rows(us), masses(us)
+    steps = {
+        policy: BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver, on_infeasible=policy)
+        for policy in ("raise", "keep-mass", "keep-bounds")
+    }
+    with pytest.raises(InfeasibleBoundsError, match=rf"masses {before[0]:.9g}, .* sum is 1\.1,"):
+        steps["raise"].apply(us)
+    assert np.array_equal(rows(us), targets)
+    report = steps["keep-mass"].apply(us)
+    assert report.relaxed == "bounds" and report.remaining_violation == pytest.approx(0.1)
+    assert_valid(us, before, total=(1.1, 1.1), slack=1e-14)
+    assert steps["keep-bounds"].apply(us).relaxed == "mass"
+    assert_valid(us, before / 1.1)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("total", [(1.0, 1.0), (-np.inf, 1.0)])
+def test_a_boundary_that_switches_to_another_phase(total, solver):
+    V = p1(unit_mesh("triangle", 12))
+    a = field(V, lambda x: (-0.4) ** np.round(12 * x[0]))
+    us = [a, field(V, lambda x: 0 * x[0]), a.copy()]
+    us[2].x.array[:] = (1 - a.x.array) * (1.0 if total[0] == 1 else 0.5)
+    bcs = [[boundary_condition(V, 1.0)], [boundary_condition(V, 0.0)], []]
+    before = masses(us)
+    report = BoundPreservingStep([V] * 3, (0, 1), total=total, bcs=bcs, solver=solver).apply(us)
+    assert report.fields[0].boundary_mass > 0
+    assert_valid(us, before + [one.boundary_mass for one in report.fields], total=total)
+    assert (gather(a)[reference.coordinates(V)[0] < 1e-9] == 1).all()
+
+
+def test_the_sweep_does_not_depend_on_the_ranks():
+    from mpi4py import MPI
+
+    results = []
+    for comm in (WORLD, MPI.COMM_SELF):
+        V = p1(warped_mesh("triangle", 40, comm))
+        us = fractions(V)
+        BoundPreservingStep([V] * 3, (0, 1), total=1, solver="sweep").apply(us)
+        results.append([reference.sorted_by_position(u) for u in us])
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"total": 4.0}, InfeasibleBoundsError, "cannot meet the total.* from 0 to 3"),
+        ({"total": (1, 0.5)}, ValueError, "bounds cross"),
+        ({"total": np.nan}, ValueError, "NaN"),
+        ({"total": (0, 1, 2)}, TypeError, "value or a pair"),
+        ({"total": "1"}, TypeError, "total must be a number"),
+        ({"total": 1, "solver": "tron"}, ValueError, "'newton' or 'sweep'"),
+    ],
+)
+def test_a_total_that_is_refused(arguments, error, message):
+    V = p1(unit_mesh())
+    us = fractions(V)
+    targets = rows(us)
+    with pytest.raises(error, match=message):
+        BoundPreservingStep([V] * 3, (0, 1), **arguments).apply(us)
+    assert np.array_equal(rows(us), targets)
