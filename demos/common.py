@@ -43,7 +43,8 @@ def parse(
         "--out", type=Path, default=Path("output", name), metavar="DIR", help="default: %(default)s"
     )
     parser.add_argument("--quick", action="store_true", help="a small case that takes seconds")
-    parameters["solver"] = ["newton", "tron", "bqnls", "lin-more", "sweep"], "the step's solver"
+    solvers = ["newton", "tron", "bqnls", "lin-more", "sweep"]
+    parameters.setdefault("solver", (solvers, "the step's solver"))
     for key, (default, text) in parameters.items():
         choices = default if isinstance(default, list) else None
         default = choices[0] if choices else default
@@ -89,8 +90,8 @@ class MassMeter:
     def apply(self, step: BoundPreservingStep, u: fem.Function) -> None:
         """Correct ``u``, and add the relative change that no boundary explains to ``defect``."""
         before = WORLD.allreduce(fem.assemble_scalar(self._form))
-        step.apply(u)
-        self.defect += WORLD.allreduce(fem.assemble_scalar(self._form)) / before - 1
+        supplied = step.apply(u).boundary_mass
+        self.defect += (WORLD.allreduce(fem.assemble_scalar(self._form)) - supplied) / before - 1
 
 
 def with_values(u: fem.Function, values: np.ndarray) -> fem.Function:

@@ -85,7 +85,9 @@ class CoupledNewton(Solver):
             change, correction = exchange.max(
                 *map(magnitude, (self._changes - before, self._changes))
             )
-            error = _SAFETY * max(change - self._noise, 0.0) / (correction or 1.0)
+            # The round-off of many nodes can gather at one.
+            change = max(change - self._noise * self._graph.global_size**0.5, 0.0)
+            error = _SAFETY * change / (correction or 1.0)
             error = max(error, *(self._newtons[k].progress.criticality for k in self._active), 0.0)
             energy, noise = self._energy()
             self._progress.counts["iterations"], self._progress.criticality = round_, error
@@ -102,7 +104,7 @@ class CoupledNewton(Solver):
             length = length if kept is None else min(2 * length, 1.0)
             least, kept = energy, self._y.copy()
             goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if settled else _LOOSE_SOLVE
-            self._assign(self._y + length * self._joint_step(goal))
+            self._assign(self._joint_step(goal, length))
 
     def _round(self, accuracy: float) -> bool:
         """Solve for each field in turn. Returns whether the active sets stayed as they were."""
@@ -149,8 +151,8 @@ class CoupledNewton(Solver):
         energy, size = self._graph.exchange.sum(energy, size)
         return energy, _ENERGY_NOISE * size
 
-    def _joint_step(self, rtol: float) -> Floats:
-        """The change of the multipliers that puts all active nodes on their bounds at once."""
+    def _joint_step(self, rtol: float, length: float) -> Floats:
+        """A step towards the multipliers that put all active nodes on their bounds at once."""
         graph, fields = self._graph, list(self._active)
         nodes = [self._active[field][0] for field in fields]
         ends = np.cumsum([len(own) for own in nodes])[:-1]
@@ -165,7 +167,7 @@ class CoupledNewton(Solver):
             misses[field, own] = (
                 _held(self._problems[field].box, own, sides) - self._changes[field, own]
             )
-        unknown = self._without_contradictions(misses, places)
+        released, crowded = self._release(misses, places)
 
         def spread(x: Floats) -> Floats:
             rows = np.zeros(self._y.shape)
@@ -177,7 +179,7 @@ class CoupledNewton(Solver):
             masses = [
                 graph.inflow(potentials[k])[own] for k, own in zip(fields, nodes, strict=True)
             ]
-            return unknown * np.concatenate(masses)
+            return np.concatenate(masses)
 
         def precondition(masses: Floats) -> Floats:
             parts = zip(fields, nodes, np.split(masses, ends), strict=True)
@@ -185,24 +187,34 @@ class CoupledNewton(Solver):
                 self._newtons[k].precondition(self._each.taos[k], own, part)
                 for k, own, part in parts
             ]
-            return unknown * np.concatenate(solved)
+            return np.concatenate(solved)
 
-        rhs = unknown * (graph.mass * misses).ravel()[places]
+        rhs = (graph.mass * misses).ravel()[places]
         step, iterations, _ = flexible_cg(
             graph.exchange, multiply, precondition, rhs, rtol, _MAX_CG
         )
         self._progress.counts["linear_iterations"] += iterations
-        return spread(step)
+        multipliers = self._y + length * spread(step)
+        live = np.broadcast_to(self._coupling.live, multipliers.shape)[:, crowded]
+        multipliers[:, crowded] -= live * multipliers[released, crowded]
+        return multipliers
 
-    def _without_contradictions(self, misses: Floats, places: np.ndarray) -> Floats:
-        """Ones for the active pairs, but for the weakest at a node where they cannot all hold."""
-        active = np.zeros(self._y.shape)
-        active.ravel()[places] = 1.0
-        crowded = np.flatnonzero(active.sum(axis=0) == self._coupling.live.sum(axis=0))
-        crowded = crowded[np.abs(misses[:, crowded].sum(axis=0)) > self._noise]
-        strength = np.where(active[:, crowded] > 0, np.abs(self._y[:, crowded]), np.inf)
-        active[strength.argmin(axis=0), crowded] = 0.0
-        return active.ravel()[places]
+    def _release(self, misses: Floats, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where all fields are held and their bounds miss the sum, let one make up for it.
+
+        Adding one number to all multipliers of a node changes no potential. The energy then falls
+        until one of them is zero, and that is the field. Returns it, and the nodes.
+        """
+        active = np.zeros(self._y.shape, bool)
+        active.ravel()[places] = True
+        nodes = np.flatnonzero(active.sum(axis=0) == self._coupling.live.sum(axis=0))
+        gaps = misses[:, nodes].sum(axis=0)
+        ahead = -np.sign(gaps) * self._y[:, nodes]
+        ahead = np.where(ahead >= 0, np.abs(self._y[:, nodes]), np.finfo(float).max)
+        fields = np.where(active[:, nodes], ahead, np.inf).argmin(axis=0)
+        misses[fields, nodes] -= gaps
+        real = np.abs(gaps) > self._noise
+        return fields[real], nodes[real]
 
     def values(self, field: int) -> tuple[Indices, Floats]:
         box = self._problems[field].box

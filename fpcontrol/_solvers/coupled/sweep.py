@@ -1,19 +1,29 @@
 """The sweep for fields whose sum has bounds."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi
+from fpcontrol._kernels.loader import ffi, pointers
 from fpcontrol._solvers.base import Problem, Progress, Solver
 from fpcontrol._solvers.coupled.newton import CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
+from fpcontrol._solvers.sweep.drain import Drain
 from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.sweep.solver import DUST, Sweep
+
+# After so many passes of all fields, they take turns, each with so many passes at most.
+_PASSES_TOGETHER, _PASSES_ALONE = 2, 12
+# The last field is left with the dust of all the others.
+_POOLED_DUST = 100 * DUST
+_LOOSEST = 0.01
 
 
 class TeamMoves(Moves):
@@ -23,16 +33,35 @@ class TeamMoves(Moves):
         super().__init__(graph, fields)
         # What is sent back runs one edge ahead of the drain.
         self._layers -= 1
-        self._memory: list[Any] = []
+        self._memory: dict[int, list[Any]] = {}
+        self._everyone = self._team
 
     def start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
         super().start(bands, boxes, floors)
-        self._memory = [
+        self._team = self._everyone = self._form_team(bands)
+
+    def _form_team(self, bands: Sequence[Band]) -> Any:
+        memory = [
             ffi.new("Band *[]", [band.struct for band in bands]),
             ffi.new("double[]", 2 * len(bands)),
         ]
+        self._memory[len(bands)] = memory
         slack = len(bands) - 1 if bands[-1] is self.bands[-1] else -1
-        self._team = ffi.new("Team *", [len(bands), slack, *self._memory])
+        return ffi.new("Team *", [len(bands), slack, *memory])
+
+    @contextlib.contextmanager
+    def in_turn(self, place: int) -> Iterator[Band]:
+        """Let one field go by bounds that the later ones can follow, and only those make up."""
+        self.refresh(self._layers)
+        band, bounds = self._busy[place], np.empty((2, self.overlap.size))
+        self._lib.condition_bounds(self._everyone, place, *pointers(*bounds))
+        box = band.struct.box
+        own, (box.lower, box.upper) = (box.lower, box.upper), pointers(*bounds)
+        self._team = self._form_team(self._busy[place:]) if place else self._everyone
+        try:
+            yield band
+        finally:
+            (box.lower, box.upper), self._team = own, self._everyone
 
     def _apply_potentials(self) -> None:
         self._lib.join_bands(self._team)
@@ -47,7 +76,7 @@ class TeamMoves(Moves):
         stranded = []
         for band, need in needs.items():
             stranded += super().drain_nearby({band: need}, sign, reach)
-            self._lib.join_bands(self._team)
+            self._lib.join_bands(self._everyone)
         return stranded
 
 
@@ -55,6 +84,7 @@ class CoupledSweep(Sweep):
     """Keeps the sum of all fields, the slack included, in every move."""
 
     _moves_type = TeamMoves
+    _moves: TeamMoves
 
     def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
         # One field's violation becomes the others' work, but a trace keeps its own scale.
@@ -70,15 +100,38 @@ class CoupledSweep(Sweep):
         }
         return super().solve(scaled)
 
+    def _next_pass(self, drain: Drain, passes: int) -> None:
+        """Where all bounds are narrow, the fields would pass an excess back and forth for ever."""
+        if passes != _PASSES_TOGETHER:
+            return drain.nearby()
+        for place, problem in enumerate(list(self._problems.values())[:-1]):
+            with self._moves.in_turn(place) as band:
+                alone = Drain(self._moves, [band])
+                alone.through_bands([problem.violation])
+                for _ in range(_PASSES_ALONE):
+                    if not alone.measure()[0]:
+                        break
+                    alone.nearby()
+
+    def _stops(self, tao: PETSc.TAO, passes: int, violations: list[float]) -> bool:
+        floors = (_POOLED_DUST * problem.violation for problem in self._problems.values())
+        left = [v if v > floor else 0.0 for v, floor in zip(violations, floors, strict=True)]
+        return super()._stops(tao, passes, left)
+
     def _floors(self) -> list[Floats]:
         count = self._graph.pieces.count + 1
         return [np.full(count, DUST * problem.violation) for problem in self._problems.values()]
 
     def _hand_over(self, fields: list[int]) -> dict[int, Progress]:
-        return super()._hand_over(list(self._problems))
+        # Newton's tolerance refers to its own correction, which is only what is left.
+        self._newton = self._newton or self._create_newton()
+        self._newton.tao.setTolerances(gatol=min(self._rtol / max(self._left.values()), _LOOSEST))
+        made = super()._hand_over(list(self._problems))
+        left = min(max(self._left.values()), 1.0)
+        return {k: replace(own, criticality=own.criticality * left) for k, own in made.items()}
 
-    def _create_newton(self, rtol: float) -> Solver:
-        return CoupledNewton(self._graph, len(self._moves.bands), self._options, rtol)
+    def _create_newton(self) -> Solver:
+        return CoupledNewton(self._graph, len(self._moves.bands), self._options, self._rtol)
 
     def _worth_solving(self, problems: dict[int, Problem]) -> dict[int, Problem]:
         return problems if any(problem.violation for problem in problems.values()) else {}

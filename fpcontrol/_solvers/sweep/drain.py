@@ -39,7 +39,7 @@ class Drain:
 
     def measure(self) -> list[float]:
         """The largest violation that each field has left. Collective."""
-        self._found = self._moves.measure(self._stranded)
+        self._found = self._moves.measure(self._bands, self._stranded)
         # Later the band depends on the ranks.
         self._rooms = self._rooms or [row[2:4] for row in self._found]
         return [row[4] for row in self._found]

@@ -68,10 +68,10 @@ class Moves:
         for band in self._busy:
             self._lib.apply_potentials(band.struct)
 
-    def measure(self, stranded: Sequence[float]) -> list[list[float]]:
+    def measure(self, bands: Sequence[Band], stranded: Sequence[float]) -> list[list[float]]:
         """For each field what `measure_band` finds, and the largest of the ranks' ``stranded``."""
-        found = ffi.new("double[]", 6 * len(self._busy))
-        for place, band in enumerate(self._busy):
+        found = ffi.new("double[]", 6 * len(bands))
+        for place, band in enumerate(bands):
             self._lib.measure_band(band.struct, found + 6 * place)
             found[6 * place + 5] = stranded[place]
         return self._largest_rows(list(found), 6)

@@ -93,7 +93,10 @@ class Sweep(Solver):
         for passes in range(1, _MAX_PASSES + 1):
             if self._stops(tao, passes, drain.measure()):
                 return
-            drain.nearby()
+            self._next_pass(drain, passes)
+
+    def _next_pass(self, drain: Drain, passes: int) -> None:
+        drain.nearby()
 
     def _floors(self) -> list[Floats]:
         """For each field and piece, the violation that is too small to be worth a path."""
@@ -127,7 +130,7 @@ class Sweep(Solver):
     def _hand_over(self, fields: list[int]) -> dict[int, Progress]:
         """Let Newton go on from where the drain stands, so that what is done stays local."""
         graph, problems = self._graph, [self._problems[field] for field in fields]
-        self._newton = self._newton or self._create_newton(min(self._rtol, _HAND_OVER_RTOL))
+        self._newton = self._newton or self._create_newton()
         boxes = [
             problem.box.with_target(problem.box.target + ratio(self._received(field), graph.mass))
             for field, problem in zip(fields, problems, strict=True)
@@ -138,7 +141,8 @@ class Sweep(Solver):
         self._handed_over = self._worth_solving(self._handed_over)
         return self._newton.solve(self._handed_over) if self._handed_over else {}
 
-    def _create_newton(self, rtol: float) -> Solver:
+    def _create_newton(self) -> Solver:
+        rtol = min(self._rtol, _HAND_OVER_RTOL)
         return FieldByField(
             [DualNewton(self._graph, self._options) for _ in self._moves.bands], rtol
         )

@@ -94,3 +94,20 @@ void send_back(const Team *team, const Band *sender, const int32_t *nodes, int32
     }
   }
 }
+
+/* The bounds within which a field leaves the later ones a way to make up the sum, if the earlier
+   ones stay as they are. */
+void condition_bounds(const Team *team, int32_t field, double *lower, double *upper) {
+  const Band *own = team->bands[field];
+  for (int32_t i = 0; i < own->graph->size; i++) {
+    double low = 0, high = 0, mass = larger(own->graph->mass[i], DBL_MIN);
+    for (int32_t k = 0; k < field; k++) low -= team->bands[k]->received[i] / mass;
+    high = low += own->box.target[i];
+    for (int32_t k = field + 1; k < team->count; k++) {
+      const Box *box = &team->bands[k]->box;
+      low -= box->upper[i] - box->target[i], high -= box->lower[i] - box->target[i];
+    }
+    lower[i] = clip(low, own->box.lower[i], own->box.upper[i]);
+    upper[i] = clip(high, own->box.lower[i], own->box.upper[i]);
+  }
+}

@@ -1,0 +1,82 @@
+"""Several fields and changing weights: their cost over that of the plain way."""
+
+from typing import Any
+
+from measure import WORLD, Rows, interpolated, median_time, run_parts, table, timed
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from fpcontrol import BoundPreservingStep, LocalBounds, forms
+from fpcontrol._fem.assembly import matrix_of
+from swirl import Swirl
+
+
+def _coupled_over_separate(n: int, element: tuple[str, int], solver: str, local: bool) -> list[Any]:
+    """Both get the same targets: those of the coupled run."""
+    swirl, log = Swirl(n, element), []
+    phases, old, copies = (swirl.start() for _ in range(3))
+    bounds: list[Any] = [LocalBounds(u, (0, 1)) if local else (0, 1) for u in old]
+    coupled = BoundPreservingStep([swirl.V] * 3, bounds, total=1.0, solver=solver)
+    steps = [BoundPreservingStep(swirl.V, own, solver=solver) for own in bounds]
+    for _ in range(30):
+        for before, phase in zip(old, phases, strict=True):
+            before.x.array[:] = phase.x.array
+        scheme = timed(swirl.advance, phases)[0]
+        for copy, phase in zip(copies, phases, strict=True):
+            copy.x.array[:] = phase.x.array
+        separate = timed(lambda: [s.apply(u) for s, u in zip(steps, copies, strict=True)])[0]
+        seconds, report = timed(coupled.apply, phases)
+        log.append([seconds, separate, scheme, report.iterations, report.handed_over])
+    seconds, separate, scheme, iterations, handed_over = np.mean(log[10:], axis=0)
+    return [seconds / separate, seconds / scheme, iterations, handed_over]
+
+
+def total() -> None:
+    """Three fractions in a vortex."""
+    p1 = "Lagrange", 1
+    cases = [(64, p1, False), (256, p1, False), (64, p1, True), (64, ("Lagrange", 2), False)]
+    rows = (
+        [f"{element[0]} {element[1]}, {n}²", "local" if local else "global", solver]
+        + _coupled_over_separate(n, element, solver, local)
+        for n, element, local in [*cases, (64, ("DG", 1), False)]
+        for solver in ("sweep", "newton")
+    )
+    figures = ["over three steps", "over the scheme", "iterations", "share handed over"]
+    table("A total of three fields", ["case", "bounds", "solver", *figures], rows)
+
+
+def update_weight() -> None:
+    """Over one assembly of the weighted mass matrix by DOLFINx."""
+
+    def rows() -> Rows:
+        square, cube = (
+            mesh.create_unit_square(WORLD, 256, 256),
+            mesh.create_unit_cube(WORLD, 32, 32, 32),
+        )
+        elements = [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1)]
+        for domain, element in [*((square, element) for element in elements), (cube, elements[0])]:
+            V = fem.functionspace(domain, element)
+            density = interpolated(V, lambda x: 1 + x[0])
+            form, step = (
+                fem.form(forms.mass_form(V, density)),
+                BoundPreservingStep(V, (0, 1), weight=density),
+            )
+            matrix, update = matrix_of(form), median_time(step.update_weight)
+
+            def refill(matrix: Any = matrix, form: Any = form) -> None:
+                matrix.zeroEntries()
+                fem.petsc.assemble_matrix(matrix, form).assemble()
+
+            anew = median_time(lambda form=form: matrix_of(form).destroy())  # type: ignore[misc]
+            yield [
+                f"{element[0]} {element[1]}, {domain.topology.dim}D",
+                update / anew,
+                update / median_time(refill),
+            ]
+
+    table("update_weight", ["element", "over a new matrix", "over refilling one"], rows())
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, total, update_weight)
