@@ -33,7 +33,7 @@ def _on_ranks(count: int, job: Callable[..., Any], *arguments: int) -> Any:
 def _counted(step: BoundPreservingStep, run: Callable[[], list[Report]]) -> list[float]:
     """Means per call, of this package's communication and PETSc's together, and the imbalance."""
     PETSc.Log.begin()
-    exchange = step._discretization.graph.exchange
+    exchange = step._engine.discretization.graph.exchange
     events = [PETSc.Log.Event(name) for name in ("FPSolve", "VecScatterBegin")]
 
     def totals() -> np.ndarray:

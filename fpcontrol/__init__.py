@@ -8,7 +8,7 @@ _environment.check()
 from fpcontrol.bounds import LocalBounds
 from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError
 from fpcontrol.formulations import DensityTarget, PotentialL2
-from fpcontrol.remap import remap
+from fpcontrol.remap import Remap, remap
 from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
 
@@ -20,6 +20,7 @@ __all__ = [
     "InfeasibleBoundsError",
     "LocalBounds",
     "PotentialL2",
+    "Remap",
     "Report",
     "remap",
 ]

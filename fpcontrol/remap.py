@@ -1,13 +1,92 @@
-"""The conservative, bound-preserving L² projection."""
+"""Conservative, bound-preserving transfer between meshes, and projection of formulas."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
 
 import ufl
 from dolfinx import fem
 
+from fpcontrol._fem.engine import Settings
 from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL
-from fpcontrol._transfer.projection import Projector, Source
-from fpcontrol.bounds import Bounds, LocalBounds
+from fpcontrol._fem.spaces import can_be_intersected
+from fpcontrol._petsc.options import Options
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL, Choice
+from fpcontrol._transfer.projection import Projector, Source, check_degree
+from fpcontrol._transfer.transfer import Transfer
+from fpcontrol.bounds import Bound, Bounds, LocalBounds
+from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
+
+Spaces: TypeAlias = fem.FunctionSpace | Sequence[fem.FunctionSpace]
+Functions: TypeAlias = fem.Function | Sequence[fem.Function]
+
+
+class Remap:
+    """Carries fields from one mesh to another, within bounds and with the same mass.
+
+    It intersects the meshes once, and again only if one has moved or a weight has changed. The
+    constructor and every method are collective.
+
+    Example:
+        >>> transfer = Remap(V_old, V_new)
+        >>> transfer.apply(u_old, u_new)
+
+    Args:
+        V_old: A space as for `BoundPreservingStep`, or one of quadrature points.
+        V_new: A space with as many fields, on any mesh of the same region and on the same ranks.
+        bounds: As for `BoundPreservingStep`, on the new mesh. By default, the old field's own
+            range around each node.
+        weight: Conserve ``∫ weight · u dx``: a formula of the coordinates, or a pair
+            ``(old, new)`` with an expression on each mesh.
+        overlap_only: Accept meshes of different regions, and transfer what lies in both. The
+            field counts as zero outside the old mesh.
+
+    The other arguments are those of `BoundPreservingStep`.
+    """
+
+    def __init__(
+        self,
+        V_old: Spaces,
+        V_new: Spaces,
+        bounds: Bounds | Sequence[Bounds] | None = None,
+        *,
+        total: Bound | Bounds = None,
+        weight: Bound | tuple[Bound, Bound] = None,
+        overlap_only: bool = False,
+        periodic: Wrap | None = None,
+        solver: str = "newton",
+        rtol: float = DEFAULT_RTOL,
+        on_infeasible: str = "raise",
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        options = Options(petsc_options, petsc_options_prefix)
+        choice = Choice(solver, options, rtol, coupled=total is not None)
+        settings = Settings(total, weight=weight, periodic=periodic, on_infeasible=on_infeasible)
+        excess: Literal["both", "neither"] = "both" if overlap_only else "neither"
+        self._transfer = Transfer(V_old, V_new, bounds, choice, settings, excess)
+        self._destroyed = False
+
+    def apply(self, u_old: Functions, u_new: Functions) -> Report:
+        """Set ``u_new`` from ``u_old``. After an error ``u_new`` is as it was.
+
+        The report is that of the correction of the L² projection.
+        """
+        if self._destroyed:
+            raise ValueError("This Remap has been destroyed.")
+        return self._transfer.apply(u_old, u_new)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects now. Dropping the Remap frees them too, but later."""
+        if not self._destroyed:
+            self._destroyed = True
+            self._transfer.destroy()
+
+    def __enter__(self) -> "Remap":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()
 
 
 def remap(
@@ -23,25 +102,36 @@ def remap(
 ) -> fem.Function:
     """Project ``source`` onto ``V`` without overshoots and without losing mass. Collective.
 
-    The result's mass is the integral of the source by the chosen quadrature on the mesh of ``V``.
-    For a Function on another mesh of the same volume, and without a weight, it is that Function's
-    own mass to round-off; where that mass lies is accurate to the quadrature error.
+    A Function goes through `Remap`, and its mesh may be larger than that of ``V``. For a formula,
+    the result's mass is the integral by the chosen quadrature on the mesh of ``V``.
 
     Args:
         source: A callable of coordinates ``(3, n)``, a UFL expression, or a Function on any mesh
             that covers this one.
         V: A scalar Lagrange space. For ``W.sub(i)``, the result is on the collapsed space.
-        bounds: As for `BoundPreservingStep`. By default, the local range of the lumped projection.
-        quadrature_degree: By default ``2 k + 1`` for elements of degree ``k``.
+        bounds: As for `BoundPreservingStep`. By default, the local range of a Function, or of a
+            formula's lumped projection.
+        quadrature_degree: For a formula. By default ``2 k + 1`` for elements of degree ``k``.
         weight: Project with, and conserve, ``∫ weight · u dx``.
         periodic: As for `BoundPreservingStep`.
         solver: As for `BoundPreservingStep`.
         rtol: As for `BoundPreservingStep`.
     """
-    projector = Projector(source, V, quadrature_degree, weight, periodic)
-    u = projector.consistent()
-    if bounds is None:
-        bounds = LocalBounds(projector.lumped())
+    check_degree(quadrature_degree)
+    if isinstance(source, fem.Function) and can_be_intersected(source.function_space, V):
+        u = fem.Function(V.collapse()[0] if len(V.component()) else V, name="u")
+        choice = Choice(solver, Options(None, None), rtol)
+        settings = Settings(weight=weight, periodic=periodic)
+        transfer = Transfer(source.function_space, V, bounds, choice, settings, "old")
+        try:
+            transfer.apply(source, u)
+        finally:
+            transfer.destroy()
+        return u
+
+    with Projector(source, V, quadrature_degree, weight, periodic) as projector:
+        u = projector.consistent()
+        bounds = LocalBounds(projector.lumped()) if bounds is None else bounds
     with BoundPreservingStep(
         V, bounds, weight=weight, periodic=periodic, solver=solver, rtol=rtol
     ) as step:

@@ -8,25 +8,15 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fpcontrol._correction.base import POLICIES
-from fpcontrol._correction.boundary.reservoir import MODES, Reservoir
-from fpcontrol._correction.factory import create_corrector
-from fpcontrol._correction.pipeline import Pipeline
-from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, total_reader
-from fpcontrol._fem.bounds.values import node_values
-from fpcontrol._fem.dirichlet.conditions import conditions_of_each
-from fpcontrol._fem.fields import Fields, write
-from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.engine import Engine, Settings
 from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._fem.limiter import Request, limiter_type
-from fpcontrol._fem.notices import Notices
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, Choice
 from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol.bounds import Bound, Bounds
 from fpcontrol.formulations import DensityTarget, PotentialL2
-from fpcontrol.report import Report, worst_of
+from fpcontrol.report import Report
 
 
 class BoundPreservingStep:
@@ -82,43 +72,20 @@ class BoundPreservingStep:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        _check_choice("on_infeasible", on_infeasible, POLICIES)
-        _check_choice("enforce", enforce, ("everywhere", "nodes"))
-        _check_choice("boundary", boundary, MODES)
         options = Options(petsc_options, petsc_options_prefix)
         choice = Choice(solver, options, rtol, _objective_factory(objective), total is not None)
-        self._fields = fields = Fields(V)
-        self._policy, self._destroyed = on_infeasible, False
-        conditions = conditions_of_each(fields, bcs)
-
-        self._discretization = space = Discretization(fields.components[0], weight, periodic)
-        self._notices = Notices(space.log, on_infeasible)
-        self._notices.of_choice(choice)
-        previous = []
-        if isinstance(objective, PotentialL2) and objective.mu > 0:
-            previous = [
-                node_values(space, component, objective.previous, "previous", True)
-                for component in fields.components
-            ]
-        of_sum = total_reader(space, fields, total)
-        self._corrector = create_corrector(space.graphs, len(fields), choice)
-        reservoir = Reservoir(space.graphs, boundary, space.neighbour_range)
-        pipeline = Pipeline(space.graphs, self._corrector, reservoir)
-        self._limiter = limiter_type(space, enforce)(space, pipeline, conditions, of_sum, previous)
-        self._bounds = self._readers(bounds)
-
-    def _readers(self, bounds: Any) -> list[BoundsReader]:
-        each = zip(self._fields.components, bounds_of_each(self._fields, bounds), strict=True)
-        readers = [BoundsReader(self._discretization, *pair) for pair in each]
-        for reader in readers:
-            self._limiter.check(reader)
-        return readers
+        regularized = isinstance(objective, PotentialL2) and objective.mu > 0
+        previous = getattr(objective, "previous", None) if regularized else None
+        settings = Settings(
+            total, bcs, boundary, weight, periodic, enforce, on_infeasible, previous
+        )
+        self._engine, self._destroyed = Engine(V, choice, settings), False
+        self._bounds = self._engine.readers(bounds)
 
     @property
     def solver(self) -> PETSc.TAO:
         """The TAO. From DG degree 1 on, it is the one that corrects the cell means."""
-        self._check_alive()
-        return self._corrector.tao
+        return self._alive().corrector.tao
 
     def apply(
         self,
@@ -140,20 +107,12 @@ class BoundPreservingStep:
             ConvergenceError: The solver failed.
             ValueError: ``u`` or a bound is NaN, the bounds cross, or ``u`` is on another space.
         """
-        self._check_alive()
-        places, masses, readers = self._fields.locate(u), self._fields.masses(mass), self._bounds
+        engine, readers = self._alive(), self._bounds
+        places, masses = engine.fields.locate(u), engine.fields.masses(mass)
         if bounds is not None:
-            self._notices.of_bounds_for_one_call(readers := self._readers(bounds))
-        dofs = [function.x.array[index] for function, index in places]
-        changes = self._limiter.correct(Request(dofs, readers, masses, self._policy))
-        write(places, [(change.dofs, change.values) for change in changes])
-
-        reports = [change.correction.report for change in changes]
-        report = worst_of(reports) if self._fields.several else reports[0]
-        for (function, _), change, reader in zip(places, changes, readers, strict=True):
-            self._notices.of_correction(function, change.correction, reader)
-        self._notices.of_report(places[0][0].name, report)
-        return report
+            readers = engine.readers(bounds)
+            engine.notices.of_bounds_for_one_call(readers)
+        return engine.apply(places, readers, masses)
 
     def potential(self, field: int = 0) -> fem.Function:
         """The last correction's flux potential ``p`` for one field, as a new Function.
@@ -161,29 +120,27 @@ class BoundPreservingStep:
         Node ``i`` received the mass ``Σ_j m_ij (p_i − p_j)``. For DG, ``p`` is constant on each
         cell and drives the fluxes across facets.
         """
-        self._check_alive()
-        return self._function(self._corrector.potential(self._fields.number(field)), "potential")
+        engine = self._alive()
+        return self._function(engine.corrector.potential(engine.fields.number(field)), "potential")
 
     def iterate(self, field: int = 0) -> fem.Function:
         """Inside a TAO monitor: the current iterate, within bounds and of the right mass."""
-        self._check_alive()
-        return self._function(self._corrector.iterate(self._fields.number(field)), "iterate")
+        engine = self._alive()
+        return self._function(engine.corrector.iterate(engine.fields.number(field)), "iterate")
 
     def _function(self, nodes: Any, name: str) -> fem.Function:
-        discretization = self._discretization
+        discretization = self._engine.discretization
         return discretization.component.function(discretization.basis.to_dofs(nodes), name)
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed. A mesh that moves needs no such call."""
-        self._check_alive()
-        self._limiter.reweigh()
+        self._alive().limiter.reweigh()
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Dropping the step frees them too, but later."""
         if not self._destroyed:
             self._destroyed = True
-            self._corrector.destroy()
-            self._discretization.destroy()
+            self._engine.destroy()
 
     def __enter__(self) -> "BoundPreservingStep":
         return self
@@ -191,14 +148,10 @@ class BoundPreservingStep:
     def __exit__(self, *exception: object) -> None:
         self.destroy()
 
-    def _check_alive(self) -> None:
+    def _alive(self) -> Engine:
         if self._destroyed:
             raise ValueError("This step has been destroyed.")
-
-
-def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        return self._engine
 
 
 def _objective_factory(objective: Any) -> ObjectiveFactory | None:

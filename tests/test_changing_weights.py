@@ -61,7 +61,7 @@ def test_an_update_keeps_what_newton_has_learned():
     first = step.apply(field(V))
     # Multigrid may be renewed once for the final active set.
     step.apply(field(V))
-    preconditioner = step._corrector.solver.algorithms[0]._linear.preconditioner
+    preconditioner = step._engine.corrector.solver.algorithms[0]._linear.preconditioner
     inner = preconditioner.inner
     density.x.array[:] **= 1.001
     step.update_weight()

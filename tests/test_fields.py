@@ -100,7 +100,7 @@ def test_twenty_fields_take_the_reductions_of_one():
         V = p1(domain)
         us = [field(V, lambda x, k=k: (1 + k) * wavy(x) - 0.1 * k) for k in range(count)]
         step = BoundPreservingStep([V] * count, (0, None), solver="sweep")
-        exchange = step._discretization.graph.exchange
+        exchange = step._engine.discretization.graph.exchange
         before = exchange.reductions
         assert step.apply(us).changed_nodes
         counts.append(exchange.reductions - before)

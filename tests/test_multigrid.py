@@ -15,7 +15,10 @@ pytestmark = pytest.mark.kernels
 @pytest.mark.parametrize("shifted", [False, True])
 def test_the_interpolation_is_a_smoothed_partition(cell, shifted):
     V = p1(warped_mesh(cell))
-    graph, rng = BoundPreservingStep(V, (0, 1))._discretization.graph, np.random.default_rng(3)
+    graph, rng = (
+        BoundPreservingStep(V, (0, 1))._engine.discretization.graph,
+        np.random.default_rng(3),
+    )
     chosen = rng.random(graph.global_size) < 0.7
     shift = shifted * rng.random(graph.global_size)
     owned = slice(graph.first, graph.first + graph.size)

@@ -103,7 +103,7 @@ def test_bounds_for_one_call():
 def test_field_within_bounds_costs_one_reduction(solver):
     V = p1(warped_mesh())
     u, step = field(V), BoundPreservingStep(V, (-1.0, 2.0), solver=solver)
-    exchange = step._discretization.graph.exchange
+    exchange = step._engine.discretization.graph.exchange
     before, reductions, halos = u.x.array.tobytes(), exchange.reductions, exchange.halos
     report = step.apply(u)
     assert u.x.array.tobytes() == before and report == Report()

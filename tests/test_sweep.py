@@ -185,7 +185,7 @@ def test_a_call_takes_few_messages():
     V = p1(unit_mesh("quadrilateral", 64))
     old = forms.project(three_bodies, V, lumped=True)
     step, u = sweep(V, LocalBounds(old)), forms.project(three_bodies, V)
-    exchange = step._discretization.graph.exchange
+    exchange = step._engine.discretization.graph.exchange
     reductions, halos = exchange.reductions, exchange.halos
     assert not step.apply(u).handed_over
     assert exchange.reductions - reductions <= 20 and exchange.halos - halos < 30

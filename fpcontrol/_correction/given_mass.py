@@ -8,7 +8,8 @@ import numpy as np
 from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
 from fpcontrol._correction.boundary.reservoir import Pinned
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._kernels.loader import new_totals, pointers, rounded
+from fpcontrol._graph.pieces import exact_sum
+from fpcontrol._kernels.loader import pointers
 
 #: A difference below this share of the values is the round-off of a flat field.
 FLAT = 1e-12
@@ -44,7 +45,7 @@ def shift_to_masses(
     graph, exchange = graphs.nodes, graphs.nodes.exchange
     shifts = [_no_shift(graphs, pinned) for pinned in fields]
     terms = (graph.mass * t for s in shifts for t in (s.target, np.abs(s.target)))
-    sums = exchange.sum(*(_sum(graphs, term) for term in terms))
+    sums = exchange.sum(*(exact_sum(graph.lib, term) for term in terms))
     needs, rooms = {}, {}
     for k, (pinned, mass) in enumerate(zip(fields, masses, strict=True)):
         box, need = pinned.box, mass / graph.unit - sums[2 * k]
@@ -63,7 +64,7 @@ def shift_to_masses(
             for k in busy
             for values in (placed[k], np.where(placed[k] < rooms[k], shifts[k].variation, 0.0))
         )
-        sums = exchange.sum(*(_sum(graphs, term) for term in terms))
+        sums = exchange.sum(*(exact_sum(graph.lib, term) for term in terms))
         for k, done, slope in zip(list(busy), sums[::2], sums[1::2], strict=True):
             rests[k] = needs[k] - done
             if rests[k] <= _SAME_MASS * needs[k] or not slope:
@@ -80,16 +81,10 @@ def shift_to_masses(
             shift.filled & (change > 0), bound, box.target + shift.sign * change
         )
         if k in busy or rests[k] > _SAME_MASS * needs[k]:
-            rest = needs[k] - exchange.sum(_sum(graphs, graph.mass * change))[0]
+            rest = needs[k] - exchange.sum(exact_sum(graph.lib, graph.mass * change))[0]
             shift.target += shift.sign * _overflow(graphs, fields[k], shift, rest)
             shift.overflowed = True
     return shifts
-
-
-def _sum(graphs: Graphs, values: Floats) -> float:
-    total, labels = new_totals(1), np.zeros(len(values), np.int32)
-    graphs.nodes.lib.piece_sums(len(values), *pointers(labels, values, total))
-    return float(rounded(total)[0])
 
 
 def _no_shift(graphs: Graphs, pinned: Pinned) -> Shift:

@@ -49,3 +49,11 @@ def skeleton_and_numbers(expression: ufl.core.expr.Expr) -> tuple[tuple[type, ..
     literal = ufl.constantvalue.ScalarValue
     kinds = tuple(literal if isinstance(term, literal) else type(term) for term in terms)
     return kinds, [float(term) for term in terms if isinstance(term, literal)]
+
+
+def on_owned_cells(compiled: fem.Expression, mesh: meshes.Mesh) -> Floats:
+    """A row of a scalar expression's values for each owned cell."""
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    if not len(cells):
+        return np.empty((0, len(compiled.X())))
+    return compiled.eval(mesh, cells).reshape(len(cells), -1)

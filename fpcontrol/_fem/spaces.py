@@ -42,6 +42,23 @@ def on_its_own(space: fem.FunctionSpace) -> fem.FunctionSpace:
     return with_element(space, scalar_element(space)) if space.value_shape else space
 
 
+def _is_lagrange(space: fem.FunctionSpace) -> bool:
+    element = scalar_element(space)
+    return (
+        is_scalar(space)
+        and element.element_family == basix.ElementFamily.P
+        and element.degree <= (3 if element.discontinuous else 4)
+        and element.cell_type.name in _CELLS
+    )
+
+
+def can_be_intersected(old: fem.FunctionSpace, new: Any) -> bool:
+    """Whether a transfer serves the old space; if not, its functions can only be sampled."""
+    check_mesh(new)
+    known = (scalar_element(p).is_quadrature or _is_lagrange(p) for p in scalar_parts(old))
+    return all(known) and old.mesh.topology.dim == new.mesh.topology.dim
+
+
 def check_mesh(V: Any) -> None:
     """Refuse what is not a space, or lies on a mesh that nothing here serves."""
     if not isinstance(V, fem.FunctionSpace):
@@ -67,12 +84,7 @@ def check_supported(V: Any) -> None:
         raise ValueError(
             "This needs a scalar space, not a vector or mixed one. Pass one component: W.sub(0)."
         )
-    if not (
-        is_scalar(V)
-        and element.element_family == basix.ElementFamily.P
-        and element.degree <= (3 if element.discontinuous else 4)
-        and element.cell_type.name in _CELLS
-    ):
+    if not _is_lagrange(V):
         raise ValueError(
             f"Unsupported element {element}. fpcontrol takes Lagrange elements, continuous of "
             f"degree 1 to 4 or discontinuous of degree 0 to 3, on these cells: {', '.join(_CELLS)}."

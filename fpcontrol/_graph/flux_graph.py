@@ -111,10 +111,11 @@ class FluxGraph:
         """The row of each stored entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
-    def inflow(self, potential: Floats) -> Floats:
-        """``L p``: the mass that a potential brings to each node. Collective."""
-        masses = np.empty(self.size)
-        self.lib.total_inflow(self.struct, *pointers(self.exchange.ghosted(potential), masses))
+    def inflow(self, potential: Floats, weights: Floats | None = None) -> Floats:
+        """``L p``: the mass that a potential brings to each node, perhaps by other weights."""
+        masses, ghosted = np.empty(self.size), self.exchange.ghosted(potential)
+        weights = self.weights if weights is None else weights
+        self.lib.total_inflow(self.struct, *pointers(weights, ghosted, masses))
         return masses
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:

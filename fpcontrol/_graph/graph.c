@@ -187,10 +187,10 @@ void weigh(const Graph *g, const double *entries, double unit, double *weights, 
   out[0] = relinked, out[1] = dry, out[2] = negative;
 }
 
-void total_inflow(const Graph *g, const double *potential, double *masses) {
+void total_inflow(const Graph *g, const double *weights, const double *potential, double *masses) {
   for (int32_t i = 0; i < g->size; i++) {
     double sum = 0;
-    EDGES(e, i) sum += g->weights[e] * (potential[i] - potential[g->columns[e]]);
+    EDGES(e, i) sum += weights[e] * (potential[i] - potential[g->columns[e]]);
     masses[i] = sum;
   }
 }

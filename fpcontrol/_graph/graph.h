@@ -16,7 +16,7 @@ void range_of_groups(int32_t count, int32_t width, const int32_t *nodes, const d
 void forgive_noise(int32_t size, const Box *box, const double *noise, double *lower, double *upper);
 void weigh(const Graph *g, const double *entries, double unit, double *weights, double *degree,
            double *mass, double *out);
-void total_inflow(const Graph *g, const double *potential, double *masses);
+void total_inflow(const Graph *g, const double *weights, const double *potential, double *masses);
 void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries);
 uint64_t checksum(int64_t count, const double *values);
 void variation(const Graph *g, const double *values, double *out, double flat);

@@ -12,6 +12,13 @@ from fpcontrol._kernels.loader import load, new_totals, pointers, rounded
 from fpcontrol._petsc.exchange import Exchange
 
 
+def exact_sum(lib: Any, values: Floats) -> float:
+    """This rank's sum over all pieces, without loss of accuracy."""
+    total, labels = new_totals(1), np.zeros(len(values), np.int32)
+    lib.piece_sums(len(values), *pointers(labels, values, total))
+    return float(rounded(total)[0])
+
+
 class Pieces:
     """Labels and reductions by piece.
 

@@ -27,6 +27,7 @@ _TOTAL = np.dtype([("sum", np.float64), ("dropped", np.float64)])
 _ARRAY_TYPES = {
     np.dtype(np.float64): ffi.typeof("double[]"),
     np.dtype(np.int32): ffi.typeof("int32_t[]"),
+    np.dtype(np.int64): ffi.typeof("int64_t[]"),
     np.dtype(np.int8): ffi.typeof("int8_t[]"),
     np.dtype(np.uint8): ffi.typeof("uint8_t[]"),
     _TOTAL: ffi.typeof("Total[]"),

@@ -36,9 +36,11 @@ class MassSolver:
         repeated: bool = True,
     ) -> None:
         matrix = matrix_of(mass_form(V, weight))
-        self._copy = None if periodic is None else identify(V, periodic)[0]
+        self._owned = [matrix]
+        self._copy = None if periodic is None else identify(V, periodic).copy
         if self._copy is not None:
             matrix = matrix.ptap(self._copy)
+            self._owned += self._copy, matrix
         self._work = matrix.createVecs()
         self._ksp = ksp = PETSc.KSP().create(V.mesh.comm)
         ksp.setOperators(matrix)
@@ -60,3 +62,8 @@ class MassSolver:
         self._copy.multTranspose(b, rhs)
         solve(self._ksp, rhs, solution, "mass")
         self._copy.mult(solution, x)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects now. Collective."""
+        for item in (self._ksp, *self._work, *self._owned):
+            item.destroy()

@@ -18,7 +18,7 @@ from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.mass_form import mass_form
 from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._petsc.linalg import multiply
+from fpcontrol._petsc.linalg import as_vectors, multiply
 from fpcontrol._transfer.mass_solver import MassSolver, lumped_mass
 from fpcontrol.errors import raise_together
 
@@ -43,13 +43,12 @@ class Projector:
         space = component.space
         self._basis = Basis(space, periodic)
         self._masses = self._basis.restrict(lumped_mass(space, weight).x.array[: component.size])
+        check_degree(quadrature_degree)
         degree = (
             2 * component.element.degree + 1 if quadrature_degree is None else quadrature_degree
         )
-        if not isinstance(degree, int | np.integer) or degree < 0:
-            raise ValueError(f"quadrature_degree must be a whole number from 0, not {degree!r}.")
         # The default rule for tetrahedra of degree 3 has a negative weight.
-        scheme = "gauss_jacobi" if space.mesh.ufl_cell().cellname == "tetrahedron" else "default"
+        scheme = "gauss_jacobi" if space.mesh.basix_cell().name == "tetrahedron" else "default"
         dx = ufl.dx(space.mesh, degree=int(degree), scheme=scheme)
         one = fem.Constant(space.mesh, 1.0)
         density = (one if weight is None else one * weight) * ufl.TestFunction(space)
@@ -99,11 +98,25 @@ class Projector:
         space, size = self._component.space, self._component.size
         u = fem.Function(space)
         solver = MassSolver(space, weight=self._weight, periodic=self._periodic, repeated=False)
-        solver.solve(self._load.x.petsc_vec, u.x.petsc_vec)
+        with as_vectors(self._component.comm, self._load.x.array[:size], u.x.array[:size]) as pair:
+            solver.solve(*pair)
+        solver.destroy()
         matrix, values = matrix_of(mass_form(space, self._weight)), u.x.array[:size]
         residual = self._load.x.array[:size] - multiply(matrix, values)
         matrix.destroy()
         return self._component.function(values + self._lump(residual), "u")
+
+    def __enter__(self) -> "Projector":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._basis.destroy()
+
+
+def check_degree(degree: Any) -> None:
+    """Refuse a quadrature degree that is neither None nor a whole number."""
+    if degree is not None and (not isinstance(degree, int | np.integer) or degree < 0):
+        raise ValueError(f"quadrature_degree must be a whole number from 0, not {degree!r}.")
 
 
 def project(
@@ -116,8 +129,8 @@ def project(
     periodic: Wrap | None = None,
 ) -> fem.Function:
     """The consistent or ``lumped`` L² projection. The other arguments are those of `remap`."""
-    projector = Projector(source, V, quadrature_degree, weight, periodic)
-    return projector.lumped() if lumped else projector.consistent()
+    with Projector(source, V, quadrature_degree, weight, periodic) as projector:
+        return projector.lumped() if lumped else projector.consistent()
 
 
 def _is_foreign(source: Any, space: fem.FunctionSpace) -> bool:
@@ -136,6 +149,8 @@ def _at_quadrature_points(source: Any, space: fem.FunctionSpace, degree: int, sc
     element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree, scheme=scheme)
     samples, error = fem.Function(fem.functionspace(mesh, element)), None
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    if foreign and source.ufl_element().is_quadrature:
+        raise ValueError("Data at quadrature points cannot be sampled on another mesh. Use remap.")
     if foreign:
         sizes = mesh.h(mesh.topology.dim, cells)
         padding = 0.1 * mesh.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)

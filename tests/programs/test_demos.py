@@ -21,6 +21,8 @@ BOUNDS = {
     "cahn_hilliard_mixed": (0, 1),
     "diffusion_trapping": (0, 6e25),
     "rotation_dg": (1, 2),
+    "three_phases": (0, 1),
+    "adaptive_front": (0, 1),
 }
 STANDALONE = ["quickstart", "cahn_hilliard_mixed"]
 RUN_DEMO = ROOT / "docker/run-demo"

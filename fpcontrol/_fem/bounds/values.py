@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats, Index
 from fpcontrol._fem.component import Component
-from fpcontrol._fem.expressions import as_scalar_expression
+from fpcontrol._fem.expressions import as_scalar_expression, on_owned_cells
 from fpcontrol._fem.graphs.discretization import Discretization
 
 # Two cells evaluate a continuous expression alike to this share of its size.
@@ -40,6 +40,8 @@ def node_values(
 
     Where cells disagree at a node, it takes the ``largest`` value, or else the smallest.
     """
+    if isinstance(source, NodeValues):
+        return source
     if isinstance(source, fem.Function) and (index := component.locate(source)) is not None:
         return Stored(discretization, source, index)
     if isinstance(source, numbers.Real):
@@ -62,6 +64,16 @@ class Uniform(NodeValues):
         if (value := float(self.source)) != self._filled_with:
             self._array[:] = self._filled_with = value
         return self._array
+
+
+class Computed(NodeValues):
+    """Values that this package sets itself before each call."""
+
+    def __init__(self, size: int) -> None:
+        self.source = np.zeros(size)
+
+    def __call__(self) -> Floats:
+        return self.source
 
 
 class Stored(NodeValues):
@@ -89,11 +101,7 @@ class Evaluated(NodeValues):
     def by_cell(self) -> Floats:
         """The dofs of the interpolant on each owned cell."""
         component = self._discretization.component
-        mesh = component.space.mesh
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        if not len(cells):
-            return np.empty((0, component.element.dim))
-        values = self._compiled.eval(mesh, cells).reshape(len(cells), -1)
+        values = on_owned_cells(self._compiled, component.space.mesh)
         if component.element.interpolation_is_identity:
             return values
         return values @ component.element.interpolation_matrix.T

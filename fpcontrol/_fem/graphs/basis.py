@@ -62,6 +62,10 @@ class Basis:
         diagonal.destroy()
         return change if self.seam is None else multiply(self.seam.pick, change)
 
+    def sizes_at_dofs(self, nodes: Floats) -> Floats:
+        """``|T| nodes``."""
+        return multiply(self._magnitudes[0], nodes) if self._matrices else nodes
+
     def supporting_nodes(self, marked: Floats) -> np.ndarray:
         """The nodes on which the marked dofs depend."""
         if self._matrices:

@@ -28,24 +28,35 @@ def _lattice(element: Element) -> Element:
     )
 
 
-def tabulate(element: Element, points: Floats) -> Floats:
-    """The element's Bernstein polynomials, one row for each point.
+def monomials(element: Element) -> tuple[Floats, np.ndarray]:
+    """The Bernstein polynomials, as factors and powers of `barycentric` coordinates.
 
     They are numbered like the equispaced Lagrange points at which they peak. Both then change
     alike when an edge or face is turned over, so DOLFINx's dof map orients them too.
     """
     degree, lattice = element.degree, _lattice(element)
-    peaks = np.rint(degree * lattice.interpolation_matrix @ lattice.points).astype(int)
-    axes = list(range(points.shape[1]))
-    is_simplex = element.cell_type.name in ("interval", "triangle", "tetrahedron")
-    factorial = np.array([math.factorial(n) for n in range(degree + 1)])
-    table = np.ones((len(points), len(peaks)))
-    for simplex in [axes] if is_simplex else [[axis] for axis in axes]:
-        barycentric = np.column_stack([points[:, simplex], 1 - points[:, simplex].sum(axis=1)])
-        powers = np.column_stack([peaks[:, simplex], degree - peaks[:, simplex].sum(axis=1)])
-        table *= (barycentric[:, None] ** powers).prod(axis=2)
-        table *= factorial[degree] / factorial[powers].prod(axis=1)
-    return table
+    peaks = barycentric(element, lattice.interpolation_matrix @ lattice.points)
+    powers = np.rint(degree * peaks).astype(np.int32)
+    factorial = np.array([math.factorial(n) for n in range(degree + 1)], dtype=float)
+    simplices = 1 if is_simplex(element.cell_type) else lattice.points.shape[1]
+    return factorial[degree] ** simplices / factorial[powers].prod(axis=1), powers
+
+
+def is_simplex(cell: basix.CellType) -> bool:
+    """Whether it is no product of intervals."""
+    return cell.name in ("interval", "triangle", "tetrahedron")
+
+
+def barycentric(element: Element, points: Floats) -> Floats:
+    """The reference coordinates, followed by one minus their sum, or on a box one minus each."""
+    rest = points.sum(axis=1, keepdims=True) if is_simplex(element.cell_type) else points
+    return np.hstack([points, 1 - rest])
+
+
+def tabulate(element: Element, points: Floats) -> Floats:
+    """The element's Bernstein polynomials, one row for each point."""
+    factors, powers = monomials(element)
+    return factors * (barycentric(element, points)[:, None] ** powers).prod(axis=2)
 
 
 def bernstein_space(space: fem.FunctionSpace) -> fem.FunctionSpace:

@@ -3,22 +3,19 @@
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import jit
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._fem.component import Component
-from fpcontrol._fem.expressions import changeable_inputs, values_of
 from fpcontrol._fem.graphs import cells
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.facets import BoundaryCells
-from fpcontrol._fem.graphs.mass_form import as_weight
+from fpcontrol._fem.graphs.mass_form import users_measure
 from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.graphs.watch import Watch
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._kernels import loader
 from fpcontrol._log import Log
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.exchange import Exchange
@@ -44,13 +41,10 @@ class Discretization:
         space, comm = component.space, component.comm
         # In parallel, petsc4py frees what dropped steps owned only when asked on all ranks.
         PETSc.garbage_cleanup(comm)
-        self._lib = loader.load(comm, [jit.get_options()["cache_dir"]])
+        self._watch = Watch(space.mesh, weight)
         self.log = Log(comm)
         self.basis = Basis(space, periodic)
-        self._mass = MassMatrix(space, weight, self.basis)
-        weight = as_weight(weight, space.mesh) if isinstance(weight, ufl.core.expr.Expr) else None
-        self._weight_inputs = [] if weight is None else changeable_inputs(weight)
-        self._checksums = self._take_checksums()
+        self._mass = MassMatrix(space, weight, self.basis, users_measure(space, weight))
 
         self.cell_nodes: np.ndarray | None = None
         self._facets: cells.FacetGraph | None = None
@@ -92,7 +86,8 @@ class Discretization:
             relinked = self._assembled.reweigh(self._mass.entries())
             if self._facets is not None:
                 relinked |= self._facets.reweigh(self._cell_masses())
-        self._checksums, self._unjoined = self._take_checksums(), self._mass.unjoined
+        self._watch.accept()
+        self._unjoined = self._mass.unjoined
         self._warn_of_negative_masses()
         return relinked
 
@@ -105,16 +100,11 @@ class Discretization:
                 "Interpolate the weight into a DG0 Function.",
             )
 
-    def _take_checksums(self) -> list[int]:
-        arrays = [self.component.space.mesh.geometry.x, *map(values_of, self._weight_inputs)]
-        return [self._lib.checksum(array.size, loader.pointer(array)) for array in arrays]
-
     def mesh_has_moved(self) -> bool:
         """Whether the graphs are those of other coordinates. Also warns of a changed weight."""
-        now, then = self._take_checksums(), self._checksums
-        moved, changed = self.graph.exchange.max(now[0] != then[0], now[1:] != then[1:])
+        moved, changed = self.graph.exchange.max(*self._watch.changes())
         if changed and not moved and not self.log.has_warned("weight"):
-            self._checksums = now
+            self._watch.accept()
             # The change may lie in a component that the weight does not use.
             graph = self._assembled
             masses = np.add.reduceat(self._mass.entries(), graph.indptr[:-1]).clip(min=0.0)

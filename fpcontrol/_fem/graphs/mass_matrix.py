@@ -9,12 +9,17 @@ from dolfinx import fem
 from fpcontrol._arrays import Floats
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.bernstein import bernstein_space
-from fpcontrol._fem.graphs.mass_form import checked_weight, users_measure
+from fpcontrol._fem.graphs.mass_form import checked_weight
 from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.sparse import Csr, global_indices, square_matrix, take_rows
 
 # FFCx rounds small values of basis functions to zero, and Bernstein polynomials have true ones.
 _EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-15}
+
+
+def compile_for_nodes(form: ufl.Form, bernstein: bool) -> fem.Form:
+    """Compile a form that may have arguments on a `bernstein_space`. Collective."""
+    return fem.form(form, form_compiler_options=_EXACT_TABLES if bernstein else None)
 
 
 class MassMatrix:
@@ -24,15 +29,15 @@ class MassMatrix:
         unjoined: On a periodic mesh, the masses that the nodes would have without the seam.
     """
 
-    def __init__(self, space: fem.FunctionSpace, weight: Any, basis: Basis) -> None:
+    def __init__(
+        self, space: fem.FunctionSpace, weight: Any, basis: Basis, dx: ufl.Measure
+    ) -> None:
         self._space, self._seam = space, basis.seam
-        dx = users_measure(space, weight)
         nodes = bernstein_space(space) if basis.bernstein else space
         integrand = ufl.TrialFunction(nodes) * ufl.TestFunction(nodes)
         if weight is not None:
             integrand *= checked_weight(weight, space.mesh)
-        options = _EXACT_TABLES if basis.bernstein else None
-        self._form = fem.form(integrand * dx, form_compiler_options=options)
+        self._form = compile_for_nodes(integrand * dx, basis.bernstein)
         self._matrix: Any = None
         self._order: np.ndarray | None = None
         self.unjoined = np.empty(0)

@@ -1,0 +1,58 @@
+"""Solves with the consistent mass matrix of a graph's nodes."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fpcontrol._arrays import EPSILON, Floats, magnitude, ratio
+from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.graphs.mass_form import users_measure
+from fpcontrol._fem.graphs.mass_matrix import MassMatrix
+from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
+
+# Degree 4 on hexahedra takes a few hundred.
+_MAX_ITERATIONS = 1000
+
+
+class NodeMass:
+    """``M_C`` in the graph's unit, from the graph's own arrays where they serve. Collective."""
+
+    def __init__(self, discretization: Discretization, weight: Any) -> None:
+        self._discretization, self._graph = discretization, discretization.graph
+        graph, space, basis = self._graph, discretization.component.space, discretization.basis
+        self._diagonal = discretization.component.element.degree == 0
+        self._sizes = basis.sizes_at_dofs(graph.mass)
+        self._links: Floats | None = None
+        if not self._diagonal and users_measure(space, weight).metadata():
+            # The user's rule may be too coarse for a product of two basis functions. This keeps
+            # the masses of that rule, and the finer rule's matrix positive.
+            entries = MassMatrix(space, weight, basis, ufl.dx(space.mesh)).rows()[2].clip(min=0.0)
+            scales = graph.exchange.ghosted(
+                ratio(graph.mass, np.add.reduceat(entries, graph.indptr[:-1]))
+            )
+            self._links = entries * np.minimum(scales[graph.rows()], scales[graph.columns])
+
+    def multiply(self, values: Floats) -> Floats:
+        """The product."""
+        graph = self._graph
+        if self._diagonal:
+            return graph.mass * values
+        return graph.mass * values - graph.inflow(values, self._links)
+
+    def _precondition(self, load: Floats) -> Floats:
+        """A diagonal in the basis of the dofs, which is far better conditioned than Bernstein's."""
+        basis = self._discretization.basis
+        wet = self._graph.mass > 0
+        return wet * basis.to_nodes(ratio(basis.extend(load), self._sizes))
+
+    def solve(self, load: Floats, lumped: Floats) -> Floats:
+        """The solution to round-off, from that of the lumped matrix."""
+        graph = self._graph
+        residual = load - self.multiply(lumped)
+        rest, size = graph.exchange.max(magnitude(ratio(residual, graph.mass)), magnitude(lumped))
+        if rest <= EPSILON * size:
+            return lumped
+        operators = self.multiply, self._precondition
+        rtol = EPSILON / 8 * size / rest
+        return lumped + flexible_cg(graph.exchange, *operators, residual, rtol, _MAX_ITERATIONS)[0]

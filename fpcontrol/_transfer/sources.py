@@ -1,0 +1,120 @@
+"""The old fields of a transfer, as values at the nodes of a Lagrange space."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fpcontrol._arrays import Floats, ratio
+from fpcontrol._fem.expressions import on_owned_cells
+from fpcontrol._fem.fields import Fields, split_into_fields
+from fpcontrol._fem.graphs.basis import Basis
+from fpcontrol._fem.graphs.mass_form import as_weight
+from fpcontrol._fem.spaces import scalar_element, scalar_parts
+from fpcontrol._petsc.communicator import lasting
+from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.sparse import global_indices
+
+
+class Source(ABC):
+    """Every method is collective.
+
+    Attributes:
+        space: The scalar space whose nodes hold each field.
+        basis: Its basis.
+        count: The number of fields.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, count: int) -> None:
+        self.space, self.basis, self.count = space, Basis(space, None), count
+
+    @abstractmethod
+    def read(self, u: Any) -> list[tuple[Floats, float | None]]:
+        """Each field's owned dofs on `space`, and its mass if they do not tell it exactly."""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        self.basis.destroy()
+
+
+def source_for(V: Any, weight: Any) -> Source:
+    """The source that serves a space, or a list of them."""
+    parts = [part for group in split_into_fields(V) for part in group]
+    return PointData(parts, weight) if scalar_element(parts[0]).is_quadrature else Lagrange(V)
+
+
+class Lagrange(Source):
+    """Fields that a step could correct."""
+
+    def __init__(self, V: Any) -> None:
+        self._fields = Fields(V)
+        super().__init__(self._fields.components[0].space, len(self._fields))
+
+    def read(self, u: Any) -> list[tuple[Floats, float | None]]:
+        return [
+            (function.x.array[index].copy(), None) for function, index in self._fields.locate(u)
+        ]
+
+
+class PointData(Source):
+    """Values at quadrature points, fitted in each cell by a constant or a linear function.
+
+    The fit keeps the cell's mass. Its slope is cut so that it stays within the data of the cells
+    around each vertex.
+    """
+
+    def __init__(self, parts: list[fem.FunctionSpace], weight: Any) -> None:
+        self._mesh = mesh = parts[0].mesh
+        self._element = scalar_element(parts[0])
+        points, self._weights = self._element.custom_quadrature()
+        linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
+        self._table = linear.tabulate(0, points)[0, :, :, 0]
+        if np.linalg.matrix_rank(self._table) < linear.dim:
+            self._table = np.ones((len(points), 1))
+        super().__init__(fem.functionspace(mesh, ("DG", int(self._table.shape[1] > 1))), len(parts))
+        density = as_weight(weight, mesh) * abs(ufl.JacobianDeterminant(mesh))
+        self._density = fem.Expression(density, points, mesh.comm)
+
+        topology, width = mesh.topology, self._table.shape[1]
+        self._count, vertices = topology.index_map(topology.dim).size_local, topology.index_map(0)
+        corners = topology.connectivity(topology.dim, 0).array.reshape(-1, linear.dim)
+        wanted = global_indices(vertices, corners[: self._count, :width]).ravel()
+        self._vertex_count = vertices.size_local
+        self._at_vertices = Exchange(lasting(mesh.comm), vertices.size_local, wanted)
+
+    def read(self, u: Any) -> list[tuple[Floats, float | None]]:
+        functions = u if isinstance(u, list | tuple) else [u]
+        if not all(isinstance(function, fem.Function) for function in functions):
+            raise TypeError(f"u_old must be a DOLFINx Function, not {type(u).__name__}.")
+        parts = [(f, part) for f in functions for part in scalar_parts(f.function_space)]
+        alike = (scalar_element(p) == self._element and p.mesh is self._mesh for _, p in parts)
+        if len(parts) != self.count or not all(alike):
+            raise ValueError("u_old is not a function on the old space.")
+        volumes = on_owned_cells(self._density, self._mesh) * self._weights
+        return [self._fit(f.x.array[p.dofmap.list[: self._count]], volumes) for f, p in parts]
+
+    def _fit(self, data: Floats, volumes: Floats) -> tuple[Floats, float]:
+        low, high = data.min(axis=1), data.max(axis=1)
+        masses, sizes = (volumes * data).sum(axis=1), volumes.sum(axis=1)
+        means = np.clip(ratio(masses, sizes), low, high)[:, None]
+        slopes = (data - means) @ np.linalg.pinv(self._table).T
+        slopes -= ratio((volumes @ self._table * slopes).sum(axis=1), sizes)[:, None]
+        least, most = -self._around_vertices(-low), self._around_vertices(high)
+        rooms = np.where(slopes > 0, most - means, means - least)
+        shares = np.where(np.abs(slopes) > rooms, ratio(rooms, np.abs(slopes)), 1.0)
+        dofs = np.empty(self.space.dofmap.index_map.size_local)
+        fitted = np.clip(means + shares.min(axis=1, keepdims=True) * slopes, least, most)
+        dofs[self.space.dofmap.list[: self._count]] = fitted
+        return dofs, self._at_vertices.sum(masses.sum())[0]
+
+    def _around_vertices(self, by_cell: Floats) -> Floats:
+        largest, width = np.full(self._vertex_count, -np.inf), self._table.shape[1]
+        self._at_vertices.raise_to(largest, np.repeat(by_cell, width))
+        return self._at_vertices.fetch(largest).reshape(-1, width)
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._at_vertices.destroy()

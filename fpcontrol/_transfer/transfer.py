@@ -1,0 +1,168 @@
+"""Projects old fields onto a new space, and has a step's engine bound them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fpcontrol._arrays import EPSILON, Floats, ratio
+from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._fem.bounds.values import Computed
+from fpcontrol._fem.engine import Engine, Settings
+from fpcontrol._fem.fields import split_into_fields
+from fpcontrol._fem.graphs.mass_form import as_weight
+from fpcontrol._fem.graphs.watch import Watch
+from fpcontrol._petsc.exchange import dot
+from fpcontrol._petsc.linalg import multiply
+from fpcontrol._solvers.catalogue import Choice
+from fpcontrol._transfer.node_mass import NodeMass
+from fpcontrol._transfer.operator import Excess, Load, Operator
+from fpcontrol._transfer.sources import source_for
+from fpcontrol._transfer.weights import Weights
+from fpcontrol.report import Report
+
+# The round-off of an intersection and a mass solve, relative to the field's size.
+_NOISE = 1e-11
+# A projection that loses less than this share of the variance has lost nothing.
+_SAME_VARIANCE = 1e-12
+
+
+class Transfer:
+    """What `Remap` does. Every method is collective."""
+
+    def __init__(
+        self, old: Any, new: Any, bounds: Any, choice: Choice, settings: Settings, excess: Excess
+    ) -> None:
+        meshes = [split_into_fields(V)[0][0].mesh for V in (old, new)]
+        _check_comparable(*meshes)
+        self._weights, self._excess = Weights(settings.weight, *meshes), excess
+        self._source = source_for(old, self._weights.old)
+        self._engine = engine = Engine(new, choice, replace(settings, weight=self._weights.new))
+        if self._source.count != len(engine.fields):
+            raise ValueError(
+                f"The old space has {self._source.count} fields, and the new one "
+                f"{len(engine.fields)}."
+            )
+        self._space = space = engine.discretization
+        self._ranges = [
+            [Computed(space.graph.size) for _ in range(2)] for _ in engine.fields.components
+        ]
+        self._default = bounds is None
+        ranges = self._ranges if engine.fields.several else self._ranges[0]
+        self._readers = engine.readers(ranges if self._default else bounds)
+        self._watches = list(map(Watch, meshes, (self._weights.old, self._weights.new)))
+        self._operator, self._mass = self._set_up()
+        self._variance: tuple[fem.Function, fem.Constant, fem.Form] | None = None
+
+    def _set_up(self) -> tuple[Operator, NodeMass]:
+        source = self._source
+        operator = Operator(source.space, source.basis, self._space, self._weights, self._excess)
+        return operator, NodeMass(self._space, self._weights.new)
+
+    def _follow_changes(self) -> None:
+        self._weights.refresh()
+        if self._space.graph.exchange.any(any(any(w.changes()) for w in self._watches)):
+            self._engine.limiter.reweigh()
+            outdated, (self._operator, self._mass) = self._operator, self._set_up()
+            outdated.destroy()
+            for watch in self._watches:
+                watch.accept()
+
+    def apply(self, u_old: Any, u_new: Any) -> Report:
+        """Set the new fields. After an error they are as they were."""
+        places, fields = self._engine.fields.locate(u_new), self._source.read(u_old)
+        if self._space.graph.exchange.any(not all(np.isfinite(dofs).all() for dofs, _ in fields)):
+            raise ValueError("The source holds NaN or infinite values.")
+        self._follow_changes()
+        targets, masses = [], {}
+        for field, (dofs, mass) in enumerate(fields):
+            load = self._operator(self._source.basis.to_nodes(dofs))
+            targets.append(self._project(field, dofs, load))
+            masses[field] = mass if mass is not None and self._operator.conserves else load.mass
+        return self._engine.apply(places, self._readers, masses, targets)
+
+    def _project(self, field: int, old: Floats, load: Load) -> Floats:
+        """The dofs of the L² projection. Also sets the field's default bounds."""
+        graph, basis = self._space.graph, self._space.basis
+        values = load.values / graph.unit
+        # A dry node takes the middle of its range, and one that nothing reaches is zero.
+        reached = load.lowest <= load.highest
+        lower, upper = (np.where(reached, bound, 0.0) for bound in (load.lowest, load.highest))
+        lumped = np.where(graph.mass > 0, ratio(values, graph.mass), (lower + upper) / 2)
+        target = self._mass.solve(values, lumped)
+        noise = _NOISE * graph.exchange.largest(lumped)
+        self._make_room(lower, upper, lumped, noise)
+        if self._default and self._is_held(old, target, (lower - noise, upper + noise)):
+            lower = np.where(target < lower - noise, target, lower)
+            upper = np.where(target > upper + noise, target, upper)
+        clipped = np.clip(target, lower, upper)
+        self._ranges[field][0].source, self._ranges[field][1].source = lower, upper
+        return basis.to_dofs(np.where(np.abs(target - clipped) <= noise, clipped, target))
+
+    def _make_room(self, lower: Floats, upper: Floats, lumped: Floats, noise: float) -> None:
+        """Widen the source's range to the lumped projection, where slivers or weights take it out.
+
+        That field has the right mass, so the bounds can then be met.
+        """
+        graphs = self._space.graphs
+        pieces = graphs.across.pieces
+        for bound, sign in ((lower, -1), (upper, 1)):
+            np.copyto(bound, lumped, where=sign * (lumped - bound) > noise)
+            masses = (graphs.nodes.mass * v for v in (sign * (bound - lumped), np.abs(lumped)))
+            room, size = (pieces.sum(graphs.collect(values)) for values in masses)
+            short = graphs.distribute((room < -ROUND_OFF / 4 * size)[pieces.label])
+            np.copyto(bound, lumped, where=short & (sign * (lumped - bound) > 0))
+
+    def _is_held(self, old: Floats, target: Floats, box: Sequence[Floats]) -> bool:
+        """Whether the projection is the old field itself, though its coefficients leave the range.
+
+        Subdivision draws Bernstein coefficients inwards, so that happens on coarsening.
+        """
+        graph, basis = self._space.graph, self._space.basis
+        if not basis.bernstein or not graph.exchange.any(_leaves(target, *box)):
+            return False
+        if self._space.component.element.interpolation_is_identity:
+            at_dofs = box if basis.seam is None else [multiply(basis.seam.copy, b) for b in box]
+            if graph.exchange.any(_leaves(basis.to_dofs(target), *at_dofs)):
+                return False
+        mass, volume = graph.exchange.sum(dot(graph.mass, target), graph.mass.sum())
+        deviation = target - mass / volume
+        kept = graph.unit * graph.exchange.dot(deviation, self._mass.multiply(deviation))
+        whole, size = self._old_variance(old, mass / volume), graph.exchange.largest(target)
+        round_off = 64 * EPSILON * size * np.sqrt(whole * volume * graph.unit)
+        return abs(whole - kept) <= _SAME_VARIANCE * whole + round_off
+
+    def _old_variance(self, dofs: Floats, mean: float) -> float:
+        space = self._source.space
+        if self._variance is None:
+            u, centre = fem.Function(space), fem.Constant(space.mesh, 0.0)
+            weight = as_weight(self._weights.old, space.mesh)
+            self._variance = u, centre, fem.form(weight * (u - centre) ** 2 * ufl.dx)
+        u, centre, form = self._variance
+        u.x.array[: len(dofs)], centre.value = dofs, mean
+        u.x.scatter_forward()
+        return self._space.graph.exchange.sum(fem.assemble_scalar(form))[0]
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for item in (self._operator, self._source, self._engine):
+            item.destroy()
+
+
+def _leaves(values: Floats, lower: Floats, upper: Floats) -> bool:
+    return bool(((values < lower) | (values > upper)).any())
+
+
+def _check_comparable(old: Any, new: Any) -> None:
+    if old.topology.dim != new.topology.dim:
+        raise ValueError(
+            f"The old mesh has cells of dimension {old.topology.dim}, and the new one of "
+            f"{new.topology.dim}. Mass can only be moved between equal dimensions."
+        )
+    if old.comm.Compare(new.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError("Both meshes must live on the same ranks.")
