@@ -21,7 +21,7 @@ demo:
 	$(RUN) demos/quickstart.py --out output/quickstart
 
 test:
-	@scripts/prepare-venv plot test
+	@scripts/prepare-venv plot test adjoint
 	$(MAKE) --no-print-directory -j2 test-library test-programs
 	env mpiexec -n 2 $(LIBRARY_TESTS)
 	env $(CROWDED) mpiexec -n 3 $(LIBRARY_TESTS)
@@ -44,6 +44,9 @@ check-install:
 
 bench:
 	@scripts/prepare-venv peers
+	$(RUN) benchmarks/transport.py
+	$(RUN) benchmarks/fields.py
+	$(RUN) benchmarks/transfer.py
 	$(RUN) benchmarks/rotation.py
 	$(RUN) benchmarks/peers.py
 	$(RUN) benchmarks/cost.py

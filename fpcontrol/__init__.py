@@ -6,19 +6,22 @@ from fpcontrol import _environment
 _environment.check()
 
 from fpcontrol.bounds import LocalBounds
-from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError
+from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError, NotDifferentiableError
 from fpcontrol.formulations import DensityTarget, PotentialL2
+from fpcontrol.linearization import Linearization
 from fpcontrol.remap import Remap, remap
 from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BoundPreservingStep",
     "ConvergenceError",
     "DensityTarget",
     "InfeasibleBoundsError",
+    "Linearization",
     "LocalBounds",
+    "NotDifferentiableError",
     "PotentialL2",
     "Remap",
     "Report",

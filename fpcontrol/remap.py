@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 import ufl
 from dolfinx import fem
 
+from fpcontrol._derivative.recording import is_overloaded, is_recording
 from fpcontrol._fem.engine import Settings
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.spaces import can_be_intersected
@@ -14,6 +15,7 @@ from fpcontrol._solvers.catalogue import DEFAULT_RTOL, Choice
 from fpcontrol._transfer.projection import Projector, Source, check_degree
 from fpcontrol._transfer.transfer import Transfer
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
+from fpcontrol.errors import NotDifferentiableError
 from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
 
@@ -74,6 +76,11 @@ class Remap:
         """
         if self._destroyed:
             raise ValueError("This Remap has been destroyed.")
+        functions = [f for u in (u_old, u_new) for f in (u if isinstance(u, list | tuple) else [u])]
+        if is_recording() and any(map(is_overloaded, functions)):
+            raise NotDifferentiableError(
+                "Remap has no derivative. Call it within pyadjoint.stop_annotating()."
+            )
         return self._transfer.apply(u_old, u_new)
 
     def destroy(self) -> None:

@@ -8,6 +8,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fpcontrol._derivative.call import Derivatives
+from fpcontrol._derivative.recording import is_recording
 from fpcontrol._fem.engine import Engine, Settings
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._petsc.options import Options
@@ -16,6 +18,7 @@ from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol.bounds import Bound, Bounds
 from fpcontrol.formulations import DensityTarget, PotentialL2
+from fpcontrol.linearization import Linearization
 from fpcontrol.report import Report
 
 
@@ -79,13 +82,14 @@ class BoundPreservingStep:
         settings = Settings(
             total, bcs, boundary, weight, periodic, enforce, on_infeasible, previous
         )
-        self._engine, self._destroyed = Engine(V, choice, settings), False
+        self._engine = Engine(V, choice, settings)
+        self._derivatives = Derivatives(self._engine)
         self._bounds = self._engine.readers(bounds)
 
     @property
     def solver(self) -> PETSc.TAO:
         """The TAO. From DG degree 1 on, it is the one that corrects the cell means."""
-        return self._alive().corrector.tao
+        return self._engine.alive().corrector.tao
 
     def apply(
         self,
@@ -95,6 +99,8 @@ class BoundPreservingStep:
         mass: float | Sequence[float | None] | None = None,
     ) -> Report:
         """Correct ``u`` in place, and update its ghosts. After an error ``u`` is as it was.
+
+        While pyadjoint is recording, the call goes on its tape.
 
         Args:
             u: A function on ``V``, or a list for a list of spaces. For ``W.sub(i)``, the function
@@ -107,12 +113,25 @@ class BoundPreservingStep:
             ConvergenceError: The solver failed.
             ValueError: ``u`` or a bound is NaN, the bounds cross, or ``u`` is on another space.
         """
-        engine, readers = self._alive(), self._bounds
+        engine, readers = self._engine.alive(), self._bounds
         places, masses = engine.fields.locate(u), engine.fields.masses(mass)
         if bounds is not None:
             readers = engine.readers(bounds)
             engine.notices.of_bounds_for_one_call(readers)
+        if is_recording():
+            from fpcontrol._derivative.tape import apply_on_tape
+
+            return apply_on_tape(self._derivatives, places, readers, masses)
         return engine.apply(places, readers, masses)
+
+    def linearization(self) -> Linearization:
+        """The derivative of the last call, which stays valid after later ones.
+
+        Raises:
+            NotDifferentiableError: The call has none here, as with the sweep.
+        """
+        self._engine.alive()
+        return Linearization(self._derivatives.of_last_call())
 
     def potential(self, field: int = 0) -> fem.Function:
         """The last correction's flux potential ``p`` for one field, as a new Function.
@@ -120,12 +139,12 @@ class BoundPreservingStep:
         Node ``i`` received the mass ``Σ_j m_ij (p_i − p_j)``. For DG, ``p`` is constant on each
         cell and drives the fluxes across facets.
         """
-        engine = self._alive()
+        engine = self._engine.alive()
         return self._function(engine.corrector.potential(engine.fields.number(field)), "potential")
 
     def iterate(self, field: int = 0) -> fem.Function:
         """Inside a TAO monitor: the current iterate, within bounds and of the right mass."""
-        engine = self._alive()
+        engine = self._engine.alive()
         return self._function(engine.corrector.iterate(engine.fields.number(field)), "iterate")
 
     def _function(self, nodes: Any, name: str) -> fem.Function:
@@ -134,12 +153,12 @@ class BoundPreservingStep:
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed. A mesh that moves needs no such call."""
-        self._alive().limiter.reweigh()
+        self._engine.alive().limiter.reweigh()
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Dropping the step frees them too, but later."""
-        if not self._destroyed:
-            self._destroyed = True
+        if not self._engine.destroyed:
+            self._derivatives.destroy()
             self._engine.destroy()
 
     def __enter__(self) -> "BoundPreservingStep":
@@ -147,11 +166,6 @@ class BoundPreservingStep:
 
     def __exit__(self, *exception: object) -> None:
         self.destroy()
-
-    def _alive(self) -> Engine:
-        if self._destroyed:
-            raise ValueError("This step has been destroyed.")
-        return self._engine
 
 
 def _objective_factory(objective: Any) -> ObjectiveFactory | None:

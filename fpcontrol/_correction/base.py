@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import NO_NODES, Floats, Indices
+from fpcontrol._arrays import NO_NODES, Floats, Indices, Sides
 from fpcontrol._graph.box import Box
 from fpcontrol.report import Report
 
@@ -60,6 +60,21 @@ class Correction:
         return result
 
 
+@dataclass
+class ActiveSet:
+    """What held at its bounds in the last call, with a row for each field, and one for a slack.
+
+    Attributes:
+        sides: The nodes that the solver held.
+        held: Those that were put on a bound before it ran: a piece without room, or a dry node.
+        sizes: With a total, ``|u|`` for each field, by which they share a misfit.
+    """
+
+    sides: Sides
+    held: Sides
+    sizes: Floats | None = None
+
+
 class Corrector(ABC):
     """Brings the fields of one space within their bounds, with exact mass. All is collective."""
 
@@ -83,6 +98,10 @@ class Corrector(ABC):
     @abstractmethod
     def iterate(self, field: int) -> Floats:
         """The feasible values of the running solver's iterate."""
+
+    @abstractmethod
+    def active_sets(self) -> list[ActiveSet]:
+        """That of each stage of the last call. Raises `NotDifferentiableError` if there is none."""
 
     @abstractmethod
     def reweigh(self, relinked: bool) -> None:

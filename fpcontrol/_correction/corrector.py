@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats
-from fpcontrol._correction.base import Correction, Corrector, Task
+from fpcontrol._arrays import Floats, Sides
+from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Task
 from fpcontrol._correction.changes import Draft, repair_mass, summarize
 from fpcontrol._correction.feasibility import Room, measure_rooms
 from fpcontrol._correction.ledger import Ledger
@@ -29,8 +29,9 @@ class GraphCorrector(Corrector):
         self.graph, self.solver = graph, solver
         self._neumann = NeumannSolver(graph, options)
         self._ledgers = [Ledger(graph) for _ in range(fields)]
-        # Of the last call, by field: the mass that settling moved, and whether the solver ran.
+        # Of the last call, by field: what settling moved, to which bounds, and who was solved.
         self._settled: dict[int, Floats] = {}
+        self._held: dict[int, Sides] = {}
         self._solved: set[int] = set()
         self._running: dict[int, Draft] = {}
 
@@ -39,7 +40,7 @@ class GraphCorrector(Corrector):
         return self.solver.tao
 
     def forget(self) -> None:
-        self._settled, self._solved = {}, set()
+        self._settled, self._held, self._solved = {}, {}, set()
 
     def correct(self, tasks: Sequence[Task]) -> list[Correction]:
         self.forget()
@@ -53,7 +54,9 @@ class GraphCorrector(Corrector):
                 problem.pieces_to_solve = ledger.has_room & (graph.pieces.masses > 0)
                 solvable = graph.exchange.any(problem.pieces_to_solve.any())
             if found[2 * field + 1] or (graph.any_dry and task.violation):
-                settled[field], known["relaxed"] = Room(graph, task.box, ledger).settle(task)
+                room = Room(graph, task.box, ledger)
+                settled[field], known["relaxed"] = room.settle(task)
+                self._held[field] = room.sides()
                 problem = self._after_settling(problem, settled[field])
             if solvable:
                 problems[field] = problem
@@ -105,6 +108,15 @@ class GraphCorrector(Corrector):
         if field in self._settled:
             potential += self._neumann.solve_scaled(self._settled[field], ACCURATE)
         return potential
+
+    def active_sets(self) -> list[ActiveSet]:
+        sides, held = np.zeros((2, len(self._ledgers), self.graph.size), np.int8)
+        for field in sorted(self._solved):
+            solved = self._ledgers[field].to_solve[self.graph.pieces.label]
+            sides[field] = np.where(solved, self.solver.sides(field), 0)
+        for field, own in self._held.items():
+            held[field] = own
+        return [ActiveSet(sides, held)]
 
     def reweigh(self, relinked: bool) -> None:
         self.solver.reweigh(relinked)

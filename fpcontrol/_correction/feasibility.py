@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from fpcontrol._arrays import Flags, Floats
+from fpcontrol._arrays import Flags, Floats, Sides
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Task
 from fpcontrol._correction.ledger import Ledger
 from fpcontrol._graph.box import Box
@@ -48,6 +48,15 @@ class Room:
         self._spare = np.minimum(self.above, self.below)
         self.has_room: Flags = ledger.has_room
         self.full: Flags = (violating > 0) & ~self.has_room
+
+    def sides(self) -> Sides:
+        """The bound at which `settle` puts each node."""
+        graph, box, dry = self._graph, self._box, self._graph.dry
+        sides = np.where(self.full, np.where(self.below < self.above, -1, 1), 0)[graph.pieces.label]
+        sides[dry] = np.sign(
+            np.clip(box.target[dry], box.lower[dry], box.upper[dry]) - box.target[dry]
+        )
+        return sides.astype(np.int8)
 
     def settle(self, task: Task) -> tuple[Floats, Literal["bounds", "mass"] | None]:
         """The target with full pieces at their bounds.

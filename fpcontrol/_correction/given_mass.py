@@ -26,6 +26,7 @@ class Shift:
     Attributes:
         means: The original values on the graph where the variation was measured.
         filled: The nodes whose room is used up.
+        on_bound: Those of them that had some.
         overflowed: Whether some mass found no room where the field varies.
     """
 
@@ -33,6 +34,7 @@ class Shift:
     variation: Floats
     target: Floats
     filled: Flags
+    on_bound: Flags
     sign: float = 0.0
     factor: float = 0.0
     overflowed: bool = False
@@ -48,7 +50,7 @@ def shift_to_masses(
     sums = exchange.sum(*(exact_sum(graph.lib, term) for term in terms))
     needs, rooms = {}, {}
     for k, (pinned, mass) in enumerate(zip(fields, masses, strict=True)):
-        box, need = pinned.box, mass / graph.unit - sums[2 * k]
+        box, need = pinned.box, float(mass) / graph.unit - sums[2 * k]
         if abs(need) > _SAME_MASS * sums[2 * k + 1]:
             needs[k], shifts[k].sign = abs(need), float(np.sign(need))
             rooms[k] = np.maximum(box.upper - box.target if need > 0 else box.target - box.lower, 0)
@@ -76,10 +78,9 @@ def shift_to_masses(
     for k, change in placed.items():
         shift, box = shifts[k], fields[k].box
         shift.filled = (change >= rooms[k]) & (shift.variation > 0)
+        shift.on_bound = shift.filled & (change > 0)
         bound = box.upper if shift.sign > 0 else box.lower
-        shift.target = np.where(
-            shift.filled & (change > 0), bound, box.target + shift.sign * change
-        )
+        shift.target = np.where(shift.on_bound, bound, box.target + shift.sign * change)
         if k in busy or rests[k] > _SAME_MASS * needs[k]:
             rest = needs[k] - exchange.sum(exact_sum(graph.lib, graph.mass * change))[0]
             shift.target += shift.sign * _overflow(graphs, fields[k], shift, rest)
@@ -94,7 +95,7 @@ def _no_shift(graphs: Graphs, pinned: Pinned) -> Shift:
     graph.lib.variation(graph.struct, *pointers(graph.exchange.ghosted(means), variation), FLAT)
     variation = graphs.distribute(variation)
     variation[pinned.fixed] = 0.0
-    return Shift(means, variation, target, np.zeros(len(target), bool))
+    return Shift(means, variation, target, *np.zeros((2, len(target)), bool))
 
 
 def _overflow(graphs: Graphs, pinned: Pinned, shift: Shift, rest: float) -> Floats:

@@ -81,7 +81,7 @@ class Component:
     def storage(self, function: fem.Function) -> tuple[int, ...]:
         """What two components have in common only if they `locate` the same values."""
         space = function.function_space
-        return id(function.x), *(space if is_scalar(space) else self.given).component()
+        return id(function.x._cpp_object), *(space if is_scalar(space) else self.given).component()
 
     def function(self, values: Floats, name: str) -> fem.Function:
         """A new Function with these owned values. Collective."""

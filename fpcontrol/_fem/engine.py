@@ -48,7 +48,7 @@ class Engine:
 
     def __init__(self, V: Any, choice: Choice, settings: Settings) -> None:
         self.fields = fields = Fields(V)
-        self.settings = settings
+        self.settings, self.choice, self.destroyed = settings, choice, False
         conditions = conditions_of_each(fields, settings.bcs)
         space = Discretization(fields.components[0], settings.weight, settings.periodic)
         self.discretization, self.notices = space, Notices(space.log, settings.on_infeasible)
@@ -63,6 +63,12 @@ class Engine:
         reservoir = Reservoir(space.graphs, settings.boundary, space.neighbour_range)
         pipeline = Pipeline(space.graphs, self.corrector, reservoir)
         self.limiter = limiter(space, pipeline, conditions, total, previous)
+
+    def alive(self) -> "Engine":
+        """Itself, unless it has been destroyed."""
+        if self.destroyed:
+            raise ValueError("This step has been destroyed.")
+        return self
 
     def readers(self, bounds: Any) -> list[BoundsReader]:
         """The reader of each field's bounds."""
@@ -95,5 +101,7 @@ class Engine:
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        self.corrector.destroy()
-        self.discretization.destroy()
+        if not self.destroyed:
+            self.destroyed = True
+            self.corrector.destroy()
+            self.discretization.destroy()

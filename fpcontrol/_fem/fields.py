@@ -94,14 +94,18 @@ class Fields:
         if mass is None:
             return {}
         given = mass.value if isinstance(mass, fem.Constant) else mass
-        given = given if isinstance(given, list | tuple) else np.ravel(given)
-        each = self.one_for_each(given, "masses")
-        if not all(
-            m is None or isinstance(m, numbers.Real | fem.Constant | np.ndarray) for m in each
-        ):
+        each = self.one_for_each(
+            given if isinstance(given, list | tuple) or np.ndim(given) else [given], "masses"
+        )
+        kinds = numbers.Real, fem.Constant, np.ndarray
+        if not all(m is None or isinstance(m, kinds) for m in each):
             raise TypeError(f"mass must be a number, or one for each field, not {mass!r}.")
-        masses = {k: float(m) for k, m in enumerate(each) if m is not None}
-        both = np.array([[m, -m] if math.isfinite(m) else [np.inf] * 2 for m in masses.values()])
+        # A float stays the object that it is, which pyadjoint may be following.
+        masses = {
+            k: m if isinstance(m, float) else float(m) for k, m in enumerate(each) if m is not None
+        }
+        values = map(float, masses.values())
+        both = np.array([[m, -m] if math.isfinite(m) else [np.inf] * 2 for m in values])
         self.components[0].comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
         if not np.isfinite(both).all():
             raise ValueError("mass is NaN or infinite.")
@@ -125,7 +129,7 @@ def write(places: Sequence[Place], changes: Sequence[tuple[Index, Floats]]) -> N
     """Set some dofs of each field, and update the ghosts. Collective."""
     for (u, index), (dofs, values) in zip(places, changes, strict=True):
         u.x.array[dofs if isinstance(index, slice) else index[dofs]] = values
-    for vector in {id(u.x): u.x for u, _ in places}.values():
+    for vector in {id(u.x._cpp_object): u.x for u, _ in places}.values():
         vector.scatter_forward()
 
 

@@ -1,7 +1,7 @@
 """From the dofs of the fields to those that change, whatever the element."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,8 @@ from fpcontrol._fem.dirichlet.conditions import Condition, in_force
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._graph.box import Box, forgiving, largest_violations
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._petsc.events import phase
 from fpcontrol.errors import InfeasibleBoundsError
@@ -60,7 +62,10 @@ class Limiter:
         previous: Reads each field before the time step, for a regularized objective.
 
     Attributes:
-        outcome: That of the last call; None if it had nothing to do.
+        fixed: The Dirichlet nodes of each field.
+        job: That of the last call; None if it failed, or the weights have changed since.
+        outcome: That of the job; None if it had nothing to do.
+        version: Counts the changes of the weights.
     """
 
     def __init__(
@@ -74,22 +79,47 @@ class Limiter:
         self._discretization, self._pipeline = discretization, pipeline
         self._conditions, self.total, self._previous = conditions, total, previous
         self._in_doubt = not all(c.certain for own in conditions for c in own)
-        self._fixed = [FixedNodes(discretization, own) for own in conditions]
+        self.fixed = [FixedNodes(discretization, own) for own in conditions]
+        self.job: Job | None = None
         self.outcome: Outcome | None = None
+        self.version = 0
 
     def check(self, bounds: BoundsReader) -> None:
         """Refuse bounds that this limiter cannot hold."""
 
     def reweigh(self) -> None:
         """Follow the weight and the mesh."""
-        relinked = self._discretization.reweigh()
+        self._follow(self._discretization.reweigh())
+        self.version += 1
+
+    def _follow(self, relinked: bool) -> None:
+        self.job = None
         self._pipeline.corrector.reweigh(relinked)
         if relinked:
             self._pipeline.reservoir.forget_links()
 
+    @contextlib.contextmanager
+    def as_it_was(self, fixed: list[FixedNodes], graphs: Graphs, version: int) -> Iterator[None]:
+        """Work with the conditions and the weights of an earlier call."""
+        now, live = (
+            (self.fixed, self._in_doubt, self.version),
+            self._discretization.graphs.distinct(),
+        )
+        entries = [graph.entries() for graph in live] if version != self.version else []
+        self.fixed, self._in_doubt, self.version = fixed, False, version
+        if entries:
+            earlier = (graph.entries() for graph in graphs.distinct())
+            self._follow(any(list(map(FluxGraph.reweigh, live, earlier))))
+        try:
+            yield
+        finally:
+            self.fixed, self._in_doubt, self.version = now
+            if entries:
+                self._follow(any(list(map(FluxGraph.reweigh, live, entries))))
+
     def correct(self, request: Request) -> list[Change]:
         """The changes of each field's owned dofs."""
-        discretization, self.outcome = self._discretization, None
+        discretization, self.job, self.outcome = self._discretization, None, None
         self._pipeline.corrector.forget()
         periodic = discretization.basis.seam is not None
         if periodic and discretization.mesh_has_moved():
@@ -109,17 +139,22 @@ class Limiter:
             if hints := [hint for bounds in request.bounds if (hint := bounds.explain_jumps())]:
                 raise InfeasibleBoundsError(f"{error}{hints[0]}") from None
             raise
+        if job.total is not None and self.outcome is None:
+            # The derivative needs them, and the user may overwrite the fields before asking for it.
+            for pinned in job.fields:
+                pinned.box = pinned.box.with_target(pinned.box.target.copy())
+        self.job = job
         corrections = self.outcome.corrections if self.outcome else [Correction()] * len(joined)
         return list(map(self._change, request.dofs, joined, job.fields, corrections))
 
     def _read(self, request: Request, joined: list[Floats]) -> Job:
         if self._in_doubt:
             for k, own in enumerate(in_force(self._discretization, self._conditions, joined)):
-                if own != self._fixed[k].conditions:
-                    self._fixed[k] = FixedNodes(self._discretization, own)
+                if own != self.fixed[k].conditions:
+                    self.fixed[k] = FixedNodes(self._discretization, own)
         fields = [
             self._pinned(dofs, bounds, fixed, request.everywhere)
-            for dofs, bounds, fixed in zip(joined, request.bounds, self._fixed, strict=True)
+            for dofs, bounds, fixed in zip(joined, request.bounds, self.fixed, strict=True)
         ]
         boxes, total = [pinned.box for pinned in fields], None
         if self.total is not None:
@@ -162,9 +197,9 @@ class Limiter:
 
     def _reconcile(self, job: Job, joined: list[Floats]) -> None:
         """Deal with the boundary values that lie outside the bounds."""
-        if not any(fixed.conditions for fixed in self._fixed):
+        if not any(fixed.conditions for fixed in self.fixed):
             return
-        graph, pairs = self._discretization.graph, list(zip(job.fields, self._fixed, strict=True))
+        graph, pairs = self._discretization.graph, list(zip(job.fields, self.fixed, strict=True))
         off = graph.exchange.max(*(fixed.is_off(pinned.box) for pinned, fixed in pairs))
         for (pinned, fixed), dofs, is_off in zip(pairs, joined, off, strict=True):
             if (

@@ -102,6 +102,18 @@ class FluxGraph:
         self.struct.one_piece = pieces.count == 1
         return pieces
 
+    def entries(self) -> Floats:
+        """The values of ``M_C`` that give this graph."""
+        entries = self.weights.copy()
+        entries[self.columns == self.rows()] = self.mass - self.degree
+        return self.unit * entries
+
+    def copy(self) -> "FluxGraph":
+        """One that keeps today's weights. Collective."""
+        numbers = np.concatenate([self.first + np.arange(self.size), self.exchange.ghosts])
+        rows = self.indptr.copy(), numbers[self.columns], self.entries()
+        return FluxGraph(self.comm, rows, self.dimension)
+
     def store(self, name: str, array: np.ndarray) -> None:
         """Keep one of the `ARRAYS` in this memory."""
         setattr(self, name, array)
@@ -123,6 +135,15 @@ class FluxGraph:
         low, high = np.empty(self.size), np.empty(self.size)
         self.lib.neighbour_range(self.struct, *pointers(self.exchange.ghosted(values), low, high))
         return low, high
+
+    def trace_largest(self, values: Floats, amounts: Floats) -> Floats:
+        """Pass each node's amount to the largest values around it, in equal parts. Collective."""
+        rows, largest = self.rows(), self.neighbour_range(values)[1]
+        ties = np.flatnonzero(self.exchange.ghosted(values)[self.columns] == largest[rows])
+        shares = (amounts / np.bincount(rows[ties], minlength=self.size))[rows[ties]]
+        traced = np.bincount(self.columns[ties], shares, self.ghosted_size).astype(float)
+        self.exchange.reverse(traced)
+        return traced[: self.size]
 
     def range_around_groups(self, groups: Indices, values: Floats) -> tuple[Floats, Floats]:
         """`neighbour_range` for nodes that each stand for a row of ``groups``. Collective."""

@@ -38,7 +38,16 @@ class Graphs:
         result[self.members] = values[:, None]
         return result
 
+    def copy(self) -> "Graphs":
+        """Graphs that keep today's weights. Collective."""
+        nodes = self.nodes.copy()
+        return Graphs(nodes, nodes if self.members is None else self.across.copy(), self.members)
+
+    def distinct(self) -> list[FluxGraph]:
+        """Each graph once, that on which mass travels first."""
+        return list(dict.fromkeys([self.across, self.nodes]))
+
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
-        for graph in dict.fromkeys([self.nodes, self.across]):
+        for graph in self.distinct():
             graph.destroy()

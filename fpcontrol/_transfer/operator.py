@@ -81,7 +81,7 @@ class Operator:
         for _ in range(rounds):
             if extend:
                 self._scale_rows()
-            self.old_masses = self._from_old.collect(np.bincount(*rows[1:], len(nodes)))
+            self.old_masses = self._from_old.collect(np.bincount(rows[1], rows[2], len(nodes)))
             if not self.conserves or self._scale_columns(old_masses):
                 break
         if self.conserves:

@@ -7,9 +7,11 @@ import pytest
 from launch import ROOT, python, run
 
 
-def test_it_works_as_the_first_import_and_without_pyvista():
-    code = "import fpcontrol, fpcontrol.forms, sys; print('pyvista' in sys.modules)"
-    assert python("-c", code).stdout.strip() == "False"
+def test_it_works_as_the_first_import_and_without_optional_packages():
+    code = (
+        "import fpcontrol, fpcontrol.forms, sys; print({'pyvista', 'pyadjoint'} & {*sys.modules})"
+    )
+    assert python("-c", code).stdout.strip() == "set()"
 
 
 @pytest.mark.parametrize(

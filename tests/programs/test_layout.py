@@ -25,8 +25,8 @@ LAYERS = [
     ["_correction"],
     ["_environment", "bounds", "formulations"],
     ["_fem"],
-    ["_transfer"],
-    ["linearization", "_adjoint", "step"],
+    ["_transfer", "_derivative"],
+    ["linearization", "step"],
     ["remap", "forms", "plot"],
     [""],
 ]

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
-from fpcontrol._correction.base import Correction, Corrector, Task
+from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Task
 from fpcontrol._correction.changes import Draft, summarize
 from fpcontrol._correction.discontinuous.cells import Cells
 from fpcontrol._correction.total.stack import with_implied_bounds
@@ -121,6 +121,16 @@ class TwoStageCorrector(Corrector):
 
     def iterate(self, field: int) -> Floats:
         raise ValueError("iterate() works inside a monitor, and not for DG from degree 1 on.")
+
+    def active_sets(self) -> list[ActiveSet]:
+        first, second = (stage.active_sets()[0] for stage in self._stages())
+        if not self._coupled:
+            # A cell whose mean is held lies on that bound throughout, even if it never left it.
+            for field, of_means in enumerate(first.sides + first.held):
+                forced = self._graphs.distribute(of_means)
+                second.held[field] = np.where(forced, forced, second.held[field])
+                second.sides[field, forced != 0] = 0
+        return [first, second]
 
     def reweigh(self, relinked: bool) -> None:
         for stage in self._stages():

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._correction.base import SOLVER_NOISE, Correction, Corrector, Task
+from fpcontrol._correction.base import SOLVER_NOISE, ActiveSet, Correction, Corrector, Task
 from fpcontrol._correction.changes import Draft, summarize
 from fpcontrol._correction.feasibility import measure_rooms
 from fpcontrol._correction.ledger import Ledger
@@ -21,6 +21,7 @@ from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import Problem, Progress, Solver
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
+from fpcontrol.errors import NotDifferentiableError
 
 
 class TotalCorrector(Corrector):
@@ -40,6 +41,8 @@ class TotalCorrector(Corrector):
         self._ledgers = [Ledger(graph) for _ in range(2 * fields + 2)]
         self._trader = Trader(graph, fields + 1)
         self._corrections: list[Correction] = []
+        self._holding = np.zeros((0, 0)), np.zeros((0, 0))
+        self._solved: list[int] = []
 
     @property
     def tao(self) -> PETSc.TAO:
@@ -63,6 +66,7 @@ class TotalCorrector(Corrector):
 
         live = self._prepare(budget, any(giving))
         progress = self._solve(live) if self._solver else {}
+        self._solved = list(progress)
         with phase("FPRepairMass"):
             given.values[:] = self._work.values
             given.project()
@@ -115,7 +119,7 @@ class TotalCorrector(Corrector):
                 evenly = ratio(np.where(size > 0, 0.0, gain), graph.pieces.masses)
                 values += ratio(gain, size)[label] * np.abs(values) + evenly[label]
 
-        sides, rooms = budget.holding()
+        self._holding = sides, rooms = budget.holding()
         live = sides == 0
         held = graph.pieces.on_any_rank(list((~live).any(axis=0)))
         for field in np.flatnonzero(held).tolist():
@@ -185,6 +189,19 @@ class TotalCorrector(Corrector):
 
     def iterate(self, field: int) -> Floats:
         raise ValueError("iterate() works inside a monitor, and not with a total.")
+
+    def active_sets(self) -> list[ActiveSet]:
+        assert self._solver is not None, "only the sweep has none, and it is refused before"
+        graph, (held, rooms) = self._graph, self._holding
+        if graph.dimension and graph.exchange.any(rooms[held != 0].any()):
+            raise NotDifferentiableError(
+                "One field is too small beside the others for a derivative with total=."
+            )
+        sides = np.zeros(self._targets.shape, np.int8)
+        for field in self._solved:
+            sides[field] = self._solver.sides(field)
+        at_nodes = held.T[:, graph.pieces.label].astype(np.int8)
+        return [ActiveSet(np.where(at_nodes, 0, sides), at_nodes, np.abs(self._targets[:-1]))]
 
     def reweigh(self, relinked: bool) -> None:
         if self._solver is not None:

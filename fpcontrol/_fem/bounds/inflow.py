@@ -16,12 +16,14 @@ class Inflow:
     """Widens the bounds in the cells that touch the boundary by the values there. Collective.
 
     Attributes:
-        source: The user's expression, which may use the facet's normal.
+        given: The user's input, which may use the facet's normal.
+        source: The same as an expression on the mesh.
     """
 
     def __init__(self, discretization: Discretization, source: Any) -> None:
         component = discretization.component
         self._mesh = mesh = component.space.mesh
+        self.given = source
         self.source = as_weight(as_scalar_expression(source, mesh, "inflow"), mesh)
         self._cells, self._exchange = discretization.boundary_cells(), discretization.dof_exchange
         self._facets = self._cells.facets

@@ -55,13 +55,20 @@ def node_values(
 
 
 class Uniform(NodeValues):
-    """A number or a Constant."""
+    """A number or a Constant.
+
+    Attributes:
+        replaced_by: Stands in for the number while a tape is replayed.
+    """
+
+    replaced_by: float | None = None
 
     def __init__(self, source: Any, size: int) -> None:
         self.source, self._filled_with, self._array = source, np.nan, np.full(size, np.nan)
 
     def __call__(self) -> Floats:
-        if (value := float(self.source)) != self._filled_with:
+        value = float(self.source) if self.replaced_by is None else self.replaced_by
+        if value != self._filled_with:
             self._array[:] = self._filled_with = value
         return self._array
 

@@ -1,5 +1,6 @@
 """Dirichlet conditions as nodes whose two bounds coincide."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,6 +23,7 @@ class FixedNodes:
 
     def __init__(self, discretization: Discretization, conditions: Sequence[Condition]) -> None:
         self._discretization, self.conditions = discretization, conditions
+        self._kept: list[Floats] = []
         self._dofs = self.nodes = np.empty(0, np.intp)
         if conditions:
             marked = np.zeros(discretization.component.size)
@@ -29,6 +31,19 @@ class FixedNodes:
                 marked[condition.dofs] = 1.0
             self._dofs = np.flatnonzero(marked)
             self.nodes = discretization.basis.supporting_nodes(marked)
+
+    def _prescribed(self) -> Floats:
+        prescribed = np.zeros(self._discretization.component.size)
+        values = self._kept or [condition.values() for condition in self.conditions]
+        for condition, own in zip(self.conditions, values, strict=True):
+            prescribed[condition.dofs] = own
+        return prescribed
+
+    def as_now(self) -> "FixedNodes":
+        """The same nodes, with the values that the conditions have now."""
+        kept = copy.copy(self)
+        kept._kept = [condition.values() for condition in self.conditions]
+        return kept
 
     def pin(self, box: Box, outer: Pair) -> Box:
         """The box with these nodes held at their values, or at the global bound they exceed."""
@@ -51,9 +66,7 @@ class FixedNodes:
         """
         discretization, nodes = self._discretization, self.nodes
         basis, size = discretization.basis, discretization.graph.exchange.largest(box.target)
-        prescribed = np.zeros(len(dofs))
-        for condition in self.conditions:
-            prescribed[condition.dofs] = condition.values()
+        prescribed = self._prescribed()
         coefficients = basis.to_nodes(prescribed)[nodes]
         if not (basis.bernstein and discretization.component.element.interpolation_is_identity):
             self._refuse(box.target[nodes], box.lower[nodes], coefficients, size)

@@ -62,6 +62,16 @@ class Basis:
         diagonal.destroy()
         return change if self.seam is None else multiply(self.seam.pick, change)
 
+    def average(self, values: Floats, shares: Floats | None, transpose: bool = False) -> Floats:
+        """The derivative of `join_seam` followed by `to_nodes`, with these shares at the seam."""
+        if self.seam is None or shares is None:
+            return self.extend(values) if transpose else self.to_nodes(values)
+        if transpose:
+            values = shares * multiply(self.seam.copy, values)
+        if self._polynomial:
+            values = multiply(self._polynomial[1], values, transpose)
+        return values if transpose else multiply(self.seam.copy, shares * values, transpose=True)
+
     def sizes_at_dofs(self, nodes: Floats) -> Floats:
         """``|T| nodes``."""
         return multiply(self._magnitudes[0], nodes) if self._matrices else nodes

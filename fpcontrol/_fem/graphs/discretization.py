@@ -19,6 +19,7 @@ from fpcontrol._graph.graphs import Graphs
 from fpcontrol._log import Log
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.linalg import multiply
 
 # Masses that differ by less than this share are those of one weight.
 _SAME_MASS = 1e-12
@@ -117,6 +118,15 @@ class Discretization:
                 )
         return bool(moved)
 
+    def seam_shares(self) -> Floats | None:
+        """On a periodic mesh, each unjoined node's share of the node that it belongs to."""
+        if self.basis.seam is None:
+            return None
+        copy = self.basis.seam.copy
+        wet = multiply(copy, self.graph.mass) > 0
+        masses = np.where(wet, self._unjoined, 1.0)
+        return masses / multiply(copy, multiply(copy, masses, transpose=True))
+
     def join_seam(self, dofs: Floats) -> Floats:
         """As for `Basis`."""
         return self.basis.join_seam(dofs, self.graph, self._unjoined)
@@ -137,6 +147,21 @@ class Discretization:
         assert self._vertex_graph is not None, "prepare_neighbours comes first"
         low, high = self._vertex_graph.range_around_groups(self.cell_nodes, values)
         return low.take(self._cell_of_node), high.take(self._cell_of_node)
+
+    def trace_range(self, values: Floats, sign: int, cotangent: Floats) -> Floats:
+        """The transposed derivative of the upper end of `neighbour_range`, or for -1 the lower.
+
+        Nodes that tie share alike.
+        """
+        if self.cell_nodes is None:
+            return self.graph.trace_largest(sign * values, cotangent)
+        assert self._vertex_graph is not None, "prepare_neighbours comes first"
+        in_cells = sign * values[self.cell_nodes]
+        largest = in_cells.max(axis=1)
+        of_cells = self._vertex_graph.trace_largest(largest, cotangent[self.cell_nodes].sum(axis=1))
+        ties, traced = np.where(in_cells == largest[:, None], 1.0, 0.0), np.empty(len(values))
+        traced[self.cell_nodes] = ties * (of_cells / ties.sum(axis=1))[:, None]
+        return traced
 
     def boundary_cells(self) -> BoundaryCells:
         """The cells at the boundary, which only an inflow needs."""

@@ -67,13 +67,16 @@ class DualNewton(Algorithm):
         return {"ksp_type": "cg", "ksp_norm_type": "natural"}
 
     def run(self, tao: PETSc.TAO) -> None:
-        pc, recycled = tao.getKSP().getPC(), self._linear.preconditioner
-        if pc.getType() == "python":
-            pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
+        self._attach_preconditioner(tao)
         self._linear.iterations = 0
         tao.solve(self._solution)
         self.progress.counts["iterations"] = tao.getIterationNumber()
         self.progress.counts["linear_iterations"] = self._linear.iterations
+
+    def _attach_preconditioner(self, tao: PETSc.TAO) -> None:
+        pc, recycled = tao.getKSP().getPC(), self._linear.preconditioner
+        if pc.getType() == "python":
+            pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
 
     def solve(self, tao: PETSc.TAO) -> None:
         """Called by PETSc."""
@@ -190,6 +193,7 @@ class DualNewton(Algorithm):
 
     def precondition(self, tao: PETSc.TAO, nodes: Indices, masses: Floats) -> Floats:
         """Roughly the potential on these nodes that brings them these masses."""
+        self._attach_preconditioner(tao)
         with self.options.applied():
             self._linear.select(tao.getKSP(), nodes)
             return self._linear.solve(tao.getKSP(), masses, _ROUGH_SOLVE, 0.0, direct=True)[0]

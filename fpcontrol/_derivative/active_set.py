@@ -1,0 +1,177 @@
+"""The derivative of an optimum on one graph. With the active set fixed, that is a linear map."""
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, ratio
+from fpcontrol._correction.base import ActiveSet
+from fpcontrol._derivative.snapshot import Snapshot
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._solvers.coupled.coupling import Coupling
+from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
+from fpcontrol.errors import ConvergenceError
+
+_RTOL, _MAX_ITERATIONS = 1e-12, 500
+# Round-off may stop the solve short of its tolerance, but not of this.
+_USABLE = 1e-8
+
+
+class Separate:
+    """Independent fields: ``du = dt + L E L_AA⁻¹ m (d bound − dt) / m`` on the active set A."""
+
+    def __init__(self, snapshot: Snapshot, graph: FluxGraph, active: ActiveSet) -> None:
+        self._snapshot, self._graph, self._active = snapshot, graph, active
+
+    def _couple(self, rows: Floats) -> Floats:
+        return rows
+
+    def _consistent(self, rows: Floats) -> Floats:
+        return rows
+
+    def _solve(self, masses: Floats) -> Floats:
+        """The multipliers on the active set that bring it these masses."""
+        graph, active = self._graph, self._active.sides != 0
+        fields = np.flatnonzero(graph.exchange.max(*active.any(axis=1))).tolist()
+        nodes = [np.flatnonzero(active[field]).astype(np.int32) for field in fields]
+        ends = np.cumsum([len(own) for own in nodes])[:-1]
+
+        def spread(x: Floats) -> Floats:
+            rows = np.zeros(active.shape)
+            rows[active] = x
+            return rows
+
+        def multiply(x: Floats) -> Floats:
+            return self._inflows(self._couple(spread(x)))[active]
+
+        def precondition(x: Floats) -> Floats:
+            parts = zip(fields, nodes, np.split(x, ends), strict=True)
+            return np.concatenate(
+                [self._snapshot.precondition(graph, k, a, b) for k, a, b in parts]
+            )
+
+        rhs = self._consistent(masses)[active]
+        x, _, error = flexible_cg(
+            graph.exchange, multiply, precondition, rhs, _RTOL, _MAX_ITERATIONS
+        )
+        if not error <= _USABLE:
+            raise ConvergenceError(f"The solve for the derivative stopped at {error:.1e}.")
+        return self._consistent(spread(x))
+
+    def _inflows(self, potentials: Floats) -> Floats:
+        return np.array([self._graph.inflow(row) for row in potentials])
+
+    def _optimize(self, targets: Floats, bounds: Floats) -> Floats:
+        mass = self._graph.mass
+        multipliers = self._solve(mass * (bounds - targets))
+        return targets + ratio(self._inflows(self._couple(multipliers)), mass)
+
+    def _optimize_transposed(self, cotangent: Floats) -> tuple[Floats, Floats]:
+        mass = self._graph.mass
+        of_bounds = mass * self._solve(self._couple(self._inflows(ratio(cotangent, mass))))
+        return cotangent - of_bounds, of_bounds
+
+    def _binding(self, lower: Floats, upper: Floats) -> Floats:
+        return np.where(self._active.sides + self._active.held > 0, lower, upper)
+
+    def _by_side(self, of_bounds: Floats) -> list[Floats]:
+        is_lower = self._active.sides + self._active.held > 0
+        return [np.where(is_lower, of_bounds, 0.0), np.where(is_lower, 0.0, of_bounds)]
+
+    def forward(self, inputs: Floats) -> Floats:
+        """The change of the fields."""
+        bounds = self._binding(*inputs[1:])
+        return self._optimize(np.where(self._active.held, bounds, inputs[0]), bounds)
+
+    def backward(self, cotangent: Floats) -> Floats:
+        """The transpose."""
+        of_targets, of_bounds = self._optimize_transposed(cotangent)
+        of_held = np.where(self._active.held, of_targets, 0.0)
+        return np.array([of_targets - of_held, *self._by_side(of_bounds + of_held)])
+
+
+class Coupled(Separate):
+    """Fields with a total. Where the sum is fixed, the targets are first made to have it."""
+
+    def __init__(self, snapshot: Snapshot, graph: FluxGraph, active: ActiveSet) -> None:
+        super().__init__(snapshot, graph, active)
+        live = np.ones((len(active.held), graph.pieces.count), bool)
+        live[:, graph.pieces.label] = active.held == 0
+        self._coupling = Coupling(graph.pieces, live)
+
+    def _couple(self, rows: Floats) -> Floats:
+        return self._coupling(rows * self._coupling.live)
+
+    def _consistent(self, rows: Floats) -> Floats:
+        """Where all fields are active, a common part of their rows has no meaning."""
+        active = self._active.sides != 0
+        counts = active.sum(axis=0)
+        crowded = counts == self._coupling.live.sum(axis=0)
+        common = ratio(np.where(active & crowded, rows, 0.0).sum(axis=0), counts.astype(float))
+        return np.where(active, rows - common, 0.0)
+
+    def _shares(self) -> tuple[Floats, Floats]:
+        """Of a piece's missing mass, and of a node's missing sum."""
+        graph, live = self._graph, self._coupling.live
+        assert self._active.sizes is not None
+        sharing = live[:-1] * (1 - live[-1])
+        sizes = sharing * self._active.sizes
+        of_piece = graph.pieces.sum(graph.mass * sizes.sum(axis=0))[graph.pieces.label]
+        return ratio(sizes, of_piece), ratio(sharing, self._coupling.count)
+
+    def _piece_sums(self, values: Floats) -> Floats:
+        return self._graph.pieces.sum(values)[self._graph.pieces.label]
+
+    def forward(self, inputs: Floats) -> Floats:
+        lower, upper = inputs[1:].copy()
+        lower[-1], upper[-1] = -inputs[2, -1], -inputs[1, -1]
+        bounds, (by_size, evenly) = self._binding(lower, upper), self._shares()
+        fields = np.where(self._active.held, bounds, inputs[0])[:-1]
+        fields -= by_size * self._piece_sums(self._graph.mass * (bounds[-1] + fields.sum(axis=0)))
+        fields -= evenly * (bounds[-1] + fields.sum(axis=0))
+        return self._optimize(np.vstack([fields, -fields.sum(axis=0)]), bounds)[:-1]
+
+    def backward(self, cotangent: Floats) -> Floats:
+        (by_size, evenly), none = self._shares(), np.zeros(self._graph.size)
+        of_targets, of_bounds = self._optimize_transposed(np.vstack([cotangent, none]))
+        fields = of_targets[:-1] - of_targets[-1]
+        of_gap = (evenly * fields).sum(axis=0)
+        of_gap += self._graph.mass * self._piece_sums((by_size * (fields - of_gap)).sum(axis=0))
+        of_targets = np.vstack([fields - of_gap, none])
+        of_bounds[-1] -= of_gap
+        of_held = np.where(self._active.held, of_targets, 0.0)
+        lower, upper = self._by_side(of_bounds + of_held)
+        lower[-1], upper[-1] = -upper[-1], -lower[-1]
+        return np.array([of_targets - of_held, lower, upper])
+
+
+class Stages:
+    """The derivative of a corrector: one stage, or for DG the means and then each cell."""
+
+    def __init__(self, snapshot: Snapshot, sets: list[ActiveSet]) -> None:
+        self._graphs, kind = snapshot.graphs, Separate if sets[0].sizes is None else Coupled
+        pairs = zip(snapshot.graphs.distinct(), sets, strict=True)
+        self._first, *self._second = (kind(snapshot, graph, active) for graph, active in pairs)
+
+    def forward(self, inputs: Floats) -> Floats:
+        """The change of the fields."""
+        graphs = self._graphs
+        if not self._second:
+            return self._first.forward(inputs)
+        means = np.array([[graphs.mean(row) for row in rows] for rows in inputs])
+        shifted = inputs.copy()
+        for field, result in enumerate(self._first.forward(means)):
+            shifted[0, field] += graphs.distribute(result - means[0, field])
+        return self._second[0].forward(shifted)
+
+    def backward(self, cotangent: Floats) -> Floats:
+        """The transpose."""
+        graphs = self._graphs
+        if not self._second:
+            return self._first.backward(cotangent)
+        inputs, mass = self._second[0].backward(cotangent), graphs.nodes.mass
+        of_shifts = np.array([graphs.collect(row) for row in inputs[0, : len(cotangent)]])
+        means = self._first.backward(of_shifts)
+        means[0, : len(cotangent)] -= of_shifts
+        shares = ratio(mass, graphs.distribute(graphs.collect(mass)))
+        return inputs + shares * np.array(
+            [[graphs.distribute(row) for row in rows] for rows in means]
+        )

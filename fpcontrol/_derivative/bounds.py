@@ -1,0 +1,107 @@
+"""From the cotangents of the bounds at the nodes to those of the user's inputs."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from fpcontrol._arrays import EPSILON, Floats, ratio
+from fpcontrol._fem.bounds.reader import BoundsReader
+from fpcontrol._fem.bounds.values import Evaluated, NodeValues, Stored
+from fpcontrol._fem.expressions import changeable_inputs
+from fpcontrol._fem.graphs.discretization import Discretization
+
+# Cells whose values at a dof differ by less than this share agree there.
+_TIE = 64 * EPSILON
+
+
+def inputs_of(values: Any) -> list[Any]:
+    """The Functions, Constants and numbers that a `NodeValues` or an `Inflow` reads."""
+    if values is None:
+        return []
+    is_expression = isinstance(values.source, ufl.core.expr.Expr)
+    return changeable_inputs(values.source) if is_expression else [values.source]
+
+
+class Pullback:
+    """Adds to the cotangents of some inputs, which must hold the call's values. Collective.
+
+    Args:
+        discretization: The step's.
+        vectors: By the ``id`` of a Function, its cotangent. Only owned entries count.
+        numbers: The same for numbers.
+    """
+
+    def __init__(
+        self,
+        discretization: Discretization,
+        vectors: dict[int, la.Vector],
+        numbers: dict[int, float],
+    ) -> None:
+        self._discretization, self._vectors, self._numbers = discretization, vectors, numbers
+
+    def of_bounds(self, reader: BoundsReader, cotangents: Floats) -> None:
+        """From the cotangents of one field's lower and upper bounds."""
+        outer = [cotangents[0], cotangents[1]]
+        if reader.old is not None:
+            discretization, old = self._discretization, reader.old()
+            bounds, within = reader.read()
+            ranges, outer, traced = discretization.neighbour_range(old), [0.0 * old] * 2, 0.0 * old
+            for side, sign in enumerate((-1, 1)):
+                is_local = bounds[side] == ranges[side]
+                traced += discretization.trace_range(
+                    old, sign, np.where(is_local, cotangents[side], 0.0)
+                )
+                for end in range(2):
+                    is_outer = ~is_local & (bounds[side] == within[end])
+                    outer[end] = outer[end] + np.where(is_outer, cotangents[side], 0.0)
+                    is_local |= is_outer
+            self._of_values(reader.old, traced)
+        self._of_values(reader.lower, outer[0])
+        self._of_values(reader.upper, outer[1])
+
+    def _of_values(self, values: NodeValues, cotangent: Floats) -> None:
+        discretization, key = self._discretization, id(values.source)
+        if key in self._numbers:
+            self._numbers[key] += discretization.graph.exchange.sum(cotangent.sum())[0]
+        elif isinstance(values, Stored) and key in self._vectors:
+            self._vectors[key].array[values.index] += discretization.basis.extend(cotangent)
+        elif isinstance(values, Evaluated):
+            for function in (term for term in inputs_of(values) if id(term) in self._vectors):
+                at_points = self._at_points(values, discretization.basis.extend(cotangent))
+                self._of_expression(values.source, function, at_points)
+
+    def _at_points(self, values: Evaluated, at_dofs: Floats) -> Floats:
+        """Share each dof's cotangent among the cells that gave it its value."""
+        component, exchange = self._discretization.component, self._discretization.dof_exchange
+        by_cell = values.by_cell()
+        dofs, chosen = (
+            component.space.dofmap.list[: len(by_cell)],
+            values.extreme(by_cell, values.sign),
+        )
+        exchange.forward(chosen)
+        with np.errstate(invalid="ignore"):
+            ties = np.where(np.abs(by_cell - chosen[dofs]) <= _TIE * np.abs(chosen[dofs]), 1.0, 0.0)
+        counts = np.bincount(dofs.ravel(), ties.ravel(), len(chosen)).astype(float)
+        exchange.reverse(counts)
+        shares = ties * exchange.ghosted(ratio(at_dofs, counts[: component.size]))[dofs]
+        return shares @ component.element.interpolation_matrix
+
+    def _of_expression(self, expression: Any, function: fem.Function, at_points: Floats) -> None:
+        component, space = self._discretization.component, function.function_space
+        derivative = ufl.algorithms.expand_derivatives(
+            ufl.derivative(expression, function, ufl.TestFunction(space))
+        )
+        if isinstance(derivative, ufl.constantvalue.Zero):
+            return
+        compiled = fem.Expression(derivative, component.element.points, component.comm)
+        part, cells = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs), len(at_points)
+        if cells:
+            slopes = compiled.eval(space.mesh, np.arange(cells, dtype=np.int32))
+            by_cell = np.einsum("cp,cpd->cd", at_points, slopes.reshape(*at_points.shape, -1))
+            width = space.dofmap.bs
+            dofs = width * space.dofmap.list[:cells, :, None] + np.arange(width)
+            np.add.at(part.array, dofs.ravel(), by_cell.ravel())
+        part.scatter_reverse(la.InsertMode.add)
+        self._vectors[id(function)].array[:] += part.array

@@ -1,0 +1,56 @@
+"""The derivative of the shift to a given mass."""
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, ratio
+from fpcontrol._correction.given_mass import Shift
+from fpcontrol._graph.graphs import Graphs
+
+
+class ShiftDerivative:
+    """Filled nodes follow their bound, and the others the variation and its factor. Collective."""
+
+    def __init__(self, graphs: Graphs, shift: Shift, fixed: np.ndarray) -> None:
+        self._graphs, self._means, self._on_bound = graphs, shift.means, shift.on_bound
+        self._side, self._factor = 2 if shift.sign > 0 else 1, shift.sign * shift.factor
+        self._variation = np.where(shift.filled, 0.0, shift.variation)
+        self._profile = self._variation
+        if not graphs.nodes.exchange.any(self._profile.any()):
+            self._profile = np.ones(graphs.nodes.size)
+            self._profile[fixed] = 0.0
+
+    def _slopes(self) -> Floats:
+        """A change of ``Σ_j m_ij (μ_i − μ_j)² / 2`` changes each node by so much."""
+        masses = self._graphs.distribute(self._graphs.across.mass)
+        return self._factor * ratio(np.ones(len(masses)), masses * self._variation)
+
+    def _profile_of_unit_mass(self) -> Floats:
+        graph = self._graphs.nodes
+        return self._profile / graph.exchange.dot(graph.mass, self._profile)
+
+    def forward(self, inputs: Floats) -> Floats:
+        """The change of the shifted target, from one field's ``(3, nodes)``, for a fixed mass."""
+        graphs, means, laplacian = self._graphs, self._means, self._graphs.across.inflow
+        change = inputs[0] if graphs.members is None else graphs.mean(inputs[0])
+        squares = means * laplacian(change) + change * laplacian(means) - laplacian(means * change)
+        shifted = inputs[0] + self._slopes() * graphs.distribute(squares)
+        shifted = np.where(self._on_bound, inputs[self._side], shifted)
+        gained = graphs.nodes.exchange.dot(graphs.nodes.mass, shifted)
+        return shifted - gained * self._profile_of_unit_mass()
+
+    def backward(self, cotangent: Floats) -> tuple[Floats, float]:
+        """The transpose, and the part of the mass."""
+        graphs, means, laplacian = self._graphs, self._means, self._graphs.across.inflow
+        graph, inputs = graphs.nodes, np.zeros((3, len(cotangent)))
+        of_mass = graph.exchange.dot(cotangent, self._profile_of_unit_mass())
+        cotangent = cotangent - of_mass * graph.mass
+        inputs[self._side] = np.where(self._on_bound, cotangent, 0.0)
+        inputs[0] = cotangent - inputs[self._side]
+        squares = graphs.collect(self._slopes() * inputs[0])
+        of_means = (
+            laplacian(means * squares) + squares * laplacian(means) - means * laplacian(squares)
+        )
+        if graphs.members is not None:
+            of_means = graph.mass * graphs.distribute(ratio(of_means, graphs.collect(graph.mass)))
+        inputs[0] += of_means
+        return inputs, of_mass / graph.unit

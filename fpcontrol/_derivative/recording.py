@@ -1,0 +1,14 @@
+"""Whether pyadjoint is recording. This never imports it."""
+
+import sys
+from typing import Any
+
+
+def is_recording() -> bool:
+    """Whether the user has imported pyadjoint, and its tape is running."""
+    return (pyadjoint := sys.modules.get("pyadjoint")) is not None and pyadjoint.annotate_tape()
+
+
+def is_overloaded(value: Any) -> bool:
+    """Whether pyadjoint follows this object."""
+    return hasattr(value, "block_variable")

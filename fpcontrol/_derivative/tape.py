@@ -1,0 +1,231 @@
+"""A call as a block on pyadjoint's tape. Import this only while `is_recording`."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyadjoint
+import ufl
+from dolfinx import fem
+
+from fpcontrol._derivative.bounds import Pullback, inputs_of
+from fpcontrol._derivative.call import CallDerivative, Derivatives
+from fpcontrol._derivative.recording import is_overloaded
+from fpcontrol._fem.bounds.reader import BoundsReader
+from fpcontrol._fem.bounds.values import Uniform
+from fpcontrol._fem.expressions import changeable_inputs
+from fpcontrol._fem.fields import Place
+from fpcontrol.errors import NotDifferentiableError
+from fpcontrol.report import Report
+
+
+def apply_on_tape(
+    derivatives: Derivatives,
+    places: Sequence[Place],
+    readers: Sequence[BoundsReader],
+    masses: dict[int, Any],
+) -> Report:
+    """`Engine.apply`, recorded if pyadjoint follows any of its inputs."""
+    engine, outputs = derivatives.engine, _distinct([u for u, _ in places])
+    all_readers = [*readers, *filter(None, [engine.limiter.total])]
+    values = [v for reader in all_readers for v in (reader.lower, reader.upper, reader.old)]
+    of_bounds = [term for own in values for term in inputs_of(own)]
+    of_inflows = [term for reader in all_readers for term in inputs_of(reader.inflow)]
+    weight = engine.settings.weight
+    of_weight = changeable_inputs(weight) if isinstance(weight, ufl.core.expr.Expr) else [weight]
+    inputs = _distinct([*outputs, *of_bounds, *of_inflows, *masses.values()])
+    _refuse_views([*inputs, *of_weight])
+    if not any(map(is_overloaded, [*inputs, *of_weight])):
+        return engine.apply(places, readers, masses)
+
+    derivatives.check_settings()
+    in_cells = engine.discretization.graphs.members is not None
+    obstacles = {
+        "u must be a dolfinx_adjoint.Function, since other inputs are on the tape": not all(
+            map(is_overloaded, outputs)
+        ),
+        "The weight has no derivative: build it from plain dolfinx.fem objects": any(
+            map(is_overloaded, of_weight)
+        ),
+        "inflow has no derivative: build it from plain dolfinx.fem objects": any(
+            is_overloaded(term)
+            for r in all_readers
+            if r.inflow
+            for term in [*inputs_of(r.inflow), r.inflow.given]
+        ),
+        "From DG degree 1 on, the bounds of fields with a total have no derivative": in_cells
+        and engine.choice.coupled
+        and any(map(is_overloaded, of_bounds)),
+    }
+    for message, found in obstacles.items():
+        if found:
+            raise NotDifferentiableError(
+                f"{message}, or call this within pyadjoint.stop_annotating()."
+            )
+
+    block = StepBlock(derivatives, places, readers, masses, inputs, values)
+    with pyadjoint.stop_annotating():
+        report = block.first_run()
+    pyadjoint.get_working_tape().add_block(block)
+    for u in outputs:
+        block.add_output(u.create_block_variable())
+    return report
+
+
+def _distinct(items: Sequence[Any]) -> list[Any]:
+    return list({id(item): item for item in items}.values())
+
+
+def _refuse_views(inputs: Sequence[Any]) -> None:
+    """``w.sub(i)`` shares the values of a function that pyadjoint follows, and is not followed."""
+    views = [
+        term.x._cpp_object
+        for term in inputs
+        if isinstance(term, fem.Function)
+        and term.function_space.component()
+        and not is_overloaded(term)
+    ]
+    if not views:
+        return
+    blocks = reversed(pyadjoint.get_working_tape().get_blocks())
+    variables = (v for block in blocks for v in (*block.get_outputs(), *block.get_dependencies()))
+    for followed in itertools.chain(inputs, (variable.output for variable in variables)):
+        if (
+            is_overloaded(followed)
+            and isinstance(followed, fem.Function)
+            and followed.x._cpp_object in views
+        ):
+            raise NotDifferentiableError(
+                "pyadjoint does not follow w.sub(i). Pass the whole function w, and in an "
+                "expression use ufl.split(w)."
+            )
+
+
+def _values(term: Any) -> np.ndarray:
+    return term.value if isinstance(term, fem.Constant) else term.x.array
+
+
+class StepBlock(pyadjoint.Block):
+    """A replay writes the saved values into the user's objects, runs the step, and restores them.
+
+    Inputs that pyadjoint does not follow keep the values that they had when it was recorded.
+    """
+
+    def __init__(
+        self,
+        derivatives: Derivatives,
+        places: Sequence[Place],
+        readers: Sequence[BoundsReader],
+        masses: dict[int, Any],
+        inputs: Sequence[Any],
+        values: Sequence[Any],
+    ) -> None:
+        super().__init__()
+        self._derivatives, self._engine = derivatives, derivatives.engine
+        self._places, self._readers, self._masses = places, readers, masses
+        self._followed = list(filter(is_overloaded, inputs))
+        self._numbers = [v for v in values if isinstance(v, Uniform) and is_overloaded(v.source)]
+        plain = (
+            t for t in inputs if isinstance(t, fem.Function | fem.Constant) and not is_overloaded(t)
+        )
+        self._unfollowed = [(term, _values(term).copy()) for term in plain]
+        for term in self._followed:
+            self.add_dependency(term)
+        self._derivative: CallDerivative | NotDifferentiableError = NotDifferentiableError()
+        self._conditions: tuple[Any, Any] = (None, None)
+
+    def first_run(self) -> Report:
+        """The recorded call itself. If it has no derivative, the fields are put back."""
+        before = [(u, u.x.array.copy()) for u, _ in self._places]
+        report = self._engine.apply(self._places, self._readers, self._masses)
+        try:
+            self._derivative = self._derivatives.of_last_call()
+        except NotDifferentiableError:
+            for u, values in before:
+                u.x.array[:] = values
+            raise
+        fixed = [own.as_now() for own in self._engine.limiter.fixed]
+        self._conditions = fixed, self._derivatives.snapshot()
+        return report
+
+    @contextlib.contextmanager
+    def _with_inputs(self, inputs: Sequence[Any]) -> Iterator[dict[int, float]]:
+        """Yields the masses."""
+        saved = dict(zip(map(id, self._followed), inputs, strict=True))
+        functions = [term for term in self._followed if isinstance(term, fem.Function)]
+        changes = [*self._unfollowed, *((u, _values(saved[id(u)]).copy()) for u in functions)]
+        live = [(term, _values(term).copy()) for term, _ in changes]
+        for term, values in changes:
+            _values(term)[...] = values
+        for uniform in self._numbers:
+            uniform.replaced_by = float(saved[id(uniform.source)])
+        try:
+            yield {k: float(saved.get(id(mass), mass)) for k, mass in self._masses.items()}
+        finally:
+            for term, values in live:
+                _values(term)[...] = values
+            for uniform in self._numbers:
+                uniform.replaced_by = None
+
+    def prepare_recompute_component(self, inputs: Sequence[Any], relevant: Any) -> list[Any]:
+        engine, (fixed, snapshot) = self._engine.alive(), self._conditions
+        with (
+            self._with_inputs(inputs) as masses,
+            engine.limiter.as_it_was(fixed, snapshot.graphs, snapshot.version),
+        ):
+            engine.apply(self._places, self._readers, masses)
+            try:
+                self._derivative = self._derivatives.of_last_call(snapshot)
+            except NotDifferentiableError as error:
+                # A line search may pass through here without asking for a gradient.
+                self._derivative = error
+            return [output.output.x.array.copy() for output in self.get_outputs()]
+
+    def recompute_component(
+        self, inputs: Any, variable: Any, place: int, results: list[Any]
+    ) -> Any:
+        variable.output.x.array[:] = results[place]
+        return variable.output._ad_create_checkpoint()
+
+    def prepare_evaluate_adj(
+        self, inputs: Sequence[Any], adjoints: Sequence[Any], relevant: Any
+    ) -> dict[int, Any]:
+        engine = self._engine.alive()
+        if isinstance(self._derivative, NotDifferentiableError):
+            raise self._derivative
+        vectors = {id(u): u._ad_new_like().x for u in self._followed if isinstance(u, fem.Function)}
+        numbers = {id(term): 0.0 for term in self._followed if id(term) not in vectors}
+        for output, adjoint in zip(self.get_outputs(), adjoints, strict=True):
+            if adjoint is not None:
+                vectors[id(output.output)].array[:] = getattr(adjoint, "x", adjoint).array
+        cotangents = self._derivative.backward([vectors[id(u)].array[i] for u, i in self._places])
+        for (u, index), values in zip(self._places, cotangents.dofs, strict=True):
+            vectors[id(u)].array[index] = values
+        for field, value in cotangents.masses.items():
+            if (key := id(self._masses[field])) in numbers:
+                numbers[key] += value
+
+        pullback = Pullback(engine.discretization, vectors, numbers)
+        with self._with_inputs(inputs):
+            for row, reader in enumerate([*self._readers, *filter(None, [engine.limiter.total])]):
+                pullback.of_bounds(reader, cotangents.bounds[:, row])
+        for vector in vectors.values():
+            vector.scatter_forward()
+        return vectors | numbers
+
+    def evaluate_adj_component(
+        self, inputs: Any, adjoints: Any, variable: Any, place: int, results: dict[int, Any]
+    ) -> Any:
+        return results[id(self._followed[place])]
+
+    def evaluate_tlm_component(self, *arguments: Any, **options: Any) -> None:
+        raise NotDifferentiableError(
+            "On the tape, the step has a gradient, but no tangent model and no Hessian."
+        )
+
+    evaluate_hessian_component = evaluate_tlm_component
+
+    def __str__(self) -> str:
+        return "BoundPreservingStep"

@@ -1,0 +1,39 @@
+"""The derivative of one call of a step."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from fpcontrol._arrays import Floats
+from fpcontrol._derivative.call import CallDerivative
+from fpcontrol._fem.fields import write
+
+
+class Linearization:
+    """How the result of a call changes with the fields passed in, for fixed bounds and masses.
+
+    `BoundPreservingStep.linearization` makes it. It stays valid until the step is destroyed.
+    Both methods are collective, take what `apply` takes, and work in place on the dofs.
+    """
+
+    def __init__(self, derivative: CallDerivative) -> None:
+        self._derivative = derivative
+
+    def mult(self, du: fem.Function | Sequence[fem.Function]) -> None:
+        """Replace a change of the input by the change of the result."""
+        self._in_place(du, self._derivative.forward)
+
+    def mult_transpose(self, g: fem.Function | Sequence[fem.Function]) -> None:
+        """Replace a gradient with respect to the result's dofs by that to the input's."""
+        self._in_place(g, lambda dofs: self._derivative.backward(dofs).dofs)
+
+    def _in_place(self, u: object, product: Callable[[list[Floats]], list[Floats]]) -> None:
+        engine = self._derivative.engine.alive()
+        places = engine.fields.locate(u)
+        dofs = [function.x.array[index] for function, index in places]
+        if engine.discretization.graph.exchange.any(
+            not all(np.isfinite(own).all() for own in dofs)
+        ):
+            raise ValueError("The function holds NaN or infinite values.")
+        write(places, [(slice(len(values)), values) for values in product(dofs)])

@@ -1,0 +1,150 @@
+"""The derivative of a call, against finite differences."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+from cases import SOLVERS, WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wavy
+from fpcontrol import BoundPreservingStep, DensityTarget, LocalBounds, NotDifferentiableError
+from reference import assert_ghosts_updated, gather, integral
+from test_periodic import tiled, wrap
+from test_total import fractions
+
+ELEMENTS = [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 2)]
+
+
+def directions(us, seed):
+    rng, results = np.random.default_rng([seed, WORLD.rank]), [u.copy() for u in us]
+    for result in results:
+        result.x.array[:] = rng.normal(size=len(result.x.array))
+        result.x.scatter_forward()
+    return results
+
+
+def flat(us):
+    return np.concatenate([gather(u) for u in us])
+
+
+def check(step, us, size=1e-7, tolerance=2e-5, **options):
+    """The product is a central difference, and the transpose is its transpose."""
+
+    def given(functions):
+        return functions if len(us) > 1 else functions[0]
+
+    step.apply(given([u.copy() for u in us]), **options)
+    linear, changes, results = step.linearization(), directions(us, 1), []
+    for sign in (1, -1):
+        moved = [u.copy() for u in us]
+        for u, change in zip(moved, changes, strict=True):
+            u.x.array[:] += sign * size * change.x.array
+        step.apply(given(moved), **options)
+        results.append(flat(moved))
+    before, gradients = flat(changes), directions(us, 2)
+    weights = flat(gradients)
+    linear.mult(given(changes))
+    linear.mult_transpose(given(gradients))
+    assert np.abs(flat(changes) - before).max() > 0.1
+    np.testing.assert_allclose(flat(changes), np.subtract(*results) / (2 * size), atol=tolerance)
+    assert flat(gradients) @ before == pytest.approx(weights @ flat(changes), rel=1e-9)
+    assert_ghosts_updated(gradients[0])
+
+
+@pytest.mark.parametrize("element", ELEMENTS)
+@pytest.mark.parametrize("kind", ["plain", "weight", "mass"])
+def test_elements(element, kind):
+    V = fem.functionspace(warped_mesh(n=6), element)
+    weight = 1 + 3 * ufl.SpatialCoordinate(V.mesh)[0] if kind != "plain" else None
+    options = {"mass": 1.05 * integral(weight * field(V), V.mesh)} if kind == "mass" else {}
+    check(BoundPreservingStep(V, (0, 1), weight=weight, rtol=1e-12), [field(V)], **options)
+
+
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+def test_the_primal_solvers_have_the_same_derivative(solver):
+    V, products = p1(warped_mesh()), []
+    for name in ("newton", solver):
+        step = BoundPreservingStep(V, (0, 1), solver=name, rtol=1e-8)
+        step.apply(field(V))
+        step.linearization().mult(change := directions([field(V)], 1)[0])
+        products.append(gather(change))
+    np.testing.assert_allclose(*products, atol=1e-9)
+
+
+@pytest.mark.parametrize("boundary", ["closed", "open"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_dirichlet_conditions(degree, boundary):
+    V = fem.functionspace(warped_mesh(n=6), ("Lagrange", degree))
+    u, bc = field(V), boundary_condition(V, 0.9)
+    bc.set(u.x.array)
+    check(BoundPreservingStep(V, (0, 1), bcs=[bc], boundary=boundary, rtol=1e-12), [u])
+
+
+def test_a_periodic_mesh_a_component_and_a_dry_band():
+    V = fem.functionspace(unit_mesh(n=6), ("Lagrange", 2))
+    check(BoundPreservingStep(V, (0, 1), periodic=wrap, rtol=1e-12), [field(V, tiled)])
+    W = fem.functionspace(warped_mesh(), ("Lagrange", 1, (2,)))
+    w = field(W, lambda x: [x[0], wavy(x)])
+    check(
+        BoundPreservingStep(
+            W.sub(1), LocalBounds(field(p1(W.mesh), lambda x: 0.8 * wavy(x) + 0.1)), rtol=1e-12
+        ),
+        [w],
+    )
+    V = p1(unit_mesh("triangle", 10))
+    depth = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: abs(x[1] - 0.45) > 0.15)
+    check(BoundPreservingStep(V, (0, 1), weight=depth, rtol=1e-12), [field(V)])
+
+
+@pytest.mark.parametrize("total", [1.0, (None, 1.02)])
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1)])
+def test_a_total(element, total):
+    V = fem.functionspace(warped_mesh(n=5), element)
+    us = fractions(V)
+    if total != 1.0:
+        us[0].x.array[:] += field(V, lambda x: 0.2 * np.sin(11 * x[0] + 7 * x[1]) - 0.02).x.array
+    step = BoundPreservingStep([V] * 3, (0, None), total=total, rtol=1e-12)
+    check(step, us, size=1e-6, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
+def test_a_total_binds_even_if_nothing_changed(element):
+    V = fem.functionspace(warped_mesh(n=5), element)
+    us = [field(V, lambda x: 0.25 + 0.5 * x[0]), field(V, lambda x: 0.75 - 0.5 * x[0])]
+    check(BoundPreservingStep([V, V], (0, 1), total=1, rtol=1e-12), us)
+
+
+def test_it_outlives_later_calls_and_weights():
+    V = p1(warped_mesh(n=12))
+    density = field(V, lambda x: 1 + x[0])
+    step = BoundPreservingStep(V, (0, 1), weight=density)
+    step.apply(field(V))
+    linear, (first, second) = step.linearization(), (directions([field(V)], 1)[0] for _ in range(2))
+    linear.mult(first)
+    density.x.array[:] **= 3
+    step.update_weight()
+    with pytest.raises(ValueError, match="no call to linearize"):
+        step.linearization()
+    step.apply(field(V, lambda x: wavy(x[::-1] + x[0])))
+    step.linearization().mult(field(V))
+    linear.mult(second)
+    np.testing.assert_allclose(gather(first), gather(second), atol=1e-10)
+    step.destroy()
+    with pytest.raises(ValueError, match="destroyed"):
+        linear.mult(first)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"solver": "sweep"}, "sweep has no derivative"),
+        ({"enforce": "nodes"}, "enforce='nodes'"),
+        ({"solver": "lin-more", "objective": DensityTarget()}, "default objective"),
+        ({"bounds": (0, 0.2), "on_infeasible": "keep-mass"}, "gave way"),
+    ],
+)
+def test_what_has_no_derivative(options, message):
+    V = fem.functionspace(warped_mesh(n=4), ("Lagrange", 2))
+    step = BoundPreservingStep(V, **{"bounds": (0, 1), **options})
+    step.apply(field(V))
+    with pytest.raises(NotDifferentiableError, match=message):
+        step.linearization()
