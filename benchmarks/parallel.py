@@ -1,11 +1,6 @@
 """Parallel runs: counts on 1, 2, 4 and 8 ranks, and the time of two ranks against one."""
 
-import json
-import os
-import subprocess
-import sys
 from collections.abc import Callable
-from typing import Any
 
 from measure import WORLD, Rows, Unit, interpolated, median_time, run_parts, table, timed
 
@@ -15,19 +10,8 @@ from petsc4py import PETSc
 
 from fpcontrol import BoundPreservingStep, Report
 from problems import Rotation, cold_call, remap_problem
+from ranks import on_ranks, serve
 from shapes import q1_space
-
-# With more ranks than cores, an MPICH rank that waits must sleep.
-_CROWDED = {
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
-}
-
-
-def _on_ranks(count: int, job: Callable[..., Any], *arguments: int) -> Any:
-    command = ["mpiexec", "-n", count, sys.executable, __file__, "--job", job.__name__, *arguments]
-    environment = os.environ | (_CROWDED if count > (os.cpu_count() or 1) else {})
-    return json.loads(subprocess.check_output(list(map(str, command)), env=environment))
 
 
 def _counted(step: BoundPreservingStep, run: Callable[[], list[Report]]) -> list[float]:
@@ -95,7 +79,7 @@ def _rotation_seconds(n: int, dim: int) -> list[float]:
 def counts() -> None:
     """What does not depend on the number of cores."""
     jobs = {"rotation": _rotation, "cold remap": _cold_remap, "corner cluster": _one_cluster}
-    rows = ([name, n, *_on_ranks(n, job)] for name, job in jobs.items() for n in (1, 2, 4, 8))
+    rows = ([name, n, *on_ranks(n, job)] for name, job in jobs.items() for n in (1, 2, 4, 8))
     header = ["problem", "ranks", "Newton steps", "linear its", "reductions", "halo exchanges"]
     table("Counts per call", [*header, "busiest rank over mean"], rows)
 
@@ -110,7 +94,7 @@ def speed_up() -> None:
 
     def rows() -> Rows:
         for name, job, n, dim in cases:
-            one, two = (_on_ranks(count, job, n, dim) for count in (1, 2))
+            one, two = (on_ranks(count, job, n, dim) for count in (1, 2))
             yield [f"{name}, {n}^{dim}", one[0], two[0], *np.divide(one, two)]
 
     header = ["problem", "1 rank, s", "2 ranks, s", "speed-up", "speed-up of the unit"]
@@ -118,9 +102,5 @@ def speed_up() -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--job"]:
-        result = globals()[sys.argv[2]](*map(int, sys.argv[3:]))
-        if WORLD.rank == 0:
-            print(json.dumps(result))
-    else:
+    if not serve(globals()):
         run_parts(__doc__, counts, speed_up)

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
+from petsc4py import PETSc
 
 from fpcontrol import BoundPreservingStep
 
@@ -42,10 +43,13 @@ bcs = [
 options = {
     "ksp_type": "preonly",
     "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
     "snes_error_if_not_converged": True,
     "snes_divergence_tolerance": -3,
 }
+if PETSc.Sys.hasExternalPackage("mumps"):
+    options["pc_factor_mat_solver_type"] = "mumps"
+else:  # PETSc's own LU is serial, so each rank factorizes the whole small matrix.
+    options |= {"pc_type": "redundant", "redundant_pc_type": "lu"}
 problem = NonlinearProblem(F, w, bcs=bcs, petsc_options_prefix="trapping_", petsc_options=options)
 
 steps = [  # <-- fpcontrol

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 import reference
 from cases import field, p1, serial_only, unit_mesh, warped_mesh
@@ -84,6 +85,8 @@ def test_heun_with_an_inflow_and_a_correction():
 @pytest.mark.parametrize("iterative", [False, True])
 @pytest.mark.parametrize("power", [0, 1, 2])
 def test_cahn_hilliard_step(power, iterative):
+    if not (iterative or PETSc.Sys.hasExternalPackage("mumps")):
+        pytest.skip("the direct solver is MUMPS")
     V, kappa, dt = p1(warped_mesh("triangle")), 0.01, 1e-3
     u, trial, w = field(V), ufl.TrialFunction(V), ufl.TestFunction(V)
     stiffness, M = ufl.dot(ufl.grad(trial), ufl.grad(w)), mass_matrix(V).toarray()

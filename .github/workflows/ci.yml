@@ -12,6 +12,9 @@ jobs:
   checks:
     runs-on: ubuntu-24.04
     timeout-minutes: 20
+    env:
+      # Without it, the MPICH wheel aborts on some runners.
+      UCX_TLS: self,sm,tcp
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
@@ -43,6 +44,8 @@ class Choice:
             raise ValueError(
                 f"The option tao_type cannot change the method. Pass solver= with one of {choices}."
             )
+        if name == "bqnls" and not hasattr(PETSc.TAO, "getLMVMMat"):
+            raise ValueError("solver='bqnls' needs petsc4py 3.24 or later. Choose another one.")
         if self.coupled and (name not in ("newton", "sweep") or self.objective is not None):
             raise ValueError("total needs solver='newton' or 'sweep', and the default objective.")
         if name == "sweep" and self.objective is not None:

@@ -15,6 +15,8 @@ from fpcontrol._solvers.base import Progress
 from fpcontrol.errors import ConvergenceError
 
 Reason = PETSc.TAO.ConvergedReason
+# Before 3.24, petsc4py cannot call a TAO's own convergence test.
+_CAN_CHECK = hasattr(PETSc.TAO, "checkConverged")
 _FAILURES = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
 
@@ -59,9 +61,8 @@ def show_iterate(tao: PETSc.TAO, iteration: int, objective: float, distance: flo
 
 def check_converged(tao: PETSc.TAO, iteration: int, distance: float) -> None:
     """Run the TAO's convergence test on the iterate last shown."""
-    if hasattr(tao, "checkConverged"):
+    if _CAN_CHECK:
         tao.checkConverged()
-    # Before 3.24, petsc4py cannot call it.
     elif not tao.getConvergedReason():
         if not math.isfinite(distance):
             tao.setConvergedReason(Reason.DIVERGED_NAN)

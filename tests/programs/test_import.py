@@ -17,8 +17,8 @@ def test_it_works_as_the_first_import_and_without_optional_packages():
 @pytest.mark.parametrize(
     "module, stand_in, messages",
     [
-        ("dolfinx", "None", ["needs DOLFINx 0.11", "[binary]"]),
-        ("mpi4py", "None", ["needs DOLFINx 0.11"]),
+        ("dolfinx", "None", ["needs DOLFINx 0.10 or later", "[binary]"]),
+        ("mpi4py", "None", ["needs DOLFINx 0.10 or later"]),
         ("dolfinx", "types.SimpleNamespace(__version__='0.9.0')", ["Found DOLFINx 0.9.0"]),
         ("pyvista", "None", ["pip install pyvista"]),
     ],
@@ -48,3 +48,11 @@ def test_set_up_links_in_the_dolfinx_that_is_there(tmp_path):
     run(ROOT / "scripts/prepare-venv", VENV=str(venv), PATH=path)
     code = "from mpi4py import MPI; import dolfinx; print(dolfinx.__file__)"
     assert run(venv / "bin/python", "-c", code).stdout == python("-c", code).stdout
+
+
+@pytest.mark.parametrize(
+    ("version", "count"), [("0.10.0", 1), ("0.11.3", 0), ("0.12.0.dev0", 1), ("1.0", 1)]
+)
+def test_a_version_that_was_not_run_warns_once(version, count):
+    code = f"import mpi4py.MPI, dolfinx; dolfinx.__version__ = {version!r}; import fpcontrol.forms"
+    assert python("-c", code).stderr.count(f"not with {version}") == count

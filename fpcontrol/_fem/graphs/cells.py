@@ -18,7 +18,7 @@ def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray) -> PETSc.Mat:
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
-    per_cell = mesh.ufl_cell().num_sub_entities(dim)
+    per_cell = len(basix.topology(mesh.basix_cell())[dim])
     entities = topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)[cells]
     entity_map = topology.index_map(dim)
     columns = global_indices(entity_map, entities)

@@ -31,7 +31,14 @@ def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, Any]
         "mg_levels_pc_type": "sor",
         "mg_coarse_sub_pc_factor_zeropivot": TINY_PIVOT,
     }
-    if safe_across_ranks:
+    if safe_across_ranks and PETSc.Sys.getVersion() < (3, 21):
+        # l1-Jacobi came with 3.21.
+        options |= {
+            "mg_levels_ksp_type": "chebyshev",
+            "mg_levels_ksp_max_it": 2,
+            "mg_levels_pc_type": "jacobi",
+        }
+    elif safe_across_ranks:
         options |= {
             "mg_levels_ksp_max_it": 2,
             "mg_levels_ksp_richardson_scale": 1.7,

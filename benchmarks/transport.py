@@ -1,0 +1,248 @@
+"""The sweep beside the optimum: cost over the user's own time step, accuracy, and locality."""
+
+from collections.abc import Callable
+from typing import Any
+
+from measure import OUTPUT, Rows, interpolated, resident_bytes, run_parts, table, timed
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from matplotlib.figure import Figure
+
+from fct import FluxCorrectedTransport
+from fpcontrol import BoundPreservingStep, LocalBounds, forms, remap
+from loop import Loop
+from problems import Rotation
+from ranks import on_ranks, serve
+from shapes import q1_space, three_bodies, two_squares
+
+P1, P2, DG1 = ("Lagrange", 1), ("Lagrange", 2), ("DG", 1)
+SOLVERS = "sweep", "newton"
+
+
+def _step(loop: Loop, local: bool, solver: str) -> BoundPreservingStep:
+    return BoundPreservingStep(loop.V, LocalBounds(loop.old) if local else (0, 1), solver=solver)
+
+
+def _ratios(dim: int, n: int, element: Any, local: bool, diffusivity: float = 0.0) -> list[float]:
+    """For each solver, the median of three runs."""
+
+    def ratio(solver: str) -> float:
+        loop = Loop(dim, n, tuple(element), diffusivity)
+        scheme, correction = loop.seconds(_step(loop, local, solver).apply)
+        return correction / scheme
+
+    return [float(np.median([ratio(solver) for _ in range(3)])) for solver in SOLVERS]
+
+
+def cost() -> None:
+    """Crank–Nicolson with PETSc's default solver."""
+    cases = {
+        "P1, 256²": (2, 256, P1, False),
+        "P1, 256², local bounds": (2, 256, P1, True),
+        "P1, 32³": (3, 32, P1, False),
+        "P2, 128²": (2, 128, P2, False),
+        "DG1, 128²": (2, 128, DG1, False),
+        "P1, 32²": (2, 32, P1, False),
+        "P1, 256², diffusion at a cell Péclet number of 10": (2, 256, P1, False, 1e-4),
+    }
+
+    def rows() -> Rows:
+        yield from ([name, *_ratios(*case)] for name, case in cases.items())  # type: ignore[arg-type]
+        yield ["P1, 256², 2 ranks", *on_ranks(2, _ratios, 2, 256, P1, False)]
+
+    table("Cost over the scheme's step", ["case", *SOLVERS], rows())
+
+
+def _counts(local: bool) -> list[float]:
+    loop, spent = Loop(2, 128, P1), []
+    step = _step(loop, local, "sweep")
+    exchange = step._engine.discretization.graph.exchange
+    for _ in range(45):
+        loop.advance()
+        before = exchange.reductions, exchange.halos
+        step.apply(loop.u)
+        # One more exchange updates the function's ghosts.
+        spent.append([exchange.reductions - before[0], exchange.halos - before[1] + 1])
+    return [*np.mean(spent, axis=0).tolist(), *np.max(spent, axis=0).tolist()]
+
+
+def counts() -> None:
+    """The sweep's communication in a call, at 128²."""
+    rows = (
+        ["local" if local else "global", ranks, *on_ranks(ranks, _counts, local)]
+        for local in (False, True)
+        for ranks in (2, 4, 8)
+    )
+    header = ["bounds", "ranks", "reductions", "halo exchanges", "most reductions", "most halos"]
+    table("Counts per call", header, rows)
+
+
+def _size(dim: int, n: int) -> list[float]:
+    loop = Loop(dim, n, P1)
+    BoundPreservingStep(Loop(dim, 2, P1).V, (0, 1))
+    loop.advance()
+    before, unknowns = resident_bytes(), loop.V.dofmap.index_map.size_global
+    step = _step(loop, False, "sweep")
+    scheme, correction = loop.seconds(step.apply, 15)
+    matrix = 12 * len(step._engine.discretization.graph.weights) + 4 * unknowns
+    return [1e9 * correction / unknowns, correction / scheme, (resident_bytes() - before) / matrix]
+
+
+def sizes() -> None:
+    """The sweep with global bounds. Each mesh has a process of its own."""
+    meshes = [(2, 256), (2, 512), (2, 1024), (3, 32), (3, 64), (3, 96)]
+    rows = ([f"{n}^{dim}", *on_ranks(1, _size, dim, n)] for dim, n in meshes)
+    header = ["mesh", "ns per unknown", "over the scheme", "memory in mass matrices"]
+    table("Cost against size", header, rows)
+
+
+def _turn(n: int, element: Any, local: bool, solver: str) -> list[float]:
+    """The L¹ error of the three bodies after a turn, and the largest value in the far field."""
+    loop = Loop(2, n, element)
+    start = forms.project(three_bodies, loop.V, lumped=True)
+    loop.u.x.array[:], step = start.x.array, _step(loop, local, solver)
+    for _ in range(round(2 * np.pi / loop.dt)):
+        loop.advance()
+        step.apply(loop.u)
+    far = np.hypot(*(loop.V.tabulate_dof_coordinates()[:, :2] - 0.5).T) > 0.6
+    error = fem.assemble_scalar(fem.form(abs(loop.u - start) * ufl.dx(degree=4)))
+    return [error, np.abs(loop.u.x.array[far]).max()]
+
+
+def _weak_plume(solver: str) -> float:
+    """The share of its mass that a plume keeps over a turn, beside one a hundred times stronger."""
+    loop = Loop(2, 64, P1)
+
+    def plumes(x: np.ndarray) -> np.ndarray:
+        strong, weak = (np.hypot(x[0] - 0.5, x[1] - y) < 0.12 for y in (0.78, 0.22))
+        return strong + 0.01 * weak
+
+    loop.u.x.array[:], step = (
+        forms.project(plumes, loop.V, lumped=True).x.array,
+        _step(loop, False, solver),
+    )
+    lower = fem.form(
+        ufl.conditional(ufl.SpatialCoordinate(loop.V.mesh)[1] < 0.5, loop.u, 0) * ufl.dx
+    )
+    before = fem.assemble_scalar(lower)
+    for _ in range(round(2 * np.pi / loop.dt)):
+        loop.advance()
+        step.apply(loop.u)
+    return fem.assemble_scalar(lower) / before
+
+
+def accuracy() -> None:
+    """A full turn at 64²."""
+
+    def rows() -> Rows:
+        for element in (P1, P2, DG1):
+            for local in (False, True):
+                sweep, optimum = (_turn(64, element, local, solver) for solver in SOLVERS)
+                name = f"{element[0]} {element[1]}, {'local' if local else 'global'}"
+                yield [name, optimum[0], f"{sweep[0] / optimum[0] - 1:+.2%}", sweep[1], optimum[1]]
+
+    header = [
+        "case",
+        "error of the optimum",
+        "sweep over it",
+        "far field, sweep",
+        "far field, optimum",
+    ]
+    table("Accuracy", header, rows())
+    table("The weak plume", ["solver", "keeps"], ([s, f"{_weak_plume(s):.5f}"] for s in SOLVERS))
+
+
+def _heat(n: int, solver: str | None) -> tuple[fem.Function, float]:
+    """Implicit steps of diffusion from a block, so short that they undershoot."""
+    V = q1_space(n)
+    u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    old = interpolated(
+        V, lambda x: np.interp(np.abs(x[:2] - 0.5), [0.25 - 1 / 64, 0.25], [1, 0]).prod(axis=0)
+    )
+    form = (u * w + 2e-6 * ufl.dot(ufl.grad(u), ufl.grad(w))) * ufl.dx
+    options = {"petsc_options_prefix": "heat_", "petsc_options": {"ksp_rtol": 1e-12}}
+    problem = LinearProblem(form, old * w * ufl.dx, **options)
+    step, clock = BoundPreservingStep(V, (0, 1), solver=solver or "newton"), np.zeros(2)
+    for _ in range(20):
+        clock += timed(problem.solve)[0], timed(step.apply, problem.u)[0] if solver else 0.0
+        old.x.array[:] = problem.u.x.array
+    return old, clock[1] / clock[0]
+
+
+def _droplets(n: int, solver: str | None) -> tuple[fem.Function, float]:
+    V = q1_space(n)
+    u, scheme = forms.project(two_squares, V, lumped=True), forms.CahnHilliard(V, 2**-10, 1e-4)
+    step, clock = BoundPreservingStep(V, (-1, 1), solver=solver or "newton"), np.zeros(2)
+    for _ in range(300):
+        clock += timed(scheme.advance, u)[0], timed(step.apply, u)[0] if solver else 0.0
+    return u, clock[1] / clock[0]
+
+
+def equations() -> None:
+    """Diffusion and a phase field at 64², against the uncorrected scheme on a finer mesh."""
+
+    def rows() -> Rows:
+        for name, run, finer in [("diffusion", _heat, 512), ("Cahn–Hilliard", _droplets, 256)]:
+            reference = run(finer, None)[0]
+            for solver in (None, *SOLVERS):
+                u, ratio = run(64, solver)
+                exact = remap(reference, u.function_space, (None, None))
+                error = fem.assemble_scalar(fem.form(abs(u - exact) * ufl.dx(degree=4)))
+                largest = np.abs(u.x.array - exact.x.array).max()
+                yield [name, solver or "none", error, largest, ratio]
+
+    table("Other equations", ["equation", "solver", "L¹ error", "largest error", "cost"], rows())
+
+
+def _race(n: int, method: str) -> list[float]:
+    """The error of the paper's rotation, its seconds, and the correction's over the scheme's."""
+    rotation, correcting = Rotation(n), [0.0]
+    step = BoundPreservingStep(rotation.V, rotation.bounds, solver="sweep")
+
+    def clip(u: fem.Function) -> None:
+        ranges = step._engine.discretization.neighbour_range(rotation.heun.stage_start.x.array)
+        np.clip(u.x.array, *ranges, out=u.x.array)
+
+    def sweep(u: fem.Function) -> None:
+        correcting[0] += timed(step.apply, u)[0]
+
+    methods: dict[str, Callable[[fem.Function], None]] = {
+        "sweep": lambda u: rotation.heun.advance(u, sweep),
+        "clipping": lambda u: rotation.heun.advance(u, clip),
+        "FCT": FluxCorrectedTransport(rotation.V, rotation.velocity, rotation.dt).advance,
+    }
+    u, mass = rotation.initial.copy(), forms.lumped_mass(rotation.V).x.array
+    seconds = sum(timed(methods[method], u)[0] for _ in range(rotation.steps))
+    error = mass @ np.abs(u.x.array - interpolated(rotation.V, three_bodies).x.array)
+    return [error, seconds, correcting[0] / (seconds - correcting[0])]
+
+
+def race() -> None:
+    """Error against run time on the paper's rotation with local bounds."""
+    meshes = {"sweep": (32, 48, 64, 96, 128), "FCT": (32, 64, 128, 192), "clipping": (32, 64, 128)}
+    runs = {method: np.array([_race(n, method) for n in own]) for method, own in meshes.items()}
+    rows = (
+        [m, n, *map(float, run)] for m in meshes for n, run in zip(meshes[m], runs[m], strict=True)
+    )
+    table("A full turn", ["method", "n", "error", "seconds", "correction over scheme"], rows)
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for method, results in runs.items():
+        axes.loglog(results[:, 1], results[:, 0], "o-", label=method)
+        for n, (error, seconds, _) in zip(meshes[method], results, strict=True):
+            axes.annotate(f" {n}²", (seconds, error), fontsize=8)
+    axes.set(
+        xlabel="seconds for a full turn", ylabel="L¹ error", title="Solid body rotation, one core"
+    )
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    figure.savefig(OUTPUT / "race.png", dpi=110)
+
+
+if __name__ == "__main__":
+    if not serve(globals()):
+        run_parts(__doc__, cost, counts, sizes, accuracy, equations, race)
