@@ -309,3 +309,13 @@ def test_what_is_refused_leaves_the_new_function():
         with pytest.raises(error, match=message):
             transfer.apply(u, result)
         assert np.array_equal(gather(result), gather(field(other)))
+
+
+def test_a_vector_at_quadrature_points():
+    old, new = unit_mesh(), unit_mesh("quadrilateral", 5)
+    data = fem.Function(
+        fem.functionspace(old, basix.ufl.quadrature_element("triangle", (3,), degree=2))
+    )
+    data.x.array.reshape(-1, 3)[:] = [1, 2, 5]
+    result = gather(remap(data, fem.functionspace(new, (*P1, (3,))))).reshape(-1, 3)
+    np.testing.assert_allclose(result, np.broadcast_to([1, 2, 5], result.shape), rtol=1e-13)

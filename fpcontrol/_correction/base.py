@@ -27,6 +27,7 @@ class Task:
         fixed: The nodes that never move.
         hard: For local bounds, the outer bounds that hold even against solver noise.
         previous: The field before the time step, for a regularized objective.
+        local: Whether the bounds are local ones.
     """
 
     box: Box
@@ -35,6 +36,7 @@ class Task:
     fixed: np.ndarray
     hard: tuple[Floats, Floats] | None = None
     previous: Floats | None = None
+    local: bool = False
 
 
 @dataclass

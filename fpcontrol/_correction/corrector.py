@@ -1,6 +1,7 @@
 """Corrections on one flux graph, with every guarantee that does not depend on the solver."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class GraphCorrector(Corrector):
         found = measure_rooms(graph, [task.box for task in tasks], ledgers)
         drafts, problems, settled = [], {}, {}
         for field, (task, ledger) in enumerate(zip(tasks, ledgers, strict=True)):
-            problem = Problem(task.box, task.violation, ledger.to_solve, task.previous)
+            problem = Problem(task.box, task.violation, ledger.to_solve, task.previous, task.local)
             solvable, known = found[2 * field], dict[str, Any](max_violation=task.violation)
             if task.previous is not None:
                 problem.pieces_to_solve = ledger.has_room & (graph.pieces.masses > 0)
@@ -76,7 +77,7 @@ class GraphCorrector(Corrector):
         box, free = problem.box, problem.pieces_to_solve[self.graph.pieces.label]
         box = Box(settled, np.where(free, box.lower, settled), np.where(free, box.upper, settled))
         violation = largest_violation(self.graph, box)
-        return Problem(box, violation, problem.pieces_to_solve, problem.previous)
+        return replace(problem, box=box, violation=violation)
 
     def _solve(self, problems: dict[int, Problem], drafts: list[Draft]) -> None:
         self._running = {field: drafts[field] for field in problems}

@@ -112,7 +112,7 @@ class Pipeline:
         tasks = []
         for k, pinned in enumerate(fields):
             hard = pinned.outer if pinned.local and job.policy == "raise" else None
-            arguments = violations[k], job.policy, pinned.fixed, hard, job.previous[k]
+            arguments = violations[k], job.policy, pinned.fixed, hard, job.previous[k], pinned.local
             tasks.append(Task(openings[k].box, *arguments))
         if total is not None:
             tasks.append(Task(total, job.total_violation, job.policy, fields[0].fixed[:0]))

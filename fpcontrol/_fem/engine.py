@@ -1,7 +1,7 @@
 """Puts together what a step's arguments ask for, and runs it on the user's functions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fpcontrol._arrays import Floats
@@ -59,6 +59,7 @@ class Engine:
         ]
         total = total_reader(space, fields, settings.total)
         limiter = limiter_type(space, settings.enforce)
+        choice = replace(choice, high_order=space.basis.bernstein and space.cell_nodes is None)
         self.corrector = create_corrector(space.graphs, len(fields), choice)
         reservoir = Reservoir(space.graphs, settings.boundary, space.neighbour_range)
         pipeline = Pipeline(space.graphs, self.corrector, reservoir)

@@ -18,7 +18,9 @@ def is_scalar(space: fem.FunctionSpace) -> bool:
 
 def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The components of a blocked or mixed space, to any depth; or the space itself."""
-    count = 0 if is_scalar(space) else space.ufl_element().num_sub_elements
+    element = space.ufl_element()
+    # DOLFINx gives no components of a blocked quadrature space.
+    count = 0 if is_scalar(space) or element.is_quadrature else element.num_sub_elements
     return [part for i in range(count) for part in scalar_parts(space.sub(i))] or [space]
 
 

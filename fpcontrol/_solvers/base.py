@@ -21,12 +21,14 @@ class Problem:
         violation: The size of the largest violation, which scales the unknowns.
         pieces_to_solve: The pieces to solve for. All have room to spare.
         previous: The field before the time step, for a regularized objective.
+        local: Whether the bounds are local ones.
     """
 
     box: Box
     violation: float
     pieces_to_solve: Flags
     previous: Floats | None = None
+    local: bool = False
 
     @staticmethod
     def none() -> "Problem":

@@ -32,6 +32,7 @@ class Choice:
     rtol: float
     objective: ObjectiveFactory | None = None
     coupled: bool = False
+    high_order: bool = False
 
     def __post_init__(self) -> None:
         name, choices = self.name, ", ".join(map(repr, NAMES))
@@ -57,11 +58,12 @@ class Choice:
 
     def create(self, graph: FluxGraph, fields: int) -> Solver:
         """The solver for so many fields. Collective."""
-        if self.coupled:
-            kind = CoupledSweep if self.name == "sweep" else CoupledNewton
-            return kind(graph, fields + 1, self.options, self.rtol)
+        if self.name == "sweep" and self.coupled:
+            return CoupledSweep(graph, fields + 1, self.options, self.rtol, self.high_order)
         if self.name == "sweep":
-            return Sweep(graph, fields, self.options, self.rtol)
+            return Sweep(graph, fields, self.options, self.rtol, self.high_order)
+        if self.coupled:
+            return CoupledNewton(graph, fields + 1, self.options, self.rtol)
         return FieldByField([self._algorithm(graph) for _ in range(fields)], self.rtol)
 
     def _algorithm(self, graph: FluxGraph) -> Algorithm:

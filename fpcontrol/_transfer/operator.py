@@ -15,7 +15,6 @@ from dolfinx import mesh as meshes
 from fpcontrol._arrays import Floats, magnitude, ratio
 from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.bernstein import bernstein_space
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import checked_weight, users_measure
 from fpcontrol._fem.graphs.mass_matrix import compile_for_nodes
@@ -191,9 +190,7 @@ def _assemble_on_one_mesh(
     old: fem.FunctionSpace, old_basis: Basis, new: Discretization, weight: Any
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """One mesh needs no intersection, and so its curved cells are no approximation."""
-    pairs = (old, old_basis), (new.component.space, new.basis)
-    trial, test = (bernstein_space(space) if basis.bernstein else space for space, basis in pairs)
-    product = checked_weight(weight, old.mesh) * ufl.TrialFunction(trial) * ufl.TestFunction(test)
+    product = checked_weight(weight, old.mesh) * old_basis.argument(1) * new.basis.argument(0)
     matrix = fem.assemble_matrix(compile_for_nodes(product * ufl.dx, True))
     columns = matrix.index_map(1)
     nodes = global_indices(columns, np.arange(columns.size_local + columns.num_ghosts))

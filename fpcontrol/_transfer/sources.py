@@ -74,7 +74,8 @@ class PointData(Source):
         self._table = linear.tabulate(0, points)[0, :, :, 0]
         if np.linalg.matrix_rank(self._table) < linear.dim:
             self._table = np.ones((len(points), 1))
-        super().__init__(fem.functionspace(mesh, ("DG", int(self._table.shape[1] > 1))), len(parts))
+        count = sum(part.ufl_element().block_size for part in parts)
+        super().__init__(fem.functionspace(mesh, ("DG", int(self._table.shape[1] > 1))), count)
         density = as_weight(weight, mesh) * abs(ufl.JacobianDeterminant(mesh))
         self._density = fem.Expression(density, points, mesh.comm)
 
@@ -91,10 +92,17 @@ class PointData(Source):
             raise TypeError(f"u_old must be a DOLFINx Function, not {type(u).__name__}.")
         parts = [(f, part) for f in functions for part in scalar_parts(f.function_space)]
         alike = (scalar_element(p) == self._element and p.mesh is self._mesh for _, p in parts)
-        if len(parts) != self.count or not all(alike):
+        if sum(p.ufl_element().block_size for _, p in parts) != self.count or not all(alike):
             raise ValueError("u_old is not a function on the old space.")
         volumes = on_owned_cells(self._density, self._mesh) * self._weights
-        return [self._fit(f.x.array[p.dofmap.list[: self._count]], volumes) for f, p in parts]
+        return [self._fit(data, volumes) for part in parts for data in self._by_cell(*part)]
+
+    def _by_cell(self, function: fem.Function, space: fem.FunctionSpace) -> Floats:
+        """The values by component, cell and point."""
+        width, dofs = space.dofmap.bs, space.dofmap.list[: self._count]
+        values = function.x.array[width * dofs[:, :, None] + np.arange(width)]
+        shape = self._count, len(self._weights), space.ufl_element().block_size
+        return values.reshape(shape).transpose(2, 0, 1)
 
     def _fit(self, data: Floats, volumes: Floats) -> tuple[Floats, float]:
         low, high = data.min(axis=1), data.max(axis=1)

@@ -23,6 +23,7 @@ BOUNDS = {
     "rotation_dg": (1, 2),
     "three_phases": (0, 1),
     "adaptive_front": (0, 1),
+    "inverse_problem": (0, np.inf),
 }
 STANDALONE = ["quickstart", "cahn_hilliard_mixed"]
 RUN_DEMO = ROOT / "docker/run-demo"
@@ -82,6 +83,10 @@ runpy.run_path({str(ROOT / "demos" / name)!r} + ".py")
 """
     python("-c", code, "--quick", "--out", tmp_path)
     assert summary(tmp_path)["mass_defect"] < -1e-9
+
+
+def test_the_inverse_problem_descends(quick_run):
+    assert summary(quick_run("inverse_problem"))["share_of_misfit_left"] < 0.1
 
 
 def test_help_and_a_mistyped_option():

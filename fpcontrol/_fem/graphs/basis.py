@@ -1,6 +1,7 @@
 """The change between a space's dofs and the nodes of its flux graph."""
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -25,6 +26,7 @@ class Basis:
     """
 
     def __init__(self, space: fem.FunctionSpace, wrap: periodic.Wrap | None) -> None:
+        self._space = space
         self.seam = None if wrap is None else periodic.identify(space, wrap)
         self._polynomial = polynomial = bernstein.change_of_basis(space)
         self.bernstein = polynomial is not None
@@ -37,6 +39,12 @@ class Basis:
         if self._matrices:
             self._magnitudes = [_absolute(matrix) for matrix in self._matrices]
             self._owned += self._magnitudes
+
+    def argument(self, number: int) -> ufl.core.expr.Expr:
+        """A test function (0) or a trial function (1) for the nodes, before any seam joins them."""
+        if self.bernstein:
+            return bernstein.bernstein_argument(self._space, number)
+        return ufl.Argument(self._space, number)
 
     def to_nodes(self, dofs: Floats) -> Floats:
         """``R dofs``."""

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -15,6 +16,9 @@ from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
 
 Element: TypeAlias = basix.finite_element.FiniteElement
+# Basix knows a custom element by its coefficients, cut to five decimals. Round ones would leave
+# that to round-off, and a form from the cache would be refused on another processor.
+_SCALE = math.pi / 3
 
 
 def _lattice(element: Element) -> Element:
@@ -59,8 +63,8 @@ def tabulate(element: Element, points: Floats) -> Floats:
     return factors * (barycentric(element, points)[:, None] ** powers).prod(axis=2)
 
 
-def bernstein_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
-    """The same dofs with the Bernstein polynomials as their basis, for assembly alone.
+def bernstein_argument(space: fem.FunctionSpace, number: int) -> ufl.core.expr.Expr:
+    """A test function (0) or a trial function (1) on these dofs, in the Bernstein basis.
 
     Its element claims to be discontinuous, since the dof map has already oriented it.
     """
@@ -70,12 +74,12 @@ def bernstein_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
     x = [[np.empty((0, dim)) for _ in of_dimension] for of_dimension in entities]
     functionals = [[np.empty((0, 1, 0, 1)) for _ in of_dimension] for of_dimension in entities]
     x[dim] = [np.array(points)]
-    functionals[dim] = [np.linalg.inv(tabulate(element, points))[:, None, :, None]]
+    functionals[dim] = [np.linalg.inv(_SCALE * tabulate(element, points))[:, None, :, None]]
     custom = basix.ufl.custom_element(
         *(element.cell_type, (), np.eye(element.dim), x, functionals, 0),
         *(basix.MapType.identity, basix.SobolevSpace.L2, True, element.degree, element.degree),
     )
-    return with_element(space, custom)
+    return ufl.Argument(with_element(space, custom), number) / _SCALE
 
 
 def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | None:

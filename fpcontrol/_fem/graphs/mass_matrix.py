@@ -8,7 +8,6 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats
 from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.bernstein import bernstein_space
 from fpcontrol._fem.graphs.mass_form import checked_weight
 from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.sparse import Csr, global_indices, square_matrix, take_rows
@@ -18,7 +17,7 @@ _EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-15}
 
 
 def compile_for_nodes(form: ufl.Form, bernstein: bool) -> fem.Form:
-    """Compile a form that may have arguments on a `bernstein_space`. Collective."""
+    """Compile a form that may have arguments in the Bernstein basis. Collective."""
     return fem.form(form, form_compiler_options=_EXACT_TABLES if bernstein else None)
 
 
@@ -33,8 +32,7 @@ class MassMatrix:
         self, space: fem.FunctionSpace, weight: Any, basis: Basis, dx: ufl.Measure
     ) -> None:
         self._space, self._seam = space, basis.seam
-        nodes = bernstein_space(space) if basis.bernstein else space
-        integrand = ufl.TrialFunction(nodes) * ufl.TestFunction(nodes)
+        integrand = basis.argument(1) * basis.argument(0)
         if weight is not None:
             integrand *= checked_weight(weight, space.mesh)
         self._form = compile_for_nodes(integrand * dx, basis.bernstein)

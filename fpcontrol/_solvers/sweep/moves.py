@@ -11,7 +11,7 @@ from fpcontrol._graph.overlap import Overlap
 from fpcontrol._kernels.loader import ffi
 from fpcontrol._solvers.sweep.band import Band
 
-# The layers of overlap, by dimension. More save exchanges and repeat more work; no result changes.
+# The layers of overlap, by dimension. More save exchanges and repeat more work.
 _LAYERS = {1: 8, 2: 8, 3: 5}
 # The levels that one call of a kernel covers at most.
 _BLOCK = 64
@@ -57,11 +57,12 @@ class Moves:
         self._valid -= moves
         return moves
 
-    def relax(self, sweeps: int) -> None:
-        """The first move: projected Jacobi sweeps, no more than there are layers."""
-        self._valid -= sweeps
-        for band in self._busy:
-            self._lib.relax_band(band.struct, sweeps)
+    def relax(self, sweeps: Sequence[int]) -> None:
+        """The first move: projected Jacobi sweeps for each field, no more than there are layers."""
+        most = _LAYERS[self._graph.dimension]
+        self._valid -= min(max(sweeps), most)
+        for band, count in zip(self._busy, sweeps, strict=True):
+            self._lib.relax_band(band.struct, min(count, most))
         self._apply_potentials()
 
     def _apply_potentials(self) -> None:

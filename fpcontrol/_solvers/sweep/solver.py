@@ -30,8 +30,9 @@ from fpcontrol.errors import NotDifferentiableError
 # A violation below this share of the largest is clipped, and its mass pooled. At 1e-7 a haze of
 # 1e-9 reaches the far field.
 DUST = 1e-9
-# With two, such a haze remains too. Accuracy gains nothing from more.
-_SWEEPS = 3
+# The fewest Jacobi sweeps that keep such a haze below 1e-9: with global bounds, with local ones,
+# and from degree 2 on. Accuracy gains nothing from more.
+_SWEEPS, _SWEEPS_IF_LOCAL, _SWEEPS_IF_HIGH_ORDER = 3, 5, 8
 # Newton's tolerance after a hand-over, at which the result no longer depends on the ranks.
 _HAND_OVER_RTOL = 1e-9
 _MAX_PASSES = 12
@@ -47,8 +48,11 @@ class Sweep(Solver):
     leaves_dust = True
     _moves_type = Moves
 
-    def __init__(self, graph: FluxGraph, fields: int, options: Options, rtol: float) -> None:
+    def __init__(
+        self, graph: FluxGraph, fields: int, options: Options, rtol: float, high_order: bool
+    ) -> None:
         self._graph, self._options, self._rtol = graph, options, rtol
+        self._sweeps = _SWEEPS_IF_HIGH_ORDER if high_order else _SWEEPS
         self._moves = self._moves_type(graph, fields)
         received = self._moves.bands[0].received[: graph.size]
         self._solution = PETSc.Vec().createWithArray(received, comm=graph.comm)
@@ -87,7 +91,9 @@ class Sweep(Solver):
         moves, problems = self._moves, self._problems
         bands = [moves.bands[field] for field in problems]
         moves.start(bands, [problem.box for problem in problems.values()], self._floors())
-        moves.relax(_SWEEPS)
+        moves.relax(
+            [max(self._sweeps, _SWEEPS_IF_LOCAL if p.local else 0) for p in problems.values()]
+        )
         drain = Drain(moves, bands)
         drain.through_bands([problem.violation for problem in problems.values()])
         for passes in range(1, _MAX_PASSES + 1):
