@@ -82,13 +82,12 @@ def counts() -> None:
 
 def _size(dim: int, n: int) -> list[float]:
     loop = Loop(dim, n, P1)
-    BoundPreservingStep(Loop(dim, 2, P1).V, (0, 1))
-    loop.advance()
-    before, unknowns = resident_bytes(), loop.V.dofmap.index_map.size_global
-    step = _step(loop, False, "sweep")
+    step, unknowns = _step(loop, False, "sweep"), loop.V.dofmap.index_map.size_global
     scheme, correction = loop.seconds(step.apply, 15)
     matrix = 12 * len(step._engine.discretization.graph.weights) + 4 * unknowns
-    return [1e9 * correction / unknowns, correction / scheme, (resident_bytes() - before) / matrix]
+    held = resident_bytes()
+    del step
+    return [1e9 * correction / unknowns, correction / scheme, (held - resident_bytes()) / matrix]
 
 
 def sizes() -> None:

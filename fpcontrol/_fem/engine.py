@@ -89,6 +89,9 @@ class Engine:
         """Read the fields, or take ``targets`` for their dofs; correct them; write them back."""
         dofs = targets or [function.x.array[index] for function, index in places]
         changes = self.limiter.correct(Request(dofs, readers, masses, self.settings.on_infeasible))
+        if self.choice.name == "sweep":
+            # Only a derivative would need their memory.
+            self.limiter.job = self.limiter.outcome = None
         if targets:
             write(places, [(slice(len(target)), target) for target in targets])
         write(places, [(change.dofs, change.values) for change in changes])

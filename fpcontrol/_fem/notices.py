@@ -11,8 +11,8 @@ from fpcontrol._log import Log
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, Choice
 from fpcontrol.report import Report
 
-# Under local bounds, the wiggles of a scheme move mass across fewer edges than this on average.
-_FAR = 12.0
+# Under local bounds, the wiggles of a scheme move mass across about two edges on average.
+_FAR = 8.0
 
 
 class Notices:

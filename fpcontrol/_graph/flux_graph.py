@@ -1,5 +1,7 @@
 """The flux graph: all that a solver knows of a discretization."""
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -53,7 +55,6 @@ class FluxGraph:
         far_rows = np.searchsorted(self.indptr, far, side="right") - 1
         self.border: Indices = np.unique(far_rows).astype(np.int32)
         self._far = far
-        self._number = np.full(self.ghosted_size, -1, np.int32)
 
         self.weights = np.zeros(len(entries))
         self.degree, self.mass = np.zeros((2, size))
@@ -155,6 +156,11 @@ class FluxGraph:
     def flux(self, potential: Floats) -> float:
         """This rank's ``Σ |flux|`` over the edges. Collective."""
         return self.lib.total_flux(self.struct, pointer(self.exchange.ghosted(potential)))
+
+    @functools.cached_property
+    def _number(self) -> Indices:
+        """Work space for `block`, which a sweep never needs. It is -1 between calls."""
+        return np.full(self.ghosted_size, -1, np.int32)
 
     def block(self, nodes: Indices) -> tuple[PETSc.Mat, int]:
         """``L`` on the sorted ``nodes``, and how many here touch no other node. Collective."""

@@ -213,13 +213,16 @@ void link_cells(const Graph *g, const double *masses, int32_t facets, double *en
 WIDE uint64_t checksum(int64_t count, const double *values) {
   uint64_t sums[8] = {0}, sums_of_sums[8] = {0}, result = 0, word;
   int64_t k = 0;
-  for (; k + 8 <= count; k += 8)
+  for (; k + 8 <= count; k += 8) {
+    /* The coordinates are cold, and the processor does not look ahead across pages. */
+    if (k + 512 < count) __builtin_prefetch(values + k + 512);
 #pragma omp simd
     for (int lane = 0; lane < 8; lane++) {
       uint64_t bits;
       memcpy(&bits, values + k + lane, 8);
       sums_of_sums[lane] += sums[lane] += bits ^ bits >> 29;
     }
+  }
   const uint64_t odd = 0x9e3779b97f4a7c15;
   for (int lane = 0; lane < 8; lane++) result = (result * odd + sums[lane]) * odd + sums_of_sums[lane];
   for (; k < count; k++) {
