@@ -64,8 +64,7 @@ class Uniform(NodeValues):
     replaced_by: float | None = None
 
     def __init__(self, source: Any, size: int) -> None:
-        # Zeros that are never written take no memory, and zero is the commonest bound.
-        self.source, self._filled_with, self._array = source, 0.0, np.zeros(size)
+        self.source, self._filled_with, self._array = source, np.nan, np.full(size, np.nan)
 
     def __call__(self) -> Floats:
         value = float(self.source) if self.replaced_by is None else self.replaced_by
