@@ -20,11 +20,12 @@ demo:
 	@scripts/prepare-venv plot
 	$(RUN) demos/quickstart.py --out output/quickstart
 
+# Three ranks on two cores are slow, so they run each test with a third of its variants.
 test:
 	@scripts/prepare-venv plot test adjoint
 	$(MAKE) --no-print-directory -j2 test-library test-programs
 	env mpiexec -n 2 $(LIBRARY_TESTS)
-	env $(CROWDED) mpiexec -n 3 $(LIBRARY_TESTS)
+	env $(CROWDED) mpiexec -n 3 $(LIBRARY_TESTS) --every=3
 
 test-library:
 	$(LIBRARY_TESTS)

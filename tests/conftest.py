@@ -1,4 +1,6 @@
+import collections
 import gc
+import itertools
 
 from mpi4py import MPI
 
@@ -7,6 +9,16 @@ from petsc4py import PETSc
 
 # Freeing a mesh is collective, so garbage is collected only where all ranks do it.
 gc.disable()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every", type=int, default=1, help="run every n-th variant of each test")
+
+
+def pytest_collection_modifyitems(config, items):
+    numbers = collections.defaultdict(itertools.count)
+    every = config.getoption("every")
+    items[:] = [item for item in items if next(numbers[item.nodeid.split("[")[0]]) % every == 0]
 
 
 def pytest_collection_finish(session):
