@@ -114,7 +114,7 @@ class Coupled(Separate):
         assert self._active.sizes is not None
         sharing = live[:-1] * (1 - live[-1])
         sizes = sharing * self._active.sizes
-        of_piece = graph.pieces.sum(graph.mass * sizes.sum(axis=0))[graph.pieces.label]
+        of_piece = self._piece_sums(graph.mass * sizes.sum(axis=0))
         return ratio(sizes, of_piece), ratio(sharing, self._coupling.count)
 
     def _piece_sums(self, values: Floats) -> Floats:

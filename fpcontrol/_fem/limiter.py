@@ -218,13 +218,7 @@ class Limiter:
 
 
 class NodalLimiter(Limiter):
-    """Bounds only the values at the element's points, where the mass allows it.
-
-    Attributes:
-        nodal: Whether it did in the last call.
-    """
-
-    nodal = True
+    """Bounds only the values at the element's points, where the mass allows it."""
 
     def check(self, bounds: BoundsReader) -> None:
         if bounds.local:
@@ -233,9 +227,7 @@ class NodalLimiter(Limiter):
     def correct(self, request: Request) -> list[Change]:
         # The nodal box can be too tight for a mass that fits. The plain one then serves.
         with contextlib.suppress(InfeasibleBoundsError):
-            self.nodal = True
             return super().correct(replace(request, policy="raise", everywhere=False))
-        self.nodal = False
         return super().correct(request)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, magnitude
 
 _MPI_TYPES = {
     "float64": MPI.DOUBLE,
@@ -148,7 +148,7 @@ class Exchange:
 
     def largest(self, array: Floats) -> float:
         """The maximum norm of a distributed array."""
-        return self.max(np.abs(array).max(initial=0.0))[0]
+        return self.max(magnitude(array))[0]
 
     def dot(self, a: Floats, b: Floats) -> float:
         """The inner product of two distributed arrays."""

@@ -27,7 +27,6 @@ class Budget:
         gains: The least change of the masses with which they fit.
         misfit: For each piece, the sum of their sizes.
         real: The pieces on which no linear solver explains it.
-        violated: The pieces on which some bound is violated.
     """
 
     def __init__(self, own: Sequence[Ledger], implied: Sequence[Ledger]) -> None:
@@ -38,7 +37,6 @@ class Budget:
         self.gains = self._share()
         self.misfit = np.abs(self.gains[:, :-1]).sum(axis=1)
         self.real: Flags = self.misfit > SOLVER_NOISE * self._size
-        self.violated: Flags = self._violating > 0
 
     def _share(self) -> Floats:
         """Fit each field by itself, then share what the sum misses by the fields' sizes."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._correction.base import SOLVER_NOISE
 from fpcontrol._fem.component import Component
 from fpcontrol._fem.fields import Fields
@@ -107,7 +107,7 @@ def in_force(
 ) -> list[list[Condition]]:
     """The conditions that count for these values of the fields. Collective."""
     rows = [
-        [np.abs(values).max(initial=0.0), *(_miss(condition, values) for condition in own)]
+        [magnitude(values), *(_miss(condition, values) for condition in own)]
         for own, values in zip(conditions, dofs, strict=True)
     ]
     kept = [
@@ -132,7 +132,7 @@ def in_force(
 def _miss(condition: Condition, dofs: Floats) -> float:
     if condition.certain:
         return 0.0
-    return np.abs(dofs[condition.dofs] - condition.values()).max(initial=0.0)
+    return magnitude(dofs[condition.dofs] - condition.values())
 
 
 def _are_siblings(bc: fem.DirichletBC, other: fem.DirichletBC) -> bool:

@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fpcontrol._arrays import EPSILON, Floats, Index, ratio
+from fpcontrol._arrays import EPSILON, Floats, Index, magnitude, ratio
 from fpcontrol._correction.base import SOLVER_NOISE, Correction
 from fpcontrol._fem.graphs import bernstein, periodic
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -101,7 +101,7 @@ class Basis:
         picked = multiply(copy, multiply(pick, dofs))
         with np.errstate(invalid="ignore"):
             jumps = np.where(np.isfinite(dofs), dofs - picked, np.inf)
-        jump, size = graph.exchange.max(*(np.abs(a).max(initial=0.0) for a in (jumps, dofs)))
+        jump, size = graph.exchange.max(magnitude(jumps), magnitude(dofs))
         if not np.isfinite(jump):
             raise ValueError("The field holds NaN or infinite values: the solve before it failed.")
         if jump > (SOLVER_NOISE + _STEEPEST * mismatch) * size:
