@@ -257,3 +257,19 @@ def test_conditions_on_siblings_and_other_elements_are_silent(caplog):
     boundary_condition(V, 0.5).set(u.x.array)
     BoundPreservingStep(V, (0, 1), bcs=[*bcs, boundary_condition(W.sub(0), 0.5)]).apply(u)
     assert not caplog.text
+
+
+@pytest.mark.parametrize("boundary", ["auto", "open"])
+@pytest.mark.parametrize("degree", [0, 1, 2])
+def test_dg_with_local_bounds_and_an_inlet_that_opens(degree, boundary):
+    V = fem.functionspace(warped_mesh(), ("DG", degree))
+    u = field(V, lambda x: -0.02 * (x[0] < 0.3))
+    inlet = fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.06)
+    u.x.array[inlet] = 1.0
+    before, bcs = integral(u, V.mesh), [fem.dirichletbc(1.0, inlet, V)]
+    report = BoundPreservingStep(V, LocalBounds(fem.Function(V)), bcs=bcs, boundary=boundary).apply(
+        u
+    )
+    assert gather(u).min() >= -1e-15 and gather(u).max() <= 1 + 1e-15
+    assert (u.x.array[inlet] == 1).all() and report.boundary_mass > 0
+    assert integral(u, V.mesh) == pytest.approx(before + report.boundary_mass, rel=1e-13)

@@ -136,14 +136,14 @@ void extend_range(const Graph *g, const double *lows, const double *highs, doubl
   }
 }
 
-/* The range over each row of nodes. A NaN spoils it. */
+/* The range over each row of nodes. A NaN spoils it, and an infinity does not. */
 void range_of_groups(int32_t count, int32_t width, const int32_t *nodes, const double *values,
                      double *low, double *high) {
   for (int32_t c = 0; c < count; c++) {
     double lo = INFINITY, hi = -INFINITY, spoiled = 0;
     for (int32_t k = 0; k < width; k++) {
       double value = values[nodes[(int64_t)c * width + k]];
-      lo = smaller(lo, value), hi = larger(hi, value), spoiled += value - value;
+      lo = smaller(lo, value), hi = larger(hi, value), spoiled += only_if(isnan(value), value);
     }
     low[c] = lo + spoiled;
     high[c] = hi + spoiled;
