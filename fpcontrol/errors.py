@@ -1,5 +1,8 @@
 """The errors of this package, and a way to raise one on all ranks."""
 
+import contextlib
+from collections.abc import Iterator
+
 from mpi4py import MPI
 
 
@@ -20,3 +23,14 @@ def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
     first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
     if first < comm.size:
         raise comm.bcast(error, root=first)
+
+
+@contextlib.contextmanager
+def raising_together(comm: MPI.Comm) -> Iterator[None]:
+    """A block without communication, whose error on any rank is raised on all. Collective."""
+    error = None
+    try:
+        yield
+    except Exception as cause:
+        error = cause
+    raise_together(comm, error)

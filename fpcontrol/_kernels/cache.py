@@ -6,6 +6,7 @@ last one exposes a truncated file, which could crash the loader.
 
 import contextlib
 import hashlib
+import math
 import os
 import platform
 import shlex
@@ -15,41 +16,78 @@ import sysconfig
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import cffi
 
-_FLAGS = ["-std=c99", "-O2", "-fopenmp-simd", "-fno-trapping-math", "-fPIC", "-shared"]
+#: The compiled functions. Their signatures stand in the C headers, where no type checker looks.
+Kernels: TypeAlias = Any
+
+_FLAGS = ["-std=c99", "-O2", "-fopenmp-simd", "-fPIC", "-shared"]
+# These follow the user's flags, and so override them and the compiler's own defaults.
+_IEEE_FLAGS = ["-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-trapping-math"]
 
 
-def open_library(ffi: cffi.FFI, package: Path, spare_folders: Sequence[Path]) -> Any:
-    """The kernels from a cache, or built anew if none there loads. Raises RuntimeError."""
-    flags = [*_FLAGS, *shlex.split(os.environ.get("FPCONTROL_CFLAGS", ""))]
+class Library(NamedTuple):
+    """The loaded kernels, with the name and the bytes of their file for other ranks."""
+
+    kernels: Kernels
+    name: str
+    content: bytes
+
+
+def machine_kind() -> str:
+    """A digest that two machines share only if each can run what the other has compiled."""
+    processor = ""
+    if "native" in " ".join([*_compiler(), *_flags()]):
+        with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+            processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return _digest(platform.machine(), platform.libc_ver(), processor)
+
+
+def cache_folders(spare_folders: Sequence[Path]) -> list[Path]:
+    """The folders that may hold a library, in the order of preference."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return [folder / "fpcontrol" for folder in (home, *spare_folders)]
+
+
+def find_or_build(ffi: cffi.FFI, package: Path, folders: Sequence[Path]) -> Library:
+    """This compiler's cached library, or a new one, or what another compiler has cached.
+
+    The last serves a compute node whose compiler is missing or lacks its headers.
+    """
     texts = [path.read_text() for path in sorted(package.rglob("*.[ch]"))]
     compiler = _compiler()
     program = shutil.which(compiler[0])
-    stem = f"kernels-{_digest(texts, flags, platform.machine())}-"
-    if program:
-        stem += _digest(compiler, os.path.realpath(program), os.path.getsize(program))
-    # A compute node without a compiler takes what any compiler has built.
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folders = [folder / "fpcontrol" for folder in (home, *spare_folders)]
-    for folder in folders:
-        if (library := _open_cached(ffi, folder, stem)) is not None:
+    identity = program and (os.path.realpath(program), os.path.getsize(program))
+    of_sources = f"kernels-{_digest(texts, _flags(), machine_kind())}-"
+    of_compiler = of_sources + _digest(compiler, identity)
+    if library := _open_cached(ffi, folders, f"{of_compiler}*.so"):
+        return library
+    try:
+        content = _compile([*compiler, *_flags()], package)
+        return install(ffi, folders, f"{of_compiler}-{_digest(content)}.so", content)
+    except RuntimeError:
+        if library := _open_cached(ffi, folders, f"{of_sources}*.so"):
             return library
+        raise
 
-    with tempfile.TemporaryDirectory() as scratch:
-        built = _compile([*compiler, *flags], package, Path(scratch))
-        for folder in folders:
-            with contextlib.suppress(OSError):
-                return ffi.dlopen(str(_store(built, folder, stem)))
-        try:
-            return ffi.dlopen(str(built))
-        except OSError as cause:
-            raise RuntimeError(
-                "fpcontrol compiled its kernels but cannot load them. Set XDG_CACHE_HOME to a "
-                f"writable folder from which programs may run. {cause}"
-            ) from cause
+
+def install(ffi: cffi.FFI, folders: Sequence[Path], name: str, content: bytes) -> Library:
+    """Load a library from a cache, after storing it there if need be. Raises RuntimeError."""
+    if library := _open_cached(ffi, folders, name):
+        return library
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            return _open(ffi, _store(folder, name, content))
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            return _open(ffi, _store(Path(scratch), name, content))
+    except OSError as cause:
+        raise RuntimeError(
+            "fpcontrol compiled its kernels but cannot load them. Set XDG_CACHE_HOME to a "
+            f"writable folder from which programs may run. {cause}"
+        ) from cause
 
 
 def _digest(*parts: object) -> str:
@@ -63,32 +101,50 @@ def _compiler() -> list[str]:
     return pythons if shutil.which(pythons[0]) else ["cc"]
 
 
-def _open_cached(ffi: cffi.FFI, folder: Path, stem: str) -> Any:
-    with contextlib.suppress(OSError):
-        for path in sorted(folder.glob(f"{stem}*.so")):
-            with contextlib.suppress(OSError):
-                if path.stem.endswith(_digest(path.read_bytes())):
-                    return ffi.dlopen(str(path))
+def _flags() -> list[str]:
+    # No later flag stops -Ofast from linking code that changes the whole process's arithmetic.
+    users = os.environ.get("FPCONTROL_CFLAGS", "").replace("-Ofast", "-O3")
+    return [*_FLAGS, *shlex.split(users), *_IEEE_FLAGS]
+
+
+def _open(ffi: cffi.FFI, path: Path) -> Library:
+    kernels: Kernels = ffi.dlopen(str(path))
+    if not kernels.follows_ieee(math.inf, math.nan, 1e20):
+        raise RuntimeError(
+            "fpcontrol's kernels were compiled without IEEE arithmetic, and would give wrong "
+            "results. Set CC to another compiler, or pass this one's flag for precise "
+            "floating point in FPCONTROL_CFLAGS, such as -fp-model=precise."
+        )
+    return Library(kernels, path.name, path.read_bytes())
+
+
+def _open_cached(ffi: cffi.FFI, folders: Sequence[Path], pattern: str) -> Library | None:
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            for path in sorted(folder.glob(pattern)):
+                with contextlib.suppress(OSError, RuntimeError):
+                    if path.stem.endswith(_digest(path.read_bytes())):
+                        return _open(ffi, path)
     return None
 
 
-def _compile(command: list[str], package: Path, folder: Path) -> Path:
+def _compile(command: list[str], package: Path) -> bytes:
     sources = map(str, sorted(package.rglob("*.c")))
     command = [*command, f"-I{package}", *sources, "-o", "kernels.so", "-lm"]
     try:
-        subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True)
+            return Path(scratch, "kernels.so").read_bytes()
     except (OSError, subprocess.CalledProcessError) as cause:
         raise RuntimeError(
             "fpcontrol could not compile its kernels. It needs a C compiler (set CC to choose "
             f"one). {getattr(cause, 'stderr', None) or cause}"
         ) from cause
-    return folder / "kernels.so"
 
 
-def _store(built: Path, folder: Path, stem: str) -> Path:
+def _store(folder: Path, name: str, content: bytes) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / f"{stem}-{_digest(built.read_bytes())}.so"
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        Path(scratch, name).write_bytes(content)
         # A rename is atomic, so jobs that share the cache need no lock.
-        Path(shutil.copy(built, scratch)).replace(path)
-    return path
+        return Path(scratch, name).replace(folder / name)

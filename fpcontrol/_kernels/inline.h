@@ -6,6 +6,10 @@
 
 #include "_kernels/types.h"
 
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
+#error "These kernels need IEEE arithmetic, but the compiler assumes fast or finite math."
+#endif
+
 #define EDGES(e, i) for (int64_t e = g->indptr[i], e##_end = g->indptr[(i) + 1]; e < e##_end; e++)
 /* So many terms are added plainly before they join a Total. */
 #define RUN 32
@@ -13,7 +17,8 @@
 #define WIDE_RUN 128
 
 /* A pass over all nodes is compiled for AVX2 too, and the loader picks by the processor. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && \
+    !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER) && !defined(_CRAYC)
 #define WIDE __attribute__((target_clones("avx2", "default")))
 #else
 #define WIDE

@@ -12,14 +12,15 @@ import numpy as np
 import numpy.typing as npt
 
 from fpcontrol._arrays import Floats
-from fpcontrol._kernels.cache import open_library
-from fpcontrol.errors import raise_together
+from fpcontrol._kernels import cache
+from fpcontrol._kernels.cache import Kernels
+from fpcontrol.errors import raising_together
 
 _PACKAGE = Path(__file__).parents[1]
 _SOURCES = sorted(_PACKAGE.rglob("*.c"))
 # In this order, each header comes after those that it includes.
 _HEADERS = [_PACKAGE / "_kernels/types.h", *(path.with_suffix(".h") for path in _SOURCES)]
-_LOADED: list[Any] = []
+_LOADED: list[cache.Library] = []
 
 ffi = cffi.FFI()
 ffi.cdef(re.sub(r"(?m)^#.*", "", "".join(path.read_text() for path in _HEADERS)))
@@ -60,17 +61,24 @@ def rounded(totals: npt.NDArray[Any]) -> Floats:
     return totals["sum"] + totals["dropped"]
 
 
-def load(comm: MPI.Comm, spare_folders: Sequence[Path] = ()) -> Any:
-    """The compiled kernels. Collective: rank 0 goes first, so a shared cache compiles once.
+def load(comm: MPI.Intracomm, spare_folders: Sequence[Path] = ()) -> Kernels:
+    """The compiled kernels. Collective.
 
-    The first call decides where they come from; ``spare_folders`` serve if the cache is read-only.
+    One rank of each kind of machine finds or compiles the library, and sends it to the others.
+    The first call decides where it is cached; ``spare_folders`` serve if the home is read-only.
     """
-    for my_turn in (comm.rank == 0, comm.rank > 0):
-        error = None
+    if comm.allreduce(not _LOADED, MPI.LOR):
+        with raising_together(comm):
+            kind, folders = int(cache.machine_kind()[:7], 16), cache.cache_folders(spare_folders)
+        alike = comm.Split(kind)
         try:
-            if my_turn and not _LOADED:
-                _LOADED.append(open_library(ffi, _PACKAGE, spare_folders))
-        except RuntimeError as cause:
-            error = cause
-        raise_together(comm, error)
-    return _LOADED[0]
+            with raising_together(comm):
+                if alike.rank == 0 and not _LOADED:
+                    _LOADED.append(cache.find_or_build(ffi, _PACKAGE, folders))
+            name, content = alike.bcast(_LOADED and (_LOADED[0].name, _LOADED[0].content))
+            with raising_together(comm):
+                if not _LOADED:
+                    _LOADED.append(cache.install(ffi, folders, name, content))
+        finally:
+            alike.Free()
+    return _LOADED[0].kernels

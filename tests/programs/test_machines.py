@@ -1,9 +1,12 @@
-"""Caches, compilers, options and number types that differ from this machine's."""
+"""Caches, compilers and options that differ from this machine's."""
 
 import json
+import platform
+import shutil
+import sys
 
 import pytest
-from launch import python
+from launch import ROOT, python, run
 
 PROGRAM = """
 from mpi4py import MPI
@@ -23,8 +26,68 @@ LOAD = "from fpcontrol._kernels.loader import MPI, load; load(MPI.COMM_WORLD)"
 QUICK = {"FPCONTROL_CFLAGS": "-O0"}
 
 
-def test_without_extended_precision():
-    python("-c", "import numpy as np; np.longdouble = np.float64" + PROGRAM.format(arguments=""))
+def compiler(folder, body):
+    """A script that stands in for the C compiler."""
+    (script := folder / "compiler").write_text(f"#!/bin/sh\n{body}\n")
+    script.chmod(0o755)
+    return str(script)
+
+
+@pytest.mark.parametrize("flags", ["-ffinite-math-only", "-Ofast"])
+def test_fast_math_is_overridden(flags, tmp_path):
+    code = PROGRAM.replace("(0, 1)", "(None, 1)").format(arguments="")
+    python("-c", code, XDG_CACHE_HOME=str(tmp_path), FPCONTROL_CFLAGS=f"{flags} -O1")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "-ffinite-math-only",
+        "-O1 -ffinite-math-only -U__FINITE_MATH_ONLY__",
+        "-O1 -fassociative-math -fno-signed-zeros",
+    ],
+)
+def test_a_compiler_that_insists_on_fast_math_is_refused(flags, tmp_path):
+    cc = compiler(tmp_path, f'exec cc "$@" {flags}')
+    assert "IEEE" in python("-c", LOAD, status=1, CC=cc, XDG_CACHE_HOME=str(tmp_path)).stderr
+
+
+def test_clang_with_fused_multiply_add():
+    """As on Apple Silicon."""
+    if not shutil.which("clang"):
+        pytest.skip("needs Clang")
+    result = python(
+        *("-m", "pytest", "-q", "-m", "kernels", "--ignore", "tests/programs"),
+        cwd=ROOT,
+        CC="clang",
+        FPCONTROL_CFLAGS="-ffp-contract=fast" + " -mfma" * (platform.machine() == "x86_64"),
+    )
+    assert " passed" in result.stdout
+
+
+def test_ranks_with_caches_of_their_own_compile_once(tmp_path):
+    cc = compiler(tmp_path, f'echo >>{tmp_path}/runs; exec cc "$@"')
+    own_cache = f"os.environ['XDG_CACHE_HOME'] = f'{tmp_path}/{{MPI.COMM_WORLD.rank}}'"
+    code = f"import os; from mpi4py import MPI; {own_cache}; {LOAD}"
+    run("mpiexec", "-n", 3, sys.executable, "-c", code, CC=cc, **QUICK)
+    assert (tmp_path / "runs").read_text() == "\n"
+    assert len(list(tmp_path.glob("*/fpcontrol/*.so"))) == 3
+
+
+def test_any_error_of_the_compiling_rank_reaches_all(tmp_path):
+    code = f"""
+import pathlib
+from fpcontrol._kernels.loader import MPI, load
+def unreadable(path):
+    raise PermissionError("no access")
+pathlib.Path.read_text = unreadable
+try:
+    load(MPI.COMM_WORLD)
+except PermissionError:
+    pathlib.Path("{tmp_path}", str(MPI.COMM_WORLD.rank)).touch()
+"""
+    run("mpiexec", "-n", 2, sys.executable, "-c", code)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1"]
 
 
 def test_a_broken_library_is_rebuilt_and_the_compiler_is_part_of_its_name(tmp_path):
@@ -37,6 +100,7 @@ def test_a_broken_library_is_rebuilt_and_the_compiler_is_part_of_its_name(tmp_pa
         python("-c", LOAD, **cache)
         assert library.read_bytes() == whole
     python("-c", LOAD, CC="no-such-compiler", **cache)
+    python("-c", LOAD, CC=compiler(tmp_path, "exit 1"), **cache)
     python("-c", LOAD, CC="env cc", **cache)
     assert len(list(tmp_path.glob("fpcontrol/*.so"))) == 2
 
