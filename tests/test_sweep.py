@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
@@ -23,7 +24,16 @@ from cases import (
     warped_mesh,
     wavy,
 )
-from fpcontrol import BoundPreservingStep, DensityTarget, InfeasibleBoundsError, LocalBounds, forms
+from fpcontrol import (
+    BoundPreservingStep,
+    ConvergenceError,
+    DensityTarget,
+    InfeasibleBoundsError,
+    LocalBounds,
+    forms,
+)
+from fpcontrol._solvers.sweep.moves import Moves
+from fpcontrol._solvers.sweep.solver import Sweep
 from reference import gather, integral, mass_matrix
 from shapes import HARD_CASES, three_bodies
 from test_elements import FAMILIES, assert_bounded_and_conservative, samples, shuffled_mesh, space
@@ -235,3 +245,75 @@ def test_a_weak_plume_keeps_its_mass_and_the_far_field_stays_clean(strength):
     before, after = (integral(ufl.conditional(y < 0.5, f, 0), V.mesh) for f in (start, u))
     assert after == pytest.approx(before, rel=5e-3)
     assert gather(u)[np.hypot(*(reference.coordinates(V)[:2] - 0.5)) > 0.6].max() < 1e-9
+
+
+def graded_advection(power, dt, radius):
+    """Yields a field and its last time level, after each long Crank–Nicolson step."""
+    domain = unit_mesh("triangle", 64)
+    centred = 2 * domain.geometry.x[:, :2] - 1
+    domain.geometry.x[:, :2] = 0.5 + 0.5 * np.sign(centred) * np.abs(centred) ** power
+    V, velocity = p1(domain), ufl.as_vector([1, 0.2])
+    u, old = fem.Function(V), field(V, lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < radius)
+    new, w, speed = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        ufl.dot(velocity, ufl.FacetNormal(domain)),
+    )
+    form = ((new - old) * w - dt * (new + old) / 2 * ufl.dot(velocity, ufl.grad(w))) * ufl.dx
+    form += dt * (speed + abs(speed)) * (new + old) / 4 * w * ufl.ds
+    options = {"ksp_type": "preonly", "pc_type": "lu"}
+    problem = LinearProblem(
+        *ufl.system(form), u=u, petsc_options=options, petsc_options_prefix="g_"
+    )
+    for _ in range(4):
+        problem.solve()
+        yield u, old
+        old.x.array[:] = u.x.array
+
+
+@pytest.mark.parametrize("case", [(3, 0.05, 0.05), (3, 0.07, 0.1), (4, 0.07, 0.02), (4, 0.1, 0.05)])
+def test_hand_overs_on_a_graded_mesh(case):
+    step, handed_over = None, []
+    for u, old in graded_advection(*case):
+        V = u.function_space
+        step, M = step or BoundPreservingStep(V, LocalBounds(old), solver="sweep"), mass_matrix(V)
+        before, (lower, upper) = gather(u), reference.local_range(M, gather(old))
+        handed_over.append(step.apply(u).handed_over)
+        assert (lower <= gather(u)).all() and (gather(u) <= upper).all()
+        reference.assert_conserved(M.sum(axis=1), before, gather(u))
+    assert any(handed_over)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+@pytest.mark.parametrize("total", [None, 1.0])
+def test_a_hand_over_after_one_pass_and_one_that_fails(total, fails, monkeypatch):
+    def stall(*arguments):
+        raise ConvergenceError
+
+    if fails:
+        monkeypatch.setattr(Sweep, "_finish", stall)
+    V = p1(warped_mesh("triangle", 64))
+    spike = field(V, lambda x: 40 * gaussian(x, (0.4, 0.55), 0.002))
+    us, m = [spike, spike.copy()], mass_matrix(V).sum(axis=1)
+    us[1].x.array[:] = 1 - spike.x.array
+    start, options = [u.x.array.copy() for u in us], {"tao_max_it": 1}
+    step = BoundPreservingStep([V, V], (0, 1), total=total, solver="sweep", petsc_options=options)
+    for _ in range(2):
+        for u, values in zip(us, start, strict=True):
+            u.x.array[:] = values
+        before = [gather(u) for u in us]
+        assert step.apply(us).handed_over
+        for u, given in zip(us, before, strict=True):
+            assert gather(u).min() >= 0 and gather(u).max() <= 1
+            reference.assert_conserved(m, given, gather(u))
+
+
+@pytest.mark.parametrize(("element", "total"), [(("DG", 1), None), (("Lagrange", 1), 1.0)])
+def test_local_bounds_get_their_sweeps_in_every_corrector(element, total, monkeypatch):
+    counts, relax = [], Moves.relax
+    monkeypatch.setattr(Moves, "relax", lambda self, n: counts.extend(n) or relax(self, n))
+    V = fem.functionspace(warped_mesh(), element)
+    old = [field(V, lambda x: wavy(x).clip(0, 1)), field(V, lambda x: 1 - wavy(x).clip(0, 1))]
+    us = [field(V), field(V, lambda x: 1 - wavy(x))]
+    BoundPreservingStep([V, V], LocalBounds(old), total=total, solver="sweep").apply(us)
+    assert set(counts) == {5}

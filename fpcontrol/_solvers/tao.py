@@ -86,9 +86,10 @@ def solve(tao: PETSc.TAO, options: Options, progress: Progress, run: Callable[[]
     if error is not None:
         raise error
     if (reason := tao.getConvergedReason()) <= 0:
+        rtol, limit = tao.getTolerances()[0], tao.getMaximumIterations()
+        advice = f"Loosen rtol, or raise the option tao_max_it above {limit}"
         raise ConvergenceError(
             f"The solver stopped with {_FAILURES.get(reason, reason)} after "
             f"{progress.counts['iterations']} iterations, about {progress.criticality:.1e} "
-            f"from the optimum where rtol is {tao.getTolerances()[0]:.1e}. The field is "
-            "unchanged. Raise tao_max_it or rtol, or use solver='newton' with its defaults."
+            f"from the optimum where rtol is {rtol:.1e}. The field is unchanged. {advice}."
         )

@@ -79,7 +79,7 @@ class TwoStageCorrector(Corrector):
             is_fixed[fixed] = True
             fixed = np.flatnonzero(is_fixed[self._cells.members].all(axis=1))
         hard = task.hard and (self._cells.mean(task.hard[0]), self._cells.mean(task.hard[1]))
-        return Task(box, violation, task.policy, fixed, hard)
+        return Task(box, violation, task.policy, fixed, hard, local=task.local)
 
     def _optimize_cells(
         self, tasks: Sequence[Task], shifts: Sequence[Floats], firsts: Sequence[Correction]

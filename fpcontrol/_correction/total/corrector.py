@@ -65,7 +65,7 @@ class TotalCorrector(Corrector):
         giving, misfit = budget.figures(graph)
 
         live = self._prepare(budget, any(giving))
-        progress = self._solve(live) if self._solver else {}
+        progress = self._solve(live, any(task.local for task in tasks)) if self._solver else {}
         self._solved = list(progress)
         with phase("FPRepairMass"):
             given.values[:] = self._work.values
@@ -151,14 +151,14 @@ class TotalCorrector(Corrector):
         np.copyto(box.lower, bound, where=full)
         np.copyto(box.upper, bound, where=full)
 
-    def _solve(self, live: Flags) -> dict[int, Progress]:
+    def _solve(self, live: Flags, local: bool) -> dict[int, Progress]:
         assert self._solver is not None
         work, fields = self._work, np.flatnonzero(self._graph.pieces.on_any_rank(list(live.any(0))))
         violations = largest_violations(self._graph, [work.boxes[field] for field in fields])
         if not any(violations):
             return {}
         problems = {
-            int(field): Problem(work.boxes[field], violation, live[:, field].copy())
+            int(field): Problem(work.boxes[field], violation, live[:, field].copy(), local=local)
             for field, violation in zip(fields, violations, strict=True)
         }
         progress = self._solver.solve(problems)

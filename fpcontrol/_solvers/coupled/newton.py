@@ -22,6 +22,7 @@ from fpcontrol._solvers.coupled.coupling import Coupling
 from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
 from fpcontrol._solvers.tao import check_converged, create_tao, set_python_type, show_iterate, solve
+from fpcontrol.errors import ConvergenceError
 
 # A round may hide an error of so many times its own change.
 _SAFETY = 4.0
@@ -31,7 +32,7 @@ _INNER_SHARE, _LOOSEST = 0.01, 0.02
 _LOOSE_SOLVE, _MAX_CG = 0.02, 60
 # The round-off of the energy, and of the values, relative to the sizes of their terms.
 _ENERGY_NOISE, _VALUE_NOISE = 1e-11, 32 * EPSILON
-_MAX_ROUNDS = 300
+MAX_ROUNDS = 300
 
 
 class CoupledNewton(Solver):
@@ -55,7 +56,7 @@ class CoupledNewton(Solver):
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
         set_python_type(tao, self._run)
         tao.setSolution(self._solution)
-        tao.setMaximumIterations(_MAX_ROUNDS)
+        tao.setMaximumIterations(MAX_ROUNDS)
         return {}
 
     @property
@@ -117,7 +118,13 @@ class CoupledNewton(Solver):
             if violation > (self._noise if problem.violation <= self._noise else 0.0):
                 self._each.taos[field].setTolerances(gatol=accuracy)
                 task = Problem(box, violation, problem.pieces_to_solve)
-                counts = self._each.solve({field: task})[field].counts
+                try:
+                    counts = self._each.solve({field: task})[field].counts
+                except ConvergenceError as cause:
+                    raise ConvergenceError(
+                        f"With total=, the solve for field {field} did not converge. The fields "
+                        "are unchanged. The option field_tao_max_it gives it more iterations."
+                    ) from cause
                 self._progress.counts["linear_iterations"] += counts["linear_iterations"]
                 self._active[field] = newton.active()
                 self._set(field, newton.potential() / diagonal)

@@ -13,7 +13,7 @@ from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointers
 from fpcontrol._solvers.base import Problem, Progress, Solver
-from fpcontrol._solvers.coupled.newton import CoupledNewton
+from fpcontrol._solvers.coupled.newton import MAX_ROUNDS, CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
 from fpcontrol._solvers.sweep.drain import Drain
 from fpcontrol._solvers.sweep.moves import Moves
@@ -91,11 +91,7 @@ class CoupledSweep(Sweep):
         largest = max(problem.violation for problem in problems.values())
         sizes = self._graph.exchange.max(*(magnitude(p.box.target) for p in problems.values()))
         scaled = {
-            field: Problem(
-                problem.box,
-                max(min(largest, size), problem.violation) or largest,
-                problem.pieces_to_solve,
-            )
+            field: replace(problem, violation=max(min(largest, size), problem.violation) or largest)
             for (field, problem), size in zip(problems.items(), sizes, strict=True)
         }
         return super().solve(scaled)
@@ -119,19 +115,26 @@ class CoupledSweep(Sweep):
         return super()._stops(tao, passes, left)
 
     def _floors(self) -> list[Floats]:
-        count = self._graph.pieces.count + 1
-        return [np.full(count, DUST * problem.violation) for problem in self._problems.values()]
+        # An infinite floor tells the kernels that a field takes no part on that piece.
+        return [
+            np.where(np.append(problem.pieces_to_solve, True), DUST * problem.violation, np.inf)
+            for problem in self._problems.values()
+        ]
 
     def _hand_over(self, fields: list[int]) -> dict[int, Progress]:
-        # Newton's tolerance refers to its own correction, which is only what is left.
-        self._newton = self._newton or self._create_newton()
-        self._newton.tao.setTolerances(gatol=min(self._rtol / max(self._left.values()), _LOOSEST))
-        made = super()._hand_over(list(self._problems))
-        left = min(max(self._left.values()), 1.0)
-        return {k: replace(own, criticality=own.criticality * left) for k, own in made.items()}
+        return super()._hand_over(list(self._problems))
 
-    def _create_newton(self) -> Solver:
-        return CoupledNewton(self._graph, len(self._moves.bands), self._options, self._rtol)
+    def _finish(self, newton: Solver, fields: list[int]) -> dict[int, Progress]:
+        # Newton's tolerance refers to its own correction, which is only what is left.
+        left = max(self._left.values())
+        newton.tao.setTolerances(gatol=min(self._rtol / left, _LOOSEST))
+        made = super()._finish(newton, fields)
+        return {k: replace(p, criticality=p.criticality * min(left, 1.0)) for k, p in made.items()}
+
+    def _create_newton(self, rtol: float) -> Solver:
+        newton = CoupledNewton(self._graph, len(self._moves.bands), self._options, rtol)
+        newton.tao.setMaximumIterations(max(newton.tao.getMaximumIterations(), MAX_ROUNDS))
+        return newton
 
     def _worth_solving(self, problems: dict[int, Problem]) -> dict[int, Problem]:
         return problems if any(problem.violation for problem in problems.values()) else {}

@@ -37,12 +37,17 @@ _WORTH_ACCURACY = 0.3
 _MEMORY = 0.25
 # The part of the tolerance that the linear solve may use, and the part of that left to the sides.
 _SOLVE_SHARE, _SIDES_SHARE = 0.8, 0.25
-# The last length returns to the old iterate, where sweeps alone lower the energy.
-_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125, 0.0)
+# The short ones serve a nearly full mesh, whose few free nodes make the step far too long. The last
+# returns to the old iterate, where sweeps alone lower the energy.
+_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125, 2**-5, 2**-7, 2**-9, 2**-12, 2**-15, 2**-18, 0.0)
 # Newton has stalled after so many steps, or if three fail to gain the factor while it is still far.
 _MAX_NEWTON_STEPS, _GAIN_IN_THREE, _FAR = 20, 4.0, 10.0
 # The interior point hands back at this gap, and closer each time, down to round-off.
 _FIRST_GAP, _GAP_FACTOR, _LEAST_GAP = 1e-7, 1e-3, 1e-17
+# It has stalled in its turn if so many steps fail to halve the gap.
+_INTERIOR_PATIENCE = 8
+#: The default of ``tao_max_it``.
+MAX_ITERATIONS = 200
 
 
 class DualNewton(Algorithm):
@@ -60,7 +65,7 @@ class DualNewton(Algorithm):
     def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
         set_python_type(tao, self.solve)
         tao.setSolution(self._solution)
-        tao.setMaximumIterations(200)
+        tao.setMaximumIterations(MAX_ITERATIONS)
         tao.getKSP().getPC().setType(PETSc.PC.Type.PYTHON)
         if "ksp_type" in self.options:
             return {}
@@ -87,26 +92,35 @@ class DualNewton(Algorithm):
             self._state.replace(0.0)
             self._smooth(predict=False)
         self._record(tao, self._estimate, 0)
-        safeguard, gap = None, _FIRST_GAP
-        while not self._newton_phase(tao):
+        safeguard, gap, may_stall = None, _FIRST_GAP, True
+        while not self._newton_phase(tao, may_stall):
             safeguard = safeguard or InteriorPoint(self.graph, self.problem, self._linear)
-            while safeguard.gap > gap and not tao.getConvergedReason():
-                with phase("FPInteriorPoint"):
-                    safeguard.step(tao.getKSP())
-                self._state.replace(safeguard.potential())
-                self._smooth(predict=False)
-                self._record(tao, self._estimate)
+            may_stall = self._interior_phase(tao, safeguard, gap) and gap > _LEAST_GAP
             gap = max(gap * _GAP_FACTOR, _LEAST_GAP)
 
-    def _newton_phase(self, tao: PETSc.TAO) -> bool:
-        """Take Newton steps until the TAO stops (True) or they stall (False)."""
+    def _interior_phase(self, tao: PETSc.TAO, safeguard: InteriorPoint, goal: float) -> bool:
+        """Take interior-point steps until the gap is at the goal (True) or they stall (False)."""
+        gaps: list[float] = []
+        while safeguard.gap > goal and not tao.getConvergedReason():
+            gaps.append(safeguard.gap)
+            if len(gaps) > _INTERIOR_PATIENCE and gaps[-1] > gaps[-1 - _INTERIOR_PATIENCE] / 2:
+                return False
+            with phase("FPInteriorPoint"):
+                safeguard.step(tao.getKSP())
+            self._state.replace(safeguard.potential())
+            self._smooth(predict=False)
+            self._record(tao, self._estimate)
+        return True
+
+    def _newton_phase(self, tao: PETSc.TAO, may_stall: bool) -> bool:
+        """Take Newton steps until the TAO stops (True) or, if they may, until they stall."""
         state, scale, ksp = self._state, self.problem.violation, tao.getKSP()
         forcing = 0.0 if self._hit_rate > _WORTH_ACCURACY else _LOOSE_SOLVE
         errors: list[float] = []
         settled = False
         while not tao.getConvergedReason():
             far_and_slow = len(errors) > 3 and errors[-1] > max(errors[-4] / _GAIN_IN_THREE, _FAR)
-            if far_and_slow or len(errors) == _MAX_NEWTON_STEPS:
+            if may_stall and (far_and_slow or len(errors) == _MAX_NEWTON_STEPS):
                 return False
             nodes, residual = state.active()
             residual /= scale

@@ -8,6 +8,8 @@ from fpcontrol._arrays import Floats
 from fpcontrol._petsc.exchange import Exchange, dot
 
 Operator = Callable[[Floats], Floats]
+# Iterates have drifted off for good once their residual is so many times the least.
+_DRIFT = 1e8
 
 
 def flexible_cg(
@@ -34,7 +36,7 @@ def flexible_cg(
         first = first or energy
         if (relative := np.sqrt(abs(energy) / first) if first > 0 else 0.0) < least:
             best, least = x, relative
-        if relative <= rtol or iteration == limit:
+        if not rtol < relative < _DRIFT * least or iteration == limit:
             break
         direction = smoothed - overlap / curvature * direction
         product = multiply(direction)

@@ -49,6 +49,10 @@ class Band:
         self.struct.box, self.struct.floor = self._box.struct[0], pointer(floor)
         return [self._box.target, self._box.lower, self._box.upper]
 
+    def clear(self) -> None:
+        """Undo all moves."""
+        self.received[:], self.struct.flux = 0.0, 0.0
+
     def values(self) -> tuple[Indices, Floats]:
         """The owned nodes of the band, and their values within bounds."""
         nodes, values = np.empty(self.struct.band_size, np.int32), np.empty(self.struct.band_size)

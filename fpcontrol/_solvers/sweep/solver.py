@@ -2,10 +2,14 @@
 
 A few projected Jacobi sweeps on the dual problem shape the correction as the optimum would. What
 then remains beyond the bounds runs along shortest paths to the nearest nodes with room. Unlike the
-optimum, that never draws on a far plume, and it visits only a band around the violations.
+optimum, that visits only a band around the violations, and leaves far plumes alone.
+
+If the passes run out, Newton's method finishes from where the drain stands. If that fails too, it
+solves the original problem, so the sweep succeeds wherever ``solver="newton"`` does.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -20,12 +24,12 @@ from fpcontrol._kernels.loader import pointer
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.algorithm import FieldByField
 from fpcontrol._solvers.base import Problem, Progress, Solver
-from fpcontrol._solvers.dual.newton import DualNewton
+from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 from fpcontrol._solvers.sweep.drain import Drain
 from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.tao import Reason, create_tao, set_python_type, show_iterate, solve
-from fpcontrol.errors import NotDifferentiableError
+from fpcontrol.errors import ConvergenceError, NotDifferentiableError
 
 # A violation below this share of the largest is clipped, and its mass pooled. At 1e-7 a haze of
 # 1e-9 reaches the far field.
@@ -63,6 +67,7 @@ class Sweep(Solver):
         self._left: dict[int, float] = {}
         self._handed_over: dict[int, Problem] = {}
         self._newton: Solver | None = None
+        self._restarted = False
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
         set_python_type(tao, self._run)
@@ -134,24 +139,41 @@ class Sweep(Solver):
         return bool(tao.getConvergedReason())
 
     def _hand_over(self, fields: list[int]) -> dict[int, Progress]:
+        """Let Newton finish these fields, or failing that start them again."""
+        if self._newton is not None and self._restarted:
+            self._newton.destroy()
+            self._newton, self._restarted = None, False
+        self._newton = self._newton or self._create_newton(min(self._rtol, _HAND_OVER_RTOL))
+        try:
+            return self._finish(self._newton, fields)
+        except ConvergenceError:
+            self._newton.destroy()
+        self._newton, self._restarted = self._create_newton(self._rtol), True
+        for field in fields:
+            self._moves.bands[field].clear()
+        self._handed_over = {field: self._problems[field] for field in fields}
+        return self._newton.solve(self._handed_over)
+
+    def _finish(self, newton: Solver, fields: list[int]) -> dict[int, Progress]:
         """Let Newton go on from where the drain stands, so that what is done stays local."""
         graph, problems = self._graph, [self._problems[field] for field in fields]
-        self._newton = self._newton or self._create_newton()
         boxes = [
             problem.box.with_target(problem.box.target + ratio(self._received(field), graph.mass))
             for field, problem in zip(fields, problems, strict=True)
         ]
         violations = largest_violations(graph, boxes)
         for field, problem, box, violation in zip(fields, problems, boxes, violations, strict=True):
-            self._handed_over[field] = Problem(box, violation, problem.pieces_to_solve)
+            self._handed_over[field] = replace(problem, box=box, violation=violation)
         self._handed_over = self._worth_solving(self._handed_over)
-        return self._newton.solve(self._handed_over) if self._handed_over else {}
+        return newton.solve(self._handed_over) if self._handed_over else {}
 
-    def _create_newton(self) -> Solver:
-        rtol = min(self._rtol, _HAND_OVER_RTOL)
-        return FieldByField(
-            [DualNewton(self._graph, self._options) for _ in self._moves.bands], rtol
-        )
+    def _create_newton(self, rtol: float) -> Solver:
+        newtons = [DualNewton(self._graph, self._options) for _ in self._moves.bands]
+        solver = FieldByField(newtons, rtol)
+        for tao in solver.taos:
+            # A small tao_max_it is meant for the passes.
+            tao.setMaximumIterations(max(tao.getMaximumIterations(), MAX_ITERATIONS))
+        return solver
 
     def _worth_solving(self, problems: dict[int, Problem]) -> dict[int, Problem]:
         return {field: problem for field, problem in problems.items() if problem.violation}

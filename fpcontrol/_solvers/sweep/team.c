@@ -27,6 +27,7 @@ WIDE void join_bands(const Team *team) {
 static inline double claim(const Team *team, int32_t k, int32_t i, int32_t sign, int32_t turn,
                            double mass) {
   const Band *b = team->bands[k];
+  if (isinf(b->floor[b->graph->piece[i]])) return 0;
   double ahead = -excess(b, sign, i) - team->shares[k], behind = -excess(b, -sign, i) + team->shares[k];
   switch (turn) {
     case 0: return smaller(ahead, -behind);
