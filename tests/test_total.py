@@ -218,3 +218,17 @@ def test_a_total_that_is_refused(arguments, error, message):
     with pytest.raises(error, match=message):
         BoundPreservingStep([V] * 3, (0, 1), **arguments).apply(us)
     assert np.array_equal(rows(us), targets)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("power", [1.2, 1.00002])
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
+def test_given_masses_that_fit_the_total(element, power, solver):
+    V = fem.functionspace(warped_mesh(), element)
+    us, step = fractions(V), BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver)
+    step.apply(us)
+    wanted = masses(us)
+    for u in us:
+        u.x.array[:] **= power
+    assert step.apply(us, mass=list(wanted)).relaxed is None
+    assert_valid(us, wanted)

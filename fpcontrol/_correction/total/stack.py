@@ -28,11 +28,11 @@ class Stack:
         self.boxes = [Box(*row) for row in zip(*arrays, strict=True)]
 
     def fill(self, boxes: Sequence[Box]) -> None:
-        """Copy the fields' boxes, and that of their sum."""
+        """Copy the fields' boxes, and the bounds of their sum."""
         *fields, total = boxes
         for k, box in enumerate(fields):
             self.values[k], self.lower[k], self.upper[k] = box.target, box.lower, box.upper
-        np.negative(total.target, out=self.values[-1])
+        np.negative(self.values[:-1].sum(axis=0), out=self.values[-1])
         np.negative(total.upper, out=self.lower[-1])
         np.negative(total.lower, out=self.upper[-1])
 
