@@ -232,3 +232,25 @@ def test_given_masses_that_fit_the_total(element, power, solver):
         u.x.array[:] **= power
     assert step.apply(us, mass=list(wanted)).relaxed is None
     assert_valid(us, wanted)
+
+
+@pytest.mark.parametrize("total", [(1.0, 1.0), (0.0, 1.0)])
+def test_local_bounds_hold_for_fields_that_make_way_at_a_boundary(total):
+    V, rng = p1(warped_mesh(n=6)), np.random.default_rng(WORLD.rank)
+    M, wall = mass_matrix(V), field(V, lambda x: np.isclose(x[0], 0)).x.array > 0
+    m, (us, old) = M.sum(axis=1), ([fem.Function(V) for _ in range(3)] for _ in range(2))
+    bcs = [[boundary_condition(V, old[0])], [], []]
+    step = BoundPreservingStep([V] * 3, LocalBounds(old), total=total, bcs=bcs, boundary="open")
+    for _ in range(5):
+        shares = rng.dirichlet(np.ones(3), len(wall)).T
+        for u, last, share, own in zip(us, old, shares, bcs, strict=True):
+            free = field(V, lambda x, own=own: ~(np.isclose(x[0], 0) & bool(own)))
+            u.x.array[:] = rng.uniform(-0.3, 0.3, len(wall)) * free.x.array
+            u.x.array[:] += share - free.x.array * (m @ gather(u)) / (m @ gather(free))
+            last.x.array[:] = share
+            last.x.scatter_forward()
+        assert step.apply(us).relaxed is None
+        for u, last in zip(us, old, strict=True):
+            lower, upper = reference.local_range(M, gather(last))
+            assert (lower <= gather(u)).all() and (gather(u) <= upper).all()
+        assert rows(us).sum(axis=0).max() < 1 + 2e-15

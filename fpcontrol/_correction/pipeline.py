@@ -1,7 +1,10 @@
 """All that happens at the nodes in one call: a given mass, open boundaries, the corrector."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import SOLVER_NOISE, Correction, Corrector, Task
@@ -88,6 +91,12 @@ class Pipeline:
     def _correct(self, job: Job) -> tuple[list[Opening], list[Correction], bool]:
         """With the boundary open where it must be near a violation, or for the mass to fit."""
         chosen = self.reservoir.choose(job.fields)
+        if job.total is not None:
+            *others, last = chosen, *self.reservoir.alternatives(job.fields)
+            for choice in others:
+                with contextlib.suppress(InfeasibleBoundsError):
+                    return *self._attempt(replace(job, policy="raise"), choice), bool(choice)
+            return *self._attempt(job, last), bool(last)
         try:
             openings, corrections = self._attempt(job, chosen)
         except InfeasibleBoundsError:
@@ -104,7 +113,15 @@ class Pipeline:
     def _attempt(self, job: Job, chosen: dict) -> tuple[list[Opening], list[Correction]]:
         fields, total = job.fields, job.total
         if chosen and total is not None:
-            fields, chosen, total = open_together(fields, chosen, total)
+            chosen = dict.fromkeys(
+                range(len(fields)), np.unique(np.concatenate([*chosen.values()]))
+            )
+        fields = [
+            self.reservoir.admit(pinned, chosen[k]) if k in chosen else pinned
+            for k, pinned in enumerate(fields)
+        ]
+        if chosen and total is not None:
+            fields, chosen, total = open_together(fields, chosen[0], total)
         openings = [self.reservoir.open(pinned, chosen.get(k)) for k, pinned in enumerate(fields)]
         violations = [pinned.violation for pinned in fields]
         if chosen:

@@ -1,7 +1,7 @@
 """Opens Dirichlet nodes for one correction, and restores their values after it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -109,8 +109,8 @@ class Reservoir:
         revised, changed = dict(chosen), False
         for k, pinned in enumerate(fields):
             if self._mode == "auto" and pinned.has_boundary:
-                fits_now = self._fits(self.open(pinned, chosen.get(k)).box)[pinned.fixed]
-                can_fit = self._fits(self.open(pinned, pinned.fixed).box)[pinned.fixed]
+                fits_now = self._fits(self._opened_box(pinned, chosen.get(k)))[pinned.fixed]
+                can_fit = self._fits(self._opened_box(pinned, pinned.fixed))[pinned.fixed]
                 was_open = np.isin(pinned.fixed, chosen.get(k, []))
                 is_open = np.where(fits_now, was_open, can_fit | (was_open & (not may_close)))
                 revised[k], changed = pinned.fixed[is_open], changed or (is_open != was_open).any()
@@ -125,24 +125,42 @@ class Reservoir:
         )
         return graphs.distribute((np.minimum(above, below) >= -ROUND_OFF * size)[pieces.label])
 
+    def admit(self, pinned: Pinned, nodes: np.ndarray) -> Pinned:
+        """Widen local bounds by what enters at those of ``nodes`` that have a condition."""
+        if not (pinned.local and pinned.has_boundary):
+            return pinned
+        box, outer, nodes = pinned.box, pinned.outer, np.intersect1d(nodes, pinned.fixed)
+        entering = np.full(len(box.lower), np.inf)
+        entering[nodes] = np.clip(box.lower[nodes], outer[0][nodes], outer[1][nodes])
+        least = self._neighbour_range(entering)[0]
+        most = self._neighbour_range(np.where(entering < np.inf, entering, -np.inf))[1]
+        lower = np.minimum(box.lower, np.maximum(least, outer[0]))
+        upper = np.maximum(box.upper, np.minimum(most, outer[1]))
+        lower[pinned.fixed] = upper[pinned.fixed] = box.lower[pinned.fixed]
+        return replace(pinned, box=Box(box.target, lower, upper))
+
     def open(self, pinned: Pinned, nodes: np.ndarray | None) -> Opening:
         """Free these nodes within their bounds, so that each gives no more than it holds."""
         if nodes is None:
             return Opening(pinned.box)
         box, values = pinned.box, pinned.box.lower[nodes]
         lower, upper = box.lower.copy(), box.upper.copy()
-        if pinned.local:
-            # What enters is new to its neighbours' range.
-            entering = np.full(len(lower), np.inf)
-            entering[nodes] = np.clip(values, pinned.outer[0][nodes], pinned.outer[1][nodes])
-            least = self._neighbour_range(entering)[0]
-            most = self._neighbour_range(np.where(entering < np.inf, entering, -np.inf))[1]
-            lower = np.minimum(lower, np.maximum(least, pinned.outer[0]))
-            upper = np.maximum(upper, np.minimum(most, pinned.outer[1]))
-            lower[pinned.fixed] = upper[pinned.fixed] = box.lower[pinned.fixed]
         lower[nodes] = np.minimum(pinned.free.lower[nodes], values)
         upper[nodes] = np.maximum(pinned.free.upper[nodes], values)
         return Opening(Box(box.target, lower, upper), nodes, values)
+
+    def _opened_box(self, pinned: Pinned, nodes: np.ndarray | None) -> Box:
+        return pinned.box if nodes is None else self.open(self.admit(pinned, nodes), nodes).box
+
+    def alternatives(self, fields: Sequence[Pinned]) -> list[dict[int, np.ndarray]]:
+        """What else fields with a total may try: the whole boundary open, and then closed.
+
+        Opening a node holds the fields that have no condition there, which can cost them room.
+        """
+        whole = {k: pinned.fixed for k, pinned in enumerate(fields) if pinned.has_boundary}
+        if self._mode == "closed" or not whole:
+            return []
+        return [whole, {}] if self._mode == "auto" else [{}]
 
 
 def _capacities(pinned: Pinned) -> Flags:

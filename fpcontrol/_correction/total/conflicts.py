@@ -35,7 +35,10 @@ def resolve_conflicts(graph: FluxGraph, fields: list[Pinned], total: Box) -> lis
     change = np.where(over[nodes] > 0, -over[nodes], under[nodes])
     lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
     outer = np.array([[bound[nodes] for bound in pinned.outer] for pinned in fields])
-    rooms = np.where(change < 0, lower - outer[:, 0], outer[:, 1] - upper).clip(0.0, size)
+    with np.errstate(invalid="ignore"):
+        # NaN where a bound is absent, which is never the side that must give way.
+        below, above = lower - outer[:, 0], outer[:, 1] - upper
+    rooms = np.where(change < 0, below, above).clip(0.0, size)
     error = None
     if (wrong := np.abs(change) > np.minimum(rooms.sum(axis=0), SOLVER_NOISE * size)).any():
         k = np.argmax(wrong)
@@ -46,7 +49,7 @@ def resolve_conflicts(graph: FluxGraph, fields: list[Pinned], total: Box) -> lis
         )
     raise_together(graph.comm, error)
     # A field that rests on a global bound stays there.
-    inside = np.minimum(lower - outer[:, 0], outer[:, 1] - upper).clip(0.0, size)
+    inside = np.fmin(below, above).clip(0.0, size)
     rooms = np.where(inside.sum(axis=0) >= np.abs(change), inside, rooms)
     moved = np.where(change < 0, lower, upper) + change * ratio(rooms, rooms.sum(axis=0)[None])
     moved, held = np.clip(moved, outer[:, 0], outer[:, 1]), lower == upper
@@ -60,13 +63,12 @@ def resolve_conflicts(graph: FluxGraph, fields: list[Pinned], total: Box) -> lis
 
 
 def open_together(
-    fields: Sequence[Pinned], chosen: dict[int, np.ndarray], total: Box
+    fields: Sequence[Pinned], nodes: np.ndarray, total: Box
 ) -> tuple[list[Pinned], dict[int, np.ndarray], Box]:
     """Open a node for all fields if it opens for one, so that restoring it keeps the total.
 
     A field without a condition there is held. If the sum is fixed, it must make way and opens too.
     """
-    nodes = np.unique(np.concatenate(list(chosen.values())))
     lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
     values = np.clip(_rows(fields, "target", nodes), lower, upper)
     sums = values.sum(axis=0)
