@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from fpcontrol._correction.base import Corrector
 from fpcontrol._correction.corrector import GraphCorrector
+from fpcontrol._correction.discontinuous.coupled import CoupledTwoStageCorrector
 from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
 from fpcontrol._correction.total.corrector import TotalCorrector
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -27,8 +28,9 @@ def create_corrector(graphs: Graphs, fields: int, choice: Choice) -> Corrector:
         inside = functools.partial(
             TotalCorrector, fields=fields, solver=None, options=choice.options
         )
-    level = choice.name == "sweep" and not choice.coupled
-    return TwoStageCorrector(graphs, across, inside, level, choice.coupled)
+    if choice.coupled:
+        return CoupledTwoStageCorrector(graphs, across, inside, choice.options)
+    return TwoStageCorrector(graphs, across, inside, level=choice.name == "sweep")
 
 
 def _on_graph(graph: FluxGraph, fields: int, choice: Choice) -> Corrector:

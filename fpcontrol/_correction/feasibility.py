@@ -29,6 +29,24 @@ def measure_rooms(graph: FluxGraph, boxes: Sequence[Box], ledgers: Sequence[Ledg
     return graph.pieces.on_any_rank(list(found))
 
 
+def describe_misfit(mass: float, above: float, below: float, size: float) -> str:
+    """A mass and the limit that it misses, with digits enough to tell them apart and no noise.
+
+    Args:
+        mass: The mass.
+        above: How far it lies above the least that fits.
+        below: How far it lies below the most.
+        size: ``Σ m|u|``, which sets the round-off of these figures.
+    """
+    miss, limit = (-above, mass - above) if above < below else (-below, mass + below)
+    mass, limit = (value if abs(value) > 100 * ROUND_OFF * size else 0.0 for value in (mass, limit))
+    digits = 9
+    while digits < 17 and f"{mass:.{digits}g}" == f"{limit:.{digits}g}":
+        digits += 2
+    relation = "below the least" if above < below else "above the most"
+    return f"{mass:.{digits}g}, which is {miss:.3g} {relation} that fits, {limit:.{digits}g}"
+
+
 class Room:
     """The mass that each piece can give up and take in. Collective, unless a ledger has it.
 

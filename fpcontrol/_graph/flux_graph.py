@@ -1,5 +1,6 @@
 """The flux graph: all that a solver knows of a discretization."""
 
+import copy
 import functools
 
 from mpi4py import MPI
@@ -114,6 +115,15 @@ class FluxGraph:
         numbers = np.concatenate([self.first + np.arange(self.size), self.exchange.ghosts])
         rows = self.indptr.copy(), numbers[self.columns], self.entries()
         return FluxGraph(self.comm, rows, self.dimension)
+
+    def with_pieces(self, pieces: Pieces, label: Indices) -> "FluxGraph":
+        """A view whose nodes have these labels among another graph's pieces. Collective."""
+        view = copy.copy(self)
+        view.pieces, view.struct = copy.copy(pieces), ffi.new("Graph *", self.struct[0])
+        view.pieces.label = label
+        view.pieces.reweigh(self.mass)
+        view.struct.piece, view.struct.one_piece = pointer(label), pieces.count == 1
+        return view
 
     def store(self, name: str, array: np.ndarray) -> None:
         """Keep one of the `ARRAYS` in this memory."""

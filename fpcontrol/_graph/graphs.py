@@ -38,6 +38,10 @@ class Graphs:
         result[self.members] = values[:, None]
         return result
 
+    def joined(self) -> FluxGraph:
+        """The graph of the nodes, labelled by the pieces of ``across``, for sums over those."""
+        return self.nodes.with_pieces(self.across.pieces, self.distribute(self.across.pieces.label))
+
     def copy(self) -> "Graphs":
         """Graphs that keep today's weights. Collective."""
         nodes = self.nodes.copy()

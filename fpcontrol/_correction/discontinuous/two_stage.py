@@ -10,7 +10,6 @@ from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Task
 from fpcontrol._correction.changes import Draft, summarize
 from fpcontrol._correction.discontinuous.cells import Cells
-from fpcontrol._correction.total.stack import with_implied_bounds
 from fpcontrol._graph.box import Box, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
@@ -25,7 +24,6 @@ class TwoStageCorrector(Corrector):
         across: The corrector on the graph of the cells.
         inside: Makes the corrector on the graph of the nodes, in which each cell is a piece.
         level: Whether to level each cell instead, which costs less, where that suffices.
-        coupled: Whether the last task is that of the fields' sum.
     """
 
     def __init__(
@@ -34,11 +32,9 @@ class TwoStageCorrector(Corrector):
         across: Corrector,
         inside: Callable[[FluxGraph], Corrector],
         level: bool,
-        coupled: bool,
     ) -> None:
         self._graphs, self._cells, self._across = graphs, Cells(graphs), across
         self._create_inside, self._level = inside, level
-        self._coupled = coupled
         self._inside = None if level else inside(graphs.nodes)
 
     @property
@@ -64,13 +60,14 @@ class TwoStageCorrector(Corrector):
         return summarize(graph, drafts)
 
     def _tasks_for_means(self, tasks: Sequence[Task]) -> list[Task]:
-        boxes = [task.box for task in tasks]
-        if self._coupled:
-            # A mean must fit the range that all bounds together leave each node.
-            boxes = with_implied_bounds(self._graphs.nodes, boxes)
+        boxes = self._node_ranges([task.box for task in tasks])
         boxes = [Box(*map(self._cells.mean, (b.target, b.lower, b.upper))) for b in boxes]
         violations = largest_violations(self._graphs.across, boxes)
         return list(map(self._task_for_means, tasks, boxes, violations))
+
+    def _node_ranges(self, boxes: list[Box]) -> list[Box]:
+        """The boxes whose cell means bound the first stage."""
+        return boxes
 
     def _task_for_means(self, task: Task, box: Box, violation: float) -> Task:
         fixed = task.fixed
@@ -85,8 +82,6 @@ class TwoStageCorrector(Corrector):
         self, tasks: Sequence[Task], shifts: Sequence[Floats], firsts: Sequence[Correction]
     ) -> list[Draft]:
         self._inside = self._inside or self._create_inside(self._graphs.nodes)
-        if self._coupled:
-            shifts, firsts = [*shifts, np.sum(shifts, axis=0)], [*firsts, firsts[0]]
         boxes = [
             task.box.with_target(task.box.target + self._graphs.distribute(shift))
             for task, shift in zip(tasks, shifts, strict=True)
@@ -124,12 +119,11 @@ class TwoStageCorrector(Corrector):
 
     def active_sets(self) -> list[ActiveSet]:
         first, second = (stage.active_sets()[0] for stage in self._stages())
-        if not self._coupled:
-            # A cell whose mean is held lies on that bound throughout, even if it never left it.
-            for field, of_means in enumerate(first.sides + first.held):
-                forced = self._graphs.distribute(of_means)
-                second.held[field] = np.where(forced, forced, second.held[field])
-                second.sides[field, forced != 0] = 0
+        # A cell whose mean is held lies on that bound throughout, even if it never left it.
+        for field, of_means in enumerate(first.sides + first.held):
+            forced = self._graphs.distribute(of_means)
+            second.held[field] = np.where(forced, forced, second.held[field])
+            second.sides[field, forced != 0] = 0
         return [first, second]
 
     def reweigh(self, relinked: bool) -> None:

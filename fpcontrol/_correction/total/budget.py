@@ -1,42 +1,101 @@
-"""The masses that the fields can have together, piece by piece."""
+"""Whether the masses of several fields fit their bounds and the bounds of their sum.
 
+At a node, the sum of a group ``S`` of fields is at most ``min(Σ_S upper, −Σ_rest lower)``, where
+the rest includes the slack, and likewise from below. The masses fit if and only if the mass of
+every group lies between the integrals of these limits (Gale's condition for a transport problem).
+"""
+
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE
+from fpcontrol._correction.feasibility import describe_misfit
 from fpcontrol._correction.ledger import Ledger
+from fpcontrol._correction.total.stack import Stack
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
 # Room below this share of all violating mass is lost in the round-off of the other fields' fluxes.
 _LEAST_ROOM = 1e-10
+# The number of groups doubles with each field, so beyond this many they are not checked.
+_MOST_FIELDS_IN_GROUPS = 8
+
+#: By group of fields, the least and the most mass that it can gain on each piece.
+GroupRanges = dict[tuple[int, ...], tuple[Floats, Floats]]
+
+
+def group_ranges(graph: FluxGraph, stack: Stack) -> GroupRanges:
+    """The ranges of the groups that single fields and the slack do not decide. Collective.
+
+    There are none if the bounds are uniform, or if a group's complement is a single field.
+    """
+    fields, lower, upper = len(stack.values) - 1, stack.lower, stack.upper
+    if not 3 <= fields <= _MOST_FIELDS_IN_GROUPS:
+        return {}
+    if fields == 3 and not graph.exchange.any((lower[-1] != upper[-1]).any()):
+        return {}
+    varying = (lower != lower[:, :1]).any() or (upper != upper[:, :1]).any()
+    first = np.append(lower[:, :1], upper[:, :1]) if graph.size else np.full(2 * fields + 2, np.nan)
+    ends = np.array(graph.exchange.max(varying, *np.nan_to_num([*first, *-first], nan=-np.inf)))
+    if not ends[0] and np.array_equal(ends[1 : 1 + len(first)], -ends[1 + len(first) :]):
+        return {}
+
+    sizes = range(2, fields)
+    groups = [group for size in sizes for group in itertools.combinations(range(fields), size)]
+    ranges = np.empty((graph.pieces.count, len(groups), 2))
+    for place, group in enumerate(groups):
+        inside = np.isin(np.arange(fields + 1), group)
+        limits = (
+            np.maximum(lower[inside].sum(axis=0), -upper[~inside].sum(axis=0)),
+            np.minimum(upper[inside].sum(axis=0), -lower[~inside].sum(axis=0)),
+        )
+        gaps = np.where(graph.mass > 0, limits - stack.values[inside].sum(axis=0), 0.0)
+        ranges[:, place] = np.transpose([graph.pieces.local_sum(graph.mass * gap) for gap in gaps])
+    graph.pieces.reduce(ranges)
+    return {group: (ranges[:, k, 0], ranges[:, k, 1]) for k, group in enumerate(groups)}
 
 
 class Budget:
-    """Arrays with a row for each piece and a column for each field, the slack last.
+    """The masses that the fields can have together, and the least change that makes them fit.
+
+    Its arrays have a row for each piece, and a column for each field with the slack last.
 
     Args:
-        own: The ledgers of the fields' own bounds.
-        implied: Those of the ranges that all bounds together leave them.
+        own: The sums of each field within its own bounds.
+        implied: The sums within the range that all bounds together leave each field.
+        groups: The result of `group_ranges`.
 
     Attributes:
-        above, below: The mass above the own lower bound, and the room below the upper one.
-        sizes: ``Σ m|u|``.
-        gains: The least change of the masses with which they fit.
-        misfit: For each piece, the sum of their sizes.
-        real: The pieces on which no linear solver explains it.
+        above: The mass above a field's own lower bound.
+        below: The room below its own upper bound.
+        sizes: Its ``Σ m|u|``.
+        gains: The change of each mass with which all of them fit.
+        misfit: For each piece, ``Σ |gains|`` over the fields.
     """
 
-    def __init__(self, own: Sequence[Ledger], implied: Sequence[Ledger]) -> None:
+    def __init__(
+        self, own: Sequence[Ledger], implied: Sequence[Ledger], groups: GroupRanges
+    ) -> None:
         self.above, self.below, self.sizes, violating = np.stack([x.room.T for x in own], axis=2)
         self._least, self._most = np.stack([x.room.T[:2] for x in implied], axis=2)
         self._least *= -1
+        self._groups = groups
         self._violating, self._size = violating.sum(axis=1), self.sizes[:, :-1].sum(axis=1)
         self.gains = self._share()
+        if groups:
+            self._fit_groups()
         self.misfit = np.abs(self.gains[:, :-1]).sum(axis=1)
-        self.real: Flags = self.misfit > SOLVER_NOISE * self._size
+
+    def beyond_noise(self) -> Flags:
+        """The pieces whose misfit is more than a linear solver leaves."""
+        return self.misfit > SOLVER_NOISE * self._size
+
+    def beyond_round_off(self) -> Flags:
+        """The pieces on which the mass of some field must change."""
+        return (np.abs(self.gains) > ROUND_OFF * self.sizes)[:, :-1].any(axis=1)
 
     def _share(self) -> Floats:
         """Fit each field by itself, then share what the sum misses by the fields' sizes."""
@@ -59,6 +118,25 @@ class Budget:
                 break
         return gains
 
+    def _fit_groups(self) -> None:
+        """Where a group does not fit, fix the gains one by one, each as near as its groups allow.
+
+        The groups among the first fields describe all that these can do, so no choice is a dead end.
+        """
+        fields, ranges = self.gains[:, :-1], dict(self._groups)
+        noise, wrong = ROUND_OFF / 2 * self._size, np.zeros(len(fields), bool)
+        for group, (least, most) in ranges.items():
+            gain = fields[:, group].sum(axis=1)
+            wrong |= (gain < least - noise) | (gain > most + noise)
+        everyone = tuple(range(fields.shape[1]))
+        ranges |= {(k,): (self._least[:, k], self._most[:, k]) for k in everyone}
+        ranges[everyone] = -self._most[:, -1], -self._least[:, -1]
+        for group in sorted(ranges, key=lambda group: (group[-1], -len(group))):
+            others = fields[:, group[:-1]].sum(axis=1)
+            least, most = (end - others for end in ranges[group])
+            fields[wrong, group[-1]] = np.clip(fields[:, group[-1]], least, most)[wrong]
+        self.gains[wrong, -1] = -fields[wrong].sum(axis=1)
+
     def holding(self) -> tuple[Floats, Floats]:
         """The side of each field that has no room worth a solve (else 0), and that room."""
         above, below = self.above + self.gains, self.below - self.gains
@@ -80,25 +158,26 @@ class Budget:
             size or misfit or 1.0
         ) + 0.0
 
-    def refuse(self, graph: FluxGraph, targets: Floats) -> None:
-        """Raise for a real misfit. Collective."""
+    def refuse(self, graph: FluxGraph, targets: Floats, infeasible: Flags) -> None:
+        """Raise if some piece is infeasible, and name the fields that do not fit. Collective."""
         masses = np.column_stack([graph.pieces.sum(graph.mass * row) for row in targets])
         error = None
-        if self.real.any():
-            piece = np.argmax(self.real)
-            mass, least, most = (graph.unit * a[piece] for a in (masses, self._least, self._most))
-            ranges = ", ".join(
-                f"[{m + low:.9g}, {m + high:.9g}]"
-                for m, low, high in zip(mass[:-1], least, most, strict=False)
-            )
+        if infeasible.any():
+            piece = np.argmax(infeasible)
+            mass, everyone = graph.unit * masses[piece], tuple(range(len(targets) - 1))
+            ranges = {everyone: (-self._most[:, -1], -self._least[:, -1]), **self._groups}
+            ranges |= {(k,): (self._least[:, k], self._most[:, k]) for k in everyone}
+            misses = {g: max(least[piece], -most[piece]) for g, (least, most) in ranges.items()}
+            group = next(g for g, miss in misses.items() if miss >= max(misses.values()) * 0.999)
+            least, most = (graph.unit * end[piece] for end in ranges[group])
+            subject = f"The mass of field {' + '.join(map(str, group))}"
             error = InfeasibleBoundsError(
                 f"The masses {', '.join(f'{m:.9g}' for m in mass[:-1])}"
                 f"{' of one connected piece of the mesh' if graph.pieces.several else ''} do not "
-                f"fit the bounds and the total. Their sum is {-mass[-1]:.9g}, where the total "
-                f"holds between {-mass[-1] - most[-1]:.9g} and {-mass[-1] - least[-1]:.9g}, and "
-                f"the fields hold {ranges}. Likely causes: a source or an inflow that changes "
-                "the sum, or a bug upstream. To go on anyway, pass on_infeasible='keep-bounds' or "
-                "'keep-mass'."
+                f"fit the bounds and the total. {'Their sum' if group == everyone else subject} is "
+                f"{describe_misfit(mass[list(group)].sum(), -least, most, graph.unit * self._size[piece])}"
+                ". Likely causes: a source or an inflow that changes the sum, or a bug upstream. "
+                "To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'."
             )
         raise_together(graph.comm, error)
 

@@ -1,6 +1,6 @@
 """Corrections of fields whose sum has bounds, with every guarantee that no solver owns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from fpcontrol._correction.base import SOLVER_NOISE, ActiveSet, Correction, Corr
 from fpcontrol._correction.changes import Draft, summarize
 from fpcontrol._correction.feasibility import measure_rooms
 from fpcontrol._correction.ledger import Ledger
-from fpcontrol._correction.total.budget import Budget
+from fpcontrol._correction.total.budget import Budget, group_ranges
 from fpcontrol._correction.total.stack import Stack, Trader
 from fpcontrol._graph.box import Box, largest_violation, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -22,6 +22,9 @@ from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import Problem, Progress, Solver
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 from fpcontrol.errors import NotDifferentiableError
+
+# Bounds give way by a little more than they must, since a solver is slow without any room.
+_WIDENING_MARGIN, _WIDENING_ROUNDS = 1.0731, 10
 
 
 class TotalCorrector(Corrector):
@@ -43,6 +46,7 @@ class TotalCorrector(Corrector):
         self._corrections: list[Correction] = []
         self._holding = np.zeros((0, 0)), np.zeros((0, 0))
         self._solved: list[int] = []
+        self._dry_sides = np.zeros((fields + 1, 0), np.int8)
 
     @property
     def tao(self) -> PETSc.TAO:
@@ -53,26 +57,54 @@ class TotalCorrector(Corrector):
         self._corrections = []
 
     def correct(self, tasks: Sequence[Task]) -> list[Correction]:
-        self.forget()
-        graph, given, policy = self._graph, self._given, tasks[0].policy
-        given.fill([task.box for task in tasks])
-        self._targets[:] = given.values
-        budget, widened = self._measure(), False
-        if policy != "keep-bounds" and graph.pieces.on_any_rank([budget.real.any()])[0]:
-            if policy == "raise":
-                budget.refuse(graph, self._targets)
-            budget, widened = self._widen(budget, tasks), True
-        giving, misfit = budget.figures(graph)
-
-        live = self._prepare(budget, any(giving))
+        budget, widened = self.fit(tasks)
+        figures = budget.figures(self._graph)
+        live = self._prepare(budget, any(figures[0]))
         progress = self._solve(live, any(task.local for task in tasks)) if self._solver else {}
         self._solved = list(progress)
+        self._given.values[:] = self._work.values
+        return self._finish(tasks, budget, widened, figures, progress)
+
+    def repair(
+        self, tasks: Sequence[Task], approximate: Callable[[list[Box] | None], Sequence[Floats]]
+    ) -> list[Correction]:
+        """Give another method's values the exact masses, by trades between the fields.
+
+        ``approximate`` returns those values. It gets new boxes if the bounds have given way.
+        """
+        budget, widened = self.fit(tasks)
+        given = self._given
+        total = Box(-given.values[-1], -given.upper[-1], -given.lower[-1])
+        given.values[:-1] = approximate([*given.boxes[:-1], total] if widened else None)
+        return self._finish(tasks, budget, widened, budget.figures(self._graph), {})
+
+    def fit(self, tasks: Sequence[Task]) -> tuple[Budget, bool]:
+        """Take up the tasks and apply the policy. Also returns whether bounds gave way."""
+        self.forget()
+        graph, policy = self._graph, tasks[0].policy
+        self._given.fill([task.box for task in tasks])
+        self._targets[:] = self._given.values
+        budget = self._measure()
+        infeasible = budget.beyond_noise()
+        if policy == "keep-bounds" or not graph.pieces.on_any_rank([infeasible.any()])[0]:
+            return budget, False
+        if policy == "raise":
+            budget.refuse(graph, self._targets, infeasible)
+        return self._widen(budget, infeasible, tasks), True
+
+    def _finish(
+        self,
+        tasks: Sequence[Task],
+        budget: Budget,
+        widened: bool,
+        figures: tuple[list[bool], float],
+        progress: dict[int, Progress],
+    ) -> list[Correction]:
+        graph, given, (giving, misfit) = self._graph, self._given, figures
         with phase("FPRepairMass"):
-            given.values[:] = self._work.values
-            given.project()
+            self._dry_sides = given.project(self._targets)
             tier = 0 if self._solver else 1
             self._trader.settle(given, self._targets, budget.gains, budget.sizes, tier)
-
         drafts = []
         for field, task in enumerate(tasks[:-1]):
             relaxed = "mass" if giving[field] else "bounds" if widened else None
@@ -89,23 +121,34 @@ class TotalCorrector(Corrector):
         work.values[:] = given.values
         self._graph.lib.imply_bounds(given.struct, *pointers(work.lower, work.upper))
         measure_rooms(self._graph, given.boxes + work.boxes, self._ledgers)
-        return Budget(self._ledgers[:rows], self._ledgers[rows:])
+        groups = group_ranges(self._graph, given)
+        return Budget(self._ledgers[:rows], self._ledgers[rows:], groups)
 
-    def _widen(self, budget: Budget, tasks: Sequence[Task]) -> Budget:
-        """Let the fields' bounds give way evenly until each mass fits, and then the total."""
+    def _widen(self, budget: Budget, infeasible: Flags, tasks: Sequence[Task]) -> Budget:
+        """Let bounds give way evenly until the masses fit.
+
+        First each field's bounds, and the total's, give way by what that mass lacks by itself. If
+        the masses still do not fit together, all bounds give way alike; a fixed sum stays fixed.
+        """
         graph, given, pieces = self._graph, self._given, self._graph.pieces
         movable = np.ones(given.values.shape)
         for field, task in enumerate(tasks[:-1]):
             movable[field, task.fixed] = 0.0
         movable[-1] = movable[:-1].max(axis=0)
-        for field, where in enumerate(movable):
-            volume = pieces.sum(graph.mass * where)
-            for bound, sign, room in (
-                (given.lower, -1, budget.above),
-                (given.upper, 1, budget.below),
-            ):
-                lack = np.where(budget.real, np.maximum(-room[:, field], 0.0), 0.0)
-                bound[field] += sign * ratio(lack, volume)[pieces.label] * where
+        volumes = np.column_stack([pieces.sum(graph.mass * where) for where in movable])
+        for bounds, sign, room in ((given.lower, -1, budget.above), (given.upper, 1, budget.below)):
+            lack = np.where(infeasible[:, None], np.maximum(-room, 0.0), 0.0)
+            bounds += sign * ratio(lack, volumes)[pieces.label].T * movable
+        movable[-1] *= given.lower[-1] < given.upper[-1]
+        for round_ in range(_WIDENING_ROUNDS):
+            budget = self._measure()
+            infeasible = infeasible & budget.beyond_round_off()
+            if not pieces.on_any_rank([infeasible.any()])[0]:
+                return budget
+            lack = np.where(infeasible, _WIDENING_MARGIN * 2**round_ * budget.misfit / 2, 0.0)
+            amounts = ratio(lack, volumes[:, -1])[pieces.label] * movable
+            given.lower -= amounts
+            given.upper += amounts
         return self._measure()
 
     def _prepare(self, budget: Budget, shift: bool) -> Flags:
@@ -201,6 +244,7 @@ class TotalCorrector(Corrector):
         for field in self._solved:
             sides[field] = self._solver.sides(field)
         at_nodes = held.T[:, graph.pieces.label].astype(np.int8)
+        at_nodes[:, graph.dry] = self._dry_sides
         return [ActiveSet(np.where(at_nodes, 0, sides), at_nodes, np.abs(self._targets[:-1]))]
 
     def reweigh(self, relinked: bool) -> None:

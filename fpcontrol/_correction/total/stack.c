@@ -97,6 +97,42 @@ void project_nodes(const Stack *s) {
   }
 }
 
+static inline int8_t held_side(double value, double lower, double upper) {
+  return value < lower ? 1 : value > upper ? -1 : lower == upper;
+}
+
+/* At each of these nodes, the Euclidean projection of the target: clip(target + shift), with the one
+   shift that brings the sum within its bounds. The sum is piecewise linear in the shift, which
+   therefore advances from kink to kink. `sides` has a row of `count` for each field and the slack. */
+void project_dry(const Stack *s, int32_t count, const int32_t *nodes, const double *target,
+                 int8_t *sides) {
+  int32_t last = s->fields - 1;
+  for (int32_t place = 0; place < count; place++) {
+    int32_t i = nodes[place];
+    double sum = 0, distance = 0;
+    for (int32_t k = 0; k < last; k++) sum += clip(AT(target, k, i), AT(s->lower, k, i), AT(s->upper, k, i));
+    sides[(int64_t)last * count + place] = held_side(-sum, AT(s->lower, last, i), AT(s->upper, last, i));
+    double gap = -sum - clip(-sum, AT(s->lower, last, i), AT(s->upper, last, i));
+    double sign = gap > 0 ? 1 : -1, rest = fabs(gap);
+    while (rest > 0) {
+      double moving = 0, kink = INFINITY;
+      for (int32_t k = 0; k < last; k++) {
+        double a = sign * (AT(s->lower, k, i) - AT(target, k, i)), b = sign * (AT(s->upper, k, i) - AT(target, k, i));
+        double starts = smaller(a, b), stops = larger(a, b);
+        moving += starts <= distance && distance < stops;
+        if (stops > distance) kink = smaller(kink, starts > distance ? starts : stops);
+      }
+      if (moving > 0 && distance + rest / moving <= kink) distance += rest / moving, rest = 0;
+      else if (isinf(kink)) rest = 0;
+      else rest -= moving * (kink - distance), distance = kink;
+    }
+    for (int32_t k = 0; k < last; k++) {
+      AT(s->values, k, i) = AT(target, k, i) + sign * distance;
+      sides[(int64_t)k * count + place] = held_side(AT(s->values, k, i), AT(s->lower, k, i), AT(s->upper, k, i));
+    }
+  }
+}
+
 /* By piece and field, the mass that the values have over the target. */
 WIDE void sum_gains(const Graph *g, const Stack *s, const double *target, Total *gains) {
   for (int32_t first = 0, end; first < g->size; first = end) {
@@ -111,12 +147,14 @@ WIDE void sum_gains(const Graph *g, const Stack *s, const double *target, Total 
 }
 
 /* How far a value may fall (sign -1) or rise. In tier 0, only as far as it has moved, and only if
-   it lies between its bounds; in tier 1 without the first limit; in tier 2 without either. */
+   it lies between its bounds. In tier 1 as far as the nearer bound is, which keeps a field that
+   rests on a bound there and does not jump with round-off. In tier 2 up to the bound ahead. */
 static inline double leeway(const Trade *t, int32_t k, int32_t i, int32_t sign, int32_t tier) {
   const Stack *s = t->stack;
   double value = AT(s->values, k, i), above = value - AT(s->lower, k, i), below = AT(s->upper, k, i) - value;
   double limit = tier == 0 && k < s->fields - 1 ? fabs(value - AT(t->target, k, i)) : t->ample;
-  return only_if((tier == 2) | (smaller(above, below) > 0), smaller(sign > 0 ? below : above, limit));
+  double ahead = tier == 1 ? smaller(above, below) : sign > 0 ? below : above;
+  return only_if((tier == 2) | (smaller(above, below) > 0), smaller(ahead, limit));
 }
 
 /* Keep the nodes at which two fields can trade. */

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Flags, Floats
+from fpcontrol._arrays import Flags, Floats, Sides
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, new_totals, pointer, pointers, rounded
@@ -41,9 +41,17 @@ class Stack:
         flags = np.ascontiguousarray(live).view(np.uint8)
         self._graph.lib.meet_total(self.struct, self._graph.struct, pointer(flags), noise)
 
-    def project(self) -> None:
-        """Bring each node within all bounds."""
+    def project(self, targets: Floats) -> Sides:
+        """Bring each node within all bounds. A dry node gets the nearest point to its target.
+
+        Returns the bound at which each row is held at each dry node.
+        """
+        dry = self._graph.dry.astype(np.int32)
+        sides = np.empty((len(self.values), len(dry)), np.int8)
+        if len(dry):
+            self._graph.lib.project_dry(self.struct, len(dry), *pointers(dry, targets, sides))
         self._graph.lib.project_nodes(self.struct)
+        return sides
 
 
 def with_implied_bounds(graph: FluxGraph, boxes: Sequence[Box]) -> list[Box]:
