@@ -32,6 +32,9 @@ _INNER_SHARE, _LOOSEST = 0.01, 0.02
 _LOOSE_SOLVE, _MAX_CG = 0.02, 60
 # The round-off of the energy, and of the values, relative to the sizes of their terms.
 _ENERGY_NOISE, _VALUE_NOISE = 1e-11, 32 * EPSILON
+# The damping of the joint step after it first did harm, and the factors by which that changes.
+_FIRST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 1e-3, 10.0, 4.0
+#: The default of ``tao_max_it``.
 MAX_ROUNDS = 300
 
 
@@ -79,9 +82,10 @@ class CoupledNewton(Solver):
     def _run(self, tao: PETSc.TAO) -> None:
         """Called by PETSc."""
         exchange, rtol = self._graph.exchange, tao.getTolerances()[0]
-        error, length, least, kept = 1.0, 1.0, np.inf, None
+        error, damping, loosest, kept = 1.0, 0.0, _LOOSEST, None
+        least = allowed = np.inf
         for round_ in range(1, tao.getMaximumIterations() + 2):
-            before, accuracy = self._changes, min(max(_INNER_SHARE * error, rtol / 20), _LOOSEST)
+            before, accuracy = self._changes, min(max(_INNER_SHARE * error, rtol / 20), loosest)
             settled = self._round(accuracy)
             change, correction = exchange.max(
                 *map(magnitude, (self._changes - before, self._changes))
@@ -97,15 +101,18 @@ class CoupledNewton(Solver):
             check_converged(tao, round_, error)
             if tao.getConvergedReason():
                 return
-            if kept is not None and energy > least + noise + accuracy**2 * abs(energy):
-                # The joint step did harm. Go back, take a plain round, and then a shorter step.
+            if energy >= least:
+                # Inexact rounds can hide a cycle.
+                loosest = max(loosest / 4, rtol / 20)
+            if kept is not None and energy + noise > allowed + accuracy**2 * abs(least):
+                # The joint step did harm. Go back, take a plain round, and then a damped step.
                 self._assign(kept)
-                length, kept = length / 2, None
+                damping, kept = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0), None
                 continue
-            length = length if kept is None else min(2 * length, 1.0)
-            least, kept = energy, self._y.copy()
+            damping = damping if kept is None else damping / _LESS_DAMPING
+            least, allowed, kept = energy, energy + 3 * noise, self._y.copy()
             goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if settled else _LOOSE_SOLVE
-            self._assign(self._joint_step(goal, length))
+            self._assign(self._joint_step(goal, damping))
 
     def _round(self, accuracy: float) -> bool:
         """Solve for each field in turn. Returns whether the active sets stayed as they were."""
@@ -158,8 +165,12 @@ class CoupledNewton(Solver):
         energy, size = self._graph.exchange.sum(energy, size)
         return energy, _ENERGY_NOISE * size
 
-    def _joint_step(self, rtol: float, length: float) -> Floats:
-        """A step towards the multipliers that put all active nodes on their bounds at once."""
+    def _joint_step(self, rtol: float, damping: float) -> Floats:
+        """A step towards the multipliers that put all active nodes on their bounds at once.
+
+        The system is singular where the active sets leave a group of fields no freedom. Damping
+        adds that share of each field's own block, as in the Levenberg–Marquardt method.
+        """
         graph, fields = self._graph, list(self._active)
         nodes = [self._active[field][0] for field in fields]
         ends = np.cumsum([len(own) for own in nodes])[:-1]
@@ -182,7 +193,9 @@ class CoupledNewton(Solver):
             return rows
 
         def multiply(x: Floats) -> Floats:
-            potentials = self._coupling(spread(x))
+            potentials = self._coupling(rows := spread(x))
+            if damping:
+                potentials += damping * self._coupling.diagonal * rows
             masses = [
                 graph.inflow(potentials[k])[own] for k, own in zip(fields, nodes, strict=True)
             ]
@@ -201,7 +214,7 @@ class CoupledNewton(Solver):
             graph.exchange, multiply, precondition, rhs, rtol, _MAX_CG
         )
         self._progress.counts["linear_iterations"] += iterations
-        multipliers = self._y + length * spread(step)
+        multipliers = self._y + spread(step)
         live = np.broadcast_to(self._coupling.live, multipliers.shape)[:, crowded]
         multipliers[:, crowded] -= live * multipliers[released, crowded]
         return multipliers
