@@ -132,11 +132,11 @@ def summarize(graph: FluxGraph, drafts: Sequence[Draft]) -> list[Correction]:
         correction.flux, correction.moved = flux * graph.unit, moved / (size or moved or 1.0)
         measured: dict[str, Any] = {
             "max_correction": maxima[place],
-            "mass_defect": gained / (size or abs(gained) or 1.0),
+            "mass_defect": gained / (size or moved or 1.0),
             "changed_nodes": int(count),
             "distance": 2 * flux / moved if moved else 0.0,
         }
-        if draft.known.get("relaxed") is None and abs(measured["mass_defect"]) > _PROMISED_DEFECT:
+        if draft.known.get("relaxed") is None and abs(gained) > _PROMISED_DEFECT * max(size, moved):
             measured["relaxed"] = "mass"
         if draft.known.get("relaxed") is not None:
             result = draft.box.with_target(correction.applied_to(draft.box.target))

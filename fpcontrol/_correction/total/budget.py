@@ -121,7 +121,7 @@ class Budget:
     def _fit_groups(self) -> None:
         """Where a group does not fit, fix the gains one by one, each as near as its groups allow.
 
-        The groups among the first fields describe all that these can do, so no choice is a dead end.
+        The groups among the first fields describe all that these can do, so each choice is safe.
         """
         fields, ranges = self.gains[:, :-1], dict(self._groups)
         noise, wrong = ROUND_OFF / 2 * self._size, np.zeros(len(fields), bool)
@@ -137,11 +137,14 @@ class Budget:
             fields[wrong, group[-1]] = np.clip(fields[:, group[-1]], least, most)[wrong]
         self.gains[wrong, -1] = -fields[wrong].sum(axis=1)
 
-    def holding(self) -> tuple[Floats, Floats]:
+    def holding(self, in_cells: bool) -> tuple[Floats, Floats]:
         """The side of each field that has no room worth a solve (else 0), and that room."""
         above, below = self.above + self.gains, self.below - self.gains
         limit = ROUND_OFF * self.sizes
         limit[:, :-1] = np.maximum(limit[:, :-1], _LEAST_ROOM * self._violating[:, None])
+        if in_cells:
+            # A cell's mean carries the round-off of all fields.
+            limit = np.maximum(limit, ROUND_OFF * self._size[:, None])
         room = np.minimum(above, below)
         sides = np.where(room <= limit, np.where(above <= below, 1.0, -1.0), 0.0)
         return sides, np.where(room > ROUND_OFF / 2 * self.sizes, room, 0.0)
@@ -171,11 +174,12 @@ class Budget:
             group = next(g for g, miss in misses.items() if miss >= max(misses.values()) * 0.999)
             least, most = (graph.unit * end[piece] for end in ranges[group])
             subject = f"The mass of field {' + '.join(map(str, group))}"
+            size = graph.unit * self._size[piece]
             error = InfeasibleBoundsError(
                 f"The masses {', '.join(f'{m:.9g}' for m in mass[:-1])}"
                 f"{' of one connected piece of the mesh' if graph.pieces.several else ''} do not "
                 f"fit the bounds and the total. {'Their sum' if group == everyone else subject} is "
-                f"{describe_misfit(mass[list(group)].sum(), -least, most, graph.unit * self._size[piece])}"
+                f"{describe_misfit(mass[list(group)].sum(), -least, most, size)}"
                 ". Likely causes: a source or an inflow that changes the sum, or a bug upstream. "
                 "To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'."
             )

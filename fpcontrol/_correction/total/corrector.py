@@ -76,6 +76,7 @@ class TotalCorrector(Corrector):
         given = self._given
         total = Box(-given.values[-1], -given.upper[-1], -given.lower[-1])
         given.values[:-1] = approximate([*given.boxes[:-1], total] if widened else None)
+        given.values[-1] = -given.values[:-1].sum(axis=0)
         return self._finish(tasks, budget, widened, budget.figures(self._graph), {})
 
     def fit(self, tasks: Sequence[Task]) -> tuple[Budget, bool]:
@@ -162,7 +163,7 @@ class TotalCorrector(Corrector):
                 evenly = ratio(np.where(size > 0, 0.0, gain), graph.pieces.masses)
                 values += ratio(gain, size)[label] * np.abs(values) + evenly[label]
 
-        self._holding = sides, rooms = budget.holding()
+        self._holding = sides, rooms = budget.holding(in_cells=not graph.dimension)
         live = sides == 0
         held = graph.pieces.on_any_rank(list((~live).any(axis=0)))
         for field in np.flatnonzero(held).tolist():

@@ -77,17 +77,20 @@ static inline double offer(const Stack *s, int32_t k, int32_t i, double gap, dou
   return smaller(ahead, turn ? fabs(gap) : smaller(behind, size));
 }
 
-/* Bring each node within all bounds, the slack's to round-off. */
+/* Bring each node within all bounds, the slack's to round-off. A slack that the solver has put on a
+   bound stays there, as a field does. */
 void project_nodes(const Stack *s) {
   int32_t last = s->fields - 1;
   for (int32_t i = 0; i < s->size; i++) {
+    double slack = AT(s->values, last, i), lo = AT(s->lower, last, i), hi = AT(s->upper, last, i);
+    if (slack == lo || slack == hi) lo = hi = slack;
     for (int turn = 0; turn < 4; turn++) {
       double sum = 0, size = 0, offers = 0;
       for (int32_t k = 0; k < last; k++) {
         double value = AT(s->values, k, i) = clip(AT(s->values, k, i), AT(s->lower, k, i), AT(s->upper, k, i));
         sum += value, size += fabs(value);
       }
-      AT(s->values, last, i) = clip(-sum, AT(s->lower, last, i), AT(s->upper, last, i));
+      AT(s->values, last, i) = clip(-sum, lo, hi);
       double gap = -sum - AT(s->values, last, i);
       if (fabs(gap) <= sum_noise(last) * size / 2 || turn == 3) break;
       for (int32_t k = 0; k < last; k++) offers += offer(s, k, i, gap, size, turn);
@@ -130,6 +133,7 @@ void project_dry(const Stack *s, int32_t count, const int32_t *nodes, const doub
       AT(s->values, k, i) = AT(target, k, i) + sign * distance;
       sides[(int64_t)k * count + place] = held_side(AT(s->values, k, i), AT(s->lower, k, i), AT(s->upper, k, i));
     }
+    AT(s->values, last, i) = -sum - gap;
   }
 }
 
