@@ -59,10 +59,12 @@ class TotalCorrector(Corrector):
     def correct(self, tasks: Sequence[Task]) -> list[Correction]:
         budget, widened = self.fit(tasks)
         figures = budget.figures(self._graph)
-        live = self._prepare(budget, any(figures[0]))
-        progress = self._solve(live, any(task.local for task in tasks)) if self._solver else {}
+        progress = {}
+        if self._solver is not None:
+            live = self._prepare(budget, any(figures[0]), self._solver.leaves_dust)
+            progress = self._solve(self._solver, live, any(task.local for task in tasks))
+            self._given.values[:] = self._work.values
         self._solved = list(progress)
-        self._given.values[:] = self._work.values
         return self._finish(tasks, budget, widened, figures, progress)
 
     def repair(
@@ -76,7 +78,6 @@ class TotalCorrector(Corrector):
         given = self._given
         total = Box(-given.values[-1], -given.upper[-1], -given.lower[-1])
         given.values[:-1] = approximate([*given.boxes[:-1], total] if widened else None)
-        given.values[-1] = -given.values[:-1].sum(axis=0)
         return self._finish(tasks, budget, widened, budget.figures(self._graph), {})
 
     def fit(self, tasks: Sequence[Task]) -> tuple[Budget, bool]:
@@ -103,7 +104,7 @@ class TotalCorrector(Corrector):
     ) -> list[Correction]:
         graph, given, (giving, misfit) = self._graph, self._given, figures
         with phase("FPRepairMass"):
-            self._dry_sides = given.project(self._targets)
+            self._dry_sides = given.project(self._targets, bool(progress))
             tier = 0 if self._solver else 1
             self._trader.settle(given, self._targets, budget.gains, budget.sizes, tier)
         drafts = []
@@ -152,7 +153,7 @@ class TotalCorrector(Corrector):
             given.upper += amounts
         return self._measure()
 
-    def _prepare(self, budget: Budget, shift: bool) -> Flags:
+    def _prepare(self, budget: Budget, shift: bool, ignores_noise: bool) -> Flags:
         """Fill the solver's stack, and return where each field is live."""
         graph, given, work, label = self._graph, self._given, self._work, self._graph.pieces.label
         graph.lib.drop_implied(given.struct, *pointers(work.upper))
@@ -168,7 +169,7 @@ class TotalCorrector(Corrector):
         held = graph.pieces.on_any_rank(list((~live).any(axis=0)))
         for field in np.flatnonzero(held).tolist():
             self._hold(field, sides[:, field], rooms[:, field])
-        work.meet_total(live, SOLVER_NOISE if self._solver and self._solver.leaves_dust else 0.0)
+        work.meet_total(live, SOLVER_NOISE if ignores_noise else 0.0)
         # With a fixed sum, a single field has no choice.
         live &= (live.sum(axis=1) > 1)[:, None]
         idle = ~live.T[:, label] if graph.pieces.several else ~live.T
@@ -195,8 +196,7 @@ class TotalCorrector(Corrector):
         np.copyto(box.lower, bound, where=full)
         np.copyto(box.upper, bound, where=full)
 
-    def _solve(self, live: Flags, local: bool) -> dict[int, Progress]:
-        assert self._solver is not None
+    def _solve(self, solver: Solver, live: Flags, local: bool) -> dict[int, Progress]:
         work, fields = self._work, np.flatnonzero(self._graph.pieces.on_any_rank(list(live.any(0))))
         violations = largest_violations(self._graph, [work.boxes[field] for field in fields])
         if not any(violations):
@@ -205,8 +205,8 @@ class TotalCorrector(Corrector):
             int(field): Problem(work.boxes[field], violation, live[:, field].copy(), local=local)
             for field, violation in zip(fields, violations, strict=True)
         }
-        progress = self._solver.solve(problems)
-        for field, (nodes, values) in [(field, self._solver.values(field)) for field in problems]:
+        progress = solver.solve(problems)
+        for field, (nodes, values) in [(field, solver.values(field)) for field in problems]:
             work.values[field, nodes] = values
         return progress
 

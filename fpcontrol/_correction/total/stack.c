@@ -4,6 +4,8 @@
 
 #define AT(rows, k, i) (rows)[(int64_t)(k) * s->size + (i)]
 #define TIERS 3
+/* Trades often tie exactly. A later one must be so much wider to win, or round-off would decide. */
+#define TIE 1.0137
 
 /* Minus the sum of the other rows. Nothing is subtracted, so infinite bounds need no care. */
 WIDE static void sum_of_others(const Stack *s, const double *rows, double *out) {
@@ -38,15 +40,26 @@ WIDE void imply_bounds(const Stack *s, double *lower, double *upper) {
   }
 }
 
-/* The upper bounds without those that the other fields' lower bounds imply. */
+/* The upper bounds without those that the other fields' lower bounds imply. Many are implied
+   exactly, so the margin must be well above the round-off, which differs with the ranks. */
 WIDE void drop_implied(const Stack *s, double *upper) {
   sum_of_others(s, s->lower, upper);
-  const double *own = s->upper;
-  int64_t count = (int64_t)s->fields * s->size;
-  double noise = sum_noise(s->fields);
+  for (int32_t first = 0; first < s->size; first += WIDE_RUN) {
+    int32_t count = s->size - first < WIDE_RUN ? s->size - first : WIDE_RUN;
+    double margin[WIDE_RUN] = {0};
+    for (int32_t k = 0; k < s->fields; k++)
 #pragma omp simd
-  for (int64_t e = 0; e < count; e++)
-    upper[e] = upper[e] <= own[e] + noise * fabs(own[e]) ? INFINITY : own[e];
+      for (int32_t i = 0; i < count; i++) {
+        double size = fabs(AT(s->lower, k, first + i));
+        margin[i] += size <= DBL_MAX ? 16 * sum_noise(s->fields) * size : 0;
+      }
+    for (int32_t k = 0; k < s->fields; k++)
+#pragma omp simd
+      for (int32_t i = 0; i < count; i++) {
+        double own = AT(s->upper, k, first + i);
+        AT(upper, k, first + i) = AT(upper, k, first + i) <= own + margin[i] ? INFINITY : own;
+      }
+  }
 }
 
 /* Set the slack where it is live, by piece and field. Elsewhere it stays, and the live fields make
@@ -77,13 +90,13 @@ static inline double offer(const Stack *s, int32_t k, int32_t i, double gap, dou
   return smaller(ahead, turn ? fabs(gap) : smaller(behind, size));
 }
 
-/* Bring each node within all bounds, the slack's to round-off. A slack that the solver has put on a
-   bound stays there, as a field does. */
-void project_nodes(const Stack *s) {
+/* Bring each node within all bounds, the slack's to round-off. If the values are `solved`, a slack
+   that lies on a bound stays there, as a field does. */
+void project_nodes(const Stack *s, int32_t solved) {
   int32_t last = s->fields - 1;
   for (int32_t i = 0; i < s->size; i++) {
     double slack = AT(s->values, last, i), lo = AT(s->lower, last, i), hi = AT(s->upper, last, i);
-    if (slack == lo || slack == hi) lo = hi = slack;
+    if (solved && (slack == lo || slack == hi)) lo = hi = slack;
     for (int turn = 0; turn < 4; turn++) {
       double sum = 0, size = 0, offers = 0;
       for (int32_t k = 0; k < last; k++) {
@@ -202,7 +215,7 @@ static double widest_path(const Trade *t, int32_t from, int32_t sign, const doub
       for (int32_t l = 0; l < n; l++) {
         double link = sign > 0 ? t->capacity[k * n + l] : t->capacity[l * n + k];
         double through = smaller(smaller(link, before[l]), fabs(leftover[from]));
-        if (l == k || l == from || !(through > (hop == 1 && k == from ? 1 : 2) * width[k])) continue;
+        if (l == k || l == from || !(through > (hop == 1 && k == from ? TIE : 2 * TIE) * width[k])) continue;
         width[k] = through, wider = 1;
         if (k == from) *next = l;
       }
@@ -218,7 +231,7 @@ int32_t trade_once(Trade *t, int32_t tier, double *leftover, const double *toler
   for (int32_t k = 0, next = 0; k < n - 1; k++) {
     if (fabs(leftover[k]) <= tolerance[k]) continue;
     double width = widest_path(t, k, leftover[k] > 0 ? 1 : -1, leftover, tolerance, &next);
-    if (width > gain && width > 1e-3 * fabs(leftover[k]))
+    if (width > TIE * gain && width > 1e-3 * fabs(leftover[k]))
       gain = width, amount = copysign(width, leftover[k]), from = k, to = next;
   }
   if (from < 0) return 0;

@@ -21,7 +21,7 @@ void drop_implied(const Stack *s, double *upper);
 void meet_total(const Stack *s, const Graph *g, const uint8_t *live, double noise);
 void project_dry(const Stack *s, int32_t count, const int32_t *nodes, const double *target,
                  int8_t *sides);
-void project_nodes(const Stack *s);
+void project_nodes(const Stack *s, int32_t solved);
 void sum_gains(const Graph *g, const Stack *s, const double *target, Total *gains);
 void choose_nodes(Trade *t, const int32_t *nodes, int32_t count, int32_t tier);
 void measure_capacity(Trade *t, int32_t tier);

@@ -41,7 +41,7 @@ class Stack:
         flags = np.ascontiguousarray(live).view(np.uint8)
         self._graph.lib.meet_total(self.struct, self._graph.struct, pointer(flags), noise)
 
-    def project(self, targets: Floats) -> Sides:
+    def project(self, targets: Floats, solved: bool) -> Sides:
         """Bring each node within all bounds. A dry node gets the nearest point to its target.
 
         Returns the bound at which each row is held at each dry node.
@@ -50,7 +50,7 @@ class Stack:
         sides = np.empty((len(self.values), len(dry)), np.int8)
         if len(dry):
             self._graph.lib.project_dry(self.struct, len(dry), *pointers(dry, targets, sides))
-        self._graph.lib.project_nodes(self.struct)
+        self._graph.lib.project_nodes(self.struct, solved)
         return sides
 
 
