@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol import BoundPreservingStep, LocalBounds
-from fpcontrol._fem.component import Component
 from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.subspace import Subspace
 from outside_solvers import Osqp, Outcome, Rol, Stage
 from rotation import RECORDED
 from shapes import q1_space
@@ -18,7 +18,7 @@ if not RECORDED.exists():
     raise SystemExit(f"{RECORDED} is missing. Run benchmarks/rotation.py newton first.")
 windows = np.load(RECORDED)
 V = q1_space(128)
-graph, unit = Discretization(Component(V), None, None).graph, Unit(V)
+graph, unit = Discretization(Subspace(V), None, None).graph, Unit(V)
 u, u_old = fem.Function(V), fem.Function(V)
 reference = BoundPreservingStep(V, LocalBounds(u_old), rtol=1e-11)
 

@@ -10,8 +10,8 @@ from dolfinx import fem
 
 from fct import FluxCorrectedTransport
 from fpcontrol import BoundPreservingStep, DensityTarget, forms
-from fpcontrol._fem.component import Component
 from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.subspace import Subspace
 from problems import Rotation
 from shapes import three_bodies
 
@@ -64,7 +64,7 @@ def others() -> None:
     """The same turn with what users would do instead."""
     rotation = Rotation()
     V, heun = rotation.V, rotation.heun
-    graph = Discretization(Component(V), None, None).graph
+    graph = Discretization(Subspace(V), None, None).graph
     density = BoundPreservingStep(V, rotation.bounds, solver="lin-more", objective=DensityTarget())
 
     def clip(u: fem.Function) -> None:

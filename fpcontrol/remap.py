@@ -11,7 +11,7 @@ from fpcontrol._fem.engine import Settings
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.spaces import can_be_intersected
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL, Choice
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
 from fpcontrol._transfer.projection import Projector, Source, check_degree
 from fpcontrol._transfer.transfer import Transfer
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
@@ -63,7 +63,7 @@ class Remap:
         petsc_options_prefix: str | None = None,
     ) -> None:
         options = Options(petsc_options, petsc_options_prefix)
-        choice = Choice(solver, options, rtol, coupled=total is not None)
+        choice = SolverConfig(solver, options, rtol, coupled=total is not None)
         settings = Settings(total, weight=weight, periodic=periodic, on_infeasible=on_infeasible)
         excess: Literal["both", "neither"] = "both" if overlap_only else "neither"
         self._transfer = Transfer(V_old, V_new, bounds, choice, settings, excess)
@@ -127,7 +127,7 @@ def remap(
     check_degree(quadrature_degree)
     if isinstance(source, fem.Function) and can_be_intersected(source.function_space, V):
         u = fem.Function(V.collapse()[0] if len(V.component()) else V, name="u")
-        choice = Choice(solver, Options(None, None), rtol)
+        choice = SolverConfig(solver, Options(None, None), rtol)
         settings = Settings(weight=weight, periodic=periodic)
         transfer = Transfer(source.function_space, V, bounds, choice, settings, "old")
         try:

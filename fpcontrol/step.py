@@ -13,7 +13,7 @@ from fpcontrol._derivative.recording import is_recording
 from fpcontrol._fem.engine import Engine, Settings
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL, Choice
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
 from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol.bounds import Bound, Bounds
@@ -76,7 +76,9 @@ class BoundPreservingStep:
         petsc_options_prefix: str | None = None,
     ) -> None:
         options = Options(petsc_options, petsc_options_prefix)
-        choice = Choice(solver, options, rtol, _objective_factory(objective), total is not None)
+        choice = SolverConfig(
+            solver, options, rtol, _objective_factory(objective), total is not None
+        )
         regularized = isinstance(objective, PotentialL2) and objective.mu > 0
         previous = getattr(objective, "previous", None) if regularized else None
         settings = Settings(
@@ -149,7 +151,7 @@ class BoundPreservingStep:
 
     def _function(self, nodes: Any, name: str) -> fem.Function:
         discretization = self._engine.discretization
-        return discretization.component.function(discretization.basis.to_dofs(nodes), name)
+        return discretization.subspace.function(discretization.basis.to_dofs(nodes), name)
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed. A mesh that moves needs no such call."""

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.kernels
 @pytest.mark.parametrize("dtype", [np.float32, np.int64, np.int32, np.complex128, bool])
 def test_a_kernel_refuses_a_wrong_dtype(dtype):
     with pytest.raises(TypeError):
-        load(WORLD).piece_sums(
+        load(WORLD).component_sums(
             4, *pointers(np.zeros(4, np.int32), np.ones(4, dtype), new_totals(1))
         )
 
@@ -20,5 +20,7 @@ def test_a_kernel_refuses_a_wrong_dtype(dtype):
 def test_sums_keep_what_doubles_would_drop():
     values, totals = np.zeros(3 * 64), new_totals(1)
     values[::64] = 1e20, 1.0, -1e20
-    load(WORLD).piece_sums(len(values), *pointers(np.zeros(len(values), np.int32), values, totals))
+    load(WORLD).component_sums(
+        len(values), *pointers(np.zeros(len(values), np.int32), values, totals)
+    )
     assert rounded(totals) == [1.0]

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from cases import CELLS, WORLD, mesh_from, p1, unit_mesh
-from fpcontrol._fem.graphs.watch import load_kernels
+from fpcontrol._fem.graphs.change_detector import load_kernels
 from fpcontrol._transfer.supermesh.supermesh import Supermesh
 
 pytestmark = pytest.mark.kernels

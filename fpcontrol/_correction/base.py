@@ -68,7 +68,7 @@ class ActiveSet:
 
     Attributes:
         sides: The nodes that the solver held.
-        held: Those that were put on a bound before it ran: a piece without room, or a dry node.
+        held: Those that were put on a bound before it ran: a component without room, or a dry node.
         sizes: With a total, ``|u|`` for each field, by which they share a misfit.
     """
 

@@ -6,15 +6,15 @@
 /* Room below this share of the violating mass is lost in the round-off of its own sum. */
 #define LEAST_ROOM (8 * DBL_EPSILON)
 
-void enter_room(const Graph *g, const Box *box, Ledger *l) {
-  piece_room(g, box, l->totals);
-  take_totals(4 * (int64_t)l->pieces, l->totals, l->room);
+void enter_room(const Graph *g, const Box *box, ComponentSums *l) {
+  component_room(g, box, l->totals);
+  take_totals(4 * (int64_t)l->components, l->totals, l->room);
 }
 
-/* found = {some violated piece has room, some has none} */
-void classify_pieces(Ledger *l, double *found) {
+/* found = {some violated component has room, some has none} */
+void classify_components(ComponentSums *l, double *found) {
   found[0] = found[1] = 0;
-  for (int32_t k = 0; k < l->pieces; k++) {
+  for (int32_t k = 0; k < l->components; k++) {
     const double *row = l->room + 4 * (int64_t)k;
     l->has_room[k] = smaller(row[0], row[1]) > LEAST_ROOM * row[3];
     l->to_solve[k] = row[3] > 0 && l->has_room[k];
@@ -28,7 +28,7 @@ void place_changes(const Changes *c, int32_t count, double *values) {
 
 /* Clip all values, and add the mass gained to what tally_leftover found.
    out = {mass gained, sum of m |change|, values changed} */
-WIDE static void clip_rest(const Graph *g, const Box *box, double *values, Total *tally, double *out) {
+WIDE static void clip_rest(const Graph *g, const Box *box, double *values, CompensatedSum *tally, double *out) {
   const double *mass = g->mass, *lower = box->lower, *upper = box->upper;
   double gained = 0, moved = 0, count = 0;
   for (int32_t first = 0, end; first < g->size; first = end) {
@@ -42,7 +42,7 @@ WIDE static void clip_rest(const Graph *g, const Box *box, double *values, Total
       moved += mass[i] * fabs(change);
       count += change != 0 ? 1.0 : 0.0;
     }
-    accumulate(tally + 3 * (int64_t)g->piece[first], sum);
+    accumulate(tally + 3 * (int64_t)g->component[first], sum);
     gained += sum;
   }
   out[0] = gained, out[1] = moved, out[2] = count;
@@ -53,14 +53,14 @@ static inline double spare(double value, double target, double lo, double hi) {
   return only_if(smaller(value - lo, hi - value) > 0, fabs(value - target));
 }
 
-/* Per piece: the mass gained, and what the free nodes could give and take. Unless `all` is
+/* Per component: the mass gained, and what the free nodes could give and take. Unless `all` is
    null, it gets the values of all nodes, those not listed clipped, and `found` what that did. */
-void tally_leftover(const Graph *g, const Box *box, const Changes *c, int32_t count, Ledger *l,
+void tally_leftover(const Graph *g, const Box *box, const Changes *c, int32_t count, ComponentSums *l,
                     double *all, double *found) {
   for (int32_t k = 0; k < count;) {
-    int32_t piece = g->piece[c->nodes[k]], end = count - k > RUN ? k + RUN : count;
+    int32_t component = g->component[c->nodes[k]], end = count - k > RUN ? k + RUN : count;
     double gained = 0, give = 0, take = 0;
-    for (; k < end && g->piece[c->nodes[k]] == piece; k++) {
+    for (; k < end && g->component[c->nodes[k]] == component; k++) {
       int32_t i = c->nodes[k];
       double m = g->mass[i], value = c->values[k], lo = box->lower[i], hi = box->upper[i];
       double most = spare(value, box->target[i], lo, hi);
@@ -68,7 +68,7 @@ void tally_leftover(const Graph *g, const Box *box, const Changes *c, int32_t co
       give += m * smaller(most, value - lo);
       take += m * smaller(most, hi - value);
     }
-    Total *sums = l->totals + 3 * (int64_t)piece;
+    CompensatedSum *sums = l->totals + 3 * (int64_t)component;
     accumulate(sums, gained);
     accumulate(sums + 1, give);
     accumulate(sums + 2, take);
@@ -78,24 +78,24 @@ void tally_leftover(const Graph *g, const Box *box, const Changes *c, int32_t co
     place_changes(c, count, all);
     clip_rest(g, box, all, l->totals, found);
   }
-  take_totals(3 * (int64_t)l->pieces, l->totals, l->tally);
+  take_totals(3 * (int64_t)l->components, l->totals, l->tally);
 }
 
 /* Each free node gives or takes the same share of what it could; the tally's first column becomes
-   that share. Returns whether some piece's free nodes fell short. */
-int32_t return_leftover(const Graph *g, const Box *box, Changes *c, int32_t count, Ledger *l,
+   that share. Returns whether some component's free nodes fell short. */
+int32_t return_leftover(const Graph *g, const Box *box, Changes *c, int32_t count, ComponentSums *l,
                         double negligible) {
   double *tally = l->tally;
   int32_t fell_short = 0;
-  for (int32_t piece = 0; piece < l->pieces; piece++) {
-    double *row = tally + 3 * (int64_t)piece, held = row[0] > 0 ? row[1] : row[2];
-    fell_short |= fabs(row[0]) - held > negligible * l->room[4 * (int64_t)piece + 2];
+  for (int32_t component = 0; component < l->components; component++) {
+    double *row = tally + 3 * (int64_t)component, held = row[0] > 0 ? row[1] : row[2];
+    fell_short |= fabs(row[0]) - held > negligible * l->room[4 * (int64_t)component + 2];
     row[0] = row[0] == 0 ? 0 : row[0] / larger(held, fabs(row[0]));
   }
   for (int32_t k = 0; k < count; k++) {
     int32_t i = c->nodes[k];
     double value = c->values[k], lo = box->lower[i], hi = box->upper[i];
-    double part = tally[3 * (int64_t)g->piece[i]];
+    double part = tally[3 * (int64_t)g->component[i]];
     double most = smaller(spare(value, box->target[i], lo, hi), part > 0 ? value - lo : hi - value);
     c->values[k] = clip(value - part * most, lo, hi);
   }
@@ -105,7 +105,7 @@ int32_t return_leftover(const Graph *g, const Box *box, Changes *c, int32_t coun
 /* Drop the nodes that keep their values, and return how many stay.
    out = {mass gained, sum of m |change|, largest change} */
 int32_t keep_changes(const Graph *g, const Box *box, Changes *c, int32_t count, double *out) {
-  Total gained = {0, 0};
+  CompensatedSum gained = {0, 0};
   double moved = 0, largest = 0;
   int32_t kept = 0;
   for (int32_t k = 0; k < count;) {

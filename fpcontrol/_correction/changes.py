@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcontrol._arrays import NO_NODES, Floats, Indices, ratio
 from fpcontrol._correction.base import Correction
-from fpcontrol._correction.ledger import Ledger
+from fpcontrol._correction.component_sums import ComponentSums
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer
@@ -61,12 +61,14 @@ class Draft:
         self.set(np.arange(len(values), dtype=np.int32), values)
 
 
-def repair_mass(graph: FluxGraph, drafts: dict[Draft, Ledger], clip_rest: bool = False) -> None:
-    """Return the mass that an inexact solve lost or gained on each piece, within the bounds.
+def repair_mass(
+    graph: FluxGraph, drafts: dict[Draft, ComponentSums], clip_rest: bool = False
+) -> None:
+    """Return the mass that an inexact solve lost or gained on each component, within the bounds.
 
     The leftover goes to the free nodes in proportion to their own correction, so it stays where
     mass moved anyway. Only if they cannot hold it do the other listed nodes take part, and the
-    rest of the piece last of all. With ``clip_rest``, other nodes may violate too. Collective.
+    rest of the component last of all. With ``clip_rest``, other nodes may violate too. Collective.
     """
     lib, found = graph.lib, ffi.new("double[3]")
     for draft, ledger in drafts.items():
@@ -74,18 +76,18 @@ def repair_mass(graph: FluxGraph, drafts: dict[Draft, Ledger], clip_rest: bool =
         everywhere = ffi.NULL if values is None else pointer(values)
         lib.tally_leftover(*draft.arguments(graph), ledger.struct, everywhere, found)
         draft.rest = (values, list(found)) if values is not None and found[2] else None
-    graph.pieces.reduce_each([ledger.tally for ledger in drafts.values()])
+    graph.components.reduce_each([ledger.tally for ledger in drafts.values()])
     short = [
         lib.return_leftover(*draft.arguments(graph), ledger.struct, _NEGLIGIBLE_LEFTOVER)
         for draft, ledger in drafts.items()
     ]
-    for draft, is_short in zip(drafts, graph.pieces.on_any_rank(short), strict=True):
+    for draft, is_short in zip(drafts, graph.components.on_any_rank(short), strict=True):
         if is_short:
             _repair_widely(graph, draft, drafts[draft].size)
 
 
 def _repair_widely(graph: FluxGraph, draft: Draft, size: Floats) -> None:
-    pieces, box = graph.pieces, draft.box
+    components, box = graph.components, draft.box
     if draft.rest:
         listed = np.zeros(graph.size, bool)
         listed[draft.nodes] = True
@@ -97,14 +99,16 @@ def _repair_widely(graph: FluxGraph, draft: Draft, size: Floats) -> None:
             draft.cover()
         index, values = draft.nodes.astype(np.intp), draft.values
         lower, upper = box.lower[index], box.upper[index]
-        mass, label = graph.mass[index], pieces.label[index]
-        leftover = pieces.sum(mass * (values - box.target[index]), label)
+        mass, label = graph.mass[index], components.label[index]
+        leftover = components.sum(mass * (values - box.target[index]), label)
         leftover[np.abs(leftover) <= _NEGLIGIBLE_LEFTOVER * size] = 0.0
         if not graph.exchange.any(leftover.any()):
             return
         room = np.where(leftover[label] > 0, values - lower, upper - values)
         capacity = np.minimum(ratio(np.abs(leftover[label]), mass), room)
-        share = ratio(leftover, np.maximum(pieces.sum(mass * capacity, label), np.abs(leftover)))
+        share = ratio(
+            leftover, np.maximum(components.sum(mass * capacity, label), np.abs(leftover))
+        )
         values[:] = np.clip(values - share[label] * capacity, lower, upper)
 
 

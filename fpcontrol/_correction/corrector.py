@@ -10,8 +10,8 @@ from petsc4py import PETSc
 from fpcontrol._arrays import Floats, Sides
 from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Task
 from fpcontrol._correction.changes import Draft, repair_mass, summarize
+from fpcontrol._correction.component_sums import ComponentSums
 from fpcontrol._correction.feasibility import Room, measure_rooms
-from fpcontrol._correction.ledger import Ledger
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.events import phase
@@ -21,7 +21,7 @@ from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH, NeumannSolver
 
 
 class GraphCorrector(Corrector):
-    """Settles the pieces that leave no choice, and turns a solver's iterate into exact values.
+    """Settles the components that leave no choice, and turns a solver's iterate into exact values.
 
     The fields are independent, and share their reductions.
     """
@@ -29,7 +29,7 @@ class GraphCorrector(Corrector):
     def __init__(self, graph: FluxGraph, fields: int, solver: Solver, options: Options) -> None:
         self.graph, self.solver = graph, solver
         self._neumann = NeumannSolver(graph, options)
-        self._ledgers = [Ledger(graph) for _ in range(fields)]
+        self._ledgers = [ComponentSums(graph) for _ in range(fields)]
         # Of the last call, by field: what settling moved, to which bounds, and who was solved.
         self._settled: dict[int, Floats] = {}
         self._held: dict[int, Sides] = {}
@@ -52,8 +52,8 @@ class GraphCorrector(Corrector):
             problem = Problem(task.box, task.violation, ledger.to_solve, task.previous, task.local)
             solvable, known = found[2 * field], dict[str, Any](max_violation=task.violation)
             if task.previous is not None:
-                problem.pieces_to_solve = ledger.has_room & (graph.pieces.masses > 0)
-                solvable = graph.exchange.any(problem.pieces_to_solve.any())
+                problem.to_solve = ledger.has_room & (graph.components.masses > 0)
+                solvable = graph.exchange.any(problem.to_solve.any())
             if found[2 * field + 1] or (graph.any_dry and task.violation):
                 room = Room(graph, task.box, ledger)
                 settled[field], known["relaxed"] = room.settle(task)
@@ -61,7 +61,7 @@ class GraphCorrector(Corrector):
                 problem = self._after_settling(problem, settled[field])
             if solvable:
                 problems[field] = problem
-            drafts.append(Draft(problem.box, graph.pieces.total(ledger.size), known))
+            drafts.append(Draft(problem.box, graph.components.total(ledger.size), known))
 
         if problems:
             self._solve(problems, drafts)
@@ -74,7 +74,7 @@ class GraphCorrector(Corrector):
         return summarize(graph, drafts)
 
     def _after_settling(self, problem: Problem, settled: Floats) -> Problem:
-        box, free = problem.box, problem.pieces_to_solve[self.graph.pieces.label]
+        box, free = problem.box, problem.to_solve[self.graph.components.label]
         box = Box(settled, np.where(free, box.lower, settled), np.where(free, box.upper, settled))
         violation = largest_violation(self.graph, box)
         return replace(problem, box=box, violation=violation)
@@ -91,7 +91,9 @@ class GraphCorrector(Corrector):
             drafts[field].take_over(made, self.solver.flux(field), rtol)
         with phase("FPRepairMass"):
             repair_mass(
-                self.graph, {drafts[k]: self._ledgers[k] for k in problems}, self.solver.leaves_dust
+                self.graph,
+                {drafts[k]: self._ledgers[k] for k in problems},
+                self.solver.skips_tiny_violations,
             )
 
     def iterate(self, field: int) -> Floats:
@@ -99,7 +101,7 @@ class GraphCorrector(Corrector):
             raise ValueError("iterate() works inside a monitor, on a field that is being solved.")
         draft = Draft(self._running[field].box, 0.0, {})
         draft.set(*self.solver.values(field))
-        repair_mass(self.graph, {draft: self._ledgers[field]}, self.solver.leaves_dust)
+        repair_mass(self.graph, {draft: self._ledgers[field]}, self.solver.skips_tiny_violations)
         draft.cover()
         return draft.values
 
@@ -113,7 +115,7 @@ class GraphCorrector(Corrector):
     def active_sets(self) -> list[ActiveSet]:
         sides, held = np.zeros((2, len(self._ledgers), self.graph.size), np.int8)
         for field in sorted(self._solved):
-            solved = self._ledgers[field].to_solve[self.graph.pieces.label]
+            solved = self._ledgers[field].to_solve[self.graph.components.label]
             sides[field] = np.where(solved, self.solver.sides(field), 0)
         for field, own in self._held.items():
             held[field] = own
@@ -122,7 +124,7 @@ class GraphCorrector(Corrector):
     def reweigh(self, relinked: bool) -> None:
         self.solver.reweigh(relinked)
         if relinked:
-            self._ledgers = [Ledger(self.graph) for _ in self._ledgers]
+            self._ledgers = [ComponentSums(self.graph) for _ in self._ledgers]
         self._neumann.destroy()
         self.forget()
 

@@ -10,17 +10,19 @@ from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
 from fpcontrol._correction.total.corrector import TotalCorrector
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._solvers.catalogue import Choice
+from fpcontrol._solvers.catalogue import SolverConfig
 
 
-def create_corrector(graphs: Graphs, fields: int, choice: Choice) -> Corrector:
+def create_corrector(graphs: Graphs, fields: int, choice: SolverConfig) -> Corrector:
     """The corrector for so many fields. Collective."""
     if graphs.members is not None and choice.objective is not None:
         raise ValueError("From DG degree 1 on, only the default objective is defined.")
     across = _on_graph(graphs.across, fields, choice)
     if graphs.members is None:
         return across
-    in_cells = Choice("newton", choice.options.nested("cell_"), choice.rtol, None, choice.coupled)
+    in_cells = SolverConfig(
+        "newton", choice.options.nested("cell_"), choice.rtol, None, choice.coupled
+    )
     inside: Callable[[FluxGraph], Corrector] = functools.partial(
         _on_graph, fields=fields, choice=in_cells
     )
@@ -33,6 +35,6 @@ def create_corrector(graphs: Graphs, fields: int, choice: Choice) -> Corrector:
     return TwoStageCorrector(graphs, across, inside, level=choice.name == "sweep")
 
 
-def _on_graph(graph: FluxGraph, fields: int, choice: Choice) -> Corrector:
+def _on_graph(graph: FluxGraph, fields: int, choice: SolverConfig) -> Corrector:
     kind = TotalCorrector if choice.coupled else GraphCorrector
     return kind(graph, fields, choice.create(graph, fields), choice.options)

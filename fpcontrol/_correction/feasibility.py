@@ -1,4 +1,4 @@
-"""Pieces whose mass leaves no choice: those that are full, and those in which it cannot fit."""
+"""Components whose mass leaves no choice: those that are full, and those in which it cannot fit."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Sides
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Task
-from fpcontrol._correction.ledger import Ledger
+from fpcontrol._correction.component_sums import ComponentSums
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi
@@ -15,18 +15,20 @@ from fpcontrol._solvers.primal.dai_fletcher import project
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
 
-def measure_rooms(graph: FluxGraph, boxes: Sequence[Box], ledgers: Sequence[Ledger]) -> list[float]:
+def measure_rooms(
+    graph: FluxGraph, boxes: Sequence[Box], ledgers: Sequence[ComponentSums]
+) -> list[float]:
     """Enter the room of each box into its ledger. Collective.
 
-    Returns two findings for each: whether some violated piece has room, and whether one has none.
+    Returns two findings for each: whether some violated component has room, and whether one has none.
     """
     found = ffi.new("double[]", 2 * len(boxes))
     for box, ledger in zip(boxes, ledgers, strict=True):
         graph.lib.enter_room(graph.struct, box.struct, ledger.struct)
-    graph.pieces.reduce_each([ledger.room for ledger in ledgers])
+    graph.components.reduce_each([ledger.room for ledger in ledgers])
     for place, ledger in enumerate(ledgers):
-        graph.lib.classify_pieces(ledger.struct, found + 2 * place)
-    return graph.pieces.on_any_rank(list(found))
+        graph.lib.classify_components(ledger.struct, found + 2 * place)
+    return graph.components.on_any_rank(list(found))
 
 
 def describe_misfit(mass: float, above: float, below: float, size: float) -> str:
@@ -48,7 +50,7 @@ def describe_misfit(mass: float, above: float, below: float, size: float) -> str
 
 
 class Room:
-    """The mass that each piece can give up and take in. Collective, unless a ledger has it.
+    """The mass that each component can give up and take in. Collective, unless a ledger has it.
 
     Attributes:
         above: The mass above the lower bound.
@@ -58,10 +60,10 @@ class Room:
         full: Whether the target violates its bounds, and has no room.
     """
 
-    def __init__(self, graph: FluxGraph, box: Box, ledger: Ledger | None = None) -> None:
+    def __init__(self, graph: FluxGraph, box: Box, ledger: ComponentSums | None = None) -> None:
         self._graph, self._box = graph, box
         if ledger is None:
-            measure_rooms(graph, [box], [ledger := Ledger(graph)])
+            measure_rooms(graph, [box], [ledger := ComponentSums(graph)])
         self.above, self.below, self.size, violating = ledger.room.T
         self._spare = np.minimum(self.above, self.below)
         self.has_room: Flags = ledger.has_room
@@ -70,18 +72,20 @@ class Room:
     def sides(self) -> Sides:
         """The bound at which `settle` puts each node."""
         graph, box, dry = self._graph, self._box, self._graph.dry
-        sides = np.where(self.full, np.where(self.below < self.above, -1, 1), 0)[graph.pieces.label]
+        sides = np.where(self.full, np.where(self.below < self.above, -1, 1), 0)[
+            graph.components.label
+        ]
         sides[dry] = np.sign(
             np.clip(box.target[dry], box.lower[dry], box.upper[dry]) - box.target[dry]
         )
         return sides.astype(np.int8)
 
     def settle(self, task: Task) -> tuple[Floats, Literal["bounds", "mass"] | None]:
-        """The target with full pieces at their bounds.
+        """The target with full components at their bounds.
 
         Dry nodes are clipped. Also returns the guarantee that gave way. Collective.
         """
-        graph, box, label = self._graph, self._box, self._graph.pieces.label
+        graph, box, label = self._graph, self._box, self._graph.components.label
         full = self.full
         overfull = (self.below < self.above)[label]
         values = np.where(full[label], np.where(overfull, box.upper, box.lower), box.target)
@@ -111,18 +115,18 @@ class Room:
 
     def _refuse(self, infeasible: Flags) -> None:
         graph, box, error = self._graph, self._box, None
-        pieces = graph.pieces
-        masses = pieces.sum(graph.mass * box.target)
-        several = graph.exchange.sum(pieces.total(pieces.masses > 0))[0] > 1
+        components = graph.components
+        masses = components.sum(graph.mass * box.target)
+        several = graph.exchange.sum(components.total(components.masses > 0))[0] > 1
         if infeasible.any():
-            piece = int(np.argmax(infeasible))
-            mass = masses[piece] * graph.unit
-            least = mass - self.above[piece] * graph.unit
-            most = mass + self.below[piece] * graph.unit
+            component = int(np.argmax(infeasible))
+            mass = masses[component] * graph.unit
+            least = mass - self.above[component] * graph.unit
+            most = mass + self.below[component] * graph.unit
             error = InfeasibleBoundsError(
                 f"The mass {mass:.9g}{' of one connected piece of the mesh' if several else ''} "
                 f"does not fit the bounds, which hold between {least:.9g} and {most:.9g} (off by "
-                f"{-self._spare[piece] * graph.unit:.3g}). Likely causes: a source or an inflow "
+                f"{-self._spare[component] * graph.unit:.3g}). Likely causes: a source or an inflow "
                 "under local bounds, bounds that are too tight, or a bug upstream. To go on "
                 "anyway, pass on_infeasible='keep-bounds' or 'keep-mass'."
             )

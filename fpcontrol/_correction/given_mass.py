@@ -7,8 +7,8 @@ import numpy as np
 
 from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
 from fpcontrol._correction.boundary.reservoir import Pinned
+from fpcontrol._graph.components import exact_sum
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._graph.pieces import exact_sum
 from fpcontrol._kernels.loader import pointers
 
 #: A difference below this share of the values is the round-off of a flat field.
@@ -43,7 +43,7 @@ class Shift:
 def shift_to_masses(
     graphs: Graphs, fields: Sequence[Pinned], masses: Sequence[float]
 ) -> list[Shift]:
-    """Give each field its mass, summed over all pieces. The fields share their reductions."""
+    """Give each field its mass, summed over all components. The fields share their reductions."""
     graph, exchange = graphs.nodes, graphs.nodes.exchange
     shifts = [_no_shift(graphs, pinned) for pinned in fields]
     terms = (graph.mass * t for s in shifts for t in (s.target, np.abs(s.target)))
@@ -99,26 +99,26 @@ def _no_shift(graphs: Graphs, pinned: Pinned) -> Shift:
 
 
 def _overflow(graphs: Graphs, pinned: Pinned, shift: Shift, rest: float) -> Floats:
-    """Mass beyond the bounds, from where the solver pushes it on. A flat piece takes it evenly."""
-    pieces, exchange, mass = graphs.across.pieces, graphs.nodes.exchange, graphs.nodes.mass
+    """Mass beyond the bounds, from where the solver pushes it on. A flat component takes it evenly."""
+    components, exchange, mass = graphs.across.components, graphs.nodes.exchange, graphs.nodes.mass
     room = pinned.box.upper - shift.target if shift.sign > 0 else shift.target - pinned.box.lower
     movable = (mass > 0).astype(float)
     movable[pinned.fixed] = 0.0
     if not exchange.any(movable.any()):
         movable = (mass > 0).astype(float)
     varying, volumes, rooms = (
-        pieces.sum(graphs.collect(mass * values))
+        components.sum(graphs.sum_over_cells(mass * values))
         for values in (shift.variation, movable, np.where(mass > 0, room, 0.0))
     )
     rooms = rooms.clip(0.0, rest)
-    # Pieces that vary come first. If no piece has room, the misfit is for the corrector to judge.
+    # Components that vary come first. If no component has room, the misfit is for the corrector to judge.
     for shares in (np.where(varying > 0, rooms, 0.0), rooms):
-        if (total := exchange.sum(pieces.total(shares))[0]) >= rest:
+        if (total := exchange.sum(components.total(shares))[0]) >= rest:
             break
     if not total:
-        shares, total = volumes, exchange.sum(pieces.total(volumes))[0]
+        shares, total = volumes, exchange.sum(components.total(volumes))[0]
     if not total:
         raise ValueError("No mass can be given to a field whose weight is zero everywhere.")
     density = ratio(shares * (rest / total), np.where(varying > 0, varying, volumes))
-    at_nodes = graphs.distribute(pieces.label)
+    at_nodes = graphs.distribute(components.label)
     return density[at_nodes] * np.where(varying[at_nodes] > 0, shift.variation, movable)

@@ -93,9 +93,9 @@ class Coupled(Separate):
 
     def __init__(self, snapshot: Snapshot, graph: FluxGraph, active: ActiveSet) -> None:
         super().__init__(snapshot, graph, active)
-        live = np.ones((len(active.held), graph.pieces.count), bool)
-        live[:, graph.pieces.label] = active.held == 0
-        self._coupling = Coupling(graph.pieces, live)
+        live = np.ones((len(active.held), graph.components.count), bool)
+        live[:, graph.components.label] = active.held == 0
+        self._coupling = Coupling(graph.components, live)
 
     def _couple(self, rows: Floats) -> Floats:
         return self._coupling(rows * self._coupling.live)
@@ -109,23 +109,25 @@ class Coupled(Separate):
         return np.where(active, rows - common, 0.0)
 
     def _shares(self) -> tuple[Floats, Floats]:
-        """Of a piece's missing mass, and of a node's missing sum."""
+        """Of a component's missing mass, and of a node's missing sum."""
         graph, live = self._graph, self._coupling.live
         assert self._active.sizes is not None
         sharing = live[:-1] * (1 - live[-1])
         sizes = sharing * self._active.sizes
-        of_piece = self._piece_sums(graph.mass * sizes.sum(axis=0))
-        return ratio(sizes, of_piece), ratio(sharing, self._coupling.count)
+        of_component = self._component_sums(graph.mass * sizes.sum(axis=0))
+        return ratio(sizes, of_component), ratio(sharing, self._coupling.count)
 
-    def _piece_sums(self, values: Floats) -> Floats:
-        return self._graph.pieces.sum(values)[self._graph.pieces.label]
+    def _component_sums(self, values: Floats) -> Floats:
+        return self._graph.components.sum(values)[self._graph.components.label]
 
     def forward(self, inputs: Floats) -> Floats:
         lower, upper = inputs[1:].copy()
         lower[-1], upper[-1] = -inputs[2, -1], -inputs[1, -1]
         bounds, (by_size, evenly) = self._binding(lower, upper), self._shares()
         fields = np.where(self._active.held, bounds, inputs[0])[:-1]
-        fields -= by_size * self._piece_sums(self._graph.mass * (bounds[-1] + fields.sum(axis=0)))
+        fields -= by_size * self._component_sums(
+            self._graph.mass * (bounds[-1] + fields.sum(axis=0))
+        )
         fields -= evenly * (bounds[-1] + fields.sum(axis=0))
         return self._optimize(np.vstack([fields, -fields.sum(axis=0)]), bounds)[:-1]
 
@@ -134,7 +136,7 @@ class Coupled(Separate):
         of_targets, of_bounds = self._optimize_transposed(np.vstack([cotangent, none]))
         fields = of_targets[:-1] - of_targets[-1]
         of_gap = (evenly * fields).sum(axis=0)
-        of_gap += self._graph.mass * self._piece_sums((by_size * (fields - of_gap)).sum(axis=0))
+        of_gap += self._graph.mass * self._component_sums((by_size * (fields - of_gap)).sum(axis=0))
         of_targets = np.vstack([fields - of_gap, none])
         of_bounds[-1] -= of_gap
         of_held = np.where(self._active.held, of_targets, 0.0)
@@ -168,10 +170,10 @@ class Stages:
         if not self._second:
             return self._first.backward(cotangent)
         inputs, mass = self._second[0].backward(cotangent), graphs.nodes.mass
-        of_shifts = np.array([graphs.collect(row) for row in inputs[0, : len(cotangent)]])
+        of_shifts = np.array([graphs.sum_over_cells(row) for row in inputs[0, : len(cotangent)]])
         means = self._first.backward(of_shifts)
         means[0, : len(cotangent)] -= of_shifts
-        shares = ratio(mass, graphs.distribute(graphs.collect(mass)))
+        shares = ratio(mass, graphs.distribute(graphs.sum_over_cells(mass)))
         return inputs + shares * np.array(
             [[graphs.distribute(row) for row in rows] for rows in means]
         )

@@ -74,10 +74,10 @@ class Pullback:
 
     def _at_points(self, values: Evaluated, at_dofs: Floats) -> Floats:
         """Share each dof's cotangent among the cells that gave it its value."""
-        component, exchange = self._discretization.component, self._discretization.dof_exchange
+        subspace, exchange = self._discretization.subspace, self._discretization.dof_exchange
         by_cell = values.by_cell()
         dofs, chosen = (
-            component.space.dofmap.list[: len(by_cell)],
+            subspace.space.dofmap.list[: len(by_cell)],
             values.extreme(by_cell, values.sign),
         )
         exchange.forward(chosen)
@@ -85,17 +85,17 @@ class Pullback:
             ties = np.where(np.abs(by_cell - chosen[dofs]) <= _TIE * np.abs(chosen[dofs]), 1.0, 0.0)
         counts = np.bincount(dofs.ravel(), ties.ravel(), len(chosen)).astype(float)
         exchange.reverse(counts)
-        shares = ties * exchange.ghosted(ratio(at_dofs, counts[: component.size]))[dofs]
-        return shares @ component.element.interpolation_matrix
+        shares = ties * exchange.ghosted(ratio(at_dofs, counts[: subspace.size]))[dofs]
+        return shares @ subspace.element.interpolation_matrix
 
     def _of_expression(self, expression: Any, function: fem.Function, at_points: Floats) -> None:
-        component, space = self._discretization.component, function.function_space
+        subspace, space = self._discretization.subspace, function.function_space
         derivative = ufl.algorithms.expand_derivatives(
             ufl.derivative(expression, function, ufl.TestFunction(space))
         )
         if isinstance(derivative, ufl.constantvalue.Zero):
             return
-        compiled = fem.Expression(derivative, component.element.points, component.comm)
+        compiled = fem.Expression(derivative, subspace.element.points, subspace.comm)
         part, cells = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs), len(at_points)
         if cells:
             slopes = compiled.eval(space.mesh, np.arange(cells, dtype=np.int32))

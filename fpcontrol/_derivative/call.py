@@ -151,8 +151,8 @@ def _idle_sets(graphs: Graphs, job: Job) -> list[ActiveSet]:
         if job.total is not None:
             on_nodes = graph is graphs.nodes
             ranged = np.where(job.total.lower < job.total.upper, 1.0, 0.0)
-            ranged = graph.pieces.sum(ranged if on_nodes else graphs.collect(ranged))
-            held[-1] = (ranged == 0)[graph.pieces.label]
+            ranged = graph.components.sum(ranged if on_nodes else graphs.sum_over_cells(ranged))
+            held[-1] = (ranged == 0)[graph.components.label]
             targets = (pinned.box.target for pinned in job.fields)
             sets[-1].sizes = np.abs([t if on_nodes else graphs.mean(t) for t in targets])
     return sets

@@ -46,11 +46,13 @@ class ShiftDerivative:
         cotangent = cotangent - of_mass * graph.mass
         inputs[self._side] = np.where(self._on_bound, cotangent, 0.0)
         inputs[0] = cotangent - inputs[self._side]
-        squares = graphs.collect(self._slopes() * inputs[0])
+        squares = graphs.sum_over_cells(self._slopes() * inputs[0])
         of_means = (
             laplacian(means * squares) + squares * laplacian(means) - means * laplacian(squares)
         )
         if graphs.members is not None:
-            of_means = graph.mass * graphs.distribute(ratio(of_means, graphs.collect(graph.mass)))
+            of_means = graph.mass * graphs.distribute(
+                ratio(of_means, graphs.sum_over_cells(graph.mass))
+            )
         inputs[0] += of_means
         return inputs, of_mass / graph.unit

@@ -11,13 +11,13 @@ from fpcontrol._correction.factory import create_corrector
 from fpcontrol._correction.pipeline import Pipeline
 from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, total_reader
 from fpcontrol._fem.bounds.values import node_values
+from fpcontrol._fem.diagnostics import Diagnostics
 from fpcontrol._fem.dirichlet.conditions import conditions_of_each
 from fpcontrol._fem.fields import Fields, Place, write
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.limiter import Request, limiter_type
-from fpcontrol._fem.notices import Notices
-from fpcontrol._solvers.catalogue import Choice
+from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol.report import Report, worst_of
 
 
@@ -46,16 +46,16 @@ class Settings:
 class Engine:
     """Owns the graphs and the solvers of some fields. Every method is collective."""
 
-    def __init__(self, V: Any, choice: Choice, settings: Settings) -> None:
+    def __init__(self, V: Any, choice: SolverConfig, settings: Settings) -> None:
         self.fields = fields = Fields(V)
         self.settings, self.choice, self.destroyed = settings, choice, False
         conditions = conditions_of_each(fields, settings.bcs)
-        space = Discretization(fields.components[0], settings.weight, settings.periodic)
-        self.discretization, self.notices = space, Notices(space.log, settings.on_infeasible)
+        space = Discretization(fields.subspaces[0], settings.weight, settings.periodic)
+        self.discretization, self.notices = space, Diagnostics(space.log, settings.on_infeasible)
         self.notices.of_choice(choice)
         previous = [
-            node_values(space, component, settings.previous, "previous", True)
-            for component in (fields.components if settings.previous is not None else ())
+            node_values(space, subspace, settings.previous, "previous", True)
+            for subspace in (fields.subspaces if settings.previous is not None else ())
         ]
         total = total_reader(space, fields, settings.total)
         limiter = limiter_type(space, settings.enforce)
@@ -73,7 +73,7 @@ class Engine:
 
     def readers(self, bounds: Any) -> list[BoundsReader]:
         """The reader of each field's bounds."""
-        each = zip(self.fields.components, bounds_of_each(self.fields, bounds), strict=True)
+        each = zip(self.fields.subspaces, bounds_of_each(self.fields, bounds), strict=True)
         readers = [BoundsReader(self.discretization, *pair) for pair in each]
         for reader in readers:
             self.limiter.check(reader)

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats, Index
-from fpcontrol._fem.component import Component
 from fpcontrol._fem.spaces import check_mesh, scalar_element, scalar_parts
+from fpcontrol._fem.subspace import Subspace
 
 #: A function, and where one field's owned dofs are in its array.
 Place = tuple[fem.Function, Index]
@@ -40,7 +40,7 @@ def split_into_fields(V: Any) -> list[list[fem.FunctionSpace]]:
 
 
 class Fields:
-    """One `Component` for each field, all in the order of the first one's dofs.
+    """One `Subspace` for each field, all in the order of the first one's dofs.
 
     Attributes:
         several: Whether the user passed more than one scalar space, or a list.
@@ -49,21 +49,21 @@ class Fields:
     def __init__(self, V: Any) -> None:
         groups = split_into_fields(V)
         first, *others = (part for group in groups for part in group)
-        self.components = [Component(first)]
-        self.components += [Component(part, self.components[0].space) for part in others]
+        self.subspaces = [Subspace(first)]
+        self.subspaces += [Subspace(part, self.subspaces[0].space) for part in others]
         self.several = isinstance(V, list | tuple) or first is not V
         self._group_sizes = [len(group) for group in groups]
 
     def __len__(self) -> int:
-        return len(self.components)
+        return len(self.subspaces)
 
     def locate(self, u: Any) -> list[Place]:
         """Each field's place in a function, or in a list of them."""
         if not self.several:
-            return [(u, self.components[0].locate_unknown(u))]
-        pairs = list(zip(self.components, self._function_of_each(u), strict=True))
-        places = [(function, component.locate_unknown(function)) for component, function in pairs]
-        if len({component.storage(function) for component, function in pairs}) < len(self):
+            return [(u, self.subspaces[0].locate_unknown(u))]
+        pairs = list(zip(self.subspaces, self._function_of_each(u), strict=True))
+        places = [(function, subspace.locate_unknown(function)) for subspace, function in pairs]
+        if len({subspace.storage(function) for subspace, function in pairs}) < len(self):
             raise ValueError(
                 f"This step corrects {len(self)} fields, but got the same values for two of them. "
                 "Pass a list with a function of its own for each."
@@ -72,7 +72,7 @@ class Fields:
 
     def _function_of_each(self, u: Any) -> list[Any]:
         if not isinstance(u, list | tuple):
-            if isinstance(u, fem.Function) and not self.components[0].given.component():
+            if isinstance(u, fem.Function) and not self.subspaces[0].given.component():
                 # The step has spaces of their own, and the function may hold them all.
                 parts = _scalar_functions(u)
                 return parts if len(parts) == len(self) else [u] * len(self)
@@ -106,7 +106,7 @@ class Fields:
         }
         values = map(float, masses.values())
         both = np.array([[m, -m] if math.isfinite(m) else [np.inf] * 2 for m in values])
-        self.components[0].comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
+        self.subspaces[0].comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
         if not np.isfinite(both).all():
             raise ValueError("mass is NaN or infinite.")
         if both.size and (both[:, 0] != -both[:, 1]).any():

@@ -233,7 +233,7 @@ class NodalLimiter(Limiter):
 
 def limiter_type(discretization: Discretization, enforce: str) -> type[Limiter]:
     """The limiter that holds the bounds ``"everywhere"``, or at the element's ``"nodes"``."""
-    element = discretization.component.element
+    element = discretization.subspace.element
     if enforce == "everywhere" or element.degree == 0:
         return Limiter
     if not element.interpolation_is_identity:

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Indices
-from fpcontrol._graph.pieces import Pieces
+from fpcontrol._graph.components import Components
 from fpcontrol._graph.rows import Rows, as_matrix
 from fpcontrol._kernels import loader
 from fpcontrol._kernels.loader import ffi, pointer, pointers
@@ -28,7 +28,7 @@ class FluxGraph:
     Args:
         comm: The ranks.
         rows: ``M_C``: symmetric, non-negative, with a stored diagonal. The arrays are taken over.
-        dimension: The dimension of the graph's pieces, which decides between direct and
+        dimension: The dimension of the graph's components, which decides between direct and
             multigrid solves; 0 if each is tiny and lies on one rank.
 
     Attributes:
@@ -65,14 +65,14 @@ class FluxGraph:
         self.unit, self.any_dry, self.any_negative = 1.0, False, False
         self.dry = np.empty(0, np.intp)
         self._weigh(entries)
-        self.pieces = self._find_pieces()
+        self.components = self._find_components()
 
     def reweigh(self, entries: Floats) -> bool:
         """Take new values of ``M_C``. Returns whether links came or went. Collective."""
         if relinked := self._weigh(entries):
-            self.pieces = self._find_pieces()
+            self.components = self._find_components()
         else:
-            self.pieces.reweigh(self.mass)
+            self.components.reweigh(self.mass)
         return relinked
 
     def _weigh(self, entries: Floats) -> bool:
@@ -94,15 +94,15 @@ class FluxGraph:
             relinked |= self.exchange.any(not np.array_equal(were_dry, self.dry))
         return relinked
 
-    def _find_pieces(self) -> Pieces:
+    def _find_components(self) -> Components:
         roots = np.empty(self.size, np.int32)
         self.lib.label_components(self.struct, pointer(roots))
         cut = self._far[self.weights[self._far] > 0]
         cut_edges = np.searchsorted(self.indptr, cut, side="right") - 1, self.columns[cut]
-        pieces = Pieces(self.exchange, self.mass, roots, cut_edges)
-        self.struct.piece = pointer(pieces.label)
-        self.struct.one_piece = pieces.count == 1
-        return pieces
+        components = Components(self.exchange, self.mass, roots, cut_edges)
+        self.struct.component = pointer(components.label)
+        self.struct.one_component = components.count == 1
+        return components
 
     def entries(self) -> Floats:
         """The values of ``M_C`` that give this graph."""
@@ -116,13 +116,13 @@ class FluxGraph:
         rows = self.indptr.copy(), numbers[self.columns], self.entries()
         return FluxGraph(self.comm, rows, self.dimension)
 
-    def with_pieces(self, pieces: Pieces, label: Indices) -> "FluxGraph":
-        """A view whose nodes have these labels among another graph's pieces. Collective."""
+    def with_components(self, components: Components, label: Indices) -> "FluxGraph":
+        """A view whose nodes have these labels among another graph's components. Collective."""
         view = copy.copy(self)
-        view.pieces, view.struct = copy.copy(pieces), ffi.new("Graph *", self.struct[0])
-        view.pieces.label = label
-        view.pieces.reweigh(self.mass)
-        view.struct.piece, view.struct.one_piece = pointer(label), pieces.count == 1
+        view.components, view.struct = copy.copy(components), ffi.new("Graph *", self.struct[0])
+        view.components.label = label
+        view.components.reweigh(self.mass)
+        view.struct.component, view.struct.one_component = pointer(label), components.count == 1
         return view
 
     def store(self, name: str, array: np.ndarray) -> None:

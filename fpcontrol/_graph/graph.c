@@ -16,20 +16,20 @@ WIDE void scan(int32_t size, const Box *box, double *out) {
   out[1] = unusable > 0 || violation > DBL_MAX;
 }
 
-void piece_sums(int32_t size, const int32_t *piece, const double *values, Total *out) {
+void component_sums(int32_t size, const int32_t *component, const double *values, CompensatedSum *out) {
   for (int32_t i = 0; i < size;) {
-    int32_t k = piece[i], end = size - i > RUN ? i + RUN : size;
+    int32_t k = component[i], end = size - i > RUN ? i + RUN : size;
     double sum = 0;
-    for (; i < end && piece[i] == k; i++) sum += values[i];
+    for (; i < end && component[i] == k; i++) sum += values[i];
     accumulate(out + k, sum);
   }
 }
 
-/* Per piece: mass above the lower bound, room below the upper one, sum of m|t|, violating mass. */
-WIDE void piece_room(const Graph *g, const Box *box, Total *out) {
+/* Per component: mass above the lower bound, room below the upper one, sum of m|t|, violating mass. */
+WIDE void component_room(const Graph *g, const Box *box, CompensatedSum *out) {
   const double *mass = g->mass, *target = box->target, *lower = box->lower, *upper = box->upper;
   for (int32_t first = 0, end; first < g->size; first = end) {
-    int32_t k = g->piece[first];
+    int32_t k = g->component[first];
     double above = 0, below = 0, size = 0, violation = 0;
     end = end_of_run(g, first);
 #pragma omp simd reduction(+ : above, below, size, violation)
@@ -42,7 +42,7 @@ WIDE void piece_room(const Graph *g, const Box *box, Total *out) {
       size += m * fabs(t);
       violation -= smaller(smaller(over, under), 0);
     }
-    Total *sums = out + 4 * (int64_t)k;
+    CompensatedSum *sums = out + 4 * (int64_t)k;
     accumulate(sums, above);
     accumulate(sums + 1, below);
     accumulate(sums + 2, size);
@@ -51,7 +51,7 @@ WIDE void piece_room(const Graph *g, const Box *box, Total *out) {
 }
 
 /* Round the totals into out, and clear them. */
-void take_totals(int64_t count, Total *totals, double *out) {
+void take_totals(int64_t count, CompensatedSum *totals, double *out) {
   for (int64_t k = 0; k < count; k++) {
     out[k] = totals[k].sum + totals[k].dropped;
     totals[k].sum = totals[k].dropped = 0;

@@ -1,9 +1,9 @@
 #include "_kernels/types.h"
 
 void scan(int32_t size, const Box *box, double *out);
-void piece_sums(int32_t size, const int32_t *piece, const double *values, Total *out);
-void piece_room(const Graph *g, const Box *box, Total *out);
-void take_totals(int64_t count, Total *totals, double *out);
+void component_sums(int32_t size, const int32_t *component, const double *values, CompensatedSum *out);
+void component_room(const Graph *g, const Box *box, CompensatedSum *out);
+void take_totals(int64_t count, CompensatedSum *totals, double *out);
 void label_components(const Graph *g, int32_t *root);
 void neighbour_range(const Graph *g, const double *values, double *low, double *high);
 int32_t extract_block(const Graph *g, const int32_t *nodes, int32_t count, const int32_t *number,

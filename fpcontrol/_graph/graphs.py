@@ -13,7 +13,7 @@ class Graphs:
     """The graph of the nodes and, from DG degree 1 on, that of the cells.
 
     Attributes:
-        nodes: The graph of the nodes. From DG degree 1 on, each cell is a piece of it.
+        nodes: The graph of the nodes. From DG degree 1 on, each cell is a component of it.
         across: The graph on which mass travels: that of the cell means, or else the same.
         members: For each node of ``across``, the nodes that it stands for; None if it is the same.
     """
@@ -22,13 +22,15 @@ class Graphs:
     across: FluxGraph
     members: np.ndarray | None = None
 
-    def collect(self, values: Floats) -> Floats:
+    def sum_over_cells(self, values: Floats) -> Floats:
         """At each node of ``across``, the sum over its members."""
         return values if self.members is None else values[self.members].sum(axis=1)
 
     def mean(self, values: Floats) -> Floats:
         """At each node of ``across``, the mean of finite values over its members."""
-        return ratio(self.collect(self.nodes.mass * values), self.collect(self.nodes.mass))
+        return ratio(
+            self.sum_over_cells(self.nodes.mass * values), self.sum_over_cells(self.nodes.mass)
+        )
 
     def distribute(self, values: np.ndarray) -> np.ndarray:
         """At each node, the value of the node of ``across`` that stands for it."""
@@ -39,8 +41,10 @@ class Graphs:
         return result
 
     def joined(self) -> FluxGraph:
-        """The graph of the nodes, labelled by the pieces of ``across``, for sums over those."""
-        return self.nodes.with_pieces(self.across.pieces, self.distribute(self.across.pieces.label))
+        """The graph of the nodes, labelled by the components of ``across``, for sums over those."""
+        return self.nodes.with_components(
+            self.across.components, self.distribute(self.across.components.label)
+        )
 
     def copy(self) -> "Graphs":
         """Graphs that keep today's weights. Collective."""

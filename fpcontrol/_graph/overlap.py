@@ -65,7 +65,7 @@ class Overlap:
             own = getattr(graph, name)
             self._attach(name, np.concatenate([own, added[name].astype(own.dtype)]))
             graph.store(name, self._arrays[name][: len(own)])
-        self._attach("piece", np.zeros(self.size, np.int32))
+        self._attach("component", np.zeros(self.size, np.int32))
         self.reweigh()
 
     def _attach(self, name: str, array: np.ndarray) -> None:
@@ -77,12 +77,12 @@ class Overlap:
         if self._exchanges:
             graph, arrays = self._graph, self._arrays
             self._exchanges[1].forward(arrays["weights"])
-            arrays["piece"][: graph.size] = graph.pieces.label
-            self.refresh([arrays["degree"], arrays["mass"], arrays["piece"]])
-            # No flux reaches a piece that another rank has to itself, so any label will do.
-            foreign = arrays["piece"][graph.size :]
-            foreign[foreign >= graph.pieces.shared] = 0
-            self.struct.one_piece = graph.struct.one_piece
+            arrays["component"][: graph.size] = graph.components.label
+            self.refresh([arrays["degree"], arrays["mass"], arrays["component"]])
+            # No flux reaches a component that another rank has to itself, so any label will do.
+            foreign = arrays["component"][graph.size :]
+            foreign[foreign >= graph.components.shared] = 0
+            self.struct.one_component = graph.struct.one_component
 
     def refresh(self, arrays: Sequence[np.ndarray]) -> None:
         """Copy the owners' values into the layers of these arrays, in one exchange."""

@@ -5,7 +5,7 @@
 /* An absent bound is infinite, a bad input is found as NaN, and a compensated sum needs its
    additions in the order written. The arguments come at run time, so that nothing is folded. */
 int32_t follows_ieee(double infinity, double not_a_number, double large) {
-  Total total = {0, 0};
+  CompensatedSum total = {0, 0};
   accumulate(&total, large);
   accumulate(&total, 1);
   accumulate(&total, -large);

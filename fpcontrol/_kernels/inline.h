@@ -11,7 +11,7 @@
 #endif
 
 #define EDGES(e, i) for (int64_t e = g->indptr[i], e##_end = g->indptr[(i) + 1]; e < e##_end; e++)
-/* So many terms are added plainly before they join a Total. */
+/* So many terms are added plainly before they join a CompensatedSum. */
 #define RUN 32
 /* The same for a vectorized loop, which shares them among its lanes. */
 #define WIDE_RUN 128
@@ -40,16 +40,16 @@ static inline double only_if(int condition, double x) {
   return x;
 }
 
-/* The end of the run of nodes from i on that lie in one piece. */
+/* The end of the run of nodes from i on that lie in one component. */
 static inline int32_t end_of_run(const Graph *g, int32_t i) {
   int32_t limit = g->size - i > WIDE_RUN ? i + WIDE_RUN : g->size, end = i + 1;
-  if (g->one_piece) return limit;
-  while (end < limit && g->piece[end] == g->piece[i]) end++;
+  if (g->one_component) return limit;
+  while (end < limit && g->component[end] == g->component[i]) end++;
   return end;
 }
 
 /* Knuth's two-sum. */
-static inline void accumulate(Total *total, double term) {
+static inline void accumulate(CompensatedSum *total, double term) {
   double sum = total->sum + term, taken = sum - total->sum;
   if (isfinite(sum)) total->dropped += (total->sum - (sum - taken)) + (term - taken);
   total->sum = sum;

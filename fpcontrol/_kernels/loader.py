@@ -31,7 +31,7 @@ _ARRAY_TYPES = {
     np.dtype(np.int64): ffi.typeof("int64_t[]"),
     np.dtype(np.int8): ffi.typeof("int8_t[]"),
     np.dtype(np.uint8): ffi.typeof("uint8_t[]"),
-    _TOTAL: ffi.typeof("Total[]"),
+    _TOTAL: ffi.typeof("CompensatedSum[]"),
 }
 
 

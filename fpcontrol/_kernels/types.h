@@ -8,8 +8,8 @@ typedef struct {
   const double *weights;   /* m_ij, stored as zero on the diagonal */
   const double *degree;    /* the diagonal of L */
   const double *mass;
-  const int32_t *piece;
-  int32_t one_piece;       /* whether all nodes have the label 0 */
+  const int32_t *component;
+  int32_t one_component;       /* whether all nodes have the label 0 */
 } Graph;
 
 typedef struct {
@@ -24,4 +24,4 @@ typedef struct {
 /* A sum with the round-off that it has dropped. Not every machine has a wider type than double. */
 typedef struct {
   double sum, dropped;
-} Total;
+} CompensatedSum;

@@ -91,7 +91,7 @@ class Exchange:
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
-    def collect(self, of_ghosts: Floats) -> Floats:
+    def scatter_add(self, of_ghosts: Floats) -> Floats:
         """For each owned entry the sum of its ghosts, which may lie on its own rank."""
         if not self.parallel:
             return np.bincount(self.ghosts, of_ghosts, self._size).astype(float, copy=False)
@@ -99,7 +99,7 @@ class Exchange:
         self.reverse(array)
         return array[: self._size]
 
-    def raise_to(self, owned: Floats, of_ghosts: Floats) -> None:
+    def scatter_max(self, owned: Floats, of_ghosts: Floats) -> None:
         """Raise each owned entry to the largest of its ghosts, which may lie on its own rank."""
         if not self.parallel:
             return np.maximum.at(owned, self.ghosts, of_ghosts)

@@ -19,14 +19,14 @@ class Problem:
     Attributes:
         box: The target and its bounds.
         violation: The size of the largest violation, which scales the unknowns.
-        pieces_to_solve: The pieces to solve for. All have room to spare.
+        to_solve: The components to solve for. All have room to spare.
         previous: The field before the time step, for a regularized objective.
         local: Whether the bounds are local ones.
     """
 
     box: Box
     violation: float
-    pieces_to_solve: Flags
+    to_solve: Flags
     previous: Floats | None = None
     local: bool = False
 
@@ -49,7 +49,7 @@ class Solver(ABC):
     """Solves for the fields of one flux graph, which are numbered from 0. All is collective."""
 
     #: Whether `values` leaves out tiny violations, which the caller must clip.
-    leaves_dust = False
+    skips_tiny_violations = False
 
     @property
     @abstractmethod

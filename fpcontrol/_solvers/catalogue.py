@@ -24,7 +24,7 @@ DEFAULT_RTOL = float("1e-6")
 
 
 @dataclass(frozen=True)
-class Choice:
+class SolverConfig:
     """A solver with its settings. One that cannot work is refused before anything is built."""
 
     name: str

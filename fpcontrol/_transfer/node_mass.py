@@ -20,8 +20,8 @@ class NodeMass:
 
     def __init__(self, discretization: Discretization, weight: Any) -> None:
         self._discretization, self._graph = discretization, discretization.graph
-        graph, space, basis = self._graph, discretization.component.space, discretization.basis
-        self._diagonal = discretization.component.element.degree == 0
+        graph, space, basis = self._graph, discretization.subspace.space, discretization.basis
+        self._diagonal = discretization.subspace.element.degree == 0
         self._sizes = basis.sizes_at_dofs(graph.mass)
         self._links: Floats | None = None
         if not self._diagonal and users_measure(space, weight).metadata():

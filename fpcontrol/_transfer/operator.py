@@ -18,7 +18,7 @@ from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import checked_weight, users_measure
 from fpcontrol._fem.graphs.mass_matrix import compile_for_nodes
-from fpcontrol._graph.pieces import exact_sum
+from fpcontrol._graph.components import exact_sum
 from fpcontrol._kernels.loader import ffi, pointers
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.linalg import multiply
@@ -59,7 +59,7 @@ class Operator:
         weights: Weights,
         excess: Excess,
     ) -> None:
-        self._new, self._lib, space = new, new.graph.lib, new.component.space
+        self._new, self._lib, space = new, new.graph.lib, new.subspace.space
         old_masses = _masses(old, old_basis, weights.old)
         if old.mesh.ufl_domain() == space.mesh.ufl_domain():
             rows, nodes = _assemble_on_one_mesh(old, old_basis, new, weights.old)
@@ -80,7 +80,7 @@ class Operator:
         for _ in range(rounds):
             if extend:
                 self._scale_rows()
-            self.old_masses = self._from_old.collect(np.bincount(rows[1], rows[2], len(nodes)))
+            self.old_masses = self._from_old.scatter_add(np.bincount(rows[1], rows[2], len(nodes)))
             if not self.conserves or self._scale_columns(old_masses):
                 break
         if self.conserves:
@@ -88,7 +88,7 @@ class Operator:
 
     def _scale_rows(self) -> None:
         graph, (starts, _, values) = self._new.graph, self._rows
-        sums = self._to_new.collect(self._multiply(np.ones(len(self._from_old.ghosts)))[0])
+        sums = self._to_new.scatter_add(self._multiply(np.ones(len(self._from_old.ghosts)))[0])
         scales = self._to_new.fetch(ratio(graph.unit * graph.mass, sums))
         values *= np.repeat(scales, np.diff(starts))
 
@@ -111,7 +111,7 @@ class Operator:
         self, old: fem.FunctionSpace, weights: Weights, excess: Excess
     ) -> tuple[tuple[np.ndarray, ...], np.ndarray, bool, bool]:
         """The rows, the old node of each column, and whether each side has slivers alone."""
-        space = self._new.component.space
+        space = self._new.subspace.space
         polynomials = (
             by_cell(weights.old, old.mesh),
             by_cell(weights.new, space.mesh) if weights.only_new else None,
@@ -137,7 +137,7 @@ class Operator:
 
     def _merge(self, parts: list[Blocks], column_count: int) -> tuple[np.ndarray, ...]:
         """A row for each dof of this rank's new cells, ghosts included."""
-        dofmap, blocks = self._new.component.space.dofmap, _joined(parts)
+        dofmap, blocks = self._new.subspace.space.dofmap, _joined(parts)
         count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
         dofs = dofmap.list[blocks.cells].ravel()
         first_use = np.concatenate([[0], np.cumsum(np.bincount(dofs, minlength=count))])
@@ -160,10 +160,10 @@ class Operator:
         """The load of a field with these values at the owned old nodes."""
         products, low, high = self._multiply(self._from_old.fetch(old_nodes))
         lowest, highest = np.full((2, self._new.graph.size), -np.inf)
-        self._to_new.raise_to(lowest, -low)
-        self._to_new.raise_to(highest, high)
+        self._to_new.scatter_max(lowest, -low)
+        self._to_new.scatter_max(highest, high)
         mass = self._from_old.sum(exact_sum(self._lib, self.old_masses * old_nodes))[0]
-        return Load(self._to_new.collect(products), -lowest, highest, mass)
+        return Load(self._to_new.scatter_add(products), -lowest, highest, mass)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

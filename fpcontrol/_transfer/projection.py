@@ -13,11 +13,11 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.assembly import assemble_into, matrix_of
-from fpcontrol._fem.component import Component
 from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.mass_form import mass_form
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.subspace import Subspace
 from fpcontrol._petsc.linalg import as_vectors, multiply
 from fpcontrol._transfer.mass_solver import MassSolver, lumped_mass
 from fpcontrol.errors import raise_together
@@ -36,17 +36,15 @@ class Projector:
         weight: ufl.core.expr.Expr | None,
         periodic: Wrap | None,
     ) -> None:
-        self._component = component = Component(V)
+        self._subspace = subspace = Subspace(V)
         # In parallel, this frees what earlier projections dropped.
-        PETSc.garbage_cleanup(component.comm)
+        PETSc.garbage_cleanup(subspace.comm)
         self._weight, self._periodic = weight, periodic
-        space = component.space
+        space = subspace.space
         self._basis = Basis(space, periodic)
-        self._masses = self._basis.restrict(lumped_mass(space, weight).x.array[: component.size])
+        self._masses = self._basis.restrict(lumped_mass(space, weight).x.array[: subspace.size])
         check_degree(quadrature_degree)
-        degree = (
-            2 * component.element.degree + 1 if quadrature_degree is None else quadrature_degree
-        )
+        degree = 2 * subspace.element.degree + 1 if quadrature_degree is None else quadrature_degree
         # The default rule for tetrahedra of degree 3 has a negative weight.
         scheme = "gauss_jacobi" if space.mesh.basix_cell().name == "tetrahedron" else "default"
         dx = ufl.dx(space.mesh, degree=int(degree), scheme=scheme)
@@ -54,7 +52,7 @@ class Projector:
         density = (one if weight is None else one * weight) * ufl.TestFunction(space)
         integrand = _at_quadrature_points(source, space, int(degree), scheme)
         self._load = assemble_into(fem.Function(space), fem.form(integrand * density * dx))
-        if not component.comm.allreduce(bool(np.isfinite(self._load.x.array).all()), MPI.LAND):
+        if not subspace.comm.allreduce(bool(np.isfinite(self._load.x.array).all()), MPI.LAND):
             raise ValueError("The source or the weight holds NaN or infinite values.")
         if _is_foreign(source, space) and weight is None:
             self._match_mass(source)
@@ -65,14 +63,14 @@ class Projector:
         The nodes take it in proportion to ``(u − min)(max − u)``, which keeps the range of the
         lumped projection and leaves its extreme plateaus alone.
         """
-        comm, mesh = self._component.comm, source.function_space.mesh
+        comm, mesh = self._subspace.comm, source.function_space.mesh
         volume, mass = (
             comm.allreduce(fem.assemble_scalar(fem.form(f * ufl.dx(mesh))))
             for f in (fem.Constant(mesh, 1.0), source)
         )
         if not np.isclose(comm.allreduce(self._masses.sum()), volume, rtol=1e-9, atol=0):
             return
-        load = self._load.x.array[: self._component.size]
+        load = self._load.x.array[: self._subspace.size]
         means = self._node_means(load)
         low = comm.allreduce(means.min(initial=np.inf), MPI.MIN)
         high = comm.allreduce(means.max(initial=-np.inf), MPI.MAX)
@@ -91,20 +89,20 @@ class Projector:
 
     def lumped(self) -> fem.Function:
         """``M_L⁻¹ b``: a mean of the source around each node."""
-        return self._component.function(self._lump(self._load.x.array[: self._component.size]), "u")
+        return self._subspace.function(self._lump(self._load.x.array[: self._subspace.size]), "u")
 
     def consistent(self) -> fem.Function:
         """``M_C⁻¹ b``, with the solver's residual lumped in so that no mass is lost."""
-        space, size = self._component.space, self._component.size
+        space, size = self._subspace.space, self._subspace.size
         u = fem.Function(space)
         solver = MassSolver(space, weight=self._weight, periodic=self._periodic, repeated=False)
-        with as_vectors(self._component.comm, self._load.x.array[:size], u.x.array[:size]) as pair:
+        with as_vectors(self._subspace.comm, self._load.x.array[:size], u.x.array[:size]) as pair:
             solver.solve(*pair)
         solver.destroy()
         matrix, values = matrix_of(mass_form(space, self._weight)), u.x.array[:size]
         residual = self._load.x.array[:size] - multiply(matrix, values)
         matrix.destroy()
-        return self._component.function(values + self._lump(residual), "u")
+        return self._subspace.function(values + self._lump(residual), "u")
 
     def __enter__(self) -> "Projector":
         return self

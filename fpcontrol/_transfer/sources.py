@@ -19,7 +19,7 @@ from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.sparse import global_indices
 
 
-class Source(ABC):
+class OldFields(ABC):
     """Every method is collective.
 
     Attributes:
@@ -40,18 +40,18 @@ class Source(ABC):
         self.basis.destroy()
 
 
-def source_for(V: Any, weight: Any) -> Source:
+def source_for(V: Any, weight: Any) -> OldFields:
     """The source that serves a space, or a list of them."""
     parts = [part for group in split_into_fields(V) for part in group]
     return PointData(parts, weight) if scalar_element(parts[0]).is_quadrature else Lagrange(V)
 
 
-class Lagrange(Source):
+class Lagrange(OldFields):
     """Fields that a step could correct."""
 
     def __init__(self, V: Any) -> None:
         self._fields = Fields(V)
-        super().__init__(self._fields.components[0].space, len(self._fields))
+        super().__init__(self._fields.subspaces[0].space, len(self._fields))
 
     def read(self, u: Any) -> list[tuple[Floats, float | None]]:
         return [
@@ -59,7 +59,7 @@ class Lagrange(Source):
         ]
 
 
-class PointData(Source):
+class PointData(OldFields):
     """Values at quadrature points, fitted in each cell by a constant or a linear function.
 
     The fit keeps the cell's mass. Its slope is cut so that it stays within the data of the cells
@@ -120,7 +120,7 @@ class PointData(Source):
 
     def _around_vertices(self, by_cell: Floats) -> Floats:
         largest, width = np.full(self._vertex_count, -np.inf), self._table.shape[1]
-        self._at_vertices.raise_to(largest, np.repeat(by_cell, width))
+        self._at_vertices.scatter_max(largest, np.repeat(by_cell, width))
         return self._at_vertices.fetch(largest).reshape(-1, width)
 
     def destroy(self) -> None:

@@ -15,11 +15,11 @@ from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._fem.bounds.values import Computed
 from fpcontrol._fem.engine import Engine, Settings
 from fpcontrol._fem.fields import split_into_fields
+from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.mass_form import as_weight
-from fpcontrol._fem.graphs.watch import Watch
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.linalg import multiply
-from fpcontrol._solvers.catalogue import Choice
+from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._transfer.node_mass import NodeMass
 from fpcontrol._transfer.operator import Excess, Load, Operator
 from fpcontrol._transfer.sources import source_for
@@ -36,7 +36,13 @@ class Transfer:
     """What `Remap` does. Every method is collective."""
 
     def __init__(
-        self, old: Any, new: Any, bounds: Any, choice: Choice, settings: Settings, excess: Excess
+        self,
+        old: Any,
+        new: Any,
+        bounds: Any,
+        choice: SolverConfig,
+        settings: Settings,
+        excess: Excess,
     ) -> None:
         meshes = [split_into_fields(V)[0][0].mesh for V in (old, new)]
         _check_comparable(*meshes)
@@ -50,12 +56,12 @@ class Transfer:
             )
         self._space = space = engine.discretization
         self._ranges = [
-            [Computed(space.graph.size) for _ in range(2)] for _ in engine.fields.components
+            [Computed(space.graph.size) for _ in range(2)] for _ in engine.fields.subspaces
         ]
         self._default = bounds is None
         ranges = self._ranges if engine.fields.several else self._ranges[0]
         self._readers = engine.readers(ranges if self._default else bounds)
-        self._watches = list(map(Watch, meshes, (self._weights.old, self._weights.new)))
+        self._watches = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
         self._operator, self._mass = self._set_up()
         self._variance: tuple[fem.Function, fem.Constant, fem.Form] | None = None
 
@@ -110,12 +116,12 @@ class Transfer:
         That field has the right mass, so the bounds can then be met.
         """
         graphs = self._space.graphs
-        pieces = graphs.across.pieces
+        components = graphs.across.components
         for bound, sign in ((lower, -1), (upper, 1)):
             np.copyto(bound, lumped, where=sign * (lumped - bound) > noise)
             masses = (graphs.nodes.mass * v for v in (sign * (bound - lumped), np.abs(lumped)))
-            room, size = (pieces.sum(graphs.collect(values)) for values in masses)
-            short = graphs.distribute((room < -ROUND_OFF / 4 * size)[pieces.label])
+            room, size = (components.sum(graphs.sum_over_cells(values)) for values in masses)
+            short = graphs.distribute((room < -ROUND_OFF / 4 * size)[components.label])
             np.copyto(bound, lumped, where=short & (sign * (lumped - bound) > 0))
 
     def _is_held(self, old: Floats, target: Floats, box: Sequence[Floats]) -> bool:
@@ -126,7 +132,7 @@ class Transfer:
         graph, basis = self._space.graph, self._space.basis
         if not basis.bernstein or not graph.exchange.any(_leaves(target, *box)):
             return False
-        if self._space.component.element.interpolation_is_identity:
+        if self._space.subspace.element.interpolation_is_identity:
             at_dofs = box if basis.seam is None else [multiply(basis.seam.copy, b) for b in box]
             if graph.exchange.any(_leaves(basis.to_dofs(target), *at_dofs)):
                 return False

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcontrol._arrays import Flags, Floats
 from fpcontrol._correction.base import ROUND_OFF
-from fpcontrol._correction.boundary.zone import Zone
+from fpcontrol._correction.boundary.layers import BoundaryLayers
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
@@ -61,7 +61,7 @@ class Reservoir:
         self, graphs: Graphs, mode: str, neighbour_range: Callable[[Floats], tuple[Floats, Floats]]
     ) -> None:
         self._graphs, self._mode, self._neighbour_range = graphs, mode, neighbour_range
-        self._zones: dict[int, Zone] = {}
+        self._zones: dict[int, BoundaryLayers] = {}
 
     def forget_links(self) -> None:
         """Note that links of the graph have come or gone."""
@@ -93,9 +93,9 @@ class Reservoir:
         counts = self._graphs.nodes.exchange.max(*map(len, chosen.values())) if chosen else []
         return {k: chosen[k] for k, count in zip(chosen, counts, strict=True) if count}
 
-    def _zone(self, k: int, pinned: Pinned) -> Zone:
+    def _zone(self, k: int, pinned: Pinned) -> BoundaryLayers:
         if k not in self._zones or self._zones[k].fixed is not pinned.fixed:
-            self._zones[k] = Zone(self._graphs, pinned.fixed)
+            self._zones[k] = BoundaryLayers(self._graphs, pinned.fixed)
         return self._zones[k]
 
     def revise(
@@ -103,7 +103,7 @@ class Reservoir:
     ) -> dict[int, np.ndarray] | None:
         """After a misfit: a better choice, or None.
 
-        A piece whose mass fits only with its whole boundary open gets that. One whose mass does
+        A component whose mass fits only with its whole boundary open gets that. One whose mass does
         not fit even then is left to the policy, and with ``may_close`` closed.
         """
         revised, changed = dict(chosen), False
@@ -117,13 +117,17 @@ class Reservoir:
         return self._where_any(revised) if self._graphs.nodes.exchange.any(changed) else None
 
     def _fits(self, box: Box) -> Flags:
-        """At each node, whether its piece can hold its mass."""
-        graphs, mass, pieces = self._graphs, self._graphs.nodes.mass, self._graphs.across.pieces
+        """At each node, whether its component can hold its mass."""
+        graphs, mass, components = (
+            self._graphs,
+            self._graphs.nodes.mass,
+            self._graphs.across.components,
+        )
         above, below, size = (
-            pieces.sum(graphs.collect(mass * np.where(mass > 0, values, 0.0)))
+            components.sum(graphs.sum_over_cells(mass * np.where(mass > 0, values, 0.0)))
             for values in (box.target - box.lower, box.upper - box.target, np.abs(box.target))
         )
-        return graphs.distribute((np.minimum(above, below) >= -ROUND_OFF * size)[pieces.label])
+        return graphs.distribute((np.minimum(above, below) >= -ROUND_OFF * size)[components.label])
 
     def admit(self, pinned: Pinned, nodes: np.ndarray) -> Pinned:
         """Widen local bounds by what enters at those of ``nodes`` that have a condition."""

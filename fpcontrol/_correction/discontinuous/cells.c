@@ -3,7 +3,7 @@
 #include "_kernels/inline.h"
 
 /* Nodes without mass are left out, since their bounds may be infinite. */
-void cell_means(const Graph *g, const Cells *cells, const double *values, double *means) {
+void cell_means(const Graph *g, const CellNodes *cells, const double *values, double *means) {
   for (int32_t c = 0; c < cells->count; c++) {
     const int32_t *nodes = cells->nodes + (int64_t)c * cells->width;
     double mass = 0, sum = 0, low = INFINITY, high = -INFINITY;
@@ -43,7 +43,7 @@ static void level_cell(const Graph *g, const Box *box, int32_t width, const int3
 
 /* Shift each cell, and level those that then violate. Lists the nodes of the cells that change.
    out = {sum of m |target|, sum of m |change within cells|} */
-int32_t level_cells(const Graph *g, const Cells *cells, const Box *box, const double *shifts,
+int32_t level_cells(const Graph *g, const CellNodes *cells, const Box *box, const double *shifts,
                     int32_t *nodes, double *values, double *out) {
   int32_t count = 0, width = cells->width;
   double size = 0, moved = 0;

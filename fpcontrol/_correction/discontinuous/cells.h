@@ -4,8 +4,8 @@
 typedef struct {
   int32_t count, width;
   const int32_t *nodes;
-} Cells;
+} CellNodes;
 
-void cell_means(const Graph *g, const Cells *cells, const double *values, double *means);
-int32_t level_cells(const Graph *g, const Cells *cells, const Box *box, const double *shifts,
+void cell_means(const Graph *g, const CellNodes *cells, const double *values, double *means);
+int32_t level_cells(const Graph *g, const CellNodes *cells, const Box *box, const double *shifts,
                     int32_t *nodes, double *values, double *out);

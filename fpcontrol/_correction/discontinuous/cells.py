@@ -9,13 +9,13 @@ from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
 
-class Cells:
+class CellNodes:
     """The cells of graphs that have ``members``. Nothing here communicates."""
 
     def __init__(self, graphs: Graphs) -> None:
         assert graphs.members is not None
         self.graph, self.members = graphs.nodes, graphs.members
-        self._struct = ffi.new("Cells *", [*self.members.shape, pointer(self.members)])
+        self._struct = ffi.new("CellNodes *", [*self.members.shape, pointer(self.members)])
 
     def mean(self, values: Floats) -> Floats:
         """The mean over each cell."""

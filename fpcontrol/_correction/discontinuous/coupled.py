@@ -22,7 +22,7 @@ class CoupledTwoStageCorrector(TwoStageCorrector):
     """The two stages, followed by trades between the fields if a cell could not hold its means.
 
     The first stage fits each field's mean by itself, and their sum. A group of fields may still not
-    fit within a cell. That cell then keeps its bounds, and its piece of the mesh returns the mass.
+    fit within a cell. That cell then keeps its bounds, and its component of the mesh returns the mass.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Task
 from fpcontrol._correction.changes import Draft, summarize
-from fpcontrol._correction.discontinuous.cells import Cells
+from fpcontrol._correction.discontinuous.cells import CellNodes
 from fpcontrol._graph.box import Box, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
@@ -22,7 +22,7 @@ class TwoStageCorrector(Corrector):
     Args:
         graphs: Graphs with ``members``.
         across: The corrector on the graph of the cells.
-        inside: Makes the corrector on the graph of the nodes, in which each cell is a piece.
+        inside: Makes the corrector on the graph of the nodes, in which each cell is a component.
         level: Whether to level each cell instead, which costs less, where that suffices.
     """
 
@@ -33,7 +33,7 @@ class TwoStageCorrector(Corrector):
         inside: Callable[[FluxGraph], Corrector],
         level: bool,
     ) -> None:
-        self._graphs, self._cells, self._across = graphs, Cells(graphs), across
+        self._graphs, self._cells, self._across = graphs, CellNodes(graphs), across
         self._create_inside, self._level = inside, level
         self._inside = None if level else inside(graphs.nodes)
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE
+from fpcontrol._correction.component_sums import ComponentSums
 from fpcontrol._correction.feasibility import describe_misfit
-from fpcontrol._correction.ledger import Ledger
-from fpcontrol._correction.total.stack import Stack
+from fpcontrol._correction.total.stack import FieldStack
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
@@ -23,11 +23,11 @@ _LEAST_ROOM = 1e-10
 # The number of groups doubles with each field, so beyond this many they are not checked.
 _MOST_FIELDS_IN_GROUPS = 8
 
-#: By group of fields, the least and the most mass that it can gain on each piece.
+#: By group of fields, the least and the most mass that it can gain on each component.
 GroupRanges = dict[tuple[int, ...], tuple[Floats, Floats]]
 
 
-def group_ranges(graph: FluxGraph, stack: Stack) -> GroupRanges:
+def group_ranges(graph: FluxGraph, stack: FieldStack) -> GroupRanges:
     """The ranges of the groups that single fields and the slack do not decide. Collective.
 
     There are none if the bounds are uniform, or if a group's complement is a single field.
@@ -45,7 +45,7 @@ def group_ranges(graph: FluxGraph, stack: Stack) -> GroupRanges:
 
     sizes = range(2, fields)
     groups = [group for size in sizes for group in itertools.combinations(range(fields), size)]
-    ranges = np.empty((graph.pieces.count, len(groups), 2))
+    ranges = np.empty((graph.components.count, len(groups), 2))
     for place, group in enumerate(groups):
         inside = np.isin(np.arange(fields + 1), group)
         limits = (
@@ -53,15 +53,17 @@ def group_ranges(graph: FluxGraph, stack: Stack) -> GroupRanges:
             np.minimum(upper[inside].sum(axis=0), -lower[~inside].sum(axis=0)),
         )
         gaps = np.where(graph.mass > 0, limits - stack.values[inside].sum(axis=0), 0.0)
-        ranges[:, place] = np.transpose([graph.pieces.local_sum(graph.mass * gap) for gap in gaps])
-    graph.pieces.reduce(ranges)
+        ranges[:, place] = np.transpose(
+            [graph.components.local_sum(graph.mass * gap) for gap in gaps]
+        )
+    graph.components.reduce(ranges)
     return {group: (ranges[:, k, 0], ranges[:, k, 1]) for k, group in enumerate(groups)}
 
 
-class Budget:
+class MassBudget:
     """The masses that the fields can have together, and the least change that makes them fit.
 
-    Its arrays have a row for each piece, and a column for each field with the slack last.
+    Its arrays have a row for each component, and a column for each field with the slack last.
 
     Args:
         own: The sums of each field within its own bounds.
@@ -73,11 +75,11 @@ class Budget:
         below: The room below its own upper bound.
         sizes: Its ``Σ m|u|``.
         gains: The change of each mass with which all of them fit.
-        misfit: For each piece, ``Σ |gains|`` over the fields.
+        misfit: For each component, ``Σ |gains|`` over the fields.
     """
 
     def __init__(
-        self, own: Sequence[Ledger], implied: Sequence[Ledger], groups: GroupRanges
+        self, own: Sequence[ComponentSums], implied: Sequence[ComponentSums], groups: GroupRanges
     ) -> None:
         self.above, self.below, self.sizes, violating = np.stack([x.room.T for x in own], axis=2)
         self._least, self._most = np.stack([x.room.T[:2] for x in implied], axis=2)
@@ -90,11 +92,11 @@ class Budget:
         self.misfit = np.abs(self.gains[:, :-1]).sum(axis=1)
 
     def beyond_noise(self) -> Flags:
-        """The pieces whose misfit is more than a linear solver leaves."""
+        """The components whose misfit is more than a linear solver leaves."""
         return self.misfit > SOLVER_NOISE * self._size
 
     def beyond_round_off(self) -> Flags:
-        """The pieces on which the mass of some field must change."""
+        """The components on which the mass of some field must change."""
         return (np.abs(self.gains) > ROUND_OFF * self.sizes)[:, :-1].any(axis=1)
 
     def _share(self) -> Floats:
@@ -155,29 +157,31 @@ class Budget:
         counted = giving.any(axis=1)
         terms = self.misfit * counted, self.gains[:, :-1].sum(axis=1) * counted, self._size
         misfit, net, size, *counts = graph.exchange.sum(
-            *map(graph.pieces.total, (*terms, *giving.T))
+            *map(graph.components.total, (*terms, *giving.T))
         )
         return [count > 0 for count in counts], np.copysign(misfit, -net) / (
             size or misfit or 1.0
         ) + 0.0
 
     def refuse(self, graph: FluxGraph, targets: Floats, infeasible: Flags) -> None:
-        """Raise if some piece is infeasible, and name the fields that do not fit. Collective."""
-        masses = np.column_stack([graph.pieces.sum(graph.mass * row) for row in targets])
+        """Raise if some component is infeasible, and name the fields that do not fit. Collective."""
+        masses = np.column_stack([graph.components.sum(graph.mass * row) for row in targets])
         error = None
         if infeasible.any():
-            piece = np.argmax(infeasible)
-            mass, everyone = graph.unit * masses[piece], tuple(range(len(targets) - 1))
+            component = np.argmax(infeasible)
+            mass, everyone = graph.unit * masses[component], tuple(range(len(targets) - 1))
             ranges = {everyone: (-self._most[:, -1], -self._least[:, -1]), **self._groups}
             ranges |= {(k,): (self._least[:, k], self._most[:, k]) for k in everyone}
-            misses = {g: max(least[piece], -most[piece]) for g, (least, most) in ranges.items()}
+            misses = {
+                g: max(least[component], -most[component]) for g, (least, most) in ranges.items()
+            }
             group = next(g for g, miss in misses.items() if miss >= max(misses.values()) * 0.999)
-            least, most = (graph.unit * end[piece] for end in ranges[group])
+            least, most = (graph.unit * end[component] for end in ranges[group])
             subject = f"The mass of field {' + '.join(map(str, group))}"
-            size = graph.unit * self._size[piece]
+            size = graph.unit * self._size[component]
             error = InfeasibleBoundsError(
                 f"The masses {', '.join(f'{m:.9g}' for m in mass[:-1])}"
-                f"{' of one connected piece of the mesh' if graph.pieces.several else ''} do not "
+                f"{' of one connected piece of the mesh' if graph.components.several else ''} do not "
                 f"fit the bounds and the total. {'Their sum' if group == everyone else subject} is "
                 f"{describe_misfit(mass[list(group)].sum(), -least, most, size)}"
                 ". Likely causes: a source or an inflow that changes the sum, or a bug upstream. "

@@ -8,7 +8,7 @@
 #define TIE 1.0137
 
 /* Minus the sum of the other rows. Nothing is subtracted, so infinite bounds need no care. */
-WIDE static void sum_of_others(const Stack *s, const double *rows, double *out) {
+WIDE static void sum_of_others(const FieldStack *s, const double *rows, double *out) {
   for (int32_t first = 0; first < s->size; first += WIDE_RUN) {
     int32_t count = s->size - first < WIDE_RUN ? s->size - first : WIDE_RUN;
     double before[WIDE_RUN] = {0}, after[WIDE_RUN] = {0};
@@ -28,7 +28,7 @@ WIDE static void sum_of_others(const Stack *s, const double *rows, double *out) 
 }
 
 /* The range that a field's own bounds and those of the others leave it. */
-WIDE void imply_bounds(const Stack *s, double *lower, double *upper) {
+WIDE void imply_bounds(const FieldStack *s, double *lower, double *upper) {
   sum_of_others(s, s->upper, lower);
   sum_of_others(s, s->lower, upper);
   const double *own_lower = s->lower, *own_upper = s->upper;
@@ -42,7 +42,7 @@ WIDE void imply_bounds(const Stack *s, double *lower, double *upper) {
 
 /* The upper bounds without those that the other fields' lower bounds imply. Many are implied
    exactly, so the margin must be well above the round-off, which differs with the ranks. */
-WIDE void drop_implied(const Stack *s, double *upper) {
+WIDE void drop_implied(const FieldStack *s, double *upper) {
   sum_of_others(s, s->lower, upper);
   for (int32_t first = 0; first < s->size; first += WIDE_RUN) {
     int32_t count = s->size - first < WIDE_RUN ? s->size - first : WIDE_RUN;
@@ -62,12 +62,12 @@ WIDE void drop_implied(const Stack *s, double *upper) {
   }
 }
 
-/* Set the slack where it is live, by piece and field. Elsewhere it stays, and the live fields make
+/* Set the slack where it is live, by component and field. Elsewhere it stays, and the live fields make
    up the difference: in equal parts, which moves no mass, or by their sizes if it is noise. */
-void meet_total(const Stack *s, const Graph *g, const uint8_t *live, double noise) {
+void meet_total(const FieldStack *s, const Graph *g, const uint8_t *live, double noise) {
   int32_t last = s->fields - 1;
   for (int32_t i = 0; i < s->size; i++) {
-    const uint8_t *is_live = live + (int64_t)g->piece[i] * s->fields;
+    const uint8_t *is_live = live + (int64_t)g->component[i] * s->fields;
     double sum = 0, size = 0, count = 0;
     for (int32_t k = 0; k < last; k++) {
       sum += AT(s->values, k, i);
@@ -84,7 +84,7 @@ void meet_total(const Stack *s, const Graph *g, const uint8_t *live, double nois
 }
 
 /* What field k offers to close a gap: first only if it lies between its bounds. */
-static inline double offer(const Stack *s, int32_t k, int32_t i, double gap, double size, int turn) {
+static inline double offer(const FieldStack *s, int32_t k, int32_t i, double gap, double size, int turn) {
   double above = AT(s->values, k, i) - AT(s->lower, k, i), below = AT(s->upper, k, i) - AT(s->values, k, i);
   double ahead = gap > 0 ? below : above, behind = gap > 0 ? above : below;
   return smaller(ahead, turn ? fabs(gap) : smaller(behind, size));
@@ -92,7 +92,7 @@ static inline double offer(const Stack *s, int32_t k, int32_t i, double gap, dou
 
 /* Bring each node within all bounds, the slack's to round-off. If the values are `solved`, a slack
    that lies on a bound stays there, as a field does. */
-void project_nodes(const Stack *s, int32_t solved) {
+void project_nodes(const FieldStack *s, int32_t solved) {
   int32_t last = s->fields - 1;
   for (int32_t i = 0; i < s->size; i++) {
     double slack = AT(s->values, last, i), lo = AT(s->lower, last, i), hi = AT(s->upper, last, i);
@@ -120,7 +120,7 @@ static inline int8_t held_side(double value, double lower, double upper) {
 /* At each of these nodes, the Euclidean projection of the target: clip(target + shift), with the one
    shift that brings the sum within its bounds. The sum is piecewise linear in the shift, which
    therefore advances from kink to kink. `sides` has a row of `count` for each field and the slack. */
-void project_dry(const Stack *s, int32_t count, const int32_t *nodes, const double *target,
+void project_dry(const FieldStack *s, int32_t count, const int32_t *nodes, const double *target,
                  int8_t *sides) {
   int32_t last = s->fields - 1;
   for (int32_t place = 0; place < count; place++) {
@@ -150,15 +150,15 @@ void project_dry(const Stack *s, int32_t count, const int32_t *nodes, const doub
   }
 }
 
-/* By piece and field, the mass that the values have over the target. */
-WIDE void sum_gains(const Graph *g, const Stack *s, const double *target, Total *gains) {
+/* By component and field, the mass that the values have over the target. */
+WIDE void sum_gains(const Graph *g, const FieldStack *s, const double *target, CompensatedSum *gains) {
   for (int32_t first = 0, end; first < g->size; first = end) {
     end = end_of_run(g, first);
     for (int32_t k = 0; k < s->fields - 1; k++) {
       double sum = 0;
 #pragma omp simd reduction(+ : sum)
       for (int32_t i = first; i < end; i++) sum += g->mass[i] * (AT(s->values, k, i) - AT(target, k, i));
-      accumulate(gains + (int64_t)g->piece[first] * s->fields + k, sum);
+      accumulate(gains + (int64_t)g->component[first] * s->fields + k, sum);
     }
   }
 }
@@ -167,7 +167,7 @@ WIDE void sum_gains(const Graph *g, const Stack *s, const double *target, Total 
    it lies between its bounds. In tier 1 as far as the nearer bound is, which keeps a field that
    rests on a bound there and does not jump with round-off. In tier 2 up to the bound ahead. */
 static inline double leeway(const Trade *t, int32_t k, int32_t i, int32_t sign, int32_t tier) {
-  const Stack *s = t->stack;
+  const FieldStack *s = t->stack;
   double value = AT(s->values, k, i), above = value - AT(s->lower, k, i), below = AT(s->upper, k, i) - value;
   double limit = tier == 0 && k < s->fields - 1 ? fabs(value - AT(t->target, k, i)) : t->ample;
   double ahead = tier == 1 ? smaller(above, below) : sign > 0 ? below : above;
@@ -225,7 +225,7 @@ static double widest_path(const Trade *t, int32_t from, int32_t sign, const doub
 
 /* Let the field with the worst leftover that can trade do so. Returns whether one did. */
 int32_t trade_once(Trade *t, int32_t tier, double *leftover, const double *tolerance) {
-  const Stack *s = t->stack;
+  const FieldStack *s = t->stack;
   int32_t n = s->fields, from = -1, to = 0;
   double amount = 0, gain = 0;
   for (int32_t k = 0, next = 0; k < n - 1; k++) {
@@ -253,15 +253,15 @@ static int any_left(int32_t fields, const double *leftover, const double *tolera
   return 0;
 }
 
-/* All trades of the pieces [first, last), which lie on this rank. Their nodes begin at `starts`. */
-void trade_in_pieces(Trade *t, const int32_t *nodes, const int32_t *starts, int32_t first,
+/* All trades of the components [first, last), which lie on this rank. Their nodes begin at `starts`. */
+void trade_in_components(Trade *t, const int32_t *nodes, const int32_t *starts, int32_t first,
                      int32_t last, int32_t first_tier, double *leftover, const double *tolerance) {
   int32_t n = t->stack->fields;
-  for (int64_t piece = first; piece < last; piece++) {
-    double *left = leftover + piece * n;
-    const double *allowed = tolerance + piece * n;
+  for (int64_t component = first; component < last; component++) {
+    double *left = leftover + component * n;
+    const double *allowed = tolerance + component * n;
     for (int32_t tier = first_tier; tier < TIERS && any_left(n, left, allowed); tier++) {
-      choose_nodes(t, nodes + starts[piece], starts[piece + 1] - starts[piece], tier);
+      choose_nodes(t, nodes + starts[component], starts[component + 1] - starts[component], tier);
       for (int32_t round = 0; round < 8 * n && any_left(n, left, allowed); round++) {
         measure_capacity(t, tier);
         if (!trade_once(t, tier, left, allowed)) break;

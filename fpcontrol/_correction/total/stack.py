@@ -15,7 +15,7 @@ _NEGLIGIBLE_LEFTOVER = 1e-15
 _TIERS, _ROUNDS = 3, 8
 
 
-class Stack:
+class FieldStack:
     """A row for each field, and a last one for the slack: minus their sum.
 
     The arrays are kept from call to call, since fresh memory would cost more than the passes.
@@ -24,7 +24,7 @@ class Stack:
     def __init__(self, graph: FluxGraph, rows: int) -> None:
         self._graph = graph
         self.values, self.lower, self.upper = arrays = np.zeros((3, rows, graph.size))
-        self.struct = ffi.new("Stack *", [rows, graph.size, *pointers(*arrays)])
+        self.struct = ffi.new("FieldStack *", [rows, graph.size, *pointers(*arrays)])
         self.boxes = [Box(*row) for row in zip(*arrays, strict=True)]
 
     def fill(self, boxes: Sequence[Box]) -> None:
@@ -37,7 +37,7 @@ class Stack:
         np.negative(total.lower, out=self.upper[-1])
 
     def meet_total(self, live: Flags, noise: float) -> None:
-        """Make the rows sum to zero, by the fields that are live on each piece."""
+        """Make the rows sum to zero, by the fields that are live on each component."""
         flags = np.ascontiguousarray(live).view(np.uint8)
         self._graph.lib.meet_total(self.struct, self._graph.struct, pointer(flags), noise)
 
@@ -56,7 +56,7 @@ class Stack:
 
 def with_implied_bounds(graph: FluxGraph, boxes: Sequence[Box]) -> list[Box]:
     """The boxes of the fields and of their sum, each within what the others imply."""
-    stack = Stack(graph, len(boxes))
+    stack = FieldStack(graph, len(boxes))
     stack.fill(boxes)
     lower, upper = np.empty((2, len(boxes), graph.size))
     graph.lib.imply_bounds(stack.struct, *pointers(lower, upper))
@@ -68,34 +68,38 @@ class Trader:
     """Returns each field's leftover mass by trades between fields, which keep the sum."""
 
     def __init__(self, graph: FluxGraph, rows: int) -> None:
-        self._graph, label = graph, graph.pieces.label
+        self._graph, label = graph, graph.components.label
         self._nodes = np.argsort(label, kind="stable").astype(np.int32)
-        counts = np.bincount(label, minlength=graph.pieces.count)
+        counts = np.bincount(label, minlength=graph.components.count)
         self._starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
         self._capacity, self._chosen = np.zeros(2 * rows**2), np.empty(graph.size + 1, np.int32)
 
     def settle(
-        self, stack: Stack, target: Floats, gains: Floats, sizes: Floats, first_tier: int
+        self, stack: FieldStack, target: Floats, gains: Floats, sizes: Floats, first_tier: int
     ) -> None:
-        """Give each field so much mass over its target, by piece and field. Collective."""
-        graph, lib, pieces = self._graph, self._graph.lib, self._graph.pieces
+        """Give each field so much mass over its target, by component and field. Collective."""
+        graph, lib, components = self._graph, self._graph.lib, self._graph.components
         totals = new_totals(*gains.shape)
         lib.sum_gains(graph.struct, stack.struct, *pointers(target, totals))
-        leftover = pieces.reduce(rounded(totals)) - gains
+        leftover = components.reduce(rounded(totals)) - gains
         tolerance = _NEGLIGIBLE_LEFTOVER * (sizes + np.abs(gains))
         ample = graph.exchange.largest(stack.values) or 1.0
         memory = pointer(target), ample, *pointers(self._capacity, self._chosen)
         trade = ffi.new("Trade *", [graph.struct, stack.struct, *memory])
         lists, rows = pointers(self._nodes, self._starts), pointers(leftover, tolerance)
-        lib.trade_in_pieces(trade, *lists, pieces.shared, pieces.count, first_tier, *rows)
-        for piece in range(pieces.shared):
-            nodes = self._nodes[self._starts[piece] : self._starts[piece + 1]]
-            self._trade_across_ranks(trade, nodes, first_tier, leftover[piece], tolerance[piece])
+        lib.trade_in_components(
+            trade, *lists, components.shared, components.count, first_tier, *rows
+        )
+        for component in range(components.shared):
+            nodes = self._nodes[self._starts[component] : self._starts[component + 1]]
+            self._trade_across_ranks(
+                trade, nodes, first_tier, leftover[component], tolerance[component]
+            )
 
     def _trade_across_ranks(
         self, trade: object, nodes: np.ndarray, first_tier: int, leftover: Floats, tolerance: Floats
     ) -> None:
-        """`trade_in_pieces` for one shared piece."""
+        """`trade_in_components` for one shared component."""
         lib, rows = self._graph.lib, len(leftover)
         for tier in range(first_tier, _TIERS):
             for round_ in range(_ROUNDS * rows):

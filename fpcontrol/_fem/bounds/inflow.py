@@ -21,17 +21,17 @@ class Inflow:
     """
 
     def __init__(self, discretization: Discretization, source: Any) -> None:
-        component = discretization.component
-        self._mesh = mesh = component.space.mesh
+        subspace = discretization.subspace
+        self._mesh = mesh = subspace.space.mesh
         self.given = source
         self.source = as_weight(as_scalar_expression(source, mesh, "inflow"), mesh)
         self._cells, self._exchange = discretization.boundary_cells(), discretization.dof_exchange
         self._facets = self._cells.facets
         facet_type = basix.cell.sub_entity_type(mesh.basix_cell(), mesh.topology.dim - 1, 0)
-        degree = max(component.element.degree, 1)
+        degree = max(subspace.element.degree, 1)
         points = basix.create_lattice(facet_type, degree, basix.LatticeType.equispaced, True)
         self._compiled = fem.Expression(
-            self.source, points[:, : mesh.topology.dim - 1], component.comm
+            self.source, points[:, : mesh.topology.dim - 1], subspace.comm
         )
 
     def widen(self, lower: Floats, upper: Floats) -> None:
@@ -41,7 +41,7 @@ class Inflow:
             values = self._compiled.eval(self._mesh, self._facets).reshape(len(self._facets), -1)
         if self._exchange.any(np.isnan(values).any()):
             raise ValueError("inflow is NaN on part of the boundary.")
-        self._cells.raise_to(upper, values.max(axis=1))
+        self._cells.scatter_max(upper, values.max(axis=1))
         np.negative(lower, out=lower)
-        self._cells.raise_to(lower, -values.min(axis=1))
+        self._cells.scatter_max(lower, -values.min(axis=1))
         np.negative(lower, out=lower)

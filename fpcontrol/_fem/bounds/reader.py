@@ -11,9 +11,9 @@ from dolfinx import fem
 from fpcontrol._arrays import Floats
 from fpcontrol._fem.bounds.inflow import Inflow
 from fpcontrol._fem.bounds.values import Evaluated, node_values
-from fpcontrol._fem.component import Component
 from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.subspace import Subspace
 from fpcontrol.bounds import LocalBounds
 
 _SEQUENCES = list, tuple, np.ndarray
@@ -29,13 +29,13 @@ class BoundsReader:
     """
 
     def __init__(
-        self, discretization: Discretization, component: Component, bounds: Any, name: str = ""
+        self, discretization: Discretization, subspace: Subspace, bounds: Any, name: str = ""
     ) -> None:
         self._discretization = discretization
         self.local = isinstance(bounds, LocalBounds)
         lower, upper = _as_pair(bounds.within if self.local else bounds)
         self._clipped = lower is not None or upper is not None
-        field = discretization, component
+        field = discretization, subspace
         self.lower = node_values(*field, -np.inf if lower is None else lower, name or "lower", True)
         self.upper = node_values(*field, np.inf if upper is None else upper, name or "upper", False)
         self.old = self.inflow = None
@@ -121,8 +121,8 @@ def _part(fields: Fields, field: int, value: Any, may_be_whole: bool = True) -> 
         return fields.one_for_each(value, "values")[field]
     if not (shape := getattr(value, "ufl_shape", ())):
         return value
-    component = fields.components[field]
-    if may_be_whole and isinstance(value, fem.Function) and component.locate(value) is not None:
+    subspace = fields.subspaces[field]
+    if may_be_whole and isinstance(value, fem.Function) and subspace.locate(value) is not None:
         return value
     if math.prod(shape) != len(fields):
         return value
@@ -138,4 +138,4 @@ def total_reader(discretization: Discretization, fields: Fields, total: Any) -> 
     if isinstance(total, _SEQUENCES) and len(total) != 2:
         raise TypeError(f"total must be a value or a pair (lower, upper), not {total!r}.")
     bounds = total if isinstance(total, (*_SEQUENCES, LocalBounds)) else (total, total)
-    return BoundsReader(discretization, Component(discretization.component.space), bounds, "total")
+    return BoundsReader(discretization, Subspace(discretization.subspace.space), bounds, "total")

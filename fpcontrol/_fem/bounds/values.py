@@ -11,9 +11,9 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats, Index
-from fpcontrol._fem.component import Component
 from fpcontrol._fem.expressions import as_scalar_expression, on_owned_cells
 from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.subspace import Subspace
 
 # Two cells evaluate a continuous expression alike to this share of its size.
 _ROUND_OFF_JUMP = 1e-9
@@ -34,7 +34,7 @@ class NodeValues(ABC):
 
 
 def node_values(
-    discretization: Discretization, component: Component, source: Any, name: str, largest: bool
+    discretization: Discretization, subspace: Subspace, source: Any, name: str, largest: bool
 ) -> NodeValues:
     """The reader of ``source`` for one field.
 
@@ -42,13 +42,13 @@ def node_values(
     """
     if isinstance(source, NodeValues):
         return source
-    if isinstance(source, fem.Function) and (index := component.locate(source)) is not None:
+    if isinstance(source, fem.Function) and (index := subspace.locate(source)) is not None:
         return Stored(discretization, source, index)
     if isinstance(source, numbers.Real):
         return Uniform(source, discretization.graph.size)
     if isinstance(source, fem.Constant) and not source.ufl_shape:
         return Uniform(source, discretization.graph.size)
-    expression = as_scalar_expression(source, component.space.mesh, name)
+    expression = as_scalar_expression(source, subspace.space.mesh, name)
     if isinstance(expression, ufl.constantvalue.ConstantValue):
         return Uniform(expression, discretization.graph.size)
     return Evaluated(discretization, expression, largest)
@@ -98,26 +98,26 @@ class Evaluated(NodeValues):
 
     def __init__(self, discretization: Discretization, expression: Any, largest: bool) -> None:
         self.source, self.sign = expression, 1.0 if largest else -1.0
-        self._discretization, component = discretization, discretization.component
-        self._compiled = fem.Expression(expression, component.element.points, component.comm)
+        self._discretization, subspace = discretization, discretization.subspace
+        self._compiled = fem.Expression(expression, subspace.element.points, subspace.comm)
 
     def __call__(self) -> Floats:
         at_dofs = self.extreme(self.by_cell(), self.sign)
-        return self._discretization.basis.to_nodes(at_dofs[: self._discretization.component.size])
+        return self._discretization.basis.to_nodes(at_dofs[: self._discretization.subspace.size])
 
     def by_cell(self) -> Floats:
         """The dofs of the interpolant on each owned cell."""
-        component = self._discretization.component
-        values = on_owned_cells(self._compiled, component.space.mesh)
-        if component.element.interpolation_is_identity:
+        subspace = self._discretization.subspace
+        values = on_owned_cells(self._compiled, subspace.space.mesh)
+        if subspace.element.interpolation_is_identity:
             return values
-        return values @ component.element.interpolation_matrix.T
+        return values @ subspace.element.interpolation_matrix.T
 
     def extreme(self, by_cell: Floats, sign: float) -> Floats:
         """At the dofs, the largest value of their cells, or the least. Ghosts are not final."""
-        component = self._discretization.component
-        dofmap = component.space.dofmap
-        values = np.full(component.size + dofmap.index_map.num_ghosts, -np.inf)
+        subspace = self._discretization.subspace
+        dofmap = subspace.space.dofmap
+        values = np.full(subspace.size + dofmap.index_map.num_ghosts, -np.inf)
         # MPI's maximum may drop a NaN; infinity on the wrong side is refused just the same.
         signed = np.where(np.isnan(by_cell), np.inf, sign * by_cell)
         np.maximum.at(values, dofmap.list[: len(by_cell)], signed)
@@ -126,7 +126,7 @@ class Evaluated(NodeValues):
 
     def jump(self) -> float:
         """The largest jump between cells; zero if it is round-off."""
-        by_cell, size = self.by_cell(), self._discretization.component.size
+        by_cell, size = self.by_cell(), self._discretization.subspace.size
         high, low = (np.nan_to_num(self.extreme(by_cell, sign)[:size] / 2) for sign in (1.0, -1.0))
         exchange = self._discretization.dof_exchange
         jump = exchange.largest(high - low)

@@ -12,9 +12,9 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._correction.base import SOLVER_NOISE
-from fpcontrol._fem.component import Component
 from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.subspace import Subspace
 
 
 class Condition:
@@ -26,13 +26,11 @@ class Condition:
         certain: Whether it is known to be meant for this field.
     """
 
-    def __init__(
-        self, bc: fem.DirichletBC, space: Any, component: Component, certain: bool
-    ) -> None:
+    def __init__(self, bc: fem.DirichletBC, space: Any, subspace: Subspace, certain: bool) -> None:
         self.bc, self.certain = bc, certain
         index_map = space.dofmap.index_map
         self._length = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
-        index, held = component.match_dofs(space.dofmap.map()), np.zeros(self._length, bool)
+        index, held = subspace.match_dofs(space.dofmap.map()), np.zeros(self._length, bool)
         held[bc.dof_indices()[0]] = True
         self.dofs = np.flatnonzero(held[index])
         self._index = index[self.dofs]
@@ -49,27 +47,27 @@ def conditions_of_each(fields: Fields, bcs: Any) -> list[list[Condition]]:
     bcs = _as_list(bcs)
     if fields.several and any(isinstance(entry, list | tuple) for entry in bcs):
         lists = map(_as_list, fields.one_for_each(bcs, "lists of bcs"))
-        return [_match(own, [c], c) for own, c in zip(lists, fields.components, strict=True)]
-    return [_match(bcs, fields.components, component) for component in fields.components]
+        return [_match(own, [c], c) for own, c in zip(lists, fields.subspaces, strict=True)]
+    return [_match(bcs, fields.subspaces, subspace) for subspace in fields.subspaces]
 
 
 def _as_list(bcs: Any) -> list[Any]:
     return [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
 
 
-def _match(bcs: list[Any], rivals: Sequence[Component], component: Component) -> list[Condition]:
+def _match(bcs: list[Any], rivals: Sequence[Subspace], subspace: Subspace) -> list[Condition]:
     if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
         raise TypeError("bcs must be a list of DOLFINx DirichletBC objects.")
-    mine, conditions = component.given._cpp_object, []
+    mine, conditions = subspace.given._cpp_object, []
     for bc in bcs:
         space = _space_of(bc)
         owners = [rival for rival in rivals if _related(space, rival.given._cpp_object)]
-        if component in owners:
+        if subspace in owners:
             shared = sum(_related(mine, owner.given._cpp_object) for owner in owners) > 1
-            conditions.append(Condition(bc, mine, component, certain=not shared))
+            conditions.append(Condition(bc, mine, subspace, certain=not shared))
         elif not owners and space.mesh is mine.mesh:
-            twins = (part for part in _leaves(space) if _is_twin(part, component))
-            conditions += [Condition(bc, twin, component, certain=False) for twin in twins]
+            twins = (part for part in _leaves(space) if _is_twin(part, subspace))
+            conditions += [Condition(bc, twin, subspace, certain=False) for twin in twins]
     return conditions
 
 
@@ -90,13 +88,13 @@ def _leaves(space: Any) -> Iterator[Any]:
             yield from _leaves(space.sub([i]))
 
 
-def _is_twin(space: Any, component: Component) -> bool:
-    theirs, mine = list(space.component()), list(component.given.component())
+def _is_twin(space: Any, subspace: Subspace) -> bool:
+    theirs, mine = list(space.component()), list(subspace.given.component())
     is_sibling = theirs and mine and theirs != mine
-    if is_sibling or space.element.space_dimension != component.element.dim:
+    if is_sibling or space.element.space_dimension != subspace.element.dim:
         return False
     try:
-        return space.element.basix_element.hash() == component.element.hash()
+        return space.element.basix_element.hash() == subspace.element.hash()
     except RuntimeError:
         # A quadrature element has none.
         return False

@@ -26,14 +26,14 @@ class FixedNodes:
         self._kept: list[Floats] = []
         self._dofs = self.nodes = np.empty(0, np.intp)
         if conditions:
-            marked = np.zeros(discretization.component.size)
+            marked = np.zeros(discretization.subspace.size)
             for condition in conditions:
                 marked[condition.dofs] = 1.0
             self._dofs = np.flatnonzero(marked)
             self.nodes = discretization.basis.supporting_nodes(marked)
 
     def _prescribed(self) -> Floats:
-        prescribed = np.zeros(self._discretization.component.size)
+        prescribed = np.zeros(self._discretization.subspace.size)
         values = self._kept or [condition.values() for condition in self.conditions]
         for condition, own in zip(self.conditions, values, strict=True):
             prescribed[condition.dofs] = own
@@ -68,7 +68,7 @@ class FixedNodes:
         basis, size = discretization.basis, discretization.graph.exchange.largest(box.target)
         prescribed = self._prescribed()
         coefficients = basis.to_nodes(prescribed)[nodes]
-        if not (basis.bernstein and discretization.component.element.interpolation_is_identity):
+        if not (basis.bernstein and discretization.subspace.element.interpolation_is_identity):
             self._refuse(box.target[nodes], box.lower[nodes], coefficients, size)
             return box
 

@@ -6,14 +6,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
-from fpcontrol._fem.component import Component
 from fpcontrol._fem.graphs import cells
 from fpcontrol._fem.graphs.basis import Basis
+from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.facets import BoundaryCells
 from fpcontrol._fem.graphs.mass_form import users_measure
 from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._fem.graphs.watch import Watch
+from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._log import Log
@@ -29,7 +29,7 @@ class Discretization:
     """Builds and owns the graphs of a space. Every method is collective.
 
     Attributes:
-        component: The first field. Its space orders the dofs of all.
+        subspace: The first field. Its space orders the dofs of all.
         graphs: Its graphs.
         graph: That of the nodes.
         cell_nodes: For DG, the nodes of each cell, in the order of the cell graphs.
@@ -37,12 +37,12 @@ class Discretization:
         log: For the warnings of all that is built on this.
     """
 
-    def __init__(self, component: Component, weight: Any, periodic: Wrap | None) -> None:
-        self.component = component
-        space, comm = component.space, component.comm
+    def __init__(self, subspace: Subspace, weight: Any, periodic: Wrap | None) -> None:
+        self.subspace = subspace
+        space, comm = subspace.space, subspace.comm
         # In parallel, petsc4py frees what dropped steps owned only when asked on all ranks.
         PETSc.garbage_cleanup(comm)
-        self._watch = Watch(space.mesh, weight)
+        self._watch = ChangeDetector(space.mesh, weight)
         self.log = Log(comm)
         self.basis = Basis(space, periodic)
         self._mass = MassMatrix(space, weight, self.basis, users_measure(space, weight))
@@ -52,24 +52,24 @@ class Discretization:
         self._vertex_graph: FluxGraph | None = None
         self._cell_of_node = np.empty(0, np.intp)
         self._boundary: BoundaryCells | None = None
-        discontinuous = component.element.discontinuous
+        discontinuous = subspace.element.discontinuous
         with phase("FPBuildGraph"):
             dimension = 0 if discontinuous else space.mesh.topology.dim
             self._assembled = FluxGraph(comm, self._mass.rows(), dimension)
             self.graphs = Graphs(self._assembled, self._assembled)
             if discontinuous:
-                dofs = space.dofmap.list[: component.size // component.element.dim]
+                dofs = space.dofmap.list[: subspace.size // subspace.element.dim]
                 self._cells = np.argsort(dofs[:, 0])
                 self.cell_nodes = dofs[self._cells].astype(np.int32)
                 self._facets = cells.FacetGraph(space.mesh, self._cells, self._cell_masses())
                 self.graphs = self._with_cells(self._facets.graph)
         self.graph = self.graphs.nodes
         self._unjoined = self._mass.unjoined
-        self.dof_exchange = Exchange(comm, component.size, space.dofmap.index_map.ghosts)
+        self.dof_exchange = Exchange(comm, subspace.size, space.dofmap.index_map.ghosts)
         self._warn_of_negative_masses()
 
     def _with_cells(self, across: FluxGraph) -> Graphs:
-        if self.component.element.degree > 0:
+        if self.subspace.element.degree > 0:
             return Graphs(self._assembled, across, self.cell_nodes)
         return Graphs(across, across)
 
@@ -138,7 +138,7 @@ class Discretization:
                 self._cell_of_node = (
                     np.argsort(self.cell_nodes, axis=None) // self.cell_nodes.shape[1]
                 )
-                self._vertex_graph = cells.vertex_graph(self.component.space.mesh, self._cells)
+                self._vertex_graph = cells.vertex_graph(self.subspace.space.mesh, self._cells)
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
         """The range of values around each node: over its cells, or for DG the cells they touch."""
@@ -165,7 +165,7 @@ class Discretization:
 
     def boundary_cells(self) -> BoundaryCells:
         """The cells at the boundary, which only an inflow needs."""
-        space = self.component.space
+        space = self.subspace.space
         self._boundary = self._boundary or BoundaryCells(
             space, self.basis, self.graph, self.dof_exchange
         )

@@ -51,14 +51,14 @@ class BoundaryCells:
 
     def _at_vertices(self, by_facet: Floats) -> Floats:
         values = np.full(self._vertex_count, -np.inf)
-        self._to_vertices.raise_to(values, np.repeat(by_facet, self._widths[0]))
+        self._to_vertices.scatter_max(values, np.repeat(by_facet, self._widths[0]))
         return values
 
-    def raise_to(self, at_nodes: Floats, by_facet: Floats) -> None:
+    def scatter_max(self, at_nodes: Floats, by_facet: Floats) -> None:
         """Raise the nodes of each cell to the values of the facets that it touches."""
         corners = self._from_vertices.fetch(self._at_vertices(by_facet))
         by_cell = corners.reshape(-1, self._widths[1]).max(axis=1)
-        self._to_nodes.raise_to(at_nodes, np.repeat(by_cell, self._widths[2]))
+        self._to_nodes.scatter_max(at_nodes, np.repeat(by_cell, self._widths[2]))
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -3,27 +3,27 @@
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._graph.pieces import Pieces
+from fpcontrol._graph.components import Components
 
 
 class Coupling:
-    """A symmetric matrix at each node, the same throughout a piece, so it commutes with ``L``.
+    """A symmetric matrix at each node, the same throughout a component, so it commutes with ``L``.
 
     Each live field gets its own multiplier less a common one. That is the slack's, or where the
     sum is fixed the mean of all. The slack gets minus their sum.
 
     Args:
-        pieces: Those of the graph.
-        live: For each field, the slack last, the pieces on which it is live.
+        components: Those of the graph.
+        live: For each field, the slack last, the components on which it is live.
 
     Attributes:
-        live: The same as ones and zeros at the nodes; a single column if there is one piece.
+        live: The same as ones and zeros at the nodes; a single column if there is one component.
         count: How many fields are live there, without the slack.
         diagonal: The matrix's diagonal, and one where it vanishes.
     """
 
-    def __init__(self, pieces: Pieces, live: Flags) -> None:
-        self.live = (live if pieces.count == 1 else live[:, pieces.label]).astype(float)
+    def __init__(self, components: Components, live: Flags) -> None:
+        self.live = (live if components.count == 1 else live[:, components.label]).astype(float)
         self.count = self.live[:-1].sum(axis=0)
         self._mean = ratio(1 - self.live[-1], self.count)
         diagonal = self.live * np.vstack([np.tile(1 - self._mean, (len(live) - 1, 1)), self.count])

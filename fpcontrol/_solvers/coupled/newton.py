@@ -51,7 +51,9 @@ class CoupledNewton(Solver):
         self._tao = create_tao(graph.comm, options, rtol, self._configure)
         self._problems: Mapping[int, Problem] = {}
         self._progress = Progress()
-        self._coupling = Coupling(graph.pieces, np.zeros((fields, graph.pieces.count), bool))
+        self._coupling = Coupling(
+            graph.components, np.zeros((fields, graph.components.count), bool)
+        )
         self._changes = np.zeros((fields, 0))
         self._active: dict[int, tuple[Indices, Sides]] = {}
         self._noise = 0.0
@@ -67,10 +69,10 @@ class CoupledNewton(Solver):
         return self._tao
 
     def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
-        live = np.zeros((len(self._y), self._graph.pieces.count), bool)
+        live = np.zeros((len(self._y), self._graph.components.count), bool)
         for field, problem in problems.items():
-            live[field] = problem.pieces_to_solve
-        self._problems, self._coupling = problems, Coupling(self._graph.pieces, live)
+            live[field] = problem.to_solve
+        self._problems, self._coupling = problems, Coupling(self._graph.components, live)
         self._progress, self._active = Progress(), {}
         sizes = (magnitude(problem.box.target) for problem in problems.values())
         self._noise = _VALUE_NOISE * self._graph.exchange.max(max(sizes))[0]
@@ -124,7 +126,7 @@ class CoupledNewton(Solver):
             violation = largest_violation(graph, box)
             if violation > (self._noise if problem.violation <= self._noise else 0.0):
                 self._each.taos[field].setTolerances(gatol=accuracy)
-                task = Problem(box, violation, problem.pieces_to_solve)
+                task = Problem(box, violation, problem.to_solve)
                 try:
                     counts = self._each.solve({field: task})[field].counts
                 except ConvergenceError as cause:

@@ -17,16 +17,16 @@ from fpcontrol._solvers.coupled.newton import MAX_ROUNDS, CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
 from fpcontrol._solvers.sweep.drain import Drain
 from fpcontrol._solvers.sweep.moves import Moves
-from fpcontrol._solvers.sweep.solver import DUST, Sweep
+from fpcontrol._solvers.sweep.solver import NEGLIGIBLE, Sweep
 
 # After so many passes of all fields, they take turns, each with so many passes at most.
 _PASSES_TOGETHER, _PASSES_ALONE = 2, 12
 # The last field is left with the dust of all the others.
-_POOLED_DUST = 100 * DUST
+_POOLED_NEGLIGIBLE = 100 * NEGLIGIBLE
 _LOOSEST = 0.01
 
 
-class TeamMoves(Moves):
+class CoupledMoves(Moves):
     """The fields drain one after the other, and the others make up for each one's flows."""
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
@@ -47,7 +47,7 @@ class TeamMoves(Moves):
         ]
         self._memory[len(bands)] = memory
         slack = len(bands) - 1 if bands[-1] is self.bands[-1] else -1
-        return ffi.new("Team *", [len(bands), slack, *memory])
+        return ffi.new("CoupledBands *", [len(bands), slack, *memory])
 
     @contextlib.contextmanager
     def in_turn(self, place: int) -> Iterator[Band]:
@@ -83,8 +83,8 @@ class TeamMoves(Moves):
 class CoupledSweep(Sweep):
     """Keeps the sum of all fields, the slack included, in every move."""
 
-    _moves_type = TeamMoves
-    _moves: TeamMoves
+    _moves_type = CoupledMoves
+    _moves: CoupledMoves
 
     def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
         # One field's violation becomes the others' work, but a trace keeps its own scale.
@@ -110,14 +110,14 @@ class CoupledSweep(Sweep):
                     alone.nearby()
 
     def _stops(self, tao: PETSc.TAO, passes: int, violations: list[float]) -> bool:
-        floors = (_POOLED_DUST * problem.violation for problem in self._problems.values())
+        floors = (_POOLED_NEGLIGIBLE * problem.violation for problem in self._problems.values())
         left = [v if v > floor else 0.0 for v, floor in zip(violations, floors, strict=True)]
         return super()._stops(tao, passes, left)
 
     def _floors(self) -> list[Floats]:
-        # An infinite floor tells the kernels that a field takes no part on that piece.
+        # An infinite floor tells the kernels that a field takes no part on that component.
         return [
-            np.where(np.append(problem.pieces_to_solve, True), DUST * problem.violation, np.inf)
+            np.where(np.append(problem.to_solve, True), NEGLIGIBLE * problem.violation, np.inf)
             for problem in self._problems.values()
         ]
 

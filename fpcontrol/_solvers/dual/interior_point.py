@@ -33,7 +33,7 @@ class InteriorPoint:
 
     def __init__(self, graph: FluxGraph, problem: Problem, linear: BlockSolver) -> None:
         self._graph, self._linear, self._scale = graph, linear, problem.violation
-        self._nodes = nodes = np.flatnonzero(problem.pieces_to_solve[graph.pieces.label]).astype(
+        self._nodes = nodes = np.flatnonzero(problem.to_solve[graph.components.label]).astype(
             np.int32
         )
         box = problem.box

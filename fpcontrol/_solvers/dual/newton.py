@@ -173,7 +173,7 @@ class DualNewton(Algorithm):
         with phase("FPSweep"):
             if predict:
                 nodes, sides = state.predict_front()
-            state.sweep(_SWEEPS)
+            state.gauss_seidel(_SWEEPS)
             self._estimate = state.choose_sides()
             if predict:
                 state.side[nodes] = np.where(state.side[nodes] == 0, sides, state.side[nodes])
@@ -201,7 +201,7 @@ class DualNewton(Algorithm):
         return np.sign(self._state.owned_potential).astype(np.int8)
 
     def active(self) -> tuple[Indices, Sides]:
-        """The nodes of the last linear solve, and their sides. Each piece has a free node."""
+        """The nodes of the last linear solve, and their sides. Each component has a free node."""
         nodes = self._state.active()[0]
         return nodes, self._state.side[nodes]
 

@@ -114,7 +114,7 @@ static inline void relax(const Graph *g, const Box *box, Dual *d, int32_t i) {
 }
 
 /* One projected Gauss-Seidel sweep. */
-void sweep(const Graph *g, const Box *box, Dual *d, int backward) {
+void gauss_seidel(const Graph *g, const Box *box, Dual *d, int backward) {
   if (backward)
     for (int32_t i = previous_watched(d, g->size - 1); i >= 0; i = previous_watched(d, i - 1))
       relax(g, box, d, i);
@@ -194,14 +194,14 @@ int32_t spill(const Graph *g, const Box *box, Dual *d, double *excess, int8_t *q
   return sent;
 }
 
-/* The active nodes in order, the right-hand side of their Newton step, and their count by piece. */
+/* The active nodes in order, the right-hand side of their Newton step, and their count by component. */
 int32_t list_active(const Graph *g, const Box *box, const Dual *d, int32_t *nodes,
-                    double *residual, double *per_piece) {
+                    double *residual, double *per_component) {
   int32_t count = 0;
   WATCHED(i) if (d->side[i]) {
     residual[count] = (d->side[i] > 0 ? LOWER(i) : UPPER(i)) - inflow(g, d->potential, i);
     nodes[count++] = i;
-    per_piece[g->piece[i]]++;
+    per_component[g->component[i]]++;
   }
   return count;
 }

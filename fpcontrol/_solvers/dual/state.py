@@ -94,10 +94,10 @@ class DualState:
             self._exchange.forward(self.potential)
             self._lib.watch_border(self._graph.struct, self._dual, *self._border)
 
-    def sweep(self, count: int) -> None:
+    def gauss_seidel(self, count: int) -> None:
         """Projected Gauss–Seidel, which never raises the energy."""
         for index in range(count):
-            self._lib.sweep(*self._all, index % 2)
+            self._lib.gauss_seidel(*self._all, index % 2)
             self.share()
 
     def choose_sides(self) -> Estimate:
@@ -130,46 +130,50 @@ class DualState:
         return nodes, self.side[nodes]
 
     def active(self) -> tuple[Indices, Floats]:
-        """The active nodes and their residual. A piece that is all active gets one free node."""
-        pieces = self._graph.pieces
+        """The active nodes and their residual. A component that is all active gets one free node."""
+        components = self._graph.components
         while True:
-            by_piece = np.zeros(pieces.count)
-            arrays = self._nodes, self._values, by_piece
+            by_component = np.zeros(components.count)
+            arrays = self._nodes, self._values, by_component
             count = self._lib.list_active(*self._all, *pointers(*arrays))
             nodes = self._nodes[:count].copy()
-            full = pieces.reduce(by_piece) == pieces.sizes
+            full = components.reduce(by_component) == components.sizes
             if not self._exchange.any(full.any()):
                 return nodes, self._values[:count]
-            self._ground(nodes[full[pieces.label[nodes]]])
+            self._ground(nodes[full[components.label[nodes]]])
 
     def _ground(self, nodes: Indices) -> None:
-        """Shift the potential of each piece to its least energy, and free a node at its zero."""
-        pieces, box, potential = self._graph.pieces, self._box, self.potential
-        potential[nodes] -= self._balancing_level(nodes)[pieces.label[nodes]]
+        """Shift the potential of each component to its least energy, and free a node at its zero."""
+        components, box, potential = self._graph.components, self._box, self.potential
+        potential[nodes] -= self._balancing_level(nodes)[components.label[nodes]]
         at_zero = potential[nodes] == 0
         self.side[nodes] = np.where(at_zero, self.side[nodes], np.sign(potential[nodes]))
         nodes = nodes[at_zero]
-        self.side[pieces.argmin(box.lower[nodes] - box.upper[nodes], nodes)] = 0
+        self.side[components.argmin(box.lower[nodes] - box.upper[nodes], nodes)] = 0
         self.share()
 
     def _balancing_level(self, nodes: Indices) -> Floats:
-        """For each piece, the least potential at which its mass fits, by bisection.
+        """For each component, the least potential at which its mass fits, by bisection.
 
         Nodes above a level lie on their lower bound, and the others on their upper one.
         """
         graph, box = self._graph, self._box
-        pieces, potential, labels = graph.pieces, self.potential[nodes], graph.pieces.label[nodes]
+        components, potential, labels = (
+            graph.components,
+            self.potential[nodes],
+            graph.components.label[nodes],
+        )
         least, most = (
             graph.mass[nodes] * (b[nodes] - box.target[nodes]) for b in (box.lower, box.upper)
         )
         left, left_labels = potential, labels
         while True:
-            low, high = pieces.least(left, left_labels), -pieces.least(-left, left_labels)
+            low, high = components.least(left, left_labels), -components.least(-left, left_labels)
             if not self._exchange.any((low < high).any()):
                 return low
             with np.errstate(invalid="ignore"):
                 level = np.where((low + high) / 2 < high, (low + high) / 2, low)
-            fits = pieces.sum(np.where(potential > level[labels], least, most), labels) >= 0
+            fits = components.sum(np.where(potential > level[labels], least, most), labels) >= 0
             keep = (left <= level[left_labels]) == (fits | (low == high))[left_labels]
             left, left_labels = left[keep], left_labels[keep]
 

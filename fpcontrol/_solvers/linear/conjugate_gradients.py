@@ -7,15 +7,15 @@ import numpy as np
 from fpcontrol._arrays import Floats
 from fpcontrol._petsc.exchange import Exchange, dot
 
-Operator = Callable[[Floats], Floats]
+LinearMap = Callable[[Floats], Floats]
 # Iterates have drifted off for good once their residual is so many times the least.
 _DRIFT = 1e8
 
 
 def flexible_cg(
     exchange: Exchange,
-    multiply: Operator,
-    precondition: Operator,
+    multiply: LinearMap,
+    precondition: LinearMap,
     rhs: Floats,
     rtol: float,
     limit: int,

@@ -20,7 +20,7 @@ _MAX_ITERATIONS = 500
 
 
 class NeumannSolver:
-    """CG and GAMG on ``L``, with the heaviest node of each piece pinned to zero.
+    """CG and GAMG on ``L``, with the heaviest node of each component pinned to zero.
 
     It is set up by its first solve.
 
@@ -39,7 +39,7 @@ class NeumannSolver:
     def _set_up(self) -> PETSc.KSP:
         graph = self._graph
         unpinned = np.ones(graph.size, bool)
-        unpinned[graph.pieces.argmin(-graph.mass, np.arange(graph.size))] = False
+        unpinned[graph.components.argmin(-graph.mass, np.arange(graph.size))] = False
         self._nodes = np.flatnonzero(unpinned)
         matrix = graph.block(self._nodes.astype(np.int32))[0]
         self._ksp = ksp = PETSc.KSP().create(graph.comm)
@@ -67,7 +67,7 @@ class NeumannSolver:
         ksp = self._ksp or self._set_up()
         if self._empty:
             return potential
-        rhs = (source - graph.mass * graph.pieces.mean(source))[self._nodes]
+        rhs = (source - graph.mass * graph.components.mean(source))[self._nodes]
         solution = np.zeros(len(rhs))
         ksp.setTolerances(rtol, atol, max_it=_MAX_ITERATIONS)
         with phase("FPNeumannSolve"), as_vectors(graph.comm, rhs, solution) as vectors:
@@ -77,7 +77,7 @@ class NeumannSolver:
         if (reason := ksp.getConvergedReason()) < 0:
             raise ConvergenceError(f"The solve with M_L − M_C failed with KSP reason {reason}.")
         potential[self._nodes] = solution
-        return potential - graph.pieces.mean(graph.mass * potential)
+        return potential - graph.components.mean(graph.mass * potential)
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

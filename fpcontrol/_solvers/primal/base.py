@@ -20,7 +20,7 @@ _ON_THE_BOUND = 1e-12
 
 
 class PrimalAlgorithm(Algorithm):
-    """Minimizes a quadratic over ``lower ≤ x ≤ upper`` with ``Σ m x = 0`` on each piece.
+    """Minimizes a quadratic over ``lower ≤ x ≤ upper`` with ``Σ m x = 0`` on each component.
 
     The unknowns are ``x = (u − t) / scale``: the paper's ``D = M_L⁻¹``, brought to order one.
     ``self.x`` is the last feasible iterate.
@@ -44,7 +44,7 @@ class PrimalAlgorithm(Algorithm):
             change = box.target - problem.previous
             self.scale = max(self.scale, self.graph.exchange.largest(change)) or 1.0
             change /= self.scale
-        self._solving = problem.pieces_to_solve[self.graph.pieces.label]
+        self._solving = problem.to_solve[self.graph.components.label]
         with np.errstate(over="ignore"):
             self.lower = np.where(self._solving, (box.lower - box.target) / self.scale, 0.0)
             self.upper = np.where(self._solving, (box.upper - box.target) / self.scale, 0.0)
@@ -66,11 +66,13 @@ class PrimalAlgorithm(Algorithm):
         self, point: Floats, face: np.ndarray, direction: Floats | float = 1.0
     ) -> Floats:
         """Like `project`, but other nodes move only if those of the face cannot take the mass."""
-        pieces, clipped = self.graph.pieces, np.clip(point, self.lower, self.upper)
+        components, clipped = self.graph.components, np.clip(point, self.lower, self.upper)
         mass, face = self.graph.mass, face & self._solving
         extremes = [mass * np.where(face, bound, clipped) for bound in (self.lower, self.upper)]
-        least, most = pieces.reduce(np.column_stack([pieces.local_sum(e) for e in extremes])).T
-        moving = face | ((least >= 0) | (most <= 0))[pieces.label]
+        least, most = components.reduce(
+            np.column_stack([components.local_sum(e) for e in extremes])
+        ).T
+        moving = face | ((least >= 0) | (most <= 0))[components.label]
         return self.project(point, np.where(moving, direction, 0.0))
 
     def free(self, x: Floats) -> np.ndarray:
@@ -110,7 +112,7 @@ class PrimalAlgorithm(Algorithm):
         potential = self.objective.neumann.solve(graph.mass * self.x, rtol=ACCURATE)
         # Like the dual solver's, it vanishes at the free nodes.
         weights = np.where(self.free(self.x), graph.mass, 0.0)
-        return self.scale * (potential - graph.pieces.mean(weights * potential, weights))
+        return self.scale * (potential - graph.components.mean(weights * potential, weights))
 
     def flux(self) -> float:
         potential = self.objective.neumann.solve(self.graph.mass * self.x, ROUGH)

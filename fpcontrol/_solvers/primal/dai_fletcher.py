@@ -1,4 +1,4 @@
-"""Projection onto a box with a prescribed sum on each piece, after Dai and Fletcher."""
+"""Projection onto a box with a prescribed sum on each component, after Dai and Fletcher."""
 
 import numpy as np
 
@@ -14,19 +14,19 @@ _MAX_TRIALS = 300
 def project(
     graph: FluxGraph, point: Floats, lower: Floats, upper: Floats, direction: Floats | float = 1.0
 ) -> tuple[Floats, Floats]:
-    """The nearest ``x`` in the box with ``Σ m x = 0`` on each piece, and its multipliers.
+    """The nearest ``x`` in the box with ``Σ m x = 0`` on each component, and its multipliers.
 
     It is ``clip(point + λ direction)``, nearest in the norm with weights ``m / direction``. The
     sum is piecewise linear and increasing in ``λ``: bracket its root, then close in by secants,
     or by the local slope, which is exact on the last segment. One reduction for each trial.
     """
-    pieces, mass = graph.pieces, graph.mass
-    label, shared = pieces.label, pieces.shared
+    components, mass = graph.components, graph.mass
+    label, shared = components.label, components.shared
     rate = mass * direction
-    mean_slope = np.maximum(pieces.sum(rate), np.finfo(float).tiny)
-    multiplier, stride = np.zeros(pieces.count), np.zeros(pieces.count)
-    left, right = np.full(pieces.count, -np.inf), np.full(pieces.count, np.inf)
-    left_sum, right_sum = np.zeros(pieces.count), np.zeros(pieces.count)
+    mean_slope = np.maximum(components.sum(rate), np.finfo(float).tiny)
+    multiplier, stride = np.zeros(components.count), np.zeros(components.count)
+    left, right = np.full(components.count, -np.inf), np.full(components.count, np.inf)
+    left_sum, right_sum = np.zeros(components.count), np.zeros(components.count)
 
     for trial in range(_MAX_TRIALS):
         shifted = point + multiplier[label] * direction
@@ -34,8 +34,8 @@ def project(
         weighted, free = mass * x, (lower < shifted) & (shifted < upper)
         size = np.abs(weighted) + np.where(free, np.abs(mass * point), 0.0)
         terms = weighted, size, np.where(free, rate, 0.0)
-        sums = np.column_stack([pieces.local_sum(term) for term in terms])
-        # Whether this rank's own pieces are done travels with the sums of the shared ones.
+        sums = np.column_stack([components.local_sum(term) for term in terms])
+        # Whether this rank's own components are done travels with the sums of the shared ones.
         busy = _unfinished(sums, left, right)[shared:].sum()
         message = graph.exchange.reduce(np.append(sums[:shared], busy))
         sums[:shared] = message[:-1].reshape(-1, 3)

@@ -122,7 +122,7 @@ class LinMore(PrimalAlgorithm):
         # Any constant may be added to the potential; this one keeps round-off out of the slopes.
         free = self.free(moved)
         weights = np.where(free, self.graph.mass, 0.0)
-        level = self.graph.pieces.mean(np.where(free, gradient, 0.0), weights)
+        level = self.graph.components.mean(np.where(free, gradient, 0.0), weights)
         gradient = gradient - self.graph.mass * level
         if not self._scaled:
             moved = self.project(self.x - gradient * self._inverse_metric, self._shift)
@@ -181,12 +181,14 @@ class LinMore(PrimalAlgorithm):
         residual = np.where(free, -slope, 0.0)
         first = previous = 0.0
         for _ in range(_CG_STEPS):
-            residual = residual - free_mass * self.graph.pieces.mean(residual * shift, mass * shift)
+            residual = residual - free_mass * self.graph.components.mean(
+                residual * shift, mass * shift
+            )
             if self._preconditioner is None:
                 scaled = residual * self._inverse_metric
             else:
                 scaled = np.where(free, multiply(self._preconditioner, residual), 0.0)
-                scaled -= shift * self.graph.pieces.mean(mass * scaled, mass * shift)
+                scaled -= shift * self.graph.components.mean(mass * scaled, mass * shift)
             size = exchange.dot(residual, scaled)
             first = first or size
             if size <= max(_CG_RTOL**2 * first, 0.0):

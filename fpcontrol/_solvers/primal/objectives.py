@@ -1,6 +1,6 @@
 """The quadratic objectives of the primal solvers, in the unknowns ``x = (u − t) / scale``.
 
-A gradient matters only up to a multiple of ``m`` on each piece, since ``Σ m x`` is fixed.
+A gradient matters only up to a multiple of ``m`` on each component, since ``Σ m x`` is fixed.
 """
 
 from abc import ABC, abstractmethod

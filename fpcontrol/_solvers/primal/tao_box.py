@@ -1,6 +1,6 @@
 """PETSc's own TRON and BQNLS on the primal problem.
 
-They know boxes only. So each TAO solve, a round, gets a model in which one node of each piece
+They know boxes only. So each TAO solve, a round, gets a model in which one node of each component
 with much slack takes up the sum, at the price of a quadratic term. While that node stays free,
 the multiplier of the sum is zero and the model's optimum is the problem's. A round works with
 loose solves and gains a few digits; the next starts from an accurate gradient.
@@ -133,9 +133,9 @@ class TaoBox(PrimalAlgorithm):
         for point in (moved, self._unprojected):
             slack *= np.where(self.free(point), 1.0, 1e-3)
         slack += 1e-12 * np.minimum(self.upper - self.lower, 1.0)
-        self._pins = pins = graph.pieces.argmin(-graph.mass * slack, np.arange(graph.size))
-        self._penalty = graph.pieces.sum(
-            self.objective.inverse_mass[pins], graph.pieces.label[pins]
+        self._pins = pins = graph.components.argmin(-graph.mass * slack, np.arange(graph.size))
+        self._penalty = graph.components.sum(
+            self.objective.inverse_mass[pins], graph.components.label[pins]
         )
         # The quadratic term adds this to the inverse of the Hessian.
         diagonal = self._unpinned_diagonal.array_r.copy()
@@ -166,14 +166,16 @@ class TaoBox(PrimalAlgorithm):
 
     def _level(self, gradient: Floats) -> Floats:
         """The gradient whose potential vanishes at the pins."""
-        pieces, pins = self.graph.pieces, self._pins
-        level = pieces.sum(gradient[pins] * self.objective.inverse_mass[pins], pieces.label[pins])
-        return gradient - self.graph.mass * level[pieces.label]
+        components, pins = self.graph.components, self._pins
+        level = components.sum(
+            gradient[pins] * self.objective.inverse_mass[pins], components.label[pins]
+        )
+        return gradient - self.graph.mass * level[components.label]
 
     def _curvature(self, direction: Floats, rtol: float) -> Floats:
         """The model's Hessian times a direction of any mass."""
-        graph, pins, label = self.graph, self._pins, self.graph.pieces.label
-        total = graph.pieces.sum(graph.mass * direction)
+        graph, pins, label = self.graph, self._pins, self.graph.components.label
+        total = graph.components.sum(graph.mass * direction)
         balanced = direction.copy()
         balanced[pins] -= total[label[pins]] * self.objective.inverse_mass[pins]
         return (

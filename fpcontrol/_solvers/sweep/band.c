@@ -10,10 +10,10 @@
 /* The levels that one call may cover; _BLOCK in Python. */
 #define BLOCK 64
 
-void largest_by_piece(const Graph *g, const Box *box, double *largest) {
+void largest_by_component(const Graph *g, const Box *box, double *largest) {
   for (int32_t i = 0; i < g->size; i++) {
     double violation = larger(box->lower[i] - box->target[i], box->target[i] - box->upper[i]);
-    largest[g->piece[i]] = larger(largest[g->piece[i]], violation);
+    largest[g->component[i]] = larger(largest[g->component[i]], violation);
   }
 }
 
@@ -36,7 +36,7 @@ WIDE void open_band(Band *b) {
   const double *target = b->box.target, *lower = b->box.lower, *upper = b->box.upper;
   uint8_t *in_band = b->in_band;
   for (int32_t first = 0, end; first < b->graph->size; first = end) {
-    double floor = b->floor[b->graph->piece[first]];
+    double floor = b->floor[b->graph->component[first]];
     end = end_of_run(b->graph, first);
 #pragma omp simd
     for (int32_t i = first; i < end; i++)
@@ -241,7 +241,7 @@ void survey_levels(const Band *b, int32_t sign, int32_t to, double *out) {
 /* From level `to` down to the one above `from`, each node takes in what the level above has sent,
    and sends its excess one level down. The potential holds what it sends over a unit of weight.
    Unless the team is null, its other fields send as much back. */
-void pour(Band *band, int32_t sign, int32_t from, int32_t to, const Team *team) {
+void pour(Band *band, int32_t sign, int32_t from, int32_t to, const CoupledBands *team) {
   LOCAL_COPY;
   int32_t ends[BLOCK];
   const int32_t *level = b->level;

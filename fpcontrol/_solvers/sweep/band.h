@@ -6,7 +6,7 @@ typedef struct {
   const Graph *graph;
   Box box;
   int32_t owned;
-  const double *floor;  /* by piece: a smaller violation is left to the mass repair */
+  const double *floor;  /* by component: a smaller violation is left to the mass repair */
   double *received;     /* the mass that each node has gained */
   double *potential;    /* zero between moves */
   uint8_t *in_band;     /* the nodes that violate or have received; padded to 8 bytes */
@@ -24,9 +24,9 @@ typedef struct {
   int32_t count, slack;  /* slack: the one that moves at no cost, or -1 */
   Band **bands;
   double *shares;        /* room for twice `count` numbers */
-} Team;
+} CoupledBands;
 
-void largest_by_piece(const Graph *g, const Box *box, double *largest);
+void largest_by_component(const Graph *g, const Box *box, double *largest);
 void open_band(Band *b);
 void list_band(Band *b);
 void relax_band(Band *b, int32_t sweeps);
@@ -39,5 +39,5 @@ void seed_around_excess(Band *b, int32_t sign, double need, int32_t reach, int32
 void adopt_overlap(Band *b);
 void spread_levels(Band *b, int32_t from, int32_t to);
 void survey_levels(const Band *b, int32_t sign, int32_t to, double *out);
-void pour(Band *b, int32_t sign, int32_t from, int32_t to, const Team *team);
+void pour(Band *b, int32_t sign, int32_t from, int32_t to, const CoupledBands *team);
 void clear_region(Band *b);

@@ -22,7 +22,7 @@ static inline double most(const Band *b, int32_t i) {
 }
 
 static inline double negligible(const Band *b, int32_t i) {
-  return b->graph->mass[i] * b->floor[b->graph->piece[i]];
+  return b->graph->mass[i] * b->floor[b->graph->component[i]];
 }
 
 /* The mass beyond the upper bound (sign 1) or the lower one (-1), or the worse of the two (0).

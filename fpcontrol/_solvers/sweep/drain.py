@@ -17,7 +17,7 @@ _FARTHEST = 48
 # Later passes look for room of this many times the largest excess, since several may meet there.
 _MARGIN = 7.31
 # If none is that large, they settle for this share of the largest room, but not for crumbs.
-_SHARE_OF_LARGEST, _CRUMB = 0.371, 0.0113
+_SHARE_OF_LARGEST, _LEAST_SHARE = 0.371, 0.0113
 # They look so far, and this many times farther while the largest excesses find nothing.
 _FIRST_REACH, _GROWTH, _LAST_REACH = 3, 3, 243
 
@@ -61,4 +61,4 @@ class Drain:
 
     def _need(self, field: int, side: int) -> float:
         excess, room = self._found[field][side], self._rooms[field][side]
-        return min(_MARGIN * excess, max(_SHARE_OF_LARGEST * room, _CRUMB * excess))
+        return min(_MARGIN * excess, max(_SHARE_OF_LARGEST * room, _LEAST_SHARE * excess))

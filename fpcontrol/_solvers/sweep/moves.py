@@ -34,7 +34,7 @@ class Moves:
         self._valid: float = self._layers
 
     def start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
-        """Take up problems, in which violations up to each piece's floor do not matter."""
+        """Take up problems, in which violations up to each component's floor do not matter."""
         arrays = [a for those in map(Band.take_up, bands, boxes, floors) for a in those]
         if self._graph.exchange.parallel:
             self.overlap.refresh(arrays)

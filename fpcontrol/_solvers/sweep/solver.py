@@ -33,7 +33,7 @@ from fpcontrol.errors import ConvergenceError, NotDifferentiableError
 
 # A violation below this share of the largest is clipped, and its mass pooled. At 1e-7 a haze of
 # 1e-9 reaches the far field.
-DUST = 1e-9
+NEGLIGIBLE = 1e-9
 # The fewest Jacobi sweeps that keep such a haze below 1e-9: with global bounds, with local ones,
 # and from degree 2 on. Accuracy gains nothing from more.
 _SWEEPS, _SWEEPS_IF_LOCAL, _SWEEPS_IF_HIGH_ORDER = 3, 5, 8
@@ -49,7 +49,7 @@ class Sweep(Solver):
     mass. An iteration is a pass of the drain, and its residual the share of the violation left.
     """
 
-    leaves_dust = True
+    skips_tiny_violations = True
     _moves_type = Moves
 
     def __init__(
@@ -110,16 +110,16 @@ class Sweep(Solver):
         drain.nearby()
 
     def _floors(self) -> list[Floats]:
-        """For each field and piece, the violation that is too small to be worth a path."""
+        """For each field and component, the violation that is too small to be worth a path."""
         graph, problems = self._graph, self._problems.values()
-        if not graph.pieces.several:
-            return [np.array([DUST * problem.violation]) for problem in problems]
-        # The overlap may name a piece on a rank that has none.
-        largest = [np.zeros(graph.pieces.count + 1) for _ in problems]
-        for problem, by_piece in zip(problems, largest, strict=True):
-            graph.lib.largest_by_piece(graph.struct, problem.box.struct, pointer(by_piece))
-        graph.pieces.reduce_each(largest, MPI.MAX)
-        return [DUST * by_piece for by_piece in largest]
+        if not graph.components.several:
+            return [np.array([NEGLIGIBLE * problem.violation]) for problem in problems]
+        # The overlap may name a component on a rank that has none.
+        largest = [np.zeros(graph.components.count + 1) for _ in problems]
+        for problem, by_component in zip(problems, largest, strict=True):
+            graph.lib.largest_by_component(graph.struct, problem.box.struct, pointer(by_component))
+        graph.components.reduce_each(largest, MPI.MAX)
+        return [NEGLIGIBLE * by_component for by_component in largest]
 
     def _stops(self, tao: PETSc.TAO, passes: int, violations: list[float]) -> bool:
         """Show an iterate to the monitors, and decide whether it is the last."""

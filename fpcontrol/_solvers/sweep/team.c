@@ -3,7 +3,7 @@
 #include "_solvers/sweep/band_inline.h"
 
 /* Give all fields the union of their bands. */
-WIDE void join_bands(const Team *team) {
+WIDE void join_bands(const CoupledBands *team) {
   Band *first = team->bands[0];
   int32_t size = first->graph->size;
   uint8_t *all = first->in_band;
@@ -24,10 +24,10 @@ WIDE void join_bands(const Team *team) {
 /* How much of `mass` a field should take in the given turn. First come the fields that need it,
    then the slack, then those that have room both ways, so that no absent field appears; then any
    with room; then any. The third turn is not capped by the mass, so it follows the mixture. */
-static inline double claim(const Team *team, int32_t k, int32_t i, int32_t sign, int32_t turn,
+static inline double claim(const CoupledBands *team, int32_t k, int32_t i, int32_t sign, int32_t turn,
                            double mass) {
   const Band *b = team->bands[k];
-  if (isinf(b->floor[b->graph->piece[i]])) return 0;
+  if (isinf(b->floor[b->graph->component[i]])) return 0;
   double ahead = -excess(b, sign, i) - team->shares[k], behind = -excess(b, -sign, i) + team->shares[k];
   switch (turn) {
     case 0: return smaller(ahead, -behind);
@@ -39,7 +39,7 @@ static inline double claim(const Team *team, int32_t k, int32_t i, int32_t sign,
 }
 
 /* Set the shares with which the fields other than `mover` take in a mass at node i, or give it. */
-static void share_out(const Team *team, const Band *mover, int32_t i, double mass) {
+static void share_out(const CoupledBands *team, const Band *mover, int32_t i, double mass) {
   int32_t sign = mass > 0 ? 1 : -1, count = team->count;
   double *shares = team->shares, *claims = shares + count, whole = fabs(mass), rest = whole;
   for (int32_t k = 0; k < count; k++) shares[k] = 0;
@@ -58,7 +58,7 @@ static void share_out(const Team *team, const Band *mover, int32_t i, double mas
 }
 
 /* Make the potentials sum to zero at each node. All fields have one band. */
-void balance_potentials(const Team *team) {
+void balance_potentials(const CoupledBands *team) {
   const Band *b = team->bands[0];
   BAND(i) {
     double sum = 0;
@@ -71,7 +71,7 @@ void balance_potentials(const Team *team) {
 }
 
 /* For what these nodes have sent one level down, take as much of the other fields from there. */
-void send_back(const Team *team, const Band *sender, const int32_t *nodes, int32_t count) {
+void send_back(const CoupledBands *team, const Band *sender, const int32_t *nodes, int32_t count) {
   const Graph *g = sender->graph;
   for (int32_t place = 0; place < count; place++) {
     int32_t i = nodes[place], below = sender->level[i] - 1;
@@ -98,7 +98,7 @@ void send_back(const Team *team, const Band *sender, const int32_t *nodes, int32
 
 /* The bounds within which a field leaves the later ones a way to make up the sum, if the earlier
    ones stay as they are. */
-void condition_bounds(const Team *team, int32_t field, double *lower, double *upper) {
+void condition_bounds(const CoupledBands *team, int32_t field, double *lower, double *upper) {
   const Band *own = team->bands[field];
   for (int32_t i = 0; i < own->graph->size; i++) {
     double low = 0, high = 0, mass = larger(own->graph->mass[i], DBL_MIN);

@@ -50,17 +50,17 @@ def gap_of_new(mesh: Supermesh) -> Gap:
 def gap_of_old(mesh: Supermesh) -> Gap:
     """As `gap_of_new`, though several ranks may have a part in one old cell. Collective."""
     exchange, owned = mesh.cell_exchange, mesh.owned_old
-    own_outside = (owned.volumes - exchange.collect(mesh.old.covered)).clip(min=0.0)
+    own_outside = (owned.volumes - exchange.scatter_add(mesh.old.covered)).clip(min=0.0)
     outside = exchange.fetch(own_outside)
     reached, (cells, others, distances) = _probe(mesh.old, outside, mesh.new)
-    unreached = np.array([exchange.collect(column) == 0 for column in reached.T]).any(axis=0)
+    unreached = np.array([exchange.scatter_add(column) == 0 for column in reached.T]).any(axis=0)
     nearest, here = np.full(len(own_outside), -np.inf), np.full(len(outside), -np.inf)
     np.maximum.at(here, cells, -distances)
-    exchange.raise_to(nearest, here)
+    exchange.scatter_max(nearest, here)
     tied = distances <= _TIE * mesh.old.diameters[cells] - exchange.fetch(nearest)[cells]
     cells, others = cells[tied], others[tied]
     ties = exchange.fetch(
-        exchange.collect(np.bincount(cells, minlength=len(outside)).astype(float))
+        exchange.scatter_add(np.bincount(cells, minlength=len(outside)).astype(float))
     )
     lost, whole, far = exchange.sum(own_outside.sum(), owned.volumes.sum(), unreached.sum())
     return _gap(lost / whole, far, (cells, others, ratio(outside, ties)[cells]))

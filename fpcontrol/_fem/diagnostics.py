@@ -8,21 +8,21 @@ from fpcontrol._correction.base import SOLVER_NOISE, Correction
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.expressions import skeleton_and_numbers
 from fpcontrol._log import Log
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL, Choice
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
 from fpcontrol.report import Report
 
 # Under local bounds, the wiggles of a scheme move mass across about two edges on average.
 _FAR = 8.0
 
 
-class Notices:
+class Diagnostics:
     """Decides what is worth a warning. Nothing here communicates."""
 
     def __init__(self, log: Log, policy: str) -> None:
         self._log, self._policy = log, policy
         self._compiled: dict[tuple[int, str], tuple[tuple[type, ...], list[float]]] = {}
 
-    def of_choice(self, choice: Choice) -> None:
+    def of_choice(self, choice: SolverConfig) -> None:
         """Warn if a bare option, perhaps meant for the user's own TAO, overrides their rtol."""
         names = sorted(choice.options.bare & {"tao_gatol", "tao_grtol", "tao_gttol"})
         if names and choice.rtol is not DEFAULT_RTOL:

@@ -10,7 +10,7 @@ from fpcontrol._fem.spaces import check_supported, is_scalar, on_its_own, scalar
 from fpcontrol._petsc.communicator import lasting
 
 
-class Component:
+class Subspace:
     """A scalar Lagrange space ``V``, or one component ``W.sub(i)``.
 
     Args:

@@ -1,4 +1,4 @@
-"""The connected pieces of a flux graph. Each keeps its own mass."""
+"""The components of a flux graph. Each keeps its own mass."""
 
 from typing import Any
 
@@ -13,17 +13,17 @@ from fpcontrol._petsc.exchange import Exchange
 
 
 def exact_sum(lib: Any, values: Floats) -> float:
-    """This rank's sum over all pieces, without loss of accuracy."""
+    """This rank's sum over all components, without loss of accuracy."""
     total, labels = new_totals(1), np.zeros(len(values), np.int32)
-    lib.piece_sums(len(values), *pointers(labels, values, total))
+    lib.component_sums(len(values), *pointers(labels, values, total))
     return float(rounded(total)[0])
 
 
-class Pieces:
-    """Labels and reductions by piece.
+class Components:
+    """Labels and reductions by component.
 
-    The first ``shared`` labels belong to pieces that span ranks and mean the same everywhere.
-    The rest are this rank's own, so a graph of many small pieces costs no global storage.
+    The first ``shared`` labels belong to components that span ranks and mean the same everywhere.
+    The rest are this rank's own, so a graph of many small components costs no global storage.
 
     Args:
         exchange: The graph's halo.
@@ -62,11 +62,11 @@ class Pieces:
         """Follow a change of the nodes' masses."""
         self.masses = self.sum(mass)
 
-    def reduce(self, by_piece: Floats, op: MPI.Op = MPI.SUM) -> Floats:
-        """Combine the ranks' rows for the shared pieces, in place."""
+    def reduce(self, by_component: Floats, op: MPI.Op = MPI.SUM) -> Floats:
+        """Combine the ranks' rows for the shared components, in place."""
         if self.shared:
-            self._exchange.reduce(by_piece[: self.shared], op)
-        return by_piece
+            self._exchange.reduce(by_component[: self.shared], op)
+        return by_component
 
     def reduce_each(self, arrays: list[Floats], op: MPI.Op = MPI.SUM) -> None:
         """`reduce` for several arrays, in one reduction."""
@@ -74,22 +74,22 @@ class Pieces:
             self._exchange.reduce_each([array[: self.shared] for array in arrays], op)
 
     def on_any_rank(self, found: list[Any]) -> list[Any]:
-        """For each finding about this rank's pieces, whether some rank has made it."""
+        """For each finding about this rank's components, whether some rank has made it."""
         return found if self._all_shared else self._exchange.max(*found)
 
     def local_sum(self, values: Floats, labels: Indices | None = None) -> Floats:
-        """This rank's sum over each piece, without loss of accuracy."""
+        """This rank's sum over each component, without loss of accuracy."""
         sums = new_totals(self.count)
         labels = self.label if labels is None else labels
-        self._lib.piece_sums(len(labels), *pointers(labels, values, sums))
+        self._lib.component_sums(len(labels), *pointers(labels, values, sums))
         return rounded(sums)
 
     def sum(self, values: Floats, labels: Indices | None = None) -> Floats:
-        """The sum over each piece of values at all nodes, or at nodes with these labels."""
+        """The sum over each component of values at all nodes, or at nodes with these labels."""
         return self.reduce(self.local_sum(values, labels))
 
     def mean(self, weighted: Floats, weights: Floats | None = None) -> Floats:
-        """At each node, ``Σ weighted / Σ weights`` over its piece; by default they are the masses.
+        """At each node, ``Σ weighted / Σ weights`` over its component; by default they are the masses.
 
         It is zero where the weights vanish.
         """
@@ -98,19 +98,19 @@ class Pieces:
         sums = self.reduce(np.column_stack([self.local_sum(weighted), self.local_sum(weights)]))
         return ratio(sums[:, 0], sums[:, 1])[self.label]
 
-    def total(self, by_piece: npt.NDArray[Any]) -> float:
-        """This rank's share of a sum over all pieces: rank 0 counts the shared ones."""
-        own = by_piece[self._first_counted :]
+    def total(self, by_component: npt.NDArray[Any]) -> float:
+        """This rank's share of a sum over all components: rank 0 counts the shared ones."""
+        own = by_component[self._first_counted :]
         return float(own[0] if len(own) == 1 else own.sum())
 
     def least(self, values: Floats, labels: Indices) -> Floats:
-        """The minimum over each piece of values at nodes with these labels."""
+        """The minimum over each component of values at nodes with these labels."""
         least = np.full(self.count, np.inf)
         np.minimum.at(least, labels, values)
         return self.reduce(least, MPI.MIN)
 
     def argmin(self, keys: Floats, nodes: npt.NDArray[Any]) -> npt.NDArray[Any]:
-        """Those of ``nodes`` that hold the least key of their piece: one in each piece."""
+        """Those of ``nodes`` that hold the least key of their component: one in each component."""
         for _ in range(2):
             labels = self.label[nodes]
             nodes = nodes[keys == self.least(keys, labels)[labels]]

@@ -1,4 +1,4 @@
-"""Notices changes of a mesh's coordinates and of a weight."""
+"""Diagnostics changes of a mesh's coordinates and of a weight."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def load_kernels(mesh: meshes.Mesh) -> Any:
     return loader.load(lasting(mesh.comm), [jit.get_options()["cache_dir"]])
 
 
-class Watch:
+class ChangeDetector:
     """Checksums of this rank's data, which cost less than a copy to compare with."""
 
     def __init__(self, mesh: meshes.Mesh, weight: Any) -> None:

@@ -13,7 +13,7 @@ _WINDOW = np.array([1.0, 1.0, 1.0, 1.0, 0.75, 0.5, 0.25])
 _SIDEWAYS = 3
 
 
-class Zone:
+class BoundaryLayers:
     """A few layers of the graph on which mass travels, around the fixed nodes. Collective.
 
     Attributes:
@@ -25,7 +25,7 @@ class Zone:
         self._graphs, self.fixed, graph = graphs, fixed, graphs.across
         marked = np.zeros(graphs.nodes.size)
         marked[fixed] = 1.0
-        level = np.where(graphs.collect(marked) > 0, 0.0, np.inf)
+        level = np.where(graphs.sum_over_cells(marked) > 0, 0.0, np.inf)
         for layer in range(1, len(_WINDOW)):
             touched = graph.inflow((level < layer).astype(float)) < 0
             level[touched & (level > layer)] = layer

@@ -1,4 +1,4 @@
-"""The sums by piece that one field needs in a call."""
+"""The sums by component that one field needs in a call."""
 
 import numpy as np
 
@@ -6,24 +6,24 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, new_totals, pointer
 
 
-class Ledger:
+class ComponentSums:
     """Memory for the kernels, made once: on a small mesh, NumPy's calls would be most of the cost.
 
     Attributes:
-        room: For each piece: mass above the lower bound, room below the upper one, ``Σ m|u|``,
+        room: For each component: mass above the lower bound, room below the upper one, ``Σ m|u|``,
             and the violating mass.
         size: Its third column.
-        tally: For each piece: the mass gained, and what the free nodes could give and take.
-        to_solve: The violated pieces that have room.
-        has_room: The pieces in which a solver has a choice.
+        tally: For each component: the mass gained, and what the free nodes could give and take.
+        to_solve: The violated components that have room.
+        has_room: The components in which a solver has a choice.
     """
 
     def __init__(self, graph: FluxGraph) -> None:
-        count = graph.pieces.count
+        count = graph.components.count
         self.room, self.tally = np.zeros((count, 4)), np.zeros((count, 3))
         self.size = self.room[:, 2]
         flags = np.zeros((2, count), np.uint8)
         self.to_solve, self.has_room = flags.view(bool)
         self._totals = new_totals(count, 4)
         arrays = self._totals, self.room, self.tally, *flags
-        self.struct = ffi.new("Ledger *", [count, *map(pointer, arrays)])
+        self.struct = ffi.new("ComponentSums *", [count, *map(pointer, arrays)])
