@@ -12,7 +12,7 @@ from fpcontrol._fem.assembly import matrix_of
 from swirl import Swirl
 
 
-def _coupled_over_separate(n: int, element: tuple[str, int], solver: str, local: bool) -> list[Any]:
+def _coupled_over_separate(n: int, element: tuple[str, int], solver: Any, local: bool) -> list[Any]:
     """Both get the same targets: those of the coupled run."""
     swirl, log = Swirl(n, element), []
     phases, old, copies = (swirl.start() for _ in range(3))

@@ -11,7 +11,7 @@ from fpcontrol import BoundPreservingStep, LocalBounds, Report, forms
 from problems import Rotation
 from shapes import four_droplets, q1_space, smooth_block, two_squares
 
-_SOLVERS = ("lin-more", "newton")
+_SOLVERS: tuple[Any, ...] = ("lin-more", "newton")
 _COLUMNS = ["#f", "#g", "#p", "criticality", "mass defect", "V-cycles", "ms"]
 _NEWTON_COLUMNS = ["newton: steps", "linear its", "ms"]
 _ROTATION_STEPS, _PHASE_FIELD_STEPS = 2, 20
@@ -61,7 +61,7 @@ def tolerances() -> None:
     """Inexact S̃ on the first stages of the rotation, with plain CG as in the paper."""
     rotation = Rotation()
 
-    def log(solver: str, **options: float) -> Log:
+    def log(solver: Any, **options: float) -> Log:
         named = {f"tao_lin_more_{name}": value for name, value in options.items()}
         step = BoundPreservingStep(rotation.V, rotation.bounds, solver=solver, petsc_options=named)
         return rotation.reports(step, _ROTATION_STEPS)

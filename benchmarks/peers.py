@@ -10,6 +10,7 @@ from dolfinx import fem
 from fpcontrol import BoundPreservingStep, LocalBounds
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
+from fpcontrol._solvers.catalogue import SolverName
 from outside_solvers import Osqp, Outcome, Rol, Stage
 from rotation import RECORDED
 from shapes import q1_space
@@ -32,7 +33,7 @@ def stage_of(fields: np.ndarray) -> Stage:
     return Stage(*(values - fields[1] for values in (*graph.neighbour_range(fields[0]), u.x.array)))
 
 
-def ours(solver: str) -> Solve:
+def ours(solver: SolverName) -> Solve:
     """One of the four solvers, at its defaults."""
     step = BoundPreservingStep(V, LocalBounds(u_old), solver=solver)
 

@@ -22,14 +22,14 @@ P1, P2, DG1 = ("Lagrange", 1), ("Lagrange", 2), ("DG", 1)
 SOLVERS = "sweep", "newton"
 
 
-def _step(loop: Loop, local: bool, solver: str) -> BoundPreservingStep:
+def _step(loop: Loop, local: bool, solver: Any) -> BoundPreservingStep:
     return BoundPreservingStep(loop.V, LocalBounds(loop.old) if local else (0, 1), solver=solver)
 
 
 def _ratios(dim: int, n: int, element: Any, local: bool, diffusivity: float = 0.0) -> list[float]:
     """For each solver, the median of three runs."""
 
-    def ratio(solver: str) -> float:
+    def ratio(solver: Any) -> float:
         loop = Loop(dim, n, tuple(element), diffusivity)
         scheme, correction = loop.seconds(_step(loop, local, solver).apply)
         return correction / scheme
@@ -98,7 +98,7 @@ def sizes() -> None:
     table("Cost against size", header, rows)
 
 
-def _turn(n: int, element: Any, local: bool, solver: str) -> list[float]:
+def _turn(n: int, element: Any, local: bool, solver: Any) -> list[float]:
     """The L¹ error of the three bodies after a turn, and the largest value in the far field."""
     loop = Loop(2, n, element)
     start = forms.project(three_bodies, loop.V, lumped=True)
@@ -111,7 +111,7 @@ def _turn(n: int, element: Any, local: bool, solver: str) -> list[float]:
     return [error, np.abs(loop.u.x.array[far]).max()]
 
 
-def _weak_plume(solver: str) -> float:
+def _weak_plume(solver: Any) -> float:
     """The share of its mass that a plume keeps over a turn, beside one a hundred times stronger."""
     loop = Loop(2, 64, P1)
 
@@ -154,7 +154,7 @@ def accuracy() -> None:
     table("The weak plume", ["solver", "keeps"], ([s, f"{_weak_plume(s):.5f}"] for s in SOLVERS))
 
 
-def _heat(n: int, solver: str | None) -> tuple[fem.Function, float]:
+def _heat(n: int, solver: Any | None) -> tuple[fem.Function, float]:
     """Implicit steps of diffusion from a block, so short that they undershoot."""
     V = q1_space(n)
     u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -171,7 +171,7 @@ def _heat(n: int, solver: str | None) -> tuple[fem.Function, float]:
     return old, clock[1] / clock[0]
 
 
-def _droplets(n: int, solver: str | None) -> tuple[fem.Function, float]:
+def _droplets(n: int, solver: Any | None) -> tuple[fem.Function, float]:
     V = q1_space(n)
     u, scheme = forms.project(two_squares, V, lumped=True), forms.CahnHilliard(V, 2**-10, 1e-4)
     step, clock = BoundPreservingStep(V, (-1, 1), solver=solver or "newton"), np.zeros(2)

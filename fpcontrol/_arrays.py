@@ -7,8 +7,13 @@ Floats = npt.NDArray[np.float64]
 Indices = npt.NDArray[np.int32]
 Index = np.ndarray | slice
 Flags = npt.NDArray[np.bool_]
-#: At each node: 1 if it is held at its lower bound, -1 at its upper one, and 0 if it is free.
+#: A lower and an upper bound at each node.
+Interval = tuple[Floats, Floats]
+#: At each node, the bound that holds it: `LOWER`, `UPPER`, or 0 if it is free.
 Sides = npt.NDArray[np.int8]
+#: The two bounds, here and in C. The sign is that of the way from the bound into the range, and so
+#: of the potential at a node that the bound holds.
+LOWER, UPPER = 1, -1
 
 EPSILON = float(np.finfo(float).eps)
 NO_NODES: Indices = np.empty(0, np.int32)

@@ -19,6 +19,10 @@ class Log:
         if self._speaks:
             _LOGGER.log(logging.WARNING if warning else logging.INFO, "%s: %s", name, message)
 
+    def is_verbose(self) -> bool:
+        """Whether anybody listens to lines that are no warnings."""
+        return self._speaks and _LOGGER.isEnabledFor(logging.INFO)
+
     def has_warned(self, topic: str) -> bool:
         """Whether `warn_once` has been called on this topic."""
         return topic in self._warned

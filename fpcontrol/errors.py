@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 from mpi4py import MPI
 
+NOT_FINITE = "The field holds NaN or infinite values: the solve before it failed."
+
 
 class InfeasibleBoundsError(ValueError):
     """No field with the given mass and boundary values lies within the bounds."""

@@ -36,4 +36,4 @@ class Linearization:
             not all(np.isfinite(own).all() for own in dofs)
         ):
             raise ValueError("The function holds NaN or infinite values.")
-        write(places, [(slice(len(values)), values) for values in product(dofs)])
+        write(places, product(dofs))

@@ -1,26 +1,24 @@
 """Conservative, bound-preserving transfer between meshes, and projection of formulas."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Literal
 
 import ufl
 from dolfinx import fem
 
 from fpcontrol._derivative.recording import is_overloaded, is_recording
-from fpcontrol._fem.engine import Settings
+from fpcontrol._fem.fields import Functions, Spaces
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.spaces import can_be_intersected
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig, SolverName
 from fpcontrol._transfer.projection import Projector, Source, check_degree
 from fpcontrol._transfer.transfer import Transfer
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
 from fpcontrol.errors import NotDifferentiableError
 from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
-
-Spaces: TypeAlias = fem.FunctionSpace | Sequence[fem.FunctionSpace]
-Functions: TypeAlias = fem.Function | Sequence[fem.Function]
 
 
 class Remap:
@@ -56,15 +54,17 @@ class Remap:
         weight: Bound | tuple[Bound, Bound] = None,
         overlap_only: bool = False,
         periodic: Wrap | None = None,
-        solver: str = "newton",
+        solver: SolverName = "newton",
         rtol: float = DEFAULT_RTOL,
-        on_infeasible: str = "raise",
-        petsc_options: Mapping[str, Any] | None = None,
+        on_infeasible: Literal["raise", "keep-bounds", "keep-mass"] = "raise",
+        petsc_options: Mapping[str, object] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
         options = Options(petsc_options, petsc_options_prefix)
         choice = SolverConfig(solver, options, rtol, coupled=total is not None)
-        settings = Settings(total, weight=weight, periodic=periodic, on_infeasible=on_infeasible)
+        settings = StepOptions(
+            total=total, weight=weight, periodic=periodic, on_infeasible=on_infeasible
+        )
         excess: Literal["both", "neither"] = "both" if overlap_only else "neither"
         self._transfer = Transfer(V_old, V_new, bounds, choice, settings, excess)
         self._destroyed = False
@@ -104,7 +104,7 @@ def remap(
     quadrature_degree: int | None = None,
     weight: ufl.core.expr.Expr | None = None,
     periodic: Wrap | None = None,
-    solver: str = "newton",
+    solver: SolverName = "newton",
     rtol: float = DEFAULT_RTOL,
 ) -> fem.Function:
     """Project ``source`` onto ``V`` without overshoots and without losing mass. Collective.
@@ -128,7 +128,7 @@ def remap(
     if isinstance(source, fem.Function) and can_be_intersected(source.function_space, V):
         u = fem.Function(V.collapse()[0] if len(V.component()) else V, name="u")
         choice = SolverConfig(solver, Options(None, None), rtol)
-        settings = Settings(weight=weight, periodic=periodic)
+        settings = StepOptions(weight=weight, periodic=periodic)
         transfer = Transfer(source.function_space, V, bounds, choice, settings, "old")
         try:
             transfer.apply(source, u)

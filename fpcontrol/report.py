@@ -1,8 +1,7 @@
 """What one correction did."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,16 +72,3 @@ class Report:
         elif self.relaxed == "mass":
             line += "; mass changed to keep the bounds"
         return line if self.converged else line + "; stopped before the optimum"
-
-
-def worst_of(reports: Sequence[Report]) -> Report:
-    """One report for several fields: the figures of the largest size, and all changed nodes."""
-    figures: dict[str, Any] = {
-        name: max((getattr(report, name) for report in reports), key=abs)
-        for name in vars(reports[0]).keys() - {"relaxed", "fields"}
-    }
-    relaxed = {report.relaxed for report in reports}
-    figures["relaxed"] = next((kind for kind in ("mass", "bounds") if kind in relaxed), None)
-    figures["converged"] = all(report.converged for report in reports)
-    figures["changed_nodes"] = sum(report.changed_nodes for report in reports)
-    return Report(**figures, fields=tuple(reports))

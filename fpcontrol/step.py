@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fpcontrol._arrays import Floats
 from fpcontrol._derivative.call import Derivatives
 from fpcontrol._derivative.recording import is_recording
-from fpcontrol._fem.engine import Engine, Settings
+from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.options import StepOptions
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig, SolverName
 from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol.bounds import Bound, Bounds
@@ -68,23 +70,27 @@ class BoundPreservingStep:
         weight: float | ufl.core.expr.Expr | None = None,
         periodic: Wrap | None = None,
         enforce: Literal["everywhere", "nodes"] = "everywhere",
-        solver: str = "newton",
+        solver: SolverName = "newton",
         objective: PotentialL2 | DensityTarget | None = None,
         rtol: float = DEFAULT_RTOL,
-        on_infeasible: str = "raise",
-        petsc_options: Mapping[str, Any] | None = None,
+        on_infeasible: Literal["raise", "keep-bounds", "keep-mass"] = "raise",
+        petsc_options: Mapping[str, object] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        options = Options(petsc_options, petsc_options_prefix)
-        choice = SolverConfig(
-            solver, options, rtol, _objective_factory(objective), total is not None
-        )
+        petsc = Options(petsc_options, petsc_options_prefix)
+        config = SolverConfig(solver, petsc, rtol, _objective_factory(objective), total is not None)
         regularized = isinstance(objective, PotentialL2) and objective.mu > 0
-        previous = getattr(objective, "previous", None) if regularized else None
-        settings = Settings(
-            total, bcs, boundary, weight, periodic, enforce, on_infeasible, previous
+        options = StepOptions(
+            total=total,
+            bcs=bcs,
+            boundary=boundary,
+            weight=weight,
+            periodic=periodic,
+            enforce=enforce,
+            on_infeasible=on_infeasible,
+            previous=getattr(objective, "previous", None) if regularized else None,
         )
-        self._engine = Engine(V, choice, settings)
+        self._engine = Engine(V, config, options)
         self._derivatives = Derivatives(self._engine)
         self._bounds = self._engine.readers(bounds)
 
@@ -115,16 +121,15 @@ class BoundPreservingStep:
             ConvergenceError: The solver failed.
             ValueError: ``u`` or a bound is NaN, the bounds cross, or ``u`` is on another space.
         """
-        engine, readers = self._engine.alive(), self._bounds
-        places, masses = engine.fields.locate(u), engine.fields.masses(mass)
-        if bounds is not None:
-            readers = engine.readers(bounds)
-            engine.notices.of_bounds_for_one_call(readers)
+        engine = self._engine.alive()
+        places = engine.fields.locate(u)
+        masses = {} if mass is None else engine.fields.masses(mass)
+        readers = self._bounds if bounds is None else engine.readers(bounds, lasting=False)
         if is_recording():
             from fpcontrol._derivative.tape import apply_on_tape
 
             return apply_on_tape(self._derivatives, places, readers, masses)
-        return engine.apply(places, readers, masses)
+        return engine.apply(places, readers, engine.fields.mass_values(masses) if masses else {})
 
     def linearization(self) -> Linearization:
         """The derivative of the last call, which stays valid after later ones.
@@ -142,20 +147,20 @@ class BoundPreservingStep:
         cell and drives the fluxes across facets.
         """
         engine = self._engine.alive()
-        return self._function(engine.corrector.potential(engine.fields.number(field)), "potential")
+        return self._function(engine.potential(engine.fields.number(field)), "potential")
 
     def iterate(self, field: int = 0) -> fem.Function:
         """Inside a TAO monitor: the current iterate, within bounds and of the right mass."""
         engine = self._engine.alive()
         return self._function(engine.corrector.iterate(engine.fields.number(field)), "iterate")
 
-    def _function(self, nodes: Any, name: str) -> fem.Function:
+    def _function(self, nodes: Floats, name: str) -> fem.Function:
         discretization = self._engine.discretization
         return discretization.subspace.function(discretization.basis.to_dofs(nodes), name)
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed. A mesh that moves needs no such call."""
-        self._engine.alive().limiter.reweigh()
+        self._engine.alive().reweigh()
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Dropping the step frees them too, but later."""
@@ -170,7 +175,7 @@ class BoundPreservingStep:
         self.destroy()
 
 
-def _objective_factory(objective: Any) -> ObjectiveFactory | None:
+def _objective_factory(objective: PotentialL2 | DensityTarget | None) -> ObjectiveFactory | None:
     if isinstance(objective, PotentialL2):
         return functools.partial(objectives.PotentialNorm, mu=objective.mu)
     if isinstance(objective, DensityTarget):

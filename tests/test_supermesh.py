@@ -29,7 +29,7 @@ def assert_pieces_fill_the_cells(old, new, tolerance=1e-12):
     spaces = p1(old), p1(new)
     supermesh = Supermesh(load_kernels(new), new.comm, *spaces)
     blocks = supermesh.integrate(None, None)
-    covered = supermesh.cell_exchange.collect(supermesh.old.covered)
+    covered = supermesh.cell_exchange.scatter_add(supermesh.old.covered)
     supermesh.destroy()
     for domain, found in [(old, covered), (new, supermesh.new.covered)]:
         cells = fem.functionspace(domain, ("DG", 0))

@@ -310,8 +310,13 @@ def test_a_hand_over_after_one_pass_and_one_that_fails(total, fails, monkeypatch
 
 @pytest.mark.parametrize(("element", "total"), [(("DG", 1), None), (("Lagrange", 1), 1.0)])
 def test_local_bounds_get_their_sweeps_in_every_corrector(element, total, monkeypatch):
-    counts, relax = [], Moves.relax
-    monkeypatch.setattr(Moves, "relax", lambda self, n: counts.extend(n) or relax(self, n))
+    counts, first_pass = [], Moves.first_pass
+
+    def counting(self, bands, boxes, floors, sweeps, tops):
+        counts.extend(sweeps)
+        return first_pass(self, bands, boxes, floors, sweeps, tops)
+
+    monkeypatch.setattr(Moves, "first_pass", counting)
     V = fem.functionspace(warped_mesh(), element)
     old = [field(V, lambda x: wavy(x).clip(0, 1)), field(V, lambda x: 1 - wavy(x).clip(0, 1))]
     us = [field(V), field(V, lambda x: 1 - wavy(x))]

@@ -2,79 +2,106 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import NO_NODES, Floats, Indices, Sides
 from fpcontrol._graph.box import Box
-from fpcontrol.report import Report
+from fpcontrol._solvers.base import FieldProblem, Progress
 
-POLICIES = ("raise", "keep-bounds", "keep-mass")
-#: Relative to Σ m|u|: a misfit that is round-off, and one that a linear solver may have left.
-ROUND_OFF, SOLVER_NOISE = 8e-15, 1e-5
-
-
-@dataclass
-class Task:
-    """One field to correct, and how far its bounds may give way.
-
-    Attributes:
-        box: The target and its bounds. They are left as they are.
-        violation: The target's largest violation.
-        policy: One of `POLICIES`.
-        fixed: The nodes that never move.
-        hard: For local bounds, the outer bounds that hold even against solver noise.
-        previous: The field before the time step, for a regularized objective.
-        local: Whether the bounds are local ones.
-    """
-
-    box: Box
-    violation: float
-    policy: str
-    fixed: np.ndarray
-    hard: tuple[Floats, Floats] | None = None
-    previous: Floats | None = None
-    local: bool = False
+#: What gives way if the mass does not fit.
+Policy = Literal["raise", "keep-bounds", "keep-mass"]
+#: Shares of Σ m|u|: a leftover that is not worth moving, a misfit that is round-off, and one that a
+#: linear solver may have left.
+NEGLIGIBLE_LEFTOVER, ROUND_OFF, SOLVER_NOISE = 1e-15, 8e-15, 1e-5
 
 
-@dataclass
-class Correction:
-    """The nodes of one field that change, their new values, and the report.
+class Problems(NamedTuple):
+    """All that one call must correct.
 
     Attributes:
-        nodes: Where changes are many, a slice of all nodes.
-        flux: ``Σ |flux|`` over the edges, in the field's units of mass.
-        moved: ``Σ m|change|`` over ``Σ m|u|``.
+        fields: The problem of each field.
+        policy: What gives way if the mass does not fit.
+        total: The fields' sum with its bounds, if it has any.
+        total_violation: How far the sum lies outside them.
+        any_open: Whether some rank has opened Dirichlet nodes.
     """
 
-    nodes: Indices | slice = field(default_factory=lambda: NO_NODES)
-    values: Floats = field(default_factory=lambda: np.empty(0))
-    report: Report = Report()
-    flux: float = 0.0
+    fields: Sequence[FieldProblem]
+    policy: Policy
+    total: Box | None = None
+    total_violation: float = 0.0
+    any_open: bool = False
+
+    def needs_work(self) -> bool:
+        """Whether a bound is violated, or the objective changes even a field within bounds."""
+        own = [p.violation or p.previous is not None for p in self.fields]
+        return bool(self.total_violation) or any(own)
+
+
+class Correction(NamedTuple):
+    """The new values of one field, and the figures of the change. Masses are in the user's units.
+
+    Attributes:
+        nodes: The nodes that may have changed.
+        values: Their new values.
+        clipped_to: If the other nodes are clipped, the box with their bounds.
+        gained: The change of mass, without that from the boundary.
+        moved: ``Σ m|change|``.
+        size: ``Σ m|u|`` before the change.
+        flux: ``Σ |flux|`` over the edges.
+        changed: The number of values that changed.
+        largest: The largest change of a value.
+        progress: What the solver did.
+
+    The remaining attributes are those of `Report`.
+    """
+
+    nodes: Indices = NO_NODES
+    values: Floats = np.empty(0)
+    clipped_to: Box | None = None
+    gained: float = 0.0
     moved: float = 0.0
+    size: float = 0.0
+    flux: float = 0.0
+    changed: int = 0
+    largest: float = 0.0
+    progress: Progress = Progress(criticality=0.0)
+    converged: bool = True
+    relaxed: Literal["bounds", "mass"] | None = None
+    remaining_violation: float = 0.0
+    total_misfit: float = 0.0
+    boundary_mass: float = 0.0
 
     def applied_to(self, target: Floats) -> Floats:
         """A corrected copy of the target."""
-        result = target.copy()
+        result, box = target.copy(), self.clipped_to
+        if box is not None:
+            np.minimum(np.maximum(result, box.lower, out=result), box.upper, out=result)
         result[self.nodes] = self.values
         return result
 
 
-@dataclass
-class ActiveSet:
-    """What held at its bounds in the last call, with a row for each field, and one for a slack.
+class ActiveSet(NamedTuple):
+    """The nodes that a bound holds on one graph, with a row for each field and one for a slack.
 
     Attributes:
         sides: The nodes that the solver held.
-        held: Those that were put on a bound before it ran: a component without room, or a dry node.
+        held: Those that were put on a bound before it ran: in a full component, or dry.
         sizes: With a total, ``|u|`` for each field, by which they share a misfit.
+        obstacle: Why the set does not give the derivative, if this rank knows of a reason.
     """
 
     sides: Sides
     held: Sides
     sizes: Floats | None = None
+    obstacle: str = ""
+
+
+#: The correction of each field, and if the result is an optimum the active set of each stage.
+Solution = tuple[list[Correction], list[ActiveSet]]
 
 
 class Corrector(ABC):
@@ -86,12 +113,8 @@ class Corrector(ABC):
         """The TAO that users see."""
 
     @abstractmethod
-    def correct(self, tasks: Sequence[Task]) -> list[Correction]:
-        """Correct each field. A corrector for a total takes one more task: that of the sum."""
-
-    @abstractmethod
-    def forget(self) -> None:
-        """Note that the last call moved no mass."""
+    def correct(self, problems: Problems) -> Solution:
+        """Correct the targets, which are left as they are."""
 
     @abstractmethod
     def potential(self, field: int) -> Floats:
@@ -100,10 +123,6 @@ class Corrector(ABC):
     @abstractmethod
     def iterate(self, field: int) -> Floats:
         """The feasible values of the running solver's iterate."""
-
-    @abstractmethod
-    def active_sets(self) -> list[ActiveSet]:
-        """That of each stage of the last call. Raises `NotDifferentiableError` if there is none."""
 
     @abstractmethod
     def reweigh(self, relinked: bool) -> None:

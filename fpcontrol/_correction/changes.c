@@ -1,51 +1,52 @@
-/* Passes over the nodes that a solver visited. Signs are noise there, so nothing branches on one. */
+/* The passes around a solve: the capacity of each component before it, and after it the mass repair
+   over the nodes that it visited. Signs are noise there, so nothing branches on one. */
 #include "_correction/changes.h"
 #include "_graph/graph.h"
 #include "_kernels/inline.h"
 
 /* Room below this share of the violating mass is lost in the round-off of its own sum. */
 #define LEAST_ROOM (8 * DBL_EPSILON)
+#define MEMBERS(type) ((int64_t)(sizeof(type) / sizeof(double)))
 
-void enter_room(const Graph *g, const Box *box, ComponentSums *l) {
-  component_room(g, box, l->totals);
-  take_totals(4 * (int64_t)l->components, l->totals, l->room);
+/* Add each member of a struct of doubles to its compensated sum. */
+static inline void accumulate_all(CompensatedSum *sums, const void *terms, int64_t count) {
+  for (int64_t k = 0; k < count; k++) accumulate(sums + k, ((const double *)terms)[k]);
 }
 
-/* found = {some violated component has room, some has none} */
-void classify_components(ComponentSums *l, double *found) {
-  found[0] = found[1] = 0;
-  for (int32_t k = 0; k < l->components; k++) {
-    const double *row = l->room + 4 * (int64_t)k;
-    l->has_room[k] = smaller(row[0], row[1]) > LEAST_ROOM * row[3];
-    l->to_solve[k] = row[3] > 0 && l->has_room[k];
-    if (row[3] > 0) found[l->has_room[k] ? 0 : 1] = 1;
-  }
-}
-
-void place_changes(const Changes *c, int32_t count, double *values) {
-  for (int32_t k = 0; k < count; k++) values[c->nodes[k]] = c->values[k];
-}
-
-/* Clip all values, and add the mass gained to what tally_leftover found.
-   out = {mass gained, sum of m |change|, values changed} */
-WIDE static void clip_rest(const Graph *g, const Box *box, double *values, CompensatedSum *tally, double *out) {
-  const double *mass = g->mass, *lower = box->lower, *upper = box->upper;
-  double gained = 0, moved = 0, count = 0;
+WIDE void measure_capacities(const Graph *g, const Box *box, ComponentSums *sums) {
   for (int32_t first = 0, end; first < g->size; first = end) {
-    double sum = 0;
+    int32_t at = bound_index(box, first);
+    const double *mass = g->mass + first, *target = box->target + first;
+    const double *lower = box->lower + at, *upper = box->upper + at;
+    double above = 0, below = 0, size = 0, violating = 0, clipped = 0, violators = 0;
     end = end_of_run(g, first);
-#pragma omp simd reduction(+ : sum, moved, count)
-    for (int32_t i = first; i < end; i++) {
-      double value = clip(values[i], lower[i], upper[i]), change = value - values[i];
-      values[i] = value;
-      sum += mass[i] * change;
-      moved += mass[i] * fabs(change);
-      count += change != 0 ? 1.0 : 0.0;
+#pragma omp simd reduction(+ : above, below, size, violating, clipped, violators)
+    for (int32_t i = 0; i < end - first; i++) {
+      double m = mass[i], t = target[i], over = m * (t - lower[i]), under = m * (upper[i] - t);
+      double change = clip(t, lower[i], upper[i]) - t;
+      /* No mass has no room, even within infinite bounds. */
+      above += m > 0 ? over : 0;
+      below += m > 0 ? under : 0;
+      size += m * fabs(t);
+      violating += m * fabs(change);
+      clipped += m * change;
+      violators += change != 0 ? 1.0 : 0.0;
     }
-    accumulate(tally + 3 * (int64_t)g->component[first], sum);
-    gained += sum;
+    Capacity run = {above, below, size, violating, clipped, violators};
+    accumulate_all(sums->work + MEMBERS(Capacity) * g->component[first], &run, MEMBERS(Capacity));
   }
-  out[0] = gained, out[1] = moved, out[2] = count;
+  take_totals(MEMBERS(Capacity) * sums->count, sums->work, (double *)sums->capacity);
+}
+
+void classify_components(ComponentSums *sums, Findings *found) {
+  *found = (Findings){0, 0};
+  for (int32_t k = 0; k < sums->count; k++) {
+    const Capacity *own = sums->capacity + k;
+    sums->has_room[k] = smaller(own->above, own->below) > LEAST_ROOM * own->violating;
+    sums->to_solve[k] = own->violating > 0 && sums->has_room[k];
+    if (sums->to_solve[k]) found->has_room = 1;
+    else if (own->violating > 0) found->is_full = 1;
+  }
 }
 
 /* A free node can give or take as much again as its own correction. */
@@ -53,75 +54,83 @@ static inline double spare(double value, double target, double lo, double hi) {
   return only_if(smaller(value - lo, hi - value) > 0, fabs(value - target));
 }
 
-/* Per component: the mass gained, and what the free nodes could give and take. Unless `all` is
-   null, it gets the values of all nodes, those not listed clipped, and `found` what that did. */
-void tally_leftover(const Graph *g, const Box *box, const Changes *c, int32_t count, ComponentSums *l,
-                    double *all, double *found) {
-  for (int32_t k = 0; k < count;) {
-    int32_t component = g->component[c->nodes[k]], end = count - k > RUN ? k + RUN : count;
-    double gained = 0, give = 0, take = 0;
-    for (; k < end && g->component[c->nodes[k]] == component; k++) {
-      int32_t i = c->nodes[k];
-      double m = g->mass[i], value = c->values[k], lo = box->lower[i], hi = box->upper[i];
-      double most = spare(value, box->target[i], lo, hi);
-      gained += m * (value - box->target[i]);
-      give += m * smaller(most, value - lo);
-      take += m * smaller(most, hi - value);
+/* The leftover of the listed nodes. If all nodes are clipped, it is counted from the clipped target,
+   whose own gain the capacity has: that saves a pass over the mesh. */
+void tally_leftover(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums) {
+  for (int32_t k = 0; k < c->count;) {
+    int32_t component = g->component[c->nodes[k]], end = c->count - k > RUN ? k + RUN : c->count;
+    Leftover run = {0, 0, 0};
+    for (; k < end && (g->one_component || g->component[c->nodes[k]] == component); k++) {
+      int32_t i = c->nodes[k], at = bound_index(box, i);
+      double m = g->mass[i], value = c->values[k], t = box->target[i];
+      double lo = box->lower[at], hi = box->upper[at], most = spare(value, t, lo, hi);
+      run.gained += m * (value - (c->clips ? clip(t, lo, hi) : t));
+      run.can_give += m * smaller(most, value - lo);
+      run.can_take += m * smaller(most, hi - value);
     }
-    CompensatedSum *sums = l->totals + 3 * (int64_t)component;
-    accumulate(sums, gained);
-    accumulate(sums + 1, give);
-    accumulate(sums + 2, take);
+    accumulate_all(sums->work + MEMBERS(Leftover) * component, &run, MEMBERS(Leftover));
   }
-  if (all) {
-    memcpy(all, box->target, g->size * sizeof(double));
-    place_changes(c, count, all);
-    clip_rest(g, box, all, l->totals, found);
-  }
-  take_totals(3 * (int64_t)l->components, l->totals, l->tally);
+  take_totals(MEMBERS(Leftover) * sums->count, sums->work, (double *)sums->leftover);
 }
 
-/* Each free node gives or takes the same share of what it could; the tally's first column becomes
-   that share. Returns whether some component's free nodes fell short. */
-int32_t return_leftover(const Graph *g, const Box *box, Changes *c, int32_t count, ComponentSums *l,
-                        double negligible) {
-  double *tally = l->tally;
-  int32_t fell_short = 0;
-  for (int32_t component = 0; component < l->components; component++) {
-    double *row = tally + 3 * (int64_t)component, held = row[0] > 0 ? row[1] : row[2];
-    fell_short |= fabs(row[0]) - held > negligible * l->room[4 * (int64_t)component + 2];
-    row[0] = row[0] == 0 ? 0 : row[0] / larger(held, fabs(row[0]));
+/* Turn each component's `gained` into the share of what its free nodes can return that they must,
+   and start the summary with what clipping does. */
+static void share_leftover(const Changes *c, ComponentSums *sums, double negligible,
+                           Summary *summary, CompensatedSum *gained) {
+  for (int32_t k = 0; k < sums->count; k++) {
+    const Capacity *capacity = sums->capacity + k;
+    Leftover *own = sums->leftover + k;
+    int clipped = c->clips && sums->to_solve[k];
+    double mass = own->gained + (clipped ? capacity->clipped : 0);
+    double held = mass > 0 ? own->can_give : own->can_take;
+    summary->fell_short |= fabs(mass) - held > negligible * capacity->size;
+    own->gained = mass == 0 ? 0 : mass / larger(held, fabs(mass));
+    if (k < sums->first_counted) continue;
+    summary->size += capacity->size;
+    if (!clipped) continue;
+    accumulate(gained, capacity->clipped);
+    summary->moved += capacity->violating, summary->changed += capacity->violators;
   }
-  for (int32_t k = 0; k < count; k++) {
-    int32_t i = c->nodes[k];
-    double value = c->values[k], lo = box->lower[i], hi = box->upper[i];
-    double part = tally[3 * (int64_t)g->component[i]];
-    double most = smaller(spare(value, box->target[i], lo, hi), part > 0 ? value - lo : hi - value);
-    c->values[k] = clip(value - part * most, lo, hi);
-  }
-  return fell_short;
 }
 
-/* Drop the nodes that keep their values, and return how many stay.
-   out = {mass gained, sum of m |change|, largest change} */
-int32_t keep_changes(const Graph *g, const Box *box, Changes *c, int32_t count, double *out) {
+/* Return the tallied leftover, unless `sums` is null, and sum up the changes in the same pass. */
+void finish_changes(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums,
+                    double negligible, Summary *summary) {
   CompensatedSum gained = {0, 0};
+  *summary = (Summary){0, 0, 0, 0, 0, 0};
+  if (sums) share_leftover(c, sums, negligible, summary, &gained);
   double moved = 0, largest = 0;
-  int32_t kept = 0;
-  for (int32_t k = 0; k < count;) {
+  int64_t changed = 0;
+  for (int32_t k = 0; k < c->count;) {
     double sum = 0;
-    for (int32_t end = count - k > RUN ? k + RUN : count; k < end; k++) {
-      int32_t i = c->nodes[k];
-      double value = c->values[k], change = value - box->target[i];
-      c->nodes[kept] = i;
-      c->values[kept] = value;
-      kept += change != 0;
-      sum += g->mass[i] * change;
-      moved += g->mass[i] * fabs(change);
-      largest = larger(largest, fabs(change));
+    for (int32_t end = c->count - k > RUN ? k + RUN : c->count; k < end; k++) {
+      int32_t i = c->nodes[k], at = bound_index(box, i);
+      double value = c->values[k], t = box->target[i], lo = box->lower[at], hi = box->upper[at];
+      if (sums) {
+        double part = sums->leftover[g->one_component ? 0 : g->component[i]].gained;
+        double most = smaller(spare(value, t, lo, hi), part > 0 ? value - lo : hi - value);
+        c->values[k] = value = clip(value - part * most, lo, hi);
+      }
+      double counted = c->clips ? clip(t, lo, hi) : t;
+      sum += g->mass[i] * (value - counted);
+      moved += g->mass[i] * (fabs(value - t) - fabs(counted - t));
+      changed += (value != t) - (counted != t);
+      largest = larger(largest, fabs(value - t));
     }
     accumulate(&gained, sum);
   }
-  out[0] = gained.sum + gained.dropped, out[1] = moved, out[2] = largest;
-  return kept;
+  summary->gained = gained.sum + gained.dropped;
+  summary->moved += moved, summary->changed += changed, summary->largest = largest;
+}
+
+/* Make the changes in place. A value that stays keeps its bits, the sign of a zero too. */
+WIDE void write_changes(int32_t size, const Box *box, const Changes *c, double *target) {
+  for (int32_t first = 0; c->clips && first < size; first += LONG_RUN) {
+    int32_t count = size - first < LONG_RUN ? size - first : LONG_RUN, at = bound_index(box, first);
+    const double *lower = box->lower + at, *upper = box->upper + at;
+    double *values = target + first;
+#pragma omp simd
+    for (int32_t i = 0; i < count; i++) values[i] = smaller(upper[i], larger(lower[i], values[i]));
+  }
+  for (int32_t k = 0; k < c->count; k++) target[c->nodes[k]] = c->values[k];
 }

@@ -1,23 +1,49 @@
 #include "_kernels/types.h"
 
+/* New values for some nodes. If `clips` is set, all other nodes are clipped to their bounds. */
 typedef struct {
-  int32_t *nodes;
+  const int32_t *nodes;
   double *values;
+  int32_t count, clips;
 } Changes;
 
-/* See ledger.py. The totals are zero between calls. */
+/* The masses of a target on one connected component. */
 typedef struct {
-  int32_t components;
-  CompensatedSum *totals;
-  double *room, *tally;
+  double above, below;  /* the mass above the lower bound, and the room below the upper one */
+  double size;          /* the sum of m |target| */
+  double violating;     /* the mass beyond the bounds */
+  double clipped;       /* the mass that clipping would add */
+  double violators;     /* the number of nodes beyond the bounds */
+} Capacity;
+
+/* The mass that an inexact solve has added to one component, and what its free nodes can return. */
+typedef struct {
+  double gained, can_give, can_take;
+} Leftover;
+
+/* See capacity.py. The work space is zero between calls. */
+typedef struct {
+  int32_t count, first_counted;  /* the components, and the first that this rank sums up */
+  CompensatedSum *work;
+  Capacity *capacity;
+  Leftover *leftover;
   uint8_t *to_solve, *has_room;
 } ComponentSums;
 
-void enter_room(const Graph *g, const Box *box, ComponentSums *l);
-void classify_components(ComponentSums *l, double *found);
-void tally_leftover(const Graph *g, const Box *box, const Changes *c, int32_t count, ComponentSums *l,
-                    double *all, double *found);
-int32_t return_leftover(const Graph *g, const Box *box, Changes *c, int32_t count, ComponentSums *l,
-                        double negligible);
-int32_t keep_changes(const Graph *g, const Box *box, Changes *c, int32_t count, double *out);
-void place_changes(const Changes *c, int32_t count, double *values);
+/* Each is 1 if some component with a violation is of that kind. */
+typedef struct {
+  double has_room, is_full;
+} Findings;
+
+/* This rank's share of the figures of a correction. */
+typedef struct {
+  double gained, moved, changed, largest, size;
+  int32_t fell_short;  /* whether the free nodes of some component could not return its leftover */
+} Summary;
+
+void measure_capacities(const Graph *g, const Box *box, ComponentSums *sums);
+void classify_components(ComponentSums *sums, Findings *found);
+void tally_leftover(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums);
+void finish_changes(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums,
+                    double negligible, Summary *summary);
+void write_changes(int32_t size, const Box *box, const Changes *c, double *target);

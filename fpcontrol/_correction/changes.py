@@ -1,177 +1,162 @@
-"""From the values of a solver to corrections: mass repair, and the report."""
+"""From the values of a solver to corrections: the mass repair, and the figures."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from fpcontrol._arrays import NO_NODES, Floats, Indices, ratio
-from fpcontrol._correction.base import Correction
-from fpcontrol._correction.component_sums import ComponentSums
+from fpcontrol._arrays import Floats, magnitude, ratio
+from fpcontrol._correction.base import NEGLIGIBLE_LEFTOVER, Correction
+from fpcontrol._correction.capacity import ComponentSums
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi, pointer
-from fpcontrol._solvers.base import Progress
-from fpcontrol.report import Report
+from fpcontrol._kernels.loader import Struct, ffi, pointer
 
-# A leftover below this share of Σ m|u| is not worth a change of other nodes.
-_NEGLIGIBLE_LEFTOVER = 1e-15
 # Whatever its cause, a larger defect is reported as mass that gave way.
 _PROMISED_DEFECT = 2e-14
-_NO_CHANGES = NO_NODES, np.empty(0), ffi.new("Changes *")
-
-_BLANK_REPORT = vars(Report())
 
 
-class Draft:
-    """New values for some nodes of a field. The functions here change both arrays in place.
+def _changes(correction: Correction, struct: Struct = None) -> Struct:
+    struct = struct or ffi.new("Changes *")
+    struct.nodes, struct.values = pointer(correction.nodes), pointer(correction.values)
+    struct.count, struct.clips = len(correction.nodes), correction.clipped_to is not None
+    return struct
 
-    Attributes:
-        box: The target and its bounds.
-        size: This rank's share of ``Σ m|u|``.
-        flux: This rank's ``Σ |flux|`` over the edges, in the graph's unit.
-        known: The entries of the report that the values do not tell.
-        rest: If nodes that are not listed were clipped: all values, and what `clip_rest` found.
-    """
 
-    def __init__(self, box: Box, size: float, known: dict[str, Any]) -> None:
-        self.box, self.size, self.known, self.flux = box, size, known, 0.0
-        self.nodes, self.values, self.struct = _NO_CHANGES
-        self.rest: tuple[Floats, list[float]] | None = None
+def write_in_place(graph: FluxGraph, box: Box, correction: Correction) -> None:
+    """Make a correction in the box's own target, which saves the copy of `applied_to`."""
+    bounds = correction.clipped_to or box
+    graph.lib.write_changes(graph.size, bounds.struct, _changes(correction), pointer(box.target))
 
-    def set(self, nodes: Indices, values: Floats) -> None:
-        """List these nodes, and no others."""
-        self.nodes, self.values, self.rest = nodes, values, None
-        self.struct = ffi.new("Changes *", (pointer(nodes), pointer(values)))
 
-    def arguments(self, graph: FluxGraph) -> tuple[Any, ...]:
-        """What the kernels take first."""
-        return graph.struct, self.box.struct, self.struct, len(self.nodes)
+def with_values(correction: Correction, values: Floats) -> Correction:
+    """The correction with these values at all nodes."""
+    nodes = np.arange(len(values), dtype=np.int32)
+    return correction._replace(nodes=nodes, values=values, clipped_to=None)
 
-    def take_over(self, progress: Progress, flux: float, rtol: float) -> None:
-        """Note what a solver did."""
-        self.flux, self.known["handed_over"] = flux, progress.handed_over
-        criticality = progress.criticality
-        self.known.update(progress.counts, criticality=criticality, converged=criticality <= rtol)
 
-    def cover(self) -> None:
-        """List all nodes."""
-        values = self.rest[0] if self.rest else self.box.target.copy()
-        values[self.nodes] = self.values
-        self.set(np.arange(len(values), dtype=np.int32), values)
+def measure(graph: FluxGraph, box: Box, correction: Correction) -> Correction:
+    """A correction that lists all its changes, with this rank's share of their figures."""
+    summary = ffi.new("Summary *")
+    graph.lib.finish_changes(graph.struct, box.struct, _changes(correction), ffi.NULL, 0.0, summary)
+    return _with_figures(correction, summary, graph.unit, correction.size)
+
+
+def _with_figures(correction: Correction, summary: Struct, unit: float, size: float) -> Correction:
+    return correction._replace(
+        gained=unit * summary.gained,
+        moved=unit * summary.moved,
+        size=size,
+        changed=int(summary.changed),
+        largest=summary.largest,
+    )
 
 
 def repair_mass(
-    graph: FluxGraph, drafts: dict[Draft, ComponentSums], clip_rest: bool = False
-) -> None:
-    """Return the mass that an inexact solve lost or gained on each component, within the bounds.
+    graph: FluxGraph,
+    boxes: Sequence[Box],
+    corrections: Sequence[Correction],
+    sums: Sequence[ComponentSums],
+) -> list[Correction]:
+    """Return the mass that an inexact solve lost or gained on each component. Collective.
 
-    The leftover goes to the free nodes in proportion to their own correction, so it stays where
-    mass moved anyway. Only if they cannot hold it do the other listed nodes take part, and the
-    rest of the component last of all. With ``clip_rest``, other nodes may violate too. Collective.
+    A free node ``i`` takes ``s · min(|u_i − t_i|, room_i)``, with one ``s`` for the component, so
+    the leftover stays where mass moved anyway. Only if ``s`` would exceed one do the other listed
+    nodes take part, and the rest of the component last of all. The values change in place, and the
+    result has this rank's share of the figures.
     """
-    lib, found = graph.lib, ffi.new("double[3]")
-    for draft, ledger in drafts.items():
-        values = np.empty(graph.size) if clip_rest and graph.size else None
-        everywhere = ffi.NULL if values is None else pointer(values)
-        lib.tally_leftover(*draft.arguments(graph), ledger.struct, everywhere, found)
-        draft.rest = (values, list(found)) if values is not None and found[2] else None
-    graph.components.reduce_each([ledger.tally for ledger in drafts.values()])
-    short = [
-        lib.return_leftover(*draft.arguments(graph), ledger.struct, _NEGLIGIBLE_LEFTOVER)
-        for draft, ledger in drafts.items()
-    ]
-    for draft, is_short in zip(drafts, graph.components.on_any_rank(short), strict=True):
-        if is_short:
-            _repair_widely(graph, draft, drafts[draft].size)
-
-
-def _repair_widely(graph: FluxGraph, draft: Draft, size: Floats) -> None:
-    components, box = graph.components, draft.box
-    if draft.rest:
-        listed = np.zeros(graph.size, bool)
-        listed[draft.nodes] = True
-        draft.cover()
-        nodes = np.flatnonzero(listed | (draft.values != box.target)).astype(np.int32)
-        draft.set(nodes, draft.values[nodes])
-    for reach in ("listed", "all", "all"):
-        if reach == "all":
-            draft.cover()
-        index, values = draft.nodes.astype(np.intp), draft.values
-        lower, upper = box.lower[index], box.upper[index]
-        mass, label = graph.mass[index], components.label[index]
-        leftover = components.sum(mass * (values - box.target[index]), label)
-        leftover[np.abs(leftover) <= _NEGLIGIBLE_LEFTOVER * size] = 0.0
-        if not graph.exchange.any(leftover.any()):
-            return
-        room = np.where(leftover[label] > 0, values - lower, upper - values)
-        capacity = np.minimum(ratio(np.abs(leftover[label]), mass), room)
-        share = ratio(
-            leftover, np.maximum(components.sum(mass * capacity, label), np.abs(leftover))
+    lib, components, repaired = graph.lib, graph.components, []
+    for k, own in enumerate(sums):
+        lib.tally_leftover(
+            graph.struct, boxes[k].struct, _changes(corrections[k], own.changes), own.struct
         )
-        values[:] = np.clip(values - share[label] * capacity, lower, upper)
+    if components.shared:
+        components.reduce_each([own.leftover for own in sums])
+    for k, own in enumerate(sums):
+        arguments = own.changes, own.struct, NEGLIGIBLE_LEFTOVER, own.summary
+        lib.finish_changes(graph.struct, boxes[k].struct, *arguments)
+        repaired.append(
+            _with_figures(corrections[k], own.summary, graph.unit, graph.unit * own.summary.size)
+        )
+    for k, is_short in enumerate(components.on_any_rank([own.summary.fell_short for own in sums])):
+        if is_short:
+            values = _repair_widely(graph, boxes[k], repaired[k], sums[k].capacity["size"])
+            repaired[k] = measure(graph, boxes[k], with_values(repaired[k], values))
+    return repaired
 
 
-def summarize(graph: FluxGraph, drafts: Sequence[Draft]) -> list[Correction]:
-    """Keep the nodes that change, and complete the reports. Collective."""
-    found, corrections, maxima = ffi.new("double[3]"), [], []
-    sums: list[float] = []
-    for draft in drafts:
-        if draft.rest:
-            graph.lib.place_changes(draft.struct, len(draft.nodes), pointer(draft.rest[0]))
-        count = graph.lib.keep_changes(*draft.arguments(graph), found)
-        gained, moved, largest = found
-        correction = Correction(draft.nodes[:count], draft.values[:count])
-        if draft.rest:
-            values, rest = draft.rest
-            correction = Correction(slice(graph.size), values)
-            gained, moved, count = gained + rest[0], moved + rest[1], count + rest[2]
-        corrections.append(correction)
-        sums += gained, moved, count, draft.flux, draft.size
-        maxima.append(largest)
-    sums, maxima = graph.exchange.sum(*sums), graph.exchange.max(*maxima)
+def _repair_widely(graph: FluxGraph, box: Box, correction: Correction, size: Floats) -> Floats:
+    """The values after the listed nodes, and then all, have taken what leftover they can."""
+    components, values = graph.components, correction.applied_to(box.target)
+    label, listed = components.label, values != box.target
+    listed[correction.nodes] = True
+    for taking_part in (listed, True, True):
+        leftover = components.sum(graph.mass * (values - box.target))
+        leftover[np.abs(leftover) <= NEGLIGIBLE_LEFTOVER * size] = 0.0
+        if not graph.exchange.any(leftover.any()):
+            break
+        room = np.where(leftover[label] > 0, values - box.lower, box.upper - values)
+        spare = np.minimum(ratio(np.abs(leftover[label]), graph.mass), room) * taking_part
+        share = ratio(leftover, np.maximum(components.sum(graph.mass * spare), np.abs(leftover)))
+        values = np.clip(values - share[label] * spare, box.lower, box.upper)
+    return values
 
-    for place, (draft, correction) in enumerate(zip(drafts, corrections, strict=True)):
-        gained, moved, count, flux, size = sums[5 * place : 5 * place + 5]
-        correction.flux, correction.moved = flux * graph.unit, moved / (size or moved or 1.0)
-        measured: dict[str, Any] = {
-            "max_correction": maxima[place],
-            "mass_defect": gained / (size or moved or 1.0),
-            "changed_nodes": int(count),
-            "distance": 2 * flux / moved if moved else 0.0,
-        }
-        if draft.known.get("relaxed") is None and abs(gained) > _PROMISED_DEFECT * max(size, moved):
-            measured["relaxed"] = "mass"
-        if draft.known.get("relaxed") is not None:
-            result = draft.box.with_target(correction.applied_to(draft.box.target))
-            of_sum = draft.known.get("remaining_violation", 0.0)
-            measured["remaining_violation"] = max(largest_violation(graph, result), of_sum)
-        correction.report = _report(draft.known | measured)
+
+def sum_over_ranks(
+    graph: FluxGraph, boxes: Sequence[Box], shares: Sequence[Correction]
+) -> list[Correction]:
+    """The corrections with the figures of all ranks, and with what gave way. Collective."""
+    corrections = list(shares)
+    if graph.exchange.parallel:
+        sums = np.array([(c.gained, c.moved, c.size, c.flux, c.changed) for c in shares], float)
+        rows, maxima = (
+            graph.exchange.reduce(sums).tolist(),
+            graph.exchange.max(*(c.largest for c in shares)),
+        )
+        for k, ((gained, moved, size, flux, changed), largest) in enumerate(
+            zip(rows, maxima, strict=True)
+        ):
+            corrections[k] = shares[k]._replace(
+                gained=gained,
+                moved=moved,
+                size=size,
+                flux=flux,
+                changed=int(changed),
+                largest=largest,
+            )
+    for k, own in enumerate(corrections):
+        kept_mass = abs(own.gained) <= _PROMISED_DEFECT * max(own.size, own.moved)
+        if relaxed := own.relaxed or (None if kept_mass else "mass"):
+            result = boxes[k].with_target(own.applied_to(boxes[k].target))
+            remaining = max(largest_violation(graph, result), own.remaining_violation)
+            corrections[k] = own._replace(relaxed=relaxed, remaining_violation=remaining)
     return corrections
-
-
-def _report(entries: dict[str, Any]) -> Report:
-    """``Report(**entries)``, without the cost of setting frozen fields one by one."""
-    report = object.__new__(Report)
-    vars(report).update(_BLANK_REPORT | entries)
-    return report
 
 
 def restate(
-    graph: FluxGraph, boxes: Sequence[Box], results: Sequence[Floats], firsts: Sequence[Correction]
+    graph: FluxGraph,
+    targets: Sequence[Floats],
+    results: Sequence[Floats],
+    made: Sequence[Correction],
 ) -> list[Correction]:
-    """The corrections that take the targets to ``results``, after some work around ``firsts``.
+    """Corrections that take the user's targets to the results. Collective.
 
-    That work has its own account of mass, so the defects and fluxes stay as they are. Collective.
+    The corrections that were ``made`` started from shifted targets, or moved Dirichlet nodes that
+    have their values back. Their masses and fluxes still hold, but their changes are counted anew.
     """
-    drafts = []
-    for box, result in zip(boxes, results, strict=True):
-        nodes = np.flatnonzero(result != box.target).astype(np.int32)
-        drafts.append(Draft(box, 0.0, {}))
-        drafts[-1].set(nodes, result[nodes])
-    corrections = summarize(graph, drafts)
-    for correction, first in zip(corrections, firsts, strict=True):
-        counted = {n: getattr(correction.report, n) for n in ("max_correction", "changed_nodes")}
-        correction.report = _report(vars(first.report) | counted)
-        correction.flux, correction.moved = first.flux, first.moved
-    return corrections
+    changed = [
+        np.flatnonzero(a != b).astype(np.int32) for a, b in zip(results, targets, strict=True)
+    ]
+    counts = graph.exchange.sum(*map(len, changed))
+    largest = graph.exchange.max(
+        *(magnitude(results[k][nodes] - targets[k][nodes]) for k, nodes in enumerate(changed))
+    )
+    return [
+        own._replace(
+            nodes=changed[k],
+            values=results[k][changed[k]],
+            clipped_to=None,
+            changed=int(counts[k]),
+            largest=largest[k],
+        )
+        for k, own in enumerate(made)
+    ]

@@ -1,109 +1,131 @@
 """Corrections on one flux graph, with every guarantee that does not depend on the solver."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Sides
-from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Task
-from fpcontrol._correction.changes import Draft, repair_mass, summarize
-from fpcontrol._correction.component_sums import ComponentSums
-from fpcontrol._correction.feasibility import Room, measure_rooms
+from fpcontrol._correction import feasibility
+from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Problems, Solution
+from fpcontrol._correction.capacity import ComponentSums, measure_capacities
+from fpcontrol._correction.changes import measure, repair_mass, sum_over_ranks, with_values
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.base import Problem, Solver
+from fpcontrol._solvers.base import FieldProblem, Solver
 from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH, NeumannSolver
 
 
 class GraphCorrector(Corrector):
-    """Settles the components that leave no choice, and turns a solver's iterate into exact values.
+    """The corrector for independent fields, which share their reductions.
 
-    The fields are independent, and share their reductions.
+    1. Measure the room of each connected component.
+    2. Settle the components that leave no choice, because they are full or overfull.
+    3. Run the solver on the others.
+    4. Make its values exact in bounds and mass.
     """
 
     def __init__(self, graph: FluxGraph, fields: int, solver: Solver, options: Options) -> None:
         self.graph, self.solver = graph, solver
         self._neumann = NeumannSolver(graph, options)
-        self._ledgers = [ComponentSums(graph) for _ in range(fields)]
-        # Of the last call, by field: what settling moved, to which bounds, and who was solved.
+        self._sums = [ComponentSums(graph) for _ in range(fields)]
+        # For `potential`, by field: the masses that the last call's settling moved, and who was
+        # solved. For `iterate`, the problems that are being solved.
         self._settled: dict[int, Floats] = {}
-        self._held: dict[int, Sides] = {}
         self._solved: set[int] = set()
-        self._running: dict[int, Draft] = {}
+        self._running: dict[int, FieldProblem] = {}
 
     @property
     def tao(self) -> PETSc.TAO:
         return self.solver.tao
 
-    def forget(self) -> None:
-        self._settled, self._held, self._solved = {}, {}, set()
-
-    def correct(self, tasks: Sequence[Task]) -> list[Correction]:
-        self.forget()
-        graph, ledgers = self.graph, self._ledgers
-        found = measure_rooms(graph, [task.box for task in tasks], ledgers)
-        drafts, problems, settled = [], {}, {}
-        for field, (task, ledger) in enumerate(zip(tasks, ledgers, strict=True)):
-            problem = Problem(task.box, task.violation, ledger.to_solve, task.previous, task.local)
-            solvable, known = found[2 * field], dict[str, Any](max_violation=task.violation)
-            if task.previous is not None:
-                problem.to_solve = ledger.has_room & (graph.components.masses > 0)
+    def correct(self, problems: Problems) -> Solution:
+        graph, boxes = self.graph, [problem.box for problem in problems.fields]
+        found = measure_capacities(graph, boxes, self._sums)
+        to_solve, settlements = {}, {}
+        for k, problem in enumerate(problems.fields):
+            sums, solvable = self._sums[k], found[k].has_room
+            problem = problem._replace(to_solve=sums.to_solve)
+            if problem.previous is not None:
+                problem = problem._replace(to_solve=sums.has_room & (graph.components.masses > 0))
                 solvable = graph.exchange.any(problem.to_solve.any())
-            if found[2 * field + 1] or (graph.any_dry and task.violation):
-                room = Room(graph, task.box, ledger)
-                settled[field], known["relaxed"] = room.settle(task)
-                self._held[field] = room.sides()
-                problem = self._after_settling(problem, settled[field])
+            if found[k].is_full or (graph.any_dry and problem.violation):
+                settlements[k] = feasibility.settle(graph, problem, sums, problems.policy)
+                problem = self._after_settling(problem, settlements[k].values)
             if solvable:
-                problems[field] = problem
-            drafts.append(Draft(problem.box, graph.components.total(ledger.size), known))
+                to_solve[k] = problem
 
-        if problems:
-            self._solve(problems, drafts)
-        for field, values in settled.items():
-            drafts[field].cover()
-            drafts[field].box = box = tasks[field].box
-            self._settled[field] = moved = graph.mass * (values - box.target)
-            if graph.dimension:
-                drafts[field].flux += graph.flux(self._neumann.solve_scaled(moved, ROUGH))
-        return summarize(graph, drafts)
+        solved = self._solve(to_solve) if to_solve else {}
+        self._solved, self._settled, shares = set(solved), {}, []
+        for k, box in enumerate(boxes):
+            share = solved[k] if k in solved else Correction(size=self._size(k))
+            if k in settlements:
+                share = self._including(k, box, settlements[k], share)
+            shares.append(share)
+        held = {k: feasibility.held_sides(graph, boxes[k], self._sums[k]) for k in settlements}
+        active = [self._active_set(held)] if self.solver.finds_optimum else []
+        return sum_over_ranks(graph, boxes, shares), active
 
-    def _after_settling(self, problem: Problem, settled: Floats) -> Problem:
+    def _size(self, field: int) -> float:
+        return self.graph.unit * self.graph.components.total(self._sums[field].capacity["size"])
+
+    def _after_settling(self, problem: FieldProblem, settled: Floats) -> FieldProblem:
         box, free = problem.box, problem.to_solve[self.graph.components.label]
         box = Box(settled, np.where(free, box.lower, settled), np.where(free, box.upper, settled))
-        violation = largest_violation(self.graph, box)
-        return replace(problem, box=box, violation=violation)
+        return problem._replace(box=box, violation=largest_violation(self.graph, box))
 
-    def _solve(self, problems: dict[int, Problem], drafts: list[Draft]) -> None:
-        self._running = {field: drafts[field] for field in problems}
+    def _including(
+        self, field: int, box: Box, settled: Correction, solved: Correction
+    ) -> Correction:
+        """One correction of the box for its settling and the solve after it."""
+        graph, flux = self.graph, solved.flux
+        self._settled[field] = moved = graph.mass * (settled.values - box.target)
+        if graph.dimension:
+            flux += graph.unit * graph.flux(self._neumann.solve_scaled(moved, ROUGH))
+        both = with_values(solved, solved.applied_to(settled.values))
+        return measure(graph, box, both._replace(flux=flux, relaxed=settled.relaxed))
+
+    def _solve(self, problems: dict[int, FieldProblem]) -> dict[int, Correction]:
+        solver, self._running = self.solver, problems
         try:
-            progress = self.solver.solve(problems)
+            progress = solver.solve(problems)
         finally:
             self._running = {}
-        self._solved, rtol = set(problems), self.tao.getTolerances()[0]
-        for field, made in progress.items():
-            drafts[field].set(*self.solver.values(field))
-            drafts[field].take_over(made, self.solver.flux(field), rtol)
-        with phase("FPRepairMass"):
-            repair_mass(
-                self.graph,
-                {drafts[k]: self._ledgers[k] for k in problems},
-                self.solver.skips_tiny_violations,
+        rtol, unit = solver.rtol, self.graph.unit
+        raw = [
+            Correction(
+                *solver.values(k),
+                problem.box if solver.skips_tiny_violations else None,
+                flux=unit * solver.flux(k),
+                progress=progress[k],
+                converged=progress[k].criticality <= rtol,
             )
+            for k, problem in problems.items()
+        ]
+        boxes, sums = [p.box for p in problems.values()], [self._sums[k] for k in problems]
+        with phase("FPRepairMass"):
+            return dict(zip(problems, repair_mass(self.graph, boxes, raw, sums), strict=True))
+
+    def _active_set(self, held_by_field: dict[int, Sides]) -> ActiveSet:
+        components = self.graph.components
+        sides, held = np.zeros((2, len(self._sums), self.graph.size), np.int8)
+        for k in self._solved:
+            solved = self._sums[k].to_solve
+            sides[k] = self.solver.sides(k) * (
+                solved[components.label] if len(solved) != 1 else solved
+            )
+        for k, own in held_by_field.items():
+            held[k] = own
+        return ActiveSet(sides, held)
 
     def iterate(self, field: int) -> Floats:
         if field not in self._running:
             raise ValueError("iterate() works inside a monitor, on a field that is being solved.")
-        draft = Draft(self._running[field].box, 0.0, {})
-        draft.set(*self.solver.values(field))
-        repair_mass(self.graph, {draft: self._ledgers[field]}, self.solver.skips_tiny_violations)
-        draft.cover()
-        return draft.values
+        box = self._running[field].box
+        raw = Correction(
+            *self.solver.values(field), box if self.solver.skips_tiny_violations else None
+        )
+        return repair_mass(self.graph, [box], [raw], [self._sums[field]])[0].applied_to(box.target)
 
     def potential(self, field: int) -> Floats:
         solved = field in self._solved
@@ -112,21 +134,11 @@ class GraphCorrector(Corrector):
             potential += self._neumann.solve_scaled(self._settled[field], ACCURATE)
         return potential
 
-    def active_sets(self) -> list[ActiveSet]:
-        sides, held = np.zeros((2, len(self._ledgers), self.graph.size), np.int8)
-        for field in sorted(self._solved):
-            solved = self._ledgers[field].to_solve[self.graph.components.label]
-            sides[field] = np.where(solved, self.solver.sides(field), 0)
-        for field, own in self._held.items():
-            held[field] = own
-        return [ActiveSet(sides, held)]
-
     def reweigh(self, relinked: bool) -> None:
         self.solver.reweigh(relinked)
         if relinked:
-            self._ledgers = [ComponentSums(self.graph) for _ in self._ledgers]
+            self._sums = [ComponentSums(self.graph) for _ in self._sums]
         self._neumann.destroy()
-        self.forget()
 
     def destroy(self) -> None:
         self.solver.destroy()

@@ -26,13 +26,13 @@ def create_corrector(graphs: Graphs, fields: int, choice: SolverConfig) -> Corre
     inside: Callable[[FluxGraph], Corrector] = functools.partial(
         _on_graph, fields=fields, choice=in_cells
     )
-    if choice.coupled and choice.name == "sweep":
+    if choice.coupled and choice.is_local:
         inside = functools.partial(
             TotalCorrector, fields=fields, solver=None, options=choice.options
         )
     if choice.coupled:
         return CoupledTwoStageCorrector(graphs, across, inside, choice.options)
-    return TwoStageCorrector(graphs, across, inside, level=choice.name == "sweep")
+    return TwoStageCorrector(graphs, across, inside, level=choice.is_local)
 
 
 def _on_graph(graph: FluxGraph, fields: int, choice: SolverConfig) -> Corrector:

@@ -1,117 +1,152 @@
-"""Shifts a target to a given mass, where the field varies."""
+"""Shifts a target to a given mass, where the field varies.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+Node ``i`` changes by ``sign · min(factor · variation_i, room_i)``, with one factor for the whole
+mesh and ``variation_i = sqrt(Σ_j m_ij (u_i − u_j)² / m_i)``. A front thus shifts, and a flat region
+keeps every bit. What finds no room there goes beyond the bounds, and the solver pushes it on.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
-from fpcontrol._correction.boundary.reservoir import Pinned
+from fpcontrol._arrays import EPSILON, LOWER, UPPER, Flags, Floats, ratio
+from fpcontrol._correction.base import Problems
+from fpcontrol._graph.box import largest_violations
 from fpcontrol._graph.components import exact_sum
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import pointers
+from fpcontrol._solvers.base import FieldProblem
 
 #: A difference below this share of the values is the round-off of a flat field.
 FLAT = 1e-12
 # A difference of mass below this share of Σ m|u| changes nothing.
-_SAME_MASS = 4 * EPSILON
+_NEGLIGIBLE_SHIFT = 4 * EPSILON
 # Each round fills some nodes or ends; what is left after so many goes to the solver.
 _MAX_ROUNDS = 30
 
 
-@dataclass
-class Shift:
-    """``target = original + sign · min(factor · variation, room)``, plus what did not fit there.
+class Shift(NamedTuple):
+    """How one field was shifted, as its derivative needs to know.
 
     Attributes:
         means: The original values on the graph where the variation was measured.
+        variation: The variation at each node; zero at Dirichlet nodes.
         filled: The nodes whose room is used up.
         on_bound: Those of them that had some.
+        side: The bound towards which the field moved.
+        factor: The factor of the variation, with the sign of the change.
         overflowed: Whether some mass found no room where the field varies.
     """
 
     means: Floats
     variation: Floats
-    target: Floats
     filled: Flags
     on_bound: Flags
-    sign: float = 0.0
-    factor: float = 0.0
-    overflowed: bool = False
+    side: int
+    factor: float
+    overflowed: bool
 
 
 def shift_to_masses(
-    graphs: Graphs, fields: Sequence[Pinned], masses: Sequence[float]
-) -> list[Shift]:
-    """Give each field its mass, summed over all components. The fields share their reductions."""
-    graph, exchange = graphs.nodes, graphs.nodes.exchange
-    shifts = [_no_shift(graphs, pinned) for pinned in fields]
-    terms = (graph.mass * t for s in shifts for t in (s.target, np.abs(s.target)))
-    sums = exchange.sum(*(exact_sum(graph.lib, term) for term in terms))
-    needs, rooms = {}, {}
-    for k, (pinned, mass) in enumerate(zip(fields, masses, strict=True)):
-        box, need = pinned.box, float(mass) / graph.unit - sums[2 * k]
-        if abs(need) > _SAME_MASS * sums[2 * k + 1]:
-            needs[k], shifts[k].sign = abs(need), float(np.sign(need))
-            rooms[k] = np.maximum(box.upper - box.target if need > 0 else box.target - box.lower, 0)
+    graphs: Graphs, problems: Problems, masses: Mapping[int, float]
+) -> tuple[Problems, dict[int, Shift]]:
+    """Give these fields their masses, summed over all components, and close their boundaries.
 
-    # The mass placed is concave in the factor, so Newton's method rises to it from below.
-    placed = {k: np.zeros(graph.size) for k in needs}
-    busy, rests = list(needs), dict(needs)
-    for _ in range(_MAX_ROUNDS):
+    The fields share their reductions. Collective.
+    """
+    graph, fields = graphs.nodes, list(problems.fields)
+    needs, rooms, sides = {}, {}, {}
+    sums = _masses(
+        graphs, {k: (fields[k].box.target, np.abs(fields[k].box.target)) for k in masses}
+    )
+    for k, (mass, size) in sums.items():
+        box, need = fields[k].box, masses[k] / graph.unit - mass
+        needs[k] = abs(need) if abs(need) > _NEGLIGIBLE_SHIFT * size else 0.0
+        sides[k] = UPPER if need > 0 else LOWER
+        rooms[k] = np.maximum(sides[k] * (box.target - box.bound(sides[k])), 0.0)
+    measured = {k: _variation(graphs, fields[k]) for k in masses}
+    factors, rests = _find_factors(graphs, {k: v for k, (_, v) in measured.items()}, rooms, needs)
+
+    shifts, boxes = {}, []
+    for k, (means, variation) in measured.items():
+        box, side, change = fields[k].box, sides[k], np.minimum(factors[k] * variation, rooms[k])
+        filled = (change >= rooms[k]) & (variation > 0) & (needs[k] > 0)
+        on_bound, overflowed = filled & (change > 0), rests[k] > _NEGLIGIBLE_SHIFT * needs[k]
+        target = np.where(on_bound, box.bound(side), box.target - side * change)
+        if overflowed:
+            room = side * (target - box.bound(side))
+            target -= side * _overflow(graphs, fields[k].fixed, variation, room, rests[k])
+        shifts[k] = Shift(means, variation, filled, on_bound, side, -side * factors[k], overflowed)
+        boxes.append(box.with_target(target))
+    for k, box, violation in zip(masses, boxes, largest_violations(graph, boxes), strict=True):
+        fields[k] = fields[k]._replace(box=box, violation=violation)
+    # A boundary that supplied mass would spoil the given one.
+    for k in masses if problems.total is None else range(len(fields)):
+        fields[k] = fields[k]._replace(may_open=False)
+    return problems._replace(fields=fields), shifts
+
+
+def _masses(graphs: Graphs, pairs: dict[int, tuple[Floats, Floats]]) -> dict[int, list[float]]:
+    """``Σ m·values`` for two arrays of each field, in one reduction."""
+    graph = graphs.nodes
+    sums = [
+        [exact_sum(graph.lib, graph.mass * values) for values in pair] for pair in pairs.values()
+    ]
+    return dict(zip(pairs, graph.exchange.reduce(np.array(sums)).tolist(), strict=True))
+
+
+def _find_factors(
+    graphs: Graphs, variations: dict[int, Floats], rooms: dict[int, Floats], needs: dict[int, float]
+) -> tuple[dict[int, float], dict[int, float]]:
+    """Each field's factor, and the part of its need that finds no room.
+
+    The mass placed is concave in the factor, so Newton's method rises to it from below.
+    """
+    factors, rests = dict.fromkeys(needs, 0.0), dict(needs)
+    busy = [k for k in needs if needs[k]]
+    for round_ in range(_MAX_ROUNDS + 1):
         if not busy:
             break
-        terms = (
-            graph.mass * values
-            for k in busy
-            for values in (placed[k], np.where(placed[k] < rooms[k], shifts[k].variation, 0.0))
-        )
-        sums = exchange.sum(*(exact_sum(graph.lib, term) for term in terms))
-        for k, done, slope in zip(list(busy), sums[::2], sums[1::2], strict=True):
+        placed = {k: np.minimum(factors[k] * variations[k], rooms[k]) for k in busy}
+        terms = {
+            k: (own, np.where(own < rooms[k], variations[k], 0.0)) for k, own in placed.items()
+        }
+        for k, (done, slope) in _masses(graphs, terms).items():
             rests[k] = needs[k] - done
-            if rests[k] <= _SAME_MASS * needs[k] or not slope:
+            if rests[k] <= _NEGLIGIBLE_SHIFT * needs[k] or not slope or round_ == _MAX_ROUNDS:
                 busy.remove(k)
             else:
-                shifts[k].factor += rests[k] / slope
-                placed[k] = np.minimum(shifts[k].factor * shifts[k].variation, rooms[k])
-
-    for k, change in placed.items():
-        shift, box = shifts[k], fields[k].box
-        shift.filled = (change >= rooms[k]) & (shift.variation > 0)
-        shift.on_bound = shift.filled & (change > 0)
-        bound = box.upper if shift.sign > 0 else box.lower
-        shift.target = np.where(shift.on_bound, bound, box.target + shift.sign * change)
-        if k in busy or rests[k] > _SAME_MASS * needs[k]:
-            rest = needs[k] - exchange.sum(exact_sum(graph.lib, graph.mass * change))[0]
-            shift.target += shift.sign * _overflow(graphs, fields[k], shift, rest)
-            shift.overflowed = True
-    return shifts
+                factors[k] += rests[k] / slope
+    return factors, rests
 
 
-def _no_shift(graphs: Graphs, pinned: Pinned) -> Shift:
-    graph, target = graphs.across, pinned.box.target
-    means = target.copy() if graphs.members is None else graphs.mean(target)
+def _variation(graphs: Graphs, problem: FieldProblem) -> tuple[Floats, Floats]:
+    """The values on the graph along which mass travels, and their variation at each node."""
+    graph, means = graphs.across, graphs.mean(problem.box.target).copy()
     variation = np.empty(graph.size)
     graph.lib.variation(graph.struct, *pointers(graph.exchange.ghosted(means), variation), FLAT)
     variation = graphs.distribute(variation)
-    variation[pinned.fixed] = 0.0
-    return Shift(means, variation, target, *np.zeros((2, len(target)), bool))
+    variation[problem.fixed] = 0.0
+    return means, variation
 
 
-def _overflow(graphs: Graphs, pinned: Pinned, shift: Shift, rest: float) -> Floats:
-    """Mass beyond the bounds, from where the solver pushes it on. A flat component takes it evenly."""
+def _overflow(
+    graphs: Graphs, fixed: np.ndarray, variation: Floats, room: Floats, rest: float
+) -> Floats:
+    """The changes that place the rest beyond the bounds. A flat component takes its part evenly."""
     components, exchange, mass = graphs.across.components, graphs.nodes.exchange, graphs.nodes.mass
-    room = pinned.box.upper - shift.target if shift.sign > 0 else shift.target - pinned.box.lower
     movable = (mass > 0).astype(float)
-    movable[pinned.fixed] = 0.0
+    movable[fixed] = 0.0
     if not exchange.any(movable.any()):
         movable = (mass > 0).astype(float)
     varying, volumes, rooms = (
         components.sum(graphs.sum_over_cells(mass * values))
-        for values in (shift.variation, movable, np.where(mass > 0, room, 0.0))
+        for values in (variation, movable, np.where(mass > 0, room, 0.0))
     )
     rooms = rooms.clip(0.0, rest)
-    # Components that vary come first. If no component has room, the misfit is for the corrector to judge.
+    # Components that vary come first. If no component has room, the misfit is for the corrector to
+    # judge.
     for shares in (np.where(varying > 0, rooms, 0.0), rooms):
         if (total := exchange.sum(components.total(shares))[0]) >= rest:
             break
@@ -121,4 +156,4 @@ def _overflow(graphs: Graphs, pinned: Pinned, shift: Shift, rest: float) -> Floa
         raise ValueError("No mass can be given to a field whose weight is zero everywhere.")
     density = ratio(shares * (rest / total), np.where(varying > 0, varying, volumes))
     at_nodes = graphs.distribute(components.label)
-    return density[at_nodes] * np.where(varying[at_nodes] > 0, shift.variation, movable)
+    return density[at_nodes] * np.where(varying[at_nodes] > 0, variation, movable)

@@ -1,13 +1,17 @@
 """The derivative of an optimum on one graph. With the active set fixed, that is a linear map."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import LOWER, UPPER, Floats, ratio
 from fpcontrol._correction.base import ActiveSet
+from fpcontrol._derivative import BOUND, BOUNDS, TARGET
 from fpcontrol._derivative.snapshot import Snapshot
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._solvers.coupled.coupling import Coupling
-from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
+from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
 from fpcontrol.errors import ConvergenceError
 
 _RTOL, _MAX_ITERATIONS = 1e-12, 500
@@ -31,30 +35,20 @@ class Separate:
         """The multipliers on the active set that bring it these masses."""
         graph, active = self._graph, self._active.sides != 0
         fields = np.flatnonzero(graph.exchange.max(*active.any(axis=1))).tolist()
-        nodes = [np.flatnonzero(active[field]).astype(np.int32) for field in fields]
-        ends = np.cumsum([len(own) for own in nodes])[:-1]
-
-        def spread(x: Floats) -> Floats:
-            rows = np.zeros(active.shape)
-            rows[active] = x
-            return rows
-
-        def multiply(x: Floats) -> Floats:
-            return self._inflows(self._couple(spread(x)))[active]
-
-        def precondition(x: Floats) -> Floats:
-            parts = zip(fields, nodes, np.split(x, ends), strict=True)
-            return np.concatenate(
-                [self._snapshot.precondition(graph, k, a, b) for k, a, b in parts]
-            )
-
-        rhs = self._consistent(masses)[active]
-        x, _, error = flexible_cg(
-            graph.exchange, multiply, precondition, rhs, _RTOL, _MAX_ITERATIONS
+        nodes = {field: np.flatnonzero(active[field]).astype(np.int32) for field in fields}
+        precondition = functools.partial(self._snapshot.precondition, graph)
+        multipliers, _, error = solve_on_active_sets(
+            graph,
+            nodes,
+            self._consistent(masses),
+            self._couple,
+            precondition,
+            _RTOL,
+            _MAX_ITERATIONS,
         )
         if not error <= _USABLE:
             raise ConvergenceError(f"The solve for the derivative stopped at {error:.1e}.")
-        return self._consistent(spread(x))
+        return self._consistent(multipliers)
 
     def _inflows(self, potentials: Floats) -> Floats:
         return np.array([self._graph.inflow(row) for row in potentials])
@@ -78,8 +72,8 @@ class Separate:
 
     def forward(self, inputs: Floats) -> Floats:
         """The change of the fields."""
-        bounds = self._binding(*inputs[1:])
-        return self._optimize(np.where(self._active.held, bounds, inputs[0]), bounds)
+        bounds = self._binding(*inputs[BOUNDS])
+        return self._optimize(np.where(self._active.held, bounds, inputs[TARGET]), bounds)
 
     def backward(self, cotangent: Floats) -> Floats:
         """The transpose."""
@@ -89,7 +83,12 @@ class Separate:
 
 
 class Coupled(Separate):
-    """Fields with a total. Where the sum is fixed, the targets are first made to have it."""
+    """Fields with a total: ``du = dt + L C y / m``, with the `Coupling` ``C``.
+
+    The multipliers ``y`` vanish off the active sets, and on them put each row on its bound. Where
+    the sum is fixed, the targets are first made to have it: a component's missing mass is shared by
+    the fields' sizes, and then each node's missing sum evenly. `backward` is the transpose.
+    """
 
     def __init__(self, snapshot: Snapshot, graph: FluxGraph, active: ActiveSet) -> None:
         super().__init__(snapshot, graph, active)
@@ -121,10 +120,10 @@ class Coupled(Separate):
         return self._graph.components.sum(values)[self._graph.components.label]
 
     def forward(self, inputs: Floats) -> Floats:
-        lower, upper = inputs[1:].copy()
-        lower[-1], upper[-1] = -inputs[2, -1], -inputs[1, -1]
+        lower, upper = inputs[BOUNDS].copy()
+        lower[-1], upper[-1] = -inputs[BOUND[UPPER], -1], -inputs[BOUND[LOWER], -1]
         bounds, (by_size, evenly) = self._binding(lower, upper), self._shares()
-        fields = np.where(self._active.held, bounds, inputs[0])[:-1]
+        fields = np.where(self._active.held, bounds, inputs[TARGET])[:-1]
         fields -= by_size * self._component_sums(
             self._graph.mass * (bounds[-1] + fields.sum(axis=0))
         )
@@ -148,7 +147,7 @@ class Coupled(Separate):
 class Stages:
     """The derivative of a corrector: one stage, or for DG the means and then each cell."""
 
-    def __init__(self, snapshot: Snapshot, sets: list[ActiveSet]) -> None:
+    def __init__(self, snapshot: Snapshot, sets: Sequence[ActiveSet]) -> None:
         self._graphs, kind = snapshot.graphs, Separate if sets[0].sizes is None else Coupled
         pairs = zip(snapshot.graphs.distinct(), sets, strict=True)
         self._first, *self._second = (kind(snapshot, graph, active) for graph, active in pairs)
@@ -161,7 +160,7 @@ class Stages:
         means = np.array([[graphs.mean(row) for row in rows] for rows in inputs])
         shifted = inputs.copy()
         for field, result in enumerate(self._first.forward(means)):
-            shifted[0, field] += graphs.distribute(result - means[0, field])
+            shifted[TARGET, field] += graphs.distribute(result - means[TARGET, field])
         return self._second[0].forward(shifted)
 
     def backward(self, cotangent: Floats) -> Floats:
@@ -170,9 +169,11 @@ class Stages:
         if not self._second:
             return self._first.backward(cotangent)
         inputs, mass = self._second[0].backward(cotangent), graphs.nodes.mass
-        of_shifts = np.array([graphs.sum_over_cells(row) for row in inputs[0, : len(cotangent)]])
+        of_shifts = np.array(
+            [graphs.sum_over_cells(row) for row in inputs[TARGET, : len(cotangent)]]
+        )
         means = self._first.backward(of_shifts)
-        means[0, : len(cotangent)] -= of_shifts
+        means[TARGET, : len(cotangent)] -= of_shifts
         shares = ratio(mass, graphs.distribute(graphs.sum_over_cells(mass)))
         return inputs + shares * np.array(
             [[graphs.distribute(row) for row in rows] for rows in means]

@@ -1,22 +1,25 @@
 """From the cotangents of the bounds at the nodes to those of the user's inputs."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from fpcontrol._arrays import EPSILON, Floats, ratio
+from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
+from fpcontrol._fem.bounds.inflow import Inflow
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.bounds.values import Evaluated, NodeValues, Stored
 from fpcontrol._fem.expressions import changeable_inputs
 from fpcontrol._fem.graphs.discretization import Discretization
 
+#: What a call reads that may change, and that pyadjoint may follow.
+Input: TypeAlias = fem.Function | fem.Constant | float
 # Cells whose values at a dof differ by less than this share agree there.
 _TIE = 64 * EPSILON
 
 
-def inputs_of(values: Any) -> list[Any]:
+def inputs_of(values: NodeValues | Inflow | None) -> list[Input]:
     """The Functions, Constants and numbers that a `NodeValues` or an `Inflow` reads."""
     if values is None:
         return []
@@ -48,10 +51,10 @@ class Pullback:
             discretization, old = self._discretization, reader.old()
             bounds, within = reader.read()
             ranges, outer, traced = discretization.neighbour_range(old), [0.0 * old] * 2, 0.0 * old
-            for side, sign in enumerate((-1, 1)):
+            for side, bound in enumerate((LOWER, UPPER)):
                 is_local = bounds[side] == ranges[side]
                 traced += discretization.trace_range(
-                    old, sign, np.where(is_local, cotangents[side], 0.0)
+                    old, bound, np.where(is_local, cotangents[side], 0.0)
                 )
                 for end in range(2):
                     is_outer = ~is_local & (bounds[side] == within[end])
@@ -88,7 +91,9 @@ class Pullback:
         shares = ties * exchange.ghosted(ratio(at_dofs, counts[: subspace.size]))[dofs]
         return shares @ subspace.element.interpolation_matrix
 
-    def _of_expression(self, expression: Any, function: fem.Function, at_points: Floats) -> None:
+    def _of_expression(
+        self, expression: ufl.core.expr.Expr, function: fem.Function, at_points: Floats
+    ) -> None:
         subspace, space = self._discretization.subspace, function.function_space
         derivative = ufl.algorithms.expand_derivatives(
             ufl.derivative(expression, function, ufl.TestFunction(space))

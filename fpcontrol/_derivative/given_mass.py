@@ -4,15 +4,20 @@ import numpy as np
 
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._correction.given_mass import Shift
+from fpcontrol._derivative import BOUND, TARGET
 from fpcontrol._graph.graphs import Graphs
 
 
 class ShiftDerivative:
-    """Filled nodes follow their bound, and the others the variation and its factor. Collective."""
+    """The derivative of a `Shift`. Collective.
+
+    Filled nodes follow their bound. The others change by ``dt + factor · d(variation)``, less the
+    multiple of the variation that keeps the mass.
+    """
 
     def __init__(self, graphs: Graphs, shift: Shift, fixed: np.ndarray) -> None:
         self._graphs, self._means, self._on_bound = graphs, shift.means, shift.on_bound
-        self._side, self._factor = 2 if shift.sign > 0 else 1, shift.sign * shift.factor
+        self._side, self._factor = BOUND[shift.side], shift.factor
         self._variation = np.where(shift.filled, 0.0, shift.variation)
         self._profile = self._variation
         if not graphs.nodes.exchange.any(self._profile.any()):
@@ -31,9 +36,9 @@ class ShiftDerivative:
     def forward(self, inputs: Floats) -> Floats:
         """The change of the shifted target, from one field's ``(3, nodes)``, for a fixed mass."""
         graphs, means, laplacian = self._graphs, self._means, self._graphs.across.inflow
-        change = inputs[0] if graphs.members is None else graphs.mean(inputs[0])
+        change = inputs[TARGET] if graphs.members is None else graphs.mean(inputs[TARGET])
         squares = means * laplacian(change) + change * laplacian(means) - laplacian(means * change)
-        shifted = inputs[0] + self._slopes() * graphs.distribute(squares)
+        shifted = inputs[TARGET] + self._slopes() * graphs.distribute(squares)
         shifted = np.where(self._on_bound, inputs[self._side], shifted)
         gained = graphs.nodes.exchange.dot(graphs.nodes.mass, shifted)
         return shifted - gained * self._profile_of_unit_mass()
@@ -45,8 +50,8 @@ class ShiftDerivative:
         of_mass = graph.exchange.dot(cotangent, self._profile_of_unit_mass())
         cotangent = cotangent - of_mass * graph.mass
         inputs[self._side] = np.where(self._on_bound, cotangent, 0.0)
-        inputs[0] = cotangent - inputs[self._side]
-        squares = graphs.sum_over_cells(self._slopes() * inputs[0])
+        inputs[TARGET] = cotangent - inputs[self._side]
+        squares = graphs.sum_over_cells(self._slopes() * inputs[TARGET])
         of_means = (
             laplacian(means * squares) + squares * laplacian(means) - means * laplacian(squares)
         )
@@ -54,5 +59,5 @@ class ShiftDerivative:
             of_means = graph.mass * graphs.distribute(
                 ratio(of_means, graphs.sum_over_cells(graph.mass))
             )
-        inputs[0] += of_means
+        inputs[TARGET] += of_means
         return inputs, of_mass / graph.unit

@@ -1,7 +1,6 @@
 """Whether pyadjoint is recording. This never imports it."""
 
 import sys
-from typing import Any
 
 
 def is_recording() -> bool:
@@ -9,6 +8,6 @@ def is_recording() -> bool:
     return (pyadjoint := sys.modules.get("pyadjoint")) is not None and pyadjoint.annotate_tape()
 
 
-def is_overloaded(value: Any) -> bool:
+def is_overloaded(value: object) -> bool:
     """Whether pyadjoint follows this object."""
     return hasattr(value, "block_variable")

@@ -10,7 +10,9 @@ from fpcontrol._solvers.dual.newton import DualNewton
 
 
 class Snapshot:
-    """It also holds the preconditioners, which follow from one active set to the next. Collective.
+    """A copy of a step's graphs with one version of the weights, and preconditioners for them.
+
+    The derivatives of all calls that had these weights share it. Every method is collective.
 
     Attributes:
         version: That of the step's weights.
@@ -21,7 +23,7 @@ class Snapshot:
         self._solvers: dict[tuple[FluxGraph, int], tuple[DualNewton, FieldByField]] = {}
 
     def precondition(self, graph: FluxGraph, field: int, nodes: Indices, masses: Floats) -> Floats:
-        """As for `DualNewton`."""
+        """Roughly the potential on one field's active nodes that brings them these masses."""
         if (graph, field) not in self._solvers:
             newton = DualNewton(graph, self._options)
             self._solvers[graph, field] = newton, FieldByField([newton], DEFAULT_RTOL)

@@ -3,42 +3,47 @@
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pyadjoint
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
-from fpcontrol._derivative.bounds import Pullback, inputs_of
+from fpcontrol._arrays import Floats
+from fpcontrol._derivative.bounds import Input, Pullback, inputs_of
 from fpcontrol._derivative.call import CallDerivative, Derivatives
 from fpcontrol._derivative.recording import is_overloaded
+from fpcontrol._derivative.snapshot import Snapshot
 from fpcontrol._fem.bounds.reader import BoundsReader
-from fpcontrol._fem.bounds.values import Uniform
+from fpcontrol._fem.bounds.values import NodeValues, Uniform
+from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.expressions import changeable_inputs
-from fpcontrol._fem.fields import Place
+from fpcontrol._fem.fields import Mass, Place
 from fpcontrol.errors import NotDifferentiableError
 from fpcontrol.report import Report
+
+Item = TypeVar("Item")
 
 
 def apply_on_tape(
     derivatives: Derivatives,
     places: Sequence[Place],
     readers: Sequence[BoundsReader],
-    masses: dict[int, Any],
+    masses: dict[int, Mass],
 ) -> Report:
     """`Engine.apply`, recorded if pyadjoint follows any of its inputs."""
     engine, outputs = derivatives.engine, _distinct([u for u, _ in places])
-    all_readers = [*readers, *filter(None, [engine.limiter.total])]
+    all_readers = [*readers, *filter(None, [engine.reader.total])]
     values = [v for reader in all_readers for v in (reader.lower, reader.upper, reader.old)]
     of_bounds = [term for own in values for term in inputs_of(own)]
     of_inflows = [term for reader in all_readers for term in inputs_of(reader.inflow)]
-    weight = engine.settings.weight
+    weight = engine.options.weight
     of_weight = changeable_inputs(weight) if isinstance(weight, ufl.core.expr.Expr) else [weight]
     inputs = _distinct([*outputs, *of_bounds, *of_inflows, *masses.values()])
     _refuse_views([*inputs, *of_weight])
     if not any(map(is_overloaded, [*inputs, *of_weight])):
-        return engine.apply(places, readers, masses)
+        return engine.apply(places, readers, engine.fields.mass_values(masses))
 
     derivatives.check_settings()
     in_cells = engine.discretization.graphs.members is not None
@@ -56,7 +61,7 @@ def apply_on_tape(
             for term in [*inputs_of(r.inflow), r.inflow.given]
         ),
         "From DG degree 1 on, the bounds of fields with a total have no derivative": in_cells
-        and engine.choice.coupled
+        and engine.solver.coupled
         and any(map(is_overloaded, of_bounds)),
     }
     for message, found in obstacles.items():
@@ -74,11 +79,11 @@ def apply_on_tape(
     return report
 
 
-def _distinct(items: Sequence[Any]) -> list[Any]:
+def _distinct(items: Sequence[Item]) -> list[Item]:
     return list({id(item): item for item in items}.values())
 
 
-def _refuse_views(inputs: Sequence[Any]) -> None:
+def _refuse_views(inputs: Sequence[Input]) -> None:
     """``w.sub(i)`` shares the values of a function that pyadjoint follows, and is not followed."""
     views = [
         term.x._cpp_object
@@ -103,7 +108,7 @@ def _refuse_views(inputs: Sequence[Any]) -> None:
             )
 
 
-def _values(term: Any) -> np.ndarray:
+def _values(term: fem.Function | fem.Constant) -> np.ndarray:
     return term.value if isinstance(term, fem.Constant) else term.x.array
 
 
@@ -118,9 +123,9 @@ class StepBlock(pyadjoint.Block):
         derivatives: Derivatives,
         places: Sequence[Place],
         readers: Sequence[BoundsReader],
-        masses: dict[int, Any],
-        inputs: Sequence[Any],
-        values: Sequence[Any],
+        masses: dict[int, Mass],
+        inputs: Sequence[Input],
+        values: Sequence[NodeValues | None],
     ) -> None:
         super().__init__()
         self._derivatives, self._engine = derivatives, derivatives.engine
@@ -134,24 +139,25 @@ class StepBlock(pyadjoint.Block):
         for term in self._followed:
             self.add_dependency(term)
         self._derivative: CallDerivative | NotDifferentiableError = NotDifferentiableError()
-        self._conditions: tuple[Any, Any] = (None, None)
+        self._conditions: tuple[Sequence[FixedNodes], Snapshot]
 
     def first_run(self) -> Report:
         """The recorded call itself. If it has no derivative, the fields are put back."""
         before = [(u, u.x.array.copy()) for u, _ in self._places]
-        report = self._engine.apply(self._places, self._readers, self._masses)
+        report = self._engine.apply(
+            self._places, self._readers, self._engine.fields.mass_values(self._masses)
+        )
         try:
             self._derivative = self._derivatives.of_last_call()
         except NotDifferentiableError:
             for u, values in before:
                 u.x.array[:] = values
             raise
-        fixed = [own.as_now() for own in self._engine.limiter.fixed]
-        self._conditions = fixed, self._derivatives.snapshot()
+        self._conditions = self._engine.reader.fixed, self._derivatives.snapshot()
         return report
 
     @contextlib.contextmanager
-    def _with_inputs(self, inputs: Sequence[Any]) -> Iterator[dict[int, float]]:
+    def _with_inputs(self, inputs: Sequence[Input]) -> Iterator[dict[int, float]]:
         """Yields the masses."""
         saved = dict(zip(map(id, self._followed), inputs, strict=True))
         functions = [term for term in self._followed if isinstance(term, fem.Function)]
@@ -159,21 +165,23 @@ class StepBlock(pyadjoint.Block):
         live = [(term, _values(term).copy()) for term, _ in changes]
         for term, values in changes:
             _values(term)[...] = values
-        for uniform in self._numbers:
-            uniform.replaced_by = float(saved[id(uniform.source)])
         try:
-            yield {k: float(saved.get(id(mass), mass)) for k, mass in self._masses.items()}
+            with contextlib.ExitStack() as numbers:
+                for uniform in self._numbers:
+                    numbers.enter_context(uniform.standing_for(float(saved[id(uniform.source)])))
+                masses = {k: saved.get(id(mass), mass) for k, mass in self._masses.items()}
+                yield self._engine.fields.mass_values(masses)
         finally:
             for term, values in live:
                 _values(term)[...] = values
-            for uniform in self._numbers:
-                uniform.replaced_by = None
 
-    def prepare_recompute_component(self, inputs: Sequence[Any], relevant: Any) -> list[Any]:
+    def prepare_recompute_component(
+        self, inputs: Sequence[Input], relevant: object
+    ) -> list[Floats]:
         engine, (fixed, snapshot) = self._engine.alive(), self._conditions
         with (
             self._with_inputs(inputs) as masses,
-            engine.limiter.as_it_was(fixed, snapshot.graphs, snapshot.version),
+            engine.replaying(fixed, snapshot.graphs, snapshot.version),
         ):
             engine.apply(self._places, self._readers, masses)
             try:
@@ -184,14 +192,18 @@ class StepBlock(pyadjoint.Block):
             return [output.output.x.array.copy() for output in self.get_outputs()]
 
     def recompute_component(
-        self, inputs: Any, variable: Any, place: int, results: list[Any]
-    ) -> Any:
+        self,
+        inputs: object,
+        variable: pyadjoint.block_variable.BlockVariable,
+        place: int,
+        results: list[Floats],
+    ) -> fem.Function:
         variable.output.x.array[:] = results[place]
         return variable.output._ad_create_checkpoint()
 
     def prepare_evaluate_adj(
-        self, inputs: Sequence[Any], adjoints: Sequence[Any], relevant: Any
-    ) -> dict[int, Any]:
+        self, inputs: Sequence[Input], adjoints: Sequence[la.Vector | None], relevant: object
+    ) -> dict[int, la.Vector | float]:
         engine = self._engine.alive()
         if isinstance(self._derivative, NotDifferentiableError):
             raise self._derivative
@@ -209,18 +221,23 @@ class StepBlock(pyadjoint.Block):
 
         pullback = Pullback(engine.discretization, vectors, numbers)
         with self._with_inputs(inputs):
-            for row, reader in enumerate([*self._readers, *filter(None, [engine.limiter.total])]):
+            for row, reader in enumerate([*self._readers, *filter(None, [engine.reader.total])]):
                 pullback.of_bounds(reader, cotangents.bounds[:, row])
         for vector in vectors.values():
             vector.scatter_forward()
         return vectors | numbers
 
     def evaluate_adj_component(
-        self, inputs: Any, adjoints: Any, variable: Any, place: int, results: dict[int, Any]
-    ) -> Any:
+        self,
+        inputs: object,
+        adjoints: object,
+        variable: pyadjoint.block_variable.BlockVariable,
+        place: int,
+        results: dict[int, la.Vector | float],
+    ) -> la.Vector | float:
         return results[id(self._followed[place])]
 
-    def evaluate_tlm_component(self, *arguments: Any, **options: Any) -> None:
+    def evaluate_tlm_component(self, *arguments: object, **options: object) -> None:
         raise NotDifferentiableError(
             "On the tape, the step has a gradient, but no tangent model and no Hessian."
         )

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-from dolfinx import fem
-
-from fpcontrol._correction.base import SOLVER_NOISE, Correction
+from fpcontrol._correction.base import SOLVER_NOISE, Correction, Policy
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.expressions import skeleton_and_numbers
+from fpcontrol._fem.fields import Place
 from fpcontrol._log import Log
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
 from fpcontrol.report import Report
@@ -18,45 +17,57 @@ _FAR = 8.0
 class Diagnostics:
     """Decides what is worth a warning. Nothing here communicates."""
 
-    def __init__(self, log: Log, policy: str) -> None:
+    def __init__(self, log: Log, policy: Policy, solver: SolverConfig) -> None:
         self._log, self._policy = log, policy
         self._compiled: dict[tuple[int, str], tuple[tuple[type, ...], list[float]]] = {}
-
-    def of_choice(self, choice: SolverConfig) -> None:
-        """Warn if a bare option, perhaps meant for the user's own TAO, overrides their rtol."""
-        names = sorted(choice.options.bare & {"tao_gatol", "tao_grtol", "tao_gttol"})
-        if names and choice.rtol is not DEFAULT_RTOL:
+        # A bare option may be meant for the user's own TAO.
+        names = sorted(solver.options.bare & {"tao_gatol", "tao_grtol", "tao_gttol"})
+        if names and solver.rtol is not DEFAULT_RTOL:
             self._log.warn_once(
                 "rtol",
-                f"The option -{names[0]} {choice.options.get(names[0])} overrides the step's "
-                f"rtol={choice.rtol}. If it is meant for another TAO, give the step a "
+                f"The option -{names[0]} {solver.options.get(names[0])} overrides the step's "
+                f"rtol={solver.rtol}. If it is meant for another TAO, give the step a "
                 "petsc_options_prefix, and it ignores bare options.",
             )
 
-    def of_report(self, name: str, report: Report) -> None:
-        """One line for each call. It is a warning if mass, or on request a bound, gave way."""
-        warning = report.relaxed == "mass" or (report.relaxed and self._policy != "raise")
+    def of_call(
+        self,
+        places: Sequence[Place],
+        bounds: Sequence[BoundsReader],
+        corrections: Sequence[Correction],
+        report: Report,
+    ) -> None:
+        """Log one line. It is a warning if ``on_infeasible`` has acted."""
+        for (u, _), reader, own in zip(places, bounds, corrections, strict=True):
+            if reader.local and 2 * own.flux > _FAR * own.moved > _FAR * SOLVER_NOISE * own.size:
+                self._log.warn_once(
+                    "far",
+                    f"Local bounds sent mass of {u.name} across {2 * own.flux / own.moved:.0f} "
+                    "edges on average. They have no room for new extrema, such as an inflow or a "
+                    "source makes. For an inflow pass LocalBounds(..., inflow=); for a source use "
+                    "global bounds.",
+                )
+        u, acted = places[0][0], report.relaxed is not None and self._policy != "raise"
         if report.relaxed == "mass" and 0 < abs(report.total_misfit) <= SOLVER_NOISE:
             # An iterative solver leaves such a misfit in every time step.
+            acted = False
             self._log.warn_once(
                 "misfit",
                 f"The masses missed the total by {report.total_misfit:.1e} of their size, as a "
                 "linear solver's noise does. The fields share such a misfit, so their masses "
                 "change by it; Report.total_misfit shows it. A tighter solve makes it smaller.",
             )
-            warning = False
-        self._log.write(name, report, bool(warning))
-
-    def of_correction(self, u: fem.Function, correction: Correction, bounds: BoundsReader) -> None:
-        """Warn once if local bounds have sent mass far."""
-        distance = correction.report.distance
-        if bounds.local and distance > _FAR and correction.moved > SOLVER_NOISE:
+        elif report.relaxed == "mass" and not acted:
+            missed = max(abs(own.gained) for own in corrections)
             self._log.warn_once(
-                "far",
-                f"Local bounds sent mass of {u.name} across {distance:.0f} edges on average. They "
-                "have no room for new extrema, such as an inflow or a source makes. For an inflow "
-                "pass LocalBounds(..., inflow=); for a source use global bounds.",
+                "forgiven",
+                f"The mass of {u.name} missed its bounds by {missed:.3g}, "
+                "which is a linear solver's noise, or a remnant of what the field once held. That "
+                "mass gave way to keep the bounds. Report.mass_defect shows each such call, and "
+                "the step raises if remnants add up.",
             )
+        if acted or self._log.is_verbose():
+            self._log.write(u.name, report, acted)
 
     def of_bounds_for_one_call(self, readers: Sequence[BoundsReader]) -> None:
         """Warn once if an expression differs from the last call's only in its numbers."""

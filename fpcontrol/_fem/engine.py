@@ -1,107 +1,235 @@
-"""Puts together what a step's arguments ask for, and runs it on the user's functions."""
+"""One call of a step, from the user's functions to the report."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from fpcontrol._arrays import Floats
-from fpcontrol._correction.base import POLICIES
-from fpcontrol._correction.boundary.reservoir import MODES, Reservoir
+from fpcontrol._correction.base import Correction, Policy, Problems
+from fpcontrol._correction.boundary.exchange import BoundaryExchange
+from fpcontrol._correction.changes import write_in_place
 from fpcontrol._correction.factory import create_corrector
-from fpcontrol._correction.pipeline import Pipeline
+from fpcontrol._correction.forgiveness import Forgiveness
+from fpcontrol._correction.given_mass import shift_to_masses
+from fpcontrol._correction.record import CallRecord, make_report, record_call, record_idle_call
+from fpcontrol._correction.total.conflicts import resolve_conflicts
 from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, total_reader
 from fpcontrol._fem.bounds.values import node_values
 from fpcontrol._fem.diagnostics import Diagnostics
 from fpcontrol._fem.dirichlet.conditions import conditions_of_each
-from fpcontrol._fem.fields import Fields, Place, write
+from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
+from fpcontrol._fem.fields import Fields, Place, Spaces, write
 from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._fem.limiter import Request, limiter_type
+from fpcontrol._fem.options import StepOptions
+from fpcontrol._fem.problems import ProblemReader
+from fpcontrol._graph.graphs import Graphs
+from fpcontrol._petsc.events import phase
 from fpcontrol._solvers.catalogue import SolverConfig
-from fpcontrol.report import Report, worst_of
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `BoundPreservingStep` that do not choose the solver."""
-
-    total: Any = None
-    bcs: Any = ()
-    boundary: str = "auto"
-    weight: Any = None
-    periodic: Wrap | None = None
-    enforce: str = "everywhere"
-    on_infeasible: str = "raise"
-    previous: Any = None
-
-    def __post_init__(self) -> None:
-        kinds = {"on_infeasible": POLICIES, "enforce": ("everywhere", "nodes"), "boundary": MODES}
-        for name, choices in kinds.items():
-            if (value := getattr(self, name)) not in choices:
-                raise ValueError(
-                    f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
-                )
+from fpcontrol.bounds import Bounds
+from fpcontrol.errors import InfeasibleBoundsError
+from fpcontrol.report import Report
 
 
 class Engine:
-    """Owns the graphs and the solvers of some fields. Every method is collective."""
+    """Owns the graphs and the solvers of some fields, and corrects them. All is collective.
 
-    def __init__(self, V: Any, choice: SolverConfig, settings: Settings) -> None:
+    Attributes:
+        fields: The fields.
+        discretization: Their graphs.
+        reader: Reads the input of each call.
+        corrector: Brings it within its bounds.
+        at_points: Whether the bounds need hold only at the element's points.
+        last_call: Its record; None if it failed, or the weights have changed since.
+        version: Counts the changes of the weights.
+    """
+
+    def __init__(self, V: Spaces, solver: SolverConfig, options: StepOptions) -> None:
         self.fields = fields = Fields(V)
-        self.settings, self.choice, self.destroyed = settings, choice, False
-        conditions = conditions_of_each(fields, settings.bcs)
-        space = Discretization(fields.subspaces[0], settings.weight, settings.periodic)
-        self.discretization, self.notices = space, Diagnostics(space.log, settings.on_infeasible)
-        self.notices.of_choice(choice)
+        self.options, self.solver, self.destroyed = options, solver, False
+        conditions = conditions_of_each(fields, options.bcs)
+        self.discretization = space = Discretization(
+            fields.subspaces[0], options.weight, options.periodic
+        )
+        self.diagnostics = Diagnostics(space.log, options.on_infeasible, solver)
         previous = [
-            node_values(space, subspace, settings.previous, "previous", True)
-            for subspace in (fields.subspaces if settings.previous is not None else ())
+            node_values(space, subspace, options.previous, "previous", True)
+            for subspace in (fields.subspaces if options.previous is not None else ())
         ]
-        total = total_reader(space, fields, settings.total)
-        limiter = limiter_type(space, settings.enforce)
-        choice = replace(choice, high_order=space.basis.bernstein and space.cell_nodes is None)
-        self.corrector = create_corrector(space.graphs, len(fields), choice)
-        reservoir = Reservoir(space.graphs, settings.boundary, space.neighbour_range)
-        pipeline = Pipeline(space.graphs, self.corrector, reservoir)
-        self.limiter = limiter(space, pipeline, conditions, total, previous)
-
-    def alive(self) -> "Engine":
-        """Itself, unless it has been destroyed."""
-        if self.destroyed:
-            raise ValueError("This step has been destroyed.")
-        return self
-
-    def readers(self, bounds: Any) -> list[BoundsReader]:
-        """The reader of each field's bounds."""
-        each = zip(self.fields.subspaces, bounds_of_each(self.fields, bounds), strict=True)
-        readers = [BoundsReader(self.discretization, *pair) for pair in each]
-        for reader in readers:
-            self.limiter.check(reader)
-        return readers
+        total = total_reader(space, fields, options.total)
+        self.reader = ProblemReader(space, conditions, total, previous)
+        self.at_points = options.bounds_only_points(space)
+        solver = replace(solver, high_order=space.basis.bernstein and space.cell_nodes is None)
+        self.corrector = create_corrector(space.graphs, len(fields), solver)
+        self._boundary = BoundaryExchange(space.graphs, options.boundary, space.neighbour_range)
+        self._forgiveness = Forgiveness(space.graphs, len(fields) + (total is not None))
+        self._replayed: Sequence[FixedNodes] | None = None
+        self.last_call: CallRecord | None = None
+        self.version = 0
 
     def apply(
         self,
         places: Sequence[Place],
-        readers: Sequence[BoundsReader],
-        masses: dict[int, float],
+        bounds: Sequence[BoundsReader],
+        masses: Mapping[int, float],
         targets: Sequence[Floats] = (),
     ) -> Report:
-        """Read the fields, or take ``targets`` for their dofs; correct them; write them back."""
-        dofs = targets or [function.x.array[index] for function, index in places]
-        changes = self.limiter.correct(Request(dofs, readers, masses, self.settings.on_infeasible))
-        if self.choice.name == "sweep":
-            # Only a derivative would need their memory.
-            self.limiter.job = self.limiter.outcome = None
-        if targets:
-            write(places, [(slice(len(target)), target) for target in targets])
-        write(places, [(change.dofs, change.values) for change in changes])
+        """Correct the fields, or put the correction of ``targets`` in their place.
 
-        reports = [change.correction.report for change in changes]
-        report = worst_of(reports) if self.fields.several else reports[0]
-        for (function, _), change, reader in zip(places, changes, readers, strict=True):
-            self.notices.of_correction(function, change.correction, reader)
-        self.notices.of_report(places[0][0].name, report)
+        A mass that does not fit gets further attempts. No attempt that fails changes anything.
+        """
+        self.last_call, policy = None, self.options.on_infeasible
+        if self.at_points:
+            # The box for point values can be too tight for a mass that fits. The plain one may not.
+            with contextlib.suppress(InfeasibleBoundsError):
+                return self._call(places, bounds, masses, targets, "raise", at_points=True)
+        try:
+            return self._call(places, bounds, masses, targets, policy)
+        except InfeasibleBoundsError as error:
+            refusal = f"{error}{next(filter(None, [own.explain_jumps() for own in bounds]), '')}"
+        if policy != "raise":
+            raise InfeasibleBoundsError(refusal)
+        # See whether what must give way is little enough to forgive.
+        return self._call(places, bounds, masses, targets, "keep-bounds", refusal=refusal)
+
+    def _call(
+        self,
+        places: Sequence[Place],
+        bounds: Sequence[BoundsReader],
+        masses: Mapping[int, float],
+        targets: Sequence[Floats],
+        policy: Policy,
+        at_points: bool = False,
+        refusal: str = "",
+    ) -> Report:
+        """The steps of a call, in their order."""
+        space, is_periodic = self.discretization, self.discretization.basis.seam is not None
+        remembers, remnants = self._replayed is None and not targets, None
+
+        # 1. Read the dofs, the bounds and the conditions into a problem at the nodes for each
+        # field.
+        dofs = targets or self.fields.owned_dofs(places)
+        if is_periodic:
+            self._follow_mesh()
+            dofs = list(map(space.join_seam, dofs))
+        with phase("FPCheckBounds"):
+            given, holdings = self.reader.read(dofs, bounds, policy, at_points, self._replayed)
+
+        if masses or given.needs_work():
+            # Only a change of values needs the masses, so only now is the mesh looked at.
+            if not is_periodic:
+                self._follow_mesh()
+            problems = given if given.total is None else resolve_conflicts(space.graph, given)
+            # 2. Shift the targets to any given masses.
+            problems, shifts = (
+                shift_to_masses(space.graphs, problems, masses) if masses else (problems, {})
+            )
+            # 3. Open the Dirichlet nodes that must supply mass, and 4. correct.
+            problems, solution = self._boundary.open_and_correct(problems, self.corrector)
+            corrections, active_sets = solution
+            if self.options.on_infeasible == "raise" and any(
+                c.relaxed == "mass" for c in corrections
+            ):
+                remnants = self._forgiveness.judge(
+                    problems, corrections, holdings, refusal, remembers
+                )
+            record = record_call(problems, solution, shifts) if active_sets else CallRecord(True)
+            # 5. Restore the values of the open nodes.
+            if shifts or problems.any_open:
+                corrections = self._boundary.restore(given, problems, corrections)
+        else:
+            corrections = [Correction()] * len(dofs)
+            record = CallRecord(False) if self.solver.is_local else record_idle_call(given)
+
+        # 6. Write the dofs, and 7. report.
+        self._write(places, dofs, given, corrections, dofs_are_new=bool(targets) or is_periodic)
+        self.last_call = record
+        if remembers:
+            self._forgiveness.remember(holdings, remnants)
+        report = make_report(given, corrections, self.fields.several)
+        self.diagnostics.of_call(places, bounds, corrections, report)
         return report
+
+    def _write(
+        self,
+        places: Sequence[Place],
+        dofs: Sequence[Floats],
+        given: Problems,
+        corrections: Sequence[Correction],
+        dofs_are_new: bool,
+    ) -> None:
+        """Write the corrected dofs, and update the ghosts."""
+        space = self.discretization
+        results: list[Floats | None] = [own if dofs_are_new else None for own in dofs]
+        for k, correction in enumerate(corrections):
+            box, is_view = given.fields[k].box, isinstance(places[k][1], slice) and not dofs_are_new
+            if not correction.changed:
+                continue
+            if box.target is not dofs[k]:
+                write_in_place(space.graph, after := box.with_target(box.target.copy()), correction)
+                results[k] = space.basis.updated_dofs(dofs[k], box.target, after.target)
+            elif is_view and len(dofs) == 1:
+                write_in_place(space.graph, box, correction)
+            else:
+                # One field may be the bound of another, and must not change before it.
+                results[k] = correction.applied_to(box.target)
+        write(places, results)
+
+    def readers(
+        self, bounds: Bounds | Sequence[Bounds], lasting: bool = True
+    ) -> list[BoundsReader]:
+        """The reader of each field's bounds, which serve in every call if they are ``lasting``."""
+        each = zip(self.fields.subspaces, bounds_of_each(self.fields, bounds), strict=True)
+        readers = [BoundsReader(self.discretization, *pair, lasting=lasting) for pair in each]
+        if self.at_points and any(reader.local for reader in readers):
+            raise ValueError("LocalBounds are ranges of coefficients: use enforce='everywhere'.")
+        if not lasting:
+            self.diagnostics.of_bounds_for_one_call(readers)
+        return readers
+
+    def potential(self, field: int) -> Floats:
+        """The flux potential of the last call, at the nodes."""
+        if self.last_call is None or not self.last_call.corrected:
+            return np.zeros(self.discretization.graph.size)
+        return self.corrector.potential(field)
+
+    def reweigh(self) -> None:
+        """Follow the weight and the mesh."""
+        self._follow(self.discretization.reweigh())
+        self.version += 1
+
+    def _follow_mesh(self) -> None:
+        if self.discretization.mesh_has_moved():
+            self.reweigh()
+
+    def _follow(self, relinked: bool) -> None:
+        self.last_call = None
+        self.corrector.reweigh(relinked)
+        self._boundary.reweigh(relinked)
+
+    @contextlib.contextmanager
+    def replaying(
+        self, fixed: Sequence[FixedNodes], graphs: Graphs, version: int
+    ) -> Iterator[None]:
+        """Work with the conditions and the weights of a recorded call, and remember nothing."""
+        live, now = self.discretization.graphs, self.version
+        entries = live.entries() if version != now else []
+        self._replayed, self.version = fixed, version
+        if entries:
+            self._follow(live.reweigh(graphs.entries()))
+        try:
+            yield
+        finally:
+            self._replayed, self.version = None, now
+            if entries:
+                self._follow(live.reweigh(entries))
+
+    def alive(self) -> "Engine":
+        """This engine, unless it has been destroyed."""
+        if self.destroyed:
+            raise ValueError("This step has been destroyed.")
+        return self
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -1,7 +1,6 @@
 """The expressions that users pass in."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import ufl
@@ -12,7 +11,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fpcontrol._arrays import Floats
 
 
-def as_scalar_expression(value: Any, mesh: meshes.Mesh, name: str) -> ufl.core.expr.Expr:
+def as_scalar_expression(
+    value: ufl.core.expr.Expr, mesh: meshes.Mesh, name: str
+) -> ufl.core.expr.Expr:
     """A user's input as a scalar UFL expression, or an error that names it."""
     if isinstance(value, numbers.Real):
         return ufl.as_ufl(float(value))

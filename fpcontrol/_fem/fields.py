@@ -2,23 +2,29 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TypeAlias, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from fpcontrol._arrays import Floats, Index
+from fpcontrol._fem.expressions import values_of
 from fpcontrol._fem.spaces import check_mesh, scalar_element, scalar_parts
 from fpcontrol._fem.subspace import Subspace
 
 #: A function, and where one field's owned dofs are in its array.
 Place = tuple[fem.Function, Index]
+Spaces: TypeAlias = fem.FunctionSpace | Sequence[fem.FunctionSpace]
+Functions: TypeAlias = fem.Function | Sequence[fem.Function]
+#: A given mass. dolfinx-adjoint's Constant is a Function with one dof.
+Mass: TypeAlias = float | fem.Constant | fem.Function
+Entry = TypeVar("Entry")
 
 
-def split_into_fields(V: Any) -> list[list[fem.FunctionSpace]]:
+def split_into_fields(V: Spaces) -> list[list[fem.FunctionSpace]]:
     """For each space that the user passed, its scalar parts. All must be alike."""
     spaces = list(V) if isinstance(V, list | tuple) else [V]
     if not spaces:
@@ -46,18 +52,19 @@ class Fields:
         several: Whether the user passed more than one scalar space, or a list.
     """
 
-    def __init__(self, V: Any) -> None:
+    def __init__(self, V: Spaces) -> None:
         groups = split_into_fields(V)
         first, *others = (part for group in groups for part in group)
         self.subspaces = [Subspace(first)]
         self.subspaces += [Subspace(part, self.subspaces[0].space) for part in others]
         self.several = isinstance(V, list | tuple) or first is not V
+        self._views: dict[int, tuple[la.Vector, Floats]] = {}
         self._group_sizes = [len(group) for group in groups]
 
     def __len__(self) -> int:
         return len(self.subspaces)
 
-    def locate(self, u: Any) -> list[Place]:
+    def locate(self, u: Functions) -> list[Place]:
         """Each field's place in a function, or in a list of them."""
         if not self.several:
             return [(u, self.subspaces[0].locate_unknown(u))]
@@ -70,7 +77,19 @@ class Fields:
             )
         return places
 
-    def _function_of_each(self, u: Any) -> list[Any]:
+    def owned_dofs(self, places: Sequence[Place]) -> list[Floats]:
+        """Each field's owned dofs: a view of its function if they are contiguous, else a copy."""
+        dofs = []
+        for k, (function, index) in enumerate(places):
+            vector, view = self._views.get(k, (None, None))
+            if view is None or vector is not function.x or not isinstance(index, slice):
+                view = function.x.array[index]
+                if isinstance(index, slice):
+                    self._views[k] = function.x, view
+            dofs.append(view)
+        return dofs
+
+    def _function_of_each(self, u: Functions) -> list[fem.Function]:
         if not isinstance(u, list | tuple):
             if isinstance(u, fem.Function) and not self.subspaces[0].given.component():
                 # The step has spaces of their own, and the function may hold them all.
@@ -83,29 +102,29 @@ class Fields:
             return [f for f, size in zip(u, self._group_sizes, strict=True) for _ in range(size)]
         raise ValueError(f"This step corrects {len(self)} fields, but got {len(u)} functions.")
 
-    def number(self, field: Any) -> int:
+    def number(self, field: int) -> int:
         """A user's number of a field, if there is one such."""
         if field not in range(len(self)):
             raise ValueError(f"field must be a number from 0 to {len(self) - 1}, not {field!r}.")
         return int(field)
 
-    def masses(self, mass: Any) -> dict[int, float]:
-        """By field, the masses that a user asks for. Collective."""
-        if mass is None:
-            return {}
+    def masses(self, mass: Mass | Sequence[Mass | None]) -> dict[int, Mass]:
+        """By field, the masses that a user asks for, as objects that pyadjoint may follow."""
         given = mass.value if isinstance(mass, fem.Constant) else mass
-        each = self.one_for_each(
-            given if isinstance(given, list | tuple) or np.ndim(given) else [given], "masses"
-        )
-        kinds = numbers.Real, fem.Constant, np.ndarray
-        if not all(m is None or isinstance(m, kinds) for m in each):
+        is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
+        each: list[Mass | None] = self.one_for_each(list(given) if is_list else [given], "masses")  # type: ignore[arg-type, list-item]
+        if not all(m is None or _is_number(m) for m in each):
             raise TypeError(f"mass must be a number, or one for each field, not {mass!r}.")
-        # A float stays the object that it is, which pyadjoint may be following.
-        masses = {
-            k: m if isinstance(m, float) else float(m) for k, m in enumerate(each) if m is not None
+        return {
+            k: m if isinstance(m, float | fem.Function) else float(m)
+            for k, m in enumerate(each)
+            if m is not None
         }
-        values = map(float, masses.values())
-        both = np.array([[m, -m] if math.isfinite(m) else [np.inf] * 2 for m in values])
+
+    def mass_values(self, masses: Mapping[int, Mass]) -> dict[int, float]:
+        """The numbers that these masses hold now, which all ranks must agree on. Collective."""
+        values = {k: self._number(mass) for k, mass in masses.items()}
+        both = np.array([[m, -m] if math.isfinite(m) else [np.inf] * 2 for m in values.values()])
         self.subspaces[0].comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
         if not np.isfinite(both).all():
             raise ValueError("mass is NaN or infinite.")
@@ -114,9 +133,14 @@ class Fields:
                 "mass differs between the ranks. Sum the result of assemble_scalar over them, "
                 "with comm.allreduce."
             )
-        return masses
+        return values
 
-    def one_for_each(self, values: Any, name: str) -> list[Any]:
+    def _number(self, mass: Mass) -> float:
+        if not isinstance(mass, fem.Function):
+            return float(mass)
+        return self.subspaces[0].comm.allreduce(float(values_of(mass).sum()))
+
+    def one_for_each(self, values: Collection[Entry], name: str) -> list[Entry]:
         """A user's list, if it is as long as the fields are many."""
         if len(values) != len(self):
             raise ValueError(
@@ -125,12 +149,23 @@ class Fields:
         return list(values)
 
 
-def write(places: Sequence[Place], changes: Sequence[tuple[Index, Floats]]) -> None:
-    """Set some dofs of each field, and update the ghosts. Collective."""
-    for (u, index), (dofs, values) in zip(places, changes, strict=True):
-        u.x.array[dofs if isinstance(index, slice) else index[dofs]] = values
-    for vector in {id(u.x._cpp_object): u.x for u, _ in places}.values():
-        vector.scatter_forward()
+def _is_number(mass: object) -> bool:
+    if isinstance(mass, fem.Function):
+        dofmap = mass.function_space.dofmap
+        return dofmap.index_map.size_global * dofmap.index_map_bs == 1
+    return isinstance(mass, numbers.Real | fem.Constant | np.ndarray)
+
+
+def write(places: Sequence[Place], dofs: Sequence[Floats | None]) -> None:
+    """Set the owned dofs of the fields that have new ones, and update all ghosts. Collective."""
+    for (u, index), own in zip(places, dofs, strict=True):
+        if own is not None:
+            u.x.array[index] = own
+    updated = []
+    for u, _ in places:
+        if u.x._cpp_object not in updated:
+            updated.append(u.x._cpp_object)
+            u.x.scatter_forward()
 
 
 def _scalar_functions(u: fem.Function) -> list[fem.Function]:

@@ -1,9 +1,8 @@
 """Which spaces are supported, and the scalar spaces that they hold."""
 
-from typing import Any
-
 import basix
 import numpy as np
+import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.fem.element import finiteelement
 
@@ -24,13 +23,13 @@ def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     return [part for i in range(count) for part in scalar_parts(space.sub(i))] or [space]
 
 
-def scalar_element(space: fem.FunctionSpace) -> Any:
+def scalar_element(space: fem.FunctionSpace) -> ufl.AbstractFiniteElement:
     """The UFL element of a scalar space, without a shape of ``(1,)``."""
     element = space.ufl_element()
     return element.sub_elements[0] if is_scalar(space) and element.sub_elements else element
 
 
-def with_element(space: fem.FunctionSpace, element: Any) -> fem.FunctionSpace:
+def with_element(space: fem.FunctionSpace, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
     """A space that gives the same dofs another element."""
     mesh = space.mesh
     compiled = finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
@@ -54,14 +53,14 @@ def _is_lagrange(space: fem.FunctionSpace) -> bool:
     )
 
 
-def can_be_intersected(old: fem.FunctionSpace, new: Any) -> bool:
+def can_be_intersected(old: fem.FunctionSpace, new: fem.FunctionSpace) -> bool:
     """Whether a transfer serves the old space; if not, its functions can only be sampled."""
     check_mesh(new)
     known = (scalar_element(p).is_quadrature or _is_lagrange(p) for p in scalar_parts(old))
     return all(known) and old.mesh.topology.dim == new.mesh.topology.dim
 
 
-def check_mesh(V: Any) -> None:
+def check_mesh(V: fem.FunctionSpace) -> None:
     """Refuse what is not a space, or lies on a mesh that nothing here serves."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"V must be a DOLFINx FunctionSpace, not {type(V).__name__}.")
@@ -78,7 +77,7 @@ def check_mesh(V: Any) -> None:
         )
 
 
-def check_supported(V: Any) -> None:
+def check_supported(V: fem.FunctionSpace) -> None:
     """Refuse all but a scalar Lagrange space."""
     check_mesh(V)
     element = scalar_element(V)

@@ -1,6 +1,6 @@
 """Access to the values of one scalar space, wherever a Function stores them."""
 
-from typing import Any
+import weakref
 
 import numpy as np
 from dolfinx import fem
@@ -32,7 +32,8 @@ class Subspace:
         self.element = scalar_element(V).basix_element
         self.size = self.space.dofmap.index_map.size_local
         self.index = slice(self.size) if self.space is V else self.match_dofs(V.dofmap.list)
-        self._last_lookup: tuple[Any, Index | None] = (None, None)
+        self._last_unknown: tuple[weakref.ref[fem.Function], Index] | None = None
+        self._last_lookup: tuple[fem.FunctionSpace | None, Index | None] = (None, None)
 
     def match_dofs(self, cell_dofs: np.ndarray) -> np.ndarray:
         """Where the owned dofs are in a space of the same element that has this dof map."""
@@ -65,8 +66,10 @@ class Subspace:
         same = is_scalar(space) and scalar_element(space) == self.space.ufl_element()
         return self.match_dofs(space.dofmap.list) if same else None
 
-    def locate_unknown(self, u: Any) -> Index:
+    def locate_unknown(self, u: fem.Function) -> Index:
         """Like `locate`, for the function to be corrected, which must be this component."""
+        if self._last_unknown and u is not None and self._last_unknown[0]() is u:
+            return self._last_unknown[1]
         if not isinstance(u, fem.Function):
             raise TypeError(f"u must be a DOLFINx Function, not {type(u).__name__}.")
         theirs, mine = list(u.function_space.component()), list(self.given.component())
@@ -76,6 +79,7 @@ class Subspace:
             raise ValueError(
                 "u is not a function on this step's space: its mesh or element differs."
             )
+        self._last_unknown = weakref.ref(u), index
         return index
 
     def storage(self, function: fem.Function) -> tuple[int, ...]:

@@ -1,52 +1,75 @@
 """A target with its bounds, and how far it leaves them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
 
 import numpy as np
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import LOWER, Floats
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi, pointers
-from fpcontrol.errors import raise_together
+from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
+from fpcontrol.errors import NOT_FINITE, raise_together
 
 
-@dataclass
+@dataclass(frozen=True)
 class Box:
-    """A target and its bounds at the owned nodes, as contiguous arrays."""
+    """A target and its bounds at the owned nodes, as contiguous arrays.
+
+    Attributes:
+        uniform: Whether each bound has one value throughout, which lets the kernels read less.
+        struct: The same for the kernels.
+    """
 
     target: Floats
     lower: Floats
     upper: Floats
+    uniform: bool = False
+    struct: Struct = field(init=False)
 
     def __post_init__(self) -> None:
-        self.struct = ffi.new("Box *", pointers(self.target, self.lower, self.upper))
+        members = pointer(self.target), pointer(self.lower), pointer(self.upper), self.uniform
+        object.__setattr__(self, "struct", ffi.new("Box *", members))
 
     def with_target(self, target: Floats) -> "Box":
         """The same bounds for another target."""
-        return Box(target, self.lower, self.upper)
+        return Box(target, self.lower, self.upper, self.uniform)
+
+    def bound(self, side: int) -> Floats:
+        """The `LOWER` or the `UPPER` bound."""
+        return self.lower if side == LOWER else self.upper
+
+
+def scan(graph: FluxGraph, boxes: Sequence[Box]) -> tuple[list[float], Struct]:
+    """How far each target lies outside its bounds, and this rank's ``Holding`` for each.
+
+    It takes one pass for each box and one reduction, and refuses NaN and crossed bounds.
+    """
+    found, holdings = ffi.new("Scan[]", len(boxes)), ffi.new("Holding[]", len(boxes))
+    for place, box in enumerate(boxes):
+        graph.lib.scan(graph.struct, box.struct, found + place, holdings + place)
+    violations = []
+    for box, own in zip(boxes, graph.exchange.combine(found, MPI.MAX), strict=True):
+        if own.unusable:
+            raise_together(graph.comm, _unusable(box))
+        violations.append(own.violation)
+    return violations, holdings
 
 
 def largest_violations(graph: FluxGraph, boxes: Sequence[Box]) -> list[float]:
-    """How far each target lies outside its bounds: one pass each, and one reduction."""
-    found = ffi.new("double[]", 2 * len(boxes))
-    for place, box in enumerate(boxes):
-        graph.lib.scan(graph.size, box.struct, found + 2 * place)
-    both = graph.exchange.max(*found)
-    violations, unusable = both[::2], both[1::2]
-    if any(unusable):
-        raise_together(graph.comm, _unusable(boxes[unusable.index(1.0)]))
-    return violations
+    """How far each target lies outside its bounds. Collective."""
+    return scan(graph, boxes)[0]
 
 
 def largest_violation(graph: FluxGraph, box: Box) -> float:
-    """`largest_violations` for one box."""
+    """How far one target lies outside its bounds. Collective."""
     return largest_violations(graph, [box])[0]
 
 
 def _unusable(box: Box) -> ValueError | None:
     if not np.isfinite(box.target).all():
-        return ValueError("The field holds NaN or infinite values: the solve before it failed.")
+        return ValueError(NOT_FINITE)
     if not ((box.lower < np.inf) & (box.upper > -np.inf)).all():
         return ValueError("A bound is NaN, or infinite on the wrong side.")
     if (crossed := np.flatnonzero(box.lower > box.upper)).size:

@@ -1,18 +1,18 @@
 """The components of a flux graph. Each keeps its own mass."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 
 from fpcontrol._arrays import Floats, Indices, ratio
+from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import load, new_totals, pointers, rounded
 from fpcontrol._petsc.exchange import Exchange
 
 
-def exact_sum(lib: Any, values: Floats) -> float:
+def exact_sum(lib: Kernels, values: Floats) -> float:
     """This rank's sum over all components, without loss of accuracy."""
     total, labels = new_totals(1), np.zeros(len(values), np.int32)
     lib.component_sums(len(values), *pointers(labels, values, total))
@@ -33,7 +33,11 @@ class Components:
     """
 
     def __init__(
-        self, exchange: Exchange, mass: Floats, roots: Indices, cut_edges: tuple[Any, Any]
+        self,
+        exchange: Exchange,
+        mass: Floats,
+        roots: Indices,
+        cut_edges: tuple[np.ndarray, np.ndarray],
     ) -> None:
         self._exchange, self._lib, size = exchange, load(exchange.comm), len(mass)
         cut_roots, ghosts = roots[cut_edges[0]], cut_edges[1]
@@ -52,8 +56,8 @@ class Components:
         self.label: Indices = label[roots]
         self.shared = len(shared)
         self.count = self.shared + int(is_own.sum())
-        self._first_counted = self.shared if exchange.comm.rank else 0
-        self._all_shared = not exchange.any(self.count > self.shared)
+        self.first_counted = self.shared if exchange.comm.rank else 0
+        self.all_shared = not exchange.any(self.count > self.shared)
         self.several = self.shared > 1 or exchange.sum(self.total(np.ones(self.count)))[0] > 1
         self.sizes = self.sum(np.ones(size))
         self.masses = self.sum(mass)
@@ -71,11 +75,11 @@ class Components:
     def reduce_each(self, arrays: list[Floats], op: MPI.Op = MPI.SUM) -> None:
         """`reduce` for several arrays, in one reduction."""
         if self.shared:
-            self._exchange.reduce_each([array[: self.shared] for array in arrays], op)
+            self._exchange.reduce_each([array[: self.shared].view(float) for array in arrays], op)
 
-    def on_any_rank(self, found: list[Any]) -> list[Any]:
+    def on_any_rank(self, found: Sequence[bool | np.bool_]) -> list[bool]:
         """For each finding about this rank's components, whether some rank has made it."""
-        return found if self._all_shared else self._exchange.max(*found)
+        return list(map(bool, found if self.all_shared else self._exchange.max(*found)))
 
     def local_sum(self, values: Floats, labels: Indices | None = None) -> Floats:
         """This rank's sum over each component, without loss of accuracy."""
@@ -89,7 +93,7 @@ class Components:
         return self.reduce(self.local_sum(values, labels))
 
     def mean(self, weighted: Floats, weights: Floats | None = None) -> Floats:
-        """At each node, ``Σ weighted / Σ weights`` over its component; by default they are the masses.
+        """At each node, ``Σ weighted / Σ weights`` over its component; by default the masses.
 
         It is zero where the weights vanish.
         """
@@ -98,9 +102,9 @@ class Components:
         sums = self.reduce(np.column_stack([self.local_sum(weighted), self.local_sum(weights)]))
         return ratio(sums[:, 0], sums[:, 1])[self.label]
 
-    def total(self, by_component: npt.NDArray[Any]) -> float:
+    def total(self, by_component: np.ndarray) -> float:
         """This rank's share of a sum over all components: rank 0 counts the shared ones."""
-        own = by_component[self._first_counted :]
+        own = by_component[self.first_counted :]
         return float(own[0] if len(own) == 1 else own.sum())
 
     def least(self, values: Floats, labels: Indices) -> Floats:
@@ -109,7 +113,7 @@ class Components:
         np.minimum.at(least, labels, values)
         return self.reduce(least, MPI.MIN)
 
-    def argmin(self, keys: Floats, nodes: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    def argmin(self, keys: Floats, nodes: np.ndarray) -> np.ndarray:
         """Those of ``nodes`` that hold the least key of their component: one in each component."""
         for _ in range(2):
             labels = self.label[nodes]

@@ -14,7 +14,7 @@ from fpcontrol._graph.rows import Rows, as_matrix
 from fpcontrol._kernels import loader
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._petsc.exchange import Exchange
-from fpcontrol._petsc.sparse import Csr
+from fpcontrol._petsc.sparse import Csr, check_index_range
 
 #: What the kernels read.
 ARRAYS = ("indptr", "columns", "weights", "degree", "mass")
@@ -45,10 +45,14 @@ class FluxGraph:
         self.first = comm.exscan(size) or 0
         self.global_size = comm.allreduce(size)
 
+        check_index_range(comm, self.global_size, PETSc.IntType, "unknowns")
         columns -= self.first
         far = np.flatnonzero((columns < 0) | (columns >= size))
         ghosts, position = np.unique(columns[far], return_inverse=True)
         columns[far] = size + position
+        check_index_range(
+            comm, max(len(entries), size + len(ghosts)), np.int32, "entries on one rank"
+        )
         self.indptr: Indices = indptr.astype(np.int32, copy=False)
         self.columns: Indices = columns.astype(np.int32, copy=False)
         self.ghosted_size = size + len(ghosts)
@@ -80,11 +84,13 @@ class FluxGraph:
         if not np.isfinite(total):
             raise ValueError("The weight is negative, infinite or NaN in part of the mesh.")
         self.unit = total / max(self.global_size, 1) or 1.0
-        found = ffi.new("double[3]")
+        found = ffi.new("Weighing *")
         outputs = pointers(self.weights, self.degree, self.mass)
         self.lib.weigh(self.struct, pointer(entries), self.unit, *outputs, found)
         were_dry = self.dry
-        relinked, self.any_dry, self.any_negative = map(bool, self.exchange.max(*found))
+        self.exchange.combine(found, MPI.MAX)
+        relinked = bool(found.relinked)
+        self.any_dry, self.any_negative = bool(found.dry), bool(found.negative_mass)
         self.dry = np.flatnonzero(self.mass == 0) if self.any_dry else self.dry[:0]
         if self.any_dry:
             # A quadrature rule with a negative weight can link a node that has no mass.
@@ -113,7 +119,7 @@ class FluxGraph:
     def copy(self) -> "FluxGraph":
         """One that keeps today's weights. Collective."""
         numbers = np.concatenate([self.first + np.arange(self.size), self.exchange.ghosts])
-        rows = self.indptr.copy(), numbers[self.columns], self.entries()
+        rows = Csr(self.indptr.copy(), numbers[self.columns], self.entries())
         return FluxGraph(self.comm, rows, self.dimension)
 
     def with_components(self, components: Components, label: Indices) -> "FluxGraph":

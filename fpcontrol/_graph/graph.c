@@ -2,18 +2,23 @@
 #include "_graph/graph.h"
 #include "_kernels/inline.h"
 
-/* out = {largest violation, 1 if a value or a bound is unusable}. */
-WIDE void scan(int32_t size, const Box *box, double *out) {
-  const double *target = box->target, *lower = box->lower, *upper = box->upper;
-  double violation = 0, unusable = 0;
-#pragma omp simd reduction(max : violation) reduction(+ : unusable)
-  for (int32_t i = 0; i < size; i++) {
-    double t = target[i], lo = lower[i], hi = upper[i];
-    violation = larger(larger(lo - t, t - hi), violation);
-    unusable += ((lo <= hi) & (fabs(t) <= DBL_MAX)) ? 0.0 : 1.0;
+/* Find the largest violation and any unusable value, and sum the masses around the target. */
+WIDE void scan(const Graph *g, const Box *box, Scan *found, Holding *holding) {
+  double violation = 0, unusable = 0, mass = 0, above = 0, below = 0;
+  for (int32_t first = 0; first < g->size; first += LONG_RUN) {
+    int32_t count = g->size - first < LONG_RUN ? g->size - first : LONG_RUN, at = bound_index(box, first);
+    const double *masses = g->mass + first, *target = box->target + first;
+    const double *lower = box->lower + at, *upper = box->upper + at;
+#pragma omp simd reduction(max : violation) reduction(+ : unusable, mass, above, below)
+    for (int32_t i = 0; i < count; i++) {
+      double m = masses[i], t = target[i], lo = lower[i], hi = upper[i];
+      violation = larger(larger(lo - t, t - hi), violation);
+      unusable += ((lo <= hi) & (fabs(t) <= DBL_MAX)) ? 0.0 : 1.0;
+      mass += m * t, above += m * (t - lo), below += m * (hi - t);
+    }
   }
-  out[0] = violation;
-  out[1] = unusable > 0 || violation > DBL_MAX;
+  *found = (Scan){violation, unusable > 0 || violation > DBL_MAX};
+  *holding = (Holding){mass, above, below};
 }
 
 void component_sums(int32_t size, const int32_t *component, const double *values, CompensatedSum *out) {
@@ -22,31 +27,6 @@ void component_sums(int32_t size, const int32_t *component, const double *values
     double sum = 0;
     for (; i < end && component[i] == k; i++) sum += values[i];
     accumulate(out + k, sum);
-  }
-}
-
-/* Per component: mass above the lower bound, room below the upper one, sum of m|t|, violating mass. */
-WIDE void component_room(const Graph *g, const Box *box, CompensatedSum *out) {
-  const double *mass = g->mass, *target = box->target, *lower = box->lower, *upper = box->upper;
-  for (int32_t first = 0, end; first < g->size; first = end) {
-    int32_t k = g->component[first];
-    double above = 0, below = 0, size = 0, violation = 0;
-    end = end_of_run(g, first);
-#pragma omp simd reduction(+ : above, below, size, violation)
-    for (int32_t i = first; i < end; i++) {
-      double m = mass[i], t = target[i], over = m * (t - lower[i]), under = m * (upper[i] - t);
-      /* No mass has no room, even within infinite bounds. */
-      over = m > 0 ? over : 0, under = m > 0 ? under : 0;
-      above += over;
-      below += under;
-      size += m * fabs(t);
-      violation -= smaller(smaller(over, under), 0);
-    }
-    CompensatedSum *sums = out + 4 * (int64_t)k;
-    accumulate(sums, above);
-    accumulate(sums + 1, below);
-    accumulate(sums + 2, size);
-    accumulate(sums + 3, violation);
   }
 }
 
@@ -165,10 +145,9 @@ WIDE void forgive_noise(int32_t size, const Box *box, const double *noise, doubl
   }
 }
 
-/* Set the graph's arrays from the entries of M_C.
-   out = {1 if a link came or went, 1 if a node is dry, 1 if a mass was negative} */
+/* Set the graph's arrays from the entries of M_C. */
 void weigh(const Graph *g, const double *entries, double unit, double *weights, double *degree,
-           double *mass, double *out) {
+           double *mass, Weighing *found) {
   int relinked = 0, dry = 0, negative = 0;
   double scale = 1 / unit;
   for (int32_t i = 0; i < g->size; i++) {
@@ -184,7 +163,7 @@ void weigh(const Graph *g, const double *entries, double unit, double *weights, 
     mass[i] = larger(all, 0) * scale;
     degree[i] = links;
   }
-  out[0] = relinked, out[1] = dry, out[2] = negative;
+  *found = (Weighing){relinked, dry, negative};
 }
 
 void total_inflow(const Graph *g, const double *weights, const double *potential, double *masses) {
@@ -195,7 +174,7 @@ void total_inflow(const Graph *g, const double *weights, const double *potential
   }
 }
 
-/* The entries of a graph of cells that meet in pairs: see facet_rows in Python. */
+/* The entries of a graph of cells that meet in pairs: see FacetGraph in Python. */
 void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries) {
   for (int32_t i = 0; i < g->size; i++) {
     int64_t diagonal = 0;
@@ -232,8 +211,8 @@ WIDE uint64_t checksum(int64_t count, const double *values) {
   return result;
 }
 
-/* The root mean square of the differences to each node's neighbours, leaving out those below the
-   share `flat` of the values. */
+/* The variation sqrt(sum_j m_ij (u_i - u_j)^2 / m_i) at each node. Differences below the share
+   `flat` of the values are left out. */
 void variation(const Graph *g, const double *values, double *out, double flat) {
   for (int32_t i = 0; i < g->size; i++) {
     double sum = 0;
@@ -252,5 +231,23 @@ WIDE void add_field(int32_t size, const double *values, double *sums, double *no
   for (int32_t i = 0; i < size; i++) {
     sums[i] += values[i];
     noise[i] += share * fabs(values[i]);
+  }
+}
+
+/* Nodes without mass are left out, since their bounds may be infinite. */
+void cell_means(const Graph *g, int32_t count, int32_t width, const int32_t *members,
+                const double *values, double *means) {
+  for (int32_t c = 0; c < count; c++) {
+    const int32_t *nodes = members + (int64_t)c * width;
+    double mass = 0, sum = 0, low = INFINITY, high = -INFINITY;
+    for (int32_t k = 0; k < width; k++) {
+      double m = g->mass[nodes[k]], value = values[nodes[k]];
+      if (m == 0) continue;
+      mass += m;
+      sum += m * value;
+      low = smaller(low, value), high = larger(high, value);
+    }
+    /* The mean of equal values is that value, to the last bit. */
+    means[c] = mass > 0 ? clip(sum / mass, low, high) : 0;
   }
 }

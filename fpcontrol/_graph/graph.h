@@ -1,8 +1,22 @@
 #include "_kernels/types.h"
 
-void scan(int32_t size, const Box *box, double *out);
+typedef struct {
+  double violation;  /* the largest */
+  double unusable;   /* 1 if a value or a bound is NaN, or the bounds cross */
+} Scan;
+
+/* The mass of a target, its part above the lower bound, and the room below the upper one. */
+typedef struct {
+  double mass, above, below;
+} Holding;
+
+/* Each is 1 if that was found. */
+typedef struct {
+  double relinked, dry, negative_mass;
+} Weighing;
+
+void scan(const Graph *g, const Box *box, Scan *found, Holding *holding);
 void component_sums(int32_t size, const int32_t *component, const double *values, CompensatedSum *out);
-void component_room(const Graph *g, const Box *box, CompensatedSum *out);
 void take_totals(int64_t count, CompensatedSum *totals, double *out);
 void label_components(const Graph *g, int32_t *root);
 void neighbour_range(const Graph *g, const double *values, double *low, double *high);
@@ -15,9 +29,11 @@ void range_of_groups(int32_t count, int32_t width, const int32_t *nodes, const d
                      double *low, double *high);
 void forgive_noise(int32_t size, const Box *box, const double *noise, double *lower, double *upper);
 void weigh(const Graph *g, const double *entries, double unit, double *weights, double *degree,
-           double *mass, double *out);
+           double *mass, Weighing *found);
 void total_inflow(const Graph *g, const double *weights, const double *potential, double *masses);
 void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries);
 uint64_t checksum(int64_t count, const double *values);
 void variation(const Graph *g, const double *values, double *out, double flat);
 void add_field(int32_t size, const double *values, double *sums, double *noise, int32_t fields);
+void cell_means(const Graph *g, int32_t count, int32_t width, const int32_t *members,
+                const double *values, double *means);

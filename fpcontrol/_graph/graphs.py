@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import Floats
+from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._kernels.loader import pointers
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,26 @@ class Graphs:
         return values if self.members is None else values[self.members].sum(axis=1)
 
     def mean(self, values: Floats) -> Floats:
-        """At each node of ``across``, the mean of finite values over its members."""
-        return ratio(
-            self.sum_over_cells(self.nodes.mass * values), self.sum_over_cells(self.nodes.mass)
+        """At each node of ``across``, the mean over those of its members that have mass."""
+        if self.members is None:
+            return values
+        means, graph = np.empty(len(self.members)), self.nodes
+        arrays = pointers(self.members, np.ascontiguousarray(values), means)
+        graph.lib.cell_means(graph.struct, *self.members.shape, *arrays)
+        return means
+
+    def component_masses(self, values: Floats) -> Floats:
+        """``Σ m·values`` over each component of ``across``, without dry nodes. Collective."""
+        mass = self.nodes.mass
+        return self.across.components.sum(
+            self.sum_over_cells(mass * np.where(mass > 0, values, 0.0))
         )
+
+    def capacity(self, box: Box) -> tuple[Floats, Floats, Floats]:
+        """By component: the mass above the lower bound, the room below the upper, ``Σ m|u|``."""
+        gaps = box.target - box.lower, box.upper - box.target, np.abs(box.target)
+        above, below, size = map(self.component_masses, gaps)
+        return above, below, size
 
     def distribute(self, values: np.ndarray) -> np.ndarray:
         """At each node, the value of the node of ``across`` that stands for it."""
@@ -50,6 +68,14 @@ class Graphs:
         """Graphs that keep today's weights. Collective."""
         nodes = self.nodes.copy()
         return Graphs(nodes, nodes if self.members is None else self.across.copy(), self.members)
+
+    def entries(self) -> list[Floats]:
+        """The values of ``M_C`` that give each graph."""
+        return [graph.entries() for graph in self.distinct()]
+
+    def reweigh(self, entries: list[Floats]) -> bool:
+        """Take such values. Returns whether links came or went. Collective."""
+        return any(list(map(FluxGraph.reweigh, self.distinct(), entries)))
 
     def distinct(self) -> list[FluxGraph]:
         """Each graph once, that on which mass travels first."""

@@ -8,6 +8,7 @@ from fpcontrol._arrays import ranges
 from fpcontrol._graph.flux_graph import ARRAYS, FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer
 from fpcontrol._petsc.exchange import Exchange, fetch_once
+from fpcontrol._petsc.sparse import check_index_range
 
 
 class Overlap:
@@ -47,12 +48,12 @@ class Overlap:
         everyone.reverse(wanted)
         self._exported = np.flatnonzero(wanted[: graph.size])
         number = np.cumsum(wanted[: graph.size] > 0) - 1 + (comm.exscan(len(self._exported)) or 0)
-        self._exchanges = [
-            Exchange(comm, len(self._exported), everyone.fetch(number)),
-            Exchange(comm, len(graph.weights), entries[kept]),
-        ]
+        self._of_nodes = Exchange(comm, len(self._exported), everyone.fetch(number))
+        self._of_entries = Exchange(comm, len(graph.weights), entries[kept])
+        self._exchanges = [self._of_nodes, self._of_entries]
         everyone.destroy()
 
+        check_index_range(comm, len(graph.weights) + len(local), np.int32, "entries on one rank")
         added = {
             "indptr": len(graph.weights) + ends,
             "columns": local,
@@ -76,7 +77,7 @@ class Overlap:
         """Follow a change of the graph's weights."""
         if self._exchanges:
             graph, arrays = self._graph, self._arrays
-            self._exchanges[1].forward(arrays["weights"])
+            self._of_entries.forward(arrays["weights"])
             arrays["component"][: graph.size] = graph.components.label
             self.refresh([arrays["degree"], arrays["mass"], arrays["component"]])
             # No flux reaches a component that another rank has to itself, so any label will do.
@@ -90,7 +91,7 @@ class Overlap:
         for column, array in enumerate(arrays):
             packed[:, column] = array.take(self._exported)
         self._graph.exchange.halos += 1
-        for array, values in zip(arrays, self._exchanges[0].fetch(packed).T, strict=True):
+        for array, values in zip(arrays, self._of_nodes.fetch(packed).T, strict=True):
             array[self._graph.size : self.size] = values
 
     def destroy(self) -> None:
@@ -103,7 +104,9 @@ def _walk_outwards(graph: FluxGraph, layers: int) -> list[np.ndarray]:
     """The layers' nodes, the lengths of their rows, and their entries and columns; all global."""
     comm, ghosts = graph.comm, graph.exchange.ghosts.astype(np.int64)
     first_entry = np.int64(comm.exscan(len(graph.columns)) or 0)
-    rows = np.column_stack([graph.indptr[:-1] + first_entry, np.diff(graph.indptr)])
+    rows = np.column_stack(
+        [graph.indptr[:-1].astype(np.int64) + first_entry, np.diff(graph.indptr)]
+    )
     all_columns = np.concatenate([graph.first + np.arange(graph.size), ghosts])[graph.columns]
     found, known, layer = [], ghosts, ghosts
     for _ in range(layers):

@@ -1,11 +1,8 @@
 """Sparse rows that a kernel fills, and the PETSc matrix that shares their memory."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 from petsc4py import PETSc
 
 from fpcontrol._kernels.loader import ffi, pointers
@@ -18,7 +15,7 @@ class Rows:
         self._arrays = np.empty(count + 1, np.int32), np.empty(entries, np.int32), np.empty(entries)
         self.struct = ffi.new("Rows *", pointers(*self._arrays))
 
-    def csr(self, numbers: npt.NDArray[Any] | None = None) -> tuple[Any, Any, Any]:
+    def csr(self, numbers: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The filled arrays, with each column replaced by its entry in ``numbers``."""
         indptr, columns, values = self._arrays
         columns = columns[: indptr[-1]] if numbers is None else numbers[columns[: indptr[-1]]]
@@ -27,7 +24,7 @@ class Rows:
 
 
 def as_matrix(
-    comm: MPI.Comm, shape: tuple[int, int], near: Rows, far: Rows, far_numbers: npt.NDArray[Any]
+    comm: MPI.Comm, shape: tuple[int, int], near: Rows, far: Rows, far_numbers: np.ndarray
 ) -> PETSc.Mat:
     """A matrix of this local shape. Collective.
 

@@ -15,6 +15,8 @@
 #define RUN 32
 /* The same for a vectorized loop, which shares them among its lanes. */
 #define WIDE_RUN 128
+/* A run whose uniform bounds stay in the first cache, for sums that need not be exact. */
+#define LONG_RUN 512
 
 /* A pass over all nodes is compiled for AVX2 too, and the loader picks by the processor. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && \
@@ -27,6 +29,9 @@
 static inline double larger(double a, double b) { return a > b ? a : b; }
 static inline double smaller(double a, double b) { return a < b ? a : b; }
 static inline double clip(double x, double lo, double hi) { return smaller(larger(x, lo), hi); }
+
+/* Where a box keeps the bounds of node i. Uniform bounds thus stay in the cache. */
+static inline int32_t bound_index(const Box *box, int32_t i) { return i & (box->uniform - 1); }
 
 /* The round-off of a sum of so many fields, relative to the sum of their sizes. */
 static inline double sum_noise(int32_t fields) { return (2 + 0.5 * fields) * DBL_EPSILON; }

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
 import cffi
 import numpy as np
-import numpy.typing as npt
 
 from fpcontrol._arrays import Floats
 from fpcontrol._kernels import cache
@@ -21,6 +20,11 @@ _SOURCES = sorted(_PACKAGE.rglob("*.c"))
 # In this order, each header comes after those that it includes.
 _HEADERS = [_PACKAGE / "_kernels/types.h", *(path.with_suffix(".h") for path in _SOURCES)]
 _LOADED: list[cache.Library] = []
+
+#: A C struct, or a pointer to one or several. The headers name its members.
+Struct: TypeAlias = Any
+#: A C view of an array.
+Pointer: TypeAlias = Any
 
 ffi = cffi.FFI()
 ffi.cdef(re.sub(r"(?m)^#.*", "", "".join(path.read_text() for path in _HEADERS)))
@@ -35,7 +39,7 @@ _ARRAY_TYPES = {
 }
 
 
-def pointer(array: npt.NDArray[Any]) -> Any:
+def pointer(array: np.ndarray) -> Pointer:
     """A C view of a contiguous array. The view keeps the array alive; a struct does not.
 
     It has the array's own type, so a kernel that expects another refuses it.
@@ -46,22 +50,28 @@ def pointer(array: npt.NDArray[Any]) -> Any:
         raise TypeError(f"No kernel takes an array of {array.dtype}.") from None
 
 
-def pointers(*arrays: npt.NDArray[Any]) -> list[Any]:
+def pointers(*arrays: np.ndarray) -> list[Pointer]:
     """`pointer` for each array."""
-    return [pointer(array) for array in arrays]
+    return list(map(pointer, arrays))
 
 
-def new_totals(*shape: int) -> npt.NDArray[Any]:
+def new_table(struct: str, count: int) -> tuple[np.ndarray, Pointer]:
+    """Zeroed C structs of doubles, as an array whose columns have their names, and as a pointer."""
+    table = np.zeros(count, [(name, np.float64) for name, _ in ffi.typeof(struct).fields])
+    return table, ffi.from_buffer(f"{struct}[]", table)
+
+
+def new_totals(*shape: int) -> np.ndarray:
     """Zeros to which a kernel adds without loss."""
     return np.zeros(shape, _TOTAL)
 
 
-def rounded(totals: npt.NDArray[Any]) -> Floats:
+def rounded(totals: np.ndarray) -> Floats:
     """The values of `new_totals`."""
     return totals["sum"] + totals["dropped"]
 
 
-def load(comm: MPI.Intracomm, spare_folders: Sequence[Path] = ()) -> Kernels:
+def load(comm: MPI.Comm, spare_folders: Sequence[Path] = ()) -> Kernels:
     """The compiled kernels. Collective.
 
     One rank of each kind of machine finds or compiles the library, and sends it to the others.

@@ -6,14 +6,13 @@ dropped during that clean-up, because a callback owned them, are never freed.
 
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 
-def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
+def weakly(method: Callable[..., object]) -> Callable[..., object]:
     """A function that calls a bound method for as long as its object lives."""
     reference = weakref.WeakMethod(method)
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         alive = reference()
         return None if alive is None else alive(*arguments)
 
@@ -23,6 +22,6 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
 class Context:
     """The context of a PETSc object of type ``python``, with these methods."""
 
-    def __init__(self, **methods: Callable[..., Any]) -> None:
+    def __init__(self, **methods: Callable[..., object]) -> None:
         for name, method in methods.items():
             setattr(self, name, weakly(method))

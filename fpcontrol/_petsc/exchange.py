@@ -2,15 +2,16 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import SupportsFloat
 
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, magnitude
+from fpcontrol._kernels.loader import Struct, ffi
 
 _MPI_TYPES = {
     "float64": MPI.DOUBLE,
@@ -26,7 +27,7 @@ def _mpi_type(dtype: np.dtype, width: int) -> MPI.Datatype:
     return entry if width == 1 else entry.Create_contiguous(width).Commit()
 
 
-def _row_type(array: npt.NDArray[Any]) -> MPI.Datatype:
+def _row_type(array: np.ndarray) -> MPI.Datatype:
     return _mpi_type(array.dtype, math.prod(array.shape[1:]))
 
 
@@ -41,7 +42,7 @@ class Exchange:
         ghosts: The global index of each ghost.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, ghosts: npt.NDArray[Any]) -> None:
+    def __init__(self, comm: MPI.Comm, size: int, ghosts: np.ndarray) -> None:
         self.comm = comm
         self.parallel = comm.size > 1
         self.reductions = 0
@@ -64,7 +65,7 @@ class Exchange:
         self.forward(array)
         return array
 
-    def forward(self, array: npt.NDArray[Any]) -> None:
+    def forward(self, array: np.ndarray) -> None:
         """Copy owned entries to their ghosts."""
         if self.parallel:
             self.halos += 1
@@ -72,7 +73,7 @@ class Exchange:
             self._forest.bcastBegin(*arguments, MPI.REPLACE)
             self._forest.bcastEnd(*arguments, MPI.REPLACE)
 
-    def fetch(self, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    def fetch(self, values: np.ndarray) -> np.ndarray:
         """The ghosts' entries, from the owned ones. A ghost may also lie on its own rank."""
         if not self.parallel:
             return values[self.ghosts]
@@ -114,20 +115,26 @@ class Exchange:
             self.comm.Allreduce(MPI.IN_PLACE, array, op)
         return array
 
-    def sum(self, *values: Any) -> list[float]:
+    def combine(self, structs: Struct, op: MPI.Op) -> Struct:
+        """Reduce C structs of doubles over the ranks, in place."""
+        if self.parallel:
+            self.reduce(np.frombuffer(ffi.buffer(structs)), op)
+        return structs
+
+    def sum(self, *values: SupportsFloat) -> list[float]:
         """The sum of each value over the ranks, in one reduction."""
         return self._reduce_numbers(values, MPI.SUM)
 
-    def max(self, *values: Any) -> list[float]:
+    def max(self, *values: SupportsFloat) -> list[float]:
         """The maximum of each value over the ranks, in one reduction."""
         return self._reduce_numbers(values, MPI.MAX)
 
-    def max_rows(self, rows: list[list[Any]]) -> list[list[float]]:
+    def max_rows(self, rows: Sequence[Sequence[SupportsFloat]]) -> list[list[float]]:
         """`max` for rows of any lengths, in one reduction."""
         found = iter(self.max(*(value for row in rows for value in row)))
         return [[next(found) for _ in row] for row in rows]
 
-    def _reduce_numbers(self, values: tuple[Any, ...], op: MPI.Op) -> list[float]:
+    def _reduce_numbers(self, values: tuple[SupportsFloat, ...], op: MPI.Op) -> list[float]:
         if not self.parallel:
             return list(map(float, values))
         return self.reduce(np.array(values, dtype=float), op).tolist()
@@ -142,7 +149,7 @@ class Exchange:
                 array[...] = message[start : start + array.size].reshape(array.shape)
                 start += array.size
 
-    def any(self, flag: Any) -> bool:
+    def any(self, flag: object) -> bool:
         """Whether the flag is set on some rank."""
         return self.max(bool(flag))[0] > 0
 
@@ -159,7 +166,7 @@ class Exchange:
         self._forest.destroy()
 
 
-def fetch_once(comm: MPI.Comm, wanted: npt.NDArray[Any], values: npt.NDArray[Any]) -> Any:
+def fetch_once(comm: MPI.Comm, wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The entries with these global indices, of which each rank owns ``values``. Collective."""
     exchange = Exchange(comm, len(values), wanted)
     fetched = exchange.fetch(values)

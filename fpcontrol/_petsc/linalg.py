@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +12,7 @@ from fpcontrol._arrays import Floats
 
 
 @contextlib.contextmanager
-def as_vectors(comm: Any, *arrays: Floats) -> Iterator[list[PETSc.Vec]]:
+def as_vectors(comm: MPI.Comm | PETSc.Comm, *arrays: Floats) -> Iterator[list[PETSc.Vec]]:
     """Vectors that share the memory of contiguous arrays. Collective."""
     vectors = [PETSc.Vec().createWithArray(array, comm=comm) for array in arrays]
     try:

@@ -5,7 +5,6 @@ import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -23,7 +22,7 @@ class Options:
         bare: The names of the bare options that take effect.
     """
 
-    def __init__(self, values: Mapping[str, Any] | None, prefix: str | None) -> None:
+    def __init__(self, values: Mapping[str, object] | None, prefix: str | None) -> None:
         self.prefix = DEFAULT_PREFIX if prefix is None else prefix
         self._values = {name.lstrip("-"): value for name, value in (values or {}).items()}
         # petsc4py reads sys.argv only if the program asks it to.
@@ -46,7 +45,7 @@ class Options:
         """Whether some option's name starts with one of these."""
         return any(name.startswith(prefixes) for name in self._values)
 
-    def get(self, name: str) -> Any:
+    def get(self, name: str) -> object:
         """The value of an option, or None."""
         return self._values.get(name)
 
@@ -63,17 +62,17 @@ class Options:
             return None
         PETSc.Options(self.prefix).getString(name, "")
         try:
-            return float(self._values[name])
+            return float(str(self._values[name]))
         except (TypeError, ValueError):
             raise ValueError(f"Option {name} needs a number, not {self._values[name]!r}.") from None
 
-    def applied(self, defaults: Mapping[str, Any] | None = None) -> AbstractContextManager[None]:
+    def applied(self, defaults: Mapping[str, object] | None = None) -> AbstractContextManager[None]:
         """Hold the options in the database: multigrid reads its own as late as its first solve."""
         values = {**(defaults or {}), **self._values}
         return self._held(values) if values else contextlib.nullcontext()
 
     @contextlib.contextmanager
-    def _held(self, values: Mapping[str, Any]) -> Iterator[None]:
+    def _held(self, values: Mapping[str, object]) -> Iterator[None]:
         database = PETSc.Options(self.prefix)
         added = [name for name in values if not database.hasName(name)]
         for name in added:

@@ -1,17 +1,42 @@
 """Distributed matrices from NumPy arrays."""
 
-from typing import Any
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from petsc4py import PETSc
 
-#: Owned rows: where each starts, the global columns in order, and the values.
-Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+class IndexMap(Protocol):
+    """What this layer needs of DOLFINx's class of that name."""
+
+    local_range: tuple[int, int]
+    ghosts: np.ndarray
 
 
-def matrix_from_rows(comm: MPI.Comm, columns: Any, values: Any, owned_columns: int) -> PETSc.Mat:
+class Csr(NamedTuple):
+    """Owned rows: where each starts, the global columns in order, and the values."""
+
+    indptr: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def check_index_range(comm: MPI.Comm, count: int, dtype: npt.DTypeLike, things: str) -> None:
+    """Refuse more things than an integer type can number, before an index wraps. Collective."""
+    largest, limit = comm.allreduce(int(count), MPI.MAX), int(np.iinfo(dtype).max)
+    if largest >= limit:
+        raise OverflowError(
+            f"There are {largest} {things}, and the indices end at {limit}. Use more ranks, and "
+            "beyond 2 billion unknowns a PETSc with 64-bit indices."
+        )
+
+
+def matrix_from_rows(
+    comm: MPI.Comm, columns: np.ndarray, values: np.ndarray | float, owned_columns: int
+) -> PETSc.Mat:
     """The matrix whose owned row ``i`` has ``values[i]`` at the global ``columns[i]``.
 
     Zeros are left out. Collective.
@@ -19,24 +44,31 @@ def matrix_from_rows(comm: MPI.Comm, columns: Any, values: Any, owned_columns: i
     values = np.broadcast_to(np.asarray(values, dtype=float), columns.shape)
     kept = values != 0
     indptr = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
+    check_index_range(comm, indptr[-1], PETSc.IntType, "entries on one rank")
+    check_index_range(comm, columns.max(initial=0), PETSc.IntType, "unknowns")
     csr = indptr.astype(PETSc.IntType), columns[kept].astype(PETSc.IntType), values[kept]
     return PETSc.Mat().createAIJ(((len(columns), None), (owned_columns, None)), csr=csr, comm=comm)
 
 
-def global_indices(index_map: Any, local: Any) -> np.ndarray:
+def global_indices(index_map: IndexMap, local: np.ndarray) -> np.ndarray:
     """The global index of each local one, in the same shape."""
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])[local]
 
 
 def take_rows(matrix: PETSc.Mat) -> Csr:
     """The owned rows of a matrix, which is destroyed. Collective."""
-    rows = matrix.getValuesCSR()
+    rows = Csr(*matrix.getValuesCSR())
     matrix.destroy()
     return rows
 
 
 def square_matrix(comm: MPI.Comm, rows: Csr) -> PETSc.Mat:
     """The inverse of `take_rows`. Collective."""
-    size = len(rows[0]) - 1, None
-    csr = rows[0].astype(PETSc.IntType), rows[1].astype(PETSc.IntType), rows[2]
+    indptr, columns, values = rows
+    check_index_range(comm, indptr[-1], PETSc.IntType, "entries on one rank")
+    check_index_range(comm, columns.max(initial=0), PETSc.IntType, "unknowns")
+    size, csr = (
+        (len(indptr) - 1, None),
+        (indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType), values),
+    )
     return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)

@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Indices, Sides
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.base import Problem, Progress, Solver
+from fpcontrol._solvers.base import NO_PROBLEM, FieldProblem, Progress, Solver
 from fpcontrol._solvers.tao import check_converged, create_tao, show_iterate, solve
 
 
@@ -19,11 +18,11 @@ class Algorithm(ABC):
     def __init__(self, graph: FluxGraph, options: Options) -> None:
         self.graph = graph
         self.options = options
-        self.problem = Problem.none()
+        self.problem = NO_PROBLEM
         self.progress = Progress()
 
     @abstractmethod
-    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         """Give a new TAO its type, and return the default options."""
 
     @abstractmethod
@@ -32,29 +31,29 @@ class Algorithm(ABC):
 
     @abstractmethod
     def values(self) -> tuple[Indices, Floats]:
-        """As for `Solver`."""
+        """The nodes that the iterate may have changed, and their values within bounds."""
 
     @abstractmethod
     def potential(self) -> Floats:
-        """As for `Solver`."""
+        """The flux potential of the iterate."""
 
     @abstractmethod
     def flux(self) -> float:
-        """As for `Solver`."""
+        """This rank's ``Σ |flux|`` over the edges."""
 
     @abstractmethod
     def sides(self) -> Sides:
-        """As for `Solver`."""
+        """The bound that holds each node."""
 
     @abstractmethod
     def reweigh(self, relinked: bool) -> None:
-        """As for `Solver`."""
+        """Follow a change of the graph's weights, in which links may have come or gone."""
 
     @abstractmethod
     def destroy(self) -> None:
-        """As for `Solver`."""
+        """Free the PETSc objects."""
 
-    def solve_with(self, tao: PETSc.TAO, problem: Problem) -> Progress:
+    def solve_with(self, tao: PETSc.TAO, problem: FieldProblem) -> Progress:
         """Solve a problem, or raise `ConvergenceError`."""
         self.problem, self.progress = problem, Progress()
         solve(tao, self.options, self.progress, lambda: self.run(tao))
@@ -78,7 +77,7 @@ class FieldByField(Solver):
     def tao(self) -> PETSc.TAO:
         return self.taos[0]
 
-    def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Progress]:
         return {
             field: self.algorithms[field].solve_with(self.taos[field], problem)
             for field, problem in problems.items()

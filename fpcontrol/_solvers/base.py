@@ -4,36 +4,55 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Flags, Floats, Indices, Sides
+from fpcontrol._arrays import NO_NODES, Flags, Floats, Indices, Interval, Sides
 from fpcontrol._graph.box import Box
 
 
-@dataclass
-class Problem:
-    """A feasible problem for one field.
+class FieldProblem(NamedTuple):
+    """One field to bring within its bounds.
+
+    This one record goes from the reading of a call down to the solver. A stage hands on a copy in
+    which it has replaced what it changes, so nothing can be lost on the way.
 
     Attributes:
-        box: The target and its bounds.
-        violation: The size of the largest violation, which scales the unknowns.
-        to_solve: The components to solve for. All have room to spare.
+        box: The target and its bounds, which coincide at closed Dirichlet nodes.
+        violation: The target's largest violation of them, which scales a solver's unknowns.
+        free: The box before the Dirichlet nodes were held.
+        global_bounds: The part of the bounds that holds even against a linear solver's noise.
+        is_local: Whether the rest of them are local bounds.
+        fixed: This rank's Dirichlet nodes.
+        may_open: Whether some rank has Dirichlet nodes that may supply or take mass.
+        opened: The nodes that do so in this call.
+        opened_values: The values that they get back afterwards.
         previous: The field before the time step, for a regularized objective.
-        local: Whether the bounds are local ones.
+        to_solve: For a solver, the connected components to solve for. All have room to spare.
     """
 
     box: Box
     violation: float
-    to_solve: Flags
+    free: Box
+    global_bounds: Interval
+    is_local: bool = False
+    fixed: np.ndarray = NO_NODES
+    may_open: bool = False
+    opened: np.ndarray = NO_NODES
+    opened_values: Floats = np.empty(0)
     previous: Floats | None = None
-    local: bool = False
+    to_solve: Flags = np.empty(0, bool)
 
     @staticmethod
-    def none() -> "Problem":
-        """What a solver holds before its first call."""
-        return Problem(Box(*np.empty((3, 0))), 0.0, np.empty(0, bool))
+    def plain(box: Box, violation: float = 0.0) -> "FieldProblem":
+        """A problem with global bounds and no conditions."""
+        return FieldProblem(box, violation, box, (box.lower, box.upper))
+
+
+#: What a solver holds before its first call.
+NO_PROBLEM = FieldProblem.plain(Box(*np.empty((3, 0))))
 
 
 @dataclass
@@ -50,14 +69,21 @@ class Solver(ABC):
 
     #: Whether `values` leaves out tiny violations, which the caller must clip.
     skips_tiny_violations = False
+    #: Whether the result is the optimum, and so has an active set.
+    finds_optimum = True
 
     @property
     @abstractmethod
     def tao(self) -> PETSc.TAO:
         """The TAO that users see."""
 
+    @property
+    def rtol(self) -> float:
+        """The distance to the optimum at which a solve has converged."""
+        return self.tao.getTolerances()[0]
+
     @abstractmethod
-    def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Progress]:
         """Solve for these fields, or raise `ConvergenceError`."""
 
     @abstractmethod
@@ -72,9 +98,9 @@ class Solver(ABC):
     def flux(self, field: int) -> float:
         """This rank's ``Σ |flux|`` over the edges, for the current iterate."""
 
-    @abstractmethod
     def sides(self, field: int) -> Sides:
-        """Where the optimum is held at a bound. A solver that finds no optimum raises."""
+        """The bound that holds each node of the optimum, if the solver `finds_optimum`."""
+        raise NotImplementedError
 
     @abstractmethod
     def reweigh(self, relinked: bool) -> None:

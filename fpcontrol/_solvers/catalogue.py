@@ -1,6 +1,7 @@
 """The solvers by name."""
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,8 +18,10 @@ from fpcontrol._solvers.primal.lin_more import LinMore
 from fpcontrol._solvers.primal.objectives import FluxEnergy
 from fpcontrol._solvers.primal.tao_box import TaoBox
 from fpcontrol._solvers.sweep.solver import Sweep
+from fpcontrol.errors import NotDifferentiableError
 
-NAMES = ("newton", "tron", "bqnls", "lin-more", "sweep")
+SolverName = Literal["newton", "tron", "bqnls", "lin-more", "sweep"]
+NAMES = get_args(SolverName)
 #: Known by its identity, which tells it from the same number that a user passes.
 DEFAULT_RTOL = float("1e-6")
 
@@ -27,7 +30,7 @@ DEFAULT_RTOL = float("1e-6")
 class SolverConfig:
     """A solver with its settings. One that cannot work is refused before anything is built."""
 
-    name: str
+    name: SolverName
     options: Options
     rtol: float
     objective: ObjectiveFactory | None = None
@@ -55,6 +58,18 @@ class SolverConfig:
             )
         if name == "newton" and self.objective is not None:
             raise ValueError("This objective has no dual form. Pass solver='lin-more' with it.")
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the method gives up the optimum for local work, within DG cells too."""
+        return self.name == "sweep"
+
+    def check_differentiable(self) -> None:
+        """Refuse a solver whose result has no derivative."""
+        if self.is_local:
+            raise NotDifferentiableError("The sweep has no derivative. Use solver='newton'.")
+        if self.objective is not None:
+            raise NotDifferentiableError("Only the default objective has a derivative.")
 
     def create(self, graph: FluxGraph, fields: int) -> Solver:
         """The solver for so many fields. Collective."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from mpi4py import MPI
 
@@ -24,7 +23,7 @@ def create_tao(
     comm: MPI.Comm,
     options: Options,
     rtol: float,
-    configure: Callable[[PETSc.TAO], Mapping[str, Any]],
+    configure: Callable[[PETSc.TAO], Mapping[str, object]],
 ) -> PETSc.TAO:
     """A new TAO. ``configure`` gives it a type, and returns the default options."""
     tao = PETSc.TAO().create(comm)
@@ -36,9 +35,9 @@ def create_tao(
     return tao
 
 
-def set_python_type(tao: PETSc.TAO, solve: Any) -> None:
+def set_python_type(tao: PETSc.TAO, solve: Callable[[PETSc.TAO], None]) -> None:
     """Make a new TAO one that runs this bound method."""
-    name = type(solve.__self__).__name__
+    name = solve.__qualname__.partition(".")[0]
 
     def view(tao: PETSc.TAO, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:

@@ -1,7 +1,5 @@
 """Solves with the consistent mass matrix of a graph's nodes."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 
@@ -10,6 +8,7 @@ from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import users_measure
 from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
+from fpcontrol.bounds import Bound
 
 # Degree 4 on hexahedra takes a few hundred.
 _MAX_ITERATIONS = 1000
@@ -18,7 +17,7 @@ _MAX_ITERATIONS = 1000
 class NodeMass:
     """``M_C`` in the graph's unit, from the graph's own arrays where they serve. Collective."""
 
-    def __init__(self, discretization: Discretization, weight: Any) -> None:
+    def __init__(self, discretization: Discretization, weight: Bound) -> None:
         self._discretization, self._graph = discretization, discretization.graph
         graph, space, basis = self._graph, discretization.subspace.space, discretization.basis
         self._diagonal = discretization.subspace.element.degree == 0
@@ -27,7 +26,9 @@ class NodeMass:
         if not self._diagonal and users_measure(space, weight).metadata():
             # The user's rule may be too coarse for a product of two basis functions. This keeps
             # the masses of that rule, and the finer rule's matrix positive.
-            entries = MassMatrix(space, weight, basis, ufl.dx(space.mesh)).rows()[2].clip(min=0.0)
+            entries = (
+                MassMatrix(space, weight, basis, ufl.dx(space.mesh)).rows().values.clip(min=0.0)
+            )
             scales = graph.exchange.ghosted(
                 ratio(graph.mass, np.add.reduceat(entries, graph.indptr[:-1]))
             )

@@ -5,7 +5,7 @@ ones. The first extends the field into the new mesh's slivers; the second makes 
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import ufl
@@ -21,11 +21,11 @@ from fpcontrol._fem.graphs.mass_matrix import compile_for_nodes
 from fpcontrol._graph.components import exact_sum
 from fpcontrol._kernels.loader import ffi, pointers
 from fpcontrol._petsc.exchange import Exchange
-from fpcontrol._petsc.linalg import multiply
 from fpcontrol._petsc.sparse import global_indices
 from fpcontrol._transfer.supermesh.coverage import Gap, gap_of_new, gap_of_old
 from fpcontrol._transfer.supermesh.supermesh import Blocks, Supermesh
 from fpcontrol._transfer.weights import Weights, by_cell
+from fpcontrol.bounds import Bound
 
 #: Which mesh may cover a region that the other does not.
 Excess = Literal["neither", "old", "both"]
@@ -68,11 +68,7 @@ class Operator:
             rows, nodes, extend, conserve = self._intersect(old, weights, excess)
         self._rows, self._struct = rows, ffi.new("LongRows *", pointers(*rows))
         self._from_old = Exchange(new.graph.comm, old.dofmap.index_map.size_local, nodes)
-        numbers = new.graph.first + np.arange(float(new.graph.size))
-        if new.basis.seam is not None:
-            numbers = multiply(new.basis.seam.copy, numbers)
-        numbers = new.dof_exchange.ghosted(numbers).astype(np.int64)
-        self._to_new = Exchange(new.graph.comm, new.graph.size, numbers)
+        self._to_new = Exchange(new.graph.comm, new.graph.size, new.node_numbers())
 
         self.conserves = conserve and not weights.only_new
         approximate = not all(_is_flat_sided(mesh) for mesh in (old.mesh, space.mesh))
@@ -177,7 +173,7 @@ def _is_flat_sided(mesh: meshes.Mesh) -> bool:
     return straight and mesh.geometry.dim == mesh.topology.dim
 
 
-def _masses(space: fem.FunctionSpace, basis: Basis, weight: Any) -> Floats:
+def _masses(space: fem.FunctionSpace, basis: Basis, weight: Bound) -> Floats:
     """Those of the owned nodes, as the user's ``weight * u * dx`` has them."""
     density = checked_weight(weight, space.mesh) * ufl.TestFunction(space)
     load = assemble_into(fem.Function(space), fem.form(density * users_measure(space, weight)))
@@ -187,7 +183,7 @@ def _masses(space: fem.FunctionSpace, basis: Basis, weight: Any) -> Floats:
 
 
 def _assemble_on_one_mesh(
-    old: fem.FunctionSpace, old_basis: Basis, new: Discretization, weight: Any
+    old: fem.FunctionSpace, old_basis: Basis, new: Discretization, weight: Bound
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """One mesh needs no intersection, and so its curved cells are no approximation."""
     product = checked_weight(weight, old.mesh) * old_basis.argument(1) * new.basis.argument(0)

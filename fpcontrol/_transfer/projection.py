@@ -1,7 +1,7 @@
 """Conservative L² projections without bounds."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -111,7 +111,7 @@ class Projector:
         self._basis.destroy()
 
 
-def check_degree(degree: Any) -> None:
+def check_degree(degree: int | None) -> None:
     """Refuse a quadrature degree that is neither None nor a whole number."""
     if degree is not None and (not isinstance(degree, int | np.integer) or degree < 0):
         raise ValueError(f"quadrature_degree must be a whole number from 0, not {degree!r}.")
@@ -131,13 +131,15 @@ def project(
         return projector.lumped() if lumped else projector.consistent()
 
 
-def _is_foreign(source: Any, space: fem.FunctionSpace) -> bool:
+def _is_foreign(source: Source, space: fem.FunctionSpace) -> bool:
     if not isinstance(source, fem.Function) or source.ufl_shape:
         return False
     return source.function_space.mesh.ufl_domain() != space.mesh.ufl_domain()
 
 
-def _at_quadrature_points(source: Any, space: fem.FunctionSpace, degree: int, scheme: str) -> Any:
+def _at_quadrature_points(
+    source: ufl.core.expr.Expr, space: fem.FunctionSpace, degree: int, scheme: str
+) -> ufl.core.expr.Expr:
     mesh, foreign = space.mesh, _is_foreign(source, space)
     if not foreign and (isinstance(source, ufl.core.expr.Expr) or not callable(source)):
         expression = as_scalar_expression(source, mesh, "source")

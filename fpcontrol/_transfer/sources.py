@@ -1,7 +1,7 @@
 """The old fields of a transfer, as values at the nodes of a Lagrange space."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
 
 import basix
 import numpy as np
@@ -10,13 +10,14 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.expressions import on_owned_cells
-from fpcontrol._fem.fields import Fields, split_into_fields
+from fpcontrol._fem.fields import Fields, Functions, Spaces, split_into_fields
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.spaces import scalar_element, scalar_parts
 from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.sparse import global_indices
+from fpcontrol.bounds import Bound
 
 
 class OldFields(ABC):
@@ -32,7 +33,7 @@ class OldFields(ABC):
         self.space, self.basis, self.count = space, Basis(space, None), count
 
     @abstractmethod
-    def read(self, u: Any) -> list[tuple[Floats, float | None]]:
+    def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
         """Each field's owned dofs on `space`, and its mass if they do not tell it exactly."""
 
     def destroy(self) -> None:
@@ -40,7 +41,7 @@ class OldFields(ABC):
         self.basis.destroy()
 
 
-def source_for(V: Any, weight: Any) -> OldFields:
+def source_for(V: Spaces, weight: Bound) -> OldFields:
     """The source that serves a space, or a list of them."""
     parts = [part for group in split_into_fields(V) for part in group]
     return PointData(parts, weight) if scalar_element(parts[0]).is_quadrature else Lagrange(V)
@@ -49,11 +50,11 @@ def source_for(V: Any, weight: Any) -> OldFields:
 class Lagrange(OldFields):
     """Fields that a step could correct."""
 
-    def __init__(self, V: Any) -> None:
+    def __init__(self, V: Spaces) -> None:
         self._fields = Fields(V)
         super().__init__(self._fields.subspaces[0].space, len(self._fields))
 
-    def read(self, u: Any) -> list[tuple[Floats, float | None]]:
+    def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
         return [
             (function.x.array[index].copy(), None) for function, index in self._fields.locate(u)
         ]
@@ -66,7 +67,7 @@ class PointData(OldFields):
     around each vertex.
     """
 
-    def __init__(self, parts: list[fem.FunctionSpace], weight: Any) -> None:
+    def __init__(self, parts: list[fem.FunctionSpace], weight: Bound) -> None:
         self._mesh = mesh = parts[0].mesh
         self._element = scalar_element(parts[0])
         points, self._weights = self._element.custom_quadrature()
@@ -86,8 +87,8 @@ class PointData(OldFields):
         self._vertex_count = vertices.size_local
         self._at_vertices = Exchange(lasting(mesh.comm), vertices.size_local, wanted)
 
-    def read(self, u: Any) -> list[tuple[Floats, float | None]]:
-        functions = u if isinstance(u, list | tuple) else [u]
+    def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
+        functions: Sequence[fem.Function] = u if isinstance(u, list | tuple) else [u]
         if not all(isinstance(function, fem.Function) for function in functions):
             raise TypeError(f"u_old must be a DOLFINx Function, not {type(u).__name__}.")
         parts = [(f, part) for f in functions for part in scalar_parts(f.function_space)]

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,17 +13,18 @@ from dolfinx import fem
 from fpcontrol._arrays import EPSILON, Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._fem.bounds.values import Computed
-from fpcontrol._fem.engine import Engine, Settings
-from fpcontrol._fem.fields import split_into_fields
+from fpcontrol._fem.engine import Engine
+from fpcontrol._fem.fields import Functions, Spaces, split_into_fields
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.mass_form import as_weight
+from fpcontrol._fem.options import StepOptions
 from fpcontrol._petsc.exchange import dot
-from fpcontrol._petsc.linalg import multiply
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._transfer.node_mass import NodeMass
 from fpcontrol._transfer.operator import Excess, Load, Operator
 from fpcontrol._transfer.sources import source_for
 from fpcontrol._transfer.weights import Weights
+from fpcontrol.bounds import Bounds
 from fpcontrol.report import Report
 
 # The round-off of an intersection and a mass solve, relative to the field's size.
@@ -37,11 +38,11 @@ class Transfer:
 
     def __init__(
         self,
-        old: Any,
-        new: Any,
-        bounds: Any,
+        old: Spaces,
+        new: Spaces,
+        bounds: Bounds | Sequence[Bounds] | None,
         choice: SolverConfig,
-        settings: Settings,
+        settings: StepOptions,
         excess: Excess,
     ) -> None:
         meshes = [split_into_fields(V)[0][0].mesh for V in (old, new)]
@@ -56,11 +57,12 @@ class Transfer:
             )
         self._space = space = engine.discretization
         self._ranges = [
-            [Computed(space.graph.size) for _ in range(2)] for _ in engine.fields.subspaces
+            (Computed(space.graph.size), Computed(space.graph.size))
+            for _ in engine.fields.subspaces
         ]
         self._default = bounds is None
         ranges = self._ranges if engine.fields.several else self._ranges[0]
-        self._readers = engine.readers(ranges if self._default else bounds)
+        self._readers = engine.readers(ranges if bounds is None else bounds)
         self._watches = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
         self._operator, self._mass = self._set_up()
         self._variance: tuple[fem.Function, fem.Constant, fem.Form] | None = None
@@ -73,13 +75,13 @@ class Transfer:
     def _follow_changes(self) -> None:
         self._weights.refresh()
         if self._space.graph.exchange.any(any(any(w.changes()) for w in self._watches)):
-            self._engine.limiter.reweigh()
+            self._engine.reweigh()
             outdated, (self._operator, self._mass) = self._operator, self._set_up()
             outdated.destroy()
             for watch in self._watches:
                 watch.accept()
 
-    def apply(self, u_old: Any, u_new: Any) -> Report:
+    def apply(self, u_old: Functions, u_new: Functions) -> Report:
         """Set the new fields. After an error they are as they were."""
         places, fields = self._engine.fields.locate(u_new), self._source.read(u_old)
         if self._space.graph.exchange.any(not all(np.isfinite(dofs).all() for dofs, _ in fields)):
@@ -107,7 +109,8 @@ class Transfer:
             lower = np.where(target < lower - noise, target, lower)
             upper = np.where(target > upper + noise, target, upper)
         clipped = np.clip(target, lower, upper)
-        self._ranges[field][0].source, self._ranges[field][1].source = lower, upper
+        for reader, bound in zip(self._ranges[field], (lower, upper), strict=True):
+            reader.assign(bound)
         return basis.to_dofs(np.where(np.abs(target - clipped) <= noise, clipped, target))
 
     def _make_room(self, lower: Floats, upper: Floats, lumped: Floats, noise: float) -> None:
@@ -133,7 +136,7 @@ class Transfer:
         if not basis.bernstein or not graph.exchange.any(_leaves(target, *box)):
             return False
         if self._space.subspace.element.interpolation_is_identity:
-            at_dofs = box if basis.seam is None else [multiply(basis.seam.copy, b) for b in box]
+            at_dofs = map(basis.copy_across_seam, box)
             if graph.exchange.any(_leaves(basis.to_dofs(target), *at_dofs)):
                 return False
         mass, volume = graph.exchange.sum(dot(graph.mass, target), graph.mass.sum())
@@ -164,7 +167,7 @@ def _leaves(values: Floats, lower: Floats, upper: Floats) -> bool:
     return bool(((values < lower) | (values > upper)).any())
 
 
-def _check_comparable(old: Any, new: Any) -> None:
+def _check_comparable(old: dolfinx.mesh.Mesh, new: dolfinx.mesh.Mesh) -> None:
     if old.topology.dim != new.topology.dim:
         raise ValueError(
             f"The old mesh has cells of dimension {old.topology.dim}, and the new one of "

@@ -1,7 +1,5 @@
 """The weights of a transfer: which mesh each lives on, and its polynomials."""
 
-from typing import Any
-
 import basix
 import numpy as np
 import ufl
@@ -12,6 +10,7 @@ from fpcontrol._fem.expressions import as_scalar_expression, changeable_inputs, 
 from fpcontrol._fem.graphs import bernstein
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._transfer.supermesh.supermesh import CellWeight
+from fpcontrol.bounds import Bound
 
 # The kernels evaluate polynomials up to this degree.
 _HIGHEST_DEGREE = 4
@@ -25,7 +24,7 @@ class Weights:
         only_new: Whether it is a Function of the new mesh, which the old one cannot integrate.
     """
 
-    def __init__(self, weight: Any, old: meshes.Mesh, new: meshes.Mesh) -> None:
+    def __init__(self, weight: Bound, old: meshes.Mesh, new: meshes.Mesh) -> None:
         self.only_new = False
         self._copies: list[tuple[fem.Constant, fem.Constant]] = []
         if isinstance(weight, tuple | list):
@@ -44,7 +43,7 @@ class Weights:
             if own is not None:
                 as_scalar_expression(own, mesh, "weight")
 
-    def _on(self, mesh: meshes.Mesh, formula: Any) -> Any:
+    def _on(self, mesh: meshes.Mesh, formula: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """A formula of the coordinates and of Constants, on this mesh."""
         others = [d for d in ufl.domain.extract_domains(formula) if d != mesh.ufl_domain()]
         swaps = {ufl.SpatialCoordinate(d): ufl.SpatialCoordinate(mesh) for d in others}
@@ -60,7 +59,7 @@ class Weights:
             copy.value = original.value
 
 
-def by_cell(weight: Any, mesh: meshes.Mesh) -> CellWeight | None:
+def by_cell(weight: Bound, mesh: meshes.Mesh) -> CellWeight | None:
     """The weight's interpolant on each owned cell. Collective."""
     if weight is None:
         return None

@@ -49,22 +49,24 @@ class BoundaryLayers:
         edges = (level[rows] == 0) & (rise == 0)
         self._along = _Gather(rows[edges], columns[edges], np.bincount(rows[edges])[rows[edges]])
 
-    def violations(self, box: Box) -> list[float]:
-        """This rank's largest violations in the layers: below the bounds, and above."""
-        target = box.target.take(self.nodes)
-        below, above = box.lower.take(self.nodes) - target, target - box.upper.take(self.nodes)
-        return [below.max(initial=0.0), above.max(initial=0.0)]
+    def violation(self, box: Box, side: int) -> float:
+        """This rank's largest violation of one bound in the layers."""
+        return -self._room(box, side).min(initial=0.0)
+
+    def _room(self, box: Box, side: int) -> Floats:
+        return side * (box.target.take(self.nodes) - box.bound(side).take(self.nodes))
 
     def net_room(self, box: Box, sides: list[int]) -> Floats:
-        """For each fixed node, the mass that its share of the layers has to spare.
+        """For each fixed node and each of these bounds, the mass that its layers have to spare.
 
-        There is a column for each of the ``sides``: 0 for the lower bound and 1 for the upper.
+        Node ``i`` of layer ``l`` starts with ``window_l · m_i · room_i``, which is negative at a
+        violation. From the outermost layer inwards, each node passes its sum in equal parts to its
+        neighbours one layer closer. The boundary nodes then average with their neighbours.
         """
         graph, mass = self._graphs.across, self._graphs.nodes.mass.take(self.nodes)
-        target, net = box.target.take(self.nodes), np.zeros((graph.ghosted_size, len(sides)))
+        net = np.zeros((graph.ghosted_size, len(sides)))
         for column, side in enumerate(sides):
-            bound = (box.lower, box.upper)[side].take(self.nodes)
-            room = np.where(mass > 0, bound - target if side else target - bound, 0.0) * mass
+            room = np.where(mass > 0, self._room(box, side), 0.0) * mass
             by_place = room.reshape(len(self._places), -1).sum(axis=1) if len(room) else room
             net[self._places, column] = self._window * by_place
         for gather in self._inwards:

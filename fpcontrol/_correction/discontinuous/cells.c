@@ -2,23 +2,6 @@
 #include "_correction/discontinuous/cells.h"
 #include "_kernels/inline.h"
 
-/* Nodes without mass are left out, since their bounds may be infinite. */
-void cell_means(const Graph *g, const CellNodes *cells, const double *values, double *means) {
-  for (int32_t c = 0; c < cells->count; c++) {
-    const int32_t *nodes = cells->nodes + (int64_t)c * cells->width;
-    double mass = 0, sum = 0, low = INFINITY, high = -INFINITY;
-    for (int32_t k = 0; k < cells->width; k++) {
-      double m = g->mass[nodes[k]], value = values[nodes[k]];
-      if (m == 0) continue;
-      mass += m;
-      sum += m * value;
-      low = smaller(low, value), high = larger(high, value);
-    }
-    /* The mean of equal values is that value, to the last bit. */
-    means[c] = mass > 0 ? clip(sum / mass, low, high) : 0;
-  }
-}
-
 /* Clip one cell's values, and shift those that have room by one amount to keep its mass. Each
    round fills a node or ends. */
 static void level_cell(const Graph *g, const Box *box, int32_t width, const int32_t *nodes,
@@ -41,16 +24,15 @@ static void level_cell(const Graph *g, const Box *box, int32_t width, const int3
   }
 }
 
-/* Shift each cell, and level those that then violate. Lists the nodes of the cells that change.
-   out = {sum of m |target|, sum of m |change within cells|} */
-int32_t level_cells(const Graph *g, const CellNodes *cells, const Box *box, const double *shifts,
-                    int32_t *nodes, double *values, double *out) {
-  int32_t count = 0, width = cells->width;
+/* Shift each cell, and level those that then violate. Lists the nodes of the cells that change. */
+Levelling level_cells(const Graph *g, int32_t cells, int32_t width, const int32_t *members,
+                      const Box *box, const double *shifts, int32_t *nodes, double *values) {
+  int32_t count = 0;
   double size = 0, moved = 0;
-  for (int32_t c = 0; c < cells->count; c++) {
+  for (int32_t c = 0; c < cells; c++) {
     double violation = 0;
     for (int32_t k = 0; k < width; k++) {
-      int32_t i = nodes[count + k] = cells->nodes[(int64_t)c * width + k];
+      int32_t i = nodes[count + k] = members[(int64_t)c * width + k];
       double value = values[count + k] = box->target[i] + shifts[c];
       violation = larger(violation, larger(box->lower[i] - value, value - box->upper[i]));
       size += g->mass[i] * fabs(box->target[i]);
@@ -62,6 +44,5 @@ int32_t level_cells(const Graph *g, const CellNodes *cells, const Box *box, cons
     }
     if (violation > 0 || shifts[c] != 0) count += width;
   }
-  out[0] = size, out[1] = moved;
-  return count;
+  return (Levelling){count, size, moved};
 }

@@ -1,11 +1,10 @@
 #include "_kernels/types.h"
 
-/* The nodes of each cell, row by row. */
 typedef struct {
-  int32_t count, width;
-  const int32_t *nodes;
-} CellNodes;
+  int32_t count;  /* of the nodes listed */
+  double size;    /* the sum of m |target| */
+  double moved;   /* the sum of m |change| within the cells */
+} Levelling;
 
-void cell_means(const Graph *g, const CellNodes *cells, const double *values, double *means);
-int32_t level_cells(const Graph *g, const CellNodes *cells, const Box *box, const double *shifts,
-                    int32_t *nodes, double *values, double *out);
+Levelling level_cells(const Graph *g, int32_t cells, int32_t width, const int32_t *members,
+                      const Box *box, const double *shifts, int32_t *nodes, double *values);

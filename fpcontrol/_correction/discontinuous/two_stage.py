@@ -7,23 +7,34 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
-from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Task
-from fpcontrol._correction.changes import Draft, summarize
-from fpcontrol._correction.discontinuous.cells import CellNodes
+from fpcontrol._correction.base import (
+    ROUND_OFF,
+    ActiveSet,
+    Correction,
+    Corrector,
+    Problems,
+    Solution,
+)
+from fpcontrol._correction.changes import measure, sum_over_ranks, with_values
 from fpcontrol._graph.box import Box, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
+from fpcontrol._kernels.loader import pointers
 from fpcontrol._petsc.exchange import dot
+from fpcontrol._solvers.base import FieldProblem
 
 
 class TwoStageCorrector(Corrector):
     """Moves mass between cells only if a mean is out of range, and the rest within cells.
 
+    A cell can hold a mass within its bounds exactly if its mean lies between the means of the
+    bounds. So after the first stage, the second always succeeds.
+
     Args:
         graphs: Graphs with ``members``.
         across: The corrector on the graph of the cells.
         inside: Makes the corrector on the graph of the nodes, in which each cell is a component.
-        level: Whether to level each cell instead, which costs less, where that suffices.
+        level: Whether to clip each cell and shift its other nodes alike, which costs less.
     """
 
     def __init__(
@@ -33,7 +44,8 @@ class TwoStageCorrector(Corrector):
         inside: Callable[[FluxGraph], Corrector],
         level: bool,
     ) -> None:
-        self._graphs, self._cells, self._across = graphs, CellNodes(graphs), across
+        assert graphs.members is not None
+        self._graphs, self._members, self._across = graphs, graphs.members, across
         self._create_inside, self._level = inside, level
         self._inside = None if level else inside(graphs.nodes)
 
@@ -41,90 +53,112 @@ class TwoStageCorrector(Corrector):
     def tao(self) -> PETSc.TAO:
         return self._across.tao
 
-    def correct(self, tasks: Sequence[Task]) -> list[Correction]:
-        of_means = self._tasks_for_means(tasks)
-        firsts = self._across.correct(of_means)
-        shifts = [
-            first.applied_to(means.box.target) - means.box.target
-            for means, first in zip(of_means, firsts, strict=False)
-        ]
-        if not self._level or any(first.report.remaining_violation for first in firsts):
-            drafts = self._optimize_cells(tasks, shifts, firsts)
+    def correct(self, problems: Problems) -> Solution:
+        (corrections, active), _ = self._both_stages(problems, problems)
+        if active:
+            # A cell whose mean is held lies on that bound throughout, even if it never left it.
+            first, second = active
+            forced = np.array([self._graphs.distribute(row) for row in first.sides + first.held])
+            active = [
+                first,
+                ActiveSet(second.sides * (forced == 0), np.where(forced, forced, second.held)),
+            ]
+        return corrections, active
+
+    def _both_stages(self, problems: Problems, ranges: Problems) -> tuple[Solution, bool]:
+        """Correct the means within the means of ``ranges``, and then the cells of ``problems``.
+
+        Also returns whether each cell has kept its mean.
+        """
+        graph, means = self._graphs.nodes, self._of_means(ranges)
+        firsts, active = self._across.correct(means)
+        pairs = zip(means.fields, firsts, strict=True)
+        shifts = [first.applied_to(own.box.target) - own.box.target for own, first in pairs]
+        boxes = [problem.box for problem in problems.fields]
+        # Every mean now fits to round-off, unless the first stage let the bounds give way.
+        widened = [bool(first.remaining_violation) for first in firsts]
+        if self._level and not any(widened):
+            seconds, in_cells = list(map(self._level_cells, boxes, shifts)), list[ActiveSet]()
         else:
-            drafts = list(map(self._cells.level, (task.box for task in tasks), shifts))
-        graph = self._graphs.nodes
-        for task, first, draft in zip(tasks, firsts, drafts, strict=False):
-            counts = {name: n + getattr(first.report, name) for name, n in draft.known.items()}
-            draft.known = vars(first.report) | counts | {"max_violation": task.violation}
-            draft.flux += first.flux / graph.unit / graph.comm.size
-        return summarize(graph, drafts)
+            seconds, in_cells = self._optimize_cells(problems, shifts, any(widened))
+        shares = []
+        for box, first, second in zip(boxes, firsts, seconds, strict=True):
+            counts = first.progress.counts + second.progress.counts
+            both = first._replace(
+                nodes=second.nodes,
+                values=second.values,
+                clipped_to=None,
+                size=second.size,
+                flux=second.flux + first.flux / graph.comm.size,
+                progress=replace(first.progress, counts=counts),
+            )
+            shares.append(measure(graph, box, both))
+        kept = all(
+            abs(s.gained) <= ROUND_OFF * max(f.size, s.moved)
+            for f, s in zip(firsts, seconds, strict=True)
+        )
+        return (sum_over_ranks(graph, boxes, shares), active + in_cells if active else []), kept
 
-    def _tasks_for_means(self, tasks: Sequence[Task]) -> list[Task]:
-        boxes = self._node_ranges([task.box for task in tasks])
-        boxes = [Box(*map(self._cells.mean, (b.target, b.lower, b.upper))) for b in boxes]
+    def _of_means(self, problems: Problems) -> Problems:
+        mean, fields = self._graphs.mean, []
+
+        def means_of(box: Box) -> Box:
+            return Box(mean(box.target), mean(box.lower), mean(box.upper))
+
+        boxes = [means_of(problem.box) for problem in problems.fields]
         violations = largest_violations(self._graphs.across, boxes)
-        return list(map(self._task_for_means, tasks, boxes, violations))
+        for problem, box, violation in zip(problems.fields, boxes, violations, strict=True):
+            fixed, outer = problem.fixed, (box.lower, box.upper)
+            if len(fixed):
+                is_fixed = np.zeros(self._graphs.nodes.size, bool)
+                is_fixed[fixed] = True
+                fixed = np.flatnonzero(is_fixed[self._members].all(axis=1))
+            if problem.is_local and problems.policy == "raise":
+                outer = mean(problem.global_bounds[0]), mean(problem.global_bounds[1])
+            fields.append(FieldProblem(box, violation, box, outer, problem.is_local, fixed))
+        return problems._replace(fields=fields, total=problems.total and means_of(problems.total))
 
-    def _node_ranges(self, boxes: list[Box]) -> list[Box]:
-        """The boxes whose cell means bound the first stage."""
-        return boxes
-
-    def _task_for_means(self, task: Task, box: Box, violation: float) -> Task:
-        fixed = task.fixed
-        if len(fixed):
-            is_fixed = np.zeros(self._graphs.nodes.size, bool)
-            is_fixed[fixed] = True
-            fixed = np.flatnonzero(is_fixed[self._cells.members].all(axis=1))
-        hard = task.hard and (self._cells.mean(task.hard[0]), self._cells.mean(task.hard[1]))
-        return Task(box, violation, task.policy, fixed, hard, local=task.local)
+    def _level_cells(self, box: Box, shifts: Floats) -> Correction:
+        graph, members = self._graphs.nodes, self._members
+        nodes, values = np.empty(graph.size, np.int32), np.empty(graph.size)
+        arguments = *members.shape, *pointers(members), box.struct, *pointers(shifts, nodes, values)
+        done = graph.lib.level_cells(graph.struct, *arguments)
+        size, flux = graph.unit * done.size, graph.unit * done.moved / 2
+        return Correction(nodes[: done.count], values[: done.count], size=size, flux=flux)
 
     def _optimize_cells(
-        self, tasks: Sequence[Task], shifts: Sequence[Floats], firsts: Sequence[Correction]
-    ) -> list[Draft]:
-        self._inside = self._inside or self._create_inside(self._graphs.nodes)
+        self, problems: Problems, shifts: Sequence[Floats], widened: bool
+    ) -> Solution:
+        """The second stage by a corrector, with this rank's share of the sizes and fluxes."""
+        graph, fields = self._graphs.nodes, problems.fields
+        self._inside = self._inside or self._create_inside(graph)
         boxes = [
-            task.box.with_target(task.box.target + self._graphs.distribute(shift))
-            for task, shift in zip(tasks, shifts, strict=True)
+            problem.box.with_target(problem.box.target + self._graphs.distribute(shift))
+            for problem, shift in zip(fields, shifts, strict=True)
         ]
-        violations = largest_violations(self._graphs.nodes, boxes)
-        # Every mean now fits to round-off, unless the first stage let the bounds give way.
-        policies = ["keep-mass" if f.report.remaining_violation else "keep-bounds" for f in firsts]
-        in_cells = [
-            replace(task, box=box, violation=violation, policy=policy)
-            for task, box, violation, policy in zip(tasks, boxes, violations, policies, strict=True)
-        ]
-        return list(map(self._draft, tasks, boxes, self._inside.correct(in_cells)))
-
-    def _draft(self, task: Task, shifted: Box, second: Correction) -> Draft:
-        graph, values = self._graphs.nodes, second.applied_to(shifted.target)
-        counts = {n: getattr(second.report, n) for n in ("iterations", "linear_iterations")}
-        draft = Draft(task.box, dot(graph.mass, np.abs(task.box.target)), counts)
-        draft.set(np.arange(graph.size, dtype=np.int32), values)
-        # Within a cell all nodes are neighbours, so mass crosses one edge.
-        draft.flux = dot(graph.mass, np.abs(values - shifted.target)) / 2
-        return draft
+        triples = zip(fields, boxes, largest_violations(graph, boxes), strict=True)
+        in_cells = problems._replace(
+            fields=[problem._replace(box=box, violation=v) for problem, box, v in triples],
+            policy="keep-mass" if widened else "keep-bounds",
+        )
+        corrections, active = self._inside.correct(in_cells)
+        seconds = []
+        for problem, box, own in zip(fields, boxes, corrections, strict=True):
+            values = own.applied_to(box.target)
+            size = graph.unit * dot(graph.mass, np.abs(problem.box.target))
+            # Within a cell all nodes are neighbours, so mass crosses one edge.
+            flux = graph.unit * dot(graph.mass, np.abs(values - box.target)) / 2
+            seconds.append(with_values(own._replace(size=size, flux=flux), values))
+        return seconds, active
 
     def _stages(self) -> list[Corrector]:
         return [stage for stage in (self._across, self._inside) if stage is not None]
-
-    def forget(self) -> None:
-        for stage in self._stages():
-            stage.forget()
 
     def potential(self, field: int) -> Floats:
         return self._graphs.distribute(self._across.potential(field))
 
     def iterate(self, field: int) -> Floats:
         raise ValueError("iterate() works inside a monitor, and not for DG from degree 1 on.")
-
-    def active_sets(self) -> list[ActiveSet]:
-        first, second = (stage.active_sets()[0] for stage in self._stages())
-        # A cell whose mean is held lies on that bound throughout, even if it never left it.
-        for field, of_means in enumerate(first.sides + first.held):
-            forced = self._graphs.distribute(of_means)
-            second.held[field] = np.where(forced, forced, second.held[field])
-            second.sides[field, forced != 0] = 0
-        return [first, second]
 
     def reweigh(self, relinked: bool) -> None:
         for stage in self._stages():

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Flags, Floats, ratio
+from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE
-from fpcontrol._correction.component_sums import ComponentSums
-from fpcontrol._correction.feasibility import describe_misfit
+from fpcontrol._correction.capacity import ComponentSums
+from fpcontrol._correction.feasibility import GO_ON, describe_range
 from fpcontrol._correction.total.stack import FieldStack
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
@@ -81,9 +81,15 @@ class MassBudget:
     def __init__(
         self, own: Sequence[ComponentSums], implied: Sequence[ComponentSums], groups: GroupRanges
     ) -> None:
-        self.above, self.below, self.sizes, violating = np.stack([x.room.T for x in own], axis=2)
-        self._least, self._most = np.stack([x.room.T[:2] for x in implied], axis=2)
-        self._least *= -1
+        capacity, within_all = (
+            np.column_stack([s.capacity for s in sums]) for sums in (own, implied)
+        )
+        self.above, self.below, self.sizes = capacity["above"], capacity["below"], capacity["size"]
+        self._least, self._most, violating = (
+            -within_all["above"],
+            within_all["below"],
+            capacity["violating"],
+        )
         self._groups = groups
         self._violating, self._size = violating.sum(axis=1), self.sizes[:, :-1].sum(axis=1)
         self.gains = self._share()
@@ -100,7 +106,11 @@ class MassBudget:
         return (np.abs(self.gains) > ROUND_OFF * self.sizes)[:, :-1].any(axis=1)
 
     def _share(self) -> Floats:
-        """Fit each field by itself, then share what the sum misses by the fields' sizes."""
+        """The gains ``least ≤ g ≤ most`` with ``Σ g = 0``, nearest to zero in this sense.
+
+        Each field first gains what it needs by itself, and the slack takes up what it can. The rest
+        is shared among the fields that have room, in proportion to their ``Σ m|u|``.
+        """
         least, most, noise = self._least, self._most, ROUND_OFF / 2 * self.sizes
         gains = _fitted(np.zeros(least.shape), least, most, noise)
         fields = gains[:, :-1]
@@ -139,7 +149,7 @@ class MassBudget:
             fields[wrong, group[-1]] = np.clip(fields[:, group[-1]], least, most)[wrong]
         self.gains[wrong, -1] = -fields[wrong].sum(axis=1)
 
-    def holding(self, in_cells: bool) -> tuple[Floats, Floats]:
+    def holding(self, in_cells: bool) -> tuple[Sides, Floats]:
         """The side of each field that has no room worth a solve (else 0), and that room."""
         above, below = self.above + self.gains, self.below - self.gains
         limit = ROUND_OFF * self.sizes
@@ -148,8 +158,8 @@ class MassBudget:
             # A cell's mean carries the round-off of all fields.
             limit = np.maximum(limit, ROUND_OFF * self._size[:, None])
         room = np.minimum(above, below)
-        sides = np.where(room <= limit, np.where(above <= below, 1.0, -1.0), 0.0)
-        return sides, np.where(room > ROUND_OFF / 2 * self.sizes, room, 0.0)
+        sides = np.where(room <= limit, np.where(above <= below, LOWER, UPPER), 0)
+        return sides.astype(np.int8), np.where(room > ROUND_OFF / 2 * self.sizes, room, 0.0)
 
     def figures(self, graph: FluxGraph) -> tuple[list[bool], float]:
         """Whether each field's mass gives way, and the signed relative misfit. Collective."""
@@ -159,12 +169,11 @@ class MassBudget:
         misfit, net, size, *counts = graph.exchange.sum(
             *map(graph.components.total, (*terms, *giving.T))
         )
-        return [count > 0 for count in counts], np.copysign(misfit, -net) / (
-            size or misfit or 1.0
-        ) + 0.0
+        relative = float(np.copysign(misfit, -net)) / (size or misfit) if misfit else 0.0
+        return [count > 0 for count in counts], relative
 
     def refuse(self, graph: FluxGraph, targets: Floats, infeasible: Flags) -> None:
-        """Raise if some component is infeasible, and name the fields that do not fit. Collective."""
+        """Raise if some component is infeasible, and name the fields at fault. Collective."""
         masses = np.column_stack([graph.components.sum(graph.mass * row) for row in targets])
         error = None
         if infeasible.any():
@@ -177,15 +186,20 @@ class MassBudget:
             }
             group = next(g for g, miss in misses.items() if miss >= max(misses.values()) * 0.999)
             least, most = (graph.unit * end[component] for end in ranges[group])
-            subject = f"The mass of field {' + '.join(map(str, group))}"
+            subject = (
+                "Their sum"
+                if group == everyone
+                else f"The mass of field {' + '.join(map(str, group))}"
+            )
             size = graph.unit * self._size[component]
+            shown, held = describe_range(mass[list(group)].sum(), -least, most, size)
+            each = (f"{m:.9g}" if abs(m) > ROUND_OFF * size else "0" for m in mass[:-1])
             error = InfeasibleBoundsError(
-                f"The masses {', '.join(f'{m:.9g}' for m in mass[:-1])}"
-                f"{' of one connected piece of the mesh' if graph.components.several else ''} do not "
-                f"fit the bounds and the total. {'Their sum' if group == everyone else subject} is "
-                f"{describe_misfit(mass[list(group)].sum(), -least, most, size)}"
-                ". Likely causes: a source or an inflow that changes the sum, or a bug upstream. "
-                "To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'."
+                f"The masses {', '.join(each)}"
+                f"{' of one connected piece of the mesh' if graph.components.several else ''} do "
+                f"not fit the bounds and the total. {subject} is {shown}, where they hold {held}. "
+                "Likely causes: a source or an inflow that changes the sum, a loose linear solve, "
+                f"or a bug upstream. {GO_ON}"
             )
         raise_together(graph.comm, error)
 

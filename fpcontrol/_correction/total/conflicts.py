@@ -1,40 +1,41 @@
 """Nodes at which the fields' own bounds, or their Dirichlet values, decide about the sum."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from fpcontrol._arrays import Floats, ratio
-from fpcontrol._correction.base import SOLVER_NOISE
-from fpcontrol._correction.boundary.reservoir import Pinned
+from fpcontrol._correction.base import SOLVER_NOISE, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._solvers.base import FieldProblem
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
 # Bounds may miss the total by this share of its size through round-off alone.
 _ROUND_OFF_GAP = 1e-14
 
 
-def resolve_conflicts(graph: FluxGraph, fields: list[Pinned], total: Box) -> list[Pinned]:
+def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
     """Refuse a total that the bounds cannot meet. Collective.
 
     Local bounds and boundary values carry a solver's noise, so they give way by that much.
     """
+    fields, total = problems.fields, problems.total
+    assert total is not None
     over, under = fields[0].box.lower - total.upper, total.lower - fields[0].box.upper
-    for pinned in fields[1:]:
-        over += pinned.box.lower
-        under -= pinned.box.upper
+    for problem in fields[1:]:
+        over += problem.box.lower
+        under -= problem.box.upper
     if not (largest := max(graph.exchange.max(over.max(initial=0.0), under.max(initial=0.0)))):
-        return fields
-    size = graph.exchange.largest(np.abs([pinned.box.target for pinned in fields]).sum(axis=0))
+        return problems
+    size = graph.exchange.largest(np.abs([problem.box.target for problem in fields]).sum(axis=0))
     if largest <= _ROUND_OFF_GAP * size:
-        return fields
+        return problems
 
     nodes = np.flatnonzero(np.maximum(over, under) > _ROUND_OFF_GAP * size)
     change = np.where(over[nodes] > 0, -over[nodes], under[nodes])
     lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
-    outer = np.array([[bound[nodes] for bound in pinned.outer] for pinned in fields])
+    outer = np.array([[bound[nodes] for bound in problem.global_bounds] for problem in fields])
     with np.errstate(invalid="ignore"):
         # NaN where a bound is absent, which is never the side that must give way.
         below, above = lower - outer[:, 0], outer[:, 1] - upper
@@ -56,19 +57,21 @@ def resolve_conflicts(graph: FluxGraph, fields: list[Pinned], total: Box) -> lis
     lower, upper = (
         np.where(held | side, moved, b) for b, side in ((lower, change < 0), (upper, change > 0))
     )
-    return [
-        _with_bounds(pinned, nodes, *rows)
-        for pinned, *rows in zip(fields, lower, upper, strict=True)
+    resolved = [
+        _with_bounds(problem, nodes, *rows)
+        for problem, *rows in zip(fields, lower, upper, strict=True)
     ]
+    return problems._replace(fields=resolved)
 
 
-def open_together(
-    fields: Sequence[Pinned], nodes: np.ndarray, total: Box
-) -> tuple[list[Pinned], dict[int, np.ndarray], Box]:
-    """Open a node for all fields if it opens for one, so that restoring it keeps the total.
+def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict[int, np.ndarray]]:
+    """Hold all fields at nodes that open for one, so that restoring their values keeps the total.
 
-    A field without a condition there is held. If the sum is fixed, it must make way and opens too.
+    Also returns the nodes that open for each field: its own Dirichlet nodes, and those at which the
+    sum is fixed, since it must make way there.
     """
+    fields, total = problems.fields, problems.total
+    assert total is not None
     lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
     values = np.clip(_rows(fields, "target", nodes), lower, upper)
     sums = values.sum(axis=0)
@@ -77,20 +80,22 @@ def open_together(
     values = np.clip(values + change * ratio(rooms, rooms.sum(axis=0)[None]), lower, upper)
 
     exact = total.lower[nodes] == total.upper[nodes]
-    opened = {k: nodes[exact | np.isin(nodes, pinned.fixed)] for k, pinned in enumerate(fields)}
+    opened = {k: nodes[exact | np.isin(nodes, problem.fixed)] for k, problem in enumerate(fields)}
     lifted = Box(total.target, total.lower.copy(), total.upper.copy())
     lifted.lower[nodes[~exact]], lifted.upper[nodes[~exact]] = -np.inf, np.inf
     held = [
-        _with_bounds(pinned, nodes, row, row) for pinned, row in zip(fields, values, strict=True)
+        _with_bounds(problem, nodes, row, row) for problem, row in zip(fields, values, strict=True)
     ]
-    return held, opened, lifted
+    return problems._replace(fields=held, total=lifted), opened
 
 
-def _rows(fields: Sequence[Pinned], name: str, nodes: np.ndarray) -> Floats:
-    return np.array([getattr(pinned.box, name)[nodes] for pinned in fields])
+def _rows(fields: Sequence[FieldProblem], name: str, nodes: np.ndarray) -> Floats:
+    return np.array([getattr(problem.box, name)[nodes] for problem in fields])
 
 
-def _with_bounds(pinned: Pinned, nodes: np.ndarray, lower: Floats, upper: Floats) -> Pinned:
-    box = Box(pinned.box.target, pinned.box.lower.copy(), pinned.box.upper.copy())
+def _with_bounds(
+    problem: FieldProblem, nodes: np.ndarray, lower: Floats, upper: Floats
+) -> FieldProblem:
+    box = Box(problem.box.target, problem.box.lower.copy(), problem.box.upper.copy())
     box.lower[nodes], box.upper[nodes] = lower, upper
-    return replace(pinned, box=box)
+    return problem._replace(box=box)

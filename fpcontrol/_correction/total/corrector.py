@@ -1,36 +1,43 @@
 """Corrections of fields whose sum has bounds, with every guarantee that no solver owns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._correction.base import SOLVER_NOISE, ActiveSet, Correction, Corrector, Task
-from fpcontrol._correction.changes import Draft, summarize
-from fpcontrol._correction.component_sums import ComponentSums
-from fpcontrol._correction.feasibility import measure_rooms
+from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
+from fpcontrol._correction.base import (
+    SOLVER_NOISE,
+    ActiveSet,
+    Correction,
+    Corrector,
+    Problems,
+    Solution,
+)
+from fpcontrol._correction.capacity import ComponentSums, measure_capacities
+from fpcontrol._correction.changes import measure, sum_over_ranks, with_values
 from fpcontrol._correction.total.budget import MassBudget, group_ranges
 from fpcontrol._correction.total.stack import FieldStack, Trader
-from fpcontrol._graph.box import Box, largest_violation, largest_violations
+from fpcontrol._graph.box import largest_violation, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.base import Problem, Progress, Solver
+from fpcontrol._solvers.base import FieldProblem, Solver
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
-from fpcontrol.errors import NotDifferentiableError
 
 # Bounds give way by a little more than they must, since a solver is slow without any room.
 _WIDENING_MARGIN, _WIDENING_ROUNDS = 1.0731, 10
 
 
 class TotalCorrector(Corrector):
-    """Fits the masses, hands a solver the fields that have room, and makes its values exact.
+    """The corrector for fields whose sum has bounds.
 
-    Without a solver, the last step alone does the work, which suits the cells of a DG field.
+    1. Check that the masses fit together, and apply the policy if they do not.
+    2. Hold the fields that have no room, and run the solver on the others.
+    3. Project each node into all bounds, and trade between the fields until each mass is exact.
+
+    Without a solver the last step alone does the work, which suits the cells of a DG field.
     """
 
     def __init__(
@@ -41,50 +48,58 @@ class TotalCorrector(Corrector):
         # The input with the bounds that must hold in the end, and what the solver gets.
         self._given, self._work = FieldStack(graph, fields + 1), FieldStack(graph, fields + 1)
         self._targets = np.zeros((fields + 1, graph.size))
-        self._ledgers = [ComponentSums(graph) for _ in range(2 * fields + 2)]
+        self._sums = [ComponentSums(graph) for _ in range(2 * fields + 2)]
         self._trader = Trader(graph, fields + 1)
-        self._corrections: list[Correction] = []
-        self._holding = np.zeros((0, 0)), np.zeros((0, 0))
-        self._solved: list[int] = []
-        self._dry_sides = np.zeros((fields + 1, 0), np.int8)
 
     @property
     def tao(self) -> PETSc.TAO:
         assert self._solver is not None
         return self._solver.tao
 
-    def forget(self) -> None:
-        self._corrections = []
+    def correct(self, problems: Problems) -> Solution:
+        graph, solver = self._graph, self._solver
+        budget, widened = self._fit(problems)
+        giving, misfit = budget.figures(graph)
+        if solver is None:
+            return self._finish(problems, budget, widened, giving, misfit, {})[0], []
+        held, rooms = budget.holding(in_cells=not graph.dimension)
+        if any(giving):
+            self._shift(budget)
+        solved = self._solve(solver, problems, self._prepare(held, rooms, solver))
+        corrections, dry_sides = self._finish(problems, budget, widened, giving, misfit, solved)
+        if not solver.finds_optimum:
+            return corrections, []
 
-    def correct(self, tasks: Sequence[Task]) -> list[Correction]:
-        budget, widened = self.fit(tasks)
-        figures = budget.figures(self._graph)
-        progress = {}
-        if self._solver is not None:
-            live = self._prepare(budget, any(figures[0]), self._solver.skips_tiny_violations)
-            progress = self._solve(self._solver, live, any(task.local for task in tasks))
-            self._given.values[:] = self._work.values
-        self._solved = list(progress)
-        return self._finish(tasks, budget, widened, figures, progress)
+        sides, at_nodes = np.zeros(self._targets.shape, np.int8), held.T[:, graph.components.label]
+        for field in solved:
+            sides[field] = solver.sides(field)
+        at_nodes[:, graph.dry], obstacle = dry_sides, ""
+        if graph.dimension and rooms[held != 0].any():
+            obstacle = "One field is too small beside the others for a derivative with total=."
+        sizes = np.abs(self._targets[:-1])
+        return corrections, [ActiveSet(sides * (at_nodes == 0), at_nodes, sizes, obstacle)]
 
     def repair(
-        self, tasks: Sequence[Task], approximate: Callable[[list[Box] | None], Sequence[Floats]]
+        self, problems: Problems, approximate: Callable[[Problems | None], Sequence[Correction]]
     ) -> list[Correction]:
-        """Give another method's values the exact masses, by trades between the fields.
+        """Give another method's corrections the exact masses, by trades between the fields.
 
-        ``approximate`` returns those values. It gets new boxes if the bounds have given way.
+        ``approximate`` returns those corrections. It gets new problems if the bounds have given
+        way.
         """
-        budget, widened = self.fit(tasks)
-        given = self._given
-        total = Box(-given.values[-1], -given.upper[-1], -given.lower[-1])
-        given.values[:-1] = approximate([*given.boxes[:-1], total] if widened else None)
-        return self._finish(tasks, budget, widened, budget.figures(self._graph), {})
+        budget, widened = self._fit(problems)
+        made = approximate(self._given.as_problems(problems) if widened else None)
+        for values, correction in zip(self._given.values, made, strict=False):
+            values[:] = correction.applied_to(values)
+        ranks = self._graph.comm.size
+        work = [Correction(flux=own.flux / ranks, progress=own.progress) for own in made]
+        figures = budget.figures(self._graph)
+        return self._finish(problems, budget, widened, *figures, dict(enumerate(work)))[0]
 
-    def fit(self, tasks: Sequence[Task]) -> tuple[MassBudget, bool]:
-        """Take up the tasks and apply the policy. Also returns whether bounds gave way."""
-        self.forget()
-        graph, policy = self._graph, tasks[0].policy
-        self._given.fill([task.box for task in tasks])
+    def _fit(self, problems: Problems) -> tuple[MassBudget, bool]:
+        """Take up the problems and apply the policy. Also returns whether bounds gave way."""
+        graph, policy = self._graph, problems.policy
+        self._given.fill(problems)
         self._targets[:] = self._given.values
         budget = self._measure()
         infeasible = budget.beyond_noise()
@@ -92,41 +107,50 @@ class TotalCorrector(Corrector):
             return budget, False
         if policy == "raise":
             budget.refuse(graph, self._targets, infeasible)
-        return self._widen(budget, infeasible, tasks), True
+        return self._widen(budget, infeasible, problems.fields), True
 
     def _finish(
         self,
-        tasks: Sequence[Task],
+        problems: Problems,
         budget: MassBudget,
         widened: bool,
-        figures: tuple[list[bool], float],
-        progress: dict[int, Progress],
-    ) -> list[Correction]:
-        graph, given, (giving, misfit) = self._graph, self._given, figures
+        giving: Sequence[bool],
+        misfit: float,
+        work: dict[int, Correction],
+    ) -> tuple[list[Correction], Sides]:
+        """Make the values exact. Also returns the bound that holds each row at each dry node.
+
+        ``giving`` says whose mass gives way, and ``work`` has the figures of each field's solve.
+        """
+        graph, given, has_solver = self._graph, self._given, self._solver is not None
         with phase("FPRepairMass"):
-            self._dry_sides = given.project(self._targets, bool(progress))
-            tier = 0 if self._solver else 1
+            dry_sides = given.project(self._targets, solved=has_solver and bool(work))
+            tier = 0 if has_solver else 1
             self._trader.settle(given, self._targets, budget.gains, budget.sizes, tier)
-        drafts = []
-        for field, task in enumerate(tasks[:-1]):
-            relaxed = "mass" if giving[field] else "bounds" if widened else None
-            known = {"max_violation": task.violation, "total_misfit": misfit, "relaxed": relaxed}
-            size = graph.components.total(budget.sizes[:, field])
-            drafts.append(self._draft(field, task.box, size, known, progress))
-        self._corrections = summarize(graph, drafts)
-        if widened:
-            self._report_widening(tasks[-1].box)
-        return self._corrections
+        beyond, boxes, shares = 0.0, [problem.box for problem in problems.fields], []
+        if widened and problems.total is not None:
+            beyond = largest_violation(graph, problems.total.with_target(given.values[:-1].sum(0)))
+        for k, box in enumerate(boxes):
+            share = work.get(k, Correction())._replace(
+                size=graph.unit * graph.components.total(budget.sizes[:, k]),
+                relaxed="mass" if giving[k] else "bounds" if widened else None,
+                remaining_violation=beyond,
+                total_misfit=misfit,
+            )
+            shares.append(measure(graph, box, with_values(share, given.values[k].copy())))
+        return sum_over_ranks(graph, boxes, shares), dry_sides
 
     def _measure(self) -> MassBudget:
         given, work, rows = self._given, self._work, len(self._targets)
         work.values[:] = given.values
         self._graph.lib.imply_bounds(given.struct, *pointers(work.lower, work.upper))
-        measure_rooms(self._graph, given.boxes + work.boxes, self._ledgers)
+        measure_capacities(self._graph, given.boxes + work.boxes, self._sums)
         groups = group_ranges(self._graph, given)
-        return MassBudget(self._ledgers[:rows], self._ledgers[rows:], groups)
+        return MassBudget(self._sums[:rows], self._sums[rows:], groups)
 
-    def _widen(self, budget: MassBudget, infeasible: Flags, tasks: Sequence[Task]) -> MassBudget:
+    def _widen(
+        self, budget: MassBudget, infeasible: Flags, fields: Sequence[FieldProblem]
+    ) -> MassBudget:
         """Let bounds give way evenly until the masses fit.
 
         First each field's bounds, and the total's, give way by what that mass lacks by itself. If
@@ -134,13 +158,16 @@ class TotalCorrector(Corrector):
         """
         graph, given, components = self._graph, self._given, self._graph.components
         movable = np.ones(given.values.shape)
-        for field, task in enumerate(tasks[:-1]):
-            movable[field, task.fixed] = 0.0
+        for field, problem in enumerate(fields):
+            movable[field, problem.fixed] = 0.0
         movable[-1] = movable[:-1].max(axis=0)
         volumes = np.column_stack([components.sum(graph.mass * where) for where in movable])
-        for bounds, sign, room in ((given.lower, -1, budget.above), (given.upper, 1, budget.below)):
+        for bounds, side, room in (
+            (given.lower, LOWER, budget.above),
+            (given.upper, UPPER, budget.below),
+        ):
             lack = np.where(infeasible[:, None], np.maximum(-room, 0.0), 0.0)
-            bounds += sign * ratio(lack, volumes)[components.label].T * movable
+            bounds -= side * ratio(lack, volumes)[components.label].T * movable
         movable[-1] *= given.lower[-1] < given.upper[-1]
         for round_ in range(_WIDENING_ROUNDS):
             budget = self._measure()
@@ -153,28 +180,25 @@ class TotalCorrector(Corrector):
             given.upper += amounts
         return self._measure()
 
-    def _prepare(self, budget: MassBudget, shift: bool, ignores_noise: bool) -> Flags:
-        """Fill the solver's stack, and return where each field is live."""
-        graph, given, work, label = (
-            self._graph,
-            self._given,
-            self._work,
-            self._graph.components.label,
-        )
-        graph.lib.drop_implied(given.struct, *pointers(work.upper))
-        work.lower[:] = given.lower
-        if shift:
-            for field, values in enumerate(work.values[:-1]):
-                gain, size = budget.gains[:, field], budget.sizes[:, field]
-                evenly = ratio(np.where(size > 0, 0.0, gain), graph.components.masses)
-                values += ratio(gain, size)[label] * np.abs(values) + evenly[label]
+    def _shift(self, budget: MassBudget) -> None:
+        """Give the solver's targets the masses that fit: by scaling, or if zero evenly."""
+        components = self._graph.components
+        for field, values in enumerate(self._work.values[:-1]):
+            gain, size = budget.gains[:, field], budget.sizes[:, field]
+            evenly = ratio(np.where(size > 0, 0.0, gain), components.masses)
+            values += (
+                ratio(gain, size)[components.label] * np.abs(values) + evenly[components.label]
+            )
 
-        self._holding = sides, rooms = budget.holding(in_cells=not graph.dimension)
-        live = sides == 0
+    def _prepare(self, sides: Sides, rooms: Floats, solver: Solver) -> Flags:
+        """Set the solver's bounds, and return the components on which each field is live."""
+        graph, given, work = self._graph, self._given, self._work
+        graph.lib.drop_implied(given.struct, *pointers(work.upper))
+        work.lower[:], label, live = given.lower, graph.components.label, sides == 0
         held = graph.components.on_any_rank(list((~live).any(axis=0)))
         for field in np.flatnonzero(held).tolist():
             self._hold(field, sides[:, field], rooms[:, field])
-        work.meet_total(live, SOLVER_NOISE if ignores_noise else 0.0)
+        work.meet_total(live, SOLVER_NOISE if solver.skips_tiny_violations else 0.0)
         # With a fixed sum, a single field has no choice.
         live &= (live.sum(axis=1) > 1)[:, None]
         idle = ~live.T[:, label] if graph.components.several else ~live.T
@@ -185,12 +209,12 @@ class TotalCorrector(Corrector):
                 np.copyto(bounds[field], work.values[field], where=idle[field])
         return live
 
-    def _hold(self, field: int, sides: Floats, rooms: Floats) -> None:
+    def _hold(self, field: int, sides: Sides, rooms: Floats) -> None:
         """Put a field that has next to no room at its bound, plus its own shape scaled to fit."""
         graph, box, values = self._graph, self._given.boxes[field], self._work.values[field]
         label = graph.components.label if graph.components.several else slice(None)
         side, room = sides[label], np.where(sides != 0, rooms, 0.0)
-        bound = np.where(side > 0, box.lower, np.where(side < 0, box.upper, values))
+        bound = np.where(side == LOWER, box.lower, np.where(side == UPPER, box.upper, values))
         if graph.components.on_any_rank([room.any()])[0]:
             shape = np.clip(values, box.lower, box.upper) - bound
             scale = ratio(room, graph.components.sum(graph.mass * np.abs(shape)))
@@ -201,69 +225,47 @@ class TotalCorrector(Corrector):
         np.copyto(box.lower, bound, where=full)
         np.copyto(box.upper, bound, where=full)
 
-    def _solve(self, solver: Solver, live: Flags, local: bool) -> dict[int, Progress]:
-        work, fields = (
-            self._work,
-            np.flatnonzero(self._graph.components.on_any_rank(list(live.any(0)))),
-        )
-        violations = largest_violations(self._graph, [work.boxes[field] for field in fields])
-        if not any(violations):
-            return {}
-        problems = {
-            int(field): Problem(work.boxes[field], violation, live[:, field].copy(), local=local)
-            for field, violation in zip(fields, violations, strict=True)
-        }
-        progress = solver.solve(problems)
-        for field, (nodes, values) in [(field, solver.values(field)) for field in problems]:
-            work.values[field, nodes] = values
-        return progress
-
-    def _draft(
-        self, field: int, box: Box, size: float, known: dict[str, Any], made: dict[int, Progress]
-    ) -> Draft:
-        draft, values = Draft(box, size, known), self._given.values[field]
-        draft.set(np.arange(len(values), dtype=np.int32), values.copy())
-        if self._solver is not None and field in made:
-            draft.take_over(made[field], self._solver.flux(field), self.tao.getTolerances()[0])
-        return draft
-
-    def _report_widening(self, total: Box) -> None:
-        beyond = largest_violation(self._graph, total.with_target(self._given.values[:-1].sum(0)))
-        for correction in self._corrections:
-            remaining = max(correction.report.remaining_violation, beyond)
-            correction.report = replace(correction.report, remaining_violation=remaining)
+    def _solve(self, solver: Solver, problems: Problems, live: Flags) -> dict[int, Correction]:
+        """Solve for the live rows, and return the figures of the work on each."""
+        graph, work = self._graph, self._work
+        rows = np.flatnonzero(graph.components.on_any_rank(list(live.any(axis=0)))).tolist()
+        violations, solved = largest_violations(graph, [work.boxes[row] for row in rows]), {}
+        if any(violations):
+            stacked = [*problems.fields, FieldProblem.plain(work.boxes[-1])]
+            # One field's bounds shape the fluxes of all.
+            is_local = any(problem.is_local for problem in problems.fields)
+            progress = solver.solve(
+                {
+                    k: stacked[k]._replace(
+                        box=work.boxes[k],
+                        violation=v,
+                        to_solve=live[:, k].copy(),
+                        is_local=is_local,
+                    )
+                    for k, v in zip(rows, violations, strict=True)
+                }
+            )
+            for k, (nodes, values) in [(k, solver.values(k)) for k in rows]:
+                work.values[k, nodes], converged = values, progress[k].criticality <= solver.rtol
+                flux = graph.unit * solver.flux(k) if k < len(problems.fields) else 0.0
+                solved[k] = Correction(flux=flux, progress=progress[k], converged=converged)
+        self._given.values[:] = work.values
+        return solved
 
     def potential(self, field: int) -> Floats:
-        if not self._corrections:
-            return np.zeros(self._graph.size)
         change = self._given.values[field] - self._targets[field]
         return self._neumann.solve_scaled(self._graph.mass * change, ACCURATE)
 
     def iterate(self, field: int) -> Floats:
         raise ValueError("iterate() works inside a monitor, and not with a total.")
 
-    def active_sets(self) -> list[ActiveSet]:
-        assert self._solver is not None, "only the sweep has none, and it is refused before"
-        graph, (held, rooms) = self._graph, self._holding
-        if graph.dimension and graph.exchange.any(rooms[held != 0].any()):
-            raise NotDifferentiableError(
-                "One field is too small beside the others for a derivative with total=."
-            )
-        sides = np.zeros(self._targets.shape, np.int8)
-        for field in self._solved:
-            sides[field] = self._solver.sides(field)
-        at_nodes = held.T[:, graph.components.label].astype(np.int8)
-        at_nodes[:, graph.dry] = self._dry_sides
-        return [ActiveSet(np.where(at_nodes, 0, sides), at_nodes, np.abs(self._targets[:-1]))]
-
     def reweigh(self, relinked: bool) -> None:
         if self._solver is not None:
             self._solver.reweigh(relinked)
         if relinked:
-            self._ledgers = [ComponentSums(self._graph) for _ in self._ledgers]
+            self._sums = [ComponentSums(self._graph) for _ in self._sums]
             self._trader = Trader(self._graph, len(self._targets))
         self._neumann.destroy()
-        self.forget()
 
     def destroy(self) -> None:
         if self._solver is not None:

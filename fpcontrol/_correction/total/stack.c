@@ -4,6 +4,9 @@
 
 #define AT(rows, k, i) (rows)[(int64_t)(k) * s->size + (i)]
 #define TIERS 3
+/* A trade ends a field's leftover, or uses up a link between two fields: it is an augmenting path of
+   a maximum flow among the fields. A few for each field suffice, and the limit only ends a tier. */
+#define ROUNDS_PER_FIELD 8
 /* Trades often tie exactly. A later one must be so much wider to win, or round-off would decide. */
 #define TIE 1.0137
 
@@ -175,7 +178,7 @@ static inline double leeway(const Trade *t, int32_t k, int32_t i, int32_t sign, 
 }
 
 /* Keep the nodes at which two fields can trade. */
-void choose_nodes(Trade *t, const int32_t *nodes, int32_t count, int32_t tier) {
+static void choose_nodes(Trade *t, const int32_t *nodes, int32_t count, int32_t tier) {
   int32_t kept = 0;
   for (int32_t place = 0; place < count; place++) {
     int32_t able = 0, i = t->chosen[kept] = nodes[place];
@@ -186,7 +189,7 @@ void choose_nodes(Trade *t, const int32_t *nodes, int32_t count, int32_t tier) {
 }
 
 /* capacity[k][l]: the mass that field k can hand to field l without leaving a node. */
-void measure_capacity(Trade *t, int32_t tier) {
+static void measure_capacity(Trade *t, int32_t tier) {
   int32_t n = t->stack->fields;
   double *rise = t->capacity + n * n;
   memset(t->capacity, 0, n * n * sizeof(double));
@@ -224,7 +227,7 @@ static double widest_path(const Trade *t, int32_t from, int32_t sign, const doub
 }
 
 /* Let the field with the worst leftover that can trade do so. Returns whether one did. */
-int32_t trade_once(Trade *t, int32_t tier, double *leftover, const double *tolerance) {
+static int32_t trade_once(Trade *t, int32_t tier, double *leftover, const double *tolerance) {
   const FieldStack *s = t->stack;
   int32_t n = s->fields, from = -1, to = 0;
   double amount = 0, gain = 0;
@@ -253,19 +256,27 @@ static int any_left(int32_t fields, const double *leftover, const double *tolera
   return 0;
 }
 
-/* All trades of the components [first, last), which lie on this rank. Their nodes begin at `starts`. */
-void trade_in_components(Trade *t, const int32_t *nodes, const int32_t *starts, int32_t first,
-                     int32_t last, int32_t first_tier, double *leftover, const double *tolerance) {
+void start_trades(Trade *t, int32_t component) {
+  t->component = component, t->tier = t->first_tier, t->round = 0;
+}
+
+/* Trade with the capacity last measured, and measure it anew. Returns 0 when the component is done.
+   Between two calls, the ranks that share the component add up their capacities. */
+int32_t advance_trades(Trade *t) {
   int32_t n = t->stack->fields;
-  for (int64_t component = first; component < last; component++) {
-    double *left = leftover + component * n;
-    const double *allowed = tolerance + component * n;
-    for (int32_t tier = first_tier; tier < TIERS && any_left(n, left, allowed); tier++) {
-      choose_nodes(t, nodes + starts[component], starts[component + 1] - starts[component], tier);
-      for (int32_t round = 0; round < 8 * n && any_left(n, left, allowed); round++) {
-        measure_capacity(t, tier);
-        if (!trade_once(t, tier, left, allowed)) break;
-      }
-    }
-  }
+  double *left = t->leftovers + (int64_t)t->component * n;
+  const double *allowed = t->tolerances + (int64_t)t->component * n;
+  const int32_t *start = t->starts + t->component;
+  if (t->round && (!trade_once(t, t->tier, left, allowed) || t->round == ROUNDS_PER_FIELD * n))
+    t->tier++, t->round = 0;
+  if (t->tier == TIERS || !any_left(n, left, allowed)) return 0;
+  if (!t->round++) choose_nodes(t, t->nodes + start[0], start[1] - start[0], t->tier);
+  measure_capacity(t, t->tier);
+  return 1;
+}
+
+/* All trades of the components [first, last), which no other rank has a part in. */
+void trade_within_rank(Trade *t, int32_t first, int32_t last) {
+  for (int32_t component = first; component < last; component++)
+    for (start_trades(t, component); advance_trades(t);) continue;
 }

@@ -13,7 +13,11 @@ typedef struct {
   const double *target;  /* rows like the stack's */
   double ample;          /* stands in for infinite room */
   double *capacity;      /* fields * fields, and as much again as work space */
-  int32_t *chosen, chosen_count;
+  int32_t *chosen, chosen_count;   /* the nodes at which two fields can trade in this tier */
+  const int32_t *nodes, *starts;   /* all nodes by component, and where each component begins */
+  double *leftovers;               /* by component and field */
+  const double *tolerances;        /* the leftovers that are not worth a trade */
+  int32_t first_tier, component, tier, round;
 } Trade;
 
 void imply_bounds(const FieldStack *s, double *lower, double *upper);
@@ -23,8 +27,6 @@ void project_dry(const FieldStack *s, int32_t count, const int32_t *nodes, const
                  int8_t *sides);
 void project_nodes(const FieldStack *s, int32_t solved);
 void sum_gains(const Graph *g, const FieldStack *s, const double *target, CompensatedSum *gains);
-void choose_nodes(Trade *t, const int32_t *nodes, int32_t count, int32_t tier);
-void measure_capacity(Trade *t, int32_t tier);
-int32_t trade_once(Trade *t, int32_t tier, double *leftover, const double *tolerance);
-void trade_in_components(Trade *t, const int32_t *nodes, const int32_t *starts, int32_t first,
-                     int32_t last, int32_t first_tier, double *leftover, const double *tolerance);
+void start_trades(Trade *t, int32_t component);
+int32_t advance_trades(Trade *t);
+void trade_within_rank(Trade *t, int32_t first, int32_t last);

@@ -1,18 +1,12 @@
 """Several fields and their slack as the rows of arrays, and their last steps to exactness."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Sides
+from fpcontrol._correction.base import NEGLIGIBLE_LEFTOVER, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, new_totals, pointer, pointers, rounded
-
-# A leftover below this share of a field's Σ m|u| is not worth a trade.
-_NEGLIGIBLE_LEFTOVER = 1e-15
-# As in stack.c: the tiers of leeway, and the trades for each field in a tier.
-_TIERS, _ROUNDS = 3, 8
 
 
 class FieldStack:
@@ -27,14 +21,21 @@ class FieldStack:
         self.struct = ffi.new("FieldStack *", [rows, graph.size, *pointers(*arrays)])
         self.boxes = [Box(*row) for row in zip(*arrays, strict=True)]
 
-    def fill(self, boxes: Sequence[Box]) -> None:
+    def fill(self, problems: Problems) -> None:
         """Copy the fields' boxes, and the bounds of their sum."""
-        *fields, total = boxes
-        for k, box in enumerate(fields):
+        total = problems.total
+        assert total is not None
+        for k, box in enumerate(problem.box for problem in problems.fields):
             self.values[k], self.lower[k], self.upper[k] = box.target, box.lower, box.upper
         np.negative(self.values[:-1].sum(axis=0), out=self.values[-1])
         np.negative(total.upper, out=self.lower[-1])
         np.negative(total.lower, out=self.upper[-1])
+
+    def as_problems(self, problems: Problems) -> Problems:
+        """The problems with the stack's values and bounds, which the fields go on sharing."""
+        fields = [p._replace(box=box) for p, box in zip(problems.fields, self.boxes, strict=False)]
+        total = Box(-self.values[-1], -self.upper[-1], -self.lower[-1])
+        return problems._replace(fields=fields, total=total)
 
     def meet_total(self, live: Flags, noise: float) -> None:
         """Make the rows sum to zero, by the fields that are live on each component."""
@@ -54,14 +55,13 @@ class FieldStack:
         return sides
 
 
-def with_implied_bounds(graph: FluxGraph, boxes: Sequence[Box]) -> list[Box]:
-    """The boxes of the fields and of their sum, each within what the others imply."""
-    stack = FieldStack(graph, len(boxes))
-    stack.fill(boxes)
-    lower, upper = np.empty((2, len(boxes), graph.size))
-    graph.lib.imply_bounds(stack.struct, *pointers(lower, upper))
-    lower[-1], upper[-1] = -upper[-1], -lower[-1]
-    return [Box(box.target, *row) for box, *row in zip(boxes, lower, upper, strict=True)]
+def with_implied_bounds(graph: FluxGraph, problems: Problems) -> Problems:
+    """The problems with the bounds of each field, and of the sum, within what the others imply."""
+    own, implied = (FieldStack(graph, len(problems.fields) + 1) for _ in range(2))
+    own.fill(problems)
+    implied.values[:] = own.values
+    graph.lib.imply_bounds(own.struct, *pointers(implied.lower, implied.upper))
+    return implied.as_problems(problems)
 
 
 class Trader:
@@ -82,32 +82,15 @@ class Trader:
         totals = new_totals(*gains.shape)
         lib.sum_gains(graph.struct, stack.struct, *pointers(target, totals))
         leftover = components.reduce(rounded(totals)) - gains
-        tolerance = _NEGLIGIBLE_LEFTOVER * (sizes + np.abs(gains))
+        tolerance = NEGLIGIBLE_LEFTOVER * (sizes + np.abs(gains))
         ample = graph.exchange.largest(stack.values) or 1.0
         memory = pointer(target), ample, *pointers(self._capacity, self._chosen)
         trade = ffi.new("Trade *", [graph.struct, stack.struct, *memory])
         lists, rows = pointers(self._nodes, self._starts), pointers(leftover, tolerance)
-        lib.trade_in_components(
-            trade, *lists, components.shared, components.count, first_tier, *rows
-        )
+        trade.nodes, trade.starts = lists
+        trade.leftovers, trade.tolerances, trade.first_tier = *rows, first_tier
+        lib.trade_within_rank(trade, components.shared, components.count)
         for component in range(components.shared):
-            nodes = self._nodes[self._starts[component] : self._starts[component + 1]]
-            self._trade_across_ranks(
-                trade, nodes, first_tier, leftover[component], tolerance[component]
-            )
-
-    def _trade_across_ranks(
-        self, trade: object, nodes: np.ndarray, first_tier: int, leftover: Floats, tolerance: Floats
-    ) -> None:
-        """`trade_in_components` for one shared component."""
-        lib, rows = self._graph.lib, len(leftover)
-        for tier in range(first_tier, _TIERS):
-            for round_ in range(_ROUNDS * rows):
-                if (np.abs(leftover) <= tolerance)[:-1].all():
-                    return
-                if not round_:
-                    lib.choose_nodes(trade, pointer(nodes), len(nodes), tier)
-                lib.measure_capacity(trade, tier)
-                self._graph.exchange.reduce(self._capacity[: rows**2])
-                if not lib.trade_once(trade, tier, *pointers(leftover, tolerance)):
-                    break
+            lib.start_trades(trade, component)
+            while lib.advance_trades(trade):
+                graph.exchange.reduce(self._capacity[: len(stack.values) ** 2])

@@ -1,7 +1,5 @@
 """The range of what may enter through the boundary."""
 
-from typing import Any
-
 import basix
 import numpy as np
 from dolfinx import fem
@@ -10,6 +8,7 @@ from fpcontrol._arrays import Floats
 from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import as_weight
+from fpcontrol.bounds import Bound
 
 
 class Inflow:
@@ -20,7 +19,7 @@ class Inflow:
         source: The same as an expression on the mesh.
     """
 
-    def __init__(self, discretization: Discretization, source: Any) -> None:
+    def __init__(self, discretization: Discretization, source: Bound) -> None:
         subspace = discretization.subspace
         self._mesh = mesh = subspace.space.mesh
         self.given = source

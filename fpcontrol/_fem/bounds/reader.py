@@ -1,20 +1,19 @@
 """The bounds of one field, and how a user's argument is shared among several."""
 
-import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Interval
 from fpcontrol._fem.bounds.inflow import Inflow
-from fpcontrol._fem.bounds.values import Evaluated, node_values
+from fpcontrol._fem.bounds.values import Evaluated, Uniform, node_values
 from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
-from fpcontrol.bounds import LocalBounds
+from fpcontrol.bounds import Bound, Bounds, LocalBounds
 
 _SEQUENCES = list, tuple, np.ndarray
 
@@ -26,20 +25,32 @@ class BoundsReader:
         lower, upper: The global bounds.
         old, inflow: What `LocalBounds` read, or None.
         local: Whether they are `LocalBounds`.
+        has_history: Whether they are global bounds that serve in every call, which ``lasting``
+            says.
+        uniform: Whether each has one value throughout.
     """
 
     def __init__(
-        self, discretization: Discretization, subspace: Subspace, bounds: Any, name: str = ""
+        self,
+        discretization: Discretization,
+        subspace: Subspace,
+        bounds: Bounds,
+        name: str = "",
+        lasting: bool = True,
     ) -> None:
         self._discretization = discretization
         self.local = isinstance(bounds, LocalBounds)
-        lower, upper = _as_pair(bounds.within if self.local else bounds)
+        lower, upper = _as_pair(bounds.within if isinstance(bounds, LocalBounds) else bounds)
         self._clipped = lower is not None or upper is not None
         field = discretization, subspace
         self.lower = node_values(*field, -np.inf if lower is None else lower, name or "lower", True)
         self.upper = node_values(*field, np.inf if upper is None else upper, name or "upper", False)
         self.old = self.inflow = None
-        if self.local:
+        self.has_history = lasting and not self.local
+        self.uniform = not self.local and all(
+            isinstance(b, Uniform) for b in (self.lower, self.upper)
+        )
+        if isinstance(bounds, LocalBounds):
             if not isinstance(bounds.u_old, ufl.core.expr.Expr):
                 raise TypeError(f"LocalBounds needs a Function, not {type(bounds.u_old).__name__}.")
             self.old = node_values(*field, bounds.u_old, "u_old", True)
@@ -47,9 +58,9 @@ class BoundsReader:
             if bounds.inflow is not None:
                 self.inflow = Inflow(discretization, bounds.inflow)
 
-    def read(self) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
+    def read(self) -> tuple[Interval, Interval]:
         """The bounds at the nodes, and their global part. Do not write to them."""
-        outer = self.lower(), self.upper()
+        floor, ceiling = outer = self.lower(), self.upper()
         if self.old is None:
             return outer, outer
         lower, upper = self._discretization.neighbour_range(self.old())
@@ -57,11 +68,11 @@ class BoundsReader:
             self.inflow.widen(lower, upper)
         if self._clipped:
             # In this order, a crossed `within` stays crossed and is reported.
-            lower = np.maximum(np.minimum(lower, outer[1]), outer[0])
-            upper = np.minimum(np.maximum(upper, outer[0]), outer[1])
+            lower = np.maximum(np.minimum(lower, ceiling), floor)
+            upper = np.minimum(np.maximum(upper, floor), ceiling)
         return (lower, upper), outer
 
-    def compiled(self) -> dict[str, Any]:
+    def compiled(self) -> dict[str, ufl.core.expr.Expr]:
         """By name, the inputs that are compiled expressions."""
         inputs = {
             "lower": self.lower,
@@ -83,39 +94,40 @@ class BoundsReader:
         return ""
 
 
-def _as_pair(pair: Any) -> Any:
+def _as_pair(pair: object) -> tuple[Bound, Bound]:
     if not isinstance(pair, _SEQUENCES) or len(pair) != 2:
         raise TypeError(
             "Bounds must be a pair (lower, upper), with None for no bound, or a LocalBounds "
             f"whose `within` is such a pair; not {pair!r}."
         )
-    return pair
+    return pair[0], pair[1]
 
 
-def bounds_of_each(fields: Fields, bounds: Any) -> list[Any]:
+def bounds_of_each(fields: Fields, bounds: Bounds | Sequence[Bounds]) -> list[Bounds]:
     """One pair or `LocalBounds` for each field, from one for all or a list."""
     if not fields.several:
-        return [bounds]
+        return [bounds if isinstance(bounds, LocalBounds) else _as_pair(bounds)]
     kinds = *_SEQUENCES, LocalBounds
     if isinstance(bounds, _SEQUENCES) and any(isinstance(entry, kinds) for entry in bounds):
-        each = fields.one_for_each(bounds, "bounds")
+        each: Sequence[object] = fields.one_for_each(bounds, "bounds")
     else:
         each = [bounds] * len(fields)
     return [_select(fields, field, entry) for field, entry in enumerate(each)]
 
 
-def _select(fields: Fields, field: int, bounds: Any) -> Any:
+def _select(fields: Fields, field: int, bounds: object) -> Bounds:
+    """One field's part of a pair or of `LocalBounds`."""
+    lower, upper = _as_pair(bounds.within if isinstance(bounds, LocalBounds) else bounds)
+    pair = _part(fields, field, lower), _part(fields, field, upper)
     if not isinstance(bounds, LocalBounds):
-        return [_part(fields, field, bound) for bound in _as_pair(bounds)]
-    return dataclasses.replace(
-        bounds,
-        u_old=_part(fields, field, bounds.u_old),
-        within=_select(fields, field, _as_pair(bounds.within)),
-        inflow=_part(fields, field, bounds.inflow, may_be_whole=False),
-    )
+        return pair
+    inflow = _part(fields, field, bounds.inflow, may_be_whole=False)
+    return LocalBounds(_part(fields, field, bounds.u_old), pair, inflow)
 
 
-def _part(fields: Fields, field: int, value: Any, may_be_whole: bool = True) -> Any:
+def _part(
+    fields: Fields, field: int, value: ufl.core.expr.Expr, may_be_whole: bool = True
+) -> Bound:
     """One field's part of an input that has a component, or an entry, for each."""
     if isinstance(value, _SEQUENCES):
         return fields.one_for_each(value, "values")[field]
@@ -129,7 +141,9 @@ def _part(fields: Fields, field: int, value: Any, may_be_whole: bool = True) -> 
     return value[tuple(map(int, np.unravel_index(field, shape)))]
 
 
-def total_reader(discretization: Discretization, fields: Fields, total: Any) -> BoundsReader | None:
+def total_reader(
+    discretization: Discretization, fields: Fields, total: Bound | Bounds
+) -> BoundsReader | None:
     """The reader for the bounds of the fields' sum: a value, a pair or `LocalBounds`."""
     if total is None:
         return None
@@ -137,5 +151,6 @@ def total_reader(discretization: Discretization, fields: Fields, total: Any) -> 
         raise ValueError("total bounds the sum of several fields, and this step has one.")
     if isinstance(total, _SEQUENCES) and len(total) != 2:
         raise TypeError(f"total must be a value or a pair (lower, upper), not {total!r}.")
-    bounds = total if isinstance(total, (*_SEQUENCES, LocalBounds)) else (total, total)
+    pair = total if isinstance(total, (*_SEQUENCES, LocalBounds)) else (total, total)
+    bounds = pair if isinstance(pair, LocalBounds) else _as_pair(pair)
     return BoundsReader(discretization, Subspace(discretization.subspace.space), bounds, "total")

@@ -1,8 +1,9 @@
 """Numbers, Constants, Functions and UFL expressions as values at the nodes."""
 
+import contextlib
 import numbers
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -14,6 +15,7 @@ from fpcontrol._arrays import Floats, Index
 from fpcontrol._fem.expressions import as_scalar_expression, on_owned_cells
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
+from fpcontrol.bounds import Bound
 
 # Two cells evaluate a continuous expression alike to this share of its size.
 _ROUND_OFF_JUMP = 1e-9
@@ -26,7 +28,7 @@ class NodeValues(ABC):
         source: The input.
     """
 
-    source: Any
+    source: ufl.core.expr.Expr
 
     @abstractmethod
     def __call__(self) -> Floats:
@@ -34,7 +36,11 @@ class NodeValues(ABC):
 
 
 def node_values(
-    discretization: Discretization, subspace: Subspace, source: Any, name: str, largest: bool
+    discretization: Discretization,
+    subspace: Subspace,
+    source: "Bound | NodeValues",
+    name: str,
+    largest: bool,
 ) -> NodeValues:
     """The reader of ``source`` for one field.
 
@@ -55,22 +61,26 @@ def node_values(
 
 
 class Uniform(NodeValues):
-    """A number or a Constant.
+    """A number or a Constant."""
 
-    Attributes:
-        replaced_by: Stands in for the number while a tape is replayed.
-    """
-
-    replaced_by: float | None = None
-
-    def __init__(self, source: Any, size: int) -> None:
+    def __init__(self, source: float | ufl.core.expr.Expr, size: int) -> None:
         self.source, self._filled_with, self._array = source, np.nan, np.full(size, np.nan)
+        self._stand_in: float | None = None
 
     def __call__(self) -> Floats:
-        value = float(self.source) if self.replaced_by is None else self.replaced_by
+        value = float(self.source) if self._stand_in is None else self._stand_in
         if value != self._filled_with:
             self._array[:] = self._filled_with = value
         return self._array
+
+    @contextlib.contextmanager
+    def standing_for(self, value: float) -> Iterator[None]:
+        """Read another number for a while, as the replay of a tape must."""
+        self._stand_in = value
+        try:
+            yield
+        finally:
+            self._stand_in = None
 
 
 class Computed(NodeValues):
@@ -82,6 +92,10 @@ class Computed(NodeValues):
     def __call__(self) -> Floats:
         return self.source
 
+    def assign(self, values: Floats) -> None:
+        """Set the values for the next call."""
+        self.source = values
+
 
 class Stored(NodeValues):
     """A Function of the field's own element."""
@@ -90,13 +104,15 @@ class Stored(NodeValues):
         self.source, self.index, self._basis = source, index, discretization.basis
 
     def __call__(self) -> Floats:
-        return self._basis.to_nodes(np.ascontiguousarray(self.source.x.array[self.index]))
+        return self._basis.to_nodes(self.source.x.array[self.index])
 
 
 class Evaluated(NodeValues):
-    """Interpolation that does not depend on the order of cells, or on the partition."""
+    """A UFL expression, interpolated in a way that does not depend on the cells' order."""
 
-    def __init__(self, discretization: Discretization, expression: Any, largest: bool) -> None:
+    def __init__(
+        self, discretization: Discretization, expression: ufl.core.expr.Expr, largest: bool
+    ) -> None:
         self.source, self.sign = expression, 1.0 if largest else -1.0
         self._discretization, subspace = discretization, discretization.subspace
         self._compiled = fem.Expression(expression, subspace.element.points, subspace.comm)

@@ -5,16 +5,21 @@ element, may be meant for another field; it counts in a call if the function has
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 
 from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._correction.base import SOLVER_NOISE
 from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
+
+#: One list of conditions for all fields, or a list for each.
+Conditions: TypeAlias = Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]]
+#: DOLFINx's compiled ``FunctionSpace``, which is all that a condition knows of its space.
+CompiledSpace: TypeAlias = cpp.fem.FunctionSpace_float64
 
 
 class Condition:
@@ -26,7 +31,9 @@ class Condition:
         certain: Whether it is known to be meant for this field.
     """
 
-    def __init__(self, bc: fem.DirichletBC, space: Any, subspace: Subspace, certain: bool) -> None:
+    def __init__(
+        self, bc: fem.DirichletBC, space: CompiledSpace, subspace: Subspace, certain: bool
+    ) -> None:
         self.bc, self.certain = bc, certain
         index_map = space.dofmap.index_map
         self._length = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
@@ -42,20 +49,22 @@ class Condition:
         return array[self._index]
 
 
-def conditions_of_each(fields: Fields, bcs: Any) -> list[list[Condition]]:
+def conditions_of_each(fields: Fields, bcs: Conditions) -> list[list[Condition]]:
     """From one list for all fields, or a list for each."""
-    bcs = _as_list(bcs)
-    if fields.several and any(isinstance(entry, list | tuple) for entry in bcs):
-        lists = map(_as_list, fields.one_for_each(bcs, "lists of bcs"))
+    given = _as_list(bcs)
+    if fields.several and any(isinstance(entry, list | tuple) for entry in given):
+        lists = map(_as_list, fields.one_for_each(given, "lists of bcs"))
         return [_match(own, [c], c) for own, c in zip(lists, fields.subspaces, strict=True)]
-    return [_match(bcs, fields.subspaces, subspace) for subspace in fields.subspaces]
+    return [_match(given, fields.subspaces, subspace) for subspace in fields.subspaces]
 
 
-def _as_list(bcs: Any) -> list[Any]:
+def _as_list(bcs: Conditions) -> list[fem.DirichletBC]:
     return [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
 
 
-def _match(bcs: list[Any], rivals: Sequence[Subspace], subspace: Subspace) -> list[Condition]:
+def _match(
+    bcs: list[fem.DirichletBC], rivals: Sequence[Subspace], subspace: Subspace
+) -> list[Condition]:
     if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
         raise TypeError("bcs must be a list of DOLFINx DirichletBC objects.")
     mine, conditions = subspace.given._cpp_object, []
@@ -71,16 +80,16 @@ def _match(bcs: list[Any], rivals: Sequence[Subspace], subspace: Subspace) -> li
     return conditions
 
 
-def _space_of(bc: fem.DirichletBC) -> Any:
+def _space_of(bc: fem.DirichletBC) -> CompiledSpace:
     # After 0.11, DOLFINx gives its Python object here.
     return getattr(bc.function_space, "_cpp_object", bc.function_space)
 
 
-def _related(one: Any, other: Any) -> bool:
+def _related(one: CompiledSpace, other: CompiledSpace) -> bool:
     return one.contains(other) or other.contains(one)
 
 
-def _leaves(space: Any) -> Iterator[Any]:
+def _leaves(space: CompiledSpace) -> Iterator[CompiledSpace]:
     if (count := space.element.num_sub_elements) < 2:
         yield space
     else:
@@ -88,7 +97,7 @@ def _leaves(space: Any) -> Iterator[Any]:
             yield from _leaves(space.sub([i]))
 
 
-def _is_twin(space: Any, subspace: Subspace) -> bool:
+def _is_twin(space: CompiledSpace, subspace: Subspace) -> bool:
     theirs, mine = list(space.component()), list(subspace.given.component())
     is_sibling = theirs and mine and theirs != mine
     if is_sibling or space.element.space_dimension != subspace.element.dim:

@@ -1,11 +1,10 @@
 """Dirichlet conditions as nodes whose two bounds coincide."""
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, Interval
 from fpcontrol._correction.base import SOLVER_NOISE
 from fpcontrol._fem.dirichlet.conditions import Condition
 from fpcontrol._fem.graphs.discretization import Discretization
@@ -15,87 +14,89 @@ from fpcontrol.errors import InfeasibleBoundsError, raise_together
 # A prescribed value may exceed a bound by this share of the field's size.
 _EVALUATION_ERROR = 1e-14
 
-Pair = tuple[Floats, Floats]
-
 
 class FixedNodes:
     """The nodes that some conditions hold. Collective."""
 
     def __init__(self, discretization: Discretization, conditions: Sequence[Condition]) -> None:
         self._discretization, self.conditions = discretization, conditions
-        self._kept: list[Floats] = []
         self._dofs = self.nodes = np.empty(0, np.intp)
         if conditions:
             marked = np.zeros(discretization.subspace.size)
             for condition in conditions:
                 marked[condition.dofs] = 1.0
             self._dofs = np.flatnonzero(marked)
-            self.nodes = discretization.basis.supporting_nodes(marked)
+            self.nodes = np.flatnonzero(discretization.basis.largest_at_dofs(marked) > 0)
 
-    def _prescribed(self) -> Floats:
-        prescribed = np.zeros(self._discretization.subspace.size)
-        values = self._kept or [condition.values() for condition in self.conditions]
-        for condition, own in zip(self.conditions, values, strict=True):
-            prescribed[condition.dofs] = own
+    def _prescribed(self, dofs: Floats, replayed: bool) -> Floats:
+        """The conditions' values. In a replay they may have changed, so those of ``u`` serve."""
+        prescribed = np.zeros(len(dofs))
+        for condition in self.conditions:
+            prescribed[condition.dofs] = dofs[condition.dofs] if replayed else condition.values()
         return prescribed
 
-    def as_now(self) -> "FixedNodes":
-        """The same nodes, with the values that the conditions have now."""
-        kept = copy.copy(self)
-        kept._kept = [condition.values() for condition in self.conditions]
-        return kept
-
-    def pin(self, box: Box, outer: Pair) -> Box:
+    def pin(self, box: Box, outer: Interval) -> Box:
         """The box with these nodes held at their values, or at the global bound they exceed."""
         if not self.conditions:
             return box
+        floor, ceiling = outer
         nodes, lower, upper = self.nodes, box.lower.copy(), box.upper.copy()
         # In this order, crossed bounds stay crossed and are reported.
-        lower[nodes] = np.maximum(np.minimum(box.target[nodes], outer[1][nodes]), outer[0][nodes])
-        upper[nodes] = np.minimum(lower[nodes], outer[1][nodes])
+        lower[nodes] = np.maximum(np.minimum(box.target[nodes], ceiling[nodes]), floor[nodes])
+        upper[nodes] = np.minimum(lower[nodes], ceiling[nodes])
         return Box(box.target, lower, upper)
 
     def is_off(self, box: Box) -> bool:
         """Whether `pin` has moved a value on this rank."""
         return bool((box.target[self.nodes] != box.lower[self.nodes]).any())
 
-    def reconcile(self, box: Box, outer: Pair, dofs: Floats) -> Box:
+    def reconcile(self, box: Box, outer: Interval, dofs: Floats, replayed: bool) -> Box:
         """Refuse a value outside the bounds, unless a solver's noise alone put it there.
 
-        Values within the bounds are kept even where their Bernstein coefficients are not.
+        Values within the bounds are kept even where their Bernstein coefficients are not. The
+        invariant is that every dof ends within the bounds, and a prescribed one changes by no more
+        than noise. So a boundary coefficient is pinned at the value that its clipped dofs give it,
+        if it exceeds the bounds in earnest, and at the bound if it does so by noise alone.
         """
         discretization, nodes = self._discretization, self.nodes
         basis, size = discretization.basis, discretization.graph.exchange.largest(box.target)
-        prescribed = self._prescribed()
+        prescribed = self._prescribed(dofs, replayed)
         coefficients = basis.to_nodes(prescribed)[nodes]
         if not (basis.bernstein and discretization.subspace.element.interpolation_is_identity):
-            self._refuse(box.target[nodes], box.lower[nodes], coefficients, size)
+            meant = box.lower[nodes] if replayed else coefficients
+            self._refuse(box.target[nodes], box.lower[nodes], meant, size)
             return box
 
-        held, clipping = self._dofs, np.zeros(len(dofs))
+        held, clipping, (floor, ceiling) = self._dofs, np.zeros(len(dofs)), outer
         lower, upper = (basis.to_dofs(bound)[held] for bound in outer)
         # The change of basis may turn an infinite bound into NaN, and blurs a finite one.
         slack = _EVALUATION_ERROR * size
         allowed = np.fmax(np.fmin(dofs[held], upper), lower)
         allowed = np.where(np.abs(allowed - dofs[held]) > slack, allowed, dofs[held])
-        self._refuse(dofs[held], allowed, prescribed[held], size)
+        self._refuse(dofs[held], allowed, allowed if replayed else prescribed[held], size)
         clipping[held] = allowed - dofs[held]
         own = (box.target + basis.to_nodes(clipping))[nodes]
-        beyond = np.maximum(outer[0][nodes] - coefficients, coefficients - outer[1][nodes])
+        beyond = np.maximum(floor[nodes] - coefficients, coefficients - ceiling[nodes])
         clipped = np.abs(own - box.lower[nodes])
         kept = (beyond > slack) | (clipped > SOLVER_NOISE * size) | (clipped <= slack)
         return self._holding(box, outer, np.where(kept, own, box.lower[nodes]))
 
-    def _holding(self, box: Box, outer: Pair, values: Floats) -> Box:
-        """Pin the coefficients, and leave room for their excess in the other values of a cell."""
-        basis, nodes = self._discretization.basis, self.nodes
-        rooms = []
-        for excess in (outer[0][nodes] - values, values - outer[1][nodes]):
+    def _holding(self, box: Box, outer: Interval, values: Floats) -> Box:
+        """Pin the coefficients at these values, and make up for their excess within each cell.
+
+        An excess ``e`` of the pinned coefficients changes the other dofs by ``T e``. The bounds of
+        those dofs' own coefficients move inwards by ``(T e)_i / T_ii``, which cancels that.
+        """
+        basis, nodes, (floor, ceiling) = self._discretization.basis, self.nodes, outer
+
+        def margin(excess: Floats) -> Floats:
             at_nodes = np.zeros(len(box.target))
             at_nodes[nodes] = np.maximum(excess, 0.0)
-            rooms.append(basis.own_share(basis.to_dofs(at_nodes)))
-        lower = np.where(rooms[0] > 0, np.maximum(box.lower, outer[0] + rooms[0]), box.lower)
-        upper = np.where(rooms[1] > 0, np.minimum(box.upper, outer[1] - rooms[1]), box.upper)
+            return basis.own_share(basis.to_dofs(at_nodes))
+
+        rise, fall = margin(floor[nodes] - values), margin(values - ceiling[nodes])
+        lower = np.where(rise > 0, np.maximum(box.lower, floor + rise), box.lower)
+        upper = np.where(fall > 0, np.minimum(box.upper, ceiling - fall), box.upper)
         lower, upper = np.minimum(lower, box.upper), np.maximum(upper, box.lower)
         lower = np.minimum(lower, upper)
         lower[nodes] = upper[nodes] = values

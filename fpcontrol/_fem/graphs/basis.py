@@ -3,13 +3,14 @@
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
-from fpcontrol._arrays import EPSILON, Floats, Index, magnitude, ratio
-from fpcontrol._correction.base import SOLVER_NOISE, Correction
+from fpcontrol._arrays import EPSILON, Floats, magnitude, ratio
+from fpcontrol._correction.base import SOLVER_NOISE
 from fpcontrol._fem.graphs import bernstein, periodic
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.linalg import multiply
+from fpcontrol._graph.sparse_map import SparseMap
+from fpcontrol._petsc.communicator import lasting
+from fpcontrol.errors import NOT_FINITE
 
 # The round-off of a coefficient, relative to the sizes of its terms.
 _NOISE = 8 * EPSILON
@@ -18,7 +19,10 @@ _STEEPEST = 2.0
 
 
 class Basis:
-    """``dofs = T nodes`` and ``nodes = R dofs``. For P1 and Q1 both are the identity.
+    """The maps ``dofs = T nodes`` and ``nodes = R dofs``. For P1 and Q1 both are the identity.
+
+    From degree 2 on the nodes are Bernstein coefficients, and on a periodic mesh one node stands
+    for all its copies. Every method is collective.
 
     Attributes:
         bernstein: Whether the nodes are Bernstein coefficients that differ from the dofs.
@@ -26,19 +30,25 @@ class Basis:
     """
 
     def __init__(self, space: fem.FunctionSpace, wrap: periodic.Wrap | None) -> None:
-        self._space = space
-        self.seam = None if wrap is None else periodic.identify(space, wrap)
-        self._polynomial = polynomial = bernstein.change_of_basis(space)
+        self._space, comm = space, lasting(space.mesh.comm)
+        self.seam = seam = None if wrap is None else periodic.identify(space, wrap)
+        polynomial = bernstein.change_of_basis(space)
         self.bernstein = polynomial is not None
-        seam = self.seam and self.seam[:2]
-        self._matrices = polynomial or seam
-        self._owned = [*(polynomial or ()), *(seam or ())]
-        if polynomial and seam:
-            self._matrices = polynomial[0].matMult(seam[0]), seam[1].matMult(polynomial[1])
-            self._owned += self._matrices
-        if self._matrices:
-            self._magnitudes = [_absolute(matrix) for matrix in self._matrices]
-            self._owned += self._magnitudes
+        self._to_dofs = self._to_nodes = self._to_coefficients = self._copy = self._pick = None
+        if seam is not None:
+            self._copy = self._to_dofs = SparseMap(comm, seam.copy)
+            self._pick = self._to_nodes = SparseMap(comm, seam.pick)
+        if polynomial is not None:
+            forth, back = matrices = polynomial
+            diagonal = forth.getDiagonal()
+            self._diagonal = diagonal.array_r.copy()
+            self._to_nodes = self._to_coefficients = SparseMap(comm, back)
+            if seam is not None:
+                forth, back = forth.matMult(seam.copy), seam.pick.matMult(back)
+                self._to_nodes = SparseMap(comm, back)
+            self._to_dofs = SparseMap(comm, forth)
+            for item in (diagonal, *matrices, forth, back):
+                item.destroy()
 
     def argument(self, number: int) -> ufl.core.expr.Expr:
         """A test function (0) or a trial function (1) for the nodes, before any seam joins them."""
@@ -48,47 +58,65 @@ class Basis:
 
     def to_nodes(self, dofs: Floats) -> Floats:
         """``R dofs``."""
-        return multiply(self._matrices[1], dofs) if self._matrices else dofs
+        return self._to_nodes(dofs) if self._to_nodes else np.ascontiguousarray(dofs)
+
+    def to_nodes_with_noise(self, dofs: Floats) -> tuple[Floats, Floats | None]:
+        """``R dofs``, and how far a change to the Bernstein basis may have moved each node."""
+        if not (self.bernstein and self._to_nodes):
+            return self.to_nodes(dofs), None
+        nodes, noise = self._to_nodes.with_sizes(dofs)
+        noise *= _NOISE
+        return nodes, noise
 
     def to_dofs(self, nodes: Floats) -> Floats:
         """``T nodes``."""
-        return multiply(self._matrices[0], nodes) if self._matrices else nodes
+        return self._to_dofs(nodes) if self._to_dofs else nodes
+
+    def updated_dofs(self, dofs: Floats, before: Floats, after: Floats) -> Floats:
+        """The dofs after a change of the nodes. Those that it does not reach keep their bits."""
+        return self._to_dofs.update(dofs, before, after) if self._to_dofs else after
 
     def restrict(self, load: Floats) -> Floats:
         """``Tᵀ load``: integrals against the nodes' basis functions."""
-        return multiply(self._matrices[0], load, transpose=True) if self._matrices else load
+        return self._to_dofs.transposed(load) if self._to_dofs else load
 
     def extend(self, load: Floats) -> Floats:
         """``Rᵀ load``: a load on the dofs that `restrict` turns into this one."""
-        return multiply(self._matrices[1], load, transpose=True) if self._matrices else load
+        return self._to_nodes.transposed(load) if self._to_nodes else load
+
+    def copy_across_seam(self, at_nodes: Floats) -> Floats:
+        """For each dof, the entry of the node that lies at its place."""
+        return self._copy(at_nodes) if self._copy else at_nodes
+
+    def pick_at_seam(self, at_dofs: Floats) -> Floats:
+        """For each node, the entry of one dof that lies at its place."""
+        return self._pick(at_dofs) if self._pick else at_dofs
+
+    def sum_across_seam(self, at_dofs: Floats) -> Floats:
+        """For each node, the sum over the dofs that lie at its place."""
+        return self._copy.transposed(at_dofs) if self._copy else at_dofs
 
     def own_share(self, at_dofs: Floats) -> Floats:
         """The change of each Bernstein coefficient that by itself changes its dof by so much."""
-        assert self._polynomial is not None
-        diagonal = self._polynomial[0].getDiagonal()
-        change = ratio(at_dofs, diagonal.array_r)
-        diagonal.destroy()
-        return change if self.seam is None else multiply(self.seam.pick, change)
+        return self.pick_at_seam(ratio(at_dofs, self._diagonal))
 
     def average(self, values: Floats, shares: Floats | None, transpose: bool = False) -> Floats:
         """The derivative of `join_seam` followed by `to_nodes`, with these shares at the seam."""
-        if self.seam is None or shares is None:
+        change = self._to_coefficients
+        if shares is None:
             return self.extend(values) if transpose else self.to_nodes(values)
         if transpose:
-            values = shares * multiply(self.seam.copy, values)
-        if self._polynomial:
-            values = multiply(self._polynomial[1], values, transpose)
-        return values if transpose else multiply(self.seam.copy, shares * values, transpose=True)
+            values = shares * self.copy_across_seam(values)
+            return change.transposed(values) if change else values
+        return self.sum_across_seam(shares * (change(values) if change else values))
 
     def sizes_at_dofs(self, nodes: Floats) -> Floats:
-        """``|T| nodes``."""
-        return multiply(self._magnitudes[0], nodes) if self._matrices else nodes
+        """``|T| |nodes|``."""
+        return self._to_dofs.with_sizes(nodes)[1] if self._to_dofs else nodes
 
-    def supporting_nodes(self, marked: Floats) -> np.ndarray:
-        """The nodes on which the marked dofs depend."""
-        if self._matrices:
-            marked = multiply(self._magnitudes[0], marked, transpose=True)
-        return np.flatnonzero(marked)
+    def largest_at_dofs(self, at_dofs: Floats) -> Floats:
+        """For each node, the largest entry among the dofs that depend on it."""
+        return self._to_dofs.largest_in_columns(at_dofs) if self._to_dofs else at_dofs
 
     def join_seam(self, dofs: Floats, graph: FluxGraph, unjoined: Floats) -> Floats:
         """The dofs with one value across a periodic seam, and the same mass.
@@ -97,43 +125,26 @@ class Basis:
         """
         if self.seam is None:
             return dofs
-        copy, pick, mismatch = self.seam
-        picked = multiply(copy, multiply(pick, dofs))
+        picked = self.copy_across_seam(self.pick_at_seam(dofs))
         with np.errstate(invalid="ignore"):
             jumps = np.where(np.isfinite(dofs), dofs - picked, np.inf)
         jump, size = graph.exchange.max(magnitude(jumps), magnitude(dofs))
         if not np.isfinite(jump):
-            raise ValueError("The field holds NaN or infinite values: the solve before it failed.")
-        if jump > (SOLVER_NOISE + _STEEPEST * mismatch) * size:
+            raise ValueError(NOT_FINITE)
+        if jump > (SOLVER_NOISE + _STEEPEST * self.seam.mismatch) * size:
             raise ValueError(
                 f"u is not periodic: it jumps by {jump:.3g} across the seam, more than a linear "
                 "solver or the mismatch of the nodes explains."
             )
         if jump <= _NOISE * size:
             return picked
-        lost = unjoined * (multiply(self._polynomial[1], jumps) if self._polynomial else jumps)
-        shift = ratio(multiply(copy, lost, transpose=True), graph.unit * graph.mass)
-        return multiply(copy, multiply(pick, picked + self.to_dofs(shift)))
-
-    def round_off(self, dofs: Floats) -> Floats:
-        """How far the change to the Bernstein basis may have moved each coefficient."""
-        return multiply(self._magnitudes[1], _NOISE * np.abs(dofs))
-
-    def changed_dofs(self, target: Floats, correction: Correction) -> tuple[Index, Floats]:
-        """The dofs that a correction of the nodes changes, and their new values."""
-        if not (self._matrices and correction.report.changed_nodes):
-            return correction.nodes, correction.values
-        result = correction.applied_to(target)
-        dofs = np.flatnonzero(multiply(self._magnitudes[0], result != target) > 0)
-        return dofs, self.to_dofs(result)[dofs]
+        lost = unjoined * (self._to_coefficients(jumps) if self._to_coefficients else jumps)
+        shift = ratio(self.sum_across_seam(lost), graph.unit * graph.mass)
+        return self.copy_across_seam(self.pick_at_seam(picked + self.to_dofs(shift)))
 
     def destroy(self) -> None:
-        """Free the PETSc objects. Collective."""
-        for matrix in self._owned:
-            matrix.destroy()
-
-
-def _absolute(matrix: PETSc.Mat) -> PETSc.Mat:
-    indptr, columns, values = matrix.getValuesCSR()
-    csr = indptr, columns, np.abs(values)
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+        """Free the PETSc objects."""
+        maps = self._to_dofs, self._to_nodes, self._to_coefficients, self._copy, self._pick
+        for item in (*maps, *((self.seam.copy, self.seam.pick) if self.seam else ())):
+            if item is not None:
+                item.destroy()

@@ -64,10 +64,10 @@ class FacetGraph:
         return _gram(incidence, ratio(np.ones(len(totals)), totals)), sharing
 
     def reweigh(self, masses: Floats) -> bool:
-        """As for `FluxGraph`, from the cells' masses."""
+        """Take new masses of the cells. Returns whether links came or went."""
         graph = self.graph
         if not self._in_pairs:
-            return graph.reweigh(self._rows(masses)[0][2])
+            return graph.reweigh(self._rows(masses)[0].values)
         entries, ghosted = np.empty(len(graph.weights)), graph.exchange.ghosted(masses)
         graph.lib.link_cells(graph.struct, pointer(ghosted), self._facets, pointer(entries))
         return graph.reweigh(entries)

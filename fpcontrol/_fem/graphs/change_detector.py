@@ -1,7 +1,5 @@
 """Diagnostics changes of a mesh's coordinates and of a weight."""
 
-from typing import Any
-
 import ufl
 from dolfinx import jit
 from dolfinx import mesh as meshes
@@ -9,30 +7,33 @@ from dolfinx import mesh as meshes
 from fpcontrol._fem.expressions import changeable_inputs, values_of
 from fpcontrol._kernels import loader
 from fpcontrol._petsc.communicator import lasting
+from fpcontrol.bounds import Bound
 
 
-def load_kernels(mesh: meshes.Mesh) -> Any:
+def load_kernels(mesh: meshes.Mesh) -> loader.Kernels:
     """The kernels; DOLFINx's own cache serves if the user's cannot be written. Collective."""
     return loader.load(lasting(mesh.comm), [jit.get_options()["cache_dir"]])
 
 
 class ChangeDetector:
-    """Checksums of this rank's data, which cost less than a copy to compare with."""
+    """Checksums of this rank's coordinates and of a weight's inputs; cheaper than copies."""
 
-    def __init__(self, mesh: meshes.Mesh, weight: Any) -> None:
-        self._mesh, self._lib = mesh, load_kernels(mesh)
+    def __init__(self, mesh: meshes.Mesh, weight: Bound) -> None:
+        # DOLFINx changes the coordinates in place, so one view of them serves for good.
+        self._lib, self._coordinates = load_kernels(mesh), loader.pointer(mesh.geometry.x)
         self._inputs = changeable_inputs(weight) if isinstance(weight, ufl.core.expr.Expr) else []
-        self._known = self._checksums()
+        self.accept()
 
-    def _checksums(self) -> list[int]:
-        arrays = [self._mesh.geometry.x, *map(values_of, self._inputs)]
-        return [self._lib.checksum(array.size, loader.pointer(array)) for array in arrays]
+    def _checksums(self) -> tuple[int, list[int]]:
+        checksum, arrays = self._lib.checksum, map(values_of, self._inputs)
+        of_weight = [checksum(array.size, loader.pointer(array)) for array in arrays]
+        return checksum(len(self._coordinates), self._coordinates), of_weight
 
     def changes(self) -> tuple[bool, bool]:
         """Whether the coordinates, and the weight's inputs, differ from the known ones."""
-        now = self._checksums()
-        return now[0] != self._known[0], now[1:] != self._known[1:]
+        of_mesh, of_weight = self._checksums()
+        return of_mesh != self._of_mesh, of_weight != self._of_weight
 
     def accept(self) -> None:
         """Know the data as they are now."""
-        self._known = self._checksums()
+        self._of_mesh, self._of_weight = self._checksums()

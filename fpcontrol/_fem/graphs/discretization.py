@@ -1,7 +1,5 @@
 """A scalar space with its weight and periodicity, as flux graphs."""
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -19,7 +17,7 @@ from fpcontrol._graph.graphs import Graphs
 from fpcontrol._log import Log
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.exchange import Exchange
-from fpcontrol._petsc.linalg import multiply
+from fpcontrol.bounds import Bound
 
 # Masses that differ by less than this share are those of one weight.
 _SAME_MASS = 1e-12
@@ -37,7 +35,7 @@ class Discretization:
         log: For the warnings of all that is built on this.
     """
 
-    def __init__(self, subspace: Subspace, weight: Any, periodic: Wrap | None) -> None:
+    def __init__(self, subspace: Subspace, weight: Bound, periodic: Wrap | None) -> None:
         self.subspace = subspace
         space, comm = subspace.space, subspace.comm
         # In parallel, petsc4py frees what dropped steps owned only when asked on all ranks.
@@ -104,7 +102,12 @@ class Discretization:
     def mesh_has_moved(self) -> bool:
         """Whether the graphs are those of other coordinates. Also warns of a changed weight."""
         moved, changed = self.graph.exchange.max(*self._watch.changes())
-        if changed and not moved and not self.log.has_warned("weight"):
+        if changed and not moved:
+            self._warn_of_changed_weight()
+        return bool(moved)
+
+    def _warn_of_changed_weight(self) -> None:
+        if not self.log.has_warned("weight"):
             self._watch.accept()
             # The change may lie in a component that the weight does not use.
             graph = self._assembled
@@ -116,20 +119,23 @@ class Discretization:
                     "The weight has changed, but the step conserves mass with the one that it "
                     "read last. Call step.update_weight() after each change.",
                 )
-        return bool(moved)
 
     def seam_shares(self) -> Floats | None:
         """On a periodic mesh, each unjoined node's share of the node that it belongs to."""
         if self.basis.seam is None:
             return None
-        copy = self.basis.seam.copy
-        wet = multiply(copy, self.graph.mass) > 0
-        masses = np.where(wet, self._unjoined, 1.0)
-        return masses / multiply(copy, multiply(copy, masses, transpose=True))
+        basis = self.basis
+        masses = np.where(basis.copy_across_seam(self.graph.mass) > 0, self._unjoined, 1.0)
+        return masses / basis.copy_across_seam(basis.sum_across_seam(masses))
 
     def join_seam(self, dofs: Floats) -> Floats:
-        """As for `Basis`."""
+        """The dofs with one value across a periodic seam, and the same mass."""
         return self.basis.join_seam(dofs, self.graph, self._unjoined)
+
+    def node_numbers(self) -> np.ndarray:
+        """For each dof, ghosts included, the global number of the node that lies at its place."""
+        numbers = self.basis.copy_across_seam(self.graph.first + np.arange(float(self.graph.size)))
+        return self.dof_exchange.ghosted(numbers).astype(np.int64)
 
     def prepare_neighbours(self) -> None:
         """Build the graph that only the local bounds of a DG field need."""
@@ -148,11 +154,9 @@ class Discretization:
         low, high = self._vertex_graph.range_around_groups(self.cell_nodes, values)
         return low.take(self._cell_of_node), high.take(self._cell_of_node)
 
-    def trace_range(self, values: Floats, sign: int, cotangent: Floats) -> Floats:
-        """The transposed derivative of the upper end of `neighbour_range`, or for -1 the lower.
-
-        Nodes that tie share alike.
-        """
+    def trace_range(self, values: Floats, side: int, cotangent: Floats) -> Floats:
+        """The transposed derivative of one end of `neighbour_range`. Nodes that tie share alike."""
+        sign = -side
         if self.cell_nodes is None:
             return self.graph.trace_largest(sign * values, cotangent)
         assert self._vertex_graph is not None, "prepare_neighbours comes first"
@@ -167,7 +171,7 @@ class Discretization:
         """The cells at the boundary, which only an inflow needs."""
         space = self.subspace.space
         self._boundary = self._boundary or BoundaryCells(
-            space, self.basis, self.graph, self.dof_exchange
+            space, self.basis, self.graph, self.dof_exchange, self.node_numbers()
         )
         return self._boundary
 

@@ -9,26 +9,32 @@ from fpcontrol._arrays import Floats
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import Exchange, fetch_once
-from fpcontrol._petsc.linalg import multiply
 from fpcontrol._petsc.sparse import global_indices
 
 
 class BoundaryCells:
-    """A periodic seam is no boundary. Every method is collective.
+    """Carries values from the boundary's facets to the nodes of the cells that touch them.
+
+    A periodic seam is no boundary. Every method is collective.
 
     Attributes:
         facets: Pairs (cell, facet in it).
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, basis: Basis, graph: FluxGraph, dof_exchange: Exchange
+        self,
+        space: fem.FunctionSpace,
+        basis: Basis,
+        graph: FluxGraph,
+        dof_exchange: Exchange,
+        node_numbers: np.ndarray,
     ) -> None:
         topology, dofs = space.mesh.topology, space.dofmap.list
-        facets, numbers = exterior_facets(space.mesh), graph.first + np.arange(float(graph.size))
+        facets = exterior_facets(space.mesh)
         if basis.seam is not None:
-            copy = basis.seam.copy
-            numbers = multiply(copy, numbers)
-            copies = multiply(copy, multiply(copy, np.ones(len(numbers)), transpose=True))
+            copies = basis.copy_across_seam(
+                basis.sum_across_seam(np.ones(space.dofmap.index_map.size_local))
+            )
             closure = np.array(space.ufl_element().basix_element.entity_closure_dofs[-2])
             on_facets = dofs[facets[:, :1], closure[facets[:, 1]]]
             facets = facets[(dof_exchange.ghosted(copies)[on_facets] == 1).any(axis=1)]
@@ -38,7 +44,8 @@ class BoundaryCells:
         local = topology.connectivity(topology.dim, 0).array.reshape(-1, len(reference[0]))
         vertices = global_indices(vertex_map, local[: topology.index_map(topology.dim).size_local])
         corners = vertices[facets[:, :1], np.array(reference[-2])[facets[:, 1]]]
-        self._widths = corners.shape[1], vertices.shape[1], dofs.shape[1]
+        self._facet_corners, self._cell_corners = corners.shape[1], vertices.shape[1]
+        self._cell_nodes = dofs.shape[1]
         self._vertex_count = vertex_map.size_local
         self._to_vertices = Exchange(graph.comm, self._vertex_count, corners.ravel())
         marked = self._at_vertices(np.ones(len(facets)))
@@ -46,19 +53,19 @@ class BoundaryCells:
             fetch_once(graph.comm, vertices.ravel(), marked).reshape(vertices.shape).max(axis=1) > 0
         )
         self._from_vertices = Exchange(graph.comm, self._vertex_count, vertices[cells].ravel())
-        nodes = dof_exchange.ghosted(numbers)[dofs[cells]].astype(np.int64)
+        nodes = node_numbers[dofs[cells]]
         self._to_nodes = Exchange(graph.comm, graph.size, nodes.ravel())
 
     def _at_vertices(self, by_facet: Floats) -> Floats:
         values = np.full(self._vertex_count, -np.inf)
-        self._to_vertices.scatter_max(values, np.repeat(by_facet, self._widths[0]))
+        self._to_vertices.scatter_max(values, np.repeat(by_facet, self._facet_corners))
         return values
 
     def scatter_max(self, at_nodes: Floats, by_facet: Floats) -> None:
         """Raise the nodes of each cell to the values of the facets that it touches."""
         corners = self._from_vertices.fetch(self._at_vertices(by_facet))
-        by_cell = corners.reshape(-1, self._widths[1]).max(axis=1)
-        self._to_nodes.scatter_max(at_nodes, np.repeat(by_cell, self._widths[2]))
+        by_cell = corners.reshape(-1, self._cell_corners).max(axis=1)
+        self._to_nodes.scatter_max(at_nodes, np.repeat(by_cell, self._cell_nodes))
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

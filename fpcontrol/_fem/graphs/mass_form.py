@@ -1,7 +1,5 @@
 """The mass form, from which every flux graph is built."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -9,6 +7,7 @@ from dolfinx import mesh as meshes
 from ufl.checks import is_cellwise_constant
 
 from fpcontrol._fem.expressions import as_scalar_expression
+from fpcontrol.bounds import Bound
 
 _POLYNOMIAL = (
     *(ufl.classes.Sum, ufl.classes.Product, ufl.classes.Coefficient, ufl.classes.SpatialCoordinate),
@@ -23,21 +22,21 @@ def mass_form(V: fem.FunctionSpace, weight: float | ufl.core.expr.Expr | None = 
     return u * w * ufl.dx if weight is None else as_weight(weight, V.mesh) * u * w * ufl.dx
 
 
-def as_weight(weight: Any, mesh: meshes.Mesh) -> ufl.core.expr.Expr:
+def as_weight(weight: Bound, mesh: meshes.Mesh) -> ufl.core.expr.Expr:
     """A user's weight as an expression that cannot simplify a form to nothing."""
     weight = as_scalar_expression(1.0 if weight is None else weight, mesh, "weight")
     is_number = isinstance(weight, ufl.constantvalue.ConstantValue)
     return fem.Constant(mesh, float(weight)) if is_number else weight
 
 
-def checked_weight(weight: Any, mesh: meshes.Mesh) -> ufl.core.expr.Expr:
+def checked_weight(weight: Bound, mesh: meshes.Mesh) -> ufl.core.expr.Expr:
     """The weight, or NaN where it is negative or not finite."""
     weight = as_weight(weight, mesh)
     usable = ufl.And(ufl.ge(weight, 0), ufl.lt(weight, 1e300))
     return ufl.conditional(usable, weight, fem.Constant(mesh, np.nan))
 
 
-def users_measure(V: fem.FunctionSpace, weight: Any) -> ufl.Measure:
+def users_measure(V: fem.FunctionSpace, weight: Bound) -> ufl.Measure:
     """The ``dx`` with which a mass matrix sums to the user's own ``weight * u * dx``.
 
     Where no rule is exact, that is the rule that FFCx picks for the user's form.
@@ -51,7 +50,7 @@ def users_measure(V: fem.FunctionSpace, weight: Any) -> ufl.Measure:
     return ufl.dx(mesh, degree=int(data.integrals[0].metadata()["estimated_polynomial_degree"]))
 
 
-def _is_polynomial(term: Any) -> bool:
+def _is_polynomial(term: ufl.core.expr.Expr) -> bool:
     """Whether it is one on each cell, so that UFL's estimate of its degree is exact."""
     if isinstance(term, ufl.classes.MultiIndex | ufl.classes.Label) or is_cellwise_constant(term):
         return True

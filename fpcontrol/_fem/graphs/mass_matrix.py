@@ -1,16 +1,15 @@
 """The mass matrix of a graph's nodes, assembled as often as the weight or the mesh changes."""
 
-from typing import Any
-
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from fpcontrol._arrays import Floats
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.mass_form import checked_weight
 from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.sparse import Csr, global_indices, square_matrix, take_rows
+from fpcontrol.bounds import Bound
 
 # FFCx rounds small values of basis functions to zero, and Bernstein polynomials have true ones.
 _EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-15}
@@ -29,14 +28,14 @@ class MassMatrix:
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, weight: Any, basis: Basis, dx: ufl.Measure
+        self, space: fem.FunctionSpace, weight: Bound, basis: Basis, dx: ufl.Measure
     ) -> None:
         self._space, self._seam = space, basis.seam
         integrand = basis.argument(1) * basis.argument(0)
         if weight is not None:
             integrand *= checked_weight(weight, space.mesh)
         self._form = compile_for_nodes(integrand * dx, basis.bernstein)
-        self._matrix: Any = None
+        self._matrix: la.MatrixCSR = None
         self._order: np.ndarray | None = None
         self.unjoined = np.empty(0)
 
@@ -49,7 +48,7 @@ class MassMatrix:
     def entries(self) -> Floats:
         """The values of `rows`. This keeps a matrix for the next time, and may lend its memory."""
         entries = self._unjoined_entries()
-        return entries if self._seam is None else self._joined(entries)[2]
+        return entries if self._seam is None else self._joined(entries).values
 
     def _unjoined_entries(self) -> Floats:
         if self._matrix is None:
@@ -73,7 +72,7 @@ class MassMatrix:
 
     def _joined(self, entries: Floats) -> Csr:
         indptr, columns = self._pattern()
-        rows = indptr, columns if self._order is None else columns.take(self._order), entries
+        rows = Csr(indptr, columns if self._order is None else columns.take(self._order), entries)
         if self._seam is None:
             return rows
         self.unjoined = np.add.reduceat(entries, indptr[:-1])

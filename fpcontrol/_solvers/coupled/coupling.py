@@ -7,10 +7,15 @@ from fpcontrol._graph.components import Components
 
 
 class Coupling:
-    """A symmetric matrix at each node, the same throughout a component, so it commutes with ``L``.
+    """The symmetric matrix ``C`` that turns the multipliers of a node into its potentials.
 
-    Each live field gets its own multiplier less a common one. That is the slack's, or where the
-    sum is fixed the mean of all. The slack gets minus their sum.
+    Among the ``n`` fields that are live on a component, with ``1`` a column of ones,
+
+        C = [[I, −1], [−1ᵀ, n]]   if the slack is live, with its row and column last,
+        C = I − 1 1ᵀ / n          if the sum is fixed.
+
+    The potentials ``C y`` sum to zero, so the fluxes keep the sum. ``C`` is the same throughout a
+    component, and therefore commutes with ``L``.
 
     Args:
         components: Those of the graph.

@@ -6,21 +6,20 @@ field. Between rounds, conjugate gradients solve for all of them at once on the 
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import EPSILON, NO_NODES, Floats, Indices, Sides, magnitude, ratio
+from fpcontrol._arrays import EPSILON, Floats, Indices, Sides, magnitude, ratio
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.algorithm import FieldByField
-from fpcontrol._solvers.base import Problem, Progress, Solver
+from fpcontrol._solvers.base import FieldProblem, Progress, Solver
 from fpcontrol._solvers.coupled.coupling import Coupling
 from fpcontrol._solvers.dual.newton import DualNewton
-from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
+from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
 from fpcontrol._solvers.tao import check_converged, create_tao, set_python_type, show_iterate, solve
 from fpcontrol.errors import ConvergenceError
 
@@ -49,7 +48,7 @@ class CoupledNewton(Solver):
         self._y, self._raw = np.zeros((2, fields, graph.size))
         self._solution = PETSc.Vec().createWithArray(self._y[0], comm=graph.comm)
         self._tao = create_tao(graph.comm, options, rtol, self._configure)
-        self._problems: Mapping[int, Problem] = {}
+        self._problems: Mapping[int, FieldProblem] = {}
         self._progress = Progress()
         self._coupling = Coupling(
             graph.components, np.zeros((fields, graph.components.count), bool)
@@ -58,7 +57,7 @@ class CoupledNewton(Solver):
         self._active: dict[int, tuple[Indices, Sides]] = {}
         self._noise = 0.0
 
-    def _configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+    def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         set_python_type(tao, self._run)
         tao.setSolution(self._solution)
         tao.setMaximumIterations(MAX_ROUNDS)
@@ -68,7 +67,7 @@ class CoupledNewton(Solver):
     def tao(self) -> PETSc.TAO:
         return self._tao
 
-    def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Progress]:
         live = np.zeros((len(self._y), self._graph.components.count), bool)
         for field, problem in problems.items():
             live[field] = problem.to_solve
@@ -126,9 +125,9 @@ class CoupledNewton(Solver):
             violation = largest_violation(graph, box)
             if violation > (self._noise if problem.violation <= self._noise else 0.0):
                 self._each.taos[field].setTolerances(gatol=accuracy)
-                task = Problem(box, violation, problem.to_solve)
+                own = problem._replace(box=box, violation=violation)
                 try:
-                    counts = self._each.solve({field: task})[field].counts
+                    counts = self._each.solve({field: own})[field].counts
                 except ConvergenceError as cause:
                     raise ConvergenceError(
                         f"With total=, the solve for field {field} did not converge. The fields "
@@ -173,62 +172,40 @@ class CoupledNewton(Solver):
         The system is singular where the active sets leave a group of fields no freedom. Damping
         adds that share of each field's own block, as in the Levenberg–Marquardt method.
         """
-        graph, fields = self._graph, list(self._active)
-        nodes = [self._active[field][0] for field in fields]
-        ends = np.cumsum([len(own) for own in nodes])[:-1]
-        places = np.concatenate(
-            [
-                NO_NODES,
-                *(k * np.int64(graph.size) + own for k, own in zip(fields, nodes, strict=True)),
-            ]
-        )
+        graph = self._graph
+        nodes = {field: own for field, (own, _) in self._active.items()}
         misses = np.zeros(self._y.shape)
         for field, (own, sides) in self._active.items():
             misses[field, own] = (
                 _held(self._problems[field].box, own, sides) - self._changes[field, own]
             )
-        released, crowded = self._release(misses, places)
+        released, crowded = self._release(misses, nodes)
 
-        def spread(x: Floats) -> Floats:
-            rows = np.zeros(self._y.shape)
-            rows.ravel()[places] = x
-            return rows
+        def couple(rows: Floats) -> Floats:
+            potentials = self._coupling(rows)
+            return potentials + damping * self._coupling.diagonal * rows if damping else potentials
 
-        def multiply(x: Floats) -> Floats:
-            potentials = self._coupling(rows := spread(x))
-            if damping:
-                potentials += damping * self._coupling.diagonal * rows
-            masses = [
-                graph.inflow(potentials[k])[own] for k, own in zip(fields, nodes, strict=True)
-            ]
-            return np.concatenate(masses)
+        def precondition(field: int, own: Indices, masses: Floats) -> Floats:
+            return self._newtons[field].precondition(self._each.taos[field], own, masses)
 
-        def precondition(masses: Floats) -> Floats:
-            parts = zip(fields, nodes, np.split(masses, ends), strict=True)
-            solved = [
-                self._newtons[k].precondition(self._each.taos[k], own, part)
-                for k, own, part in parts
-            ]
-            return np.concatenate(solved)
-
-        rhs = (graph.mass * misses).ravel()[places]
-        step, iterations, _ = flexible_cg(
-            graph.exchange, multiply, precondition, rhs, rtol, _MAX_CG
+        step, iterations, _ = solve_on_active_sets(
+            graph, nodes, graph.mass * misses, couple, precondition, rtol, _MAX_CG
         )
         self._progress.counts["linear_iterations"] += iterations
-        multipliers = self._y + spread(step)
+        multipliers = self._y + step
         live = np.broadcast_to(self._coupling.live, multipliers.shape)[:, crowded]
         multipliers[:, crowded] -= live * multipliers[released, crowded]
         return multipliers
 
-    def _release(self, misses: Floats, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _release(self, misses: Floats, held: dict[int, Indices]) -> tuple[np.ndarray, np.ndarray]:
         """Where all fields are held and their bounds miss the sum, let one make up for it.
 
         Adding one number to all multipliers of a node changes no potential. The energy then falls
         until one of them is zero, and that is the field. Returns it, and the nodes.
         """
         active = np.zeros(self._y.shape, bool)
-        active.ravel()[places] = True
+        for field, own in held.items():
+            active[field, own] = True
         nodes = np.flatnonzero(active.sum(axis=0) == self._coupling.live.sum(axis=0))
         gaps = misses[:, nodes].sum(axis=0)
         ahead = -np.sign(gaps) * self._y[:, nodes]

@@ -3,25 +3,23 @@
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi, pointers
-from fpcontrol._solvers.base import Problem, Progress, Solver
+from fpcontrol._kernels.loader import Pointer, Struct, ffi, pointers
+from fpcontrol._solvers.base import FieldProblem, Progress, Solver
 from fpcontrol._solvers.coupled.newton import MAX_ROUNDS, CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
-from fpcontrol._solvers.sweep.drain import Drain
+from fpcontrol._solvers.sweep.drain import AMPLE, Drain
 from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.sweep.solver import NEGLIGIBLE, Sweep
 
 # After so many passes of all fields, they take turns, each with so many passes at most.
 _PASSES_TOGETHER, _PASSES_ALONE = 2, 12
-# The last field is left with the dust of all the others.
+# The last field is left with the negligible violations of all the others.
 _POOLED_NEGLIGIBLE = 100 * NEGLIGIBLE
 _LOOSEST = 0.01
 
@@ -29,18 +27,20 @@ _LOOSEST = 0.01
 class CoupledMoves(Moves):
     """The fields drain one after the other, and the others make up for each one's flows."""
 
+    _independent = False
+
     def __init__(self, graph: FluxGraph, fields: int) -> None:
         super().__init__(graph, fields)
         # What is sent back runs one edge ahead of the drain.
         self._layers -= 1
-        self._memory: dict[int, list[Any]] = {}
+        self._memory: dict[int, list[Pointer]] = {}
         self._everyone = self._team
 
-    def start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
-        super().start(bands, boxes, floors)
+    def _start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
+        super()._start(bands, boxes, floors)
         self._team = self._everyone = self._form_team(bands)
 
-    def _form_team(self, bands: Sequence[Band]) -> Any:
+    def _form_team(self, bands: Sequence[Band]) -> Struct:
         memory = [
             ffi.new("Band *[]", [band.struct for band in bands]),
             ffi.new("double[]", 2 * len(bands)),
@@ -51,7 +51,10 @@ class CoupledMoves(Moves):
 
     @contextlib.contextmanager
     def in_turn(self, place: int) -> Iterator[Band]:
-        """Let one field go by bounds that the later ones can follow, and only those make up."""
+        """Narrow one field's bounds so that the fields after it can still make up the sum.
+
+        Within the block, only those later fields send mass back, so the earlier ones stay done.
+        """
         self.refresh(self._layers)
         band, bounds = self._busy[place], np.empty((2, self.overlap.size))
         self._lib.condition_bounds(self._everyone, place, *pointers(*bounds))
@@ -68,14 +71,14 @@ class CoupledMoves(Moves):
         self._lib.balance_potentials(self._team)
         super()._apply_potentials()
 
-    def drain_bands(self, tops: dict[Band, float], depth: int, farthest: int) -> None:
+    def drain_bands(self, tops: dict[Band, float]) -> None:
         for band, top in tops.items():
-            super().drain_bands({band: top}, depth, farthest)
+            super().drain_bands({band: top})
 
-    def drain_nearby(self, needs: dict[Band, float], sign: int, reach: int) -> list[float]:
+    def drain_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
         stranded = []
         for band, need in needs.items():
-            stranded += super().drain_nearby({band: need}, sign, reach)
+            stranded += super().drain_nearby({band: need}, side, reach)
             self._lib.join_bands(self._everyone)
         return stranded
 
@@ -86,33 +89,37 @@ class CoupledSweep(Sweep):
     _moves_type = CoupledMoves
     _moves: CoupledMoves
 
-    def solve(self, problems: Mapping[int, Problem]) -> dict[int, Progress]:
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Progress]:
         # One field's violation becomes the others' work, but a trace keeps its own scale.
         largest = max(problem.violation for problem in problems.values())
         sizes = self._graph.exchange.max(*(magnitude(p.box.target) for p in problems.values()))
         scaled = {
-            field: replace(problem, violation=max(min(largest, size), problem.violation) or largest)
+            field: problem._replace(violation=max(min(largest, size), problem.violation) or largest)
             for (field, problem), size in zip(problems.items(), sizes, strict=True)
         }
         return super().solve(scaled)
 
     def _next_pass(self, drain: Drain, passes: int) -> None:
-        """Where all bounds are narrow, the fields would pass an excess back and forth for ever."""
+        """Drain all fields together, but once let them take turns.
+
+        Where all bounds are narrow, the fields would otherwise pass an excess back and forth.
+        """
         if passes != _PASSES_TOGETHER:
             return drain.nearby()
         for place, problem in enumerate(list(self._problems.values())[:-1]):
             with self._moves.in_turn(place) as band:
-                alone = Drain(self._moves, [band])
-                alone.through_bands([problem.violation])
+                self._moves.drain_bands({band: AMPLE * problem.violation})
+                alone = Drain(self._moves, [band], self._moves.measure([band], [0.0]))
                 for _ in range(_PASSES_ALONE):
-                    if not alone.measure()[0]:
+                    if not alone.violations()[0]:
                         break
                     alone.nearby()
+        drain.measure()
 
-    def _stops(self, tao: PETSc.TAO, passes: int, violations: list[float]) -> bool:
+    def _shares_left(self, violations: list[float]) -> dict[int, float]:
         floors = (_POOLED_NEGLIGIBLE * problem.violation for problem in self._problems.values())
         left = [v if v > floor else 0.0 for v, floor in zip(violations, floors, strict=True)]
-        return super()._stops(tao, passes, left)
+        return super()._shares_left(left)
 
     def _floors(self) -> list[Floats]:
         # An infinite floor tells the kernels that a field takes no part on that component.
@@ -136,5 +143,5 @@ class CoupledSweep(Sweep):
         newton.tao.setMaximumIterations(max(newton.tao.getMaximumIterations(), MAX_ROUNDS))
         return newton
 
-    def _worth_solving(self, problems: dict[int, Problem]) -> dict[int, Problem]:
+    def _worth_solving(self, problems: dict[int, FieldProblem]) -> dict[int, FieldProblem]:
         return problems if any(problem.violation for problem in problems.values()) else {}

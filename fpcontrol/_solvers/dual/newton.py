@@ -7,7 +7,6 @@ shortened until the energy falls; if they stall all the same, an interior-point 
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -62,7 +61,7 @@ class DualNewton(Algorithm):
         # How often, lately, the first step had the right sides and deserved an accurate solve.
         self._hit_rate = 0.0
 
-    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         set_python_type(tao, self.solve)
         tao.setSolution(self._solution)
         tao.setMaximumIterations(MAX_ITERATIONS)

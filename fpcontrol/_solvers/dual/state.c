@@ -5,8 +5,8 @@
 #include "_solvers/dual/state.h"
 #include "_kernels/inline.h"
 
-#define LOWER(i) (g->mass[i] * (box->lower[i] - box->target[i]))
-#define UPPER(i) (g->mass[i] * (box->upper[i] - box->target[i]))
+#define LEAST(i) (g->mass[i] * (box->lower[i] - box->target[i]))
+#define MOST(i) (g->mass[i] * (box->upper[i] - box->target[i]))
 #define WATCHED(i) for (int32_t i = next_watched(g, d, 0); i < g->size; i = next_watched(g, d, i + 1))
 
 static inline int32_t next_watched(const Graph *g, const Dual *d, int32_t i) {
@@ -108,7 +108,7 @@ void watch_border(const Graph *g, Dual *d, const int32_t *border, int32_t border
 static inline void relax(const Graph *g, const Box *box, Dual *d, int32_t i) {
   double *p = d->potential, pull = 0, scale = 1 / g->degree[i];
   EDGES(e, i) pull += g->weights[e] * p[g->columns[e]];
-  double next = (larger(pull + LOWER(i), 0) + smaller(pull + UPPER(i), 0)) * scale;
+  double next = (larger(pull + LEAST(i), 0) + smaller(pull + MOST(i), 0)) * scale;
   if (p[i] == 0 && next != 0) watch_around(g, d, i);
   p[i] = next;
 }
@@ -122,14 +122,12 @@ void gauss_seidel(const Graph *g, const Box *box, Dual *d, int backward) {
     WATCHED(i) relax(g, box, d, i);
 }
 
-/* Set the sides for the next Newton step.
-   sums = {dual energy, its round-off scale, mass out of place}
-   maxima = {largest correction, 1 / smallest mass} */
-void choose_sides(const Graph *g, const Box *box, Dual *d, double *sums, double *maxima) {
+/* Set the sides for the next Newton step, and measure the iterate. */
+void choose_sides(const Graph *g, const Box *box, Dual *d, DualSums *sums, DualMaxima *maxima) {
   const double *p = d->potential;
   double energy = 0, size = 0, misplaced = 0, correction = 0, lightest = INFINITY;
   WATCHED(i) {
-    double flow = inflow(g, p, i), a = LOWER(i), b = UPPER(i);
+    double flow = inflow(g, p, i), a = LEAST(i), b = MOST(i);
     int8_t side = p[i] != 0 ? sign(p[i]) : (flow < a) - (flow > b);
     double held = side > 0 ? a : side < 0 ? b : flow;
     if (side && p[i] == 0) watch_around(g, d, i);
@@ -140,8 +138,8 @@ void choose_sides(const Graph *g, const Box *box, Dual *d, double *sums, double 
     correction = larger(correction, fabs(held) / g->mass[i]);
     lightest = smaller(lightest, g->mass[i]);
   }
-  sums[0] = energy, sums[1] = size, sums[2] = misplaced;
-  maxima[0] = correction, maxima[1] = 1 / lightest;
+  *sums = (DualSums){.energy = energy, .energy_size = size, .misplaced = misplaced};
+  *maxima = (DualMaxima){.correction = correction, .inverse_mass = 1 / lightest};
 }
 
 /* Queue the free nodes that overflow, each with the mass that it is sent. */
@@ -152,7 +150,7 @@ int32_t start_spill(const Graph *g, const Box *box, Dual *d, double *excess, int
     d->side[i] = sign(d->potential[i]);
     if (d->side[i]) continue;
     excess[i] = inflow(g, d->potential, i);
-    if (excess[i] < LOWER(i) || excess[i] > UPPER(i)) {
+    if (excess[i] < LEAST(i) || excess[i] > MOST(i)) {
       queued[i] = 1;
       queue[count++] = i;
     }
@@ -167,14 +165,14 @@ int32_t spill(const Graph *g, const Box *box, Dual *d, double *excess, int8_t *q
   int32_t sent = 0;
   for (int32_t k = 0; k < border_size; k++) {
     int32_t i = border[k];
-    if (!queued[i] && !d->side[i] && (excess[i] < LOWER(i) || excess[i] > UPPER(i))) {
+    if (!queued[i] && !d->side[i] && (excess[i] < LEAST(i) || excess[i] > MOST(i))) {
       queued[i] = 1;
       queue[count++] = i;
     }
   }
   for (int32_t k = 0; k < count; k++) {
     int32_t i = queue[k];
-    double rest = smaller(excess[i] - LOWER(i), 0) + larger(excess[i] - UPPER(i), 0), open = 0;
+    double rest = smaller(excess[i] - LEAST(i), 0) + larger(excess[i] - MOST(i), 0), open = 0;
     if (rest == 0) continue;
     d->side[i] = rest < 0 ? 1 : -1;
     watch_around(g, d, i);
@@ -185,7 +183,7 @@ int32_t spill(const Graph *g, const Box *box, Dual *d, double *excess, int8_t *q
       excess[j] += rest * (g->weights[e] / open);
       if (j >= g->size) {
         sent = 1;
-      } else if (!queued[j] && (excess[j] < LOWER(j) || excess[j] > UPPER(j))) {
+      } else if (!queued[j] && (excess[j] < LEAST(j) || excess[j] > MOST(j))) {
         queued[j] = 1;
         queue[count++] = j;
       }
@@ -199,21 +197,19 @@ int32_t list_active(const Graph *g, const Box *box, const Dual *d, int32_t *node
                     double *residual, double *per_component) {
   int32_t count = 0;
   WATCHED(i) if (d->side[i]) {
-    residual[count] = (d->side[i] > 0 ? LOWER(i) : UPPER(i)) - inflow(g, d->potential, i);
+    residual[count] = (d->side[i] > 0 ? LEAST(i) : MOST(i)) - inflow(g, d->potential, i);
     nodes[count++] = i;
     per_component[g->component[i]]++;
   }
   return count;
 }
 
-/* What a Newton step left wrong.
-   sums = {mass out of place because of the sides, and because of the linear solve}
-   maxima = {largest correction, 1 / smallest mass, largest potential of the wrong sign} */
-void measure(const Graph *g, const Box *box, const Dual *d, double *sums, double *maxima) {
+/* Measure what a Newton step left wrong. */
+void measure(const Graph *g, const Box *box, const Dual *d, DualSums *sums, DualMaxima *maxima) {
   const double *p = d->potential;
   double misplaced = 0, unsolved = 0, correction = 0, lightest = INFINITY, wrong_sign = 0;
   WATCHED(i) {
-    double a = LOWER(i), b = UPPER(i), held;
+    double a = LEAST(i), b = MOST(i), held;
     if (d->side[i]) {
       held = d->side[i] > 0 ? a : b;
       unsolved += fabs(held - inflow(g, p, i));
@@ -236,8 +232,8 @@ void measure(const Graph *g, const Box *box, const Dual *d, double *sums, double
     }
     correction = larger(correction, fabs(held) / g->mass[i]);
   }
-  sums[0] = misplaced, sums[1] = unsolved;
-  maxima[0] = correction, maxima[1] = 1 / lightest, maxima[2] = wrong_sign;
+  *sums = (DualSums){.misplaced = misplaced, .unsolved = unsolved};
+  *maxima = (DualMaxima){.correction = correction, .inverse_mass = 1 / lightest, .wrong_sign = wrong_sign};
 }
 
 /* The watched nodes and their new values, which lie within the bounds exactly. */

@@ -1,5 +1,6 @@
 """The dual iterate, and the kernels' work on it with the communication that each needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ import numpy as np
 from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi, pointer, pointers
+from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 
 # A predicted front crosses so many borders between ranks at most; it is only a guess.
 _SPILL_ROUNDS = 8
@@ -101,17 +102,21 @@ class DualState:
             self.share()
 
     def choose_sides(self) -> Estimate:
-        """Choose the active set by the sign of the potential.
+        """Choose the active set by the sign of the potential, and estimate the error.
 
-        Misplaced mass bounds the error, since the problem is a contraction in the 1-norm.
+        The iterate is the optimum for a target that differs by the misplaced mass ``r``. The
+        optimum is an obstacle problem for an M-matrix, so it obeys a comparison principle and
+        keeps mass, and such maps contract the 1-norm (Crandall and Tartar, 1980). Hence
+        ``m_i |error_i| ≤ Σ |r|`` at every node.
         """
-        sums, maxima = np.empty(3), np.empty(2)
-        self._lib.choose_sides(*self._all, pointer(sums), pointer(maxima))
-        energy, size, misplaced = self._exchange.reduce(sums).tolist()
-        correction, inverse_mass = self._exchange.reduce(maxima, MPI.MAX).tolist()
-        return Estimate(
-            misplaced * inverse_mass, correction, 1 / inverse_mass, energy, _ENERGY_NOISE * size
-        )
+        sums, maxima = self._measured(self._lib.choose_sides)
+        error, noise = sums.misplaced * maxima.inverse_mass, _ENERGY_NOISE * sums.energy_size
+        return Estimate(error, maxima.correction, 1 / maxima.inverse_mass, sums.energy, noise)
+
+    def _measured(self, kernel: Callable[..., None]) -> tuple[Struct, Struct]:
+        sums, maxima = ffi.new("DualSums *"), ffi.new("DualMaxima *")
+        kernel(*self._all, sums, maxima)
+        return self._exchange.combine(sums, MPI.SUM), self._exchange.combine(maxima, MPI.MAX)
 
     def predict_front(self) -> tuple[Indices, np.ndarray]:
         """The free nodes that overflowing mass would fill, and their sides."""
@@ -130,7 +135,7 @@ class DualState:
         return nodes, self.side[nodes]
 
     def active(self) -> tuple[Indices, Floats]:
-        """The active nodes and their residual. A component that is all active gets one free node."""
+        """The active nodes and their residual. Each component keeps one free node."""
         components = self._graph.components
         while True:
             by_component = np.zeros(components.count)
@@ -143,7 +148,7 @@ class DualState:
             self._ground(nodes[full[components.label[nodes]]])
 
     def _ground(self, nodes: Indices) -> None:
-        """Shift the potential of each component to its least energy, and free a node at its zero."""
+        """Shift each component's potential to its least energy, and free a node at its zero."""
         components, box, potential = self._graph.components, self._box, self.potential
         potential[nodes] -= self._balancing_level(nodes)[components.label[nodes]]
         at_zero = potential[nodes] == 0
@@ -179,13 +184,10 @@ class DualState:
 
     def measure(self) -> tuple[Estimate, float]:
         """After a Newton step: the error of the sides, and a bound on that of the linear solve."""
-        sums, maxima = np.empty(2), np.empty(3)
-        self._lib.measure(*self._all, pointer(sums), pointer(maxima))
-        misplaced, unsolved = self._exchange.reduce(sums).tolist()
-        correction, inverse_mass, wrong_sign = self._exchange.reduce(maxima, MPI.MAX).tolist()
-        inverse_mass = inverse_mass or 1.0
-        sides = Estimate(misplaced * inverse_mass + wrong_sign, correction, 1 / inverse_mass)
-        return sides, unsolved * inverse_mass
+        sums, maxima = self._measured(self._lib.measure)
+        inverse_mass = maxima.inverse_mass or 1.0
+        error = sums.misplaced * inverse_mass + maxima.wrong_sign
+        return Estimate(error, maxima.correction, 1 / inverse_mass), sums.unsolved * inverse_mass
 
     def values(self) -> tuple[Indices, Floats]:
         """The visited nodes and their corrected values."""

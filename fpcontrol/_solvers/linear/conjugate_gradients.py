@@ -1,10 +1,11 @@
 """Conjugate gradients on arrays, for operators that span several fields."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import Exchange, dot
 
 LinearMap = Callable[[Floats], Floats]
@@ -46,3 +47,40 @@ def flexible_cg(
         x = x + slope / curvature * direction
         residual = residual - slope / curvature * product
     return scale * best, iteration, float(least)
+
+
+def solve_on_active_sets(
+    graph: FluxGraph,
+    nodes: Mapping[int, Indices],
+    masses: Floats,
+    couple: LinearMap,
+    precondition: Callable[[int, Indices, Floats], Floats],
+    rtol: float,
+    limit: int,
+) -> tuple[Floats, int, float]:
+    """The multipliers ``y`` with ``L couple(y) = masses`` on each field's active nodes. Collective.
+
+    Both have a row for each field, and ``y`` vanishes off the active ``nodes``. ``precondition``
+    solves roughly for one field. Also returns the iterations and the relative residual.
+    """
+    ends = np.cumsum([len(own) for own in nodes.values()])[:-1]
+
+    def gather(rows: Callable[[int], Floats]) -> Floats:
+        return np.concatenate([np.empty(0), *(rows(k)[own] for k, own in nodes.items())])
+
+    def spread(x: Floats) -> Floats:
+        rows = np.zeros(masses.shape)
+        for (field, own), part in zip(nodes.items(), np.split(x, ends), strict=False):
+            rows[field, own] = part
+        return rows
+
+    def multiply(x: Floats) -> Floats:
+        potentials = couple(spread(x))
+        return gather(lambda field: graph.inflow(potentials[field]))
+
+    def each(x: Floats) -> Floats:
+        return np.concatenate(list(map(precondition, nodes, nodes.values(), np.split(x, ends))))
+
+    rhs = gather(lambda field: masses[field])
+    x, iterations, residual = flexible_cg(graph.exchange, multiply, each, rhs, rtol, limit)
+    return spread(x), iterations, residual

@@ -1,12 +1,11 @@
 """Multigrid for graph Laplacians."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, Indices
+from fpcontrol._arrays import Floats, Index, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.linear.aggregation import interpolation
@@ -15,7 +14,7 @@ from fpcontrol._solvers.linear.aggregation import interpolation
 TINY_PIVOT = 1e-300
 
 
-def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, Any]:
+def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, object]:
     """Smoothed aggregation with a symmetric Gauss–Seidel sweep on the way down, and one up.
 
     Between ranks that sweep is Jacobi's, which can diverge on a coarse level and so break CG.
@@ -48,7 +47,7 @@ def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, Any]
     return {prefix + name: value for name, value in options.items()}
 
 
-def set_up(item: PETSc.PC | PETSc.KSP, options: Options, defaults: Mapping[str, Any]) -> None:
+def set_up(item: PETSc.PC | PETSc.KSP, options: Options, defaults: Mapping[str, object]) -> None:
     """Set up a preconditioner, or a KSP with its own, while their options are in place."""
     with options.applied(defaults):
         item.setFromOptions()
@@ -72,8 +71,8 @@ class BlockMultigrid:
     ) -> None:
         self._position = np.full(graph.size, -1, np.int32)
         self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
-        self._here: Any = slice(None)
-        self._there: Any = slice(None)
+        self._here: Index = slice(None)
+        self._there: Index = slice(None)
         self._interpolation = interpolation(graph, nodes, shift)
         product = matrix.ptap(self._interpolation)
         # A product holds on to its factors and its work space.

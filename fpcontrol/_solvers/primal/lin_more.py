@@ -1,7 +1,6 @@
 """The paper's solver: the projected trust-region Newton method of Lin and Moré, as a TAO type."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -55,7 +54,7 @@ class LinMore(PrimalAlgorithm):
         self._preconditioner: PETSc.Mat | None = None
         self._cauchy_length = 1.0
 
-    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         set_python_type(tao, self.solve)
         tao.setSolution(self.solution)
         tao.setMaximumIterations(2_000)

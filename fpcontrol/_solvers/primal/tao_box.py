@@ -7,7 +7,6 @@ loose solves and gains a few digits; the next starts from an accurate gradient.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -51,7 +50,7 @@ class TaoBox(PrimalAlgorithm):
         self._pins, self._penalty = np.empty(0, np.intp), np.empty(0)
         self._moving = np.zeros(graph.size, bool)
 
-    def configure(self, tao: PETSc.TAO) -> Mapping[str, Any]:
+    def configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         tao.setType(self._kind)
         tao.setSolution(self.solution)
         tao.setObjectiveGradient(weakly(self._evaluate))

@@ -7,8 +7,6 @@
 #include "_solvers/sweep/band_inline.h"
 
 #define UNREACHED INT32_MAX
-/* The levels that one call may cover; _BLOCK in Python. */
-#define BLOCK 64
 
 void largest_by_component(const Graph *g, const Box *box, double *largest) {
   for (int32_t i = 0; i < g->size; i++) {
@@ -33,13 +31,14 @@ void list_band(Band *b) {
 /* Forget the last problem, and start the band at the violations that matter. */
 WIDE void open_band(Band *b) {
   BAND(i) b->received[i] = 0;
-  const double *target = b->box.target, *lower = b->box.lower, *upper = b->box.upper;
-  uint8_t *in_band = b->in_band;
   for (int32_t first = 0, end; first < b->graph->size; first = end) {
     double floor = b->floor[b->graph->component[first]];
+    int32_t at = bound_index(&b->box, first);
+    const double *target = b->box.target + first, *lower = b->box.lower + at, *upper = b->box.upper + at;
+    uint8_t *in_band = b->in_band + first;
     end = end_of_run(b->graph, first);
 #pragma omp simd
-    for (int32_t i = first; i < end; i++)
+    for (int32_t i = 0; i < end - first; i++)
       in_band[i] = larger(lower[i] - target[i], target[i] - upper[i]) > floor;
   }
   list_band(b);
@@ -97,14 +96,13 @@ void relax_band(Band *band, int32_t sweeps) {
   }
 }
 
-/* Over the owned nodes: out = {largest excess that matters below the bounds, and above them,
-   largest room above the lower bound, and below the upper one, largest violation} */
-void measure_band(const Band *band, double *out) {
+/* Measure what is left at the owned nodes. */
+void measure_band(const Band *band, Remainder *found) {
   LOCAL_COPY;
   double under = 0, over = 0, above = 0, below = 0, violation = 0;
   BAND(i) {
     if (i >= b->owned) break;
-    double low = excess(b, -1, i), high = excess(b, 1, i), worse = larger(low, high);
+    double low = excess(b, LOWER, i), high = excess(b, UPPER, i), worse = larger(low, high);
     above = larger(above, -low);
     below = larger(below, -high);
     if (worse > negligible(b, i)) {
@@ -113,23 +111,23 @@ void measure_band(const Band *band, double *out) {
       violation = larger(violation, worse / b->graph->mass[i]);
     }
   }
-  out[0] = under, out[1] = over, out[2] = above, out[3] = below, out[4] = violation;
+  *found = (Remainder){{under, above}, {over, below}, violation, 0};
 }
 
-/* The owned nodes of the band, with their values within bounds. */
-int32_t band_values(const Band *band, int32_t *nodes, double *values) {
+/* Put the values of the owned nodes of the band, within bounds, into `steps`, and count them. */
+int32_t band_values(const Band *band) {
   LOCAL_COPY;
   const double *target = b->box.target, *lower = b->box.lower, *upper = b->box.upper;
   int32_t count = 0;
   BAND(i) {
     if (i >= b->owned) break;
-    double gain = b->received[i], lo = lower[i], hi = upper[i];
+    int32_t at = bound_index(&b->box, i);
+    double gain = b->received[i], lo = lower[at], hi = upper[at];
     double value = clip(target[i] + gain / larger(b->graph->mass[i], DBL_MIN), lo, hi);
     /* A node that was brought to a bound lies on it to the last bit. */
     double noise = 4 * DBL_EPSILON * fabs(value - target[i]);
     value = value - lo < noise ? lo : value;
-    values[count] = hi - value < noise ? hi : value;
-    nodes[count++] = i;
+    b->steps[count++] = hi - value < noise ? hi : value;
   }
   return count;
 }
@@ -140,8 +138,9 @@ static inline int32_t binary_exponent(double x) {
   return (int32_t)(bits >> 52 & 0x7ff) - 1023;
 }
 
-/* Make the band the region. A node whose value has the room `top` on both sides starts at level 1, and each
-   quarter of it costs one level, down to `depth`. A weak plume thus has a basin of its own. */
+/* Make the band the region. A node whose value has the room r on both sides starts at the level
+   1 + ceil(-floor(log2(min(r / top, 1))) / 2): level 1 with the room `top`, and one more for each factor
+   of four less, for `depth` levels. A weak plume thus has a basin of its own. */
 void seed_band(Band *band, double top, int32_t depth) {
   LOCAL_COPY;
   BAND(i) {
@@ -153,24 +152,24 @@ void seed_band(Band *band, double top, int32_t depth) {
   band->region_size = b->band_size;
 }
 
-static inline void enter(Band *b, int32_t sign, double need, int32_t i) {
-  b->level[i] = -excess(b, sign, i) >= need ? 1 : UNREACHED;
+static inline void enter(Band *b, int32_t side, double need, int32_t i) {
+  b->level[i] = -excess(b, side, i) >= need ? 1 : UNREACHED;
   b->region[b->region_size++] = i;
 }
 
 /* The region is what lies within `reach` edges of an excess, short of the nodes with the room
    `need`, which start at level 1. An excess beyond the overlap may enter through any of it. */
-void seed_around_excess(Band *b, int32_t sign, double need, int32_t reach, int32_t whole_overlap) {
+void seed_around_excess(Band *b, int32_t side, double need, int32_t reach, int32_t whole_overlap) {
   const Graph *g = b->graph;
   b->region_is_new = 1;
-  BAND(i) if (excess(b, sign, i) > negligible(b, i)) enter(b, sign, need, i);
+  BAND(i) if (excess(b, side, i) > negligible(b, i)) enter(b, side, need, i);
   for (int32_t i = b->owned; whole_overlap && i < g->size; i++)
-    if (!b->level[i]) enter(b, sign, need, i);
+    if (!b->level[i]) enter(b, side, need, i);
   for (int32_t layer = 0, k = 0; layer < reach; layer++)
     for (int32_t end = b->region_size; k < end; k++)
       if (b->level[b->region[k]] == UNREACHED)
         EDGES(e, b->region[k])
-          if (!b->level[g->columns[e]] && g->weights[e] > 0) enter(b, sign, need, g->columns[e]);
+          if (!b->level[g->columns[e]] && g->weights[e] > 0) enter(b, side, need, g->columns[e]);
 }
 
 /* After an exchange, the lists take in what the owners said of the overlap. */
@@ -191,7 +190,7 @@ void adopt_overlap(Band *b) {
 
 /* Sort the region's nodes of levels [from, to) into order; ends[l - from] is where level l ends. */
 static void sort_by_level(Band *b, int32_t from, int32_t to, int32_t *ends) {
-  int32_t count = 0, *chosen = b->queue, sizes[BLOCK] = {0};
+  int32_t count = 0, *chosen = b->queue, sizes[LEVELS_AT_ONCE] = {0};
   const int32_t *level = b->level;
   REGION(i) {
     chosen[count] = i;
@@ -205,7 +204,7 @@ static void sort_by_level(Band *b, int32_t from, int32_t to, int32_t *ends) {
 /* Breadth first: the nodes of levels [from, to) lower their neighbours to the next level. */
 void spread_levels(Band *band, int32_t from, int32_t to) {
   LOCAL_COPY;
-  int32_t ends[BLOCK], *level = b->level, *queue = b->queue, head = 0, tail = 0;
+  int32_t ends[LEVELS_AT_ONCE], *level = b->level, *queue = b->queue, head = 0, tail = 0;
   sort_by_level(b, from, to, ends);
   for (int32_t l = from, seed = 0; l < to; l++) {
     for (; seed < ends[l - from]; seed++) {
@@ -220,9 +219,8 @@ void spread_levels(Band *band, int32_t from, int32_t to) {
   }
 }
 
-/* Over the owned nodes, once the levels up to `to` are final:
-   out = {largest excess not reached, highest level of one reached, 1 if the search can go on} */
-void survey_levels(const Band *b, int32_t sign, int32_t to, double *out) {
+/* Survey the owned nodes, once the levels up to `to` are final. */
+void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found) {
   double stranded = 0;
   int32_t highest = 0, alive = 0;
   REGION(i) {
@@ -230,20 +228,20 @@ void survey_levels(const Band *b, int32_t sign, int32_t to, double *out) {
     int32_t level = b->level[i];
     alive |= (level >= to) & (level != UNREACHED);
     if (level <= highest) continue;
-    double mass = excess(b, sign, i);
+    double mass = excess(b, side, i);
     if (mass <= negligible(b, i)) continue;
     if (level > to) stranded = larger(stranded, mass);
     else highest = level;
   }
-  out[0] = stranded, out[1] = highest, out[2] = alive;
+  *found = (Survey){stranded, highest, alive};
 }
 
 /* From level `to` down to the one above `from`, each node takes in what the level above has sent,
    and sends its excess one level down. The potential holds what it sends over a unit of weight.
    Unless the team is null, its other fields send as much back. */
-void pour(Band *band, int32_t sign, int32_t from, int32_t to, const CoupledBands *team) {
+void pour(Band *band, int32_t side, int32_t from, int32_t to, const CoupledBands *team) {
   LOCAL_COPY;
-  int32_t ends[BLOCK];
+  int32_t ends[LEVELS_AT_ONCE];
   const int32_t *level = b->level;
   double *sent = b->potential, flux = 0;
   sort_by_level(b, from + 1, to + 1, ends);
@@ -259,7 +257,7 @@ void pour(Band *band, int32_t sign, int32_t from, int32_t to, const CoupledBands
         gain += g->weights[e] * sent[j];
         ways += only_if(level[j] == below, g->weights[e]);
       }
-      double lo = sign > 0 ? -INFINITY : least(b, i), hi = sign < 0 ? INFINITY : most(b, i);
+      double lo = side == UPPER ? -INFINITY : least(b, i), hi = side == LOWER ? INFINITY : most(b, i);
       double rest = gain - clip(gain, lo, hi);
       rest = only_if((fabs(rest) > negligible(b, i)) & (ways > 0), rest);
       b->received[i] = gain - rest;
@@ -284,4 +282,20 @@ void clear_region(Band *band) {
     list_band(band);
   }
   band->region_size = band->region_is_new = 0;
+}
+
+/* The whole first pass on a rank that has no neighbours, in one call. On a small mesh, going back to
+   Python between the moves would cost more than they do. */
+void first_pass_alone(Band *b, int32_t sweeps, double top, int32_t depth, int32_t farthest,
+                      Remainder *found) {
+  Survey survey;
+  open_band(b);
+  relax_band(b, sweeps);
+  apply_potentials(b);
+  seed_band(b, top, depth);
+  spread_levels(b, 1, farthest);
+  survey_levels(b, 0, farthest, &survey);
+  pour(b, 0, 0, (int32_t)survey.highest, NULL);
+  clear_region(b);
+  measure_band(b, found);
 }

@@ -1,6 +1,9 @@
 #pragma once
 #include "_kernels/types.h"
 
+/* The levels that one call of a kernel may cover. */
+enum { LEVELS_AT_ONCE = 64 };
+
 /* One field. The graph and the box include the overlap, which follows the owned nodes. */
 typedef struct {
   const Graph *graph;
@@ -26,18 +29,39 @@ typedef struct {
   double *shares;        /* room for twice `count` numbers */
 } CoupledBands;
 
+/* At one bound: the largest excess that matters, and the largest room. Both are masses. */
+typedef struct {
+  double excess, room;
+} AtBound;
+
+/* What is left after a pass. */
+typedef struct {
+  AtBound lower, upper;
+  double violation;  /* the largest that matters */
+  double stranded;   /* the largest excess that found no room within reach */
+} Remainder;
+
+/* The state of a search for room. */
+typedef struct {
+  double stranded;   /* the largest excess that is not reached */
+  double highest;    /* the highest level of one that is */
+  double can_go_on;  /* 1 if the search has nodes left */
+} Survey;
+
 void largest_by_component(const Graph *g, const Box *box, double *largest);
 void open_band(Band *b);
 void list_band(Band *b);
 void relax_band(Band *b, int32_t sweeps);
 void apply_potentials(Band *b);
-void measure_band(const Band *b, double *out);
-int32_t band_values(const Band *b, int32_t *nodes, double *values);
+void measure_band(const Band *b, Remainder *found);
+int32_t band_values(const Band *b);
 
 void seed_band(Band *b, double top, int32_t depth);
-void seed_around_excess(Band *b, int32_t sign, double need, int32_t reach, int32_t whole_overlap);
+void seed_around_excess(Band *b, int32_t side, double need, int32_t reach, int32_t whole_overlap);
 void adopt_overlap(Band *b);
 void spread_levels(Band *b, int32_t from, int32_t to);
-void survey_levels(const Band *b, int32_t sign, int32_t to, double *out);
-void pour(Band *b, int32_t sign, int32_t from, int32_t to, const CoupledBands *team);
+void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found);
+void pour(Band *b, int32_t side, int32_t from, int32_t to, const CoupledBands *team);
 void clear_region(Band *b);
+void first_pass_alone(Band *b, int32_t sweeps, double top, int32_t depth, int32_t farthest,
+                      Remainder *found);

@@ -6,7 +6,7 @@ from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
-from fpcontrol._kernels.loader import ffi, pointer, pointers
+from fpcontrol._kernels.loader import ffi, pointer
 
 
 class Band:
@@ -45,8 +45,9 @@ class Band:
                 getattr(self._box, name)[: self._graph.size] = getattr(box, name)
         else:
             self._box = box
-        self._floor = floor
-        self.struct.box, self.struct.floor = self._box.struct[0], pointer(floor)
+        if floor is not self._floor:
+            self._floor, self.struct.floor = floor, pointer(floor)
+        self.struct.box = self._box.struct[0]
         return [self._box.target, self._box.lower, self._box.upper]
 
     def clear(self) -> None:
@@ -54,7 +55,6 @@ class Band:
         self.received[:], self.struct.flux = 0.0, 0.0
 
     def values(self) -> tuple[Indices, Floats]:
-        """The owned nodes of the band, and their values within bounds."""
-        nodes, values = np.empty(self.struct.band_size, np.int32), np.empty(self.struct.band_size)
-        count = self._graph.lib.band_values(self.struct, *pointers(nodes, values))
-        return nodes[:count], values[:count]
+        """The owned nodes of the band, and their values within bounds, until the next move."""
+        count = self._graph.lib.band_values(self.struct)
+        return self._arrays["band"][:count], self._arrays["steps"][:count]

@@ -14,20 +14,20 @@
 
 /* The least and the most mass that a node may gain. */
 static inline double least(const Band *b, int32_t i) {
-  return b->graph->mass[i] * (b->box.lower[i] - b->box.target[i]);
+  return b->graph->mass[i] * (b->box.lower[bound_index(&b->box, i)] - b->box.target[i]);
 }
 
 static inline double most(const Band *b, int32_t i) {
-  return b->graph->mass[i] * (b->box.upper[i] - b->box.target[i]);
+  return b->graph->mass[i] * (b->box.upper[bound_index(&b->box, i)] - b->box.target[i]);
 }
 
 static inline double negligible(const Band *b, int32_t i) {
-  return b->graph->mass[i] * b->floor[b->graph->component[i]];
+  return b->graph->mass[i] * b->floor[b->graph->one_component ? 0 : b->graph->component[i]];
 }
 
-/* The mass beyond the upper bound (sign 1) or the lower one (-1), or the worse of the two (0).
-   A negative excess is room. */
-static inline double excess(const Band *b, int32_t sign, int32_t i) {
+/* The mass beyond the LOWER or the UPPER bound, or for 0 the worse of the two. A negative excess
+   is room. */
+static inline double excess(const Band *b, int32_t side, int32_t i) {
   double over = b->received[i] - most(b, i), under = least(b, i) - b->received[i];
-  return sign > 0 ? over : sign < 0 ? under : larger(over, under);
+  return side == UPPER ? over : side == LOWER ? under : larger(over, under);
 }

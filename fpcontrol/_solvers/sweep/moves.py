@@ -1,20 +1,23 @@
 """The moves of the sweep for several fields at once, with the exchanges that they need."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+
+from mpi4py import MPI
 
 from fpcontrol._arrays import Floats
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
-from fpcontrol._kernels.loader import ffi
+from fpcontrol._kernels.loader import Struct, ffi
 from fpcontrol._solvers.sweep.band import Band
 
 # The layers of overlap, by dimension. More save exchanges and repeat more work.
 _LAYERS = {1: 8, 2: 8, 3: 5}
-# The levels that one call of a kernel covers at most.
-_BLOCK = 64
+# Less than ample room attracts from one edge less far for each quarter, so many times.
+_DEPTH = 8
+# The first pass looks no farther, which bounds its exchanges.
+_FARTHEST = 48
 
 
 class Moves:
@@ -23,6 +26,8 @@ class Moves:
     The layers are fetched again when none is left. The number of exchanges thus depends on how far
     mass travels, and not on the ranks. Every method is collective.
     """
+
+    _independent = True
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
         self._graph, self._lib = graph, graph.lib
@@ -33,8 +38,36 @@ class Moves:
         self._team = ffi.NULL
         self._valid: float = self._layers
 
-    def start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
-        """Take up problems, in which violations up to each component's floor do not matter."""
+    def first_pass(
+        self,
+        bands: Sequence[Band],
+        boxes: Sequence[Box],
+        floors: Sequence[Floats],
+        sweeps: Sequence[int],
+        tops: Sequence[float],
+    ) -> Struct:
+        """Take up problems, relax and drain them, and return the ``Remainder`` of each.
+
+        Args:
+            bands: The fields.
+            boxes: Their targets and bounds.
+            floors: For each, by component, the violation that does not matter.
+            sweeps: The number of Jacobi sweeps for each.
+            tops: The room that is ample for each.
+        """
+        if self._graph.exchange.parallel or not self._independent:
+            self._start(bands, boxes, floors)
+            self.relax(sweeps)
+            self.drain_bands(dict(zip(bands, tops, strict=True)))
+            return self.measure(bands, [0.0] * len(bands))
+        found, most = ffi.new("Remainder[]", len(bands)), _LAYERS[self._graph.dimension]
+        for k, band in enumerate(bands):
+            band.take_up(boxes[k], floors[k])
+            arguments = min(sweeps[k], most), tops[k], _DEPTH, _FARTHEST, found + k
+            self._lib.first_pass_alone(band.struct, *arguments)
+        return found
+
+    def _start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
         arrays = [a for those in map(Band.take_up, bands, boxes, floors) for a in those]
         if self._graph.exchange.parallel:
             self.overlap.refresh(arrays)
@@ -52,8 +85,9 @@ class Moves:
 
     def _spend(self, wanted: int) -> int:
         """As many of the wanted moves as the layers allow."""
-        self.refresh(1)
-        moves = int(min(wanted, self._valid, _BLOCK))
+        if self._valid < 1:
+            self.refresh(1)
+        moves = int(min(wanted, self._valid, self._lib.LEVELS_AT_ONCE))
         self._valid -= moves
         return moves
 
@@ -69,64 +103,61 @@ class Moves:
         for band in self._busy:
             self._lib.apply_potentials(band.struct)
 
-    def measure(self, bands: Sequence[Band], stranded: Sequence[float]) -> list[list[float]]:
-        """For each field what `measure_band` finds, and the largest of the ranks' ``stranded``."""
-        found = ffi.new("double[]", 6 * len(bands))
+    def measure(self, bands: Sequence[Band], stranded: Sequence[float]) -> Struct:
+        """The ``Remainder`` of each field, with the largest of the ranks' ``stranded``."""
+        found = ffi.new("Remainder[]", len(bands))
         for place, band in enumerate(bands):
-            self._lib.measure_band(band.struct, found + 6 * place)
-            found[6 * place + 5] = stranded[place]
-        return self._largest_rows(list(found), 6)
+            self._lib.measure_band(band.struct, found + place)
+            found[place].stranded = stranded[place]
+        return self._graph.exchange.combine(found, MPI.MAX)
 
-    def _largest_rows(self, found: list[float], width: int) -> list[list[float]]:
-        found = self._graph.exchange.max(*found)
-        return [found[start : start + width] for start in range(0, len(found), width)]
-
-    def drain_bands(self, tops: dict[Band, float], depth: int, farthest: int) -> None:
-        """Pass excess of both signs through the band, to nodes with room on both sides."""
+    def drain_bands(self, tops: dict[Band, float]) -> None:
+        """Pass the excess at both bounds through the band, to nodes with room on both sides."""
         self.refresh(self._layers / 2)
         for band, top in tops.items():
-            self._lib.seed_band(band.struct, top, depth)
-        level, signs = 1, dict.fromkeys(tops, 0)
+            self._lib.seed_band(band.struct, top, _DEPTH)
+        level = 1
         while True:
-            level = self._spread(tops, level, farthest)
-            found = self._largest_rows(self._survey(signs, level), 3)
-            if level == farthest or not any(stranded and alive for stranded, _, alive in found):
+            level = self._spread(tops, level, _FARTHEST)
+            found = self._graph.exchange.combine(self._survey(tops, 0, level), MPI.MAX)
+            if level == _FARTHEST or not any([own.stranded and own.can_go_on for own in found]):
                 break
-        self._pour(signs, int(max(highest for _, highest, _ in found)))
+        self._pour(tops, 0, int(max([own.highest for own in found])))
 
-    def drain_nearby(self, needs: dict[Band, float], sign: int, reach: int) -> list[float]:
-        """Pass excess of one sign to the nearest nodes within reach that have the needed room.
+    def drain_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
+        """Pass the excess at one bound to the nearest nodes within reach that have the needed room.
 
         Returns this rank's largest excess of each field that found none.
         """
         self.refresh(reach)
         for band, need in needs.items():
-            self._lib.seed_around_excess(band.struct, sign, need, reach, reach > self._valid)
-        level, signs = 1, dict.fromkeys(needs, sign)
+            self._lib.seed_around_excess(band.struct, side, need, reach, reach > self._valid)
+        level = 1
         while level <= reach:
             level = self._spread(needs, level, reach + 1)
-        stranded = self._survey(signs, level)[::3]
-        self._pour(signs, level)
+        stranded = [own.stranded for own in self._survey(needs, side, level)]
+        self._pour(needs, side, level)
         return stranded
 
-    def _spread(self, bands: dict[Band, Any], level: int, farthest: int) -> int:
+    def _spread(self, bands: Collection[Band], level: int, farthest: int) -> int:
         """Find some more levels, and return the highest that is final."""
         reached = level + self._spend(farthest - level)
         for band in bands:
             self._lib.spread_levels(band.struct, level, reached)
         return reached
 
-    def _survey(self, signs: dict[Band, int], level: int) -> list[float]:
-        found = ffi.new("double[]", 3 * len(signs))
-        for place, (band, sign) in enumerate(signs.items()):
-            self._lib.survey_levels(band.struct, sign, level, found + 3 * place)
-        return list(found)
+    def _survey(self, bands: Collection[Band], side: int, level: int) -> Struct:
+        found = ffi.new("Survey[]", len(bands))
+        for place, band in enumerate(bands):
+            self._lib.survey_levels(band.struct, side, level, found + place)
+        return found
 
-    def _pour(self, signs: dict[Band, int], level: int) -> None:
+    def _pour(self, bands: Collection[Band], side: int, level: int) -> None:
+        """Pass the excess down from this level to the first, and end the drain."""
         while level:
             reached = level - self._spend(level)
-            for band, sign in signs.items():
-                self._lib.pour(band.struct, sign, reached, level, self._team)
+            for band in bands:
+                self._lib.pour(band.struct, side, reached, level, self._team)
             level = reached
-        for band in signs:
+        for band in bands:
             self._lib.clear_region(band.struct)

@@ -21,14 +21,18 @@ WIDE void join_bands(const CoupledBands *team) {
   }
 }
 
-/* How much of `mass` a field should take in the given turn. First come the fields that need it,
-   then the slack, then those that have room both ways, so that no absent field appears; then any
-   with room; then any. The third turn is not capped by the mass, so it follows the mixture. */
-static inline double claim(const CoupledBands *team, int32_t k, int32_t i, int32_t sign, int32_t turn,
+/* How much of `mass` field k offers to take on its way towards the bound `side`. With `ahead` its
+   room that way and `behind` its room the other way, the offers of the five turns are
+     0: min(ahead, -behind)  a field that violates its other bound needs the mass;
+     1: min(ahead, mass)     for the slack alone, which moves at no cost;
+     2: min(ahead, behind)   in proportion to the mixture, so that no absent field appears;
+     3: min(ahead, mass)     any field with room;
+     4: mass                 any field, which then has an excess of its own to drain. */
+static inline double claim(const CoupledBands *team, int32_t k, int32_t i, int32_t side, int32_t turn,
                            double mass) {
   const Band *b = team->bands[k];
   if (isinf(b->floor[b->graph->component[i]])) return 0;
-  double ahead = -excess(b, sign, i) - team->shares[k], behind = -excess(b, -sign, i) + team->shares[k];
+  double ahead = -excess(b, side, i) - team->shares[k], behind = -excess(b, -side, i) + team->shares[k];
   switch (turn) {
     case 0: return smaller(ahead, -behind);
     case 1: return k == team->slack ? smaller(ahead, mass) : 0;
@@ -40,14 +44,14 @@ static inline double claim(const CoupledBands *team, int32_t k, int32_t i, int32
 
 /* Set the shares with which the fields other than `mover` take in a mass at node i, or give it. */
 static void share_out(const CoupledBands *team, const Band *mover, int32_t i, double mass) {
-  int32_t sign = mass > 0 ? 1 : -1, count = team->count;
+  int32_t side = mass > 0 ? UPPER : LOWER, count = team->count;
   double *shares = team->shares, *claims = shares + count, whole = fabs(mass), rest = whole;
   for (int32_t k = 0; k < count; k++) shares[k] = 0;
   for (int32_t turn = 0; turn < 5; turn++) {
     if (turn == 1 && team->slack < 0) continue;
     double sum = 0;
     for (int32_t k = 0; k < count; k++)
-      sum += claims[k] = team->bands[k] == mover ? 0 : larger(claim(team, k, i, sign, turn, rest), 0);
+      sum += claims[k] = team->bands[k] == mover ? 0 : larger(claim(team, k, i, side, turn, rest), 0);
     if (sum == 0) continue;
     double part = smaller(rest / sum, 1);
     for (int32_t k = 0; k < count; k++) shares[k] += part * claims[k];

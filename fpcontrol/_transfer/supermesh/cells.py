@@ -1,12 +1,11 @@
 """The cells of a mesh as arrays, and trees of their boxes."""
 
-from typing import Any
-
 import basix
 import numpy as np
 from dolfinx import mesh as meshes
 
 from fpcontrol._arrays import EPSILON, Floats
+from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
 #: Two meshes of one shape lie within this share of a cell's diameter of each other. It lets a
@@ -29,7 +28,7 @@ def corners_of(mesh: meshes.Mesh) -> Floats:
 class Tree:
     """Finds the boxes that meet others. A box is three least and three largest coordinates."""
 
-    def __init__(self, lib: Any, boxes: Floats) -> None:
+    def __init__(self, lib: Kernels, boxes: Floats) -> None:
         self._lib, self._boxes, count = lib, boxes, len(boxes)
         leaves = 1 << max((count - 1) // _LEAF, 0).bit_length()
         self._nodes, self._order = (
@@ -62,7 +61,7 @@ class Cells:
         covered: The volume that an intersection has found in each.
     """
 
-    def __init__(self, lib: Any, dim: int, corners: Floats) -> None:
+    def __init__(self, lib: Kernels, dim: int, corners: Floats) -> None:
         self._lib, self.corners, count = lib, corners, len(corners)
         self.boxes = np.empty((count, 6))
         self.diameters, self.volumes, self.bends, self.covered = np.zeros((4, count))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,7 +11,8 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats, Indices, magnitude
 from fpcontrol._fem.graphs import bernstein
-from fpcontrol._kernels.loader import ffi, pointer, pointers
+from fpcontrol._kernels.cache import Kernels
+from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.sparse import global_indices
 from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of
@@ -53,7 +53,7 @@ class Supermesh:
     """
 
     def __init__(
-        self, lib: Any, comm: MPI.Intracomm, old: fem.FunctionSpace, new: fem.FunctionSpace
+        self, lib: Kernels, comm: MPI.Intracomm, old: fem.FunctionSpace, new: fem.FunctionSpace
     ) -> None:
         self._lib, self._comm, self._dim = lib, comm, new.mesh.topology.dim
         self._elements = [space.ufl_element().basix_element for space in (old, new)]
@@ -110,7 +110,7 @@ class Supermesh:
         job.simplex_rule, job.bent_rule, job.box_rule = self._rules(factors, memory)
         return self._run(job, work["starts"], rows)
 
-    def _run(self, job: Any, starts: np.ndarray, rows: int) -> Blocks:
+    def _run(self, job: Struct, starts: np.ndarray, rows: int) -> Blocks:
         count, done = len(starts) - 1, 0
         columns, values = np.empty(0, np.int32), np.empty((0, rows))
         # Memory that is never touched costs nothing, so the first guess is generous.
@@ -124,7 +124,7 @@ class Supermesh:
             job.capacity *= 2
         return Blocks(np.arange(count), starts, columns[: starts[-1]], values[: starts[-1]])
 
-    def _rules(self, factors: list[bernstein.Element], memory: list[np.ndarray]) -> list[Any]:
+    def _rules(self, factors: list[bernstein.Element], memory: list[np.ndarray]) -> list[object]:
         """For simplices, for those in a bent box, and for boxes."""
         dim = self._dim
         degree = sum(e.degree * (1 if bernstein.is_simplex(e.cell_type) else dim) for e in factors)
@@ -142,7 +142,7 @@ class Supermesh:
             (simplex, degree + extra),
             (box, sum(e.degree for e in factors)),
         ]
-        rules: list[Any] = []
+        rules: list[object] = []
         for cell, exactness in wanted:
             points, weights = basix.make_quadrature(cell, exactness)
             if weights.min() <= 0:
@@ -160,7 +160,7 @@ class Supermesh:
         self.cell_exchange.destroy()
 
 
-def _polynomials(element: bernstein.Element, memory: list[np.ndarray]) -> list[Any]:
+def _polynomials(element: bernstein.Element, memory: list[np.ndarray]) -> list[object]:
     memory += map(np.ascontiguousarray, bernstein.monomials(element))
     powers = memory[-1]
     is_bilinear = powers.tolist() == [[0, 0, 1, 1], [1, 0, 0, 1], [0, 1, 1, 0], [1, 1, 0, 0]]

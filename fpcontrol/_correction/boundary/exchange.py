@@ -1,0 +1,219 @@
+"""The exchange of mass with a Dirichlet boundary.
+
+A node that is opened counts as free within its bounds, so it gives no more than it holds. After the
+correction it gets its value back, and the difference is the mass that the boundary has supplied.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Interval
+from fpcontrol._correction.base import (
+    ROUND_OFF,
+    Correction,
+    Corrector,
+    Problems,
+    Solution,
+)
+from fpcontrol._correction.boundary.layers import BoundaryLayers
+from fpcontrol._correction.changes import restate
+from fpcontrol._correction.total.conflicts import hold_together
+from fpcontrol._graph.box import Box, largest_violations
+from fpcontrol._graph.graphs import Graphs
+from fpcontrol._petsc.exchange import dot
+from fpcontrol._solvers.base import FieldProblem
+from fpcontrol.errors import InfeasibleBoundsError
+
+Mode = Literal["auto", "open", "closed"]
+#: By field, this rank's nodes to open. A field is listed on all ranks or on none.
+Openings = dict[int, np.ndarray]
+# A lack of room below this share of the largest violation opens nothing.
+_NEGLIGIBLE = 1e-9
+
+
+class BoundaryExchange:
+    """Decides which Dirichlet nodes may give or take mass. Every method is collective.
+
+    Args:
+        graphs: The graphs.
+        mode: Whether they do so always, never, or only where they must.
+        neighbour_range: The range of values around each node, as local bounds take it.
+    """
+
+    def __init__(
+        self, graphs: Graphs, mode: Mode, neighbour_range: Callable[[Floats], Interval]
+    ) -> None:
+        self._graphs, self._mode, self._neighbour_range = graphs, mode, neighbour_range
+        self._layers: dict[int, BoundaryLayers] = {}
+
+    def reweigh(self, relinked: bool) -> None:
+        """Follow a change of the graphs' weights, in which links may have come or gone."""
+        if relinked:
+            self._layers = {}
+
+    def open_and_correct(
+        self, problems: Problems, corrector: Corrector
+    ) -> tuple[Problems, Solution]:
+        """Open the nodes near a lack of room and correct. After a misfit, choose again.
+
+        Returns the problems as the corrector last got them, and its solution.
+        """
+        candidates = {k: p for k, p in enumerate(problems.fields) if p.may_open}
+        if self._mode == "closed" or not candidates:
+            return problems, corrector.correct(problems)
+        whole = {k: problem.fixed for k, problem in candidates.items()}
+        chosen: Openings | None = whole if self._mode == "open" else self._choose(candidates)
+        assert chosen is not None
+        if problems.total is not None:
+            # Opening a node holds the fields that have no condition there, and may cost them room.
+            for openings in (chosen, whole) if self._mode == "auto" else (whole,):
+                with contextlib.suppress(InfeasibleBoundsError):
+                    opened = self._open(problems, openings)
+                    return opened, corrector.correct(opened._replace(policy="raise"))
+            return problems, corrector.correct(problems)
+
+        first = chosen
+        try:
+            solution = corrector.correct(opened := self._open(problems, first))
+        except InfeasibleBoundsError:
+            if (chosen := self._revise(candidates, first, may_close=False)) is None:
+                raise
+        else:
+            fits = all(correction.relaxed is None for correction in solution[0])
+            if (
+                fits
+                or (chosen := self._revise(candidates, first, problems.policy != "raise")) is None
+            ):
+                return opened, solution
+        return (opened := self._open(problems, chosen)), corrector.correct(opened)
+
+    def restore(
+        self, given: Problems, opened: Problems, corrections: Sequence[Correction]
+    ) -> list[Correction]:
+        """Put the boundary values back, and state all changes from the targets as given."""
+        graph, results, supplied = self._graphs.nodes, [], []
+        for problem, correction in zip(opened.fields, corrections, strict=True):
+            nodes, result = problem.opened, correction.applied_to(problem.box.target)
+            supplied.append(
+                graph.unit * dot(graph.mass[nodes], problem.opened_values - result[nodes])
+            )
+            result[nodes] = problem.opened_values
+            results.append(result)
+        restated = restate(graph, [p.box.target for p in given.fields], results, corrections)
+        masses = graph.exchange.sum(*supplied)
+        return [
+            own._replace(boundary_mass=mass) for own, mass in zip(restated, masses, strict=True)
+        ]
+
+    def _choose(self, candidates: dict[int, FieldProblem]) -> Openings:
+        """The nodes that can help where the layers beside them lack room."""
+        graph, chosen = self._graphs.nodes, {}
+        able = {k: _can_help(problem) for k, problem in candidates.items()}
+        rows = [
+            [self._layers_of(k, p).violation(p.box, side), float(able[k][side].any())]
+            for k, p in candidates.items()
+            for side in (LOWER, UPPER)
+        ]
+        found = iter(graph.exchange.max_rows(rows))
+        for k, problem in candidates.items():
+            floor, sides = _NEGLIGIBLE * problem.violation, []
+            for side in (LOWER, UPPER):
+                violation, any_able = next(found)
+                sides += [side] if violation > floor and any_able else []
+            if sides:
+                short = (
+                    -floor * graph.mass[problem.fixed]
+                    > self._layers[k].net_room(problem.box, sides).T
+                )
+                chosen[k] = problem.fixed[(short & [able[k][side] for side in sides]).any(axis=0)]
+        return self._where_any(chosen)
+
+    def _where_any(self, chosen: Openings) -> Openings:
+        counts = self._graphs.nodes.exchange.max(*map(len, chosen.values())) if chosen else []
+        return {k: chosen[k] for k, count in zip(chosen, counts, strict=True) if count}
+
+    def _layers_of(self, k: int, problem: FieldProblem) -> BoundaryLayers:
+        if k not in self._layers or self._layers[k].fixed is not problem.fixed:
+            self._layers[k] = BoundaryLayers(self._graphs, problem.fixed)
+        return self._layers[k]
+
+    def _revise(
+        self, candidates: dict[int, FieldProblem], chosen: Openings, may_close: bool
+    ) -> Openings | None:
+        """After a misfit: a better choice, or None.
+
+        A component whose mass fits only with its whole boundary open gets that. One whose mass does
+        not fit even then is left to the policy, and with ``may_close`` closed.
+        """
+        if self._mode != "auto":
+            return None
+        revised, changed = {}, False
+        for k, problem in candidates.items():
+            fits_now, can_fit = (
+                self._fits(problem, chosen.get(k)),
+                self._fits(problem, problem.fixed),
+            )
+            was_open = np.isin(problem.fixed, chosen.get(k, []))
+            is_open = np.where(fits_now, was_open, can_fit | (was_open & (not may_close)))
+            revised[k], changed = problem.fixed[is_open], changed or (is_open != was_open).any()
+        return self._where_any(revised) if self._graphs.nodes.exchange.any(changed) else None
+
+    def _fits(self, problem: FieldProblem, nodes: np.ndarray | None) -> Flags:
+        """For each Dirichlet node, whether its component holds its mass with these open."""
+        graphs = self._graphs
+        box = (problem if nodes is None else _set_free(self._admit(problem, nodes), nodes)).box
+        above, below, size = graphs.capacity(box)
+        fits = (np.minimum(above, below) >= -ROUND_OFF * size)[graphs.across.components.label]
+        return graphs.distribute(fits)[problem.fixed]
+
+    def _open(self, problems: Problems, chosen: Openings) -> Problems:
+        if not chosen:
+            return problems
+        fields = list(problems.fields)
+        if problems.total is None:
+            for k, nodes in chosen.items():
+                fields[k] = self._admit(fields[k], nodes)
+        else:
+            nodes = np.unique(np.concatenate(list(chosen.values())))
+            admitted = problems._replace(fields=[self._admit(own, nodes) for own in fields])
+            problems, chosen = hold_together(admitted, nodes)
+            fields = list(problems.fields)
+        for k, nodes in chosen.items():
+            fields[k] = _set_free(fields[k], nodes)
+        violations = largest_violations(self._graphs.nodes, [own.box for own in fields])
+        fields = [own._replace(violation=v) for own, v in zip(fields, violations, strict=True)]
+        return problems._replace(fields=fields, any_open=True)
+
+    def _admit(self, problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
+        """Widen local bounds by what enters at those of ``nodes`` that have a condition."""
+        if not (problem.is_local and problem.may_open):
+            return problem
+        box, (floor, ceiling), fixed = problem.box, problem.global_bounds, problem.fixed
+        entering, nodes = np.full(len(box.lower), np.inf), np.intersect1d(nodes, fixed)
+        entering[nodes] = np.clip(box.lower[nodes], floor[nodes], ceiling[nodes])
+        least = self._neighbour_range(entering)[0]
+        most = self._neighbour_range(np.where(entering < np.inf, entering, -np.inf))[1]
+        lower = np.minimum(box.lower, np.maximum(least, floor))
+        upper = np.maximum(box.upper, np.minimum(most, ceiling))
+        lower[fixed] = upper[fixed] = box.lower[fixed]
+        return problem._replace(box=Box(box.target, lower, upper))
+
+
+def _set_free(problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
+    box, values = problem.box, problem.box.lower[nodes]
+    lower, upper = box.lower.copy(), box.upper.copy()
+    lower[nodes] = np.minimum(problem.free.lower[nodes], values)
+    upper[nodes] = np.maximum(problem.free.upper[nodes], values)
+    return problem._replace(box=Box(box.target, lower, upper), opened=nodes, opened_values=values)
+
+
+def _can_help(problem: FieldProblem) -> dict[int, Flags]:
+    """By bound, the Dirichlet nodes that have room away from it, or that widen local bounds."""
+    values = problem.box.lower[problem.fixed]
+    rooms = {
+        side: side * (values - problem.free.bound(side)[problem.fixed]) for side in (LOWER, UPPER)
+    }
+    return {side: (room > 0) | problem.is_local for side, room in rooms.items()}

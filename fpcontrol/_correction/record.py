@@ -1,0 +1,147 @@
+"""What remains of a call: its report, and all that its derivative reads."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, magnitude
+from fpcontrol._correction.base import SOLVER_NOISE, ActiveSet, Correction, Problems, Solution
+from fpcontrol._correction.given_mass import Shift
+from fpcontrol._solvers.base import FieldProblem
+from fpcontrol.report import Report
+
+
+def make_report(given: Problems, corrections: Sequence[Correction], several: bool) -> Report:
+    """The report of a call. For several fields it has the worst figures, and all changed nodes."""
+    reports = [
+        Report(
+            **own.progress.counts,  # type: ignore[arg-type]
+            converged=own.converged,
+            max_violation=max(problem.violation, given.total_violation),
+            max_correction=own.largest,
+            mass_defect=own.gained / (own.size or own.moved or 1.0),
+            relaxed=own.relaxed,
+            remaining_violation=own.remaining_violation,
+            changed_nodes=own.changed,
+            criticality=own.progress.criticality,
+            distance=2 * own.flux / own.moved if own.moved else 0.0,
+            handed_over=own.progress.handed_over,
+            boundary_mass=own.boundary_mass,
+            total_misfit=own.total_misfit,
+        )
+        for problem, own in zip(given.fields, corrections, strict=True)
+    ]
+    if not several:
+        return reports[0]
+    worst = {
+        name: max((getattr(report, name) for report in reports), key=abs)
+        for name in vars(reports[0]).keys() - {"relaxed", "converged", "changed_nodes", "fields"}
+    }
+    relaxed = {report.relaxed for report in reports}
+    return Report(
+        **worst,
+        relaxed="mass" if "mass" in relaxed else "bounds" if "bounds" in relaxed else None,
+        converged=all(report.converged for report in reports),
+        changed_nodes=sum(report.changed_nodes for report in reports),
+        fields=tuple(reports),
+    )
+
+
+class CallRecord(NamedTuple):
+    """The last call, as its derivative needs it. No array here is a view of the user's.
+
+    Attributes:
+        corrected: Whether a corrector ran.
+        active_sets: The active set of each of its stages.
+        fixed: Each field's Dirichlet nodes.
+        opened: Each field's nodes that were open, and got their values back.
+        following: For each field and bound, the Dirichlet nodes whose own value is that bound.
+        shifts: By field, the shift to a given mass.
+        idle_total: If there is a total and no corrector ran: each field's ``|u|``, and the nodes
+            at which the sum has a range.
+        obstacle: Why the call has no derivative, if this rank knows of a reason.
+    """
+
+    corrected: bool
+    active_sets: Sequence[ActiveSet] = ()
+    fixed: Sequence[np.ndarray] = ()
+    opened: Sequence[np.ndarray] = ()
+    following: Sequence[dict[int, np.ndarray]] = ()
+    shifts: dict[int, Shift] = {}
+    idle_total: tuple[Floats, Flags] | None = None
+    obstacle: str = ""
+
+
+def record_idle_call(given: Problems) -> CallRecord:
+    """The record of a call that had nothing to correct."""
+    fields, total, idle_total = given.fields, given.total, None
+    if total is not None:
+        idle_total = np.abs([problem.box.target for problem in fields]), total.lower < total.upper
+    fixed, opened = [problem.fixed for problem in fields], [problem.opened for problem in fields]
+    following = [{LOWER: nodes, UPPER: nodes} for nodes in fixed]
+    return CallRecord(False, (), fixed, opened, following, {}, idle_total)
+
+
+def record_call(opened: Problems, solution: Solution, shifts: dict[int, Shift]) -> CallRecord:
+    """The record of a call whose corrector found this solution. Call it before ``u`` changes."""
+    fields, (corrections, active_sets) = opened.fields, solution
+    obstacles = {
+        "A call in which the bounds or the total gave way has no derivative.": any(
+            own.relaxed == "bounds" or abs(own.total_misfit) > SOLVER_NOISE for own in corrections
+        ),
+        "A call that stopped before the optimum has no derivative.": not all(
+            own.converged for own in corrections
+        ),
+        "The given mass found too little room where the field varies, so this call has no "
+        "derivative.": any(shift.overflowed for shift in shifts.values()),
+        "Dirichlet values have changed the bounds of other nodes in this call, which has no "
+        "derivative then. Use global bounds, boundary values whose Bernstein coefficients lie "
+        "within them, and with total= a condition for each field.": any(
+            map(_has_derived_bounds, fields, corrections)
+        ),
+    } | {own.obstacle: bool(own.obstacle) for own in active_sets}
+    return CallRecord(
+        True,
+        active_sets,
+        [problem.fixed for problem in fields],
+        [problem.opened for problem in fields],
+        list(map(_following, fields)),
+        shifts,
+        obstacle=next((reason for reason, found in obstacles.items() if found), ""),
+    )
+
+
+def _following(problem: FieldProblem) -> dict[int, np.ndarray]:
+    nodes, closed = problem.opened, problem.fixed
+    if not len(nodes):
+        return {LOWER: closed, UPPER: closed}
+    beyond = {
+        s: s * (problem.free.bound(s)[nodes] - problem.opened_values) > 0 for s in (LOWER, UPPER)
+    }
+    return {
+        side: np.append(np.setdiff1d(closed, nodes), nodes[own]) for side, own in beyond.items()
+    }
+
+
+def _has_derived_bounds(problem: FieldProblem, correction: Correction) -> bool:
+    """Whether a node without a condition is open, or lies on a bound that is not the user's."""
+    if problem.box.lower is problem.free.lower:
+        return False
+    is_free, nodes, values = (
+        np.ones(len(problem.box.lower), bool),
+        correction.nodes,
+        correction.values,
+    )
+    is_free[problem.fixed] = False
+    moved, noise = (
+        is_free[nodes] & (values != problem.box.target[nodes]),
+        SOLVER_NOISE * magnitude(values),
+    )
+    for side in (LOWER, UPPER):
+        binding = nodes[moved & (values == problem.box.bound(side)[nodes])]
+        if (
+            np.abs(problem.box.bound(side)[binding] - problem.free.bound(side)[binding]) > noise
+        ).any():
+            return True
+    return bool(is_free[problem.opened].any())

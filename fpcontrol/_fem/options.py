@@ -1,0 +1,45 @@
+"""The arguments of a step that do not choose its solver."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from dolfinx import fem
+
+from fpcontrol._correction.base import Policy
+from fpcontrol._correction.boundary.exchange import Mode
+from fpcontrol._fem.dirichlet.conditions import Conditions
+from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol.bounds import Bound, Bounds
+
+Enforce = Literal["everywhere", "nodes"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepOptions:
+    """The arguments of `BoundPreservingStep` with these names, and its objective's ``previous``."""
+
+    total: Bound | Bounds = None
+    bcs: Conditions = ()
+    boundary: Mode = "auto"
+    weight: Bound = None
+    periodic: Wrap | None = None
+    enforce: Enforce = "everywhere"
+    on_infeasible: Policy = "raise"
+    previous: fem.Function | None = None
+
+    def __post_init__(self) -> None:
+        for name, kind in {"on_infeasible": Policy, "enforce": Enforce, "boundary": Mode}.items():
+            if (value := getattr(self, name)) not in (choices := get_args(kind)):
+                raise ValueError(
+                    f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
+                )
+
+    def bounds_only_points(self, discretization: Discretization) -> bool:
+        """Whether the bounds hold only at the element's points, and that makes a difference."""
+        element = discretization.subspace.element
+        if self.enforce == "everywhere" or element.degree == 0:
+            return False
+        if not element.interpolation_is_identity:
+            raise ValueError("enforce='nodes' needs an element whose dofs are point values.")
+        return discretization.basis.bernstein
