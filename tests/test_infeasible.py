@@ -4,10 +4,15 @@ import logging
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 
 import reference
-from cases import ALL_SOLVERS, WORLD, boundary_condition, field, p1, warped_mesh, wavy
-from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
+from cases import ALL_SOLVERS, WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wavy
+from fpcontrol import BoundPreservingStep, ConvergenceError, InfeasibleBoundsError, LocalBounds
+from fpcontrol._correction.base import Correction
+from fpcontrol._correction.changes import measure, with_values
 from reference import gather, mass_matrix
 
 
@@ -103,3 +108,90 @@ def test_the_report_is_logged_as_one_line(caplog, capfd):
     assert "\n" not in str(report) and f"changed {report.changed_nodes} nodes" in str(report)
     assert caplog.messages == [f"f: {report}"] * (WORLD.rank == 0)
     assert capfd.readouterr().out == ""
+
+
+def flushed(V, step, level, sign=1):
+    """A field whose mean lies so far beyond the bound of 0, or for a sign of -1 that of 1."""
+    u, m = field(V, lambda x: 0.01 * wavy(x)), mass_matrix(V).sum(axis=1)
+    u.x.array[:] -= level + m @ gather(u) / m.sum()
+    u.x.array[:] = u.x.array if sign > 0 else 1 - u.x.array
+    return u, step.apply(u)
+
+
+@pytest.mark.parametrize("solver", ["newton", "sweep"])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
+def test_remnants_are_forgiven_until_they_add_up(element, sign, solver, caplog):
+    V = fem.functionspace(warped_mesh(), element)
+    step = BoundPreservingStep(V, (0, 1), solver=solver)
+    with pytest.raises(InfeasibleBoundsError):
+        flushed(V, step, 4e-4, sign)
+    step.apply(field(V, lambda x: 0.5 + 0 * x[0]))
+    with pytest.raises(InfeasibleBoundsError):
+        flushed(V, step, 6e-4, sign)
+    for _ in range(12):
+        u, report = flushed(V, step, 4e-4, sign)
+        assert np.abs(gather(u) - (sign < 0)).max() < 1e-16
+        assert report.relaxed == "mass" and sign * report.mass_defect > 0
+    with pytest.raises(InfeasibleBoundsError, match="added up"):
+        flushed(V, step, 4e-4, sign)
+    assert [record.levelname for record in caplog.records] == ["WARNING"] * (WORLD.rank == 0)
+
+
+def test_bounds_of_one_call_leave_no_history():
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, (0, 1))
+    step.apply(field(V, lambda x: 0 * x[0]), bounds=(-1e6, 1e6))
+    with pytest.raises(InfeasibleBoundsError):
+        flushed(V, step, 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["global", "local", "total"])
+def test_a_channel_is_flushed_to_the_end(kind):
+    V = p1(unit_mesh("interval", 32))
+    (u, rest), (old, older) = (
+        [field(V, lambda x: 1 + 0 * x[0]) for _ in range(2)] for _ in range(2)
+    )
+    new, w, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [boundary_condition(V, 0.0)]
+    a = ((1.5 * new + 0.01 * new.dx(0)) * w + 2e-5 * new.dx(0) * w.dx(0)) * ufl.dx
+    options = {
+        "petsc_options_prefix": "f_",
+        "petsc_options": {"ksp_type": "preonly", "pc_type": "lu"},
+    }
+    problem = LinearProblem(a, (2 * old - older / 2) * w * ufl.dx, u=u, bcs=bcs, **options)
+    if kind == "total":
+        step = BoundPreservingStep([V, V], (0, 1), total=1, bcs=[bcs, []], solver="sweep")
+    else:
+        step = BoundPreservingStep(V, LocalBounds(old) if kind == "local" else (0, 1), bcs=bcs)
+    relaxed = set()
+    for _ in range(200):
+        problem.solve()
+        rest.x.array[:] = 1 - u.x.array
+        relaxed.add(step.apply([u, rest] if kind == "total" else u).relaxed)
+        older.x.array[:], old.x.array[:] = old.x.array, u.x.array
+    assert "mass" in relaxed and gather(u).min() >= 0 and gather(u).max() < 1e-12
+
+
+def test_noise_on_a_global_bound_is_forgiven_and_more_is_told_apart():
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, (300, None))
+    for _ in range(30):
+        u = field(V, lambda x: 300 - 1e-3 * wavy(x))
+        assert step.apply(u).relaxed == "mass" and (gather(u) == 300).all()
+    with pytest.raises(InfeasibleBoundsError, match=r"mass 299\.99 .* at least 300 .*: a sink"):
+        step.apply(field(V, lambda x: 299.99 + 0 * x[0]))
+    with pytest.raises(InfeasibleBoundsError, match=r"hold at least 0 \("):
+        step.apply(field(V, lambda x: -1e-7 * (0.1 + x[0])), bounds=(0, None))
+
+
+def test_mass_that_is_lost_for_no_known_reason_raises(monkeypatch):
+    def clipped(graph, boxes, corrections, sums):
+        values = np.clip(boxes[0].target, 0, 1)
+        return [measure(graph, boxes[0], with_values(Correction(size=0.5), values))]
+
+    monkeypatch.setattr("fpcontrol._correction.corrector.repair_mass", clipped)
+    u = field(V := p1(warped_mesh()), lambda x: wavy(x) - 0.2)
+    before = gather(u)
+    with pytest.raises(ConvergenceError, match="would have changed the mass"):
+        BoundPreservingStep(V, (0, 1)).apply(u)
+    assert np.array_equal(gather(u), before)

@@ -254,3 +254,42 @@ def test_local_bounds_hold_for_fields_that_make_way_at_a_boundary(total):
             lower, upper = reference.local_range(M, gather(last))
             assert (lower <= gather(u)).all() and (gather(u) <= upper).all()
         assert rows(us).sum(axis=0).max() < 1 + 2e-15
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_keep_mass_where_only_the_total_makes_a_capacity_too_small(solver):
+    V = p1(warped_mesh())
+    us = [field(V, lambda x: 0.25 + 0.8 * x[0]), field(V, lambda x: 0.75 - 0.8 * x[0])]
+    bounds, before = [(0, field(V, lambda x: 0.2 + 0.8 * x[0])), (0, 1)], masses(us)
+    step = BoundPreservingStep([V, V], bounds, total=1, on_infeasible="keep-mass", solver=solver)
+    report = step.apply(us)
+    assert report.relaxed == "bounds" and 0.05 <= report.remaining_violation < 0.06
+    assert_valid(us, before, -report.remaining_violation, 1.06)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_dg_fields_that_fit_the_mesh_but_not_each_cell(solver):
+    V, rng = fem.functionspace(warped_mesh(n=4), ("DG", 1)), np.random.default_rng(WORLD.rank)
+    us, capacities = ([fem.Function(V) for _ in range(3)] for _ in range(2))
+    m, size = mass_matrix(V).sum(axis=1), len(us[0].x.array)
+    for u, capacity, share in zip(
+        us, capacities, 0.98 * rng.dirichlet(np.ones(3), size).T, strict=True
+    ):
+        u.x.array[:] = rng.uniform(-0.3, 0.3, size)
+        u.x.array[:] += share - m @ gather(u) / m.sum()
+        capacity.x.array[:] = share + 0.3 * (1 - share) * rng.random(size)
+    before, bounds = masses(us), [(0, capacity) for capacity in capacities]
+    assert (
+        BoundPreservingStep([V] * 3, bounds, total=(None, 1), solver=solver).apply(us).relaxed
+        is None
+    )
+    assert_valid(us, before, 0, rows(capacities), (0, 1))
+
+
+def test_a_group_of_fields_that_does_not_fit_is_named():
+    V = p1(unit_mesh())
+    left, anywhere = field(V, lambda x: x[0] < 0.3), (0, 1)
+    us = [field(V, lambda x, c=c: c + 0 * x[0]) for c in (0.2, 0.2, 0.3, 0.3)]
+    step = BoundPreservingStep([V] * 4, [(0, left), (0, left), anywhere, anywhere], total=1)
+    with pytest.raises(InfeasibleBoundsError, match=r"field 0 \+ 1 is 0\.4"):
+        step.apply(us)
