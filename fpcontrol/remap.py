@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._derivative.recording import is_overloaded, is_recording
+from fpcontrol._fem.expressions import changeable_inputs
 from fpcontrol._fem.fields import Functions, Spaces
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
@@ -67,7 +68,7 @@ class Remap:
         )
         excess: Literal["both", "neither"] = "both" if overlap_only else "neither"
         self._transfer = Transfer(V_old, V_new, bounds, choice, settings, excess)
-        self._destroyed = False
+        self._inputs, self._destroyed = (bounds, total, weight), False
 
     def apply(self, u_old: Functions, u_new: Functions) -> Report:
         """Set ``u_new`` from ``u_old``. After an error ``u_new`` is as it was.
@@ -76,11 +77,7 @@ class Remap:
         """
         if self._destroyed:
             raise ValueError("This Remap has been destroyed.")
-        functions = [f for u in (u_old, u_new) for f in (u if isinstance(u, list | tuple) else [u])]
-        if is_recording() and any(map(is_overloaded, functions)):
-            raise NotDifferentiableError(
-                "Remap has no derivative. Call it within pyadjoint.stop_annotating()."
-            )
+        _refuse_on_tape([u_old, u_new, *self._inputs])
         return self._transfer.apply(u_old, u_new)
 
     def destroy(self) -> None:
@@ -125,6 +122,7 @@ def remap(
         rtol: As for `BoundPreservingStep`.
     """
     check_degree(quadrature_degree)
+    _refuse_on_tape([source, bounds, weight])
     if isinstance(source, fem.Function) and can_be_intersected(source.function_space, V):
         u = fem.Function(V.collapse()[0] if len(V.component()) else V, name="u")
         choice = SolverConfig(solver, Options(None, None), rtol)
@@ -144,3 +142,23 @@ def remap(
     ) as step:
         step.apply(u)
     return u
+
+
+def _refuse_on_tape(given: object) -> None:
+    """Raise if pyadjoint is recording, and follows any part of these inputs."""
+    if not is_recording():
+        return
+    if isinstance(given, LocalBounds):
+        given = [given.u_old, given.within, given.inflow]
+    if isinstance(given, list | tuple):
+        for part in given:
+            _refuse_on_tape(part)
+        return
+    terms = changeable_inputs(given) if isinstance(given, ufl.core.expr.Expr) else [given]
+    if any(map(is_overloaded, terms)):
+        raise NotDifferentiableError(
+            "Remap and remap() have no derivative. Call them within pyadjoint.stop_annotating()."
+        )
+    from fpcontrol._derivative.tape import refuse_views
+
+    refuse_views(terms)
