@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 
 from cases import WORLD, boundary_condition, field, p1, warped_mesh, wavy
-from fpcontrol import BoundPreservingStep, LocalBounds, NotDifferentiableError, Remap
-from reference import gather
+from fpcontrol import BoundPreservingStep, LocalBounds, NotDifferentiableError, Remap, remap
+from reference import gather, integral
 
 pytestmark = pytest.mark.skipif(sys.version_info < (3, 12), reason="dolfinx-adjoint needs 3.12")
 EXACT = {"ksp_type": "gmres", "ksp_rtol": 1e-15, "pc_type": "bjacobi"}
@@ -152,6 +152,102 @@ def test_what_cannot_be_recorded_is_refused_at_once(tape):
             step.apply(function)
     with pytest.raises(NotDifferentiableError, match="Remap"):
         Remap(V, V).apply(u, followed)
+    for source, options in [
+        (u, {}),
+        (2 * u, {}),
+        (w.sub(0), {}),
+        (field(V), {"bounds": (0, followed)}),
+    ]:
+        with pytest.raises(NotDifferentiableError):
+            remap(source, V, **options)
     assert np.array_equal(gather(u), gather(field(V)))
     assert BoundPreservingStep(V, (0, 1), solver="sweep").apply(field(V)).changed_nodes
     assert len(pyadjoint.get_working_tape().get_blocks()) == count
+
+
+def advected(da, start, step, u, old, steps, bcs=()):
+    """The cost after some corrected steps, each of which is a time step of the tape."""
+    V, x = u.function_space, ufl.SpatialCoordinate(u.function_space.mesh)
+    new, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    options = {"petsc_options": EXACT, "adjoint_petsc_options": EXACT, "bcs": list(bcs)}
+    problem = da.LinearProblem(
+        (new + 0.05 * new.dx(0)) * w * ufl.dx, old * w * ufl.dx, u=u, **options
+    )
+    da.assign(start, old)
+    for n in steps:
+        problem.solve()
+        step.apply(u)
+        da.assign(u, old)
+        if n == 3:
+            cost = da.assemble_scalar(x[0] * u**2 * ufl.dx)
+    return cost, problem
+
+
+@pytest.mark.parametrize("kind", ["local", "expression"])
+def test_checkpointing_changes_no_gradient(kind, tape):
+    from checkpoint_schedules import Revolve
+
+    da, pyadjoint = tape
+    V, gradients = p1(warped_mesh(n=6)), []
+    for checkpointed in (False, True):
+        pyadjoint.set_working_tape(own := pyadjoint.Tape())
+        if checkpointed:
+            own.enable_checkpointing(Revolve(4, 2))
+        start, u, old = (da.Function(V) for _ in range(3))
+        start.x.array[:] = field(V).x.array
+        bounds = LocalBounds(old) if kind == "local" else (None, 0.9 + old**2 / 8)
+        step = BoundPreservingStep(V, bounds, rtol=1e-12)
+        cost, _ = advected(da, start, step, u, old, own.timestepper(iter(range(4))))
+        gradients.append(
+            gather(pyadjoint.ReducedFunctional(cost, pyadjoint.Control(start)).derivative())
+        )
+    np.testing.assert_allclose(*gradients, rtol=0, atol=1e-10 * np.abs(gradients[0]).max())
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("boundary", ["closed", "open"])
+def test_a_dirichlet_value_as_the_control(boundary, degree, tape):
+    pytest.importorskip("scifem", reason="dolfinx-adjoint needs it for such a control")
+    da, pyadjoint = tape
+    V = fem.functionspace(warped_mesh(n=6), ("Lagrange", degree))
+    control, dofs = da.Function(V), boundary_condition(V, 0.0).dof_indices()[0]
+    control.x.array[:] = field(V, lambda x: 0.5 + 0.2 * x[1]).x.array
+
+    def forward(value):
+        start, u, old = (da.Function(V) for _ in range(3))
+        start.x.array[:], bcs = field(V).x.array, [da.dirichletbc(value, dofs, V)]
+        step = BoundPreservingStep(V, (0, 1), bcs=bcs, boundary=boundary, rtol=1e-12)
+        return advected(da, start, step, u, old, range(4), bcs)
+
+    check_gradient(pyadjoint, forward, control)
+
+
+def test_a_constant_as_the_given_mass(tape):
+    da, pyadjoint = tape
+    V = p1(warped_mesh(n=6))
+
+    def forward(mass):
+        u = da.Function(V)
+        u.x.array[:] = field(V).x.array
+        BoundPreservingStep(V, (0, 1), rtol=1e-12).apply(u, mass=mass)
+        assert integral(u, V.mesh) == pytest.approx(gather(mass)[0], rel=1e-14)
+        return [da.assemble_scalar(u**2 * ufl.dx)]
+
+    check_gradient(pyadjoint, forward, da.Constant(V.mesh, 0.48))
+
+
+@pytest.mark.parametrize("derived", [False, True])
+def test_an_adjfloat_within_an_expression_gives_no_gradient_of_zero(derived, tape):
+    da, pyadjoint = tape
+    V, level = p1(warped_mesh(n=6)), pyadjoint.AdjFloat(0.83)
+    start, u = da.Function(V), da.Function(V)
+    start.x.array[:] = field(V).x.array
+    da.assign(start, u)
+    upper = (level * 1.1 if derived else level) + ufl.SpatialCoordinate(V.mesh)[0] / 10
+    BoundPreservingStep(V, (0, upper)).apply(u)
+    cost = da.assemble_scalar(u**2 * ufl.dx)
+    assert gather(pyadjoint.ReducedFunctional(cost, pyadjoint.Control(start)).derivative()).any()
+    reduced = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(level))
+    for ask in (reduced.derivative, lambda: reduced(pyadjoint.AdjFloat(0.9))):
+        with pytest.raises(NotDifferentiableError, match="AdjFloat"):
+            ask()

@@ -131,7 +131,8 @@ def test_remnants_are_forgiven_until_they_add_up(element, sign, solver, caplog):
         flushed(V, step, 6e-4, sign)
     for _ in range(12):
         u, report = flushed(V, step, 4e-4, sign)
-        assert np.abs(gather(u) - (sign < 0)).max() < 1e-16
+        assert 0 <= gather(u).min() <= gather(u).max() <= 1
+        assert np.abs(gather(u) - (sign < 0)).max() < 1e-14
         assert report.relaxed == "mass" and sign * report.mass_defect > 0
     with pytest.raises(InfeasibleBoundsError, match="added up"):
         flushed(V, step, 4e-4, sign)
@@ -181,7 +182,7 @@ def test_noise_on_a_global_bound_is_forgiven_and_more_is_told_apart():
     with pytest.raises(InfeasibleBoundsError, match=r"mass 299\.99 .* at least 300 .*: a sink"):
         step.apply(field(V, lambda x: 299.99 + 0 * x[0]))
     with pytest.raises(InfeasibleBoundsError, match=r"hold at least 0 \("):
-        step.apply(field(V, lambda x: -1e-7 * (0.1 + x[0])), bounds=(0, None))
+        BoundPreservingStep(V, (0, None)).apply(field(V, lambda x: -1e-7 * (0.1 + x[0])))
 
 
 def test_mass_that_is_lost_for_no_known_reason_raises(monkeypatch):

@@ -148,3 +148,16 @@ def test_what_has_no_derivative(options, message):
     step.apply(field(V))
     with pytest.raises(NotDifferentiableError, match=message):
         step.linearization()
+
+
+def test_inputs_that_change_after_the_call_do_not_matter():
+    V = p1(warped_mesh())
+    ceiling, bcs = field(V, lambda x: 0.9 + 0.1 * x[1]), [boundary_condition(V, 0.5)]
+    step, products = BoundPreservingStep(V, (0, ceiling), bcs=bcs, boundary="open"), []
+    bcs[0].set((u := field(V)).x.array)
+    step.apply(u)
+    for _ in range(2):
+        step.linearization().mult(change := field(V, lambda x: x[0] - x[1] ** 2))
+        products.append(gather(change))
+        ceiling.x.array[:], u.x.array[:] = 0.3, np.nan
+    np.testing.assert_allclose(*products, rtol=0, atol=1e-11)

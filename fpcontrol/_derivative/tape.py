@@ -1,9 +1,11 @@
 """A call as a block on pyadjoint's tape. Import this only while `is_recording`."""
 
 import contextlib
+import gc
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyadjoint
@@ -18,12 +20,19 @@ from fpcontrol._derivative.snapshot import Snapshot
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.bounds.values import NodeValues, Uniform
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
-from fpcontrol._fem.expressions import changeable_inputs
+from fpcontrol._fem.expressions import changeable_inputs, skeleton_and_numbers
 from fpcontrol._fem.fields import Mass, Place
 from fpcontrol.errors import NotDifferentiableError
 from fpcontrol.report import Report
 
 Item = TypeVar("Item")
+# The search for them visits every object, so it is done once for each reader.
+_COMPILED_INTO: WeakKeyDictionary[BoundsReader, list[float]] = WeakKeyDictionary()
+_COMPILED_NUMBER = (
+    "An expression for a bound or a weight holds a number that depends on the control. UFL "
+    "compiles an AdjFloat into it as a plain number, so it has no derivative. Use a "
+    "dolfinx_adjoint.Constant, or pass the AdjFloat as the bound itself."
+)
 
 
 def apply_on_tape(
@@ -41,7 +50,7 @@ def apply_on_tape(
     weight = engine.options.weight
     of_weight = changeable_inputs(weight) if isinstance(weight, ufl.core.expr.Expr) else [weight]
     inputs = _distinct([*outputs, *of_bounds, *of_inflows, *masses.values()])
-    _refuse_views([*inputs, *of_weight])
+    refuse_views([*inputs, *of_weight])
     if not any(map(is_overloaded, [*inputs, *of_weight])):
         return engine.apply(places, readers, engine.fields.mass_values(masses))
 
@@ -70,7 +79,11 @@ def apply_on_tape(
                 f"{message}, or call this within pyadjoint.stop_annotating()."
             )
 
-    block = StepBlock(derivatives, places, readers, masses, inputs, values)
+    for reader in all_readers:
+        if reader not in _COMPILED_INTO:
+            _COMPILED_INTO[reader] = _compiled_in([*reader.compiled().values(), weight])
+    compiled = _distinct([number for reader in all_readers for number in _COMPILED_INTO[reader]])
+    block = StepBlock(derivatives, places, readers, masses, inputs, values, compiled)
     with pyadjoint.stop_annotating():
         report = block.first_run()
     pyadjoint.get_working_tape().add_block(block)
@@ -83,8 +96,22 @@ def _distinct(items: Sequence[Item]) -> list[Item]:
     return list({id(item): item for item in items}.values())
 
 
-def _refuse_views(inputs: Sequence[Input]) -> None:
-    """``w.sub(i)`` shares the values of a function that pyadjoint follows, and is not followed."""
+def _compiled_in(expressions: Sequence[object]) -> list[float]:
+    """The ``AdjFloat`` objects that these expressions may have been built from.
+
+    UFL turns one into a plain number, so all that is left to know it by is its value. The block
+    depends on each, and raises only if a gradient or a replay shows that one matters.
+    """
+    given = (e for e in expressions if isinstance(e, ufl.core.expr.Expr))
+    numbers = {abs(number) for e in given for number in skeleton_and_numbers(e)[1]}
+    if not numbers:
+        return []
+    alive = gc.get_referrers(pyadjoint.AdjFloat)
+    return [n for n in alive if isinstance(n, pyadjoint.AdjFloat) and abs(float(n)) in numbers]
+
+
+def refuse_views(inputs: Sequence[Input]) -> None:
+    """Refuse ``w.sub(i)``, which shares the values of a followed function but is not followed."""
     views = [
         term.x._cpp_object
         for term in inputs
@@ -115,7 +142,9 @@ def _values(term: fem.Function | fem.Constant) -> np.ndarray:
 class StepBlock(pyadjoint.Block):
     """A replay writes the saved values into the user's objects, runs the step, and restores them.
 
-    Inputs that pyadjoint does not follow keep the values that they had when it was recorded.
+    Inputs that pyadjoint does not follow keep the values that they had when it was recorded. The
+    block also keeps its own copy of the bounds' inputs in its last run, since under checkpointing
+    pyadjoint may have dropped them by the time of the reverse step.
     """
 
     def __init__(
@@ -126,6 +155,7 @@ class StepBlock(pyadjoint.Block):
         masses: dict[int, Mass],
         inputs: Sequence[Input],
         values: Sequence[NodeValues | None],
+        compiled: Sequence[float],
     ) -> None:
         super().__init__()
         self._derivatives, self._engine = derivatives, derivatives.engine
@@ -136,7 +166,11 @@ class StepBlock(pyadjoint.Block):
             t for t in inputs if isinstance(t, fem.Function | fem.Constant) and not is_overloaded(t)
         )
         self._unfollowed = [(term, _values(term).copy()) for term in plain]
-        for term in self._followed:
+        of_bounds = {id(term) for own in values for term in inputs_of(own)}
+        self._read_by_bounds = [term for term in self._followed if id(term) in of_bounds]
+        self._bounds_inputs = self._snapshot_of_bounds(self._followed)
+        self._compiled = compiled
+        for term in [*self._followed, *compiled]:
             self.add_dependency(term)
         self._derivative: CallDerivative | NotDifferentiableError = NotDifferentiableError()
         self._conditions: tuple[Sequence[FixedNodes], Snapshot]
@@ -156,12 +190,26 @@ class StepBlock(pyadjoint.Block):
         self._conditions = self._engine.reader.fixed, self._derivatives.snapshot()
         return report
 
+    def _snapshot_of_bounds(self, inputs: Sequence[Input]) -> dict[int, Floats | float]:
+        return self._snapshot(self._read_by_bounds, inputs)
+
+    def _snapshot(
+        self, terms: Sequence[Input], inputs: Sequence[Input]
+    ) -> dict[int, Floats | float]:
+        """By their ``id``, copies of the values that pyadjoint has saved for these terms."""
+        saved = dict(zip(map(id, self._followed), inputs, strict=False))
+        return {
+            id(term): _values(saved[id(term)]).copy()
+            if isinstance(term, fem.Function)
+            else float(saved[id(term)])
+            for term in terms
+        }
+
     @contextlib.contextmanager
-    def _with_inputs(self, inputs: Sequence[Input]) -> Iterator[dict[int, float]]:
-        """Yields the masses."""
-        saved = dict(zip(map(id, self._followed), inputs, strict=True))
-        functions = [term for term in self._followed if isinstance(term, fem.Function)]
-        changes = [*self._unfollowed, *((u, _values(saved[id(u)]).copy()) for u in functions)]
+    def _holding(self, saved: dict[int, Floats | float]) -> Iterator[None]:
+        """Give the user's objects these values for a while."""
+        functions = [t for t in self._followed if isinstance(t, fem.Function) and id(t) in saved]
+        changes = [*self._unfollowed, *((u, saved[id(u)]) for u in functions)]
         live = [(term, _values(term).copy()) for term, _ in changes]
         for term, values in changes:
             _values(term)[...] = values
@@ -169,8 +217,7 @@ class StepBlock(pyadjoint.Block):
             with contextlib.ExitStack() as numbers:
                 for uniform in self._numbers:
                     numbers.enter_context(uniform.standing_for(float(saved[id(uniform.source)])))
-                masses = {k: saved.get(id(mass), mass) for k, mass in self._masses.items()}
-                yield self._engine.fields.mass_values(masses)
+                yield
         finally:
             for term, values in live:
                 _values(term)[...] = values
@@ -179,11 +226,18 @@ class StepBlock(pyadjoint.Block):
         self, inputs: Sequence[Input], relevant: object
     ) -> list[Floats]:
         engine, (fixed, snapshot) = self._engine.alive(), self._conditions
-        with (
-            self._with_inputs(inputs) as masses,
-            engine.replaying(fixed, snapshot.graphs, snapshot.version),
-        ):
-            engine.apply(self._places, self._readers, masses)
+        if list(inputs[len(self._followed) :]) != list(self._compiled):
+            raise NotDifferentiableError(_COMPILED_NUMBER)
+        saved, self._bounds_inputs = (
+            self._snapshot(self._followed, inputs),
+            self._snapshot_of_bounds(inputs),
+        )
+        masses = {
+            k: m if isinstance(m, fem.Function) else saved.get(id(m), m)
+            for k, m in self._masses.items()
+        }
+        with self._holding(saved), engine.replaying(fixed, snapshot.graphs, snapshot.version):
+            engine.apply(self._places, self._readers, engine.fields.mass_values(masses))
             try:
                 self._derivative = self._derivatives.of_last_call(snapshot)
             except NotDifferentiableError as error:
@@ -218,9 +272,11 @@ class StepBlock(pyadjoint.Block):
         for field, value in cotangents.masses.items():
             if (key := id(self._masses[field])) in numbers:
                 numbers[key] += value
+            elif key in vectors:
+                vectors[key].array[:] += value
 
         pullback = Pullback(engine.discretization, vectors, numbers)
-        with self._with_inputs(inputs):
+        with self._holding(self._bounds_inputs):
             for row, reader in enumerate([*self._readers, *filter(None, [engine.reader.total])]):
                 pullback.of_bounds(reader, cotangents.bounds[:, row])
         for vector in vectors.values():
@@ -235,7 +291,11 @@ class StepBlock(pyadjoint.Block):
         place: int,
         results: dict[int, la.Vector | float],
     ) -> la.Vector | float:
-        return results[id(self._followed[place])]
+        if place < len(self._followed):
+            return results[id(self._followed[place])]
+        if variable.is_control_dependent:
+            raise NotDifferentiableError(_COMPILED_NUMBER)
+        return 0.0
 
     def evaluate_tlm_component(self, *arguments: object, **options: object) -> None:
         raise NotDifferentiableError(
