@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 
 import reference
 from cases import WORLD, field, p1, unit_mesh, warped_mesh, wavy
-from fpcontrol import InfeasibleBoundsError, Remap, remap
+from fpcontrol import ConvergenceError, InfeasibleBoundsError, Remap, remap
 from reference import coordinates, gather, integral
 from test_supermesh import random_mesh
 
@@ -319,3 +319,22 @@ def test_a_vector_at_quadrature_points():
     data.x.array.reshape(-1, 3)[:] = [1, 2, 5]
     result = gather(remap(data, fem.functionspace(new, (*P1, (3,))))).reshape(-1, 3)
     np.testing.assert_allclose(result, np.broadcast_to([1, 2, 5], result.shape), rtol=1e-13)
+
+
+def test_geometry_in_tensor_product_order():
+    ordered = basix.create_tp_element(
+        basix.ElementFamily.P, basix.CellType.quadrilateral, 1, basix.LagrangeVariant.gll_warped
+    )
+    points = np.array([(i / 4, j / 3) for j in range(4) for i in range(5)])
+    cells = np.array([[k, k + 5, k + 1, k + 6] for k in range(14) if k % 5 < 4])
+    element = basix.ufl.blocked_element(basix.ufl.wrap_element(ordered), (2,))
+    keep = slice(None) if WORLD.rank == 0 else slice(0)
+    old = mesh.create_mesh(WORLD, cells[keep], ufl.Mesh(element), points[keep])
+    u = remap(field(p1(old), lambda x: x[0] + 2 * x[1]), V := p1(warped_mesh()))
+    np.testing.assert_allclose(gather(u), coordinates(V).T @ [1, 2, 0], atol=1e-12)
+
+
+def test_a_mass_solve_that_fails_raises(monkeypatch):
+    monkeypatch.setattr("fpcontrol._transfer.node_mass._MAX_ITERATIONS", 2)
+    with pytest.raises(ConvergenceError, match="mass matrix"):
+        remap(field(p1(warped_mesh())), p1(unit_mesh(n=7)))

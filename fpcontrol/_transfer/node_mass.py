@@ -9,9 +9,12 @@ from fpcontrol._fem.graphs.mass_form import users_measure
 from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
 from fpcontrol.bounds import Bound
+from fpcontrol.errors import ConvergenceError
 
 # Degree 4 on hexahedra takes a few hundred.
 _MAX_ITERATIONS = 1000
+# Round-off may stop the solve short of its tolerance, but not of this share of the field's size.
+_USABLE = 1e-9
 
 
 class NodeMass:
@@ -56,4 +59,10 @@ class NodeMass:
             return lumped
         operators = self.multiply, self._precondition
         rtol = EPSILON / 8 * size / rest
-        return lumped + flexible_cg(graph.exchange, *operators, residual, rtol, _MAX_ITERATIONS)[0]
+        change, _, error = flexible_cg(graph.exchange, *operators, residual, rtol, _MAX_ITERATIONS)
+        if not error * rest <= _USABLE * size:
+            raise ConvergenceError(
+                f"The solve with the mass matrix stopped at a relative error of {error:.1e}. Look "
+                "for degenerate cells in the new mesh, and for a weight that jumps by many orders."
+            )
+        return lumped + change

@@ -22,7 +22,9 @@ def corners_of(mesh: meshes.Mesh) -> Floats:
     geometry, count = mesh.geometry, mesh.topology.index_map(mesh.topology.dim).size_local
     # DOLFINx 0.10 has one dof map, and later versions a list.
     dofmap = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
-    return geometry.x.take(dofmap[:count, : len(basix.geometry(mesh.basix_cell()))], axis=0)
+    # A coordinate element may order its dofs otherwise, as Basix's tensor-product ones do.
+    vertices = mesh.ufl_domain().ufl_coordinate_element().basix_element.entity_dofs[0]
+    return geometry.x.take(dofmap[:count, np.ravel(vertices)], axis=0)
 
 
 class Tree:
