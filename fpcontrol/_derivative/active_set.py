@@ -12,7 +12,7 @@ from fpcontrol._derivative.snapshot import Snapshot
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._solvers.coupled.coupling import Coupling
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
-from fpcontrol.errors import ConvergenceError
+from fpcontrol.errors import ConvergenceError, NotDifferentiableError
 
 _RTOL, _MAX_ITERATIONS = 1e-12, 500
 # Round-off may stop the solve short of its tolerance, but not of this.
@@ -47,8 +47,11 @@ class Separate:
             _MAX_ITERATIONS,
         )
         if not error <= _USABLE:
-            raise ConvergenceError(f"The solve for the derivative stopped at {error:.1e}.")
+            raise self._failure(error)
         return self._consistent(multipliers)
+
+    def _failure(self, error: float) -> Exception:
+        return ConvergenceError(f"The solve for the derivative stopped at {error:.1e}.")
 
     def _inflows(self, potentials: Floats) -> Floats:
         return np.array([self._graph.inflow(row) for row in potentials])
@@ -106,6 +109,12 @@ class Coupled(Separate):
         crowded = counts == self._coupling.live.sum(axis=0)
         common = ratio(np.where(active & crowded, rows, 0.0).sum(axis=0), counts.astype(float))
         return np.where(active, rows - common, 0.0)
+
+    def _failure(self, error: float) -> Exception:
+        return NotDifferentiableError(
+            "The bounds that hold leave a group of fields no freedom beside the total, so this "
+            "call lies on a kink and has no derivative in this direction."
+        )
 
     def _shares(self) -> tuple[Floats, Floats]:
         """Of a component's missing mass, and of a node's missing sum."""

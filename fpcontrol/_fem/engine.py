@@ -14,7 +14,7 @@ from fpcontrol._correction.factory import create_corrector
 from fpcontrol._correction.forgiveness import Forgiveness
 from fpcontrol._correction.given_mass import shift_to_masses
 from fpcontrol._correction.record import CallRecord, make_report, record_call, record_idle_call
-from fpcontrol._correction.total.conflicts import resolve_conflicts
+from fpcontrol._correction.total.conflicts import fits_total, resolve_conflicts
 from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, total_reader
 from fpcontrol._fem.bounds.values import node_values
 from fpcontrol._fem.diagnostics import Diagnostics
@@ -128,6 +128,14 @@ class Engine:
             # 3. Open the Dirichlet nodes that must supply mass, and 4. correct.
             problems, solution = self._boundary.open_and_correct(problems, self.corrector)
             corrections, active_sets = solution
+            if (
+                at_points
+                and any(c.relaxed for c in corrections)
+                and fits_total(space.graphs, problems)
+            ):
+                raise InfeasibleBoundsError(
+                    "The masses need a wider box than that for point values."
+                )
             if self.options.on_infeasible == "raise" and any(
                 c.relaxed == "mass" for c in corrections
             ):

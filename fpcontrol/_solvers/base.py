@@ -62,6 +62,7 @@ class Progress:
     counts: Counter[str] = field(default_factory=Counter)
     criticality: float = float("inf")
     handed_over: bool = False
+    stalled: bool = False
 
 
 class Solver(ABC):

@@ -90,7 +90,12 @@ class TwoStageCorrector(Corrector):
                 clipped_to=None,
                 size=second.size,
                 flux=second.flux + first.flux / graph.comm.size,
-                progress=replace(first.progress, counts=counts),
+                progress=replace(
+                    first.progress,
+                    counts=counts,
+                    stalled=first.progress.stalled or second.progress.stalled,
+                ),
+                converged=first.converged and second.converged,
             )
             shares.append(measure(graph, box, both))
         kept = all(

@@ -163,7 +163,7 @@ class MassBudget:
 
     def figures(self, graph: FluxGraph) -> tuple[list[bool], float]:
         """Whether each field's mass gives way, and the signed relative misfit. Collective."""
-        giving = (np.abs(self.gains) > ROUND_OFF * self.sizes)[:, :-1]
+        giving = np.abs(self.gains[:, :-1]) > ROUND_OFF * self._size[:, None]
         counted = giving.any(axis=1)
         terms = self.misfit * counted, self.gains[:, :-1].sum(axis=1) * counted, self._size
         misfit, net, size, *counts = graph.exchange.sum(

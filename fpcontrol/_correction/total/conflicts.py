@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Floats, ratio
-from fpcontrol._correction.base import SOLVER_NOISE, Problems
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
@@ -62,6 +63,15 @@ def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
         for problem, *rows in zip(fields, lower, upper, strict=True)
     ]
     return problems._replace(fields=resolved)
+
+
+def fits_total(graphs: Graphs, problems: Problems) -> bool:
+    """Whether the mass of the fields' sum fits its own bounds, if it has any. Collective."""
+    if problems.total is None:
+        return True
+    sums = np.sum([problem.box.target for problem in problems.fields], axis=0)
+    above, below, size = graphs.capacity(problems.total.with_target(sums))
+    return not graphs.nodes.exchange.any((np.minimum(above, below) < -ROUND_OFF * size).any())
 
 
 def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict[int, np.ndarray]]:

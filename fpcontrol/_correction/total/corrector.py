@@ -92,7 +92,10 @@ class TotalCorrector(Corrector):
         for values, correction in zip(self._given.values, made, strict=False):
             values[:] = correction.applied_to(values)
         ranks = self._graph.comm.size
-        work = [Correction(flux=own.flux / ranks, progress=own.progress) for own in made]
+        work = [
+            Correction(flux=own.flux / ranks, progress=own.progress, converged=own.converged)
+            for own in made
+        ]
         figures = budget.figures(self._graph)
         return self._finish(problems, budget, widened, *figures, dict(enumerate(work)))[0]
 

@@ -20,7 +20,14 @@ from fpcontrol._solvers.base import FieldProblem, Progress, Solver
 from fpcontrol._solvers.coupled.coupling import Coupling
 from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
-from fpcontrol._solvers.tao import check_converged, create_tao, set_python_type, show_iterate, solve
+from fpcontrol._solvers.tao import (
+    Reason,
+    check_converged,
+    create_tao,
+    set_python_type,
+    show_iterate,
+    solve,
+)
 from fpcontrol.errors import ConvergenceError
 
 # A round may hide an error of so many times its own change.
@@ -33,7 +40,9 @@ _LOOSE_SOLVE, _MAX_CG = 0.02, 60
 _ENERGY_NOISE, _VALUE_NOISE = 1e-11, 32 * EPSILON
 # The damping of the joint step after it first did harm, and the factors by which that changes.
 _FIRST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 1e-3, 10.0, 4.0
-#: The default of ``tao_max_it``.
+# The method has stalled after so many rounds that gain only round-off.
+_PATIENCE = 60
+#: The default of ``tao_max_it``. If the user leaves it so, a stall ends the solve without an error.
 MAX_ROUNDS = 300
 
 
@@ -85,6 +94,7 @@ class CoupledNewton(Solver):
         exchange, rtol = self._graph.exchange, tao.getTolerances()[0]
         error, damping, loosest, kept = 1.0, 0.0, _LOOSEST, None
         least = allowed = np.inf
+        fruitless, may_stall = 0, tao.getMaximumIterations() == MAX_ROUNDS
         for round_ in range(1, tao.getMaximumIterations() + 2):
             before, accuracy = self._changes, min(max(_INNER_SHARE * error, rtol / 20), loosest)
             settled = self._round(accuracy)
@@ -110,6 +120,11 @@ class CoupledNewton(Solver):
                 self._assign(kept)
                 damping, kept = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0), None
                 continue
+            fruitless = 0 if energy < least - noise else fruitless + 1
+            if may_stall and (fruitless == _PATIENCE or round_ >= MAX_ROUNDS - 2):
+                # Bounds and masses do not depend on the solver, so that is no reason to end a run.
+                self._progress.stalled = True
+                return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
             damping = damping if kept is None else damping / _LESS_DAMPING
             least, allowed, kept = energy, energy + 3 * noise, self._y.copy()
             goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if settled else _LOOSE_SOLVE

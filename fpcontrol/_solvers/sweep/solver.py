@@ -12,6 +12,7 @@ solves the original problem, so the sweep succeeds wherever ``solver="newton"`` 
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -102,9 +103,7 @@ class Sweep(Solver):
         unfinished = [field for field, left in self._left.items() if left]
         if unfinished and self._tao.getConvergedReason() != Reason.CONVERGED_USER:
             for field, newtons in self._hand_over(unfinished).items():
-                made[field] = Progress(
-                    counts + newtons.counts, newtons.criticality, handed_over=True
-                )
+                made[field] = replace(newtons, counts=counts + newtons.counts, handed_over=True)
         return made
 
     def _run(self, tao: PETSc.TAO | None) -> None:
