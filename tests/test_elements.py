@@ -243,8 +243,6 @@ def test_bounds_at_nodes(family):
     step.apply(u, (0, 1))
     assert gather(u).min() >= -1e-14 and gather(u).max() <= 1 + 1e-14
     assert integral(u, V.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
-    with pytest.raises(ValueError, match="enforce='everywhere'"):
-        step.apply(u, LocalBounds(touching))
 
 
 @pytest.mark.parametrize("family", ["Lagrange", "DG"])
@@ -255,3 +253,32 @@ def test_bounds_at_nodes_take_a_field_that_clipping_would_overfill(family):
     BoundPreservingStep(V, (0, None), enforce="nodes").apply(u)
     assert gather(u).min() >= -1e-14
     assert integral(u, V.mesh) == pytest.approx(0.01, rel=1e-12)
+
+
+@pytest.mark.parametrize("solver", ["newton", "sweep"])
+@pytest.mark.parametrize("held", [False, True])
+@pytest.mark.parametrize(
+    ("cell", "element"),
+    [
+        ("interval", ("Lagrange", 4)),
+        ("triangle", ("Lagrange", 2)),
+        ("quadrilateral", ("Lagrange", 3)),
+        ("tetrahedron", ("Lagrange", 2)),
+        ("triangle", ("DG", 2)),
+    ],
+)
+def test_local_bounds_on_point_values(cell, element, held, solver):
+    V = fem.functionspace(warped_mesh(cell), element)
+    old = field(V, lambda x: 1.0 * (np.hypot(x[0] - 0.43, x[1] / 2) < 0.3))
+    u = field(V, lambda x: 0.2 * np.sin(40 * x[0] + 17 * x[1]) * (abs(x[0] - 0.43) < 0.35))
+    u.x.array[:] += old.x.array - reference.integral(u, V.mesh)
+    wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 1) & held)
+    u.x.array[wall] = 0.0
+    before, bcs = reference.integral(u, V.mesh), [fem.dirichletbc(0.0, wall, V)] * held
+    step = BoundPreservingStep(V, LocalBounds(old), enforce="nodes", solver=solver, bcs=bcs)
+    report = step.apply(u)
+    after = reference.gather(u)
+    assert report.relaxed is None and after.min() > -1e-14 and after.max() < 1 + 1e-14
+    assert np.abs(after[reference.coordinates(V)[0] > 0.999]).max() < 1e-14
+    assert reference.integral(u, V.mesh) == pytest.approx(before + report.boundary_mass, rel=1e-13)
+    assert step.apply(old).changed_nodes == 0 and step.apply(u).max_correction < 1e-14

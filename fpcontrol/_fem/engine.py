@@ -189,9 +189,10 @@ class Engine:
     ) -> list[BoundsReader]:
         """The reader of each field's bounds, which serve in every call if they are ``lasting``."""
         each = zip(self.fields.subspaces, bounds_of_each(self.fields, bounds), strict=True)
-        readers = [BoundsReader(self.discretization, *pair, lasting=lasting) for pair in each]
-        if self.at_points and any(reader.local for reader in readers):
-            raise ValueError("LocalBounds are ranges of coefficients: use enforce='everywhere'.")
+        readers = [
+            BoundsReader(self.discretization, *pair, lasting=lasting, of_points=self.at_points)
+            for pair in each
+        ]
         if not lasting:
             self.diagnostics.of_bounds_for_one_call(readers)
         return readers

@@ -7,7 +7,7 @@ import numpy as np
 from fpcontrol._arrays import Floats, Interval
 from fpcontrol._correction.base import Policy, Problems
 from fpcontrol._correction.forgiveness import Holding
-from fpcontrol._fem.bounds.point_values import box_for_points
+from fpcontrol._fem.bounds.point_values import box_for_point_ranges, box_for_points
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.bounds.values import NodeValues
 from fpcontrol._fem.dirichlet.conditions import Condition, in_force
@@ -65,14 +65,18 @@ class ProblemReader:
         basis, noises, boxes, parts = self._discretization.basis, [], [], []
         for k, own in enumerate(dofs):
             target, noise = basis.to_nodes_with_noise(own)
-            free, outer = self._free_box(k, target, bounds[k], own if at_points else None)
+            if at_points:
+                free = self._box_for_points(target, own, bounds[k], fixed[k])
+                outer, is_local = (free.lower, free.upper), False
+            else:
+                (free, outer), is_local = self._free_box(k, target, bounds[k]), bounds[k].local
             box = fixed[k].pin(free, outer) if fixed[k].conditions else free
             if noise is not None:
                 box = forgiving(graph, box, noise)
                 box = fixed[k].pin(box, (box.lower, box.upper))
             noises.append(noise)
             boxes.append(box)
-            parts.append((free, outer, bounds[k].local, fixed[k].nodes, bool(fixed[k].conditions)))
+            parts.append((free, outer, is_local, fixed[k].nodes, bool(fixed[k].conditions)))
         readers, total = bounds, None
         if self.total is not None:
             total, forgiven = self._sum(self.total, boxes, noises)
@@ -102,19 +106,26 @@ class ProblemReader:
             ]
         return self.fixed
 
-    def _free_box(
-        self, k: int, target: Floats, bounds: BoundsReader, point_values: Floats | None
-    ) -> tuple[Box, Interval]:
+    def _free_box(self, k: int, target: Floats, bounds: BoundsReader) -> tuple[Box, Interval]:
         """One field's box without its conditions, and the global part of its bounds."""
         (lower, upper), outer = bounds.read()
         box = self._last_boxes[k]
         # In a time loop these are the same arrays in every call.
         if not (box.target is target and box.lower is lower and box.upper is upper):
             box = self._last_boxes[k] = Box(target, lower, upper, bounds.uniform)
-        if point_values is None:
-            return box, outer
-        box = box_for_points(self._discretization, box, point_values)
-        return box, (box.lower, box.upper)
+        return box, outer
+
+    def _box_for_points(
+        self, target: Floats, dofs: Floats, bounds: BoundsReader, fixed: FixedNodes
+    ) -> Box:
+        """A box that bounds the point values. It is final: nothing may widen it."""
+        space = self._discretization
+        if not bounds.local:
+            return box_for_points(space, Box(target, *bounds.read()[0]), dofs)
+        entering = np.full(len(dofs), np.nan)
+        entering[fixed.dofs] = dofs[fixed.dofs]
+        ranges = bounds.read_at_points(space.basis.pick_at_seam(entering))
+        return box_for_point_ranges(space, target, dofs, ranges)
 
     def _sum(
         self, bounds: BoundsReader, boxes: Sequence[Box], noises: Sequence[Floats | None]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, Interval
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._graph.box import Box
 
@@ -26,3 +26,21 @@ def box_for_points(discretization: Discretization, box: Box, dofs: Floats) -> Bo
     lower = np.where(below & usable, reference, box.lower)
     upper = np.where(above & usable, reference, box.upper)
     return Box(box.target, lower, upper)
+
+
+def box_for_point_ranges(
+    discretization: Discretization, target: Floats, dofs: Floats, ranges: Interval
+) -> Box:
+    """The same for bounds that are given point by point, as local ranges are.
+
+    With ``w`` as above, a coefficient may fall below that of ``w`` by the least room ``w_i −
+    lower_i`` among the points that it reaches, and rise likewise. The value at a point is a convex
+    combination of those coefficients, so it falls by no more than its own room.
+    """
+    basis = discretization.basis
+    lower, upper = map(basis.copy_across_seam, ranges)
+    with np.errstate(invalid="ignore"):
+        clipped = np.clip(dofs, lower, upper)
+        reference = target + basis.to_nodes(clipped - dofs)
+        fall, rise = (-basis.largest_at_dofs(gap) for gap in (lower - clipped, clipped - upper))
+        return Box(target, reference - fall, reference + rise)

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fpcontrol._arrays import Interval
+from fpcontrol._arrays import Floats, Interval
 from fpcontrol._fem.bounds.inflow import Inflow
 from fpcontrol._fem.bounds.values import Evaluated, Uniform, node_values
 from fpcontrol._fem.fields import Fields
@@ -20,6 +20,8 @@ _SEQUENCES = list, tuple, np.ndarray
 
 class BoundsReader:
     """Reads bounds anew at every call. Collective.
+
+    With ``of_points``, local bounds are the ranges of point values, and not of coefficients.
 
     Attributes:
         lower, upper: The global bounds.
@@ -37,8 +39,9 @@ class BoundsReader:
         bounds: Bounds,
         name: str = "",
         lasting: bool = True,
+        of_points: bool = False,
     ) -> None:
-        self._discretization = discretization
+        self._discretization, self._of_points = discretization, of_points
         self.local = isinstance(bounds, LocalBounds)
         lower, upper = _as_pair(bounds.within if isinstance(bounds, LocalBounds) else bounds)
         self._clipped = lower is not None or upper is not None
@@ -60,17 +63,40 @@ class BoundsReader:
 
     def read(self) -> tuple[Interval, Interval]:
         """The bounds at the nodes, and their global part. Do not write to them."""
-        floor, ceiling = outer = self.lower(), self.upper()
+        outer = self.lower(), self.upper()
         if self.old is None:
             return outer, outer
-        lower, upper = self._discretization.neighbour_range(self.old())
+        if not self._of_points:
+            return self._within(self._range_around(self.old()), outer), outer
+        # A coefficient within the range of each point that it reaches keeps those points in range.
+        basis, (lower, upper) = self._discretization.basis, self._range_around(self.old.at_points())
+        lower = basis.largest_at_dofs(basis.copy_across_seam(lower))
+        upper = -basis.largest_at_dofs(basis.copy_across_seam(-upper))
+        return self._within((lower, upper), outer), outer
+
+    def read_at_points(self, entering: Floats) -> Interval:
+        """Local bounds as ranges of point values, widened by Dirichlet values (NaN where none)."""
+        assert self.old is not None
+        lower, upper = self._range_around(self.old.at_points())
+        around, none = self._discretization.neighbour_range, np.isnan(entering)
+        lower = np.minimum(lower, around(np.where(none, np.inf, entering))[0])
+        upper = np.maximum(upper, around(np.where(none, -np.inf, entering))[1])
+        return self._within((lower, upper), (self.lower.at_points(), self.upper.at_points()))
+
+    def _range_around(self, values: Floats) -> Interval:
+        lower, upper = self._discretization.neighbour_range(values)
         if self.inflow is not None:
             self.inflow.widen(lower, upper)
-        if self._clipped:
-            # In this order, a crossed `within` stays crossed and is reported.
-            lower = np.maximum(np.minimum(lower, ceiling), floor)
-            upper = np.minimum(np.maximum(upper, floor), ceiling)
-        return (lower, upper), outer
+        return lower, upper
+
+    def _within(self, local: Interval, outer: Interval) -> Interval:
+        if not self._clipped:
+            return local
+        (lower, upper), (floor, ceiling) = local, outer
+        # In this order, a crossed `within` stays crossed and is reported.
+        return np.maximum(np.minimum(lower, ceiling), floor), np.minimum(
+            np.maximum(upper, floor), ceiling
+        )
 
     def compiled(self) -> dict[str, ufl.core.expr.Expr]:
         """By name, the inputs that are compiled expressions."""

@@ -34,6 +34,10 @@ class NodeValues(ABC):
     def __call__(self) -> Floats:
         """Its values at the nodes. Do not write to them."""
 
+    def at_points(self) -> Floats:
+        """For each node, the value at its point, which from degree 2 on is not the node's own."""
+        return self()
+
 
 def node_values(
     discretization: Discretization,
@@ -106,6 +110,9 @@ class Stored(NodeValues):
     def __call__(self) -> Floats:
         return self._basis.to_nodes(self.source.x.array[self.index])
 
+    def at_points(self) -> Floats:
+        return self._basis.pick_at_seam(np.ascontiguousarray(self.source.x.array[self.index]))
+
 
 class Evaluated(NodeValues):
     """A UFL expression, interpolated in a way that does not depend on the cells' order."""
@@ -118,8 +125,13 @@ class Evaluated(NodeValues):
         self._compiled = fem.Expression(expression, subspace.element.points, subspace.comm)
 
     def __call__(self) -> Floats:
-        at_dofs = self.extreme(self.by_cell(), self.sign)
-        return self._discretization.basis.to_nodes(at_dofs[: self._discretization.subspace.size])
+        return self._discretization.basis.to_nodes(self._at_dofs())
+
+    def at_points(self) -> Floats:
+        return self._discretization.basis.pick_at_seam(self._at_dofs())
+
+    def _at_dofs(self) -> Floats:
+        return self.extreme(self.by_cell(), self.sign)[: self._discretization.subspace.size]
 
     def by_cell(self) -> Floats:
         """The dofs of the interpolant on each owned cell."""

@@ -20,12 +20,12 @@ class FixedNodes:
 
     def __init__(self, discretization: Discretization, conditions: Sequence[Condition]) -> None:
         self._discretization, self.conditions = discretization, conditions
-        self._dofs = self.nodes = np.empty(0, np.intp)
+        self.dofs = self.nodes = np.empty(0, np.intp)
         if conditions:
             marked = np.zeros(discretization.subspace.size)
             for condition in conditions:
                 marked[condition.dofs] = 1.0
-            self._dofs = np.flatnonzero(marked)
+            self.dofs = np.flatnonzero(marked)
             self.nodes = np.flatnonzero(discretization.basis.largest_at_dofs(marked) > 0)
 
     def _prescribed(self, dofs: Floats, replayed: bool) -> Floats:
@@ -67,7 +67,7 @@ class FixedNodes:
             self._refuse(box.target[nodes], box.lower[nodes], meant, size)
             return box
 
-        held, clipping, (floor, ceiling) = self._dofs, np.zeros(len(dofs)), outer
+        held, clipping, (floor, ceiling) = self.dofs, np.zeros(len(dofs)), outer
         lower, upper = (basis.to_dofs(bound)[held] for bound in outer)
         # The change of basis may turn an infinite bound into NaN, and blurs a finite one.
         slack = _EVALUATION_ERROR * size
