@@ -11,6 +11,8 @@ from petsc4py import PETSc
 from fpcontrol._arrays import Floats
 from fpcontrol._derivative.call import Derivatives
 from fpcontrol._derivative.recording import is_recording
+from fpcontrol._fem.conserved.engine import ConservingEngine
+from fpcontrol._fem.conserved.quantity import Conserved
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
@@ -68,6 +70,7 @@ class BoundPreservingStep:
         bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
         boundary: Literal["auto", "open", "closed"] = "auto",
         weight: float | ufl.core.expr.Expr | None = None,
+        conserved: Conserved | Sequence[Conserved | None] | None = None,
         periodic: Wrap | None = None,
         enforce: Literal["everywhere", "nodes"] = "everywhere",
         solver: SolverName = "newton",
@@ -85,12 +88,15 @@ class BoundPreservingStep:
             bcs=bcs,
             boundary=boundary,
             weight=weight,
+            conserved=conserved,
             periodic=periodic,
             enforce=enforce,
             on_infeasible=on_infeasible,
             previous=getattr(objective, "previous", None) if regularized else None,
         )
-        self._engine = Engine(V, config, options)
+        if conserved is not None and objective is not None:
+            raise ValueError("conserved= does not combine with objective=.")
+        self._engine = (Engine if conserved is None else ConservingEngine)(V, config, options)
         self._derivatives = Derivatives(self._engine)
         self._bounds = self._engine.readers(bounds)
 
@@ -152,6 +158,8 @@ class BoundPreservingStep:
     def iterate(self, field: int = 0) -> fem.Function:
         """Inside a TAO monitor: the current iterate, within bounds and of the right mass."""
         engine = self._engine.alive()
+        if engine.options.conserved is not None:
+            raise ValueError("iterate() does not combine with conserved=.")
         return self._function(engine.corrector.iterate(engine.fields.number(field)), "iterate")
 
     def _function(self, nodes: Floats, name: str) -> fem.Function:

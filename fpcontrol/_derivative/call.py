@@ -37,6 +37,8 @@ class Derivatives:
         """Refuse a step none of whose calls has a derivative."""
         engine = self.engine
         engine.solver.check_differentiable()
+        if engine.options.conserved is not None:
+            raise NotDifferentiableError("A step with conserved= has no derivative.")
         if engine.at_points:
             raise NotDifferentiableError("enforce='nodes' has no derivative.")
         in_cells = engine.discretization.graphs.members is not None

@@ -61,7 +61,9 @@ class Engine:
         self.reader = ProblemReader(space, conditions, total, previous)
         self.at_points = options.bounds_only_points(space)
         solver = replace(solver, high_order=space.basis.bernstein and space.cell_nodes is None)
-        self.corrector = create_corrector(space.graphs, len(fields), solver)
+        # Fields with weights of their own are corrected one at a time.
+        at_once = len(fields) if options.conserved is None else 1
+        self.corrector = create_corrector(space.graphs, at_once, solver)
         self._boundary = BoundaryExchange(space.graphs, options.boundary, space.neighbour_range)
         self._forgiveness = Forgiveness(space.graphs, len(fields) + (total is not None))
         self._replayed: Sequence[FixedNodes] | None = None
@@ -150,12 +152,25 @@ class Engine:
             corrections = [Correction()] * len(dofs)
             record = CallRecord(False) if self.solver.is_local else record_idle_call(given)
 
-        # 6. Write the dofs, and 7. report.
-        self._write(places, dofs, given, corrections, dofs_are_new=bool(targets) or is_periodic)
-        self.last_call = record
         if remembers:
             self._forgiveness.remember(holdings, remnants)
-        report = make_report(given, corrections, self.fields.several)
+        # 6. Write the dofs, and 7. report.
+        return self._finish(
+            places, bounds, dofs, given, corrections, record, bool(targets) or is_periodic
+        )
+
+    def _finish(
+        self,
+        places: Sequence[Place],
+        bounds: Sequence[BoundsReader],
+        dofs: Sequence[Floats],
+        given: Problems,
+        corrections: Sequence[Correction],
+        record: CallRecord,
+        dofs_are_new: bool,
+    ) -> Report:
+        self._write(places, dofs, given, corrections, dofs_are_new)
+        self.last_call, report = record, make_report(given, corrections, self.fields.several)
         self.diagnostics.of_call(places, bounds, corrections, report)
         return report
 

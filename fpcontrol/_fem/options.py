@@ -1,5 +1,6 @@
 """The arguments of a step that do not choose its solver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -7,6 +8,7 @@ from dolfinx import fem
 
 from fpcontrol._correction.base import Policy
 from fpcontrol._correction.boundary.exchange import Mode
+from fpcontrol._fem.conserved.quantity import Conserved
 from fpcontrol._fem.dirichlet.conditions import Conditions
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.periodic import Wrap
@@ -26,6 +28,7 @@ class StepOptions:
     periodic: Wrap | None = None
     enforce: Enforce = "everywhere"
     on_infeasible: Policy = "raise"
+    conserved: Conserved | Sequence[Conserved | None] | None = None
     previous: fem.Function | None = None
 
     def __post_init__(self) -> None:
@@ -34,6 +37,15 @@ class StepOptions:
                 raise ValueError(
                     f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
                 )
+        if self.conserved is not None:
+            conflicts = {
+                "weight=. Put the weight into its form": self.weight is not None,
+                "total=": self.total is not None,
+                "periodic=": self.periodic is not None,
+                "on_infeasible='keep-mass'": self.on_infeasible == "keep-mass",
+            }
+            if found := [name for name, is_given in conflicts.items() if is_given]:
+                raise ValueError(f"conserved= does not combine with {found[0]}.")
 
     def bounds_only_points(self, discretization: Discretization) -> bool:
         """Whether the bounds hold only at the element's points, and that makes a difference."""

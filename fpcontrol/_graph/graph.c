@@ -251,3 +251,17 @@ void cell_means(const Graph *g, int32_t count, int32_t width, const int32_t *mem
     means[c] = mass > 0 ? clip(sum / mass, low, high) : 0;
   }
 }
+
+/* Scale each link by the lesser scale of its ends, and set the diagonal so that rows sum to `masses`. */
+void scale_entries(const Graph *g, const double *given, const double *scales, const double *masses,
+                   double *entries) {
+  for (int32_t i = 0; i < g->size; i++) {
+    int64_t diagonal = 0;
+    double rest = masses[i];
+    EDGES(e, i) {
+      if (g->columns[e] == i) diagonal = e;
+      else rest -= entries[e] = given[e] * smaller(scales[i], scales[g->columns[e]]);
+    }
+    entries[diagonal] = rest;
+  }
+}

@@ -37,3 +37,5 @@ void variation(const Graph *g, const double *values, double *out, double flat);
 void add_field(int32_t size, const double *values, double *sums, double *noise, int32_t fields);
 void cell_means(const Graph *g, int32_t count, int32_t width, const int32_t *members,
                 const double *values, double *means);
+void scale_entries(const Graph *g, const double *given, const double *scales, const double *masses,
+                   double *entries);

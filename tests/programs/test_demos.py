@@ -24,6 +24,7 @@ BOUNDS = {
     "three_phases": (0, 1),
     "adaptive_front": (0, 1),
     "inverse_problem": (0, np.inf),
+    "infiltration": (-10.05, 0),
 }
 STANDALONE = ["quickstart", "cahn_hilliard_mixed"]
 RUN_DEMO = ROOT / "docker/run-demo"

@@ -33,9 +33,9 @@ def box_for_point_ranges(
 ) -> Box:
     """The same for bounds that are given point by point, as local ranges are.
 
-    With ``w`` as above, a coefficient may fall below that of ``w`` by the least room ``w_i −
-    lower_i`` among the points that it reaches, and rise likewise. The value at a point is a convex
-    combination of those coefficients, so it falls by no more than its own room.
+    With ``w`` as above, a coefficient may fall below that of ``w`` by the least room
+    ``w_i − lower_i`` among the points that it reaches, and rise likewise. A point's value is a
+    convex combination of those coefficients, so it falls by no more than its own room.
     """
     basis = discretization.basis
     lower, upper = map(basis.copy_across_seam, ranges)

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.graphs import cells
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
@@ -14,6 +14,7 @@ from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
+from fpcontrol._kernels.loader import pointers
 from fpcontrol._log import Log
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.exchange import Exchange
@@ -50,6 +51,7 @@ class Discretization:
         self._vertex_graph: FluxGraph | None = None
         self._cell_of_node = np.empty(0, np.intp)
         self._boundary: BoundaryCells | None = None
+        self._as_assembled: tuple[Floats, Floats] | None = None
         discontinuous = subspace.element.discontinuous
         with phase("FPBuildGraph"):
             dimension = 0 if discontinuous else space.mesh.topology.dim
@@ -82,13 +84,35 @@ class Discretization:
         If the weight is refused, the graphs stay as they are.
         """
         with phase("FPBuildGraph"):
-            relinked = self._assembled.reweigh(self._mass.entries())
-            if self._facets is not None:
-                relinked |= self._facets.reweigh(self._cell_masses())
+            relinked = self._take(self._mass.entries())
         self._watch.accept()
+        self._as_assembled = None
         self._unjoined = self._mass.unjoined
         self._warn_of_negative_masses()
         return relinked
+
+    def _take(self, entries: Floats) -> bool:
+        relinked = self._assembled.reweigh(entries)
+        return relinked | (self._facets is not None and self._facets.reweigh(self._cell_masses()))
+
+    def volumes(self) -> Floats:
+        """The nodes' masses as they were last assembled, whatever `use_masses` has set since."""
+        return self._assembled_values()[0]
+
+    def _assembled_values(self) -> tuple[Floats, Floats]:
+        graph = self._assembled
+        self._as_assembled = self._as_assembled or (graph.unit * graph.mass, graph.entries())
+        return self._as_assembled
+
+    def use_masses(self, masses: Floats) -> bool:
+        """Give the nodes these masses, without an assembly. Returns whether links came or went.
+
+        Each link is scaled as the lighter of its ends, so the links never outweigh a node.
+        """
+        graph, (volumes, assembled) = self._assembled, self._assembled_values()
+        scales, entries = graph.exchange.ghosted(ratio(masses, volumes)), np.empty(len(assembled))
+        graph.lib.scale_entries(graph.struct, *pointers(assembled, scales, masses, entries))
+        return self._take(entries)
 
     def _warn_of_negative_masses(self) -> None:
         if self._assembled.any_negative:

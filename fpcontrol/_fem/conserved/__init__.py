@@ -1,0 +1,1 @@
+"""Steps that keep ``∫ θ(u) dx`` for a θ that is not linear."""
