@@ -141,18 +141,14 @@ def ball(cell, n, comm=WORLD):
         ("tetrahedron", 8, 5, DG0),
     ],
 )
-def test_the_slivers_of_a_ball_stay_at_its_rim(cell, n, k, element):
-    results = []
-    for comm in (WORLD, MPI.COMM_SELF):
-        u = field(fem.functionspace(ball(cell, n, comm), element), lambda x: 2 + 0 * x[0])
-        result = transferred(u, fem.functionspace(ball(cell, k, comm), element), rtol=1e-10)
-        assert_same_mass(u, result)
-        inner = np.linalg.norm(coordinates(result.function_space), axis=0) < 0.25
-        assert inner.any() and np.abs(gather(result)[inner] - 2).max() < 1e-10
-        # The finer mesh is the larger, and the rim's cells take the difference.
-        assert 0 < np.sign(n - k) * (gather(result).mean() - 2) < 0.25
-        results.append(np.sort(gather(result)))
-    np.testing.assert_allclose(*results, rtol=0, atol=1e-8)
+def test_a_constant_gives_way_evenly_between_two_balls(cell, n, k, element):
+    u = field(fem.functionspace(ball(cell, n, WORLD), element), lambda x: 2 + 0 * x[0])
+    result = fem.Function(V := fem.functionspace(ball(cell, k, WORLD), element))
+    report, level = Remap(u.function_space, V).apply(u, result), mass(u) / integral(1, V.mesh)
+    np.testing.assert_allclose(gather(result), level, rtol=1e-12)
+    assert report.relaxed == "bounds" and report.remaining_violation == pytest.approx(
+        abs(level - 2)
+    )
 
 
 @pytest.mark.parametrize("stretch", [1e-14, 1e-12, 1e-8, -1e-4])

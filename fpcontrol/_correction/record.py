@@ -13,7 +13,7 @@ from fpcontrol.report import Report
 
 
 def make_report(given: Problems, corrections: Sequence[Correction], several: bool) -> Report:
-    """The report of a call. For several fields it has the worst figures, and all changed nodes."""
+    """The report of a call."""
     reports = [
         Report(
             **own.progress.counts,  # type: ignore[arg-type]
@@ -32,8 +32,11 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
         )
         for problem, own in zip(given.fields, corrections, strict=True)
     ]
-    if not several:
-        return reports[0]
+    return worst_of(reports) if several else reports[0]
+
+
+def worst_of(reports: Sequence[Report]) -> Report:
+    """One report for several fields: the figures of the largest size, and all changed nodes."""
     worst = {
         name: max((getattr(report, name) for report in reports), key=abs)
         for name in vars(reports[0]).keys() - {"relaxed", "converged", "changed_nodes", "fields"}

@@ -76,12 +76,14 @@ class Engine:
         bounds: Sequence[BoundsReader],
         masses: Mapping[int, float],
         targets: Sequence[Floats] = (),
+        policy: Policy | None = None,
     ) -> Report:
         """Correct the fields, or put the correction of ``targets`` in their place.
 
-        A mass that does not fit gets further attempts. No attempt that fails changes anything.
+        ``policy`` replaces ``on_infeasible``. A mass that does not fit gets further attempts, and
+        no attempt that fails changes anything.
         """
-        self.last_call, policy = None, self.options.on_infeasible
+        self.last_call, policy = None, policy or self.options.on_infeasible
         if self.at_points:
             # The box for point values can be too tight for a mass that fits. The plain one may not.
             with contextlib.suppress(InfeasibleBoundsError):

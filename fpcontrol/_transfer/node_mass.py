@@ -15,6 +15,8 @@ from fpcontrol.errors import ConvergenceError
 _MAX_ITERATIONS = 1000
 # Round-off may stop the solve short of its tolerance, but not of this share of the field's size.
 _USABLE = 1e-9
+# Links scaled by this factor make the matrix definite, and keep the masses.
+_DAMPING = 0.999
 
 
 class NodeMass:
@@ -26,6 +28,7 @@ class NodeMass:
         self._diagonal = discretization.subspace.element.degree == 0
         self._sizes = basis.sizes_at_dofs(graph.mass)
         self._links: Floats | None = None
+        self._damped = False
         if not self._diagonal and users_measure(space, weight).metadata():
             # The user's rule may be too coarse for a product of two basis functions. This keeps
             # the masses of that rule, and the finer rule's matrix positive.
@@ -61,6 +64,10 @@ class NodeMass:
         rtol = EPSILON / 8 * size / rest
         change, _, error = flexible_cg(graph.exchange, *operators, residual, rtol, _MAX_ITERATIONS)
         if not error * rest <= _USABLE * size:
+            if self._links is not None and not self._damped:
+                # Where a weight all but vanishes on a cell, quadrature leaves the matrix singular.
+                self._links, self._damped = _DAMPING * self._links, True
+                return self.solve(load, lumped)
             raise ConvergenceError(
                 f"The solve with the mass matrix stopped at a relative error of {error:.1e}. Look "
                 "for degenerate cells in the new mesh, and for a weight that jumps by many orders."

@@ -1,18 +1,19 @@
 """The matrix ``B = ∫ weight φ_new ψ_old`` in the Bernstein bases, which is never negative.
 
-Where the meshes differ, its rows are scaled to the new masses and then its columns to the old
-ones. The first extends the field into the new mesh's slivers; the second makes the mass exact.
+Its rows are scaled to the new masses, so that ``B u / m`` is a mean of old values. Where the meshes
+share their boundary, scaling its columns to the old masses then makes the mass exact. Where they do
+not, that would heap a sliver's mass onto cells that may be far thinner. The operator then returns
+that mass by itself, as the surplus, for `Transfer` to place.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fpcontrol._arrays import Floats, magnitude, ratio
+from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.discretization import Discretization
@@ -22,33 +23,58 @@ from fpcontrol._graph.components import exact_sum
 from fpcontrol._kernels.loader import ffi, pointers
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.sparse import global_indices
-from fpcontrol._transfer.supermesh.coverage import Gap, gap_of_new, gap_of_old
+from fpcontrol._transfer.gaps import (
+    extension_into_slivers,
+    fill_bays,
+    nearest_nodes,
+    node_positions,
+)
+from fpcontrol._transfer.supermesh.coverage import NO_GAP, Gap, describe, gap_of_new, gap_of_old
 from fpcontrol._transfer.supermesh.supermesh import Blocks, Supermesh
 from fpcontrol._transfer.weights import Weights, by_cell
 from fpcontrol.bounds import Bound
 
 #: Which mesh may cover a region that the other does not.
 Excess = Literal["neither", "old", "both"]
-# Where the geometry is approximate, scaling both ways so often lets its local errors cancel.
-_ROUNDS_IF_APPROXIMATE, _BALANCED = 40, 1e-12
+# Two weights are one density if, beyond the gaps, they differ by less than this share on average.
+_SAME_DENSITY = 0.02
 
 
-@dataclass
-class Load:
-    """At the new nodes: ``B u``, the range of the old nodes that reach each; and the whole mass."""
+class Load(NamedTuple):
+    """An old field as the new nodes see it.
+
+    Attributes:
+        values: ``B u``.
+        lowest: The least value of the old nodes that reach each new one.
+        highest: The largest.
+        mass: The mass of ``values``, over all ranks.
+        surplus: Where the meshes differ, the mass that each node must gain besides.
+        whole_mass: The mass with that surplus.
+    """
 
     values: Floats
     lowest: Floats
     highest: Floats
     mass: float
+    surplus: Floats | None = None
+    whole_mass: float = 0.0
+
+
+class Rows(NamedTuple):
+    """The rows of ``B`` for the dofs of this rank's new cells."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: Floats
 
 
 class Operator:
-    """Every method is collective.
+    """The matrix ``B`` of two spaces. Every method is collective.
 
     Attributes:
-        old_masses: The mass that a unit of each owned old node passes on.
-        conserves: Whether that is all its mass.
+        old_masses: The mass that a unit of each owned old node passes on through ``B``.
+        conserves: Whether all its mass arrives, through ``B`` or as a surplus.
+        has_surplus: Whether the meshes differ, and the mass of their gaps is returned by itself.
     """
 
     def __init__(
@@ -59,96 +85,126 @@ class Operator:
         weights: Weights,
         excess: Excess,
     ) -> None:
-        self._new, self._lib, space = new, new.graph.lib, new.subspace.space
-        old_masses = _masses(old, old_basis, weights.old)
-        if old.mesh.ufl_domain() == space.mesh.ufl_domain():
-            rows, nodes = _assemble_on_one_mesh(old, old_basis, new, weights.old)
-            extend = conserve = True
+        self._new, self._lib, mesh = new, new.graph.lib, new.subspace.space.mesh
+        masses, of_old, of_new = _masses(old, old_basis, weights.old), NO_GAP, NO_GAP
+        if on_one_mesh := old.mesh.ufl_domain() == mesh.ufl_domain():
+            self._rows, nodes = _assemble_on_one_mesh(old, old_basis, new, weights.old)
         else:
-            rows, nodes, extend, conserve = self._intersect(old, weights, excess)
-        self._rows, self._struct = rows, ffi.new("LongRows *", pointers(*rows))
+            self._rows, nodes, of_old, of_new = self._intersect(old, weights, excess)
+        self._struct = ffi.new("LongRows *", pointers(*self._rows))
         self._from_old = Exchange(new.graph.comm, old.dofmap.index_map.size_local, nodes)
         self._to_new = Exchange(new.graph.comm, new.graph.size, new.node_numbers())
+        self._to_nearest: Exchange | None = None
 
-        self.conserves = conserve and not weights.only_new
-        approximate = not all(_is_flat_sided(mesh) for mesh in (old.mesh, space.mesh))
-        rounds = _ROUNDS_IF_APPROXIMATE if approximate and extend and self.conserves else 1
-        for _ in range(rounds):
-            if extend:
-                self._scale_rows()
-            self.old_masses = self._from_old.scatter_add(np.bincount(rows[1], rows[2], len(nodes)))
-            if not self.conserves or self._scale_columns(old_masses):
-                break
-        if self.conserves:
-            self.old_masses = old_masses
+        gaps = of_old.share + of_new.share
+        differ = bool(gaps) or not (on_one_mesh or (_is_straight(old.mesh) and _is_straight(mesh)))
+        only_overlap = excess == "both" and bool(gaps)
+        self.conserves = not (only_overlap or of_old.is_region or weights.only_new)
+        row_masses, new_masses = self._row_sums(), new.graph.unit * new.graph.mass
+        self._in_bays = (row_masses == 0) & (new_masses > 0) & (bool(gaps) and not only_overlap)
+        self._any_bay = new.graph.exchange.any(self._in_bays.any())
+        off, whole = new.graph.exchange.sum(np.abs(row_masses - new_masses).sum(), new_masses.sum())
+        one_density = not weights.are_two or off <= (_SAME_DENSITY + 2 * gaps) * whole
+        self.has_surplus = differ and self.conserves and one_density
 
-    def _scale_rows(self) -> None:
-        graph, (starts, _, values) = self._new.graph, self._rows
-        sums = self._to_new.scatter_add(self._multiply(np.ones(len(self._from_old.ghosts)))[0])
-        scales = self._to_new.fetch(ratio(graph.unit * graph.mass, sums))
-        values *= np.repeat(scales, np.diff(starts))
-
-    def _scale_columns(self, masses: Floats) -> bool:
-        """Returns whether they were right to round-off."""
-        scales, (_, columns, values) = ratio(masses, self.old_masses), self._rows
-        values *= self._from_old.fetch(scales).take(columns)
-        lost, off = self._from_old.max(
-            (masses[scales == 0] > 0).any(), magnitude(scales[scales > 0] - 1)
+        scales = ratio(new_masses, row_masses)
+        if not only_overlap or one_density:
+            # Within the overlap, only approximate geometry can make a sum too large.
+            self._scale_rows(np.minimum(scales, 1.0) if only_overlap else scales)
+        self.old_masses = self._from_old.scatter_add(
+            np.bincount(self._rows.columns, self._rows.values, len(nodes))
         )
-        if lost:
+        scales = ratio(masses, self.old_masses)
+        if self.has_surplus:
+            self._prepare_surplus(old, masses, scales)
+        elif self.conserves or only_overlap:
+            self._scale_columns(np.minimum(scales, 1.0) if only_overlap else scales)
+            if self.conserves:
+                self._warn_of_lost(masses[scales == 0])
+                self.old_masses = masses
+
+    def _row_sums(self) -> Floats:
+        return self._to_new.scatter_add(self._multiply(np.ones(len(self._from_old.ghosts)))[0])
+
+    def _scale_rows(self, scales: Floats) -> None:
+        self._rows.values[:] *= np.repeat(self._to_new.fetch(scales), np.diff(self._rows.starts))
+
+    def _scale_columns(self, scales: Floats) -> None:
+        self._rows.values[:] *= self._from_old.fetch(scales).take(self._rows.columns)
+        self.old_masses = self.old_masses * scales
+
+    def _warn_of_lost(self, masses: Floats) -> None:
+        if self._from_old.any((masses > 0).any()):
             self._new.log.warn_once(
                 "dry",
                 "The new weight is zero where the old one is not. The mass from there is spread "
                 "over the places where the field varies.",
             )
-        return off < _BALANCED
+
+    def _prepare_surplus(self, old: fem.FunctionSpace, masses: Floats, scales: Floats) -> None:
+        """An old node's surplus follows its column of ``B``, or if that is empty goes nearby."""
+        graph, self._masses = self._new.graph, masses
+        self._surplus_shares = np.where(scales > 0, scales - 1, 0.0)
+        self._stranded = np.flatnonzero((scales == 0) & (masses > 0))
+        if graph.exchange.any(len(self._stranded)) and graph.exchange.any(graph.mass.any()):
+            nodes = nearest_nodes(self._new, node_positions(old)[self._stranded])
+            self._to_nearest = Exchange(graph.comm, graph.size, nodes)
 
     def _intersect(
         self, old: fem.FunctionSpace, weights: Weights, excess: Excess
-    ) -> tuple[tuple[np.ndarray, ...], np.ndarray, bool, bool]:
-        """The rows, the old node of each column, and whether each side has slivers alone."""
+    ) -> tuple[Rows, np.ndarray, Gap, Gap]:
+        """The rows, the old node of each column, and the gaps of the old mesh and of the new."""
         space = self._new.subspace.space
-        polynomials = (
-            by_cell(weights.old, old.mesh),
-            by_cell(weights.new, space.mesh) if weights.only_new else None,
-        )
+        old_weight = by_cell(weights.old, old.mesh)
+        new_weight = by_cell(weights.new, space.mesh) if weights.only_new else None
         mesh = Supermesh(self._lib, self._new.graph.comm, old, space)
         try:
-            blocks = [mesh.integrate(*polynomials)]
+            blocks = [mesh.integrate(old_weight, new_weight)]
             of_old, of_new = gap_of_old(mesh), gap_of_new(mesh)
-            _refuse(of_old, of_new, excess)
-            means = [None if p is None else p[1].mean(axis=1).clip(min=0.0) for p in polynomials]
-            means[0] = None if means[0] is None else mesh.cell_exchange.fetch(means[0])
+            if excess != "both" and (of_old.share or of_new.share):
+                self._judge(
+                    of_old, of_new, excess, _is_straight(old.mesh) and _is_straight(space.mesh)
+                )
+                blocks.append(extension_into_slivers(mesh, old_weight, new_weight))
         finally:
             mesh.destroy()
-        for gap in (of_old, of_new):
-            if not gap.real and len(gap.links[0]):
-                blocks.append(_link(gap, mesh, means, space.dofmap.list.shape[1]))
-        return (
-            self._merge(blocks, len(mesh.global_nodes)),
-            mesh.global_nodes,
-            not of_new.real,
-            not of_old.real,
-        )
+        return self._merge(blocks, len(mesh.global_nodes)), mesh.global_nodes, of_old, of_new
 
-    def _merge(self, parts: list[Blocks], column_count: int) -> tuple[np.ndarray, ...]:
+    def _judge(self, of_old: Gap, of_new: Gap, excess: Excess, straight: bool) -> None:
+        """Refuse meshes of different regions, and warn of those that differ a little."""
+        shares = describe(of_old, of_new, self._new.subspace.space.mesh.geometry.dim)
+        if of_new.is_region or (of_old.is_region and excess == "neither"):
+            raise ValueError(
+                f"The meshes cover different regions: {shares}. To transfer only what lies in "
+                "both, use Remap(..., overlap_only=True)."
+            )
+        # Between curved cells, slivers are mostly those of the straight cells that stand for them.
+        if not of_old.is_region and (straight or of_old.is_wide or of_new.is_wide):
+            self._new.log.warn_once(
+                "gaps",
+                f"The meshes differ at their boundary: {shares}. The field is extended into the "
+                "gaps, and their mass goes to the nearest room.",
+            )
+
+    def _merge(self, parts: list[Blocks], column_count: int) -> Rows:
         """A row for each dof of this rank's new cells, ghosts included."""
         dofmap, blocks = self._new.subspace.space.dofmap, _joined(parts)
         count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
         dofs = dofmap.list[blocks.cells].ravel()
         first_use = np.concatenate([[0], np.cumsum(np.bincount(dofs, minlength=count))])
         room = blocks.values.size
-        rows = np.empty(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+        rows = Rows(np.empty(count + 1, np.int64), np.empty(room, np.int32), np.empty(room))
         self._lib.merge_blocks(
             ffi.new("LongRows *", pointers(blocks.starts, blocks.columns, blocks.values)),
             *(dofmap.list.shape[1], count),
             *pointers(first_use, np.argsort(dofs, kind="stable"), np.full(column_count, -1)),
             ffi.new("LongRows *", pointers(*rows)),
         )
-        return rows[0], rows[1][: rows[0][-1]].copy(), rows[2][: rows[0][-1]].copy()
+        end = rows.starts[-1]
+        return Rows(rows.starts, rows.columns[:end].copy(), rows.values[:end].copy())
 
     def _multiply(self, fetched: Floats) -> Floats:
-        results = np.empty((3, len(self._rows[0]) - 1))
+        results = np.empty((3, len(self._rows.starts) - 1))
         self._lib.multiply_with_range(self._struct, results.shape[1], *pointers(fetched, *results))
         return results
 
@@ -158,19 +214,36 @@ class Operator:
         lowest, highest = np.full((2, self._new.graph.size), -np.inf)
         self._to_new.scatter_max(lowest, -low)
         self._to_new.scatter_max(highest, high)
-        mass = self._from_old.sum(exact_sum(self._lib, self.old_masses * old_nodes))[0]
-        return Load(self._to_new.scatter_add(products), -lowest, highest, mass)
+        values, lowest = self._to_new.scatter_add(products), -lowest
+        mass = self._mass_of(self.old_masses * old_nodes)
+        in_bays = np.zeros(len(values))
+        if self._any_bay:
+            graph, bays = self._new.graph, self._in_bays
+            masses = graph.unit * graph.mass
+            filled = fill_bays(self._new.graphs, ratio(values, masses), ~bays & (masses > 0))
+            lowest[bays] = highest[bays] = filled[bays]
+            if self.has_surplus or not self.conserves:
+                in_bays = np.where(bays, masses * filled, 0.0)
+                values, mass = values + in_bays, mass + self._mass_of(in_bays)
+        if not self.has_surplus:
+            return Load(values, lowest, highest, mass)
+        shares = self._from_old.fetch(self._surplus_shares * old_nodes)
+        surplus = self._to_new.scatter_add(self._multiply(shares)[0]) - in_bays
+        if self._to_nearest is not None:
+            surplus += self._to_nearest.scatter_add((self._masses * old_nodes)[self._stranded])
+        return Load(values, lowest, highest, mass, surplus, self._mass_of(self._masses * old_nodes))
+
+    def _mass_of(self, terms: Floats) -> float:
+        return self._from_old.sum(exact_sum(self._lib, terms))[0]
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        self._from_old.destroy()
-        self._to_new.destroy()
+        for exchange in filter(None, (self._from_old, self._to_new, self._to_nearest)):
+            exchange.destroy()
 
 
-def _is_flat_sided(mesh: meshes.Mesh) -> bool:
-    """Whether its type rules out curved cells and surfaces."""
-    straight = mesh.ufl_domain().ufl_coordinate_element().degree == 1
-    return straight and mesh.geometry.dim == mesh.topology.dim
+def _is_straight(mesh: meshes.Mesh) -> bool:
+    return mesh.ufl_domain().ufl_coordinate_element().degree == 1
 
 
 def _masses(space: fem.FunctionSpace, basis: Basis, weight: Bound) -> Floats:
@@ -184,33 +257,15 @@ def _masses(space: fem.FunctionSpace, basis: Basis, weight: Bound) -> Floats:
 
 def _assemble_on_one_mesh(
     old: fem.FunctionSpace, old_basis: Basis, new: Discretization, weight: Bound
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+) -> tuple[Rows, np.ndarray]:
     """One mesh needs no intersection, and so its curved cells are no approximation."""
     product = checked_weight(weight, old.mesh) * old_basis.argument(1) * new.basis.argument(0)
     matrix = fem.assemble_matrix(compile_for_nodes(product * ufl.dx, True))
     columns = matrix.index_map(1)
     nodes = global_indices(columns, np.arange(columns.size_local + columns.num_ghosts))
-    return (matrix.indptr.astype(np.int64), matrix.indices.copy(), matrix.data.clip(min=0.0)), nodes
-
-
-def _refuse(of_old: Gap, of_new: Gap, excess: Excess) -> None:
-    if (of_new.real and excess != "both") or (of_old.real and excess == "neither"):
-        raise ValueError(
-            f"The meshes cover different regions: the old one does not cover {of_new.share:.2%} of "
-            f"the new one, and the new one does not cover {of_old.share:.2%} of the old one. To "
-            "transfer only what lies in both, use Remap(..., overlap_only=True)."
-        )
-
-
-def _link(gap: Gap, mesh: Supermesh, weights: list[Floats | None], width: int) -> Blocks:
-    """Blocks that share the volume of a sliver evenly among the nodes of two cells."""
-    old, new, volumes = gap.links
-    for cells, means in zip((old, new), weights, strict=True):
-        volumes = volumes if means is None else volumes * means[cells]
-    columns = mesh.old_nodes[old]
-    entries = np.repeat(volumes / (width * columns.shape[1]), width * columns.shape[1])
-    starts = columns.shape[1] * np.arange(len(new) + 1)
-    return Blocks(new, starts, columns.ravel(), entries.reshape(-1, width))
+    return Rows(
+        matrix.indptr.astype(np.int64), matrix.indices.copy(), matrix.data.clip(min=0.0)
+    ), nodes
 
 
 def _joined(parts: list[Blocks]) -> Blocks:

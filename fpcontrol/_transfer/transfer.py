@@ -12,19 +12,23 @@ from dolfinx import fem
 
 from fpcontrol._arrays import EPSILON, Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._correction.record import worst_of
 from fpcontrol._fem.bounds.values import Computed
 from fpcontrol._fem.engine import Engine
-from fpcontrol._fem.fields import Functions, Spaces, split_into_fields
+from fpcontrol._fem.fields import Functions, Place, Spaces, split_into_fields, write
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.catalogue import SolverConfig
+from fpcontrol._transfer.gaps import plumpness
 from fpcontrol._transfer.node_mass import NodeMass
 from fpcontrol._transfer.operator import Excess, Load, Operator
 from fpcontrol._transfer.sources import source_for
+from fpcontrol._transfer.surplus import room_for_surplus
 from fpcontrol._transfer.weights import Weights
 from fpcontrol.bounds import Bounds
+from fpcontrol.errors import ConvergenceError
 from fpcontrol.report import Report
 
 # The round-off of an intersection and a mass solve, relative to the field's size.
@@ -34,7 +38,10 @@ _SAME_VARIANCE = 1e-12
 
 
 class Transfer:
-    """What `Remap` does. Every method is collective."""
+    """The work of `Remap`: ``u_new = M_C⁻¹ B u_old``, corrected to its bounds and its mass.
+
+    Every method is collective.
+    """
 
     def __init__(
         self,
@@ -62,7 +69,9 @@ class Transfer:
         ]
         self._default = bounds is None
         ranges = self._ranges if engine.fields.several else self._ranges[0]
-        self._readers = engine.readers(ranges if bounds is None else bounds)
+        self._range_readers = engine.readers(ranges)
+        self._readers = self._range_readers if bounds is None else engine.readers(bounds)
+        self._plumpness: Floats | None = None
         self._watches = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
         self._operator, self._mass = self._set_up()
         self._variance: tuple[fem.Function, fem.Constant, fem.Form] | None = None
@@ -78,6 +87,7 @@ class Transfer:
             self._engine.reweigh()
             outdated, (self._operator, self._mass) = self._operator, self._set_up()
             outdated.destroy()
+            self._plumpness = None
             for watch in self._watches:
                 watch.accept()
 
@@ -87,12 +97,60 @@ class Transfer:
         if self._space.graph.exchange.any(not all(np.isfinite(dofs).all() for dofs, _ in fields)):
             raise ValueError("The source holds NaN or infinite values.")
         self._follow_changes()
-        targets, masses = [], {}
+        targets, loads, masses = [], [], {}
         for field, (dofs, mass) in enumerate(fields):
             load = self._operator(self._source.basis.to_nodes(dofs))
             targets.append(self._project(field, dofs, load))
-            masses[field] = mass if mass is not None and self._operator.conserves else load.mass
-        return self._engine.apply(places, self._readers, masses, targets)
+            if mass is not None and self._operator.conserves:
+                load = load._replace(**{"mass" if load.surplus is None else "whole_mass": mass})
+            loads.append(load)
+            masses[field] = load.mass
+        if not self._operator.has_surplus:
+            return self._engine.apply(places, self._readers, masses, targets)
+        before = [u.x.array[index].copy() for u, index in places]
+        try:
+            return self._add_surplus(
+                places, loads, self._engine.apply(places, self._readers, masses, targets)
+            )
+        except (ValueError, ConvergenceError):
+            write(places, before)
+            raise
+
+    def _add_surplus(self, places: Sequence[Place], loads: Sequence[Load], first: Report) -> Report:
+        """Give the bounded projection the mass of the gaps, by a second correction."""
+        engine, graph, basis = self._engine, self._space.graph, self._space.basis
+        if self._plumpness is None:
+            self._plumpness = plumpness(self._space)
+        targets, beyond = [], []
+        for k, ((u, index), load) in enumerate(zip(places, loads, strict=True)):
+            assert load.surplus is not None
+            values, surplus = (
+                basis.to_nodes(u.x.array[index].copy()),
+                ratio(load.surplus, graph.unit * graph.mass),
+            )
+            reached = load.lowest <= load.highest
+            local = np.where(reached, load.lowest, values), np.where(reached, load.highest, values)
+            low, high = graph.exchange.max(
+                -load.lowest.min(initial=np.inf), load.highest.max(initial=-np.inf)
+            )
+            given = None if self._default else self._readers[k].read()[0]
+            bounds, excess = room_for_surplus(
+                self._space.graphs, values, surplus, local, (-low, high), self._plumpness, given
+            )
+            for reader, bound in zip(self._ranges[k], bounds, strict=True):
+                reader.assign(bound)
+            targets.append(basis.to_dofs(values + surplus))
+            beyond.append(excess)
+        # The first correction met any total, so only the volumes can keep this one from it.
+        gives_way = engine.reader.total is not None and (
+            self._default or engine.options.on_infeasible == "raise"
+        )
+        masses = {k: load.whole_mass for k, load in enumerate(loads)}
+        second = engine.apply(
+            places, self._range_readers, masses, targets, "keep-mass" if gives_way else None
+        )
+        reports = list(map(_combined, first.fields or [first], second.fields or [second], beyond))
+        return worst_of(reports) if first.fields else reports[0]
 
     def _project(self, field: int, old: Floats, load: Load) -> Floats:
         """The dofs of the L² projection. Also sets the field's default bounds."""
@@ -130,7 +188,8 @@ class Transfer:
     def _is_held(self, old: Floats, target: Floats, box: Sequence[Floats]) -> bool:
         """Whether the projection is the old field itself, though its coefficients leave the range.
 
-        Subdivision draws Bernstein coefficients inwards, so that happens on coarsening.
+        Subdivision draws Bernstein coefficients inwards, so that happens on coarsening. An
+        orthogonal projection keeps ``∫ (u − mean)²`` only if it changes nothing, which is the test.
         """
         graph, basis = self._space.graph, self._space.basis
         if not basis.bernstein or not graph.exchange.any(_leaves(target, *box)):
@@ -161,6 +220,19 @@ class Transfer:
         """Free the PETSc objects."""
         for item in (self._operator, self._source, self._engine):
             item.destroy()
+
+
+def _combined(first: Report, second: Report, beyond: float) -> Report:
+    """The report of the projection's correction, with what the surplus made give way."""
+    return replace(
+        first,
+        converged=first.converged and second.converged,
+        changed_nodes=max(first.changed_nodes, second.changed_nodes),
+        mass_defect=second.mass_defect,
+        relaxed=second.relaxed or ("bounds" if beyond else None),
+        remaining_violation=beyond + second.remaining_violation,
+        total_misfit=second.total_misfit,
+    )
 
 
 def _leaves(values: Floats, lower: Floats, upper: Floats) -> bool:

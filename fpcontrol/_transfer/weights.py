@@ -21,11 +21,12 @@ class Weights:
 
     Attributes:
         old, new: Expressions on these meshes, or None for no weight.
+        are_two: Whether the user gave a weight for each mesh, which may be different densities.
         only_new: Whether it is a Function of the new mesh, which the old one cannot integrate.
     """
 
     def __init__(self, weight: Bound, old: meshes.Mesh, new: meshes.Mesh) -> None:
-        self.only_new = False
+        self.only_new, self.are_two = False, isinstance(weight, tuple | list)
         self._copies: list[tuple[fem.Constant, fem.Constant]] = []
         if isinstance(weight, tuple | list):
             if len(weight) != 2:

@@ -3,8 +3,6 @@
 #include "_transfer/supermesh/boxes.h"
 #include "_kernels/inline.h"
 
-/* _LEAF in Python. */
-#define LEAF 4
 
 static inline void swap(int32_t *order, double *centres, int64_t a, int64_t b) {
   int32_t item = order[a];

@@ -1,6 +1,9 @@
 #pragma once
 #include "_kernels/types.h"
 
+/* A leaf of the tree holds so many boxes at most. */
+enum { LEAF = 4 };
+
 /* A balanced tree of boxes, each three least and three largest coordinates. Node k has the
    children 2k + 1 and 2k + 2, which halve its range of `order`. */
 typedef struct {

@@ -4,7 +4,7 @@ import basix
 import numpy as np
 from dolfinx import mesh as meshes
 
-from fpcontrol._arrays import EPSILON, Floats
+from fpcontrol._arrays import EPSILON, Flags, Floats, Indices
 from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
@@ -13,18 +13,22 @@ from fpcontrol._kernels.loader import ffi, pointer, pointers
 REACH = 0.15
 # A face is plane if its corners span less than this share of the volume.
 _PLANE = 1e-9
-# As in boxes.c.
-_LEAF = 4
 
 
-def corners_of(mesh: meshes.Mesh) -> Floats:
-    """The coordinates of each owned cell's vertices."""
+def corners_of(mesh: meshes.Mesh, ghosts: bool = False) -> Floats:
+    """The coordinates of each owned cell's vertices, and perhaps each ghost cell's."""
     geometry, count = mesh.geometry, mesh.topology.index_map(mesh.topology.dim).size_local
     # DOLFINx 0.10 has one dof map, and later versions a list.
     dofmap = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
     # A coordinate element may order its dofs otherwise, as Basix's tensor-product ones do.
     vertices = mesh.ufl_domain().ufl_coordinate_element().basix_element.entity_dofs[0]
-    return geometry.x.take(dofmap[:count, np.ravel(vertices)], axis=0)
+    return geometry.x.take(dofmap[: None if ghosts else count, np.ravel(vertices)], axis=0)
+
+
+def map_points(cell: basix.CellType, reference: Floats, corners: Floats) -> Floats:
+    """Reference points in each of some straight cells, as an array ``(cells, points, 3)``."""
+    linear = basix.create_element(basix.ElementFamily.P, cell, 1)
+    return np.einsum("pv,cvx->cpx", linear.tabulate(0, reference)[0, :, :, 0], corners)
 
 
 class Tree:
@@ -32,7 +36,7 @@ class Tree:
 
     def __init__(self, lib: Kernels, boxes: Floats) -> None:
         self._lib, self._boxes, count = lib, boxes, len(boxes)
-        leaves = 1 << max((count - 1) // _LEAF, 0).bit_length()
+        leaves = 1 << max((count - 1) // lib.LEAF, 0).bit_length()
         self._nodes, self._order = (
             np.full((2 * leaves, 6), np.nan),
             np.arange(count, dtype=np.int32),
@@ -42,7 +46,7 @@ class Tree:
 
     def cover(self, depth: int) -> Floats:
         """At most ``2 ** depth`` boxes that hold all."""
-        if len(self._boxes) <= _LEAF << depth:
+        if len(self._boxes) <= self._lib.LEAF << depth:
             return self._boxes
         return self._nodes[(1 << depth) - 1 : (2 << depth) - 1]
 
@@ -86,14 +90,31 @@ class Cells:
         """Boxes that hold all within `REACH` of each cell."""
         return self.boxes + np.outer(REACH * self.diameters, [-1, -1, -1, 1, 1, 1])
 
-    def near(self, points: Floats) -> tuple[np.ndarray, np.ndarray, Floats]:
-        """The pairs of a point and a cell within `REACH` of it, and their distances."""
-        if not len(points):
-            return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
-        # The points are few, so it is they that get a tree.
-        cells, which = Tree(self._lib, np.hstack([points, points])).pairs(self.widened_boxes())
-        distances = np.empty(len(cells))
-        arrays = pointers(np.ascontiguousarray(cells), points[which], distances)
-        self._lib.measure_distances(self.struct, len(cells), *arrays)
-        close = distances <= REACH * self.diameters[cells]
-        return which[close], cells[close], distances[close]
+    def nearest(self, points: Floats) -> tuple[Indices, Floats, Flags]:
+        """For each point the nearest cell within about `REACH`, or -1.
+
+        Also returns the reference coordinates of that cell's nearest point, and whether the point
+        lies beside the cell: not in it, nor on a surface over it.
+        """
+        count, tree = len(points), Tree(self._lib, self.widened_boxes())
+        cells, reference, beside = (
+            np.empty(count, np.int32),
+            np.zeros((count, 3)),
+            np.empty(count, np.uint8),
+        )
+        work = np.empty(len(self.corners) + 1, np.int32)
+        arrays = pointers(np.ascontiguousarray(points), work, cells, reference, beside)
+        self._lib.find_nearest(self.struct, tree.struct, count, *arrays)
+        return cells, reference[:, : self.struct.dim].clip(0.0, 1.0), beside.view(bool)
+
+    def reaches(self, points: Floats) -> Flags:
+        """Whether each point lies within `REACH` of some cell."""
+        reached = np.zeros(len(points), bool)
+        if len(points):
+            # The points are few, so it is they that get a tree.
+            cells, which = Tree(self._lib, np.hstack([points, points])).pairs(self.widened_boxes())
+            distances = np.empty(len(cells))
+            arrays = pointers(np.ascontiguousarray(cells), points[which], distances)
+            self._lib.measure_distances(self.struct, len(cells), *arrays)
+            reached[which[distances <= REACH * self.diameters[cells]]] = True
+        return reached

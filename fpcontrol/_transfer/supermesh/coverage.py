@@ -1,89 +1,102 @@
-"""What each mesh leaves of the other: slivers at the boundary, or whole regions."""
+"""What each mesh leaves of the other: nothing, slivers and bays, or whole regions."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import Flags, Floats
 from fpcontrol._transfer.supermesh.cells import Cells
 from fpcontrol._transfer.supermesh.supermesh import Supermesh
 
+#: A cell is covered if it has less than this share of its volume outside the other mesh.
+ROUND_OFF_GAP = 1e-7
 # A cell that is covered less is checked for points far outside the other mesh.
 _NEARLY_WHOLE = 0.99
-# One that is covered less is linked to the nearest cells of the other mesh.
-_MOSTLY_OUTSIDE = 0.5
-# Slivers never make up more of a mesh than this; a hexagon leaves 17% of its disc.
+# Two meshes of one body leave less than this share of each other, whatever their cells.
+_LARGEST_BAY_SHARE = 0.01 * (1 - 1e-9)
+# Coarse ones may leave more, in slivers thinner than a cell; a hexagon leaves 17% of its disc.
 _LARGEST_SLIVER_SHARE = 0.2
-# Distances that differ by less than this share of a diameter are equal, whatever the ranks.
-_TIE = 1e-7
 
 
-@dataclass
-class Gap:
+class Gap(NamedTuple):
     """The part of one mesh that the other does not cover.
 
     Attributes:
-        share: Of its volume.
-        real: Whether it is more than slivers.
-        links: For cells that lie mostly in it: an old cell, a new one, and the volume to pass.
+        share: Its share of the mesh's volume; zero if every cell is covered.
+        is_wide: Whether some of it is more than a sliver beside a cell.
+        is_region: Whether it is too large for two meshes of one body.
+        point: A point in or at it.
     """
 
     share: float
-    real: bool
-    links: tuple[np.ndarray, np.ndarray, Floats]
+    is_wide: bool
+    is_region: bool
+    point: tuple[float, ...]
+
+
+NO_GAP = Gap(0.0, False, False, ())
 
 
 def gap_of_new(mesh: Supermesh) -> Gap:
-    """After the integration. Collective."""
-    exchange, new = mesh.cell_exchange, mesh.new
-    outside = (new.volumes - new.covered).clip(min=0.0)
-    reached, (cells, others, distances) = _probe(new, outside, mesh.old)
-    nearest = np.full(len(outside), np.inf)
-    np.minimum.at(nearest, cells, distances)
-    tied = distances <= nearest[cells] + _TIE * new.diameters[cells]
-    cells, others = cells[tied], others[tied]
-    volumes = outside[cells] / np.bincount(cells)[cells]
-    lost, whole, far = exchange.sum(outside.sum(), new.volumes.sum(), (reached == 0).sum())
-    return _gap(lost / whole, far, (others, cells, volumes))
+    """The gap of the new mesh, after the integration. Collective."""
+    outside = (mesh.new.volumes - mesh.new.covered).clip(min=0.0)
+    return _gap(mesh, mesh.new, outside, ~_reached(mesh.new, outside, mesh.old))
 
 
 def gap_of_old(mesh: Supermesh) -> Gap:
-    """As `gap_of_new`, though several ranks may have a part in one old cell. Collective."""
+    """The gap of the old mesh, in whose cells several ranks may have a part. Collective."""
     exchange, owned = mesh.cell_exchange, mesh.owned_old
-    own_outside = (owned.volumes - exchange.scatter_add(mesh.old.covered)).clip(min=0.0)
-    outside = exchange.fetch(own_outside)
-    reached, (cells, others, distances) = _probe(mesh.old, outside, mesh.new)
-    unreached = np.array([exchange.scatter_add(column) == 0 for column in reached.T]).any(axis=0)
-    nearest, here = np.full(len(own_outside), -np.inf), np.full(len(outside), -np.inf)
-    np.maximum.at(here, cells, -distances)
-    exchange.scatter_max(nearest, here)
-    tied = distances <= _TIE * mesh.old.diameters[cells] - exchange.fetch(nearest)[cells]
-    cells, others = cells[tied], others[tied]
-    ties = exchange.fetch(
-        exchange.scatter_add(np.bincount(cells, minlength=len(outside)).astype(float))
-    )
-    lost, whole, far = exchange.sum(own_outside.sum(), owned.volumes.sum(), unreached.sum())
-    return _gap(lost / whole, far, (cells, others, ratio(outside, ties)[cells]))
+    outside = (owned.volumes - exchange.scatter_add(mesh.old.covered)).clip(min=0.0)
+    reached = _reached(mesh.old, exchange.fetch(outside), mesh.new).astype(float)
+    far = np.column_stack([exchange.scatter_add(column) == 0 for column in reached.T])
+    return _gap(mesh, owned, outside, far)
 
 
-def _gap(share: float, far: float, links: tuple[np.ndarray, np.ndarray, Floats]) -> Gap:
-    return Gap(share, far > 0 or share > _LARGEST_SLIVER_SHARE, links)
+def _probes(corners: Floats) -> Floats:
+    """Each cell's centre and corners."""
+    return np.concatenate([corners.mean(axis=1, keepdims=True), corners], axis=1)
 
 
-def _probe(
-    cells: Cells, outside: Floats, others: Cells
-) -> tuple[Floats, tuple[np.ndarray, np.ndarray, Floats]]:
-    """Whether each cell's centre and corners lie near the other cells, as ones and zeros.
-
-    Also, for the cells that lie mostly outside, the others near their centres, with distances.
-    """
+def _reached(cells: Cells, outside: Floats, others: Cells) -> Flags:
+    """Whether each of the `_probes` lies near the other cells."""
     doubtful = np.flatnonzero(outside > (1 - _NEARLY_WHOLE) * cells.volumes)
-    corners = cells.corners[doubtful]
-    points = np.concatenate([corners.mean(axis=1, keepdims=True), corners], axis=1)
-    which, near, distances = others.near(points.reshape(-1, 3))
-    place, point = np.divmod(which, points.shape[1])
-    reached, found = np.ones((len(outside), points.shape[1])), doubtful[place]
-    reached[doubtful] = 0.0
-    reached[found, point] = 1.0
-    linked = (point == 0) & (outside[found] > _MOSTLY_OUTSIDE * cells.volumes[found])
-    return reached, (found[linked], near[linked], distances[linked])
+    reached = np.ones((len(outside), cells.corners.shape[1] + 1), bool)
+    near = others.reaches(_probes(cells.corners[doubtful]).reshape(-1, 3))
+    reached[doubtful] = near.reshape(len(doubtful), reached.shape[1])
+    return reached
+
+
+def _gap(mesh: Supermesh, cells: Cells, outside: Floats, far: Flags) -> Gap:
+    exchange, outside = (
+        mesh.cell_exchange,
+        np.where(outside > ROUND_OFF_GAP * cells.volumes, outside, 0.0),
+    )
+    lost, whole, any_far = exchange.sum(outside.sum(), cells.volumes.sum(), far.any())
+    if not lost:
+        return NO_GAP
+    # The most telling cell is one that lies far outside, and has the most volume there.
+    best = (-1.0, (0.0, 0.0, 0.0))
+    if len(outside):
+        cell = np.argmax(scores := outside * (far.any(axis=1) if any_far else 1.0))
+        best = (
+            float(scores[cell]),
+            tuple(_probes(cells.corners[[cell]])[0, np.argmax(far[cell])].tolist()),
+        )
+    limit = _LARGEST_BAY_SHARE if any_far else _LARGEST_SLIVER_SHARE
+    return Gap(
+        lost / whole, bool(any_far), lost > limit * whole, exchange.comm.allreduce(best, MPI.MAX)[1]
+    )
+
+
+def describe(of_old: Gap, of_new: Gap, dim: int) -> str:
+    """Both shares, which never round to zero, and a point of ``dim`` coordinates in the larger."""
+    new, old = (
+        f"{g.share:.2%}" if g.share >= 1e-3 else f"{100 * g.share:.2g}%" for g in (of_new, of_old)
+    )
+    point = max(of_old, of_new, key=lambda gap: (gap.is_region, gap.share)).point[:dim]
+    return (
+        f"the old one does not cover {new} of the new one, and the new one does not cover {old} of "
+        f"the old one, as at x = ({', '.join(f'{x:.6g}' for x in point)})"
+    )

@@ -56,8 +56,7 @@ class Supermesh:
         self, lib: Kernels, comm: MPI.Intracomm, old: fem.FunctionSpace, new: fem.FunctionSpace
     ) -> None:
         self._lib, self._comm, self._dim = lib, comm, new.mesh.topology.dim
-        self._elements = [space.ufl_element().basix_element for space in (old, new)]
-        self._cell_types = old.mesh.basix_cell(), new.mesh.basix_cell()
+        self.elements = [space.ufl_element().basix_element for space in (old, new)]
         self._on_surface = max(old.mesh.geometry.dim, new.mesh.geometry.dim) > self._dim
         self.new, self.owned_old = (Cells(lib, self._dim, corners_of(s.mesh)) for s in (new, old))
         count = len(self.owned_old.corners)
@@ -86,7 +85,7 @@ class Supermesh:
             old_weight = old_weight[0], self.cell_exchange.fetch(old_weight[1])
         # The structs only point to these.
         memory: list[np.ndarray] = []
-        sides = zip((self.old, self.new), self._elements, (old_weight, new_weight), strict=True)
+        sides = zip((self.old, self.new), self.elements, (old_weight, new_weight), strict=True)
         for cells, element, weight in sides:
             cells.struct.basis = _polynomials(element, memory)
             if weight is not None:
@@ -94,7 +93,7 @@ class Supermesh:
                 cells.struct.weights = pointer(weight[1])
 
         boxes = [c.widened_boxes() if self._on_surface else c.boxes for c in (self.old, self.new)]
-        tree, (columns, rows) = Tree(self._lib, boxes[0]), (e.dim for e in self._elements)
+        tree, (columns, rows) = Tree(self._lib, boxes[0]), (e.dim for e in self.elements)
         work = {
             "old_nodes": self.old_nodes,
             "new_boxes": boxes[1],
@@ -106,7 +105,7 @@ class Supermesh:
         job = ffi.new("Intersection *", {name: pointer(array) for name, array in work.items()})
         job.old, job.new, job.old_tree = self.old.struct, self.new.struct, tree.struct
         job.old_node_count, job.on_surface = len(self.global_nodes), self._on_surface
-        factors = [*self._elements, *(w[0] for w in (old_weight, new_weight) if w is not None)]
+        factors = [*self.elements, *(w[0] for w in (old_weight, new_weight) if w is not None)]
         job.simplex_rule, job.bent_rule, job.box_rule = self._rules(factors, memory)
         return self._run(job, work["starts"], rows)
 

@@ -1,0 +1,144 @@
+"""Bridges over the gaps between two meshes of one body.
+
+Where only the new mesh lies, the old field is extended: by its value at the nearest point within a
+sliver, and from node to node across a bay. Mass where only the old mesh lies goes to the nearest
+new node.
+"""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from fpcontrol._arrays import Flags, Floats, ratio
+from fpcontrol._fem.graphs import bernstein
+from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.graphs.facets import exterior_facets
+from fpcontrol._graph.graphs import Graphs
+from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of, map_points
+from fpcontrol._transfer.supermesh.coverage import ROUND_OFF_GAP
+from fpcontrol._transfer.supermesh.supermesh import Blocks, CellWeight, Supermesh
+
+# A search for the nearest node starts at this share of the mesh's extent, and doubles its radius.
+_FIRST_RADIUS = 2.0**-24
+# Points are moved so far in no special direction, so that no two nodes are equally near.
+_NUDGE = 1e-9 * np.sqrt([1.0, 2.0, 3.0])
+
+
+def extension_into_slivers(
+    mesh: Supermesh, old_weight: CellWeight | None, new_weight: CellWeight | None
+) -> Blocks:
+    """``∫ weight φ_new(x) ψ_old(nearest point to x)`` over the uncovered part of each new cell.
+
+    Those points of a quadrature rule that lie in that part share its volume. A weight counts by
+    its mean over a cell. Collective.
+    """
+    (old, new), outside = mesh.elements, mesh.new.volumes - mesh.new.covered
+    cells = np.flatnonzero(outside > ROUND_OFF_GAP * mesh.new.volumes)
+    rule = new.cell_type, old.degree + new.degree + 3, basix.QuadratureType.gauss_jacobi
+    points, shares = basix.make_quadrature(*rule)
+    physical = map_points(new.cell_type, points, mesh.new.corners[cells])
+    nearest, reference, beside = mesh.old.nearest(physical.reshape(-1, 3))
+    beside = beside.reshape(len(cells), len(points))
+    shares = shares * (beside | ~beside.any(axis=1, keepdims=True))
+    volumes = (shares * (outside[cells] / shares.sum(axis=1))[:, None]).ravel()
+
+    used = np.flatnonzero((nearest >= 0) & (volumes > 0))
+    cell, point = np.divmod(used, len(points))
+    volumes = volumes[used]
+    if old_weight is not None:
+        volumes *= mesh.cell_exchange.fetch(old_weight[1].mean(axis=1).clip(min=0.0))[nearest[used]]
+    if new_weight is not None:
+        volumes *= new_weight[1][cells[cell]].mean(axis=1).clip(min=0.0)
+    of_old = bernstein.tabulate(old, reference[used]).clip(min=0.0) * volumes[:, None]
+    values = of_old[:, :, None] * bernstein.tabulate(new, points)[point][:, None, :]
+    starts, columns = old.dim * np.arange(len(used) + 1), mesh.old_nodes[nearest[used]].ravel()
+    return Blocks(cells[cell], starts, columns, values.reshape(-1, new.dim))
+
+
+def fill_bays(graphs: Graphs, values: Floats, known: Flags) -> Floats:
+    """Give the other wet nodes the mean of their known neighbours, layer by layer. Collective.
+
+    A component that holds no known node gets the mean of all.
+    """
+    graph, nodes = graphs.across, graphs.nodes
+    has_value = graphs.sum_over_cells(known.astype(float)) > 0
+    means = np.where(has_value, graphs.mean(values), 0.0)
+    while True:
+        links, sums = -graph.inflow(has_value.astype(float)), -graph.inflow(means)
+        if not graph.exchange.any((layer := ~has_value & (links > 0)).any()):
+            break
+        means[layer], has_value = sums[layer] / links[layer], has_value | layer
+    mass, volume = nodes.exchange.sum((nodes.mass * values)[known].sum(), nodes.mass[known].sum())
+    means[~has_value] = mass / (volume or 1.0)
+    return np.where(known, values, graphs.distribute(means))
+
+
+def node_positions(space: fem.FunctionSpace) -> Floats:
+    """For each owned dof, where its Bernstein polynomial peaks; for DG, within its cell."""
+    element = space.ufl_element().basix_element
+    dim, centre = space.mesh.topology.dim, basix.geometry(element.cell_type).mean(axis=0)
+    peaks = (
+        bernstein.monomials(element)[1][:, :dim] / element.degree
+        if element.degree
+        else centre[None]
+    )
+    peaks = 0.9 * peaks + 0.1 * centre if element.discontinuous else peaks
+    index_map = space.dofmap.index_map
+    positions = np.empty((index_map.size_local + index_map.num_ghosts, 3))
+    positions[space.dofmap.list] = map_points(
+        element.cell_type, peaks, corners_of(space.mesh, ghosts=True)
+    )
+    return positions[: index_map.size_local]
+
+
+def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
+    """The global number of the wet node at the boundary that is nearest to each point. Collective.
+
+    The points lie in the gaps alone, so all ranks can look at all of them.
+    """
+    comm, space, size = new.graph.comm, new.subspace.space, new.subspace.size
+    at_boundary = np.zeros(size + len(new.dof_exchange.ghosts))
+    at_boundary[space.dofmap.list[exterior_facets(space.mesh)[:, 0]]] = 1.0
+    new.dof_exchange.reverse(at_boundary)
+    wet = new.basis.copy_across_seam(new.graph.mass) > 0
+    # A closed surface has no boundary, and a weight may have a shore of its own.
+    inland = new.graph.any_dry or not new.graph.exchange.any(at_boundary.any())
+    candidates = np.flatnonzero(wet & (inland | (at_boundary[:size] > 0)))
+    positions, numbers = node_positions(space)[candidates], new.node_numbers()[candidates]
+
+    by_rank = comm.allgather(points)
+    points, first = np.concatenate(by_rank), sum(map(len, by_rank[: comm.rank]))
+    extent = new.graph.exchange.max(np.ptp(np.vstack([points, positions]), axis=0).max())[0]
+    points, radius = points + extent * _NUDGE, _FIRST_RADIUS * extent
+    tree, found = Tree(new.graph.lib, np.hstack([positions, positions])), np.full(len(points), -1.0)
+    while len(left := np.flatnonzero(found < 0)) and radius < 4 * extent:
+        point, node = tree.pairs(np.hstack([points[left] - radius, points[left] + radius]))
+        distances, least = (
+            np.linalg.norm(points[left][point] - positions[node], axis=1),
+            np.full(len(left), radius),
+        )
+        np.minimum.at(least, point, distances)
+        wins = distances == new.graph.exchange.reduce(least, MPI.MIN)[point]
+        found[left[point[wins]]] = numbers[node[wins]]
+        found, radius = new.graph.exchange.reduce(found, MPI.MAX), 2 * radius
+    return found[first : first + len(by_rank[comm.rank])].astype(np.int64)
+
+
+def plumpness(new: Discretization) -> Floats:
+    """For each node, one if its cells are no thinner than the mesh's mean, and less if they are.
+
+    Thickness is a cell's volume divided by the power of its diameter. Collective.
+    """
+    space, graph = new.subspace.space, new.graph
+    corners, dim = corners_of(space.mesh, ghosts=True), space.mesh.topology.dim
+    cells, thinnest = (
+        Cells(graph.lib, dim, corners),
+        np.full(new.subspace.size + len(new.dof_exchange.ghosts), np.inf),
+    )
+    np.minimum.at(thinnest, space.dofmap.list, (cells.volumes / cells.diameters**dim)[:, None])
+    new.dof_exchange.reverse(thinnest, MPI.MIN)
+    at_nodes = new.basis.pick_at_seam(thinnest[: new.subspace.size].copy())
+    mean, volume = graph.exchange.sum((graph.mass * at_nodes).sum(), graph.mass.sum())
+    return np.minimum(ratio(at_nodes * volume, np.full(graph.size, mean)), 1.0)

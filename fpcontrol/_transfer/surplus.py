@@ -1,0 +1,76 @@
+"""The room into which the mass of the gaps between two meshes goes.
+
+The surplus starts at the boundary, and a correction carries it to the nearest room. Each connected
+component gets the narrowest of these boxes around the projected field that holds it with ease:
+
+1. a small share of the way to the local range, and next to nothing in thin cells. Wall values thus
+   stay as they are, and what one transfer adds, the transfer back takes from the same place;
+2. the local range;
+3. the old field's whole range;
+4. that range, widened evenly by the least amount.
+"""
+
+import numpy as np
+
+from fpcontrol._arrays import LOWER, UPPER, Floats, Interval, ratio
+from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._graph.graphs import Graphs
+
+# The share of the way to the local range in the first box.
+_GENTLE = 0.03
+# A box holds a surplus with ease if it has so many times the room, so the surplus stays local.
+_EASE = 2.0
+
+
+def room_for_surplus(
+    graphs: Graphs,
+    values: Floats,
+    surplus: Floats,
+    local: Interval,
+    whole: tuple[float, float],
+    plumpness: Floats,
+    given: Interval | None,
+) -> tuple[Interval, float]:
+    """The bounds that hold the surplus, and by how much they leave the whole range. Collective.
+
+    Args:
+        graphs: The new graphs.
+        values: The projected field at the nodes.
+        surplus: The change of each value that would place the surplus where it starts.
+        local: The old field's range around each node.
+        whole: Its range over the mesh.
+        plumpness: One at nodes whose cells are not thin, and less at the others.
+        given: The user's own bounds, which hold in any case.
+    """
+    label = graphs.distribute(graphs.across.components.label)
+    net, volumes, sizes = (
+        graphs.component_masses(v) for v in (surplus, np.ones(len(values)), np.abs(values))
+    )
+    bounds, beyond = [], 0.0
+    for place, side in enumerate((LOWER, UPPER)):
+        need, limit = (
+            (-side * net).clip(min=0.0),
+            np.inf if given is None else side * (values - given[place]),
+        )
+        nearby, anywhere = (
+            np.minimum(side * (values - own[place]), limit).clip(min=0.0) for own in (local, whole)
+        )
+        room = _GENTLE * plumpness * nearby
+        for wider in (plumpness * nearby, nearby, np.maximum(nearby, anywhere)):
+            has, could = graphs.component_masses(room), graphs.component_masses(wider - room)
+            room = room + ratio(_EASE * need - has, could).clip(0.0, 1.0)[label] * (wider - room)
+        lack = need - graphs.component_masses(room)
+        evenly = ratio(np.where(lack > ROUND_OFF / 4 * sizes, lack, 0.0), volumes)
+        if given is None:
+            bounds.append(values - side * (room + evenly[label]))
+            beyond = max(beyond, evenly.max(initial=0.0))
+            end = whole[place] - side * evenly[label]
+            # Round-off must not carry a bound past the range.
+            bounds[-1] = side * np.maximum(side * bounds[-1], np.minimum(side * end, side * values))
+        else:
+            # Widen evenly as far as the user's bounds allow, and beyond that leave it to them.
+            room = np.minimum(room + _EASE * evenly[label], limit)
+            short = (graphs.component_masses(room) < need)[label]
+            bound = side * np.maximum(side * values - room, side * given[place])
+            bounds.append(np.where(short, given[place], bound))
+    return (bounds[0], bounds[1]), graphs.nodes.exchange.max(beyond)[0]
