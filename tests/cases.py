@@ -5,6 +5,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import scipy.spatial
 import ufl
 from dolfinx import fem, mesh
 
@@ -66,3 +67,34 @@ def boundary_condition(V, value, marker=lambda x: np.isclose(x[0], 0)):
         if isinstance(value, fem.Function)
         else fem.dirichletbc(value, dofs, V)
     )
+
+
+def wrap(x):
+    return np.where(np.isclose(x, 1), 0.0, x)
+
+
+def tiled(x):
+    angle = 2 * np.pi * x
+    return 0.5 + 0.8 * np.cos(angle[0] + 0.3) * np.cos(angle[1] - 0.5 + np.sin(angle[0] + angle[2]))
+
+
+def fractions(V, count=3, total=1.0):
+    """Fields that overshoot and have this sum."""
+    formulas = [
+        lambda x, k=k: (1 + 1.9 * (wavy(np.roll(x, k, axis=0) + 0.3 * k + x[0]) - 0.5)) / count
+        for k in range(count - 1)
+    ]
+    formulas.append(lambda x: total - sum(formula(x) for formula in formulas[: count - 1]))
+    return [field(V, formula) for formula in formulas]
+
+
+def random_mesh(dim, count, seed, snapped=False):
+    """Delaunay's mesh of the unit box. Points on a coarse grid share many lines and planes."""
+    rng = np.random.default_rng(seed)
+    inner = rng.random((count, dim))
+    corners = np.array(list(np.ndindex(*[2] * dim)), float)
+    points = np.unique(np.vstack([corners, np.round(4 * inner) / 4 if snapped else inner]), axis=0)
+    cells = scipy.spatial.Delaunay(points).simplices
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    cells = cells[np.abs(np.linalg.det(edges)) > 1e-12]
+    return mesh_from("triangle" if dim == 2 else "tetrahedron", cells, points)

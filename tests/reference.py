@@ -93,7 +93,8 @@ def solve_qp(hessian, linear, equations, lower, upper):
     solver.setup(
         sparse.csc_matrix(hessian), linear, sparse.csc_matrix(equations), rhs, x_l=lower, x_u=upper
     )
-    solver.solve()
+    # The tolerances are below round-off, so the solver may use up its iterations at the optimum.
+    assert solver.solve() in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED)
     assert np.abs(equations @ solver.result.x - rhs).max() < 1e-9
     return np.array(solver.result.x)
 

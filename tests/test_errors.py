@@ -18,6 +18,7 @@ from fpcontrol import (
     LocalBounds,
     forms,
 )
+from fpcontrol._petsc.sparse import check_index_range
 from reference import apply_and_check
 
 
@@ -151,3 +152,9 @@ def test_a_function_on_another_space():
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         BoundPreservingStep(p1(unit_mesh()), **{"bounds": (0, 1), **arguments})
+
+
+def test_more_entries_than_an_index_can_number_raise_on_all_ranks():
+    check_index_range(WORLD, 2**31 - 2, np.int32, "entries")
+    with pytest.raises(OverflowError, match="entries"):
+        check_index_range(WORLD, 2**31 if WORLD.rank == 0 else 5, np.int32, "entries")

@@ -77,7 +77,7 @@ def test_heun_with_an_inflow_and_a_correction():
     assert integral(u, V.mesh) == pytest.approx(0.2, rel=1e-4)
 
     u.x.array[:] = 0.0
-    with pytest.raises(ValueError, match="inflow under local bounds"):
+    with pytest.raises(ValueError, match="an inflow, for which local bounds have no"):
         heun.advance(u, BoundPreservingStep(V, LocalBounds(heun.stage_start)).apply)
     assert not gather(u).any()
 

@@ -219,7 +219,10 @@ def test_a_periodic_seam_has_no_inflow():
         u = old.copy()
         bump = field(V, lambda x, y=y: 0.3 * np.isclose(x[1], y) * np.isclose(abs(x[0] - 0.5), 0.5))
         u.x.array[:] += bump.x.array
+        before, mass = gather(u), integral(u, V.mesh)
         assert step.apply(u).max_violation == pytest.approx(violation)
+        assert (before - gather(u)).max() == pytest.approx(violation)
+        assert integral(u, V.mesh) == pytest.approx(mass, rel=1e-13)
 
 
 def twins():

@@ -6,21 +6,11 @@ import ufl
 from dolfinx import fem
 
 import reference
-from cases import WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wavy
+from cases import WORLD, boundary_condition, field, fractions, p1, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from reference import gather, integral, mass_matrix
 
 SOLVERS = ["newton", "sweep"]
-
-
-def fractions(V, count=3, total=1.0):
-    """Fields that overshoot and have this sum."""
-    formulas = [
-        lambda x, k=k: (1 + 1.9 * (wavy(np.roll(x, k, axis=0) + 0.3 * k + x[0]) - 0.5)) / count
-        for k in range(count - 1)
-    ]
-    formulas.append(lambda x: total - sum(formula(x) for formula in formulas[: count - 1]))
-    return [field(V, formula) for formula in formulas]
 
 
 def rows(functions):
@@ -121,8 +111,9 @@ def test_local_bounds_and_a_total_that_varies(element, solver):
     report = BoundPreservingStep([V] * 3, bounds, total=total, solver=solver).apply(us)
     assert report.relaxed is None
     assert_valid(us, before, 0, np.array([[0.4], [0.4], [1.3]]), (gather(total),) * 2, 1e-15)
-    for u, pair in zip(us, bounds, strict=True):
-        assert BoundPreservingStep(V, pair).apply(u).max_violation < 1e-15
+    for u, last in zip(us, old, strict=True):
+        lower, upper = reference.local_range(mass_matrix(V), gather(last))
+        assert (lower - gather(u)).max() < 1e-15 and (gather(u) - upper).max() < 1e-15
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -147,7 +138,7 @@ def test_solver_noise_is_shared_and_reported(solver, caplog):
         before = masses(us)
         report = step.apply(us)
     lost = before - masses(us)
-    assert_valid(us, masses(us))
+    assert rows(us).min() >= 0 and np.abs(rows(us).sum(axis=0) - 1).max() < 1e-15
     assert lost.sum() == pytest.approx(before.sum() - 1, rel=1e-6) and lost.min() > lost.max() / 3
     assert report.relaxed == "mass" and report.total_misfit == pytest.approx(lost.sum(), rel=0.2)
     assert caplog.text.count("missed the total") == (WORLD.rank == 0)

@@ -20,10 +20,13 @@ from cases import (
     mesh_from,
     p1,
     serial_only,
+    tiled,
     unit_mesh,
     warped_mesh,
     wavy,
+    wrap,
 )
+from element_cases import FAMILIES, assert_bounded_and_conservative, samples, shuffled_mesh, space
 from fpcontrol import (
     BoundPreservingStep,
     ConvergenceError,
@@ -34,11 +37,9 @@ from fpcontrol import (
 )
 from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.sweep.solver import Sweep
+from random_cases import SEEDS, correct, random_problem
 from reference import gather, integral, mass_matrix
 from shapes import HARD_CASES, three_bodies
-from test_elements import FAMILIES, assert_bounded_and_conservative, samples, shuffled_mesh, space
-from test_periodic import tiled, wrap
-from test_properties import SEEDS, correct, random_problem
 
 
 def sweep(V, bounds=(0, 1), **options):

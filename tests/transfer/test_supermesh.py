@@ -2,27 +2,14 @@
 
 import numpy as np
 import pytest
-import scipy.spatial
 import ufl
 from dolfinx import fem
 
-from cases import CELLS, WORLD, mesh_from, p1, unit_mesh
+from cases import CELLS, WORLD, p1, random_mesh, unit_mesh
 from fpcontrol._fem.graphs.change_detector import load_kernels
 from fpcontrol._transfer.supermesh.supermesh import Supermesh
 
 pytestmark = pytest.mark.kernels
-
-
-def random_mesh(dim, count, seed, snapped=False):
-    """Delaunay's mesh of the unit box. Points on a coarse grid share many lines and planes."""
-    rng = np.random.default_rng(seed)
-    inner = rng.random((count, dim))
-    corners = np.array(list(np.ndindex(*[2] * dim)), float)
-    points = np.unique(np.vstack([corners, np.round(4 * inner) / 4 if snapped else inner]), axis=0)
-    cells = scipy.spatial.Delaunay(points).simplices
-    edges = points[cells[:, 1:]] - points[cells[:, :1]]
-    cells = cells[np.abs(np.linalg.det(edges)) > 1e-12]
-    return mesh_from("triangle" if dim == 2 else "tetrahedron", cells, points)
 
 
 def assert_pieces_fill_the_cells(old, new, tolerance=1e-12):

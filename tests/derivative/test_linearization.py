@@ -5,11 +5,21 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from cases import SOLVERS, WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wavy
+from cases import (
+    SOLVERS,
+    WORLD,
+    boundary_condition,
+    field,
+    fractions,
+    p1,
+    tiled,
+    unit_mesh,
+    warped_mesh,
+    wavy,
+    wrap,
+)
 from fpcontrol import BoundPreservingStep, DensityTarget, LocalBounds, NotDifferentiableError
 from reference import assert_ghosts_updated, gather, integral
-from test_periodic import tiled, wrap
-from test_total import fractions
 
 ELEMENTS = [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 2)]
 

@@ -9,10 +9,9 @@ import ufl
 from dolfinx import fem, mesh
 
 import reference
-from cases import WORLD, field, p1, unit_mesh, warped_mesh, wavy
+from cases import WORLD, field, p1, random_mesh, unit_mesh, warped_mesh, wavy
 from fpcontrol import ConvergenceError, InfeasibleBoundsError, Remap, remap
 from reference import coordinates, gather, integral
-from test_supermesh import random_mesh
 
 P1, P2, DG0, DG1 = ("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1)
 

@@ -6,18 +6,9 @@ import scipy.sparse as sparse
 from dolfinx import fem
 
 import reference
-from cases import SOLVERS, field, p1, unit_mesh, warped_mesh
+from cases import SOLVERS, field, p1, tiled, unit_mesh, warped_mesh, wrap
 from fpcontrol import BoundPreservingStep, LocalBounds
 from reference import gather
-
-
-def wrap(x):
-    return np.where(np.isclose(x, 1), 0.0, x)
-
-
-def tiled(x):
-    angle = 2 * np.pi * x
-    return 0.5 + 0.8 * np.cos(angle[0] + 0.3) * np.cos(angle[1] - 0.5 + np.sin(angle[0] + angle[2]))
 
 
 def torus(V):

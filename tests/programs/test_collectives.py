@@ -1,0 +1,44 @@
+"""The collective calls of the sweep, counted where they reach MPI."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from launch import run
+
+PROGRAM = """
+import ctypes, json, sys
+from mpi4py import MPI
+import numpy as np
+from dolfinx import fem, mesh
+from fpcontrol import BoundPreservingStep
+
+count = ctypes.c_long.in_dll(ctypes.CDLL(sys.argv[1]), "collectives")
+domain, counts = mesh.create_unit_square(MPI.COMM_WORLD, 48, 48), {}
+wrap = lambda x: np.where(np.isclose(x, 1), 0.0, x)
+for name, degree, periodic in [("P1", 1, None), ("P2", 2, None), ("periodic", 1, wrap)]:
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", degree)))
+    step = BoundPreservingStep(u.function_space, (0, 1), periodic=periodic, solver="sweep")
+    for centre in (0.45, 0.46):
+        radius = lambda x: np.hypot(x[0] - centre, x[1] - 0.5)
+        u.interpolate(lambda x: 0.9 * (radius(x) < 0.2) - 0.05 * (abs(radius(x) - 0.21) < 0.01))
+        before = count.value
+        assert step.apply(u).changed_nodes
+        counts[name] = count.value - before
+if domain.comm.rank == 0:
+    print(json.dumps(counts))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="preloads a library")
+def test_higher_order_and_periodic_calls_take_as_few_collectives(tmp_path):
+    counter = tmp_path / "counter.so"
+    run("cc", "-shared", "-fPIC", Path(__file__).with_name("count_collectives.c"), "-o", counter)
+    library = re.search(r"/\S*/libmpi(ch)?[-.]\S*", Path("/proc/self/maps").read_text())[0]
+    preloaded = ("env", f"LD_PRELOAD={counter}", sys.executable, "-c", PROGRAM, counter)
+    counts = json.loads(run("mpiexec", "-n", 2, *preloaded, MPI_LIBRARY=library).stdout)
+    print(counts)
+    assert all(0 < count <= 20 for count in counts.values()), counts
+    assert max(counts.values()) <= counts["P1"] + 6, counts

@@ -1,0 +1,80 @@
+"""Options drawn at random and used together. Each call must keep every promise."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+from cases import boundary_condition, warped_mesh
+from fpcontrol import BoundPreservingStep, LocalBounds
+from random_cases import SEEDS
+from reference import assert_ghosts_updated, gather, integral
+
+CHOICES = {
+    "cell": ["interval", "triangle", "quadrilateral"],
+    "element": [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1)],
+    "solver": ["newton", "sweep"],
+    "scale": [1e-20, 1.0, 1e25],
+    "on_infeasible": ["raise", "keep-bounds", "keep-mass"],
+    "weighted": [False, True],
+    "total": [False, True],
+    "local": [False, True],
+    "dirichlet": [False, True],
+    "given_mass": [False, True],
+}
+
+
+def fractions(V, scale, amplitude, phase):
+    """Three fields that sum to `scale`. They leave [0, scale] if the amplitude exceeds 0.3."""
+    fields = [fem.Function(V) for _ in range(3)]
+    fields[0].interpolate(lambda x: 0.3 + amplitude * np.sin(7 * x[0] + 2 * x[1] + phase))
+    fields[1].interpolate(lambda x: 0.35 + 0.4 * amplitude * np.cos(5 * x[0] - 3 * x[1]))
+    fields[2].x.array[:] = 1 - fields[0].x.array - fields[1].x.array
+    for u in fields:
+        u.x.array[:] *= scale
+    return fields
+
+
+@pytest.mark.parametrize("seed", [3 * seed + i for seed in SEEDS for i in range(3)])
+def test_bounds_masses_and_total_hold(seed):
+    random = np.random.default_rng(seed)
+    drawn = {name: values[random.integers(len(values))] for name, values in CHOICES.items()}
+    domain, scale, phase = warped_mesh(drawn["cell"]), drawn["scale"], random.uniform(0, 6)
+    V = fem.functionspace(domain, drawn["element"])
+    fields = fractions(V, scale, 0.42, phase)
+    weight = 1 + 2 * ufl.SpatialCoordinate(domain)[0] if drawn["weighted"] else None
+
+    bounds = [(0, scale)] * 3
+    if drawn["local"]:
+        bounds[1] = LocalBounds(fields[1].copy(), within=(0, scale))
+    bcs = [[], [], []]
+    if drawn["dirichlet"] and drawn["element"][0] == "Lagrange" and not drawn["local"]:
+        for own, u, share in zip(bcs, fields, (0.2, 0.5, 0.3), strict=True):
+            own.append(boundary_condition(V, share * scale))
+            own[0].set(u.x.array)
+
+    def masses():
+        return np.array([integral(u if weight is None else weight * u, domain) for u in fields])
+
+    # A given mass moves a little from the last field to the first, which keeps their sum.
+    expected = masses() + drawn["given_mass"] * 0.01 * masses()[0] * np.array([1, 0, -1])
+    step = BoundPreservingStep(
+        [V] * 3,
+        bounds,
+        total=scale if drawn["total"] else None,
+        bcs=bcs,
+        weight=weight,
+        solver=drawn["solver"],
+        on_infeasible=drawn["on_infeasible"],
+    )
+    report = step.apply(fields, mass=list(expected) if drawn["given_mass"] else None)
+
+    values = np.array([gather(u) for u in fields]) / scale
+    supplied = np.array([own.boundary_mass for own in report.fields])
+    assert report.changed_nodes > 0 and report.relaxed is None
+    assert values.min() >= -1e-14 and values.max() <= 1 + 1e-14
+    assert masses() - supplied == pytest.approx(expected, rel=1e-12, abs=0)
+    if drawn["total"]:
+        assert np.abs(values.sum(axis=0) - 1).max() < 1e-13
+    for u in fields:
+        assert_ghosts_updated(u)
