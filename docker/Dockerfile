@@ -1,14 +1,11 @@
-FROM dolfinx/dolfinx:v0.11.0
+# A base that has DOLFINx, such as dolfinx/dolfinx:v0.11.0 for ARM, is used as it is. Any other
+# Debian or Ubuntu base gets the binary wheel, which exists for x86-64 only.
+ARG BASE=docker.io/library/debian:trixie-slim
+FROM ${BASE}
 
-# Software OpenGL, for PyVista without a screen.
-RUN apt-get update \
-    && apt-get install -y --no-install-recommends \
-        libegl1 libgl1 libgl1-mesa-dri libopengl0 libosmesa6 libxrender1 \
-    && rm -rf /var/lib/apt/lists/*
-
-# The base image finds DOLFINx through PYTHONPATH, so that stays as it is.
+ENV PATH=/opt/venv/bin:$PATH XDG_CACHE_HOME=/var/cache/fpcontrol
 COPY . /opt/fpcontrol
-RUN python3 -m pip install --no-cache-dir "/opt/fpcontrol[plot]"
+RUN /opt/fpcontrol/docker/install
 
 WORKDIR /output
 ENTRYPOINT ["/opt/fpcontrol/docker/run-demo"]
