@@ -102,7 +102,8 @@ class Transfer:
             load = self._operator(self._source.basis.to_nodes(dofs))
             targets.append(self._project(field, dofs, load))
             if mass is not None and self._operator.conserves:
-                load = load._replace(**{"mass" if load.surplus is None else "whole_mass": mass})
+                has_gaps = load.surplus is not None
+                load = load._replace(whole_mass=mass) if has_gaps else load._replace(mass=mass)
             loads.append(load)
             masses[field] = load.mass
         if not self._operator.has_surplus:

@@ -48,8 +48,10 @@ class ConservingEngine(Engine):
     def __init__(self, V: Spaces, solver: SolverConfig, options: StepOptions) -> None:
         super().__init__(V, solver, options)
         space, given = self.discretization, options.conserved
-        each = self.fields.one_for_each(given, "conserved") if isinstance(given, Sequence) else None
-        each = each or [given] * len(self.fields)
+        if isinstance(given, Sequence):
+            each = self.fields.one_for_each(given, "conserved")
+        else:
+            each = [given] * len(self.fields)
         quantities = {
             id(own): ConservedQuantity(space, own or _plain_mass)
             for own in {id(c): c for c in each}.values()
@@ -189,7 +191,7 @@ class ConservingEngine(Engine):
             self._matters(change, secant, self._total(sizes)),
         )
         free = changed & movable & (box.lower < values) & (values < box.upper)
-        attempts = [
+        attempts: list[tuple[Indices | None, Floats, float]] = [
             (quantity.cells_around(changed), free * np.abs(change), 1.0),
             (None, movable * exchange.largest(change), _FARTHEST),
         ]
