@@ -9,7 +9,7 @@ from measure import WORLD
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix, assemble_vector
+from dolfinx.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
 from petsc4py import PETSc
 
 
@@ -45,7 +45,7 @@ class Loop:
             form += ufl.jump(w) * ufl.jump(leaving) * ufl.dS
         if diffusivity:
             form += diffusivity * ufl.dot(ufl.grad(midpoint), ufl.grad(w)) * ufl.dx
-        self._load = fem.form(ufl.rhs(form))
+        self._form, self._load = form, fem.form(ufl.rhs(form))
         matrix = assemble_matrix(fem.form(ufl.lhs(form)))
         matrix.assemble()
         self._ksp = PETSc.KSP().create(WORLD)
@@ -73,3 +73,23 @@ class Loop:
             correct(self.u)
             times[2] = time.perf_counter()
         return np.median(np.diff(clock)[steps // 3 :], axis=0).tolist()
+
+
+class UsualLoop(Loop):
+    """The same scheme as most users write it: `LinearProblem` assembles the matrix in each step."""
+
+    def __init__(
+        self, dim: int, n: int, element: tuple[str, int], diffusivity: float = 0.0
+    ) -> None:
+        super().__init__(dim, n, element, diffusivity)
+        self._problem = LinearProblem(
+            *ufl.system(self._form),
+            u=self.u,
+            petsc_options_prefix="usual_",
+            petsc_options={"ksp_rtol": 1e-10},
+        )
+
+    def advance(self) -> None:
+        """Take one time step."""
+        self.old.x.array[:] = self.u.x.array
+        self._problem.solve()

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from fct import FluxCorrectedTransport
 from fpcontrol import BoundPreservingStep, LocalBounds, forms, remap
-from loop import Loop
+from loop import Loop, UsualLoop
 from problems import Rotation
 from ranks import on_ranks, serve
 from shapes import q1_space, three_bodies, two_squares
@@ -27,33 +27,30 @@ def _step(loop: Loop, local: bool, solver: Any) -> BoundPreservingStep:
 
 
 def _ratios(dim: int, n: int, element: Any, local: bool, diffusivity: float = 0.0) -> list[float]:
-    """For each solver, the median of three runs."""
+    """The median of three runs: the sweep in the lean and the usual loop, and Newton."""
 
-    def ratio(solver: Any) -> float:
-        loop = Loop(dim, n, tuple(element), diffusivity)
-        scheme, correction = loop.seconds(_step(loop, local, solver).apply)
+    def ratio(solver: Any, kind: type[Loop]) -> float:
+        loop = kind(dim, n, tuple(element), diffusivity)
+        scheme, correction = loop.seconds(
+            _step(loop, local, solver).apply, 45 if kind is Loop else 21
+        )
         return correction / scheme
 
-    return [float(np.median([ratio(solver) for _ in range(3)])) for solver in SOLVERS]
+    runs = [("sweep", Loop), ("sweep", UsualLoop), ("newton", Loop)]
+    return [float(np.median([ratio(*run) for _ in range(3)])) for run in runs]
 
 
 def cost() -> None:
     """Crank–Nicolson with PETSc's default solver."""
-    cases = {
-        "P1, 256²": (2, 256, P1, False),
-        "P1, 256², local bounds": (2, 256, P1, True),
-        "P1, 32³": (3, 32, P1, False),
-        "P2, 128²": (2, 128, P2, False),
-        "DG1, 128²": (2, 128, DG1, False),
-        "P1, 32²": (2, 32, P1, False),
-        "P1, 256², diffusion at a cell Péclet number of 10": (2, 256, P1, False, 1e-4),
+    cases = {f"P1, {n}²": (2, n, P1, False) for n in (32, 64, 128, 256)} | {
+        "P1, 128², local bounds": (2, 128, P1, True),
+        "P1, 24³": (3, 24, P1, False),
+        "P2, 64²": (2, 64, P2, False),
+        "DG1, 64²": (2, 64, DG1, False),
     }
-
-    def rows() -> Rows:
-        yield from ([name, *_ratios(*case)] for name, case in cases.items())  # type: ignore[arg-type]
-        yield ["P1, 256², 2 ranks", *on_ranks(2, _ratios, 2, 256, P1, False)]
-
-    table("Cost over the scheme's step", ["case", *SOLVERS], rows())
+    header = ["case", "sweep, lean loop", "sweep, LinearProblem", "newton, lean loop"]
+    rows: Rows = ([name, *_ratios(*case)] for name, case in cases.items())
+    table("The time of apply, divided by that of the time step", header, rows)
 
 
 def _counts(local: bool) -> list[float]:

@@ -1,0 +1,255 @@
+"""When the step improves an answer and when it does not, beside the other remedies. One rank."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from measure import WORLD, run_parts, table
+
+import numpy as np
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import NonlinearProblem
+
+import gallery_problems as problems
+from fpcontrol import BoundPreservingStep
+from gallery_problems import Scheme
+
+WAYS = ["none", "clip", "lumped", "SNESVI", "step", "step, tuned", "copy"]
+# Each solver needs a prefix of its own, since PETSc keeps the options.
+_NUMBERS = itertools.count()
+
+
+class Case(NamedTuple):
+    """A problem, its two meshes, the mesh of its reference, and the way that the manual advises."""
+
+    build: Callable[[int, bool], Scheme]
+    meshes: tuple[int, int]
+    fine: int
+    recipe: str
+    can_lump: bool = True
+    way_on_fine_mesh: str = "none"
+
+
+CASES = [
+    Case(problems.transport, (32, 64), 0, "copy"),
+    Case(problems.plateaus, (32, 64), 0, "step, tuned"),
+    Case(problems.porous_medium, (32, 64), 0, "step"),
+    Case(problems.fisher_kpp, (40, 80), 2560, "clip"),
+    Case(problems.richards, (15, 30), 960, "step, tuned"),
+    Case(problems.melting, (15, 30), 960, "step, tuned"),
+    Case(problems.quench_p1, (12, 24), 0, "copy"),
+    Case(problems.quench_p2, (12, 24), 0, "copy", can_lump=False),
+    Case(problems.trapping, (10, 20), 1280, "copy"),
+    Case(problems.laser, (20, 40), 240, "step, tuned", can_lump=False),
+    Case(problems.reaction, (48, 96), 256, "copy"),
+    # Without a correction the ratio k² / ε blows up on the fine mesh too.
+    Case(problems.k_epsilon, (48, 96), 192, "clip", can_lump=False, way_on_fine_mesh="clip"),
+    Case(problems.cahn_hilliard, (24, 48), 96, "step"),
+]
+
+
+def _limits(scheme: Scheme) -> list[np.ndarray]:
+    """The lower and the upper bound of each dof."""
+    pairs = scheme.bounds if isinstance(scheme.bounds, list) else [scheme.bounds]
+    ends = np.array(
+        [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs], float
+    )
+    return [np.resize(column, len(scheme.u.x.array)) for column in ends.T]
+
+
+def _solver(scheme: Scheme, way: str) -> NonlinearProblem:
+    options = {"ksp_type": "preonly", "pc_type": "lu", "snes_rtol": 1e-10, "snes_atol": 0.0}
+    options |= {"snes_max_it": 200, "snes_stol": 1e-12, "snes_divergence_tolerance": -3}
+    if way == "SNESVI":
+        options["snes_type"] = "vinewtonrsls"
+    elif scheme.linear:
+        options |= {
+            "snes_type": "ksponly",
+            "snes_lag_jacobian": -2,
+            "snes_lag_jacobian_persists": True,
+        }
+    problem = NonlinearProblem(
+        scheme.F,
+        scheme.u,
+        bcs=scheme.bcs,
+        petsc_options=options,
+        petsc_options_prefix=f"gallery{next(_NUMBERS)}_",
+    )
+    if way == "SNESVI":
+        limits = problem.x.duplicate(), problem.x.duplicate()
+        for vector, values in zip(limits, _limits(scheme), strict=True):
+            vector.array[:] = values.clip(-1e300, 1e300)
+        problem.solver.setVariableBounds(*limits)
+    return problem
+
+
+def run(scheme: Scheme, way: str) -> tuple[bool, float]:
+    """Take all time steps. Returns whether they converged, and the step's relative cost."""
+    u, problem, (lower, upper) = scheme.u, _solver(scheme, way), _limits(scheme)
+    tuned = (
+        scheme.options
+        if way == "step, tuned" or "conserved" in scheme.options and way == "copy"
+        else {}
+    )
+    arguments = {"bounds": scheme.bounds, "bcs": scheme.bcs, "solver": "sweep"} | tuned
+    step = BoundPreservingStep(u.function_space, **arguments) if way in WAYS[4:] else None
+    solving = correcting = 0.0
+    for number in range(scheme.steps):
+        scheme.old.x.array[:] = u.x.array
+        scheme.advance(number)
+        start = time.perf_counter()
+        problem.solve()
+        solved = time.perf_counter()
+        if problem.solver.getConvergedReason() < 0 or not np.abs(u.x.array).max() < 1e30:
+            return False, 0.0
+        if way == "clip":
+            u.x.array[:] = u.x.array.clip(lower, upper)
+        elif step and (way != "copy" or number == scheme.steps - 1):
+            step.apply(u)
+        solving, correcting = solving + solved - start, correcting + time.perf_counter() - solved
+    return True, correcting / solving
+
+
+def errors(
+    case: Case, n: int, way: str, truth: dict[str, float]
+) -> tuple[dict[str, float], bool] | str:
+    """Each answer's relative error and whether the field is within bounds, or why there is none."""
+    scheme = case.build(n, way == "lumped")
+    if (way == "lumped" and not case.can_lump) or (way == "step, tuned" and not scheme.options):
+        return ""
+    try:
+        if not run(scheme, way)[0]:
+            return "fails"
+    except ValueError:
+        return "raises"
+    (lower, upper), values = _limits(scheme), scheme.u.x.array
+    within = max((lower - values).max(), (values - upper).max()) <= 1e-9 * np.abs(values).max()
+    answers = scheme.answers().items()
+    return {name: got / truth[name] - 1 if truth[name] else got for name, got in answers}, within
+
+
+def reference(case: Case) -> dict[str, float]:
+    """The true answers: exact, or from a fine mesh."""
+    scheme = case.build(case.fine or case.meshes[0], False)
+    if not case.fine:
+        return scheme.exact
+    assert run(scheme, case.way_on_fine_mesh)[0]
+    return scheme.answers() | scheme.exact
+
+
+def _cell(found: tuple[dict[str, float], bool] | str, name: str, is_recipe: bool) -> str:
+    if isinstance(found, str):
+        return found
+    percent = 100 * found[0][name]
+    shown = (
+        "0"
+        if abs(percent) < 5e-3
+        else f"{percent:.2g}"
+        if abs(percent) < 99.5
+        else f"{percent:,.0f}"
+    )
+    return (f"**{shown}**" if is_recipe else shown) + ("" if found[1] else " †")
+
+
+def answers() -> None:
+    """The table of errors. It ends with the rows in which the recipe is worse than clipping."""
+    losses = []
+
+    def rows() -> Iterator[list[object]]:
+        for case in CASES:
+            truth = reference(case)
+            found = {n: {way: errors(case, n, way, truth) for way in WAYS} for n in case.meshes}
+            for name in truth:
+                for n, own in found.items():
+                    yield [
+                        f"{case.build.__name__}: {name}",
+                        n,
+                        *(_cell(own[w], name, w == case.recipe) for w in WAYS),
+                    ]
+                    recipe, clip = (
+                        np.inf if isinstance(e, str) else abs(e[0][name])
+                        for e in (own[case.recipe], own["clip"])
+                    )
+                    losses.extend([(case.build.__name__, name, n)] if recipe > clip else [])
+
+    table(
+        "Errors in percent; † ends outside the bounds", ["problem: answer", "cells", *WAYS], rows()
+    )
+    print("\nThe recipe is worse than clipping in:", losses or "no row")
+
+
+def cost() -> None:
+    """The time of a step with conserved=, divided by that of the nonlinear solve, in 2D."""
+    rows = (
+        [
+            build.__name__,
+            f"{n}²",
+            float(
+                np.median(
+                    [run(replace(build(n, False, 2), steps=40), "step, tuned")[1] for _ in range(3)]
+                )
+            ),
+        ]
+        for build in (problems.richards, problems.melting)
+        for n in (32, 64, 128)
+    )
+    table("conserved=, divided by the nonlinear solve", ["problem", "cells", "ratio"], rows)
+
+
+def plots() -> None:
+    """Profiles of a win and of two losses, in docs/images/gallery.png."""
+    import matplotlib.pyplot as plt
+
+    panels = [
+        (problems.melting, 15, "Melting: temperature", 0.3, ["none", "step", "step, tuned"]),
+        (problems.quench_p1, 12, "Quench: temperature", 0.4, ["none", "step", "copy"]),
+        (problems.trapping, 10, "Trapping: trapped hydrogen", 0.7, ["none", "step", "copy"]),
+    ]
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    for (build, cells, title, reach, ways), own in zip(panels, axes, strict=True):
+        for n, way in [(960, "none"), *((cells, way) for way in ways)]:
+            run(scheme := build(n, False), way)
+            x = scheme.u.function_space.tabulate_dof_coordinates()[:, 0]
+            order, values = np.argsort(x), scheme.u.x.array.reshape(len(x), -1)[:, -1]
+            label = way.replace(", tuned", " with conserved=").replace("none", "no correction")
+            style = (
+                {"color": "black", "label": "fine mesh"}
+                if n > cells
+                else {"marker": ".", "label": label}
+            )
+            own.plot(x[order], values[order], **style)
+        own.set(title=title, xlim=(0, reach), xlabel="x")
+        own.legend()
+    figure.savefig(Path(__file__).parents[1] / "docs/images/gallery.png", dpi=100)
+
+
+def front() -> None:
+    """The tutorial's drawing of one correction, in docs/images/front.png."""
+    import matplotlib.pyplot as plt
+
+    u = fem.Function(fem.functionspace(mesh.create_unit_interval(WORLD, 9), ("Lagrange", 1)))
+    x, before = np.arange(10), np.array([1, 1, 1, 1.16, 0.72, 0.34, -0.12, 0, 0, 0])
+    order = np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])
+    u.x.array[order] = before
+    BoundPreservingStep(u.function_space, (0, 1)).apply(u)
+    figure, axes = plt.subplots(figsize=(7, 3), layout="constrained")
+    axes.axhspan(0, 1, color="0.93", label="within the bounds")
+    axes.plot(x, before, "o--", color="C3", label="before")
+    axes.plot(x, u.x.array[order], "o-", color="C0", label="after")
+    for start, end, text, place in [
+        ((3.05, 1.14), (4, 0.91), "the peak's mass goes to the nearest room", (3.9, 1.1)),
+        ((4.95, 0.19), (5.9, -0.12), "the hole is filled from the nearest mass", (0.7, -0.12)),
+    ]:
+        bend = f"arc3,rad={-0.4 if start[1] > 1 else 0.4}"
+        axes.annotate("", end, start, arrowprops={"arrowstyle": "->", "connectionstyle": bend})
+        axes.text(*place, text)
+    axes.set(xlabel="node", ylabel="u", xticks=x)
+    axes.legend(loc="center right")
+    figure.savefig(Path(__file__).parents[1] / "docs/images/front.png", dpi=100)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, answers, cost, plots, front)
