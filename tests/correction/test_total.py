@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy import sparse
+from scipy.spatial.distance import cdist
 
 import reference
 from cases import WORLD, boundary_condition, field, fractions, p1, unit_mesh, warped_mesh, wavy
@@ -111,8 +113,13 @@ def test_local_bounds_and_a_total_that_varies(element, solver):
     report = BoundPreservingStep([V] * 3, bounds, total=total, solver=solver).apply(us)
     assert report.relaxed is None
     assert_valid(us, before, 0, np.array([[0.4], [0.4], [1.3]]), (gather(total),) * 2, 1e-15)
+    around = mass_matrix(V)
+    if element[0] == "DG":
+        # The nodes of all cells that share a vertex with a node's own.
+        points = reference.coordinates(V).T
+        around = around @ sparse.csr_array(cdist(points, points) < 1e-9) @ around
     for u, last in zip(us, old, strict=True):
-        lower, upper = reference.local_range(mass_matrix(V), gather(last))
+        lower, upper = reference.local_range(around, gather(last))
         assert (lower - gather(u)).max() < 1e-15 and (gather(u) - upper).max() < 1e-15
 
 

@@ -192,8 +192,8 @@ class ConservingEngine(Engine):
         )
         free = changed & movable & (box.lower < values) & (values < box.upper)
         attempts: list[tuple[Indices | None, Floats, float]] = [
-            (quantity.cells_around(changed), free * np.abs(change), 1.0),
-            (None, movable * exchange.largest(change), _FARTHEST),
+            (quantity.cells_around(changed), np.where(free, np.abs(change), 0.0), 1.0),
+            (None, np.where(movable, exchange.largest(change), 0.0), _FARTHEST),
         ]
         for cells, direction, farthest in attempts:
             held = quantity.integrals(box.target, cells)
