@@ -147,10 +147,17 @@ class Transfer:
             self._default or engine.options.on_infeasible == "raise"
         )
         masses = {k: load.whole_mass for k, load in enumerate(loads)}
+        projected = [u.x.array[index].copy() for u, index in places]
         second = engine.apply(
             places, self._range_readers, masses, targets, "keep-mass" if gives_way else None
         )
-        reports = list(map(_combined, first.fields or [first], second.fields or [second], beyond))
+        moved = [
+            graph.exchange.largest(u.x.array[index] - own)
+            for (u, index), own in zip(places, projected, strict=True)
+        ]
+        reports = list(
+            map(_combined, first.fields or [first], second.fields or [second], beyond, moved)
+        )
         return worst_of(reports) if first.fields else reports[0]
 
     def _project(self, field: int, old: Floats, load: Load) -> Floats:
@@ -223,12 +230,13 @@ class Transfer:
             item.destroy()
 
 
-def _combined(first: Report, second: Report, beyond: float) -> Report:
-    """The report of the projection's correction, with what the surplus made give way."""
+def _combined(first: Report, second: Report, beyond: float, moved: float) -> Report:
+    """The report of the projection's correction, with what the surplus moved and made give way."""
     return replace(
         first,
         converged=first.converged and second.converged,
         changed_nodes=max(first.changed_nodes, second.changed_nodes),
+        max_correction=max(first.max_correction, moved),
         mass_defect=second.mass_defect,
         relaxed=second.relaxed or ("bounds" if beyond else None),
         remaining_violation=beyond + second.remaining_violation,

@@ -70,6 +70,7 @@ def test_the_range_holds_at_a_wall(kind, element, counts):
     result, report = carry(field(old, lambda x: 1 + 0 * x[0]), new)
     assert np.abs(gather(result) - 1).max() <= 1.001 * abs(share) + 1e-12
     assert report.relaxed == "bounds" and report.remaining_violation == pytest.approx(abs(share))
+    assert report.max_correction == pytest.approx(abs(share), rel=1e-3)
 
     u = field(old, lambda x: 1.0 * (np.hypot(x[0] - 1, x[1] - 0.2) < 0.5))
     result, report = carry(u, new)
