@@ -3,9 +3,8 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 # Ranks take the cores, so no library should start threads.
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
-# Open MPI refuses more ranks than cores unless told.
-export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
-export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+# Open MPI refuses more ranks than cores unless told, and warns of the variables that tell it.
+MPIEXEC = mpiexec $(if $(shell env PATH="$(PATH)" mpiexec --version 2>&1 | grep -iE 'open ?(mpi|rte)'),--oversubscribe)
 # With more ranks than cores, an MPICH rank that waits must sleep.
 CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 
@@ -14,24 +13,46 @@ LIBRARY_TESTS := $(RUN) -m pytest -q --ignore tests/programs
 DEMO ?= quickstart
 RANKS ?= 1
 
-.PHONY: demo test test-library test-programs lint check-install bench docker-build docker-run
+BASES ?= docker.io/library/debian:trixie-slim docker.io/dolfinx/dolfinx:v0.11.0
+
+.PHONY: demo test test-all test-1 test-2 test-3 test-library test-programs lint docs bench
+.PHONY: check-install check-image check-debian docker-build docker-run
 
 demo:
 	@scripts/prepare-venv plot
 	$(RUN) demos/quickstart.py --out output/quickstart
 
-# Three ranks on two cores are slow, so they run each test with a third of its variants.
+# Every test, but of its variants only a share.
 test:
 	@scripts/prepare-venv plot test adjoint
-	$(MAKE) --no-print-directory -j2 test-library test-programs
-	env mpiexec -n 2 $(LIBRARY_TESTS)
-	env $(CROWDED) mpiexec -n 3 $(LIBRARY_TESTS) --every=3
+	$(MAKE) --no-print-directory -j2 test-1 test-programs SHARE=--every=6
 
-test-library:
-	$(LIBRARY_TESTS)
+test-all:
+	@scripts/prepare-venv plot test adjoint
+	$(MAKE) --no-print-directory -j2 test-1 test-programs
+	$(MAKE) --no-print-directory test-2 test-3
+
+test-1 test-library:
+	$(LIBRARY_TESTS) $(SHARE)
+
+test-2:
+	env $(MPIEXEC) -n 2 $(LIBRARY_TESTS) $(SHARE)
+
+test-3:
+	env $(CROWDED) $(MPIEXEC) -n 3 $(LIBRARY_TESTS) $(SHARE)
 
 test-programs:
-	$(RUN) -m pytest -q tests/programs
+	$(RUN) -m pytest -q tests/programs $(SHARE)
+
+docs:
+	@scripts/prepare-venv docs
+	$(RUN) -m sphinx --quiet --fail-on-warning --fresh-env docs build/site
+
+check-image:
+	scripts/check-image $(BASES)
+
+check-debian:
+	scripts/check-debian
 
 lint:
 	@scripts/prepare-venv lint
@@ -46,6 +67,7 @@ check-install:
 bench:
 	@scripts/prepare-venv peers
 	$(RUN) benchmarks/transport.py
+	$(RUN) benchmarks/gallery.py answers cost
 	$(RUN) benchmarks/fields.py
 	$(RUN) benchmarks/transfer.py
 	$(RUN) benchmarks/rotation.py
@@ -55,7 +77,7 @@ bench:
 	$(RUN) benchmarks/elements.py
 
 docker-build:
-	docker build --file docker/Dockerfile --tag fpcontrol .
+	docker build --file docker/Dockerfile $(if $(BASE),--build-arg BASE=$(BASE)) --tag fpcontrol .
 
 docker-run:
 	mkdir -p output
