@@ -13,7 +13,7 @@ from fpcontrol.remap import Remap, remap
 from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BoundPreservingStep",
     "ConvergenceError",

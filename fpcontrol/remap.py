@@ -40,7 +40,7 @@ class Remap:
         weight: Conserve ``∫ weight · u dx``: a formula of the coordinates, or a pair
             ``(old, new)`` with an expression on each mesh.
         overlap_only: Accept meshes of different regions, and transfer what lies in both. The
-            field counts as zero outside the old mesh.
+            field counts as zero outside the old mesh, so no mass is created.
 
     The other arguments are those of `BoundPreservingStep`.
     """

@@ -9,27 +9,29 @@ class Report:
     """The outcome of one correction, the same on every rank.
 
     Attributes:
-        iterations: Steps of the solver; 0 if none was needed.
+        iterations: Iterations of the solver, or passes of the sweep; 0 if none was needed.
         converged: False if the solver stopped short of ``rtol`` on request: by a monitor, or by an
             option such as ``tao_gttol``.
         max_violation: How far the field passed in lay outside its bounds.
         max_correction: The largest change of a value.
-        mass_defect: The change of mass over ``Σ m|u|``, with its sign.
+        mass_defect: The change of mass, with its sign, divided by the field's size ``Σ m|u|``.
+            Here ``m`` holds the row sums of the mass matrix.
         relaxed: The guarantee that gave way because both could not hold, if any.
         remaining_violation: How far the result lies outside its bounds.
         changed_nodes: The number of values that changed.
-        linear_iterations: Krylov iterations; with multigrid, V-cycles.
+        linear_iterations: Krylov iterations; with multigrid, V-cycles. A direct solve is one.
         function_evaluations: Values of the objective.
         gradient_evaluations: Gradients of the objective.
         hessian_products: Products with its Hessian (primal solvers).
         projections: Projections onto the feasible set (primal solvers).
         criticality: The solver's last estimate of its distance to the optimum,
             relative to the largest correction.
-        distance: How many edges the moved mass crossed, on average.
+        distance: How many edges the moved mass crossed, on average: ``Σ |flux|`` divided by half
+            of ``Σ m|change|``. Within a DG cell it crosses one.
         handed_over: Whether the sweep left the rest of the work to Newton's method.
         boundary_mass: The mass that Dirichlet boundaries supplied; negative if they took it.
             `mass_defect` leaves it out.
-        total_misfit: By how much the fields' masses missed ``total``, over their ``Σ m|u|``.
+        total_misfit: By how much the fields' masses missed ``total``, divided by their size.
         fields: For several fields, the report of each. This one then has the worst figures.
     """
 

@@ -29,6 +29,13 @@ from fpcontrol.report import Report
 class BoundPreservingStep:
     """Replaces fields by nearby ones that lie within bounds and have the same mass.
 
+    Let ``t`` be the field passed in, ``M`` the mass matrix, ``m`` its row sums, and
+    ``L = diag(m) − M``. A potential ``p`` moves mass between neighbours, and gives
+    ``u = t + L p / m``. The step finds the ``p`` that minimizes ``½ pᵀ L p`` with ``u`` within its
+    bounds; the sweep finds a nearby one. This is the flux-potential optimal control of Ruppenthal,
+    Ridzal, Kuzmin and Bochev, *Scalable optimal control for inequality-constrained discretizations
+    of scalar conservation laws*.
+
     The constructor and every method are collective. Errors are raised on all ranks together.
 
     Example:
@@ -47,6 +54,9 @@ class BoundPreservingStep:
         boundary: Whether those nodes supply or take mass: ``"open"``, ``"closed"``, or with
             ``"auto"`` only where the nodes near them cannot absorb the correction.
         weight: Conserve ``∫ weight · u dx``. Call `update_weight` after it changes.
+        conserved: Conserve a nonlinear integral: a function such as ``lambda h: theta(h) * dx``,
+            where ``theta`` does not fall. Several fields share it, or take a list in which None
+            stands for the plain mass.
         periodic: A function that maps coordinates of shape ``(3, n)`` on one side of a periodic
             mesh to the opposite side, and leaves all others as they are.
         enforce: From degree 2 on, whether the bounds hold ``"everywhere"`` or only at the
@@ -102,7 +112,11 @@ class BoundPreservingStep:
 
     @property
     def solver(self) -> PETSc.TAO:
-        """The TAO. From DG degree 1 on, it is the one that corrects the cell means."""
+        """The ``PETSc.TAO`` that runs the solver.
+
+        For several independent fields it is that of the first, and from DG degree 1 on it is the
+        one that corrects the cell means.
+        """
         return self._engine.alive().corrector.tao
 
     def apply(
@@ -171,7 +185,7 @@ class BoundPreservingStep:
         self._engine.alive().reweigh()
 
     def destroy(self) -> None:
-        """Free the PETSc objects now. Dropping the step frees them too, but later."""
+        """Free the PETSc objects now, as the end of a ``with`` block does. Dropping frees later."""
         if not self._engine.destroyed:
             self._derivatives.destroy()
             self._engine.destroy()
