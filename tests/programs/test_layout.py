@@ -88,11 +88,12 @@ def test_each_c_file_compiles_alone_and_without_a_warning(source, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's sanitizer")
-def test_the_kernels_under_sanitizers():
+def test_the_kernels_under_sanitizers(kernel_tests):
     library = run("gcc", "-print-file-name=libasan.so").stdout.strip()
     assert os.path.isabs(library), "GCC's address sanitizer is not installed"
     result = python(
-        *("-m", "pytest", "-q", "-m", "kernels", "--capture=sys", "--ignore", "tests/programs"),
+        *kernel_tests,
+        "--capture=sys",
         cwd=ROOT,
         CC="env -u LD_PRELOAD gcc",
         FPCONTROL_CFLAGS="-g -fsanitize=address,undefined -fno-sanitize-recover=all",

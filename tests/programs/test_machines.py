@@ -52,12 +52,12 @@ def test_a_compiler_that_insists_on_fast_math_is_refused(flags, tmp_path):
     assert "IEEE" in python("-c", LOAD, status=1, CC=cc, XDG_CACHE_HOME=str(tmp_path)).stderr
 
 
-def test_clang_with_fused_multiply_add():
+def test_clang_with_fused_multiply_add(kernel_tests):
     """As on Apple Silicon."""
     if not shutil.which("clang"):
         pytest.skip("needs Clang")
     result = python(
-        *("-m", "pytest", "-q", "-m", "kernels", "--ignore", "tests/programs"),
+        *kernel_tests,
         cwd=ROOT,
         CC="clang",
         FPCONTROL_CFLAGS="-ffp-contract=fast" + " -mfma" * (platform.machine() == "x86_64"),
