@@ -18,6 +18,20 @@ Policy = Literal["raise", "keep-bounds", "keep-mass"]
 NEGLIGIBLE_LEFTOVER, ROUND_OFF, SOLVER_NOISE = 1e-15, 8e-15, 1e-5
 
 
+class Holding(NamedTuple):
+    """One rank's share of a field's masses in one call.
+
+    Attributes:
+        mass: The field's mass.
+        above: The mass above the lower bound, or NaN if that bound is new in each call.
+        below: The room below the upper bound, likewise.
+    """
+
+    mass: float
+    above: float
+    below: float
+
+
 class Problems(NamedTuple):
     """All that one call must correct.
 
@@ -26,14 +40,20 @@ class Problems(NamedTuple):
         policy: What gives way if the mass does not fit.
         total: The fields' sum with its bounds, if it has any.
         total_violation: How far the sum lies outside them.
+        holdings: This rank's masses of each field, and of their sum, as they were passed in.
+        at_points: Whether the boxes bound only the values at the element's points.
         any_open: Whether some rank has opened Dirichlet nodes.
+        refusal: The error that the policy ``"raise"`` gave, if this is the attempt after it.
     """
 
     fields: Sequence[FieldProblem]
     policy: Policy
     total: Box | None = None
     total_violation: float = 0.0
+    holdings: Sequence[Holding] = ()
+    at_points: bool = False
     any_open: bool = False
+    refusal: str = ""
 
     def needs_work(self) -> bool:
         """Whether a bound is violated, or the objective changes even a field within bounds."""

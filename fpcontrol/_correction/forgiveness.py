@@ -10,12 +10,11 @@ Remnants add up, and may not pass `_ALL_CALLS` of that mass, so a steady source 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from fpcontrol._arrays import Floats
-from fpcontrol._correction.base import SOLVER_NOISE, Correction, Problems
+from fpcontrol._correction.base import SOLVER_NOISE, Correction, Holding, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError
@@ -23,20 +22,6 @@ from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError
 _ONE_CALL, _ALL_CALLS = 1e-3, 1e-2
 # The ranks add up their holdings after so many calls, or at a misfit, and not in every call.
 _MOST_PENDING = 500
-
-
-class Holding(NamedTuple):
-    """One rank's share of a field's masses in one call.
-
-    Attributes:
-        mass: The field's mass.
-        above: The mass above the lower bound, or NaN if that bound is new in each call.
-        below: The room below the upper bound, likewise.
-    """
-
-    mass: float
-    above: float
-    below: float
 
 
 class Forgiveness:
@@ -72,42 +57,30 @@ class Forgiveness:
             self._pending = []
 
     def judge(
-        self,
-        problems: Problems,
-        corrections: Sequence[Correction],
-        holdings: Sequence[Holding],
-        refusal: str,
-        adds_up: bool,
+        self, problems: Problems, corrections: Sequence[Correction], adds_up: bool
     ) -> Floats | None:
-        """Raise unless the mass that gave way is forgiven, and return the remnants.
+        """Raise unless the mass that gave way in these corrections is forgiven.
 
-        Args:
-            problems: What the corrector got.
-            corrections: What it returned.
-            holdings: The masses of this call.
-            refusal: The error that the corrector raised before it was told to keep the bounds.
-            adds_up: Whether earlier remnants count.
+        Returns the remnants. Earlier ones count if ``adds_up``.
         """
         lost, sizes = np.array([(abs(c.gained), c.size) for c in corrections]).T
-        lacks, remnants = np.zeros(len(holdings)), None
-        if refusal:
-            lacks, remnants = self._misfits(problems, holdings, refusal, adds_up)
+        lacks, remnants = np.zeros(len(problems.holdings)), None
+        if problems.refusal:
+            lacks, remnants = self._misfits(problems, adds_up)
         if problems.total is not None:
             # What one field lacks, the others must make up.
             lost, sizes, lacks = (a.sum(keepdims=True) for a in (lost, sizes, 2 * lacks))
         if np.all(lost <= SOLVER_NOISE * sizes + lacks * (1 + SOLVER_NOISE)):
             return remnants
-        if refusal:
-            raise InfeasibleBoundsError(refusal)
+        if problems.refusal:
+            raise InfeasibleBoundsError(problems.refusal)
         raise ConvergenceError(
             f"The correction would have changed the mass by {np.max(lost):.3g}, though it fits "
             "the bounds. The field is unchanged. This is a fault in fpcontrol, or in the compiler "
             "of its kernels: please report it."
         )
 
-    def _misfits(
-        self, problems: Problems, holdings: Sequence[Holding], refusal: str, adds_up: bool
-    ) -> tuple[Floats, Floats]:
+    def _misfits(self, problems: Problems, adds_up: bool) -> tuple[Floats, Floats]:
         """The mass that each row lacks, and at each bound the part of it that is no noise."""
         self._add_up()
         graph, components = self._graphs.nodes, self._graphs.across.components
@@ -126,12 +99,11 @@ class Forgiveness:
                 sums[:, row, column] = [graph.unit * components.total(term) for term in terms]
         rooms, lacks, remnants = graph.exchange.reduce(sums)
 
-        now = graph.exchange.reduce(np.array(holdings))
+        now = graph.exchange.reduce(np.array(problems.holdings))
         mass, has_history = now[:, :1] * [1, -1], ~np.isnan(now[:, 1:])
         receded = (self._extreme_mass - mass).clip(min=0.0)
-        seen = np.where(has_history, np.maximum(self._most_room, rooms), rooms + receded).clip(
-            min=0.0
-        )
+        seen = np.where(has_history, np.maximum(self._most_room, rooms), rooms + receded)
+        seen, refusal = seen.clip(min=0.0), problems.refusal
         if (remnants > _ONE_CALL * seen).any():
             raise InfeasibleBoundsError(refusal)
         if adds_up and ((remnants > 0) & (self._forgiven + remnants > _ALL_CALLS * seen)).any():

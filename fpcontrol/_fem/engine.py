@@ -25,7 +25,6 @@ from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.problems import ProblemReader
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._petsc.events import phase
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol.bounds import Bounds
 from fpcontrol.errors import InfeasibleBoundsError
@@ -78,103 +77,74 @@ class Engine:
         targets: Sequence[Floats] = (),
         policy: Policy | None = None,
     ) -> Report:
-        """Correct the fields, or put the correction of ``targets`` in their place.
+        """One call: read, shift, open, correct, restore, write, report.
 
-        ``policy`` replaces ``on_infeasible``. A mass that does not fit gets further attempts, and
-        no attempt that fails changes anything.
+        With ``targets``, their correction takes the place of the fields. ``policy`` replaces
+        ``on_infeasible``. No attempt that fails changes anything.
         """
-        self.last_call, policy = None, policy or self.options.on_infeasible
+        self.last_call, space = None, self.discretization
+        # 1. Read the dofs, the bounds and the conditions into a problem for each field.
+        dofs = targets or self.fields.owned_dofs(places)
+        if is_periodic := space.basis.seam is not None:
+            self._follow_mesh()
+            dofs = list(map(space.join_seam, dofs))
+        outcome = None
         if self.at_points:
             # The box for point values can be too tight for a mass that fits. The plain one may not.
             with contextlib.suppress(InfeasibleBoundsError):
-                return self._call(places, bounds, masses, targets, "raise", at_points=True)
-        try:
-            return self._call(places, bounds, masses, targets, policy)
-        except InfeasibleBoundsError as error:
-            refusal = f"{error}{next(filter(None, [own.explain_jumps() for own in bounds]), '')}"
-        if policy != "raise":
-            raise InfeasibleBoundsError(refusal)
-        # See whether what must give way is little enough to forgive.
-        return self._call(places, bounds, masses, targets, "keep-bounds", refusal=refusal)
-
-    def _call(
-        self,
-        places: Sequence[Place],
-        bounds: Sequence[BoundsReader],
-        masses: Mapping[int, float],
-        targets: Sequence[Floats],
-        policy: Policy,
-        at_points: bool = False,
-        refusal: str = "",
-    ) -> Report:
-        """The steps of a call, in their order."""
-        space, is_periodic = self.discretization, self.discretization.basis.seam is not None
-        remembers, remnants = self._replayed is None and not targets, None
-
-        # 1. Read the dofs, the bounds and the conditions into a problem at the nodes for each
-        # field.
-        dofs = targets or self.fields.owned_dofs(places)
-        if is_periodic:
-            self._follow_mesh()
-            dofs = list(map(space.join_seam, dofs))
-        with phase("FPCheckBounds"):
-            given, holdings = self.reader.read(dofs, bounds, policy, at_points, self._replayed)
-
-        if masses or given.needs_work():
-            # Only a change of values needs the masses, so only now is the mesh looked at.
-            if not is_periodic:
-                self._follow_mesh()
-            problems = given if given.total is None else resolve_conflicts(space.graph, given)
-            # 2. Shift the targets to any given masses.
-            problems, shifts = (
-                shift_to_masses(space.graphs, problems, masses) if masses else (problems, {})
-            )
-            # 3. Open the Dirichlet nodes that must supply mass, and 4. correct.
-            problems, solution = self._boundary.open_and_correct(problems, self.corrector)
-            corrections, active_sets = solution
-            if (
-                at_points
-                and any(c.relaxed for c in corrections)
-                and fits_total(space.graphs, problems)
-            ):
-                raise InfeasibleBoundsError(
-                    "The masses need a wider box than that for point values."
-                )
-            if self.options.on_infeasible == "raise" and any(
-                c.relaxed == "mass" for c in corrections
-            ):
-                remnants = self._forgiveness.judge(
-                    problems, corrections, holdings, refusal, remembers
-                )
-            record = record_call(problems, solution, shifts) if active_sets else CallRecord(True)
-            # 5. Restore the values of the open nodes.
-            if shifts or problems.any_open:
-                corrections = self._boundary.restore(given, problems, corrections)
-        else:
-            corrections = [Correction()] * len(dofs)
-            record = CallRecord(False) if self.solver.is_local else record_idle_call(given)
-
-        if remembers:
-            self._forgiveness.remember(holdings, remnants)
-        # 6. Write the dofs, and 7. report.
-        return self._finish(
-            places, bounds, dofs, given, corrections, record, bool(targets) or is_periodic
-        )
-
-    def _finish(
-        self,
-        places: Sequence[Place],
-        bounds: Sequence[BoundsReader],
-        dofs: Sequence[Floats],
-        given: Problems,
-        corrections: Sequence[Correction],
-        record: CallRecord,
-        dofs_are_new: bool,
-    ) -> Report:
-        self._write(places, dofs, given, corrections, dofs_are_new)
+                given = self.reader.read(dofs, bounds, "raise", self._replayed, at_points=True)
+                outcome = self._correct(given, masses)
+        if outcome is None:
+            policy = policy or self.options.on_infeasible
+            given = self.reader.read(dofs, bounds, policy, self._replayed)
+            # 2. to 5. Shift, open, correct and restore; after a misfit, once more to forgive it.
+            try:
+                outcome = self._correct(given, masses)
+            except InfeasibleBoundsError as error:
+                given = _after_misfit(given, error, bounds)
+            outcome = outcome or self._correct(given, masses)
+        corrections, record = outcome
+        # 6. Write the dofs.
+        self._write(places, dofs, given, corrections, dofs_are_new=is_periodic or bool(targets))
+        # 7. Report.
         self.last_call, report = record, make_report(given, corrections, self.fields.several)
         self.diagnostics.of_call(places, bounds, corrections, report)
         return report
+
+    def _correct(
+        self, given: Problems, masses: Mapping[int, float]
+    ) -> tuple[list[Correction], CallRecord]:
+        """Steps 2 to 5: the correction of each field, and the record for the derivative."""
+        space, remembers = self.discretization, self.options.has_history and not self._replayed
+        if not (masses or given.needs_work()):
+            if remembers:
+                self._forgiveness.remember(given.holdings)
+            record = CallRecord(False) if self.solver.is_local else record_idle_call(given)
+            return [Correction()] * len(given.fields), record
+
+        # Only a change of values needs the masses, so only now is the mesh looked at.
+        if space.basis.seam is None:
+            self._follow_mesh()
+        problems = given if given.total is None else resolve_conflicts(space.graph, given)
+        # 2. Shift the targets to any given masses.
+        problems, shifts = (
+            shift_to_masses(space.graphs, problems, masses) if masses else (problems, {})
+        )
+        # 3. Open the Dirichlet nodes that must supply mass, and 4. correct.
+        problems, solution = self._boundary.open_and_correct(problems, self.corrector)
+        corrections, active_sets = solution
+        gave_way, remnants = {correction.relaxed for correction in corrections}, None
+        if given.at_points and any(gave_way) and fits_total(space.graphs, problems):
+            raise InfeasibleBoundsError("The masses need a wider box than that for point values.")
+        if "mass" in gave_way and self.options.on_infeasible == "raise":
+            remnants = self._forgiveness.judge(problems, corrections, adds_up=remembers)
+        if remembers:
+            self._forgiveness.remember(given.holdings, remnants)
+        record = record_call(problems, solution, shifts) if active_sets else CallRecord(True)
+        # 5. Restore the values of the open nodes.
+        if shifts or problems.any_open:
+            corrections = self._boundary.restore(given, problems, corrections)
+        return corrections, record
 
     def _write(
         self,
@@ -263,3 +233,16 @@ class Engine:
             self.destroyed = True
             self.corrector.destroy()
             self.discretization.destroy()
+
+
+def _after_misfit(
+    given: Problems, error: InfeasibleBoundsError, bounds: Sequence[BoundsReader]
+) -> Problems:
+    """The problems with the bounds kept, which shows whether the misfit is small enough to forgive.
+
+    A policy other than ``"raise"`` has already let something give way, so its error is final.
+    """
+    refusal = f"{error}{next(filter(None, [own.explain_jumps() for own in bounds]), '')}"
+    if given.policy != "raise":
+        raise InfeasibleBoundsError(refusal) from None
+    return given._replace(policy="keep-bounds", refusal=refusal)

@@ -19,7 +19,10 @@ Enforce = Literal["everywhere", "nodes"]
 
 @dataclass(frozen=True, kw_only=True)
 class StepOptions:
-    """The arguments of `BoundPreservingStep` with these names, and its objective's ``previous``."""
+    """The arguments of `BoundPreservingStep` with these names, and its objective's ``previous``.
+
+    ``has_history`` says whether the calls belong to one run, so that forgiven misfits add up.
+    """
 
     total: Bound | Bounds = None
     bcs: Conditions = ()
@@ -30,6 +33,7 @@ class StepOptions:
     on_infeasible: Policy = "raise"
     conserved: Conserved | Sequence[Conserved | None] | None = None
     previous: fem.Function | None = None
+    has_history: bool = True
 
     def __post_init__(self) -> None:
         for name, kind in {"on_infeasible": Policy, "enforce": Enforce, "boundary": Mode}.items():

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Floats, Interval
-from fpcontrol._correction.base import Policy, Problems
-from fpcontrol._correction.forgiveness import Holding
+from fpcontrol._correction.base import Holding, Policy, Problems
 from fpcontrol._fem.bounds.point_values import box_for_point_ranges, box_for_points
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.bounds.values import NodeValues
@@ -15,6 +14,7 @@ from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._graph.box import Box, forgiving, largest_violation, scan
 from fpcontrol._kernels.loader import pointers
+from fpcontrol._petsc.events import phase
 from fpcontrol._solvers.base import NO_PROBLEM, FieldProblem
 
 
@@ -49,17 +49,17 @@ class ProblemReader:
         dofs: Sequence[Floats],
         bounds: Sequence[BoundsReader],
         policy: Policy,
-        at_points: bool,
         replayed: Sequence[FixedNodes] | None,
-    ) -> tuple[Problems, list[Holding]]:
-        """The problems, and this rank's masses of each field and of their sum.
+        at_points: bool = False,
+    ) -> Problems:
+        """The problems of one call.
 
         Args:
             dofs: Each field's owned dofs.
             bounds: The reader of each field's bounds.
             policy: What gives way if the mass does not fit.
-            at_points: Whether the bounds need hold only at the element's points.
             replayed: In the replay of a recorded call, its Dirichlet nodes.
+            at_points: Whether the bounds need hold only at the element's points.
         """
         graph, fixed = self._discretization.graph, replayed or self._fixed_now(dofs)
         basis, noises, boxes, parts = self._discretization.basis, [], [], []
@@ -82,7 +82,8 @@ class ProblemReader:
             total, forgiven = self._sum(self.total, boxes, noises)
             boxes, readers = [*boxes, forgiven], [*readers, self.total]
 
-        violations, found = scan(graph, boxes)
+        with phase("FPCheckBounds"):
+            violations, found = scan(graph, boxes)
         holdings, unit = [], graph.unit
         for own, reader in zip(found, readers, strict=True):
             scale = unit if reader.has_history else np.nan
@@ -93,7 +94,9 @@ class ProblemReader:
             fields.append(FieldProblem(boxes[k], violations[k], *part, previous=previous))
         if self._has_conditions and any(violations):
             fields = self._reconciled(fields, fixed, dofs, replayed is not None)
-        return Problems(fields, policy, total, violations[-1] if total else 0.0), holdings
+        return Problems(
+            fields, policy, total, violations[-1] if total else 0.0, holdings, at_points
+        )
 
     def _fixed_now(self, dofs: Sequence[Floats]) -> list[FixedNodes]:
         if self._in_doubt:

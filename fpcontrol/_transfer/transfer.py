@@ -56,7 +56,8 @@ class Transfer:
         _check_comparable(*meshes)
         self._weights, self._excess = Weights(settings.weight, *meshes), excess
         self._source = source_for(old, self._weights.old)
-        self._engine = engine = Engine(new, choice, replace(settings, weight=self._weights.new))
+        settings = replace(settings, weight=self._weights.new, has_history=False)
+        self._engine = engine = Engine(new, choice, settings)
         if self._source.count != len(engine.fields):
             raise ValueError(
                 f"The old space has {self._source.count} fields, and the new one "

@@ -13,10 +13,10 @@ import numpy as np
 import ufl
 
 from fpcontrol._arrays import Flags, Floats, Indices, ratio
-from fpcontrol._correction.base import Correction, Policy, Problems
+from fpcontrol._correction.base import Correction, Holding, Policy, Problems
 from fpcontrol._correction.changes import restate
 from fpcontrol._correction.feasibility import GO_ON
-from fpcontrol._correction.forgiveness import Forgiveness, Holding
+from fpcontrol._correction.forgiveness import Forgiveness
 from fpcontrol._correction.given_mass import shift_to_masses
 from fpcontrol._correction.record import CallRecord
 from fpcontrol._fem.bounds.reader import BoundsReader
@@ -62,39 +62,38 @@ class ConservingEngine(Engine):
         self._components = space.graphs.joined().components
         self._first_call = True
 
-    def _call(
+    def apply(
         self,
         places: Sequence[Place],
         bounds: Sequence[BoundsReader],
         masses: Mapping[int, float],
-        targets: Sequence[Floats],
-        policy: Policy,
-        at_points: bool = False,
-        refusal: str = "",
+        targets: Sequence[Floats] = (),
+        policy: Policy | None = None,
     ) -> Report:
-        dofs, remembered = self.fields.owned_dofs(places), {}
-        given, _ = self.reader.read(dofs, bounds, policy, at_points, None)
-        corrections = [Correction()] * len(dofs)
-        if masses or given.needs_work() or self._first_call:
-            self._refuse_own_inputs(places)
+        self._refuse_own_inputs(places)
+        return super().apply(places, bounds, masses, targets, policy)
+
+    def _correct(
+        self, given: Problems, masses: Mapping[int, float]
+    ) -> tuple[list[Correction], CallRecord]:
+        corrections, remembered = [Correction()] * len(given.fields), {}
+        busy = [
+            k for k, p in enumerate(given.fields) if p.violation or k in masses or self._first_call
+        ]
+        if busy:
             self._follow_mesh()
-            for k, problem in enumerate(given.fields):
-                if problem.violation or k in masses or self._first_call:
-                    corrections[k], linear, holdings = self._correct(
-                        k, problem, policy, masses.get(k)
-                    )
-                    remnants = None
-                    if corrections[k].relaxed and at_points:
-                        raise InfeasibleBoundsError("The mass needs a wider box.")
-                    if corrections[k].relaxed == "mass" and self.options.on_infeasible == "raise":
-                        remnants = self._histories[k].judge(
-                            linear, [corrections[k]], holdings, refusal, True
-                        )
-                    remembered[k] = holdings, remnants
+        for k in busy:
+            alone = given._replace(fields=[given.fields[k]])
+            (corrections[k], linear), remnants = self._correct_field(k, alone, masses.get(k)), None
+            if corrections[k].relaxed and given.at_points:
+                raise InfeasibleBoundsError("The mass needs a wider box.")
+            if corrections[k].relaxed == "mass" and self.options.on_infeasible == "raise":
+                remnants = self._histories[k].judge(linear, [corrections[k]], adds_up=True)
+            remembered[k] = linear.holdings, remnants
         self._first_call = False
         for k, entry in remembered.items():
             self._histories[k].remember(*entry)
-        return self._finish(places, bounds, dofs, given, corrections, CallRecord(False), False)
+        return corrections, CallRecord(False)
 
     def _refuse_own_inputs(self, places: Sequence[Place]) -> None:
         """θ may read other components of the one field's function, but nothing that changes."""
@@ -107,16 +106,16 @@ class ConservingEngine(Engine):
                     "field itself, and a step of its own for each field that another one reads."
                 )
 
-    def _correct(
-        self, k: int, problem: FieldProblem, policy: Policy, mass: float | None
-    ) -> tuple[Correction, Problems, list[Holding]]:
-        """One field's correction, the last linear problem on the way, and the field's mass."""
-        space, quantity, target = self.discretization, self._quantities[k], problem.box.target
-        graph, given = space.graph, Problems([problem], policy)
+    def _correct_field(
+        self, k: int, given: Problems, mass: float | None
+    ) -> tuple[Correction, Problems]:
+        """One field's correction, and the last linear problem on the way."""
+        space, quantity, (problem,) = self.discretization, self._quantities[k], given.fields
+        graph, target = space.graph, problem.box.target
         held = quantity.start(target, problem.violation, space.volumes())
-        holdings = [Holding(held.sum(), np.nan, np.nan)]
+        given = given._replace(holdings=[Holding(held.sum(), np.nan, np.nan)])
         if not problem.violation and mass is None:
-            return Correction(), given, holdings
+            return Correction(), given
         sizes = self._components.sum(np.abs(held))
         start, size = self._total(self._components.sum(held)), self._total(sizes)
 
@@ -152,7 +151,7 @@ class ConservingEngine(Engine):
                 "field is unchanged. If θ jumps, as a sharp latent heat does, smooth the jump."
             )
         exact = correction._replace(gained=correction.gained + self._total(defects), size=size)
-        return restate(graph, [target], [values], [exact])[0], linear, holdings
+        return restate(graph, [target], [values], [exact])[0], linear
 
     def _without_flat_parts(self, secant: Floats) -> Floats:
         volumes = self.discretization.volumes()
@@ -220,7 +219,7 @@ class ConservingEngine(Engine):
     def _correct_linear(
         self, given: Problems, mass: float | None
     ) -> tuple[Problems, Correction, str]:
-        """The steps of `Engine._call` under today's weights. A misfit keeps the bounds for now."""
+        """Steps 2 to 5 of a call under today's weights. A misfit keeps the bounds for now."""
         problems, refusal = given, ""
         if mass is not None:
             problems = shift_to_masses(self.discretization.graphs, given, {0: mass})[0]

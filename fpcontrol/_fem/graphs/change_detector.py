@@ -1,4 +1,4 @@
-"""Diagnostics changes of a mesh's coordinates and of a weight."""
+"""Detects changes of a mesh's coordinates and of a weight."""
 
 import ufl
 from dolfinx import jit
