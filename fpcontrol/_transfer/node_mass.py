@@ -4,9 +4,11 @@ import numpy as np
 import ufl
 
 from fpcontrol._arrays import EPSILON, Floats, magnitude, ratio
+from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import users_measure
 from fpcontrol._fem.graphs.mass_matrix import MassMatrix
+from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
 from fpcontrol.bounds import Bound
 from fpcontrol.errors import ConvergenceError
@@ -20,38 +22,27 @@ _DAMPING = 0.999
 
 
 class NodeMass:
-    """``M_C`` in the graph's unit, from the graph's own arrays where they serve. Collective."""
+    """``M_C = diag(m) − L`` in the graph's unit, for every projection. Collective.
 
-    def __init__(self, discretization: Discretization, weight: Bound) -> None:
-        self._discretization, self._graph = discretization, discretization.graph
-        graph, space, basis = self._graph, discretization.subspace.space, discretization.basis
-        self._diagonal = discretization.subspace.element.degree == 0
-        self._sizes = basis.sizes_at_dofs(graph.mass)
-        self._links: Floats | None = None
-        self._damped = False
-        if not self._diagonal and users_measure(space, weight).metadata():
-            # The user's rule may be too coarse for a product of two basis functions. This keeps
-            # the masses of that rule, and the finer rule's matrix positive.
-            entries = (
-                MassMatrix(space, weight, basis, ufl.dx(space.mesh)).rows().values.clip(min=0.0)
-            )
-            scales = graph.exchange.ghosted(
-                ratio(graph.mass, np.add.reduceat(entries, graph.indptr[:-1]))
-            )
-            self._links = entries * np.minimum(scales[graph.rows()], scales[graph.columns])
+    Args:
+        graph: The masses ``m``, and the pattern of ``L``.
+        basis: The basis of its nodes.
+        links: The entries of ``M_C`` off the diagonal, if they are not the graph's own, or if a
+            weight may leave the matrix singular. Only these are damped after a failed solve.
+    """
+
+    def __init__(self, graph: FluxGraph, basis: Basis, links: Floats | None = None) -> None:
+        self._graph, self._basis, self._links = graph, basis, links
+        self._sizes, self._damped = basis.sizes_at_dofs(graph.mass), False
 
     def multiply(self, values: Floats) -> Floats:
-        """The product."""
-        graph = self._graph
-        if self._diagonal:
-            return graph.mass * values
-        return graph.mass * values - graph.inflow(values, self._links)
+        """``M_C values``."""
+        return self._graph.mass * values - self._graph.inflow(values, self._links)
 
     def _precondition(self, load: Floats) -> Floats:
         """A diagonal in the basis of the dofs, which is far better conditioned than Bernstein's."""
-        basis = self._discretization.basis
         wet = self._graph.mass > 0
-        return wet * basis.to_nodes(ratio(basis.extend(load), self._sizes))
+        return wet * self._basis.to_nodes(ratio(self._basis.extend(load), self._sizes))
 
     def solve(self, load: Floats, lumped: Floats) -> Floats:
         """The solution to round-off, from that of the lumped matrix."""
@@ -73,3 +64,18 @@ class NodeMass:
                 "for degenerate cells in the new mesh, and for a weight that jumps by many orders."
             )
         return lumped + change
+
+
+def node_mass_of(discretization: Discretization, weight: Bound) -> NodeMass:
+    """The mass matrix whose row sums are the masses that a step conserves. Collective."""
+    graph, space, basis = discretization.graph, discretization.subspace.space, discretization.basis
+    if discretization.subspace.element.degree == 0:
+        # These links are fluxes across facets, and no part of the matrix.
+        return NodeMass(graph, basis, np.zeros(len(graph.weights)))
+    if not users_measure(space, weight).metadata():
+        return NodeMass(graph, basis)
+    # The user's rule may be too coarse for a product of two basis functions. This keeps the masses
+    # of that rule, and the finer rule's matrix positive.
+    entries = MassMatrix(space, weight, basis, ufl.dx(space.mesh)).rows().values.clip(min=0.0)
+    scales = graph.exchange.ghosted(ratio(graph.mass, np.add.reduceat(entries, graph.indptr[:-1])))
+    return NodeMass(graph, basis, entries * np.minimum(scales[graph.rows()], scales[graph.columns]))

@@ -12,14 +12,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, ratio
-from fpcontrol._fem.assembly import assemble_into, matrix_of
+from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.mass_form import mass_form
+from fpcontrol._fem.graphs.mass_form import users_measure
+from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.subspace import Subspace
-from fpcontrol._petsc.linalg import as_vectors, multiply
-from fpcontrol._transfer.mass_solver import MassSolver, lumped_mass
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._transfer.node_mass import NodeMass
 from fpcontrol.errors import raise_together
 
 Source: TypeAlias = float | ufl.core.expr.Expr | Callable[[Floats], Floats]
@@ -39,10 +40,9 @@ class Projector:
         self._subspace = subspace = Subspace(V)
         # In parallel, this frees what earlier projections dropped.
         PETSc.garbage_cleanup(subspace.comm)
-        self._weight, self._periodic = weight, periodic
+        self._weight = weight
         space = subspace.space
         self._basis = Basis(space, periodic)
-        self._masses = self._basis.restrict(lumped_mass(space, weight).x.array[: subspace.size])
         check_degree(quadrature_degree)
         degree = 2 * subspace.element.degree + 1 if quadrature_degree is None else quadrature_degree
         # The default rule for tetrahedra of degree 3 has a negative weight.
@@ -50,6 +50,12 @@ class Projector:
         dx = ufl.dx(space.mesh, degree=int(degree), scheme=scheme)
         one = fem.Constant(space.mesh, 1.0)
         density = (one if weight is None else one * weight) * ufl.TestFunction(space)
+        # No rule is exact for some weights. Only if the load and the matrix then share one does
+        # the projection keep a function of the space as it is.
+        inexact = weight is not None and users_measure(space, weight).metadata()
+        self._dx = dx if inexact and degree >= 2 * subspace.element.degree else ufl.dx(space.mesh)
+        masses = assemble_into(fem.Function(space), fem.form(density * self._dx))
+        self._masses = self._basis.restrict(masses.x.array[: subspace.size])
         integrand = _at_quadrature_points(source, space, int(degree), scheme)
         self._load = assemble_into(fem.Function(space), fem.form(integrand * density * dx))
         if not subspace.comm.allreduce(bool(np.isfinite(self._load.x.array).all()), MPI.LAND):
@@ -71,7 +77,7 @@ class Projector:
         if not np.isclose(comm.allreduce(self._masses.sum()), volume, rtol=1e-9, atol=0):
             return
         load = self._load.x.array[: self._subspace.size]
-        means = self._node_means(load)
+        means = ratio(self._at_nodes(), self._masses)
         low = comm.allreduce(means.min(initial=np.inf), MPI.MIN)
         high = comm.allreduce(means.max(initial=-np.inf), MPI.MAX)
         capacity = self._masses * (means - low) * ((high - means) / (high - low or 1.0))
@@ -81,28 +87,26 @@ class Projector:
         elif abs(defect) > 1e-9 * volume * max(abs(low), abs(high)):
             raise ValueError("The quadrature misses much of the source. Raise quadrature_degree.")
 
-    def _node_means(self, load: Floats) -> Floats:
-        return ratio(self._basis.restrict(load), self._masses)
-
-    def _lump(self, load: Floats) -> Floats:
-        return self._basis.to_dofs(self._node_means(load))
+    def _at_nodes(self) -> Floats:
+        """The load ``b``, in the basis of the nodes."""
+        return self._basis.restrict(self._load.x.array[: self._subspace.size])
 
     def lumped(self) -> fem.Function:
         """``M_L⁻¹ b``: a mean of the source around each node."""
-        return self._subspace.function(self._lump(self._load.x.array[: self._subspace.size]), "u")
+        means = ratio(self._at_nodes(), self._masses)
+        return self._subspace.function(self._basis.to_dofs(means), "u")
 
     def consistent(self) -> fem.Function:
         """``M_C⁻¹ b``, with the solver's residual lumped in so that no mass is lost."""
-        space, size = self._subspace.space, self._subspace.size
-        u = fem.Function(space)
-        solver = MassSolver(space, weight=self._weight, periodic=self._periodic, repeated=False)
-        with as_vectors(self._subspace.comm, self._load.x.array[:size], u.x.array[:size]) as pair:
-            solver.solve(*pair)
-        solver.destroy()
-        matrix, values = matrix_of(mass_form(space, self._weight)), u.x.array[:size]
-        residual = self._load.x.array[:size] - multiply(matrix, values)
-        matrix.destroy()
-        return self._subspace.function(values + self._lump(residual), "u")
+        space, basis = self._subspace.space, self._basis
+        rows = MassMatrix(space, self._weight, basis, self._dx).rows()
+        graph = FluxGraph(self._subspace.comm, rows, space.mesh.topology.dim)
+        links = None if self._weight is None else graph.weights
+        mass, load = NodeMass(graph, basis, links), self._at_nodes() / graph.unit
+        values = mass.solve(load, ratio(load, graph.mass))
+        values += ratio(load - mass.multiply(values), graph.mass)
+        graph.destroy()
+        return self._subspace.function(basis.to_dofs(values), "u")
 
     def __enter__(self) -> "Projector":
         return self

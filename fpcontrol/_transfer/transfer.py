@@ -22,7 +22,7 @@ from fpcontrol._fem.options import StepOptions
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._transfer.gaps import plumpness
-from fpcontrol._transfer.node_mass import NodeMass
+from fpcontrol._transfer.node_mass import NodeMass, node_mass_of
 from fpcontrol._transfer.operator import Excess, Load, Operator
 from fpcontrol._transfer.sources import source_for
 from fpcontrol._transfer.surplus import room_for_surplus
@@ -80,7 +80,7 @@ class Transfer:
     def _set_up(self) -> tuple[Operator, NodeMass]:
         source = self._source
         operator = Operator(source.space, source.basis, self._space, self._weights, self._excess)
-        return operator, NodeMass(self._space, self._weights.new)
+        return operator, node_mass_of(self._space, self._weights.new)
 
     def _follow_changes(self) -> None:
         self._weights.refresh()

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from fpcontrol._fem.assembly import assemble_into, matrix_of, solve
 from fpcontrol._petsc.linalg import multiply
-from fpcontrol._transfer.mass_solver import lumped_mass
 from fpcontrol.forms._square_block import SquareBlockPreconditioner
+from fpcontrol.forms.mass_solver import lumped_mass
 
 _MOBILITY_POWERS = {"constant": 0, "degenerate": 1, "biquadratic": 2}
 

@@ -5,7 +5,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._fem.assembly import matrix_of
-from fpcontrol._transfer.mass_solver import MassSolver
+from fpcontrol.forms.mass_solver import MassSolver
 
 
 class HighOrderDissipation:

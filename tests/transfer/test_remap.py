@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from cases import SOLVERS, WORLD, field, p1, unit_mesh, warped_mesh
 from fpcontrol import forms, remap
@@ -41,6 +41,19 @@ def test_weighted_mass_of_a_polynomial():
     u = remap(lambda x: x[0] ** 6, V, (0, 0.5), weight=r, quadrature_degree=8)
     assert gather(u).max() == 0.5
     assert integral(r * u, V.mesh) == pytest.approx(1 / 8, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("cell", "element"), [("triangle", ("P", 3)), ("quadrilateral", ("DG", 2))]
+)
+def test_a_weight_that_ends_inside_cells(cell, element):
+    V = fem.functionspace(warped_mesh(cell, 10), element)
+    x = ufl.SpatialCoordinate(V.mesh)
+    weight, linear = ufl.conditional(x[1] > 0.52, 1.0, 0.0), 1 + x[0] + 2 * x[1]
+    for project in (forms.project, remap):
+        u = project(linear, V, weight=weight)
+        assert integral(weight * abs(u - linear), V.mesh) < 5e-3
+    assert gather(u).max() <= 4
 
 
 @pytest.mark.parametrize("value", [0.0, 3e20])

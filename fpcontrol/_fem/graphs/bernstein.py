@@ -1,5 +1,6 @@
 """The Bernstein basis: non-negative and summing to one, so its coefficients bound a function."""
 
+import functools
 import math
 from typing import TypeAlias
 
@@ -64,22 +65,27 @@ def tabulate(element: Element, points: Floats) -> Floats:
 
 
 def bernstein_argument(space: fem.FunctionSpace, number: int) -> ufl.core.expr.Expr:
-    """A test function (0) or a trial function (1) on these dofs, in the Bernstein basis.
+    """A test function (0) or a trial function (1) on these dofs, in the Bernstein basis."""
+    return ufl.Argument(with_element(space, _scaled_element(space.ufl_element())), number) / _SCALE
 
-    Its element claims to be discontinuous, since the dof map has already oriented it.
+
+@functools.cache
+def _scaled_element(lagrange: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:
+    """The Bernstein polynomials times `_SCALE`. Basix takes up to a second to make an element.
+
+    It claims to be discontinuous, since the dof map has already oriented it.
     """
-    element = space.ufl_element().basix_element
-    points, dim = _lattice(element).points, space.mesh.topology.dim
-    entities = basix.topology(element.cell_type)
+    element = lagrange.basix_element
+    points, entities = _lattice(element).points, basix.topology(element.cell_type)
+    dim = points.shape[1]
     x = [[np.empty((0, dim)) for _ in of_dimension] for of_dimension in entities]
     functionals = [[np.empty((0, 1, 0, 1)) for _ in of_dimension] for of_dimension in entities]
     x[dim] = [np.array(points)]
     functionals[dim] = [np.linalg.inv(_SCALE * tabulate(element, points))[:, None, :, None]]
-    custom = basix.ufl.custom_element(
+    return basix.ufl.custom_element(
         *(element.cell_type, (), np.eye(element.dim), x, functionals, 0),
         *(basix.MapType.identity, basix.SobolevSpace.L2, True, element.degree, element.degree),
     )
-    return ufl.Argument(with_element(space, custom), number) / _SCALE
 
 
 def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | None:

@@ -1,4 +1,4 @@
-"""The lumped mass, and solves with the consistent one."""
+"""The lumped mass, and solves with the consistent one on PETSc vectors, for a scheme's stages."""
 
 import ufl
 from dolfinx import fem
