@@ -34,13 +34,13 @@ class CoupledMoves(Moves):
         # What is sent back runs one edge ahead of the drain.
         self._layers -= 1
         self._memory: dict[int, list[Pointer]] = {}
-        self._everyone = self._team
+        self._everyone = self._coupled
 
     def _start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
         super()._start(bands, boxes, floors)
-        self._team = self._everyone = self._form_team(bands)
+        self._coupled = self._everyone = self._couple(bands)
 
-    def _form_team(self, bands: Sequence[Band]) -> Struct:
+    def _couple(self, bands: Sequence[Band]) -> Struct:
         memory = [
             ffi.new("Band *[]", [band.struct for band in bands]),
             ffi.new("double[]", 2 * len(bands)),
@@ -60,15 +60,15 @@ class CoupledMoves(Moves):
         self._lib.condition_bounds(self._everyone, place, *pointers(*bounds))
         box = band.struct.box
         own, (box.lower, box.upper) = (box.lower, box.upper), pointers(*bounds)
-        self._team = self._form_team(self._busy[place:]) if place else self._everyone
+        self._coupled = self._couple(self._busy[place:]) if place else self._everyone
         try:
             yield band
         finally:
-            (box.lower, box.upper), self._team = own, self._everyone
+            (box.lower, box.upper), self._coupled = own, self._everyone
 
     def _apply_potentials(self) -> None:
-        self._lib.join_bands(self._team)
-        self._lib.balance_potentials(self._team)
+        self._lib.join_bands(self._coupled)
+        self._lib.balance_potentials(self._coupled)
         super()._apply_potentials()
 
     def drain_bands(self, tops: dict[Band, float]) -> None:

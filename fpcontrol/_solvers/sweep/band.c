@@ -3,7 +3,7 @@
    Signs are noise in the band, so the loops avoid branches on them: a list is built by storing
    every candidate and advancing past those that belong. Lists therefore have one spare entry. */
 #include "_solvers/sweep/band.h"
-#include "_solvers/sweep/team.h"
+#include "_solvers/sweep/coupled_bands.h"
 #include "_solvers/sweep/band_inline.h"
 
 #define UNREACHED INT32_MAX
@@ -238,8 +238,8 @@ void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found) {
 
 /* From level `to` down to the one above `from`, each node takes in what the level above has sent,
    and sends its excess one level down. The potential holds what it sends over a unit of weight.
-   Unless the team is null, its other fields send as much back. */
-void pour(Band *band, int32_t side, int32_t from, int32_t to, const CoupledBands *team) {
+   Unless `coupled` is null, its other fields send as much back. */
+void pour(Band *band, int32_t side, int32_t from, int32_t to, const CoupledBands *coupled) {
   LOCAL_COPY;
   int32_t ends[LEVELS_AT_ONCE];
   const int32_t *level = b->level;
@@ -265,7 +265,7 @@ void pour(Band *band, int32_t side, int32_t from, int32_t to, const CoupledBands
       if (i < b->owned) flux += fabs(rest);
     }
     for (int32_t k = start; k < end; k++) sent[b->order[k]] = b->steps[k];
-    if (team) send_back(team, band, b->order + start, end - start);
+    if (coupled) send_back(coupled, band, b->order + start, end - start);
   }
   band->flux += flux;
 }

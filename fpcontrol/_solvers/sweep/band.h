@@ -61,7 +61,7 @@ void seed_around_excess(Band *b, int32_t side, double need, int32_t reach, int32
 void adopt_overlap(Band *b);
 void spread_levels(Band *b, int32_t from, int32_t to);
 void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found);
-void pour(Band *b, int32_t side, int32_t from, int32_t to, const CoupledBands *team);
+void pour(Band *b, int32_t side, int32_t from, int32_t to, const CoupledBands *coupled);
 void clear_region(Band *b);
 void first_pass_alone(Band *b, int32_t sweeps, double top, int32_t depth, int32_t farthest,
                       Remainder *found);

@@ -35,7 +35,7 @@ class Moves:
         self.overlap = Overlap(graph, _LAYERS[graph.dimension])
         self.bands = [Band(graph, self.overlap) for _ in range(fields)]
         self._busy: list[Band] = []
-        self._team = ffi.NULL
+        self._coupled = ffi.NULL
         self._valid: float = self._layers
 
     def first_pass(
@@ -157,7 +157,7 @@ class Moves:
         while level:
             reached = level - self._spend(level)
             for band in bands:
-                self._lib.pour(band.struct, side, reached, level, self._team)
+                self._lib.pour(band.struct, side, reached, level, self._coupled)
             level = reached
         for band in bands:
             self._lib.clear_region(band.struct)

@@ -1,20 +1,20 @@
 /* The sweep for fields with a fixed sum: whatever one of them moves, the others move back. */
-#include "_solvers/sweep/team.h"
+#include "_solvers/sweep/coupled_bands.h"
 #include "_solvers/sweep/band_inline.h"
 
 /* Give all fields the union of their bands. */
-WIDE void join_bands(const CoupledBands *team) {
-  Band *first = team->bands[0];
+WIDE void join_bands(const CoupledBands *coupled) {
+  Band *first = coupled->bands[0];
   int32_t size = first->graph->size;
   uint8_t *all = first->in_band;
-  for (int32_t k = 1; k < team->count; k++) {
-    const uint8_t *own = team->bands[k]->in_band;
+  for (int32_t k = 1; k < coupled->count; k++) {
+    const uint8_t *own = coupled->bands[k]->in_band;
 #pragma omp simd
     for (int32_t i = 0; i < size; i++) all[i] |= own[i];
   }
   list_band(first);
-  for (int32_t k = 1; k < team->count; k++) {
-    Band *b = team->bands[k];
+  for (int32_t k = 1; k < coupled->count; k++) {
+    Band *b = coupled->bands[k];
     memcpy(b->in_band, all, size);
     memcpy(b->band, first->band, first->band_size * sizeof(int32_t));
     b->band_size = first->band_size;
@@ -28,14 +28,14 @@ WIDE void join_bands(const CoupledBands *team) {
      2: min(ahead, behind)   in proportion to the mixture, so that no absent field appears;
      3: min(ahead, mass)     any field with room;
      4: mass                 any field, which then has an excess of its own to drain. */
-static inline double claim(const CoupledBands *team, int32_t k, int32_t i, int32_t side, int32_t turn,
+static inline double claim(const CoupledBands *coupled, int32_t k, int32_t i, int32_t side, int32_t turn,
                            double mass) {
-  const Band *b = team->bands[k];
+  const Band *b = coupled->bands[k];
   if (isinf(b->floor[b->graph->component[i]])) return 0;
-  double ahead = -excess(b, side, i) - team->shares[k], behind = -excess(b, -side, i) + team->shares[k];
+  double ahead = -excess(b, side, i) - coupled->shares[k], behind = -excess(b, -side, i) + coupled->shares[k];
   switch (turn) {
     case 0: return smaller(ahead, -behind);
-    case 1: return k == team->slack ? smaller(ahead, mass) : 0;
+    case 1: return k == coupled->slack ? smaller(ahead, mass) : 0;
     case 2: return smaller(smaller(ahead, behind), mass / DBL_EPSILON);
     case 3: return smaller(ahead, mass);
     default: return mass;
@@ -43,15 +43,15 @@ static inline double claim(const CoupledBands *team, int32_t k, int32_t i, int32
 }
 
 /* Set the shares with which the fields other than `mover` take in a mass at node i, or give it. */
-static void share_out(const CoupledBands *team, const Band *mover, int32_t i, double mass) {
-  int32_t side = mass > 0 ? UPPER : LOWER, count = team->count;
-  double *shares = team->shares, *claims = shares + count, whole = fabs(mass), rest = whole;
+static void share_out(const CoupledBands *coupled, const Band *mover, int32_t i, double mass) {
+  int32_t side = mass > 0 ? UPPER : LOWER, count = coupled->count;
+  double *shares = coupled->shares, *claims = shares + count, whole = fabs(mass), rest = whole;
   for (int32_t k = 0; k < count; k++) shares[k] = 0;
   for (int32_t turn = 0; turn < 5; turn++) {
-    if (turn == 1 && team->slack < 0) continue;
+    if (turn == 1 && coupled->slack < 0) continue;
     double sum = 0;
     for (int32_t k = 0; k < count; k++)
-      sum += claims[k] = team->bands[k] == mover ? 0 : larger(claim(team, k, i, side, turn, rest), 0);
+      sum += claims[k] = coupled->bands[k] == mover ? 0 : larger(claim(coupled, k, i, side, turn, rest), 0);
     if (sum == 0) continue;
     double part = smaller(rest / sum, 1);
     for (int32_t k = 0; k < count; k++) shares[k] += part * claims[k];
@@ -62,20 +62,20 @@ static void share_out(const CoupledBands *team, const Band *mover, int32_t i, do
 }
 
 /* Make the potentials sum to zero at each node. All fields have one band. */
-void balance_potentials(const CoupledBands *team) {
-  const Band *b = team->bands[0];
+void balance_potentials(const CoupledBands *coupled) {
+  const Band *b = coupled->bands[0];
   BAND(i) {
     double sum = 0;
-    for (int32_t k = 0; k < team->count; k++) sum += team->bands[k]->potential[i];
+    for (int32_t k = 0; k < coupled->count; k++) sum += coupled->bands[k]->potential[i];
     double mass = -sum * b->graph->degree[i];
     if (mass == 0) continue;
-    share_out(team, NULL, i, mass);
-    for (int32_t k = 0; k < team->count; k++) team->bands[k]->potential[i] -= sum * team->shares[k];
+    share_out(coupled, NULL, i, mass);
+    for (int32_t k = 0; k < coupled->count; k++) coupled->bands[k]->potential[i] -= sum * coupled->shares[k];
   }
 }
 
 /* For what these nodes have sent one level down, take as much of the other fields from there. */
-void send_back(const CoupledBands *team, const Band *sender, const int32_t *nodes, int32_t count) {
+void send_back(const CoupledBands *coupled, const Band *sender, const int32_t *nodes, int32_t count) {
   const Graph *g = sender->graph;
   for (int32_t place = 0; place < count; place++) {
     int32_t i = nodes[place], below = sender->level[i] - 1;
@@ -83,10 +83,10 @@ void send_back(const CoupledBands *team, const Band *sender, const int32_t *node
     if (sent == 0) continue;
     EDGES(e, i) ways += only_if(sender->level[g->columns[e]] == below, g->weights[e]);
     if (sent * ways == 0) continue;
-    share_out(team, sender, i, sent * ways);
-    for (int32_t k = 0; k < team->count; k++) {
-      Band *b = team->bands[k];
-      double own = team->shares[k] * sent;
+    share_out(coupled, sender, i, sent * ways);
+    for (int32_t k = 0; k < coupled->count; k++) {
+      Band *b = coupled->bands[k];
+      double own = coupled->shares[k] * sent;
       if (own == 0) continue;
       b->received[i] += own * ways;
       b->in_band[i] = 1;
@@ -102,14 +102,14 @@ void send_back(const CoupledBands *team, const Band *sender, const int32_t *node
 
 /* The bounds within which a field leaves the later ones a way to make up the sum, if the earlier
    ones stay as they are. */
-void condition_bounds(const CoupledBands *team, int32_t field, double *lower, double *upper) {
-  const Band *own = team->bands[field];
+void condition_bounds(const CoupledBands *coupled, int32_t field, double *lower, double *upper) {
+  const Band *own = coupled->bands[field];
   for (int32_t i = 0; i < own->graph->size; i++) {
     double low = 0, high = 0, mass = larger(own->graph->mass[i], DBL_MIN);
-    for (int32_t k = 0; k < field; k++) low -= team->bands[k]->received[i] / mass;
+    for (int32_t k = 0; k < field; k++) low -= coupled->bands[k]->received[i] / mass;
     high = low += own->box.target[i];
-    for (int32_t k = field + 1; k < team->count; k++) {
-      const Box *box = &team->bands[k]->box;
+    for (int32_t k = field + 1; k < coupled->count; k++) {
+      const Box *box = &coupled->bands[k]->box;
       low -= box->upper[i] - box->target[i], high -= box->lower[i] - box->target[i];
     }
     lower[i] = clip(low, own->box.lower[i], own->box.upper[i]);
