@@ -24,11 +24,11 @@ CHOICES = {
 }
 
 
-def fractions(V, scale, amplitude, phase):
-    """Three fields that sum to `scale`. They leave [0, scale] if the amplitude exceeds 0.3."""
+def mixture(V, scale, phase):
+    """Three fields that sum to `scale` and leave [0, scale], in waves of a random phase."""
     fields = [fem.Function(V) for _ in range(3)]
-    fields[0].interpolate(lambda x: 0.3 + amplitude * np.sin(7 * x[0] + 2 * x[1] + phase))
-    fields[1].interpolate(lambda x: 0.35 + 0.4 * amplitude * np.cos(5 * x[0] - 3 * x[1]))
+    fields[0].interpolate(lambda x: 0.3 + 0.42 * np.sin(7 * x[0] + 2 * x[1] + phase))
+    fields[1].interpolate(lambda x: 0.35 + 0.168 * np.cos(5 * x[0] - 3 * x[1]))
     fields[2].x.array[:] = 1 - fields[0].x.array - fields[1].x.array
     for u in fields:
         u.x.array[:] *= scale
@@ -41,7 +41,7 @@ def test_bounds_masses_and_total_hold(seed):
     drawn = {name: values[random.integers(len(values))] for name, values in CHOICES.items()}
     domain, scale, phase = warped_mesh(drawn["cell"]), drawn["scale"], random.uniform(0, 6)
     V = fem.functionspace(domain, drawn["element"])
-    fields = fractions(V, scale, 0.42, phase)
+    fields = mixture(V, scale, phase)
     weight = 1 + 2 * ufl.SpatialCoordinate(domain)[0] if drawn["weighted"] else None
 
     bounds = [(0, scale)] * 3

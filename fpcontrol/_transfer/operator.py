@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import Floats, Interval, ratio
 from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.discretization import Discretization
@@ -58,6 +58,11 @@ class Load(NamedTuple):
     mass: float
     surplus: Floats | None = None
     whole_mass: float = 0.0
+
+    def range_or(self, fallback: Floats | float) -> Interval:
+        """The old field's range around each node, or ``fallback`` where no old node reaches it."""
+        reached = self.lowest <= self.highest
+        return np.where(reached, self.lowest, fallback), np.where(reached, self.highest, fallback)
 
 
 class Rows(NamedTuple):
@@ -208,8 +213,12 @@ class Operator:
         self._lib.multiply_with_range(self._struct, results.shape[1], *pointers(fetched, *results))
         return results
 
-    def __call__(self, old_nodes: Floats) -> Load:
-        """The load of a field with these values at the owned old nodes."""
+    def __call__(self, old_nodes: Floats, old_mass: float | None) -> Load:
+        """The load of a field with these values at the owned old nodes.
+
+        ``old_mass`` is the field's mass, if those values do not tell it exactly.
+        """
+        old_mass = old_mass if self.conserves else None
         products, low, high = self._multiply(self._from_old.fetch(old_nodes))
         lowest, highest = np.full((2, self._new.graph.size), -np.inf)
         self._to_new.scatter_max(lowest, -low)
@@ -226,12 +235,13 @@ class Operator:
                 in_bays = np.where(bays, masses * filled, 0.0)
                 values, mass = values + in_bays, mass + self._mass_of(in_bays)
         if not self.has_surplus:
-            return Load(values, lowest, highest, mass)
+            return Load(values, lowest, highest, mass if old_mass is None else old_mass)
         shares = self._from_old.fetch(self._surplus_shares * old_nodes)
         surplus = self._to_new.scatter_add(self._multiply(shares)[0]) - in_bays
         if self._to_nearest is not None:
             surplus += self._to_nearest.scatter_add((self._masses * old_nodes)[self._stranded])
-        return Load(values, lowest, highest, mass, surplus, self._mass_of(self._masses * old_nodes))
+        whole_mass = self._mass_of(self._masses * old_nodes) if old_mass is None else old_mass
+        return Load(values, lowest, highest, mass, surplus, whole_mass)
 
     def _mass_of(self, terms: Floats) -> float:
         return self._from_old.sum(exact_sum(self._lib, terms))[0]

@@ -98,22 +98,15 @@ class Transfer:
         if self._space.graph.exchange.any(not all(np.isfinite(dofs).all() for dofs, _ in fields)):
             raise ValueError("The source holds NaN or infinite values.")
         self._follow_changes()
-        targets, loads, masses = [], [], {}
-        for field, (dofs, mass) in enumerate(fields):
-            load = self._operator(self._source.basis.to_nodes(dofs))
-            targets.append(self._project(field, dofs, load))
-            if mass is not None and self._operator.conserves:
-                has_gaps = load.surplus is not None
-                load = load._replace(whole_mass=mass) if has_gaps else load._replace(mass=mass)
-            loads.append(load)
-            masses[field] = load.mass
+        loads = [self._operator(self._source.basis.to_nodes(dofs), mass) for dofs, mass in fields]
+        targets = [self._project(k, dofs, loads[k]) for k, (dofs, _) in enumerate(fields)]
+        masses = {k: load.mass for k, load in enumerate(loads)}
         if not self._operator.has_surplus:
             return self._engine.apply(places, self._readers, masses, targets)
         before = [u.x.array[index].copy() for u, index in places]
         try:
-            return self._add_surplus(
-                places, loads, self._engine.apply(places, self._readers, masses, targets)
-            )
+            first = self._engine.apply(places, self._readers, masses, targets)
+            return self._add_surplus(places, loads, first)
         except (ValueError, ConvergenceError):
             write(places, before)
             raise
@@ -123,15 +116,11 @@ class Transfer:
         engine, graph, basis = self._engine, self._space.graph, self._space.basis
         if self._plumpness is None:
             self._plumpness = plumpness(self._space)
-        targets, beyond = [], []
-        for k, ((u, index), load) in enumerate(zip(places, loads, strict=True)):
+        projected, targets, beyond = [u.x.array[index].copy() for u, index in places], [], []
+        for k, load in enumerate(loads):
             assert load.surplus is not None
-            values, surplus = (
-                basis.to_nodes(u.x.array[index].copy()),
-                ratio(load.surplus, graph.unit * graph.mass),
-            )
-            reached = load.lowest <= load.highest
-            local = np.where(reached, load.lowest, values), np.where(reached, load.highest, values)
+            values = basis.to_nodes(projected[k])
+            local, surplus = load.range_or(values), ratio(load.surplus, graph.unit * graph.mass)
             low, high = graph.exchange.max(
                 -load.lowest.min(initial=np.inf), load.highest.max(initial=-np.inf)
             )
@@ -148,7 +137,6 @@ class Transfer:
             self._default or engine.options.on_infeasible == "raise"
         )
         masses = {k: load.whole_mass for k, load in enumerate(loads)}
-        projected = [u.x.array[index].copy() for u, index in places]
         second = engine.apply(
             places, self._range_readers, masses, targets, "keep-mass" if gives_way else None
         )
@@ -166,8 +154,7 @@ class Transfer:
         graph, basis = self._space.graph, self._space.basis
         values = load.values / graph.unit
         # A dry node takes the middle of its range, and one that nothing reaches is zero.
-        reached = load.lowest <= load.highest
-        lower, upper = (np.where(reached, bound, 0.0) for bound in (load.lowest, load.highest))
+        lower, upper = load.range_or(0.0)
         lumped = np.where(graph.mass > 0, ratio(values, graph.mass), (lower + upper) / 2)
         target = self._mass.solve(values, lumped)
         noise = _NOISE * graph.exchange.largest(lumped)
