@@ -14,24 +14,30 @@ from fpcontrol.report import Report
 
 def make_report(given: Problems, corrections: Sequence[Correction], several: bool) -> Report:
     """The report of a call."""
-    reports = [
-        Report(
-            **own.progress.counts,  # type: ignore[arg-type]
+    reports = []
+    for k, own in enumerate(corrections):
+        progress = own.progress
+        report = Report(
+            iterations=progress.iterations,
             converged=own.converged,
-            max_violation=max(problem.violation, given.total_violation),
+            max_violation=max(given.fields[k].violation, given.total_violation),
             max_correction=own.largest,
             mass_defect=own.gained / (own.size or own.moved or 1.0),
             relaxed=own.relaxed,
             remaining_violation=own.remaining_violation,
             changed_nodes=own.changed,
-            criticality=own.progress.criticality,
+            linear_iterations=progress.linear_iterations,
+            function_evaluations=progress.function_evaluations,
+            gradient_evaluations=progress.gradient_evaluations,
+            hessian_products=progress.hessian_products,
+            projections=progress.projections,
+            criticality=progress.criticality,
             distance=2 * own.flux / own.moved if own.moved else 0.0,
-            handed_over=own.progress.handed_over,
+            handed_over=progress.handed_over,
             boundary_mass=own.boundary_mass,
             total_misfit=own.total_misfit,
         )
-        for problem, own in zip(given.fields, corrections, strict=True)
-    ]
+        reports.append(report)
     return worst_of(reports) if several else reports[0]
 
 

@@ -1,9 +1,8 @@
 """What passes between the corrector and a solver."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,10 +58,20 @@ NO_PROBLEM = FieldProblem.plain(Box(*np.empty((3, 0))))
 class Progress:
     """A solver's counts, under the names of `Report`, and its distance to the optimum."""
 
-    counts: Counter[str] = field(default_factory=Counter)
+    iterations: int = 0
     criticality: float = float("inf")
+    linear_iterations: int = 0
+    function_evaluations: int = 0
+    gradient_evaluations: int = 0
+    hessian_products: int = 0
+    projections: int = 0
     handed_over: bool = False
     stalled: bool = False
+
+    def with_work_of(self, other: "Progress") -> "Progress":
+        """This outcome, with the counts of another stage of the same call added."""
+        counts = {k: n + vars(other)[k] for k, n in vars(self).items() if type(n) is int}
+        return replace(self, **counts, stalled=self.stalled or other.stalled)
 
 
 class Solver(ABC):

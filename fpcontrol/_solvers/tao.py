@@ -89,6 +89,6 @@ def solve(tao: PETSc.TAO, options: Options, progress: Progress, run: Callable[[]
         advice = f"Loosen rtol, or raise the option tao_max_it above {limit}"
         raise ConvergenceError(
             f"The solver stopped with {_FAILURES.get(reason, reason)} after "
-            f"{progress.counts['iterations']} iterations, about {progress.criticality:.1e} "
+            f"{progress.iterations} iterations, about {progress.criticality:.1e} "
             f"from the optimum where rtol is {rtol:.1e}. The field is unchanged. {advice}."
         )

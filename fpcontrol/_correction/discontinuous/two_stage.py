@@ -1,7 +1,6 @@
 """Correction of discontinuous fields: the cell means first, then each cell by itself."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -83,18 +82,13 @@ class TwoStageCorrector(Corrector):
             seconds, in_cells = self._optimize_cells(problems, shifts, any(widened))
         shares = []
         for box, first, second in zip(boxes, firsts, seconds, strict=True):
-            counts = first.progress.counts + second.progress.counts
             both = first._replace(
                 nodes=second.nodes,
                 values=second.values,
                 clipped_to=None,
                 size=second.size,
                 flux=second.flux + first.flux / graph.comm.size,
-                progress=replace(
-                    first.progress,
-                    counts=counts,
-                    stalled=first.progress.stalled or second.progress.stalled,
-                ),
+                progress=first.progress.with_work_of(second.progress),
                 converged=first.converged and second.converged,
             )
             shares.append(measure(graph, box, both))

@@ -106,7 +106,7 @@ class CoupledNewton(Solver):
             error = _SAFETY * change / (correction or 1.0)
             error = max(error, *(self._newtons[k].progress.criticality for k in self._active), 0.0)
             energy, noise = self._energy()
-            self._progress.counts["iterations"], self._progress.criticality = round_, error
+            self._progress.iterations, self._progress.criticality = round_, error
             self._solution.stateIncrease()
             show_iterate(tao, round_, energy * self._graph.unit, error)
             check_converged(tao, round_, error)
@@ -142,13 +142,13 @@ class CoupledNewton(Solver):
                 self._each.taos[field].setTolerances(gatol=accuracy)
                 own = problem._replace(box=box, violation=violation)
                 try:
-                    counts = self._each.solve({field: own})[field].counts
+                    progress = self._each.solve({field: own})[field]
                 except ConvergenceError as cause:
                     raise ConvergenceError(
                         f"With total=, the solve for field {field} did not converge. The fields "
                         "are unchanged. The option field_tao_max_it gives it more iterations."
                     ) from cause
-                self._progress.counts["linear_iterations"] += counts["linear_iterations"]
+                self._progress.linear_iterations += progress.linear_iterations
                 self._active[field] = newton.active()
                 self._set(field, newton.potential() / diagonal)
             else:
@@ -206,7 +206,7 @@ class CoupledNewton(Solver):
         step, iterations, _ = solve_on_active_sets(
             graph, nodes, graph.mass * misses, couple, precondition, rtol, _MAX_CG
         )
-        self._progress.counts["linear_iterations"] += iterations
+        self._progress.linear_iterations += iterations
         multipliers = self._y + step
         live = np.broadcast_to(self._coupling.live, multipliers.shape)[:, crowded]
         multipliers[:, crowded] -= live * multipliers[released, crowded]

@@ -74,8 +74,8 @@ class DualNewton(Algorithm):
         self._attach_preconditioner(tao)
         self._linear.iterations = 0
         tao.solve(self._solution)
-        self.progress.counts["iterations"] = tao.getIterationNumber()
-        self.progress.counts["linear_iterations"] = self._linear.iterations
+        self.progress.iterations = tao.getIterationNumber()
+        self.progress.linear_iterations = self._linear.iterations
 
     def _attach_preconditioner(self, tao: PETSc.TAO) -> None:
         pc, recycled = tao.getKSP().getPC(), self._linear.preconditioner
@@ -176,7 +176,8 @@ class DualNewton(Algorithm):
             self._estimate = state.choose_sides()
             if predict:
                 state.side[nodes] = np.where(state.side[nodes] == 0, sides, state.side[nodes])
-        self.progress.counts.update(function_evaluations=1, gradient_evaluations=1)
+        self.progress.function_evaluations += 1
+        self.progress.gradient_evaluations += 1
 
     def _record(self, tao: PETSc.TAO, estimate: Estimate, iteration: int | None = None) -> None:
         self._solution.stateIncrease()

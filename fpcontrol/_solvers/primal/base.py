@@ -51,7 +51,7 @@ class PrimalAlgorithm(Algorithm):
         self.objective.start(change)
         cycles = self.objective.neumann.cycles
         self._iterate(tao)
-        self.progress.counts["linear_iterations"] = self.objective.neumann.cycles - cycles
+        self.progress.linear_iterations = self.objective.neumann.cycles - cycles
 
     @abstractmethod
     def _iterate(self, tao: PETSc.TAO) -> None:
@@ -59,7 +59,7 @@ class PrimalAlgorithm(Algorithm):
 
     def project(self, point: Floats, direction: Floats | float = 1.0) -> Floats:
         """The nearest feasible point."""
-        self.progress.counts["projections"] += 1
+        self.progress.projections += 1
         return project(self.graph, point, self.lower, self.upper, direction)[0]
 
     def project_on_face(
@@ -81,7 +81,7 @@ class PrimalAlgorithm(Algorithm):
 
     def hessian(self, direction: Floats, rtol: float) -> Floats:
         """A counted product with the Hessian."""
-        self.progress.counts["hessian_products"] += 1
+        self.progress.hessian_products += 1
         return self.objective.hessian(direction, rtol)
 
     def distance(self, moved: Floats) -> float:

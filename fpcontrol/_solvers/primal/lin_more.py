@@ -71,14 +71,14 @@ class LinMore(PrimalAlgorithm):
         finally:
             if self._preconditioner is not None:
                 self._preconditioner.destroy()
-        self.progress.counts["iterations"] = tao.getIterationNumber()
+        self.progress.iterations = tao.getIterationNumber()
 
     def solve(self, tao: PETSc.TAO) -> None:
         """Called by PETSc."""
-        counts, exchange = self.progress.counts, self.graph.exchange
+        progress, exchange = self.progress, self.graph.exchange
         self.x = self.project(np.zeros(self.graph.size), self._shift)
         gradient, criticality, distance = self._assess(1.0)
-        counts["function_evaluations"] += 1
+        progress.function_evaluations += 1
         first, value = criticality or 1.0, exchange.dot(self.x, gradient) / 2
         radius, self._cauchy_length = max(criticality, self._norm(self.x)) * 10, 1.0
         for iteration in range(tao.getMaximumIterations() + 1):
@@ -93,7 +93,7 @@ class LinMore(PrimalAlgorithm):
                 return
             trial, predicted = self._model_minimizer(gradient, radius)
             step = trial - self.x
-            counts["function_evaluations"] += 1
+            progress.function_evaluations += 1
             curvature = self.objective.hessian(step, self._fstop or 1e-2)
             actual = exchange.dot(step, gradient + curvature / 2)
             ratio = actual / predicted if predicted < 0 else -1.0
@@ -110,7 +110,7 @@ class LinMore(PrimalAlgorithm):
 
         The adaptive tolerance tightens until the gradient's error is small beside that distance.
         """
-        self.progress.counts["gradient_evaluations"] += 1
+        self.progress.gradient_evaluations += 1
         while True:
             accuracy = 0.0 if self._gstop else max(_ASKED_MARGIN * expected, _FINEST)
             gradient = self.objective.gradient(self.x, self._gstop or 1e-14, accuracy)

@@ -64,7 +64,7 @@ class TaoBox(PrimalAlgorithm):
         return {"pc_type": "mat", "ksp_rtol": 0.3, "ksp_max_it": 50, "tao_tron_maxgpits": 0}
 
     def _iterate(self, tao: PETSc.TAO) -> None:
-        counts, rtol = self.progress.counts, tao.getTolerances()[0]
+        progress, rtol = self.progress, tao.getTolerances()[0]
         self.x = self._warm_start()
         self._stopped, self._unprojected, last = False, self.x, None
         while True:
@@ -78,7 +78,7 @@ class TaoBox(PrimalAlgorithm):
             if self.progress.criticality <= rtol:
                 self._sides = (self.x <= self.lower).astype(np.int8) - (self.x >= self.upper)
                 return tao.setConvergedReason(Reason.CONVERGED_GATOL)
-            if counts["iterations"] >= tao.getMaximumIterations():
+            if progress.iterations >= tao.getMaximumIterations():
                 return tao.setConvergedReason(Reason.DIVERGED_MAXITS)
             gradient = self._descend(gradient, moved)
             last = self.x, gradient
@@ -90,11 +90,11 @@ class TaoBox(PrimalAlgorithm):
                 self.solution = PETSc.Vec().createWithArray(self.shown, comm=self.graph.comm)
                 tao.setSolution(self.solution)
                 raise
-            counts["iterations"] += max(tao.getIterationNumber(), 1)
+            progress.iterations += max(tao.getIterationNumber(), 1)
 
     def _accurate_gradient(self, rtol: float) -> Floats:
         """The only kind that the stopping test may see."""
-        self.progress.counts["gradient_evaluations"] += 1
+        self.progress.gradient_evaluations += 1
         return self.objective.gradient(self.x, ACCURATE, 0.01 * rtol)
 
     def _warm_start(self) -> Floats:
@@ -188,7 +188,8 @@ class TaoBox(PrimalAlgorithm):
         """Update from the last point, so that a solve's error shrinks with the step."""
         step = x.array_r - self._point
         if self.graph.exchange.any(step.any()):
-            self.progress.counts.update(function_evaluations=1, gradient_evaluations=1)
+            self.progress.function_evaluations += 1
+            self.progress.gradient_evaluations += 1
             change = self._curvature(step, _MODEL_RTOL)
             self._value += self.graph.exchange.dot(step, self._gradient + change / 2)
             self._gradient = self._gradient + change
@@ -214,7 +215,7 @@ class TaoBox(PrimalAlgorithm):
             tao.setConvergedReason(Reason.CONVERGED_GTTOL)
         elif iteration >= min(
             _ROUND_LENGTH[self._kind],
-            tao.getMaximumIterations() - self.progress.counts["iterations"],
+            tao.getMaximumIterations() - self.progress.iterations,
         ):
             tao.setConvergedReason(Reason.DIVERGED_MAXITS)
         elif reason == Reason.CONVERGED_GATOL:

@@ -10,7 +10,6 @@ If the passes run out, Newton's method finishes from where the drain stands. If 
 solves the original problem, so the sweep succeeds wherever ``solver="newton"`` does.
 """
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -43,7 +42,6 @@ _SWEEPS, _SWEEPS_IF_LOCAL, _SWEEPS_IF_HIGH_ORDER = 3, 5, 8
 # Newton's tolerance after a hand-over, at which the result no longer depends on the ranks.
 _HAND_OVER_RTOL = 1e-9
 _MAX_PASSES = 12
-_COUNTS = [Counter(iterations=passes) for passes in range(_MAX_PASSES + 1)]
 
 
 class Sweep(Solver):
@@ -98,12 +96,11 @@ class Sweep(Solver):
         else:
             with phase("FPSolve"):
                 self._run(None)
-        counts = _COUNTS[self._passes]
-        made = {k: Progress(counts, left) for k, left in self._left.items()}
-        unfinished = [field for field, left in self._left.items() if left]
-        if unfinished and self._tao.getConvergedReason() != Reason.CONVERGED_USER:
+        made = {k: Progress(self._passes, left) for k, left in self._left.items()}
+        if any(self._left.values()) and self._tao.getConvergedReason() != Reason.CONVERGED_USER:
+            unfinished = [field for field, left in self._left.items() if left]
             for field, newtons in self._hand_over(unfinished).items():
-                made[field] = replace(newtons, counts=counts + newtons.counts, handed_over=True)
+                made[field] = replace(newtons.with_work_of(made[field]), handed_over=True)
         return made
 
     def _run(self, tao: PETSc.TAO | None) -> None:
@@ -142,8 +139,8 @@ class Sweep(Solver):
         return [NEGLIGIBLE * by_component for by_component in largest]
 
     def _shares_left(self, violations: list[float]) -> dict[int, float]:
-        pairs = zip(self._problems.items(), violations, strict=True)
-        return {field: violation / problem.violation for (field, problem), violation in pairs}
+        problems = enumerate(self._problems.items())
+        return {field: violations[k] / problem.violation for k, (field, problem) in problems}
 
     def _show(self, tao: PETSc.TAO, violation: float) -> bool:
         """Show the iterate to the monitors, and return whether it is the last."""
