@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import Struct, ffi, new_table, new_totals, pointer
+from fpcontrol._kernels.loader import ffi, new_table, new_totals, pointer
 
 
 class ComponentSums:
@@ -20,8 +20,9 @@ class ComponentSums:
         capacity: The ``Capacity`` of each component, as ``changes.h`` describes it.
         leftover: The ``Leftover`` of each.
         has_room: The components in which a solver has a choice.
-        changes, summary: Work space for the mass repair.
         to_solve: Those of them that have a violation.
+        found: The ``Findings`` about the components of all ranks.
+        changes, summary: Work space for the mass repair.
     """
 
     def __init__(self, graph: FluxGraph) -> None:
@@ -32,19 +33,21 @@ class ComponentSums:
         self.to_solve, self.has_room = flags.view(bool)
         self._work = new_totals(count, self.capacity.itemsize // 8)
         arrays = pointer(self._work), capacity, leftover, *map(pointer, flags)
+        self.found = ffi.new("Findings *")
         self.changes, self.summary = ffi.new("Changes *"), ffi.new("Summary *")
         self.struct = ffi.new("ComponentSums *", [count, graph.components.first_counted, *arrays])
 
 
 def measure_capacities(
     graph: FluxGraph, boxes: Sequence[Box], sums: Sequence[ComponentSums]
-) -> Struct:
-    """Fill the sums of each box, and return the ``Findings`` for each. Collective."""
-    found, components = ffi.new("Findings[]", len(boxes)), graph.components
-    for box, own in zip(boxes, sums, strict=True):
-        graph.lib.measure_capacities(graph.struct, box.struct, own.struct)
+) -> None:
+    """Fill the sums of each box. Collective."""
+    components = graph.components
+    for k, box in enumerate(boxes):
+        graph.lib.measure_capacities(graph.struct, box.struct, sums[k].struct)
     if components.shared:
         components.reduce_each([own.capacity for own in sums])
-    for place, own in enumerate(sums):
-        graph.lib.classify_components(own.struct, found + place)
-    return found if components.all_shared else graph.exchange.combine(found, MPI.MAX)
+    for own in sums:
+        graph.lib.classify_components(own.struct, own.found)
+    if not components.known_to_all:
+        graph.exchange.reduce_each([np.frombuffer(ffi.buffer(own.found)) for own in sums], MPI.MAX)

@@ -15,8 +15,8 @@ from fpcontrol._kernels.loader import Struct, ffi, pointer
 _PROMISED_DEFECT = 2e-14
 
 
-def _changes(correction: Correction, struct: Struct = None) -> Struct:
-    struct = struct or ffi.new("Changes *")
+def _changes(correction: Correction, struct: Struct) -> Struct:
+    """The correction in a ``Changes`` struct, which does not keep its arrays alive."""
     struct.nodes, struct.values = pointer(correction.nodes), pointer(correction.values)
     struct.count, struct.clips = len(correction.nodes), correction.clipped_to is not None
     return struct
@@ -24,8 +24,9 @@ def _changes(correction: Correction, struct: Struct = None) -> Struct:
 
 def write_in_place(graph: FluxGraph, box: Box, correction: Correction) -> None:
     """Make a correction in the box's own target, which saves the copy of `applied_to`."""
+    changes = _changes(correction, graph.scratch("Changes", 1) + 0)
     bounds = correction.clipped_to or box
-    graph.lib.write_changes(graph.size, bounds.struct, _changes(correction), pointer(box.target))
+    graph.lib.write_changes(graph.size, bounds.struct, changes, box.struct.target)
 
 
 def with_values(correction: Correction, values: Floats) -> Correction:
@@ -36,8 +37,8 @@ def with_values(correction: Correction, values: Floats) -> Correction:
 
 def measure(graph: FluxGraph, box: Box, correction: Correction) -> Correction:
     """A correction that lists all its changes, with this rank's share of their figures."""
-    summary = ffi.new("Summary *")
-    graph.lib.finish_changes(graph.struct, box.struct, _changes(correction), ffi.NULL, 0.0, summary)
+    changes, summary = _changes(correction, ffi.new("Changes *")), ffi.new("Summary *")
+    graph.lib.finish_changes(graph.struct, box.struct, changes, ffi.NULL, 0.0, summary)
     return _with_figures(correction, summary, graph.unit, correction.size)
 
 

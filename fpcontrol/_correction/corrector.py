@@ -41,15 +41,15 @@ class GraphCorrector(Corrector):
 
     def correct(self, problems: Problems) -> Solution:
         graph, boxes = self.graph, [problem.box for problem in problems.fields]
-        found = measure_capacities(graph, boxes, self._sums)
+        measure_capacities(graph, boxes, self._sums)
         to_solve, settlements = {}, {}
         for k, problem in enumerate(problems.fields):
-            sums, solvable = self._sums[k], found[k].has_room
-            problem = problem._replace(to_solve=sums.to_solve)
+            sums = self._sums[k]
+            problem, solvable = problem._replace(to_solve=sums.to_solve), sums.found.has_room
             if problem.previous is not None:
                 problem = problem._replace(to_solve=sums.has_room & (graph.components.masses > 0))
                 solvable = graph.exchange.any(problem.to_solve.any())
-            if found[k].is_full or (graph.any_dry and problem.violation):
+            if sums.found.is_full or (graph.any_dry and problem.violation):
                 settlements[k] = feasibility.settle(graph, problem, sums, problems.policy)
                 problem = self._after_settling(problem, settlements[k].values)
             if solvable:

@@ -169,7 +169,7 @@ class Engine:
             else:
                 # One field may be the bound of another, and must not change before it.
                 results[k] = correction.applied_to(box.target)
-        write(places, results)
+        write(places, results, has_ghosts=space.graph.exchange.parallel)
 
     def readers(
         self, bounds: Bounds | Sequence[Bounds], lasting: bool = True

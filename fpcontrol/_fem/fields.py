@@ -156,16 +156,14 @@ def _is_number(mass: object) -> bool:
     return isinstance(mass, numbers.Real | fem.Constant | np.ndarray)
 
 
-def write(places: Sequence[Place], dofs: Sequence[Floats | None]) -> None:
+def write(places: Sequence[Place], dofs: Sequence[Floats | None], has_ghosts: bool = True) -> None:
     """Set the owned dofs of the fields that have new ones, and update all ghosts. Collective."""
-    for (u, index), own in zip(places, dofs, strict=True):
-        if own is not None:
-            u.x.array[index] = own
-    updated = []
-    for u, _ in places:
-        if u.x._cpp_object not in updated:
-            updated.append(u.x._cpp_object)
-            u.x.scatter_forward()
+    for k, (u, index) in enumerate(places):
+        if dofs[k] is not None:
+            u.x.array[index] = dofs[k]
+    if has_ghosts:
+        for vector in {id(u.x._cpp_object): u.x for u, _ in places}.values():
+            vector.scatter_forward()
 
 
 def _scalar_functions(u: fem.Function) -> list[fem.Function]:

@@ -44,15 +44,16 @@ class Box:
 def scan(graph: FluxGraph, boxes: Sequence[Box]) -> tuple[list[float], Struct]:
     """How far each target lies outside its bounds, and this rank's ``Holding`` for each.
 
-    It takes one pass for each box and one reduction, and refuses NaN and crossed bounds.
+    It takes one pass for each box and one reduction, and refuses NaN and crossed bounds. The next
+    scan overwrites the holdings.
     """
-    found, holdings = ffi.new("Scan[]", len(boxes)), ffi.new("Holding[]", len(boxes))
+    found, holdings = graph.scratch("Scan", len(boxes)), graph.scratch("Holding", len(boxes))
     for place, box in enumerate(boxes):
         graph.lib.scan(graph.struct, box.struct, found + place, holdings + place)
     violations = []
-    for box, own in zip(boxes, graph.exchange.combine(found, MPI.MAX), strict=True):
+    for place, own in enumerate(graph.exchange.combine(found, MPI.MAX)):
         if own.unusable:
-            raise_together(graph.comm, _unusable(box))
+            raise_together(graph.comm, _unusable(boxes[place]))
         violations.append(own.violation)
     return violations, holdings
 

@@ -24,6 +24,7 @@ class Components:
 
     The first ``shared`` labels belong to components that span ranks and mean the same everywhere.
     The rest are this rank's own, so a graph of many small components costs no global storage.
+    If every rank has a label for every component, they are ``known_to_all``.
 
     Args:
         exchange: The graph's halo.
@@ -57,7 +58,7 @@ class Components:
         self.shared = len(shared)
         self.count = self.shared + int(is_own.sum())
         self.first_counted = self.shared if exchange.comm.rank else 0
-        self.all_shared = not exchange.any(self.count > self.shared)
+        self.known_to_all = not (exchange.parallel and exchange.any(self.count > self.shared))
         self.several = self.shared > 1 or exchange.sum(self.total(np.ones(self.count)))[0] > 1
         self.sizes = self.sum(np.ones(size))
         self.masses = self.sum(mass)
@@ -79,7 +80,7 @@ class Components:
 
     def on_any_rank(self, found: Sequence[bool | np.bool_]) -> list[bool]:
         """For each finding about this rank's components, whether some rank has made it."""
-        return list(map(bool, found if self.all_shared else self._exchange.max(*found)))
+        return list(map(bool, found if self.known_to_all else self._exchange.max(*found)))
 
     def local_sum(self, values: Floats, labels: Indices | None = None) -> Floats:
         """This rank's sum over each component, without loss of accuracy."""

@@ -12,7 +12,7 @@ from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.components import Components
 from fpcontrol._graph.rows import Rows, as_matrix
 from fpcontrol._kernels import loader
-from fpcontrol._kernels.loader import ffi, pointer, pointers
+from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.sparse import Csr, check_index_range
 
@@ -60,6 +60,7 @@ class FluxGraph:
         far_rows = np.searchsorted(self.indptr, far, side="right") - 1
         self.border: Indices = np.unique(far_rows).astype(np.int32)
         self._far = far
+        self._scratch: dict[tuple[str, int], Struct] = {}
 
         self.weights = np.zeros(len(entries))
         self.degree, self.mass = np.zeros((2, size))
@@ -135,6 +136,13 @@ class FluxGraph:
         """Keep one of the `ARRAYS` in this memory."""
         setattr(self, name, array)
         setattr(self.struct, name, pointer(array))
+
+    def scratch(self, struct: str, count: int) -> Struct:
+        """So many C structs for a kernel to fill. The next request for the same gets them again."""
+        try:
+            return self._scratch[struct, count]
+        except KeyError:
+            return self._scratch.setdefault((struct, count), ffi.new(f"{struct}[]", count))
 
     def rows(self) -> Indices:
         """The row of each stored entry."""

@@ -25,8 +25,9 @@ class ChangeDetector:
         self.accept()
 
     def _checksums(self) -> tuple[int, list[int]]:
-        checksum, arrays = self._lib.checksum, map(values_of, self._inputs)
-        of_weight = [checksum(array.size, loader.pointer(array)) for array in arrays]
+        checksum, of_weight = self._lib.checksum, []
+        for term in self._inputs:
+            of_weight.append(checksum((array := values_of(term)).size, loader.pointer(array)))
         return checksum(len(self._coordinates), self._coordinates), of_weight
 
     def changes(self) -> tuple[bool, bool]:

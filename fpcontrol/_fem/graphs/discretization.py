@@ -125,10 +125,12 @@ class Discretization:
 
     def mesh_has_moved(self) -> bool:
         """Whether the graphs are those of other coordinates. Also warns of a changed weight."""
-        moved, changed = self.graph.exchange.max(*self._watch.changes())
+        moved, changed = self._watch.changes()
+        if self.graph.exchange.parallel:
+            moved, changed = map(bool, self.graph.exchange.max(moved, changed))
         if changed and not moved:
             self._warn_of_changed_weight()
-        return bool(moved)
+        return moved
 
     def _warn_of_changed_weight(self) -> None:
         if not self.log.has_warned("weight"):

@@ -60,7 +60,7 @@ class Moves:
             self.relax(sweeps)
             self.drain_bands(dict(zip(bands, tops, strict=True)))
             return self.measure(bands, [0.0] * len(bands))
-        found, most = ffi.new("Remainder[]", len(bands)), _LAYERS[self._graph.dimension]
+        found, most = self._graph.scratch("Remainder", len(bands)), _LAYERS[self._graph.dimension]
         for k, band in enumerate(bands):
             band.take_up(boxes[k], floors[k])
             arguments = min(sweeps[k], most), tops[k], _DEPTH, _FARTHEST, found + k
