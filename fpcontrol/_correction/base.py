@@ -9,6 +9,8 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import NO_NODES, Floats, Indices, Sides
 from fpcontrol._graph.box import Box
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._kernels.loader import ffi, pointer
 from fpcontrol._solvers.base import FieldProblem, Progress
 
 #: What gives way if the mass does not fit.
@@ -61,13 +63,45 @@ class Problems(NamedTuple):
         return bool(self.total_violation) or any(own)
 
 
-class Correction(NamedTuple):
-    """The new values of one field, and the figures of the change. Masses are in the user's units.
+class Changes:
+    """New values for some nodes of a field.
 
     Attributes:
         nodes: The nodes that may have changed.
         values: Their new values.
         clipped_to: If the other nodes are clipped, the box with their bounds.
+        struct: The same for the kernels.
+    """
+
+    def __init__(self, nodes: Indices, values: Floats, clipped_to: Box | None = None) -> None:
+        self.nodes, self.values, self.clipped_to = nodes, values, clipped_to
+        members = pointer(nodes), pointer(values), len(nodes), clipped_to is not None
+        self.struct = ffi.new("Changes *", members)
+
+    @staticmethod
+    def everywhere(values: Floats) -> "Changes":
+        """These values at all nodes."""
+        return Changes(np.arange(len(values), dtype=np.int32), values)
+
+    def applied_to(self, target: Floats) -> Floats:
+        """A corrected copy of the target."""
+        result, box = target.copy(), self.clipped_to
+        if box is not None:
+            np.minimum(np.maximum(result, box.lower, out=result), box.upper, out=result)
+        result[self.nodes] = self.values
+        return result
+
+    def write_into(self, graph: FluxGraph, box: Box) -> None:
+        """Change the box's own target, which saves the copy of `applied_to`."""
+        bounds = self.clipped_to or box
+        graph.lib.write_changes(graph.size, bounds.struct, self.struct, box.struct.target)
+
+
+class Correction(NamedTuple):
+    """The new values of one field, and the figures of the change. Masses are in the user's units.
+
+    Attributes:
+        changes: The new values.
         gained: The change of mass, without that from the boundary.
         moved: ``Σ m|change|``.
         size: ``Σ m|u|`` before the change.
@@ -79,9 +113,7 @@ class Correction(NamedTuple):
     The remaining attributes are those of `Report`.
     """
 
-    nodes: Indices = NO_NODES
-    values: Floats = np.empty(0)
-    clipped_to: Box | None = None
+    changes: Changes = Changes(NO_NODES, np.empty(0))
     gained: float = 0.0
     moved: float = 0.0
     size: float = 0.0
@@ -94,14 +126,6 @@ class Correction(NamedTuple):
     remaining_violation: float = 0.0
     total_misfit: float = 0.0
     boundary_mass: float = 0.0
-
-    def applied_to(self, target: Floats) -> Floats:
-        """A corrected copy of the target."""
-        result, box = target.copy(), self.clipped_to
-        if box is not None:
-            np.minimum(np.maximum(result, box.lower, out=result), box.upper, out=result)
-        result[self.nodes] = self.values
-        return result
 
 
 class ActiveSet(NamedTuple):

@@ -22,7 +22,7 @@ class ComponentSums:
         has_room: The components in which a solver has a choice.
         to_solve: Those of them that have a violation.
         found: The ``Findings`` about the components of all ranks.
-        changes, summary: Work space for the mass repair.
+        summary: The ``Summary`` of the last mass repair.
     """
 
     def __init__(self, graph: FluxGraph) -> None:
@@ -33,8 +33,7 @@ class ComponentSums:
         self.to_solve, self.has_room = flags.view(bool)
         self._work = new_totals(count, self.capacity.itemsize // 8)
         arrays = pointer(self._work), capacity, leftover, *map(pointer, flags)
-        self.found = ffi.new("Findings *")
-        self.changes, self.summary = ffi.new("Changes *"), ffi.new("Summary *")
+        self.found, self.summary = ffi.new("Findings *"), ffi.new("Summary *")
         self.struct = ffi.new("ComponentSums *", [count, graph.components.first_counted, *arrays])
 
 

@@ -89,7 +89,7 @@ static void share_leftover(const Changes *c, ComponentSums *sums, double negligi
     summary->size += capacity->size;
     if (!clipped) continue;
     accumulate(gained, capacity->clipped);
-    summary->moved += capacity->violating, summary->changed += capacity->violators;
+    summary->moved += capacity->violating, summary->changed += (int64_t)capacity->violators;
   }
 }
 
@@ -97,7 +97,7 @@ static void share_leftover(const Changes *c, ComponentSums *sums, double negligi
 void finish_changes(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums,
                     double negligible, Summary *summary) {
   CompensatedSum gained = {0, 0};
-  *summary = (Summary){0, 0, 0, 0, 0, 0};
+  *summary = (Summary){0, 0, 0, sums ? 0 : summary->size, 0, 0};
   if (sums) share_leftover(c, sums, negligible, summary, &gained);
   double moved = 0, largest = 0;
   int64_t changed = 0;

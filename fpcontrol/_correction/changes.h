@@ -37,7 +37,9 @@ typedef struct {
 
 /* This rank's share of the figures of a correction. */
 typedef struct {
-  double gained, moved, changed, largest, size;
+  double gained, moved, largest;
+  double size;         /* the sum of m |target|; only a repair sets it */
+  int64_t changed;
   int32_t fell_short;  /* whether the free nodes of some component could not return its leftover */
 } Summary;
 

@@ -5,49 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Floats, magnitude, ratio
-from fpcontrol._correction.base import NEGLIGIBLE_LEFTOVER, Correction
+from fpcontrol._correction.base import NEGLIGIBLE_LEFTOVER, Changes, Correction
 from fpcontrol._correction.capacity import ComponentSums
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import Struct, ffi, pointer
+from fpcontrol._kernels.loader import ffi
 
 # Whatever its cause, a larger defect is reported as mass that gave way.
 _PROMISED_DEFECT = 2e-14
 
 
-def _changes(correction: Correction, struct: Struct) -> Struct:
-    """The correction in a ``Changes`` struct, which does not keep its arrays alive."""
-    struct.nodes, struct.values = pointer(correction.nodes), pointer(correction.values)
-    struct.count, struct.clips = len(correction.nodes), correction.clipped_to is not None
-    return struct
-
-
-def write_in_place(graph: FluxGraph, box: Box, correction: Correction) -> None:
-    """Make a correction in the box's own target, which saves the copy of `applied_to`."""
-    changes = _changes(correction, graph.scratch("Changes", 1) + 0)
-    bounds = correction.clipped_to or box
-    graph.lib.write_changes(graph.size, bounds.struct, changes, box.struct.target)
-
-
-def with_values(correction: Correction, values: Floats) -> Correction:
-    """The correction with these values at all nodes."""
-    nodes = np.arange(len(values), dtype=np.int32)
-    return correction._replace(nodes=nodes, values=values, clipped_to=None)
-
-
-def measure(graph: FluxGraph, box: Box, correction: Correction) -> Correction:
-    """A correction that lists all its changes, with this rank's share of their figures."""
-    changes, summary = _changes(correction, ffi.new("Changes *")), ffi.new("Summary *")
-    graph.lib.finish_changes(graph.struct, box.struct, changes, ffi.NULL, 0.0, summary)
-    return _with_figures(correction, summary, graph.unit, correction.size)
-
-
-def _with_figures(correction: Correction, summary: Struct, unit: float, size: float) -> Correction:
+def measure(graph: FluxGraph, box: Box, changes: Changes, correction: Correction) -> Correction:
+    """The correction with these changes, which clip nothing, and this rank's figures of them."""
+    summary = ffi.new("Summary *")
+    graph.lib.finish_changes(graph.struct, box.struct, changes.struct, ffi.NULL, 0.0, summary)
     return correction._replace(
-        gained=unit * summary.gained,
-        moved=unit * summary.moved,
-        size=size,
-        changed=int(summary.changed),
+        changes=changes,
+        gained=graph.unit * summary.gained,
+        moved=graph.unit * summary.moved,
+        changed=summary.changed,
         largest=summary.largest,
     )
 
@@ -55,41 +31,38 @@ def _with_figures(correction: Correction, summary: Struct, unit: float, size: fl
 def repair_mass(
     graph: FluxGraph,
     boxes: Sequence[Box],
-    corrections: Sequence[Correction],
+    changes: Sequence[Changes],
     sums: Sequence[ComponentSums],
-) -> list[Correction]:
+) -> list[Changes]:
     """Return the mass that an inexact solve lost or gained on each component. Collective.
 
     A free node ``i`` takes ``s · min(|u_i − t_i|, room_i)``, with one ``s`` for the component, so
     the leftover stays where mass moved anyway. Only if ``s`` would exceed one do the other listed
     nodes take part, and the rest of the component last of all. The values change in place, and the
-    result has this rank's share of the figures.
+    ``summary`` of each field's sums gets this rank's share of the figures.
     """
-    lib, components, repaired = graph.lib, graph.components, []
+    lib, components, repaired, short = graph.lib, graph.components, list(changes), []
     for k, own in enumerate(sums):
-        lib.tally_leftover(
-            graph.struct, boxes[k].struct, _changes(corrections[k], own.changes), own.struct
-        )
+        lib.tally_leftover(graph.struct, boxes[k].struct, changes[k].struct, own.struct)
     if components.shared:
         components.reduce_each([own.leftover for own in sums])
     for k, own in enumerate(sums):
-        arguments = own.changes, own.struct, NEGLIGIBLE_LEFTOVER, own.summary
-        lib.finish_changes(graph.struct, boxes[k].struct, *arguments)
-        repaired.append(
-            _with_figures(corrections[k], own.summary, graph.unit, graph.unit * own.summary.size)
-        )
-    for k, is_short in enumerate(components.on_any_rank([own.summary.fell_short for own in sums])):
+        given = graph.struct, boxes[k].struct, changes[k].struct
+        lib.finish_changes(*given, own.struct, NEGLIGIBLE_LEFTOVER, own.summary)
+        short.append(own.summary.fell_short)
+    for k, is_short in enumerate(components.on_any_rank(short)):
         if is_short:
-            values = _repair_widely(graph, boxes[k], repaired[k], sums[k].capacity["size"])
-            repaired[k] = measure(graph, boxes[k], with_values(repaired[k], values))
+            box, summary = boxes[k], sums[k].summary
+            repaired[k] = _repair_widely(graph, box, changes[k], sums[k].capacity["size"])
+            lib.finish_changes(graph.struct, box.struct, repaired[k].struct, ffi.NULL, 0.0, summary)
     return repaired
 
 
-def _repair_widely(graph: FluxGraph, box: Box, correction: Correction, size: Floats) -> Floats:
+def _repair_widely(graph: FluxGraph, box: Box, changes: Changes, size: Floats) -> Changes:
     """The values after the listed nodes, and then all, have taken what leftover they can."""
-    components, values = graph.components, correction.applied_to(box.target)
+    components, values = graph.components, changes.applied_to(box.target)
     label, listed = components.label, values != box.target
-    listed[correction.nodes] = True
+    listed[changes.nodes] = True
     for taking_part in (listed, True, True):
         leftover = components.sum(graph.mass * (values - box.target))
         leftover[np.abs(leftover) <= NEGLIGIBLE_LEFTOVER * size] = 0.0
@@ -99,7 +72,7 @@ def _repair_widely(graph: FluxGraph, box: Box, correction: Correction, size: Flo
         spare = np.minimum(ratio(np.abs(leftover[label]), graph.mass), room) * taking_part
         share = ratio(leftover, np.maximum(components.sum(graph.mass * spare), np.abs(leftover)))
         values = np.clip(values - share[label] * spare, box.lower, box.upper)
-    return values
+    return Changes.everywhere(values)
 
 
 def sum_over_ranks(
@@ -127,7 +100,7 @@ def sum_over_ranks(
     for k, own in enumerate(corrections):
         kept_mass = abs(own.gained) <= _PROMISED_DEFECT * max(own.size, own.moved)
         if relaxed := own.relaxed or (None if kept_mass else "mass"):
-            result = boxes[k].with_target(own.applied_to(boxes[k].target))
+            result = boxes[k].with_target(own.changes.applied_to(boxes[k].target))
             remaining = max(largest_violation(graph, result), own.remaining_violation)
             corrections[k] = own._replace(relaxed=relaxed, remaining_violation=remaining)
     return corrections
@@ -153,9 +126,7 @@ def restate(
     )
     return [
         own._replace(
-            nodes=changed[k],
-            values=results[k][changed[k]],
-            clipped_to=None,
+            changes=Changes(changed[k], results[k][changed[k]]),
             changed=int(counts[k]),
             largest=largest[k],
         )

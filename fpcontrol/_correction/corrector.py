@@ -5,9 +5,9 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Sides
 from fpcontrol._correction import feasibility
-from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Problems, Solution
+from fpcontrol._correction.base import ActiveSet, Changes, Correction, Corrector, Problems, Solution
 from fpcontrol._correction.capacity import ComponentSums, measure_capacities
-from fpcontrol._correction.changes import measure, repair_mass, sum_over_ranks, with_values
+from fpcontrol._correction.changes import measure, repair_mass, sum_over_ranks
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.events import phase
@@ -51,7 +51,7 @@ class GraphCorrector(Corrector):
                 solvable = graph.exchange.any(problem.to_solve.any())
             if sums.found.is_full or (graph.any_dry and problem.violation):
                 settlements[k] = feasibility.settle(graph, problem, sums, problems.policy)
-                problem = self._after_settling(problem, settlements[k].values)
+                problem = self._after_settling(problem, settlements[k].changes.values)
             if solvable:
                 to_solve[k] = problem
 
@@ -79,11 +79,11 @@ class GraphCorrector(Corrector):
     ) -> Correction:
         """One correction of the box for its settling and the solve after it."""
         graph, flux = self.graph, solved.flux
-        self._settled[field] = moved = graph.mass * (settled.values - box.target)
+        self._settled[field] = moved = graph.mass * (settled.changes.values - box.target)
         if graph.dimension:
             flux += graph.unit * graph.flux(self._neumann.solve_scaled(moved, ROUGH))
-        both = with_values(solved, solved.applied_to(settled.values))
-        return measure(graph, box, both._replace(flux=flux, relaxed=settled.relaxed))
+        both = Changes.everywhere(solved.changes.applied_to(settled.changes.values))
+        return measure(graph, box, both, solved._replace(flux=flux, relaxed=settled.relaxed))
 
     def _solve(self, problems: dict[int, FieldProblem]) -> dict[int, Correction]:
         solver, self._running = self.solver, problems
@@ -91,20 +91,32 @@ class GraphCorrector(Corrector):
             progress = solver.solve(problems)
         finally:
             self._running = {}
-        rtol, unit = solver.rtol, self.graph.unit
-        raw = [
-            Correction(
-                *solver.values(k),
-                problem.box if solver.skips_tiny_violations else None,
+        rtol, unit, solved = solver.rtol, self.graph.unit, {}
+        for k, changes in self._repaired(problems).items():
+            summary = self._sums[k].summary
+            solved[k] = Correction(
+                changes,
+                gained=unit * summary.gained,
+                moved=unit * summary.moved,
+                size=unit * summary.size,
                 flux=unit * solver.flux(k),
+                changed=summary.changed,
+                largest=summary.largest,
                 progress=progress[k],
                 converged=progress[k].criticality <= rtol,
             )
-            for k, problem in problems.items()
-        ]
-        boxes, sums = [p.box for p in problems.values()], [self._sums[k] for k in problems]
+        return solved
+
+    def _repaired(self, problems: dict[int, FieldProblem]) -> dict[int, Changes]:
+        """The solver's current values, with exact mass."""
+        boxes, changes, sums, clips = [], [], [], self.solver.skips_tiny_violations
+        for k, problem in problems.items():
+            boxes.append(problem.box)
+            changes.append(Changes(*self.solver.values(k), problem.box if clips else None))
+            sums.append(self._sums[k])
         with phase("FPRepairMass"):
-            return dict(zip(problems, repair_mass(self.graph, boxes, raw, sums), strict=True))
+            repaired = repair_mass(self.graph, boxes, changes, sums)
+        return {k: repaired[place] for place, k in enumerate(problems)}
 
     def _active_set(self, held_by_field: dict[int, Sides]) -> ActiveSet:
         components = self.graph.components
@@ -121,11 +133,8 @@ class GraphCorrector(Corrector):
     def iterate(self, field: int) -> Floats:
         if field not in self._running:
             raise ValueError("iterate() works inside a monitor, on a field that is being solved.")
-        box = self._running[field].box
-        raw = Correction(
-            *self.solver.values(field), box if self.solver.skips_tiny_violations else None
-        )
-        return repair_mass(self.graph, [box], [raw], [self._sums[field]])[0].applied_to(box.target)
+        problem = self._running[field]
+        return self._repaired({field: problem})[field].applied_to(problem.box.target)
 
     def potential(self, field: int) -> Floats:
         solved = field in self._solved

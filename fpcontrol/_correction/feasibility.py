@@ -5,9 +5,8 @@ from typing import Literal
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Correction, Policy
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Changes, Correction, Policy
 from fpcontrol._correction.capacity import ComponentSums, measure_capacities
-from fpcontrol._correction.changes import with_values
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._solvers.base import FieldProblem
@@ -59,7 +58,7 @@ def settle(
         if policy != "keep-bounds":
             outer = problem.global_bounds if policy == "raise" else (-np.inf, np.inf)
             values, relaxed = _widen(graph, problem, values, sides == UPPER, misfit, outer)
-    return with_values(Correction(relaxed=relaxed), values)
+    return Correction(Changes.everywhere(values), relaxed=relaxed)
 
 
 def _widen(

@@ -137,16 +137,10 @@ def _has_derived_bounds(problem: FieldProblem, correction: Correction) -> bool:
     """Whether a node without a condition is open, or lies on a bound that is not the user's."""
     if problem.box.lower is problem.free.lower:
         return False
-    is_free, nodes, values = (
-        np.ones(len(problem.box.lower), bool),
-        correction.nodes,
-        correction.values,
-    )
+    nodes, values = correction.changes.nodes, correction.changes.values
+    is_free, noise = np.ones(len(problem.box.lower), bool), SOLVER_NOISE * magnitude(values)
     is_free[problem.fixed] = False
-    moved, noise = (
-        is_free[nodes] & (values != problem.box.target[nodes]),
-        SOLVER_NOISE * magnitude(values),
-    )
+    moved = is_free[nodes] & (values != problem.box.target[nodes])
     for side in (LOWER, UPPER):
         binding = nodes[moved & (values == problem.box.bound(side)[nodes])]
         if (

@@ -9,7 +9,6 @@ import numpy as np
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import Correction, Policy, Problems
 from fpcontrol._correction.boundary.exchange import BoundaryExchange
-from fpcontrol._correction.changes import write_in_place
 from fpcontrol._correction.factory import create_corrector
 from fpcontrol._correction.forgiveness import Forgiveness
 from fpcontrol._correction.given_mass import shift_to_masses
@@ -162,13 +161,15 @@ class Engine:
             if not correction.changed:
                 continue
             if box.target is not dofs[k]:
-                write_in_place(space.graph, after := box.with_target(box.target.copy()), correction)
+                correction.changes.write_into(
+                    space.graph, after := box.with_target(box.target.copy())
+                )
                 results[k] = space.basis.updated_dofs(dofs[k], box.target, after.target)
             elif is_view and len(dofs) == 1:
-                write_in_place(space.graph, box, correction)
+                correction.changes.write_into(space.graph, box)
             else:
                 # One field may be the bound of another, and must not change before it.
-                results[k] = correction.applied_to(box.target)
+                results[k] = correction.changes.applied_to(box.target)
         write(places, results, has_ghosts=space.graph.exchange.parallel)
 
     def readers(

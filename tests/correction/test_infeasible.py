@@ -11,8 +11,8 @@ from dolfinx.fem.petsc import LinearProblem
 import reference
 from cases import ALL_SOLVERS, WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, ConvergenceError, InfeasibleBoundsError, LocalBounds
-from fpcontrol._correction.base import Correction
-from fpcontrol._correction.changes import measure, with_values
+from fpcontrol._correction.base import Changes
+from fpcontrol._kernels.loader import ffi
 from reference import gather, mass_matrix
 
 
@@ -186,9 +186,15 @@ def test_noise_on_a_global_bound_is_forgiven_and_more_is_told_apart():
 
 
 def test_mass_that_is_lost_for_no_known_reason_raises(monkeypatch):
-    def clipped(graph, boxes, corrections, sums):
-        values = np.clip(boxes[0].target, 0, 1)
-        return [measure(graph, boxes[0], with_values(Correction(size=0.5), values))]
+    def clipped(graph, boxes, changes, sums):
+        # The clipped target, with its true figures and without the repair.
+        (box,), only_clipped = boxes, Changes.everywhere(np.clip(boxes[0].target, 0, 1))
+        figures = sums[0].summary
+        figures.size = graph.mass @ np.abs(box.target)
+        graph.lib.finish_changes(
+            graph.struct, box.struct, only_clipped.struct, ffi.NULL, 0, figures
+        )
+        return [only_clipped]
 
     monkeypatch.setattr("fpcontrol._correction.corrector.repair_mass", clipped)
     u = field(V := p1(warped_mesh()), lambda x: wavy(x) - 0.2)

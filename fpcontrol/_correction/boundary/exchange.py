@@ -96,7 +96,7 @@ class BoundaryExchange:
         """Put the boundary values back, and state all changes from the targets as given."""
         graph, results, supplied = self._graphs.nodes, [], []
         for problem, correction in zip(opened.fields, corrections, strict=True):
-            nodes, result = problem.opened, correction.applied_to(problem.box.target)
+            nodes, result = problem.opened, correction.changes.applied_to(problem.box.target)
             supplied.append(
                 graph.unit * dot(graph.mass[nodes], problem.opened_values - result[nodes])
             )

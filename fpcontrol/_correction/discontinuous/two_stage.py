@@ -9,12 +9,13 @@ from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import (
     ROUND_OFF,
     ActiveSet,
+    Changes,
     Correction,
     Corrector,
     Problems,
     Solution,
 )
-from fpcontrol._correction.changes import measure, sum_over_ranks, with_values
+from fpcontrol._correction.changes import measure, sum_over_ranks
 from fpcontrol._graph.box import Box, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
@@ -72,7 +73,7 @@ class TwoStageCorrector(Corrector):
         graph, means = self._graphs.nodes, self._of_means(ranges)
         firsts, active = self._across.correct(means)
         pairs = zip(means.fields, firsts, strict=True)
-        shifts = [first.applied_to(own.box.target) - own.box.target for own, first in pairs]
+        shifts = [first.changes.applied_to(own.box.target) - own.box.target for own, first in pairs]
         boxes = [problem.box for problem in problems.fields]
         # Every mean now fits to round-off, unless the first stage let the bounds give way.
         widened = [bool(first.remaining_violation) for first in firsts]
@@ -83,15 +84,12 @@ class TwoStageCorrector(Corrector):
         shares = []
         for box, first, second in zip(boxes, firsts, seconds, strict=True):
             both = first._replace(
-                nodes=second.nodes,
-                values=second.values,
-                clipped_to=None,
                 size=second.size,
                 flux=second.flux + first.flux / graph.comm.size,
                 progress=first.progress.with_work_of(second.progress),
                 converged=first.converged and second.converged,
             )
-            shares.append(measure(graph, box, both))
+            shares.append(measure(graph, box, second.changes, both))
         kept = all(
             abs(s.gained) <= ROUND_OFF * max(f.size, s.moved)
             for f, s in zip(firsts, seconds, strict=True)
@@ -123,7 +121,7 @@ class TwoStageCorrector(Corrector):
         arguments = *members.shape, *pointers(members), box.struct, *pointers(shifts, nodes, values)
         done = graph.lib.level_cells(graph.struct, *arguments)
         size, flux = graph.unit * done.size, graph.unit * done.moved / 2
-        return Correction(nodes[: done.count], values[: done.count], size=size, flux=flux)
+        return Correction(Changes(nodes[: done.count], values[: done.count]), size=size, flux=flux)
 
     def _optimize_cells(
         self, problems: Problems, shifts: Sequence[Floats], widened: bool
@@ -143,11 +141,11 @@ class TwoStageCorrector(Corrector):
         corrections, active = self._inside.correct(in_cells)
         seconds = []
         for problem, box, own in zip(fields, boxes, corrections, strict=True):
-            values = own.applied_to(box.target)
+            values = own.changes.applied_to(box.target)
             size = graph.unit * dot(graph.mass, np.abs(problem.box.target))
             # Within a cell all nodes are neighbours, so mass crosses one edge.
             flux = graph.unit * dot(graph.mass, np.abs(values - box.target)) / 2
-            seconds.append(with_values(own._replace(size=size, flux=flux), values))
+            seconds.append(own._replace(changes=Changes.everywhere(values), size=size, flux=flux))
         return seconds, active
 
     def _stages(self) -> list[Corrector]:

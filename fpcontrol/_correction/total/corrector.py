@@ -9,13 +9,14 @@ from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
 from fpcontrol._correction.base import (
     SOLVER_NOISE,
     ActiveSet,
+    Changes,
     Correction,
     Corrector,
     Problems,
     Solution,
 )
 from fpcontrol._correction.capacity import ComponentSums, measure_capacities
-from fpcontrol._correction.changes import measure, sum_over_ranks, with_values
+from fpcontrol._correction.changes import measure, sum_over_ranks
 from fpcontrol._correction.total.budget import MassBudget, group_ranges
 from fpcontrol._correction.total.stack import FieldStack, Trader
 from fpcontrol._graph.box import largest_violation, largest_violations
@@ -90,7 +91,7 @@ class TotalCorrector(Corrector):
         budget, widened = self._fit(problems)
         made = approximate(self._given.as_problems(problems) if widened else None)
         for values, correction in zip(self._given.values, made, strict=False):
-            values[:] = correction.applied_to(values)
+            values[:] = correction.changes.applied_to(values)
         ranks = self._graph.comm.size
         work = [
             Correction(flux=own.flux / ranks, progress=own.progress, converged=own.converged)
@@ -140,7 +141,7 @@ class TotalCorrector(Corrector):
                 remaining_violation=beyond,
                 total_misfit=misfit,
             )
-            shares.append(measure(graph, box, with_values(share, given.values[k].copy())))
+            shares.append(measure(graph, box, Changes.everywhere(given.values[k].copy()), share))
         return sum_over_ranks(graph, boxes, shares), dry_sides
 
     def _measure(self) -> MassBudget:

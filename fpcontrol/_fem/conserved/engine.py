@@ -125,7 +125,7 @@ class ConservingEngine(Engine):
             self._follow(space.use_masses(weights := self._without_flat_parts(secant)))
             goal = None if mass is None else graph.exchange.dot(weights, target) + mass - start
             linear, correction, refusal = self._correct_linear(given, goal)
-            guess, values = values, correction.applied_to(target)
+            guess, values = values, correction.changes.applied_to(target)
             cells = quantity.cells_around(self._matters(values - guess, secant, size))
             secant = secant + quantity.secants(values, cells) - quantity.secants(guess, cells)
             miss = graph.exchange.dot(np.abs(secant - weights), np.abs(values - target))
