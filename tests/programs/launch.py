@@ -1,6 +1,7 @@
 """Starts programs as a user would."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -26,3 +27,11 @@ def run(*command, cwd=None, status=0, **variables):
 
 def python(*arguments, **options):
     return run(sys.executable, *arguments, **options)
+
+
+def on_ranks(count, *command, **options):
+    # Open MPI refuses more ranks than cores unless told.
+    is_open_mpi = re.search(r"(?i)open ?(mpi|rte)", run("mpiexec", "--version").stdout)
+    return run(
+        "mpiexec", *["--oversubscribe"] * bool(is_open_mpi), "-n", count, *command, **options
+    )

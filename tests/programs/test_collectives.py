@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from launch import run
+from launch import on_ranks, run
 
 PROGRAM = """
 import ctypes, json, sys
@@ -38,7 +38,7 @@ def test_higher_order_and_periodic_calls_take_as_few_collectives(tmp_path):
     run("cc", "-shared", "-fPIC", Path(__file__).with_name("count_collectives.c"), "-o", counter)
     library = re.search(r"/\S*/libmpi(ch)?[-.]\S*", Path("/proc/self/maps").read_text())[0]
     preloaded = ("env", f"LD_PRELOAD={counter}", sys.executable, "-c", PROGRAM, counter)
-    counts = json.loads(run("mpiexec", "-n", 2, *preloaded, MPI_LIBRARY=library).stdout)
+    counts = json.loads(on_ranks(2, *preloaded, MPI_LIBRARY=library).stdout)
     print(counts)
     assert all(0 < count <= 20 for count in counts.values()), counts
     assert max(counts.values()) <= counts["P1"] + 6, counts

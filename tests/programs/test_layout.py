@@ -100,5 +100,7 @@ def test_the_kernels_under_sanitizers(kernel_tests):
         # The C++ library must be there before the sanitizer looks for its exceptions.
         LD_PRELOAD=f"{library} libstdc++.so.6",
         ASAN_OPTIONS="detect_leaks=0",
+        # Open MPI would overwrite the sanitizer's mmap with its own hooks, and crash.
+        OMPI_MCA_memory="^patcher",
     )
     assert " passed" in result.stdout

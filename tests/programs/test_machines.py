@@ -6,7 +6,7 @@ import shutil
 import sys
 
 import pytest
-from launch import ROOT, python, run
+from launch import ROOT, on_ranks, python
 
 PROGRAM = """
 from mpi4py import MPI
@@ -69,7 +69,7 @@ def test_ranks_with_caches_of_their_own_compile_once(tmp_path):
     cc = compiler(tmp_path, f'echo >>{tmp_path}/runs; exec cc "$@"')
     own_cache = f"os.environ['XDG_CACHE_HOME'] = f'{tmp_path}/{{MPI.COMM_WORLD.rank}}'"
     code = f"import os; from mpi4py import MPI; {own_cache}; {LOAD}"
-    run("mpiexec", "-n", 3, sys.executable, "-c", code, CC=cc, **QUICK)
+    on_ranks(3, sys.executable, "-c", code, CC=cc, **QUICK)
     assert (tmp_path / "runs").read_text() == "\n"
     assert len(list(tmp_path.glob("*/fpcontrol/*.so"))) == 3
 
@@ -86,7 +86,7 @@ try:
 except PermissionError:
     pathlib.Path("{tmp_path}", str(MPI.COMM_WORLD.rank)).touch()
 """
-    run("mpiexec", "-n", 2, sys.executable, "-c", code)
+    on_ranks(2, sys.executable, "-c", code)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1"]
 
 
