@@ -51,12 +51,14 @@ def cache_folders(spare_folders: Sequence[Path]) -> list[Path]:
     return [folder / "fpcontrol" for folder in (home, *spare_folders)]
 
 
-def find_or_build(ffi: cffi.FFI, package: Path, folders: Sequence[Path]) -> Library:
+def find_or_build(
+    ffi: cffi.FFI, package: Path, sources: Sequence[Path], folders: Sequence[Path]
+) -> Library:
     """This compiler's cached library, or a new one, or what another compiler has cached.
 
     The last serves a compute node whose compiler is missing or lacks its headers.
     """
-    texts = [path.read_text() for path in sorted(package.rglob("*.[ch]"))]
+    texts = [path.read_text() for path in (*sources, *sorted(package.rglob("*.h")))]
     compiler = _compiler()
     program = shutil.which(compiler[0])
     identity = program and (os.path.realpath(program), os.path.getsize(program))
@@ -65,7 +67,7 @@ def find_or_build(ffi: cffi.FFI, package: Path, folders: Sequence[Path]) -> Libr
     if library := _open_cached(ffi, folders, f"{of_compiler}*.so"):
         return library
     try:
-        content = _compile([*compiler, *_flags()], package)
+        content = _compile([*compiler, *_flags(), f"-I{package}", *map(str, sources)])
         return install(ffi, folders, f"{of_compiler}-{_digest(content)}.so", content)
     except RuntimeError:
         if library := _open_cached(ffi, folders, f"{of_sources}*.so"):
@@ -128,9 +130,8 @@ def _open_cached(ffi: cffi.FFI, folders: Sequence[Path], pattern: str) -> Librar
     return None
 
 
-def _compile(command: list[str], package: Path) -> bytes:
-    sources = map(str, sorted(package.rglob("*.c")))
-    command = [*command, f"-I{package}", *sources, "-o", "kernels.so", "-lm"]
+def _compile(command: list[str]) -> bytes:
+    command = [*command, "-o", "kernels.so", "-lm"]
     try:
         with tempfile.TemporaryDirectory() as scratch:
             subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True)

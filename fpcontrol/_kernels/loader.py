@@ -16,7 +16,16 @@ from fpcontrol._kernels.cache import Kernels
 from fpcontrol.errors import raising_together
 
 _PACKAGE = Path(__file__).parents[1]
-_SOURCES = sorted(_PACKAGE.rglob("*.c"))
+# Named and not searched for: pip also installs the stale files in a clone's `build` folder.
+_KERNELS = {
+    "_correction": ["changes", "discontinuous/cells", "total/stack"],
+    "_graph": ["graph", "sparse_map"],
+    "_kernels": ["arithmetic"],
+    "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
+    "_solvers/sweep": ["band", "coupled_bands"],
+    "_transfer": ["rows", "supermesh/boxes", "supermesh/integrals", "supermesh/measures"],
+}
+_SOURCES = [_PACKAGE / folder / f"{name}.c" for folder, own in _KERNELS.items() for name in own]
 # In this order, each header comes after those that it includes.
 _HEADERS = [_PACKAGE / "_kernels/types.h", *(path.with_suffix(".h") for path in _SOURCES)]
 _LOADED: list[cache.Library] = []
@@ -84,7 +93,7 @@ def load(comm: MPI.Comm, spare_folders: Sequence[Path] = ()) -> Kernels:
         try:
             with raising_together(comm):
                 if alike.rank == 0 and not _LOADED:
-                    _LOADED.append(cache.find_or_build(ffi, _PACKAGE, folders))
+                    _LOADED.append(cache.find_or_build(ffi, _PACKAGE, _SOURCES, folders))
             name, content = alike.bcast(_LOADED and (_LOADED[0].name, _LOADED[0].content))
             with raising_together(comm):
                 if not _LOADED:

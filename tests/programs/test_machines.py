@@ -105,6 +105,14 @@ def test_a_broken_library_is_rebuilt_and_the_compiler_is_part_of_its_name(tmp_pa
     assert len(list(tmp_path.glob("fpcontrol/*.so"))) == 2
 
 
+def test_files_left_over_from_an_earlier_release_are_ignored(tmp_path):
+    sweep = shutil.copytree(ROOT / "fpcontrol", tmp_path / "fpcontrol") / "_solvers/sweep"
+    for suffix in ".c", ".h":
+        shutil.copy(sweep / f"coupled_bands{suffix}", sweep / f"team{suffix}")
+    code = f"import fpcontrol; assert fpcontrol.__file__.startswith('{tmp_path}'); {LOAD}"
+    python("-c", code, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache"), **QUICK)
+
+
 def test_dolfinx_cache_serves_if_the_home_cannot_be_written(tmp_path):
     (tmp_path / "home").write_text("Not even root can make a folder under a file.")
     options = {"cache_dir": str(tmp_path / "forms")}
