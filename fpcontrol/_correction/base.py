@@ -59,8 +59,10 @@ class Problems(NamedTuple):
 
     def needs_work(self) -> bool:
         """Whether a bound is violated, or the objective changes even a field within bounds."""
-        own = [p.violation or p.previous is not None for p in self.fields]
-        return bool(self.total_violation) or any(own)
+        for problem in self.fields:
+            if problem.violation or problem.previous is not None:
+                return True
+        return self.total_violation > 0
 
 
 class Changes:

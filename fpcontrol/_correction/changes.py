@@ -82,21 +82,12 @@ def sum_over_ranks(
     corrections = list(shares)
     if graph.exchange.parallel:
         sums = np.array([(c.gained, c.moved, c.size, c.flux, c.changed) for c in shares], float)
-        rows, maxima = (
-            graph.exchange.reduce(sums).tolist(),
-            graph.exchange.max(*(c.largest for c in shares)),
-        )
-        for k, ((gained, moved, size, flux, changed), largest) in enumerate(
-            zip(rows, maxima, strict=True)
+        largest = graph.exchange.max(*(c.largest for c in shares))
+        for k, (gained, moved, size, flux, changed) in enumerate(
+            graph.exchange.reduce(sums).tolist()
         ):
-            corrections[k] = shares[k]._replace(
-                gained=gained,
-                moved=moved,
-                size=size,
-                flux=flux,
-                changed=int(changed),
-                largest=largest,
-            )
+            masses = {"gained": gained, "moved": moved, "size": size, "flux": flux}
+            corrections[k] = shares[k]._replace(**masses, changed=int(changed), largest=largest[k])
     for k, own in enumerate(corrections):
         kept_mass = abs(own.gained) <= _PROMISED_DEFECT * max(own.size, own.moved)
         if relaxed := own.relaxed or (None if kept_mass else "mass"):

@@ -1,9 +1,11 @@
 """Corrections on one flux graph, with every guarantee that does not depend on the solver."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, Sides
+from fpcontrol._arrays import Floats
 from fpcontrol._correction import feasibility
 from fpcontrol._correction.base import ActiveSet, Changes, Correction, Corrector, Problems, Solution
 from fpcontrol._correction.capacity import ComponentSums, measure_capacities
@@ -62,8 +64,7 @@ class GraphCorrector(Corrector):
             if k in settlements:
                 share = self._including(k, box, settlements[k], share)
             shares.append(share)
-        held = {k: feasibility.held_sides(graph, boxes[k], self._sums[k]) for k in settlements}
-        active = [self._active_set(held)] if self.solver.finds_optimum else []
+        active = [self._active_set(boxes)] if self.solver.finds_optimum else []
         return sum_over_ranks(graph, boxes, shares), active
 
     def _size(self, field: int) -> float:
@@ -92,10 +93,11 @@ class GraphCorrector(Corrector):
         finally:
             self._running = {}
         rtol, unit, solved = solver.rtol, self.graph.unit, {}
-        for k, changes in self._repaired(problems).items():
+        repaired = self._repaired(problems)
+        for place, k in enumerate(problems):
             summary = self._sums[k].summary
             solved[k] = Correction(
-                changes,
+                repaired[place],
                 gained=unit * summary.gained,
                 moved=unit * summary.moved,
                 size=unit * summary.size,
@@ -107,7 +109,7 @@ class GraphCorrector(Corrector):
             )
         return solved
 
-    def _repaired(self, problems: dict[int, FieldProblem]) -> dict[int, Changes]:
+    def _repaired(self, problems: dict[int, FieldProblem]) -> list[Changes]:
         """The solver's current values, with exact mass."""
         boxes, changes, sums, clips = [], [], [], self.solver.skips_tiny_violations
         for k, problem in problems.items():
@@ -115,10 +117,9 @@ class GraphCorrector(Corrector):
             changes.append(Changes(*self.solver.values(k), problem.box if clips else None))
             sums.append(self._sums[k])
         with phase("FPRepairMass"):
-            repaired = repair_mass(self.graph, boxes, changes, sums)
-        return {k: repaired[place] for place, k in enumerate(problems)}
+            return repair_mass(self.graph, boxes, changes, sums)
 
-    def _active_set(self, held_by_field: dict[int, Sides]) -> ActiveSet:
+    def _active_set(self, boxes: Sequence[Box]) -> ActiveSet:
         components = self.graph.components
         sides, held = np.zeros((2, len(self._sums), self.graph.size), np.int8)
         for k in self._solved:
@@ -126,15 +127,16 @@ class GraphCorrector(Corrector):
             sides[k] = self.solver.sides(k) * (
                 solved[components.label] if len(solved) != 1 else solved
             )
-        for k, own in held_by_field.items():
-            held[k] = own
+        for k in self._settled:
+            held[k] = feasibility.held_sides(self.graph, boxes[k], self._sums[k])
         return ActiveSet(sides, held)
 
     def iterate(self, field: int) -> Floats:
         if field not in self._running:
             raise ValueError("iterate() works inside a monitor, on a field that is being solved.")
         problem = self._running[field]
-        return self._repaired({field: problem})[field].applied_to(problem.box.target)
+        (changes,) = self._repaired({field: problem})
+        return changes.applied_to(problem.box.target)
 
     def potential(self, field: int) -> Floats:
         solved = field in self._solved

@@ -82,6 +82,10 @@ class CallRecord(NamedTuple):
     obstacle: str = ""
 
 
+#: The records of calls that have no derivative.
+CORRECTED, UNCORRECTED = CallRecord(True), CallRecord(False)
+
+
 def record_idle_call(given: Problems) -> CallRecord:
     """The record of a call that had nothing to correct."""
     fields, total, idle_total = given.fields, given.total, None

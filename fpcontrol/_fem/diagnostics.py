@@ -38,14 +38,15 @@ class Diagnostics:
         report: Report,
     ) -> None:
         """Log one line. It is a warning if ``on_infeasible`` has acted."""
-        for (u, _), reader, own in zip(places, bounds, corrections, strict=True):
+        for k, own in enumerate(corrections):
             if own.progress.stalled:
                 self._log.warn_once(
                     "stalled",
                     "With total=, Newton's method stalled short of rtol. Bounds and masses hold, "
                     "but the fields are not the nearest. Report.converged shows each such call.",
                 )
-            if reader.local and 2 * own.flux > _FAR * own.moved > _FAR * SOLVER_NOISE * own.size:
+            if bounds[k].local and 2 * own.flux > _FAR * own.moved > _FAR * SOLVER_NOISE * own.size:
+                u, _ = places[k]
                 self._log.warn_once(
                     "far",
                     f"Local bounds sent mass of {u.name} across {2 * own.flux / own.moved:.0f} "

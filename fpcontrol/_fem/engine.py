@@ -12,7 +12,14 @@ from fpcontrol._correction.boundary.exchange import BoundaryExchange
 from fpcontrol._correction.factory import create_corrector
 from fpcontrol._correction.forgiveness import Forgiveness
 from fpcontrol._correction.given_mass import shift_to_masses
-from fpcontrol._correction.record import CallRecord, make_report, record_call, record_idle_call
+from fpcontrol._correction.record import (
+    CORRECTED,
+    UNCORRECTED,
+    CallRecord,
+    make_report,
+    record_call,
+    record_idle_call,
+)
 from fpcontrol._correction.total.conflicts import fits_total, resolve_conflicts
 from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, total_reader
 from fpcontrol._fem.bounds.values import node_values
@@ -118,7 +125,7 @@ class Engine:
         if not (masses or given.needs_work()):
             if remembers:
                 self._forgiveness.remember(given.holdings)
-            record = CallRecord(False) if self.solver.is_local else record_idle_call(given)
+            record = UNCORRECTED if self.solver.is_local else record_idle_call(given)
             return [Correction()] * len(given.fields), record
 
         # Only a change of values needs the masses, so only now is the mesh looked at.
@@ -139,7 +146,7 @@ class Engine:
             remnants = self._forgiveness.judge(problems, corrections, adds_up=remembers)
         if remembers:
             self._forgiveness.remember(given.holdings, remnants)
-        record = record_call(problems, solution, shifts) if active_sets else CallRecord(True)
+        record = record_call(problems, solution, shifts) if active_sets else CORRECTED
         # 5. Restore the values of the open nodes.
         if shifts or problems.any_open:
             corrections = self._boundary.restore(given, problems, corrections)

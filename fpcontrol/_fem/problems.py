@@ -84,14 +84,13 @@ class ProblemReader:
 
         with phase("FPCheckBounds"):
             violations, found = scan(graph, boxes)
-        holdings, unit = [], graph.unit
-        for own, reader in zip(found, readers, strict=True):
-            scale = unit if reader.has_history else np.nan
+        holdings, fields, unit = [], [], graph.unit
+        for k, reader in enumerate(readers):
+            own, scale = found[k], unit if reader.has_history else np.nan
             holdings.append(Holding(unit * own.mass, scale * own.above, scale * own.below))
-        fields = []
         for k, part in enumerate(parts):
             previous = self._previous[k]() if self._previous else None
-            fields.append(FieldProblem(boxes[k], violations[k], *part, previous=previous))
+            fields.append(FieldProblem(boxes[k], violations[k], *part, previous))
         if self._has_conditions and any(violations):
             fields = self._reconciled(fields, fixed, dofs, replayed is not None)
         return Problems(

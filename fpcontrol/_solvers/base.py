@@ -26,9 +26,9 @@ class FieldProblem(NamedTuple):
         is_local: Whether the rest of them are local bounds.
         fixed: This rank's Dirichlet nodes.
         may_open: Whether some rank has Dirichlet nodes that may supply or take mass.
-        opened: The nodes that do so in this call.
-        opened_values: The values that they get back afterwards.
         previous: The field before the time step, for a regularized objective.
+        opened: The Dirichlet nodes that supply or take mass in this call.
+        opened_values: The values that they get back afterwards.
         to_solve: For a solver, the connected components to solve for. All have room to spare.
     """
 
@@ -39,9 +39,9 @@ class FieldProblem(NamedTuple):
     is_local: bool = False
     fixed: np.ndarray = NO_NODES
     may_open: bool = False
+    previous: Floats | None = None
     opened: np.ndarray = NO_NODES
     opened_values: Floats = np.empty(0)
-    previous: Floats | None = None
     to_solve: Flags = np.empty(0, bool)
 
     @staticmethod

@@ -18,7 +18,7 @@ from fpcontrol._correction.changes import restate
 from fpcontrol._correction.feasibility import GO_ON
 from fpcontrol._correction.forgiveness import Forgiveness
 from fpcontrol._correction.given_mass import shift_to_masses
-from fpcontrol._correction.record import CallRecord
+from fpcontrol._correction.record import UNCORRECTED, CallRecord
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.conserved.exactness import remove_defects
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
@@ -93,7 +93,7 @@ class ConservingEngine(Engine):
         self._first_call = False
         for k, entry in remembered.items():
             self._histories[k].remember(*entry)
-        return corrections, CallRecord(False)
+        return corrections, UNCORRECTED
 
     def _refuse_own_inputs(self, places: Sequence[Place]) -> None:
         """θ may read other components of the one field's function, but nothing that changes."""
