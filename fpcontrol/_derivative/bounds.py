@@ -79,10 +79,8 @@ class Pullback:
         """Share each dof's cotangent among the cells that gave it its value."""
         subspace, exchange = self._discretization.subspace, self._discretization.dof_exchange
         by_cell = values.by_cell()
-        dofs, chosen = (
-            subspace.space.dofmap.list[: len(by_cell)],
-            values.extreme(by_cell, values.sign),
-        )
+        dofs = subspace.space.dofmap.list[: len(by_cell)]
+        chosen = values.extreme(by_cell, values.sign)
         exchange.forward(chosen)
         with np.errstate(invalid="ignore"):
             ties = np.where(np.abs(by_cell - chosen[dofs]) <= _TIE * np.abs(chosen[dofs]), 1.0, 0.0)

@@ -143,10 +143,8 @@ def _idle_sets(graphs: Graphs, call: CallRecord) -> list[ActiveSet]:
         if call.idle_total is not None:
             sizes, ranged = call.idle_total[0], call.idle_total[1].astype(float)
             if graph is not graphs.nodes:
-                sizes, ranged = (
-                    np.array(list(map(graphs.mean, sizes))),
-                    graphs.sum_over_cells(ranged),
-                )
+                sizes = np.array(list(map(graphs.mean, sizes)))
+                ranged = graphs.sum_over_cells(ranged)
             held[-1] = (graph.components.sum(ranged) == 0)[graph.components.label]
         sets.append(ActiveSet(sides, held, sizes))
     return sets

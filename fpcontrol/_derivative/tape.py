@@ -228,10 +228,8 @@ class StepBlock(pyadjoint.Block):
         engine, (fixed, snapshot) = self._engine.alive(), self._conditions
         if list(inputs[len(self._followed) :]) != list(self._compiled):
             raise NotDifferentiableError(_COMPILED_NUMBER)
-        saved, self._bounds_inputs = (
-            self._snapshot(self._followed, inputs),
-            self._snapshot_of_bounds(inputs),
-        )
+        saved = self._snapshot(self._followed, inputs)
+        self._bounds_inputs = self._snapshot_of_bounds(inputs)
         masses = {
             k: m if isinstance(m, fem.Function) else saved.get(id(m), m)
             for k, m in self._masses.items()

@@ -67,8 +67,6 @@ def square_matrix(comm: MPI.Comm, rows: Csr) -> PETSc.Mat:
     indptr, columns, values = rows
     check_index_range(comm, indptr[-1], PETSc.IntType, "entries on one rank")
     check_index_range(comm, columns.max(initial=0), PETSc.IntType, "unknowns")
-    size, csr = (
-        (len(indptr) - 1, None),
-        (indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType), values),
-    )
+    size = (len(indptr) - 1, None)
+    csr = (indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
     return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)

@@ -115,10 +115,8 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     tree, found = Tree(new.graph.lib, np.hstack([positions, positions])), np.full(len(points), -1.0)
     while len(left := np.flatnonzero(found < 0)) and radius < 4 * extent:
         point, node = tree.pairs(np.hstack([points[left] - radius, points[left] + radius]))
-        distances, least = (
-            np.linalg.norm(points[left][point] - positions[node], axis=1),
-            np.full(len(left), radius),
-        )
+        distances = np.linalg.norm(points[left][point] - positions[node], axis=1)
+        least = np.full(len(left), radius)
         np.minimum.at(least, point, distances)
         wins = distances == new.graph.exchange.reduce(least, MPI.MIN)[point]
         found[left[point[wins]]] = numbers[node[wins]]
@@ -133,10 +131,8 @@ def plumpness(new: Discretization) -> Floats:
     """
     space, graph = new.subspace.space, new.graph
     corners, dim = corners_of(space.mesh, ghosts=True), space.mesh.topology.dim
-    cells, thinnest = (
-        Cells(graph.lib, dim, corners),
-        np.full(new.subspace.size + len(new.dof_exchange.ghosts), np.inf),
-    )
+    cells = Cells(graph.lib, dim, corners)
+    thinnest = np.full(new.subspace.size + len(new.dof_exchange.ghosts), np.inf)
     np.minimum.at(thinnest, space.dofmap.list, (cells.volumes / cells.diameters**dim)[:, None])
     new.dof_exchange.reverse(thinnest, MPI.MIN)
     at_nodes = new.basis.pick_at_seam(thinnest[: new.subspace.size].copy())

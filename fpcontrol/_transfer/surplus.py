@@ -48,10 +48,8 @@ def room_for_surplus(
     )
     bounds, beyond = [], 0.0
     for place, side in enumerate((LOWER, UPPER)):
-        need, limit = (
-            (-side * net).clip(min=0.0),
-            np.inf if given is None else side * (values - given[place]),
-        )
+        need = (-side * net).clip(min=0.0)
+        limit = np.inf if given is None else side * (values - given[place])
         nearby, anywhere = (
             np.minimum(side * (values - own[place]), limit).clip(min=0.0) for own in (local, whole)
         )

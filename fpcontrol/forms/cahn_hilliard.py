@@ -75,11 +75,9 @@ class CahnHilliard:
     ) -> None:
         if V.ufl_element().degree != 1 or V.ufl_element().discontinuous or V.value_shape:
             raise ValueError("CahnHilliard needs a scalar P1 or Q1 space.")
-        self._old, self._load, self.mu = (
-            fem.Function(V),
-            fem.Function(V),
-            fem.Function(V, name="mu"),
-        )
+        self._old = fem.Function(V)
+        self._load = fem.Function(V)
+        self.mu = fem.Function(V, name="mu")
         blocks, rhs = cahn_hilliard_forms(self._old, kappa, dt, mobility)
         self._varying = mobility != "constant"
         self._mobility_form, self._load_form = fem.form(blocks[0][1]), fem.form(rhs[1])

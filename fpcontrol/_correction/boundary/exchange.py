@@ -152,10 +152,8 @@ class BoundaryExchange:
             return None
         revised, changed = {}, False
         for k, problem in candidates.items():
-            fits_now, can_fit = (
-                self._fits(problem, chosen.get(k)),
-                self._fits(problem, problem.fixed),
-            )
+            fits_now = self._fits(problem, chosen.get(k))
+            can_fit = self._fits(problem, problem.fixed)
             was_open = np.isin(problem.fixed, chosen.get(k, []))
             is_open = np.where(fits_now, was_open, can_fit | (was_open & (not may_close)))
             revised[k], changed = problem.fixed[is_open], changed or (is_open != was_open).any()

@@ -85,11 +85,9 @@ class MassBudget:
             np.column_stack([s.capacity for s in sums]) for sums in (own, implied)
         )
         self.above, self.below, self.sizes = capacity["above"], capacity["below"], capacity["size"]
-        self._least, self._most, violating = (
-            -within_all["above"],
-            within_all["below"],
-            capacity["violating"],
-        )
+        self._least = -within_all["above"]
+        self._most = within_all["below"]
+        violating = capacity["violating"]
         self._groups = groups
         self._violating, self._size = violating.sum(axis=1), self.sizes[:, :-1].sum(axis=1)
         self.gains = self._share()

@@ -178,17 +178,13 @@ class ConservingEngine(Engine):
         That gain is zero, unless a boundary, a given mass or a misfit had a part. The free nodes
         move first, by at most as much again as they have changed. Only if that fails do all.
         """
-        exchange, components, box = (
-            self.discretization.graph.exchange,
-            self._components,
-            problem.box,
-        )
+        exchange = self.discretization.graph.exchange
+        components = self._components
+        box = problem.box
         change, movable = values - box.target, self._without_flat_parts(secant) > 0
         movable[problem.fixed] = False
-        gains, changed = (
-            components.sum(weights * change),
-            self._matters(change, secant, self._total(sizes)),
-        )
+        gains = components.sum(weights * change)
+        changed = self._matters(change, secant, self._total(sizes))
         free = changed & movable & (box.lower < values) & (values < box.upper)
         attempts: list[tuple[Indices | None, Floats, float]] = [
             (quantity.cells_around(changed), np.where(free, np.abs(change), 0.0), 1.0),

@@ -182,10 +182,8 @@ def _with_explicit_rules(form: ufl.Form) -> list[tuple[ufl.core.expr.Expr, ufl.I
         groups.setdefault(repr(measure), []).append(integral)
     terms = []
     for first, *others in groups.values():
-        integrand, metadata = (
-            sum((own.integrand() for own in others), first.integrand()),
-            first.metadata(),
-        )
+        integrand = sum((own.integrand() for own in others), first.integrand())
+        metadata = first.metadata()
         if metadata.get("quadrature_degree", -1) < 0:
             alone = ufl.Form([first.reconstruct(integrand=integrand)])
             data = compute_form_data(alone, do_apply_integral_scaling=True).integral_data[0]

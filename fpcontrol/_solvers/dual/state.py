@@ -163,11 +163,9 @@ class DualState:
         Nodes above a level lie on their lower bound, and the others on their upper one.
         """
         graph, box = self._graph, self._box
-        components, potential, labels = (
-            graph.components,
-            self.potential[nodes],
-            graph.components.label[nodes],
-        )
+        components = graph.components
+        potential = self.potential[nodes]
+        labels = graph.components.label[nodes]
         least, most = (
             graph.mass[nodes] * (b[nodes] - box.target[nodes]) for b in (box.lower, box.upper)
         )

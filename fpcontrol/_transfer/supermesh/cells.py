@@ -37,10 +37,8 @@ class Tree:
     def __init__(self, lib: Kernels, boxes: Floats) -> None:
         self._lib, self._boxes, count = lib, boxes, len(boxes)
         leaves = 1 << max((count - 1) // lib.LEAF, 0).bit_length()
-        self._nodes, self._order = (
-            np.full((2 * leaves, 6), np.nan),
-            np.arange(count, dtype=np.int32),
-        )
+        self._nodes = np.full((2 * leaves, 6), np.nan)
+        self._order = np.arange(count, dtype=np.int32)
         self.struct = ffi.new("Tree *", [count, *pointers(boxes, self._order, self._nodes)])
         lib.build_tree(self.struct, pointer((boxes[:, :3] + boxes[:, 3:]) / 2))
 
@@ -97,11 +95,9 @@ class Cells:
         lies beside the cell: not in it, nor on a surface over it.
         """
         count, tree = len(points), Tree(self._lib, self.widened_boxes())
-        cells, reference, beside = (
-            np.empty(count, np.int32),
-            np.zeros((count, 3)),
-            np.empty(count, np.uint8),
-        )
+        cells = np.empty(count, np.int32)
+        reference = np.zeros((count, 3))
+        beside = np.empty(count, np.uint8)
         work = np.empty(len(self.corners) + 1, np.int32)
         arrays = pointers(np.ascontiguousarray(points), work, cells, reference, beside)
         self._lib.find_nearest(self.struct, tree.struct, count, *arrays)

@@ -69,10 +69,8 @@ def _reached(cells: Cells, outside: Floats, others: Cells) -> Flags:
 
 
 def _gap(mesh: Supermesh, cells: Cells, outside: Floats, far: Flags) -> Gap:
-    exchange, outside = (
-        mesh.cell_exchange,
-        np.where(outside > ROUND_OFF_GAP * cells.volumes, outside, 0.0),
-    )
+    exchange = mesh.cell_exchange
+    outside = np.where(outside > ROUND_OFF_GAP * cells.volumes, outside, 0.0)
     lost, whole, any_far = exchange.sum(outside.sum(), cells.volumes.sum(), far.any())
     if not lost:
         return NO_GAP
