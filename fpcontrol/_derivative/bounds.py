@@ -51,15 +51,15 @@ class Pullback:
             discretization, old = self._discretization, reader.old()
             bounds, within = reader.read()
             ranges, outer, traced = discretization.neighbour_range(old), [0.0 * old] * 2, 0.0 * old
-            for side, bound in enumerate((LOWER, UPPER)):
-                is_local = bounds[side] == ranges[side]
-                traced += discretization.trace_range(
-                    old, bound, np.where(is_local, cotangents[side], 0.0)
-                )
-                for end in range(2):
-                    is_outer = ~is_local & (bounds[side] == within[end])
-                    outer[end] = outer[end] + np.where(is_outer, cotangents[side], 0.0)
-                    is_local |= is_outer
+            for place, side in enumerate((LOWER, UPPER)):
+                # Each bound is the local range, or else the end of `within` that has clipped it.
+                bound, cotangent = bounds[place], cotangents[place]
+                is_traced = bound == ranges[place]
+                traced += discretization.trace_range(old, side, np.where(is_traced, cotangent, 0.0))
+                for end, limit in enumerate(within):
+                    is_outer = ~is_traced & (bound == limit)
+                    outer[end] = outer[end] + np.where(is_outer, cotangent, 0.0)
+                    is_traced |= is_outer
             self._of_values(reader.old, traced)
         self._of_values(reader.lower, outer[0])
         self._of_values(reader.upper, outer[1])

@@ -157,8 +157,8 @@ class FluxGraph:
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
         """The range of ``values`` over each node and its neighbours. Collective."""
-        low, high = np.empty(self.size), np.empty(self.size)
-        self.lib.neighbour_range(self.struct, *pointers(self.exchange.ghosted(values), low, high))
+        low, high, values = np.empty(self.size), np.empty(self.size), self.exchange.ghosted(values)
+        self.lib.extend_range(self.struct, *pointers(values, values, low, high))
         return low, high
 
     def trace_largest(self, values: Floats, amounts: Floats) -> Floats:

@@ -56,17 +56,26 @@ void label_components(const Graph *g, int32_t *root) {
   for (int32_t i = 0; i < g->size; i++) root[i] = find_root(root, i);
 }
 
-/* A NaN stays at its own node, where scan finds it. */
-void neighbour_range(const Graph *g, const double *values, double *low, double *high) {
+/* The range over each node and its neighbours, of nodes that hold ranges. A NaN stays at its own
+   node, where scan finds it. */
+static inline void range_around(const Graph *g, const double *lows, const double *highs, double *low,
+                                double *high) {
   for (int32_t i = 0; i < g->size; i++) {
-    double lo = values[i], hi = lo;
+    double lo = lows[i], hi = highs[i];
     EDGES(e, i) {
-      lo = smaller(values[g->columns[e]], lo);
-      hi = larger(values[g->columns[e]], hi);
+      lo = smaller(lows[g->columns[e]], lo);
+      hi = larger(highs[g->columns[e]], hi);
     }
     low[i] = lo;
     high[i] = hi;
   }
+}
+
+void extend_range(const Graph *g, const double *lows, const double *highs, double *low,
+                  double *high) {
+  /* With one array for both, the compiler loads each value once. */
+  if (lows == highs) range_around(g, lows, lows, low, high);
+  else range_around(g, lows, highs, low, high);
 }
 
 /* The rows and columns of L with number >= 0. Ghost columns go to the far rows, under their place
@@ -100,20 +109,6 @@ double total_flux(const Graph *g, const double *potential) {
   double sum = 0;
   for (int32_t i = 0; i < g->size; i++) sum += flux_share(g, potential, i);
   return sum;
-}
-
-/* The range over each node and its neighbours, of nodes that hold ranges. */
-void extend_range(const Graph *g, const double *lows, const double *highs, double *low,
-                  double *high) {
-  for (int32_t i = 0; i < g->size; i++) {
-    double lo = lows[i], hi = highs[i];
-    EDGES(e, i) {
-      lo = smaller(lows[g->columns[e]], lo);
-      hi = larger(highs[g->columns[e]], hi);
-    }
-    low[i] = lo;
-    high[i] = hi;
-  }
 }
 
 /* The range over each row of nodes. A NaN spoils it, and an infinity does not. */

@@ -19,7 +19,6 @@ void scan(const Graph *g, const Box *box, Scan *found, Holding *holding);
 void component_sums(int32_t size, const int32_t *component, const double *values, CompensatedSum *out);
 void take_totals(int64_t count, CompensatedSum *totals, double *out);
 void label_components(const Graph *g, int32_t *root);
-void neighbour_range(const Graph *g, const double *values, double *low, double *high);
 int32_t extract_block(const Graph *g, const int32_t *nodes, int32_t count, const int32_t *number,
                       Rows *near, Rows *far);
 double total_flux(const Graph *g, const double *potential);

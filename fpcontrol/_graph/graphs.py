@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Flags, Floats
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointers
@@ -49,6 +49,15 @@ class Graphs:
         gaps = box.target - box.lower, box.upper - box.target, np.abs(box.target)
         above, below, size = map(self.component_masses, gaps)
         return above, below, size
+
+    def fits(self, box: Box, round_off: float) -> Flags:
+        """By component, whether the box holds its mass to this share of ``Σ m|u|``. Collective."""
+        above, below, size = self.capacity(box)
+        return np.minimum(above, below) >= -round_off * size
+
+    def at_nodes(self, by_component: np.ndarray) -> np.ndarray:
+        """At each node, the entry of its component of ``across``."""
+        return self.distribute(by_component[self.across.components.label])
 
     def distribute(self, values: np.ndarray) -> np.ndarray:
         """At each node, the value of the node of ``across`` that stands for it."""

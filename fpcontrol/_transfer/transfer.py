@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fpcontrol._arrays import EPSILON, Floats, ratio
+from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.record import worst_of
 from fpcontrol._fem.bounds.values import Computed
@@ -19,6 +19,7 @@ from fpcontrol._fem.fields import Functions, Place, Spaces, split_into_fields, w
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.options import StepOptions
+from fpcontrol._graph.box import Box
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._transfer.gaps import plumpness
@@ -173,13 +174,11 @@ class Transfer:
         That field has the right mass, so the bounds can then be met.
         """
         graphs = self._space.graphs
-        components = graphs.across.components
-        for bound, sign in ((lower, -1), (upper, 1)):
-            np.copyto(bound, lumped, where=sign * (lumped - bound) > noise)
-            masses = (graphs.nodes.mass * v for v in (sign * (bound - lumped), np.abs(lumped)))
-            room, size = (components.sum(graphs.sum_over_cells(values)) for values in masses)
-            short = graphs.distribute((room < -ROUND_OFF / 4 * size)[components.label])
-            np.copyto(bound, lumped, where=short & (sign * (lumped - bound) > 0))
+        for bound, side in ((lower, LOWER), (upper, UPPER)):
+            np.copyto(bound, lumped, where=side * (bound - lumped) > noise)
+        above, below, size = graphs.capacity(Box(lumped, lower, upper))
+        np.minimum(lower, lumped, out=lower, where=graphs.at_nodes(above < -ROUND_OFF / 4 * size))
+        np.maximum(upper, lumped, out=upper, where=graphs.at_nodes(below < -ROUND_OFF / 4 * size))
 
     def _is_held(self, old: Floats, target: Floats, box: Sequence[Floats]) -> bool:
         """Whether the projection is the old field itself, though its coefficients leave the range.

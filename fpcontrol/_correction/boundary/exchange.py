@@ -11,13 +11,7 @@ from typing import Literal
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Interval
-from fpcontrol._correction.base import (
-    ROUND_OFF,
-    Correction,
-    Corrector,
-    Problems,
-    Solution,
-)
+from fpcontrol._correction.base import ROUND_OFF, Correction, Corrector, Problems, Solution
 from fpcontrol._correction.boundary.layers import BoundaryLayers
 from fpcontrol._correction.changes import restate
 from fpcontrol._correction.total.conflicts import hold_together
@@ -163,9 +157,7 @@ class BoundaryExchange:
         """For each Dirichlet node, whether its component holds its mass with these open."""
         graphs = self._graphs
         box = (problem if nodes is None else _set_free(self._admit(problem, nodes), nodes)).box
-        above, below, size = graphs.capacity(box)
-        fits = (np.minimum(above, below) >= -ROUND_OFF * size)[graphs.across.components.label]
-        return graphs.distribute(fits)[problem.fixed]
+        return graphs.at_nodes(graphs.fits(box, ROUND_OFF))[problem.fixed]
 
     def _open(self, problems: Problems, chosen: Openings) -> Problems:
         if not chosen:

@@ -85,11 +85,9 @@ class MassBudget:
             np.column_stack([s.capacity for s in sums]) for sums in (own, implied)
         )
         self.above, self.below, self.sizes = capacity["above"], capacity["below"], capacity["size"]
-        self._least = -within_all["above"]
-        self._most = within_all["below"]
-        violating = capacity["violating"]
-        self._groups = groups
-        self._violating, self._size = violating.sum(axis=1), self.sizes[:, :-1].sum(axis=1)
+        self._least, self._most, self._groups = -within_all["above"], within_all["below"], groups
+        self._violating = capacity["violating"].sum(axis=1)
+        self._size = self.sizes[:, :-1].sum(axis=1)
         self.gains = self._share()
         if groups:
             self._fit_groups()
@@ -128,19 +126,22 @@ class MassBudget:
                 break
         return gains
 
+    def _all_ranges(self) -> GroupRanges:
+        """The ranges of all fields together, of the groups, and of each field alone."""
+        everyone = tuple(range(self._least.shape[1] - 1))
+        alone = {(k,): (self._least[:, k], self._most[:, k]) for k in everyone}
+        return {everyone: (-self._most[:, -1], -self._least[:, -1])} | self._groups | alone
+
     def _fit_groups(self) -> None:
         """Where a group does not fit, fix the gains one by one, each as near as its groups allow.
 
         The groups among the first fields describe all that these can do, so each choice is safe.
         """
-        fields, ranges = self.gains[:, :-1], dict(self._groups)
+        fields, ranges = self.gains[:, :-1], self._all_ranges()
         noise, wrong = ROUND_OFF / 2 * self._size, np.zeros(len(fields), bool)
-        for group, (least, most) in ranges.items():
+        for group, (least, most) in self._groups.items():
             gain = fields[:, group].sum(axis=1)
             wrong |= (gain < least - noise) | (gain > most + noise)
-        everyone = tuple(range(fields.shape[1]))
-        ranges |= {(k,): (self._least[:, k], self._most[:, k]) for k in everyone}
-        ranges[everyone] = -self._most[:, -1], -self._least[:, -1]
         for group in sorted(ranges, key=lambda group: (group[-1], -len(group))):
             others = fields[:, group[:-1]].sum(axis=1)
             least, most = (end - others for end in ranges[group])
@@ -177,8 +178,7 @@ class MassBudget:
         if infeasible.any():
             component = np.argmax(infeasible)
             mass, everyone = graph.unit * masses[component], tuple(range(len(targets) - 1))
-            ranges = {everyone: (-self._most[:, -1], -self._least[:, -1]), **self._groups}
-            ranges |= {(k,): (self._least[:, k], self._most[:, k]) for k in everyone}
+            ranges = self._all_ranges()
             misses = {
                 g: max(least[component], -most[component]) for g, (least, most) in ranges.items()
             }

@@ -70,8 +70,8 @@ def fits_total(graphs: Graphs, problems: Problems) -> bool:
     if problems.total is None:
         return True
     sums = np.sum([problem.box.target for problem in problems.fields], axis=0)
-    above, below, size = graphs.capacity(problems.total.with_target(sums))
-    return not graphs.nodes.exchange.any((np.minimum(above, below) < -ROUND_OFF * size).any())
+    fits = graphs.fits(problems.total.with_target(sums), ROUND_OFF)
+    return not graphs.nodes.exchange.any(not fits.all())
 
 
 def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict[int, np.ndarray]]:

@@ -72,10 +72,10 @@ class DualNewton(Algorithm):
 
     def run(self, tao: PETSc.TAO) -> None:
         self._attach_preconditioner(tao)
-        self._linear.iterations = 0
+        before = self._linear.iterations
         tao.solve(self._solution)
         self.progress.iterations = tao.getIterationNumber()
-        self.progress.linear_iterations = self._linear.iterations
+        self.progress.linear_iterations = self._linear.iterations - before
 
     def _attach_preconditioner(self, tao: PETSc.TAO) -> None:
         pc, recycled = tao.getKSP().getPC(), self._linear.preconditioner
