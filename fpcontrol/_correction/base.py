@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 from fpcontrol._arrays import NO_NODES, Floats, Indices, Sides
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi, pointer
+from fpcontrol._kernels.loader import Struct, ffi, pointer
 from fpcontrol._solvers.base import FieldProblem, Progress
 
 #: What gives way if the mass does not fit.
@@ -65,6 +66,7 @@ class Problems(NamedTuple):
         return self.total_violation > 0
 
 
+@dataclass(frozen=True)
 class Changes:
     """New values for some nodes of a field.
 
@@ -75,10 +77,14 @@ class Changes:
         struct: The same for the kernels.
     """
 
-    def __init__(self, nodes: Indices, values: Floats, clipped_to: Box | None = None) -> None:
-        self.nodes, self.values, self.clipped_to = nodes, values, clipped_to
-        members = pointer(nodes), pointer(values), len(nodes), clipped_to is not None
-        self.struct = ffi.new("Changes *", members)
+    nodes: Indices
+    values: Floats
+    clipped_to: Box | None = None
+    struct: Struct = field(init=False)
+
+    def __post_init__(self) -> None:
+        members = pointer(self.nodes), pointer(self.values), len(self.nodes), bool(self.clipped_to)
+        object.__setattr__(self, "struct", ffi.new("Changes *", members))
 
     @staticmethod
     def everywhere(values: Floats) -> "Changes":

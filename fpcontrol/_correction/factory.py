@@ -26,13 +26,13 @@ def create_corrector(graphs: Graphs, fields: int, choice: SolverConfig) -> Corre
     inside: Callable[[FluxGraph], Corrector] = functools.partial(
         _on_graph, fields=fields, choice=in_cells
     )
-    if choice.coupled and choice.is_local:
+    if choice.coupled and not choice.finds_optimum:
         inside = functools.partial(
             TotalCorrector, fields=fields, solver=None, options=choice.options
         )
     if choice.coupled:
         return CoupledTwoStageCorrector(graphs, across, inside, choice.options)
-    return TwoStageCorrector(graphs, across, inside, level=choice.is_local)
+    return TwoStageCorrector(graphs, across, inside, level=not choice.finds_optimum)
 
 
 def _on_graph(graph: FluxGraph, fields: int, choice: SolverConfig) -> Corrector:

@@ -125,7 +125,7 @@ class Engine:
         if not (masses or given.needs_work()):
             if remembers:
                 self._forgiveness.remember(given.holdings)
-            record = UNCORRECTED if self.solver.is_local else record_idle_call(given)
+            record = record_idle_call(given) if self.solver.finds_optimum else UNCORRECTED
             return [Correction()] * len(given.fields), record
 
         # Only a change of values needs the masses, so only now is the mesh looked at.

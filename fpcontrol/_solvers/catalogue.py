@@ -60,13 +60,13 @@ class SolverConfig:
             raise ValueError("This objective has no dual form. Pass solver='lin-more' with it.")
 
     @property
-    def is_local(self) -> bool:
-        """Whether the method gives up the optimum for local work, within DG cells too."""
-        return self.name == "sweep"
+    def finds_optimum(self) -> bool:
+        """Whether the result is the optimum. If not, DG cells need no solve either."""
+        return self.name != "sweep"
 
     def check_differentiable(self) -> None:
         """Refuse a solver whose result has no derivative."""
-        if self.is_local:
+        if not self.finds_optimum:
             raise NotDifferentiableError("The sweep has no derivative. Use solver='newton'.")
         if self.objective is not None:
             raise NotDifferentiableError("Only the default objective has a derivative.")
