@@ -291,3 +291,43 @@ def test_a_group_of_fields_that_does_not_fit_is_named():
     step = BoundPreservingStep([V] * 4, [(0, left), (0, left), anywhere, anywhere], total=1)
     with pytest.raises(InfeasibleBoundsError, match=r"field 0 \+ 1 is 0\.4"):
         step.apply(us)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_total_follows_a_weight_that_dries_a_region(solver):
+    V = p1(warped_mesh())
+    depth = field(V, lambda x: 1 + x[0])
+    step = BoundPreservingStep([V] * 3, (0, 1), total=1.0, weight=depth, solver=solver)
+    for formula in (lambda x: 1 + x[0], lambda x: 2 - x[1], lambda x: np.maximum(x[0] - 0.2, 0)):
+        depth.interpolate(formula)
+        step.update_weight()
+        before = masses(fields := fractions(V), depth)
+        assert step.apply(fields).changed_nodes
+        assert_valid(fields, before, weight=depth)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_local_bounds_that_miss_the_total_by_noise_give_way(solver):
+    V = p1(warped_mesh())
+    old = [
+        field(V, lambda x, a=a, b=b: np.where(x[0] < 0.5, a, b))
+        for a, b in [(0.2, 0.7), (0.8, 0.3)]
+    ]
+    fields = [u.copy() for u in old]
+    old[0].x.array[:] += 1e-9
+    fields[0].x.array[:] += (wiggle := 0.1 * (field(V).x.array - integral(field(V), V.mesh)) * 1e-7)
+    fields[1].x.array[:] -= wiggle
+    before, bounds = masses(fields), [LocalBounds(u, within=(0, 1)) for u in old]
+    BoundPreservingStep([V, V], bounds, total=1.0, solver=solver).apply(fields)
+    assert_valid(fields, before, lower=0.2, upper=0.8, slack=2e-9)
+    assert np.abs(rows(fields).sum(axis=0) - 1).max() < 2e-15
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_point_values_with_a_total_that_the_masses_miss_by_noise(solver):
+    V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
+    before = masses(fields := fractions(V, total=1 + 1e-8))
+    step = BoundPreservingStep([V] * 3, (0, 1), total=1.0, enforce="nodes", solver=solver)
+    assert step.apply(fields).relaxed == "mass"
+    assert rows(fields).min() > -1e-14 and np.abs(rows(fields).sum(axis=0) - 1).max() < 1e-14
+    np.testing.assert_allclose(masses(fields), before / (1 + 1e-8), rtol=1e-8)

@@ -70,6 +70,18 @@ def test_a_function_on_another_mesh(n):
     assert integral(u, u.function_space.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_function_of_an_unsupported_element_is_sampled(degree):
+    source = field(fem.functionspace(warped_mesh(n=9), ("CR", 1)), three_bodies)
+    V = fem.functionspace(unit_mesh("quadrilateral", 11), ("Lagrange", degree))
+    mass = integral(source, source.function_space.mesh)
+    for u in remap(source, V), forms.project(source, V), forms.project(source, V, lumped=True):
+        assert integral(u, V.mesh) == pytest.approx(mass, rel=1e-13, abs=0)
+    plane = field(source.function_space, lambda x: x[0] + 2 * x[1])
+    exact = field(V, lambda x: x[0] + 2 * x[1])
+    np.testing.assert_allclose(gather(forms.project(plane, V)), gather(exact), atol=1e-12)
+
+
 def test_a_part_of_another_mesh():
     source = field(p1(unit_mesh()), lambda x: x[0] + 2 * x[1])
     u = remap(source, p1(mesh.create_rectangle(WORLD, [[0, 0], [0.5, 1]], [5, 7])))
