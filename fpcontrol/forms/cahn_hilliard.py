@@ -17,7 +17,7 @@ _MOBILITY_POWERS = {"constant": 0, "degenerate": 1, "biquadratic": 2}
 
 
 def free_energy_form(u: ufl.core.expr.Expr, kappa: float) -> ufl.Form:
-    """``∫ κ/2 |∇u|² + ψ(u) dx``."""
+    """The Cahn–Hilliard energy ``∫ κ/2 |∇u|² + (u² − 1)² / 4 dx``, as a form."""
     return (kappa / 2 * ufl.dot(ufl.grad(u), ufl.grad(u)) + (u**2 - 1) ** 2 / 4) * ufl.dx
 
 
@@ -60,7 +60,7 @@ class CahnHilliard:
         rtol: The tolerance of GMRES. The mass does not depend on it.
 
     Attributes:
-        mu: The chemical potential after the last step.
+        mu: The chemical potential after the last time step.
     """
 
     def __init__(
