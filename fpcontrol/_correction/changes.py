@@ -82,10 +82,9 @@ def sum_over_ranks(
     corrections = list(shares)
     if graph.exchange.parallel:
         sums = np.array([(c.gained, c.moved, c.size, c.flux, c.changed) for c in shares], float)
+        rows = graph.exchange.reduce(sums).tolist()
         largest = graph.exchange.max(*(c.largest for c in shares))
-        for k, (gained, moved, size, flux, changed) in enumerate(
-            graph.exchange.reduce(sums).tolist()
-        ):
+        for k, (gained, moved, size, flux, changed) in enumerate(rows):
             masses = {"gained": gained, "moved": moved, "size": size, "flux": flux}
             corrections[k] = shares[k]._replace(**masses, changed=int(changed), largest=largest[k])
     for k, own in enumerate(corrections):

@@ -168,9 +168,8 @@ class Engine:
             if not correction.changed:
                 continue
             if box.target is not dofs[k]:
-                correction.changes.write_into(
-                    space.graph, after := box.with_target(box.target.copy())
-                )
+                after = box.with_target(box.target.copy())
+                correction.changes.write_into(space.graph, after)
                 results[k] = space.basis.updated_dofs(dofs[k], box.target, after.target)
             elif is_view and len(dofs) == 1:
                 correction.changes.write_into(space.graph, box)
