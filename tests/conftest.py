@@ -9,6 +9,8 @@ from petsc4py import PETSc
 
 # Freeing a mesh is collective, so garbage is collected only where all ranks do it.
 gc.disable()
+# A full collection costs as much as a usual test, so most tests collect only their own objects.
+_GENERATIONS = itertools.cycle([0] * 19 + [2])
 
 
 def pytest_addoption(parser):
@@ -26,7 +28,7 @@ def pytest_collection_finish(session):
 
 
 def pytest_runtest_teardown(item):
-    gc.collect()
+    gc.collect(next(_GENERATIONS))
     PETSc.garbage_cleanup(MPI.COMM_WORLD)
     MPI.COMM_WORLD.Barrier()
 
