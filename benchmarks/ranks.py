@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from measure import WORLD
+from mpi4py import MPI
 
 # With more ranks than cores, an MPICH rank that waits must sleep.
 _CROWDED = {
@@ -19,7 +20,9 @@ _CROWDED = {
 def on_ranks(count: int, job: Callable[..., Any], *arguments: Any) -> Any:
     """What the job returns on rank 0. The script must call `serve`."""
     request = "--job", job.__name__, json.dumps(arguments)
-    command = ["mpiexec", "-n", str(count), sys.executable, sys.argv[0], *request]
+    # Open MPI refuses more ranks than cores unless told.
+    flags = ["--oversubscribe"] if MPI.get_vendor()[0] == "Open MPI" else []
+    command = ["mpiexec", *flags, "-n", str(count), sys.executable, sys.argv[0], *request]
     environment = os.environ | (_CROWDED if count > (os.cpu_count() or 1) else {})
     return json.loads(subprocess.check_output(command, env=environment))
 
