@@ -13,7 +13,7 @@ from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
 from fpcontrol.bounds import Bound
 from fpcontrol.errors import ConvergenceError
 
-# Degree 4 on hexahedra takes a few hundred.
+# A weight that ends inside cells takes a few hundred.
 _MAX_ITERATIONS = 1000
 # Round-off may stop the solve short of its tolerance, but not of this share of the field's size.
 _USABLE = 1e-9
@@ -33,7 +33,7 @@ class NodeMass:
 
     def __init__(self, graph: FluxGraph, basis: Basis, links: Floats | None = None) -> None:
         self._graph, self._basis, self._links = graph, basis, links
-        self._sizes, self._damped = basis.sizes_at_dofs(graph.mass), False
+        self._diagonal, self._damped = basis.mass_diagonal(graph.mass), False
 
     def multiply(self, values: Floats) -> Floats:
         """``M_C values``."""
@@ -42,7 +42,7 @@ class NodeMass:
     def _precondition(self, load: Floats) -> Floats:
         """A diagonal in the basis of the dofs, which is far better conditioned than Bernstein's."""
         wet = self._graph.mass > 0
-        return wet * self._basis.to_nodes(ratio(self._basis.extend(load), self._sizes))
+        return wet * self._basis.to_nodes(ratio(self._basis.extend(load), self._diagonal))
 
     def solve(self, load: Floats, lumped: Floats) -> Floats:
         """The solution to round-off, from that of the lumped matrix."""

@@ -1,5 +1,6 @@
 """The change between a space's dofs and the nodes of its flux graph."""
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -110,9 +111,20 @@ class Basis:
             return change.transposed(values) if change else values
         return self.sum_across_seam(shares * (change(values) if change else values))
 
-    def sizes_at_dofs(self, nodes: Floats) -> Floats:
-        """``|T| |nodes|``."""
-        return self._to_dofs.with_sizes(nodes)[1] if self._to_dofs else nodes
+    def mass_diagonal(self, masses: Floats) -> Floats:
+        """The diagonal of the dofs' mass matrix, up to a factor, estimated from the nodes' masses.
+
+        On an affine cell all Bernstein polynomials have the same integral. So entry ``i`` is
+        ``m_i ∫ φ_i²``, with the dof's basis function ``φ_i`` on the reference cell.
+        """
+        masses, dofmap = self.copy_across_seam(masses), self._space.dofmap
+        if not self.bernstein:
+            return masses
+        element = self._space.ufl_element().basix_element
+        points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
+        squares = np.empty(len(masses) + dofmap.index_map.num_ghosts)
+        squares[dofmap.list] = weights @ element.tabulate(0, points)[0, :, :, 0] ** 2
+        return masses * squares[: len(masses)]
 
     def largest_at_dofs(self, at_dofs: Floats) -> Floats:
         """For each node, the largest entry among the dofs that depend on it."""
