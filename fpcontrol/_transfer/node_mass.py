@@ -40,7 +40,12 @@ class NodeMass:
         return self._graph.mass * values - self._graph.inflow(values, self._links)
 
     def _precondition(self, load: Floats) -> Floats:
-        """A diagonal in the basis of the dofs, which is far better conditioned than Bernstein's."""
+        """A diagonal in the basis of the dofs, which is far better conditioned than Bernstein's.
+
+        The damped matrix takes the lumped one, which bounds its condition by ``1 / (1 − damping)``.
+        """
+        if self._damped:
+            return ratio(load, self._graph.mass)
         wet = self._graph.mass > 0
         return wet * self._basis.to_nodes(ratio(self._basis.extend(load), self._diagonal))
 

@@ -56,6 +56,23 @@ def test_a_weight_that_ends_inside_cells(cell, element):
     assert gather(u).max() <= 4
 
 
+def test_a_weight_that_leaves_the_mass_matrix_singular():
+    V = fem.functionspace(unit_mesh("triangle", 9), ("P", 4))
+    V.mesh.geometry.x[:, 0] **= 2
+    x = ufl.SpatialCoordinate(V.mesh)
+    weight, exact = ufl.conditional(x[1] + 0.3 * x[0] > 0.55, 1.0, 1e-8), 1 + x[0] * x[1]
+    u = forms.project(exact, V, weight=weight)
+    assert integral(weight * abs(u - exact), V.mesh) < 1e-4
+
+
+def test_a_weight_that_varies_by_twelve_orders_between_cells():
+    V = fem.functionspace(warped_mesh("triangle", 10), ("P", 3))
+    cells = fem.functionspace(V.mesh, ("DG", 0))
+    weight = field(cells, lambda x: 10 ** (6 * np.sin(9 * x[0] + 14 * x[1])))
+    u = forms.project(lambda x: 1 + x[0] * x[1], V, weight=weight)
+    np.testing.assert_allclose(gather(u), gather(field(V, lambda x: 1 + x[0] * x[1])), rtol=1e-7)
+
+
 @pytest.mark.parametrize("value", [0.0, 3e20])
 def test_a_constant(value):
     np.testing.assert_allclose(gather(remap(value, p1(warped_mesh()))), value, rtol=1e-14)
