@@ -3,7 +3,8 @@
 Its rows are scaled to the new masses, so that ``B u / m`` is a mean of old values. Where the meshes
 share their boundary, scaling its columns to the old masses then makes the mass exact. Where they do
 not, that would heap a sliver's mass onto cells that may be far thinner. The operator then returns
-that mass by itself, as the surplus, for `Transfer` to place.
+that mass by itself, as the surplus, for `Transfer` to place. So it does with the mass by which the
+two meshes' quadratures of one weight differ, which would go to nodes that may be far lighter.
 """
 
 from typing import Literal, NamedTuple
@@ -79,7 +80,7 @@ class Operator:
     Attributes:
         old_masses: The mass that a unit of each owned old node passes on through ``B``.
         conserves: Whether all its mass arrives, through ``B`` or as a surplus.
-        has_surplus: Whether the meshes differ, and the mass of their gaps is returned by itself.
+        has_surplus: Whether the meshes or their quadratures differ, so that there is a surplus.
     """
 
     def __init__(
@@ -102,15 +103,18 @@ class Operator:
         self._to_nearest: Exchange | None = None
 
         gaps = of_old.share + of_new.share
-        differ = bool(gaps) or not (on_one_mesh or (_is_straight(old.mesh) and _is_straight(mesh)))
+        curved = not (on_one_mesh or (_is_straight(old.mesh) and _is_straight(mesh)))
+        inexact = weights.is_inexact_formula(old)
         only_overlap = excess == "both" and bool(gaps)
         self.conserves = not (only_overlap or of_old.is_region or weights.only_new)
         row_masses, new_masses = self._row_sums(), new.graph.unit * new.graph.mass
-        self._in_bays = (row_masses == 0) & (new_masses > 0) & (bool(gaps) and not only_overlap)
+        self._in_bays = (
+            (row_masses == 0) & (new_masses > 0) & ((bool(gaps) or inexact) and not only_overlap)
+        )
         self._any_bay = new.graph.exchange.any(self._in_bays.any())
         off, whole = new.graph.exchange.sum(np.abs(row_masses - new_masses).sum(), new_masses.sum())
         one_density = not weights.are_two or off <= (_SAME_DENSITY + 2 * gaps) * whole
-        self.has_surplus = differ and self.conserves and one_density
+        self.has_surplus = (bool(gaps) or curved or inexact) and self.conserves and one_density
 
         scales = ratio(new_masses, row_masses)
         if not only_overlap or one_density:

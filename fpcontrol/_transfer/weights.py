@@ -8,7 +8,7 @@ from dolfinx import mesh as meshes
 
 from fpcontrol._fem.expressions import as_scalar_expression, changeable_inputs, on_owned_cells
 from fpcontrol._fem.graphs import bernstein
-from fpcontrol._fem.graphs.mass_form import as_weight
+from fpcontrol._fem.graphs.mass_form import as_weight, users_measure
 from fpcontrol._transfer.supermesh.supermesh import CellWeight
 from fpcontrol.bounds import Bound
 
@@ -53,6 +53,13 @@ class Weights:
                 swaps[constant] = fem.Constant(mesh, np.array(constant.value))
                 self._copies.append((constant, swaps[constant]))
         return ufl.replace(formula, swaps)
+
+    def is_inexact_formula(self, old: fem.FunctionSpace) -> bool:
+        """Whether one weight serves both meshes, and quadrature or `by_cell` approximates it."""
+        if self.old is None or self.are_two:
+            return False
+        degree = ufl.algorithms.estimate_total_polynomial_degree(as_weight(self.old, old.mesh))
+        return degree > _HIGHEST_DEGREE or bool(users_measure(old, self.old).metadata())
 
     def refresh(self) -> None:
         """Follow the user's Constants."""
