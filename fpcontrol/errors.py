@@ -2,9 +2,11 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import TypeVar
 
 from mpi4py import MPI
 
+Finding = TypeVar("Finding")
 NOT_FINITE = "The field holds NaN or infinite values: the solve before it failed."
 
 
@@ -20,11 +22,16 @@ class NotDifferentiableError(NotImplementedError):
     """A correction has no derivative that this package can give."""
 
 
+def first_of_ranks(comm: MPI.Comm, finding: Finding | None) -> Finding | None:
+    """On every rank, the finding of the first rank that has one. Collective."""
+    first = comm.allreduce(comm.size if finding is None else comm.rank, MPI.MIN)
+    return comm.bcast(finding, root=first) if first < comm.size else None
+
+
 def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
     """Raise on every rank the error of the first rank that has one. Collective."""
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
-    if first < comm.size:
-        raise comm.bcast(error, root=first)
+    if (first := first_of_ranks(comm, error)) is not None:
+        raise first
 
 
 @contextlib.contextmanager

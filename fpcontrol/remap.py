@@ -9,12 +9,13 @@ from dolfinx import fem
 from fpcontrol._derivative.recording import is_overloaded, is_recording
 from fpcontrol._fem.expressions import changeable_inputs
 from fpcontrol._fem.fields import Functions, Spaces
+from fpcontrol._fem.graphs.mass_form import check_degree
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.spaces import can_be_intersected
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig, SolverName
-from fpcontrol._transfer.projection import Projector, Source, check_degree
+from fpcontrol._transfer.projection import Projector, Source
 from fpcontrol._transfer.transfer import Transfer
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
 from fpcontrol.errors import NotDifferentiableError

@@ -32,6 +32,8 @@ class Report:
         boundary_mass: The mass that Dirichlet boundaries supplied; negative if they took it.
             `mass_defect` leaves it out.
         total_misfit: By how much the fields' masses missed ``total``, divided by their size.
+        tightened: If the mass did not fit under ``enforce="nodes"``: how far the bounds went
+            towards those of ``"everywhere"``, from 0 to 1.
         fields: For several fields, the report of each. This one then has the worst figures.
     """
 
@@ -53,6 +55,7 @@ class Report:
     handed_over: bool = False
     boundary_mass: float = 0.0
     total_misfit: float = 0.0
+    tightened: float = 0.0
     fields: tuple["Report", ...] = ()
 
     def __str__(self) -> str:
@@ -67,6 +70,8 @@ class Report:
             line += f"; the boundary supplied {self.boundary_mass:.2e}"
         if self.total_misfit:
             line += f"; the masses missed the total by {self.total_misfit:.1e}"
+        if self.tightened:
+            line += f"; went {self.tightened:.2g} of the way to enforce='everywhere'"
         if self.handed_over:
             line += "; the sweep handed over to Newton"
         if self.relaxed == "bounds":

@@ -12,7 +12,7 @@ from fpcontrol._arrays import Floats
 from fpcontrol._derivative.call import Derivatives
 from fpcontrol._derivative.recording import is_recording
 from fpcontrol._fem.conserved.engine import ConservingEngine
-from fpcontrol._fem.conserved.quantity import Conserved
+from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
@@ -54,6 +54,8 @@ class BoundPreservingStep:
         boundary: Whether those nodes supply or take mass: ``"open"``, ``"closed"``, or with
             ``"auto"`` only where the nodes near them cannot absorb the correction.
         weight: Conserve ``∫ weight · u dx``. Call `update_weight` after it changes.
+        quadrature_degree: The degree of the rule for that integral, and for ``conserved``. Pass
+            that of your scheme if the weight has a kink. By default it is UFL's estimate.
         conserved: Conserve a nonlinear integral: a function such as ``lambda h: theta(h) * dx``,
             where ``theta`` does not fall. Several fields share it, or take a list in which None
             stands for the plain mass.
@@ -80,6 +82,7 @@ class BoundPreservingStep:
         bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
         boundary: Literal["auto", "open", "closed"] = "auto",
         weight: float | ufl.core.expr.Expr | None = None,
+        quadrature_degree: int | None = None,
         conserved: Conserved | Sequence[Conserved | None] | None = None,
         periodic: Wrap | None = None,
         enforce: Literal["everywhere", "nodes"] = "everywhere",
@@ -98,6 +101,7 @@ class BoundPreservingStep:
             bcs=bcs,
             boundary=boundary,
             weight=weight,
+            quadrature_degree=quadrature_degree,
             conserved=conserved,
             periodic=periodic,
             enforce=enforce,
@@ -109,6 +113,7 @@ class BoundPreservingStep:
         self._engine = (Engine if conserved is None else ConservingEngine)(V, config, options)
         self._derivatives = Derivatives(self._engine)
         self._bounds = self._engine.readers(bounds)
+        self._engine.discretization.watch_rule()
 
     @property
     def solver(self) -> PETSc.TAO:
@@ -117,7 +122,7 @@ class BoundPreservingStep:
         For several independent fields it is that of the first, and from DG degree 1 on it is the
         one that corrects the cell means.
         """
-        return self._engine.alive().corrector.tao
+        return self._engine.alive().core.corrector.tao
 
     def apply(
         self,
@@ -125,6 +130,7 @@ class BoundPreservingStep:
         bounds: Bounds | Sequence[Bounds] | None = None,
         *,
         mass: float | Sequence[float | None] | None = None,
+        out: fem.Function | Sequence[fem.Function] | None = None,
     ) -> Report:
         """Correct ``u`` in place, and update its ghosts. After an error ``u`` is as it was.
 
@@ -135,6 +141,8 @@ class BoundPreservingStep:
                 on ``W``, or its ``sub(i)``.
             bounds: Bounds that replace the step's for this call.
             mass: The integral to end with, over the whole mesh; for several fields a list.
+            out: Gets what this call would leave in ``u``, while ``u`` keeps every bit. It is given
+                as ``u`` is. After an error it is as it was.
 
         Raises:
             InfeasibleBoundsError: The mass or a boundary value does not fit the bounds.
@@ -144,12 +152,14 @@ class BoundPreservingStep:
         engine = self._engine.alive()
         places = engine.fields.locate(u)
         masses = {} if mass is None else engine.fields.masses(mass)
-        readers = self._bounds if bounds is None else engine.readers(bounds, lasting=False)
+        readers = self._bounds if bounds is None else engine.readers(bounds, in_every_call=False)
+        copies = () if out is None else engine.fields.locate_copy(out, places)
         if is_recording():
             from fpcontrol._derivative.tape import apply_on_tape
 
-            return apply_on_tape(self._derivatives, places, readers, masses)
-        return engine.apply(places, readers, engine.fields.mass_values(masses) if masses else {})
+            return apply_on_tape(self._derivatives, places, readers, masses, copies)
+        values = engine.fields.mass_values(masses) if masses else {}
+        return engine.apply(places, readers, values, copies)
 
     def linearization(self) -> Linearization:
         """The derivative of the last call, which stays valid after later ones.
@@ -174,7 +184,7 @@ class BoundPreservingStep:
         engine = self._engine.alive()
         if engine.options.conserved is not None:
             raise ValueError("iterate() does not combine with conserved=.")
-        return self._function(engine.corrector.iterate(engine.fields.number(field)), "iterate")
+        return self._function(engine.core.corrector.iterate(engine.fields.number(field)), "iterate")
 
     def _function(self, nodes: Floats, name: str) -> fem.Function:
         discretization = self._engine.discretization

@@ -3,11 +3,13 @@
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import scipy.spatial
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 
 WORLD = MPI.COMM_WORLD
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -67,6 +69,18 @@ def boundary_condition(V, value, marker=lambda x: np.isclose(x[0], 0)):
         if isinstance(value, fem.Function)
         else fem.dirichletbc(value, dofs, V)
     )
+
+
+def linear_problem(F, u, bcs=(), **options):
+    """`F = 0`, by default with a direct solver."""
+    prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "test_"}
+    options = options or {"ksp_type": "preonly", "pc_type": "lu"}
+    return LinearProblem(*ufl.system(F), u=u, bcs=list(bcs), petsc_options=options, **prefix)
+
+
+def warnings_of(caplog, text=""):
+    """On every rank, the warnings with this text that rank 0 has logged."""
+    return WORLD.bcast([message for message in caplog.messages if text in message])
 
 
 def wrap(x):

@@ -5,10 +5,10 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from cases import boundary_condition, warped_mesh
+from cases import WORLD, boundary_condition, warped_mesh
 from fpcontrol import BoundPreservingStep, LocalBounds
 from random_cases import SEEDS
-from reference import assert_ghosts_updated, gather, integral
+from reference import assert_ghosts_updated, gather
 
 CHOICES = {
     "cell": ["interval", "triangle", "quadrilateral"],
@@ -21,6 +21,10 @@ CHOICES = {
     "local": [False, True],
     "dirichlet": [False, True],
     "given_mass": [False, True],
+    "enforce": ["everywhere", "nodes"],
+    "copy": [False, True],
+    "quadrature_degree": [None, 5],
+    "conserved": [False, False, True],
 }
 
 
@@ -35,14 +39,23 @@ def mixture(V, scale, phase):
     return fields
 
 
-@pytest.mark.parametrize("seed", [3 * seed + i for seed in SEEDS for i in range(3)])
+@pytest.mark.parametrize(
+    "seed", [3 * seed + i for seed in SEEDS for i in range(3)] + list(range(900, 930))
+)
 def test_bounds_masses_and_total_hold(seed):
     random = np.random.default_rng(seed)
     drawn = {name: values[random.integers(len(values))] for name, values in CHOICES.items()}
     domain, scale, phase = warped_mesh(drawn["cell"]), drawn["scale"], random.uniform(0, 6)
     V = fem.functionspace(domain, drawn["element"])
     fields = mixture(V, scale, phase)
-    weight = 1 + 2 * ufl.SpatialCoordinate(domain)[0] if drawn["weighted"] else None
+    x, degree = ufl.SpatialCoordinate(domain), drawn["quadrature_degree"]
+    weight = 1 + 2 * (abs(x[0] - 0.37) if degree else x[0]) if drawn["weighted"] else None
+    dx = ufl.dx(domain, degree=degree) if degree else ufl.dx(domain)
+    conserved = drawn["conserved"] and not drawn["total"] and drawn["on_infeasible"] != "keep-mass"
+
+    def amount(u):
+        density = u * (1 + 0.3 * (u / fem.Constant(domain, scale)) ** 2) if conserved else u
+        return (density if weight is None else weight * density) * dx
 
     bounds = [(0, scale)] * 3
     if drawn["local"]:
@@ -54,7 +67,7 @@ def test_bounds_masses_and_total_hold(seed):
             own[0].set(u.x.array)
 
     def masses():
-        return np.array([integral(u if weight is None else weight * u, domain) for u in fields])
+        return np.array([WORLD.allreduce(fem.assemble_scalar(fem.form(amount(u)))) for u in fields])
 
     # A given mass moves a little from the last field to the first, which keeps their sum.
     expected = masses() + drawn["given_mass"] * 0.01 * masses()[0] * np.array([1, 0, -1])
@@ -63,11 +76,20 @@ def test_bounds_masses_and_total_hold(seed):
         bounds,
         total=scale if drawn["total"] else None,
         bcs=bcs,
-        weight=weight,
+        weight=None if conserved else weight,
+        conserved=amount if conserved else None,
+        quadrature_degree=degree,
+        enforce=drawn["enforce"],
         solver=drawn["solver"],
         on_infeasible=drawn["on_infeasible"],
     )
-    report = step.apply(fields, mass=list(expected) if drawn["given_mass"] else None)
+    mass, before = list(expected) if drawn["given_mass"] else None, list(map(gather, fields))
+    if drawn["copy"]:
+        report = step.apply(fields, mass=mass, out=(shown := [fem.Function(V) for _ in fields]))
+        assert np.array_equal(before, list(map(gather, fields)))
+        fields = shown
+    else:
+        report = step.apply(fields, mass=mass)
 
     values = np.array([gather(u) for u in fields]) / scale
     supplied = np.array([own.boundary_mass for own in report.fields])

@@ -86,7 +86,7 @@ def test_a_dropped_step_frees_its_algorithm(solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, (0, 1), solver=solver)
     step.apply(field(V))
-    algorithm, tao = weakref.ref(step._engine.corrector.solver), step.solver
+    algorithm, tao = weakref.ref(step._engine.core.corrector.solver), step.solver
     del step
     assert algorithm() is None
     assert tao.getConvergedReason() > 0

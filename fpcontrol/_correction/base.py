@@ -1,7 +1,7 @@
 """What a corrector is asked, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -9,13 +9,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import NO_NODES, Floats, Indices, Sides
-from fpcontrol._graph.box import Box
+from fpcontrol._graph.box import Box, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Struct, ffi, pointer
 from fpcontrol._solvers.base import FieldProblem, Progress
 
-#: What gives way if the mass does not fit.
+#: What the user wants if the mass does not fit.
 Policy = Literal["raise", "keep-bounds", "keep-mass"]
+#: What a corrector lets give way then. Local bounds do so only as far as the global ones.
+Concession = Literal["mass", "bounds", "local bounds"]
 #: Shares of Σ m|u|: a leftover that is not worth moving, a misfit that is round-off, and one that a
 #: linear solver may have left.
 NEGLIGIBLE_LEFTOVER, ROUND_OFF, SOLVER_NOISE = 1e-15, 8e-15, 1e-5
@@ -26,7 +28,7 @@ class Holding(NamedTuple):
 
     Attributes:
         mass: The field's mass.
-        above: The mass above the lower bound, or NaN if that bound is new in each call.
+        above: The mass above the lower bound, or −∞ if that bound is new in each call.
         below: The room below the upper bound, likewise.
     """
 
@@ -40,23 +42,28 @@ class Problems(NamedTuple):
 
     Attributes:
         fields: The problem of each field.
-        policy: What gives way if the mass does not fit.
         total: The fields' sum with its bounds, if it has any.
         total_violation: How far the sum lies outside them.
         holdings: This rank's masses of each field, and of their sum, as they were passed in.
-        at_points: Whether the boxes bound only the values at the element's points.
+        fallback: Gives the same targets in a second set of boxes, for masses that miss these.
+        remarks: Gives what an error should add about the bounds. Collective.
         any_open: Whether some rank has opened Dirichlet nodes.
-        refusal: The error that the policy ``"raise"`` gave, if this is the attempt after it.
+        gives_way: What does so where the mass does not fit.
     """
 
     fields: Sequence[FieldProblem]
-    policy: Policy
     total: Box | None = None
     total_violation: float = 0.0
     holdings: Sequence[Holding] = ()
-    at_points: bool = False
+    fallback: "Callable[[], Problems] | None" = None
+    remarks: Callable[[], str] = str
     any_open: bool = False
-    refusal: str = ""
+    gives_way: Concession = "mass"
+
+    def with_boxes(self, graph: FluxGraph, boxes: Sequence[Box]) -> "Problems":
+        """The fields in other boxes, with their violations of those. Collective."""
+        triples = zip(self.fields, boxes, largest_violations(graph, boxes), strict=True)
+        return self._replace(fields=[own._replace(box=b, violation=v) for own, b, v in triples])
 
     def needs_work(self) -> bool:
         """Whether a bound is violated, or the objective changes even a field within bounds."""
@@ -64,6 +71,37 @@ class Problems(NamedTuple):
             if problem.violation or problem.previous is not None:
                 return True
         return self.total_violation > 0
+
+
+class Misfit(NamedTuple):
+    """The mass that does not fit, in the user's units. With a total, the fields count as one.
+
+    Attributes:
+        lack: By field and connected component, the mass that does not fit beyond round-off.
+        size: ``Σ m|u|``, likewise.
+        missed: Each field's lack, summed over all components.
+        beyond_noise: Whether each field lacks more than a linear solver explains.
+        describe: Gives a sentence on the worst lack, and its likely causes. Collective.
+    """
+
+    lack: Floats
+    size: Floats
+    missed: list[float]
+    beyond_noise: list[bool]
+    describe: Callable[[], tuple[str, str]]
+
+    @staticmethod
+    def of(
+        graph: FluxGraph, lack: Floats, size: Floats, describe: Callable[[], tuple[str, str]]
+    ) -> "Misfit | None":
+        """From a lack and a size in the graph's units; None if all ranks lack nothing."""
+        rows = *lack, *(lack > SOLVER_NOISE * size)
+        sums = graph.exchange.sum(*map(graph.components.total, rows))
+        missed, beyond = [graph.unit * own for own in sums[: len(lack)]], sums[len(lack) :]
+        misfit = Misfit(
+            graph.unit * lack, graph.unit * size, missed, [*map(bool, beyond)], describe
+        )
+        return misfit if any(missed) else None
 
 
 @dataclass(frozen=True)
@@ -134,6 +172,7 @@ class Correction(NamedTuple):
     remaining_violation: float = 0.0
     total_misfit: float = 0.0
     boundary_mass: float = 0.0
+    tightened: float = 0.0
 
 
 class ActiveSet(NamedTuple):
@@ -163,6 +202,10 @@ class Corrector(ABC):
     @abstractmethod
     def tao(self) -> PETSc.TAO:
         """The TAO that users see."""
+
+    @abstractmethod
+    def misfit(self, problems: Problems) -> Misfit | None:
+        """The mass that does not fit, without a solve. `correct` reuses the measurement."""
 
     @abstractmethod
     def correct(self, problems: Problems) -> Solution:

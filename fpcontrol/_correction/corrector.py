@@ -7,7 +7,15 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._correction import feasibility
-from fpcontrol._correction.base import ActiveSet, Changes, Correction, Corrector, Problems, Solution
+from fpcontrol._correction.base import (
+    ActiveSet,
+    Changes,
+    Correction,
+    Corrector,
+    Misfit,
+    Problems,
+    Solution,
+)
 from fpcontrol._correction.capacity import ComponentSums, measure_capacities
 from fpcontrol._correction.changes import measure, repair_mass, sum_over_ranks
 from fpcontrol._graph.box import Box, largest_violation
@@ -36,15 +44,25 @@ class GraphCorrector(Corrector):
         self._settled: dict[int, Floats] = {}
         self._solved: set[int] = set()
         self._running: dict[int, FieldProblem] = {}
+        self._measured: Sequence[FieldProblem] = ()
 
     @property
     def tao(self) -> PETSc.TAO:
         return self.solver.tao
 
+    def misfit(self, problems: Problems) -> Misfit | None:
+        self._measured = fields = problems.fields
+        measure_capacities(self.graph, [problem.box for problem in fields], self._sums)
+        for sums in self._sums:
+            if sums.found.is_full:
+                return feasibility.misfit_of(self.graph, fields, self._sums)
+        return None
+
     def correct(self, problems: Problems) -> Solution:
         graph, boxes = self.graph, [problem.box for problem in problems.fields]
-        measure_capacities(graph, boxes, self._sums)
-        to_solve, settlements = {}, {}
+        if problems.fields is not self._measured:
+            measure_capacities(graph, boxes, self._sums)
+        to_solve, settlements, self._measured = {}, {}, ()
         for k, problem in enumerate(problems.fields):
             sums = self._sums[k]
             problem, solvable = problem._replace(to_solve=sums.to_solve), sums.found.has_room
@@ -52,7 +70,7 @@ class GraphCorrector(Corrector):
                 problem = problem._replace(to_solve=sums.has_room & (graph.components.masses > 0))
                 solvable = graph.exchange.any(problem.to_solve.any())
             if sums.found.is_full or (graph.any_dry and problem.violation):
-                settlements[k] = feasibility.settle(graph, problem, sums, problems.policy)
+                settlements[k] = feasibility.settle(graph, problem, sums, problems.gives_way)
                 problem = self._after_settling(problem, settlements[k].changes.values)
             if solvable:
                 to_solve[k] = problem

@@ -1,19 +1,26 @@
 """Connected components whose mass leaves no choice: it fills their bounds, or does not fit them."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Changes, Correction, Policy
+from fpcontrol._correction.base import (
+    ROUND_OFF,
+    SOLVER_NOISE,
+    Changes,
+    Concession,
+    Correction,
+    Misfit,
+)
 from fpcontrol._correction.capacity import ComponentSums, measure_capacities
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol._solvers.primal.dai_fletcher import project
-from fpcontrol.errors import InfeasibleBoundsError, raise_together
+from fpcontrol.errors import first_of_ranks
 
-GO_ON = "To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'."
 _CAUSES = {
     "local": "a source or an inflow, for which local bounds have no room (use global bounds, or "
     "LocalBounds(inflow=)); a time step of more than a cell's travel",
@@ -38,25 +45,38 @@ def held_sides(graph: FluxGraph, box: Box, sums: ComponentSums) -> Sides:
     return sides
 
 
-def settle(
-    graph: FluxGraph, problem: FieldProblem, sums: ComponentSums, policy: Policy
-) -> Correction:
-    """Put the full components on their bounds, clip dry nodes, and apply the policy. Collective.
+def _lack(sums: ComponentSums) -> Floats:
+    """For each component, the mass that does not fit beyond round-off."""
+    capacity = sums.capacity
+    lack = -np.minimum(capacity["above"], capacity["below"])
+    return np.where((_full_sides(sums) != 0) & (lack > ROUND_OFF * capacity["size"]), lack, 0.0)
 
-    Under ``"raise"``, local bounds give way to a linear solver's noise, and the mass is kept.
-    """
-    box, capacity, sides = problem.box, sums.capacity, held_sides(graph, problem.box, sums)
+
+def misfit_of(
+    graph: FluxGraph, fields: Sequence[FieldProblem], sums: Sequence[ComponentSums]
+) -> Misfit | None:
+    """The misfit of independent fields, from their capacities. Collective."""
+    lack, capacity = np.array(list(map(_lack, sums))), np.array([own.capacity for own in sums])
+    excessive = lack > SOLVER_NOISE * capacity["size"]
+
+    def describe() -> tuple[str, str]:
+        k = int(np.argmax(graph.exchange.max(*excessive.any(axis=1))))
+        return _describe(graph, fields[k], capacity[k], excessive[k])
+
+    return Misfit.of(graph, lack, capacity["size"], describe)
+
+
+def settle(
+    graph: FluxGraph, problem: FieldProblem, sums: ComponentSums, gives_way: Concession
+) -> Correction:
+    """Put full components on their bounds, clip dry nodes, and make the concession. Collective."""
+    box, sides, misfit = problem.box, held_sides(graph, problem.box, sums), _lack(sums) > 0
     values = np.select([sides == LOWER, sides == UPPER], [box.lower, box.upper], box.target)
-    lack = -np.minimum(capacity["above"], capacity["below"]) * np.abs(_full_sides(sums))
-    misfit = lack > ROUND_OFF * capacity["size"]
     relaxed: Literal["bounds", "mass"] | None = None
     if graph.exchange.any(misfit.any()):
-        if policy == "raise":
-            tolerance = SOLVER_NOISE if problem.is_local else ROUND_OFF
-            _refuse(graph, problem, sums, lack > tolerance * capacity["size"])
         relaxed = "mass"
-        if policy != "keep-bounds":
-            outer = problem.global_bounds if policy == "raise" else (-np.inf, np.inf)
+        if gives_way != "mass":
+            outer = (-np.inf, np.inf) if gives_way == "bounds" else problem.global_bounds
             values, relaxed = _widen(graph, problem, values, sides == UPPER, misfit, outer)
     return Correction(Changes.everywhere(values), relaxed=relaxed)
 
@@ -104,20 +124,20 @@ def describe_range(mass: float, above: float, below: float, size: float) -> tupl
     return shown, f"{held} (off by {miss:.3g})"
 
 
-def _refuse(
-    graph: FluxGraph, problem: FieldProblem, sums: ComponentSums, infeasible: Flags
-) -> None:
-    components, error = graph.components, None
+def _describe(
+    graph: FluxGraph, problem: FieldProblem, capacity: np.ndarray, infeasible: Flags
+) -> tuple[str, str]:
+    components, found = graph.components, None
     masses = components.sum(graph.mass * problem.box.target)
     several = graph.exchange.sum(components.total(components.masses > 0))[0] > 1
     if infeasible.any():
         k = int(np.argmax(infeasible))
-        above, below, size = (graph.unit * sums.capacity[n][k] for n in ("above", "below", "size"))
+        above, below, size = (graph.unit * capacity[n][k] for n in ("above", "below", "size"))
         mass, held = describe_range(graph.unit * masses[k], above, below, size)
         cause = "local" if problem.is_local else "too much" if below < above else "too little"
-        error = InfeasibleBoundsError(
-            f"The mass {mass}{' of one connected piece of the mesh' if several else ''} does not "
-            f"fit the bounds, which hold {held}. Likely causes: {_CAUSES[cause]}; or a bug "
-            f"upstream. {GO_ON}"
+        piece = " of one connected piece of the mesh" if several else ""
+        found = (
+            f"The mass {mass}{piece} does not fit the bounds, which hold {held}.",
+            _CAUSES[cause],
         )
-    raise_together(graph.comm, error)
+    return first_of_ranks(graph.comm, found) or ("", "")

@@ -36,6 +36,7 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
             handed_over=progress.handed_over,
             boundary_mass=own.boundary_mass,
             total_misfit=own.total_misfit,
+            tightened=own.tightened,
         )
         reports.append(report)
     return worst_of(reports) if several else reports[0]

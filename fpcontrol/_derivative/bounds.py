@@ -49,14 +49,14 @@ class Pullback:
         outer = [cotangents[0], cotangents[1]]
         if reader.old is not None:
             discretization, old = self._discretization, reader.old()
-            bounds, within = reader.read()
+            bounds = reader.read()
             ranges, outer, traced = discretization.neighbour_range(old), [0.0 * old] * 2, 0.0 * old
             for place, side in enumerate((LOWER, UPPER)):
                 # Each bound is the local range, or else the end of `within` that has clipped it.
-                bound, cotangent = bounds[place], cotangents[place]
+                bound, cotangent = (bounds.lower, bounds.upper)[place], cotangents[place]
                 is_traced = bound == ranges[place]
                 traced += discretization.trace_range(old, side, np.where(is_traced, cotangent, 0.0))
-                for end, limit in enumerate(within):
+                for end, limit in enumerate(bounds.outer or ()):
                     is_outer = ~is_traced & (bound == limit)
                     outer[end] = outer[end] + np.where(is_outer, cotangent, 0.0)
                     is_traced |= is_outer

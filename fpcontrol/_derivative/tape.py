@@ -40,6 +40,7 @@ def apply_on_tape(
     places: Sequence[Place],
     readers: Sequence[BoundsReader],
     masses: dict[int, Mass],
+    out: Sequence[Place],
 ) -> Report:
     """`Engine.apply`, recorded if pyadjoint follows any of its inputs."""
     engine, outputs = derivatives.engine, _distinct([u for u, _ in places])
@@ -49,10 +50,15 @@ def apply_on_tape(
     of_inflows = [term for reader in all_readers for term in inputs_of(reader.inflow)]
     weight = engine.options.weight
     of_weight = changeable_inputs(weight) if isinstance(weight, ufl.core.expr.Expr) else [weight]
-    inputs = _distinct([*outputs, *of_bounds, *of_inflows, *masses.values()])
+    inputs = _distinct([*outputs, *of_bounds, *of_inflows, *masses.values(), *(u for u, _ in out)])
     refuse_views([*inputs, *of_weight])
     if not any(map(is_overloaded, [*inputs, *of_weight])):
-        return engine.apply(places, readers, engine.fields.mass_values(masses))
+        return engine.apply(places, readers, engine.fields.mass_values(masses), out)
+    if out:
+        raise NotDifferentiableError(
+            "out= has no derivative. For a copy that is only shown, call this within "
+            "pyadjoint.stop_annotating(). Otherwise assign u to the copy, and correct that."
+        )
 
     derivatives.check_settings()
     in_cells = engine.discretization.graphs.members is not None

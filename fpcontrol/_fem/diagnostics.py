@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fpcontrol._correction.base import SOLVER_NOISE, Correction, Policy
+from fpcontrol._correction.base import SOLVER_NOISE, Correction, Policy, Problems
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.expressions import skeleton_and_numbers
 from fpcontrol._fem.fields import Place
@@ -12,6 +12,8 @@ from fpcontrol.report import Report
 
 # Under local bounds, the wiggles of a scheme move mass across about two edges on average.
 _FAR = 8.0
+# Bounds that tighten by less than this share change a peak by a few percent at most.
+_TIGHT = 0.1
 
 
 class Diagnostics:
@@ -33,7 +35,7 @@ class Diagnostics:
     def of_call(
         self,
         places: Sequence[Place],
-        bounds: Sequence[BoundsReader],
+        given: Problems,
         corrections: Sequence[Correction],
         report: Report,
     ) -> None:
@@ -45,7 +47,10 @@ class Diagnostics:
                     "With total=, Newton's method stalled short of rtol. Bounds and masses hold, "
                     "but the fields are not the nearest. Report.converged shows each such call.",
                 )
-            if bounds[k].local and 2 * own.flux > _FAR * own.moved > _FAR * SOLVER_NOISE * own.size:
+            if (
+                given.fields[k].is_local
+                and 2 * own.flux > _FAR * own.moved > _FAR * SOLVER_NOISE * own.size
+            ):
                 u, _ = places[k]
                 self._log.warn_once(
                     "far",
@@ -54,6 +59,13 @@ class Diagnostics:
                     "source makes. For an inflow pass LocalBounds(..., inflow=); for a source use "
                     "global bounds.",
                 )
+        if report.tightened > _TIGHT and report.relaxed is None:
+            self._log.warn_once(
+                "tightened",
+                f"The mass of {places[0][0].name} did not fit the bounds of enforce='nodes', so "
+                f"they went {report.tightened:.0%} of the way to those of 'everywhere', which "
+                "lowers peaks. Report.tightened shows each such call.",
+            )
         u, acted = places[0][0], report.relaxed is not None and self._policy != "raise"
         if report.relaxed == "mass" and 0 < abs(report.total_misfit) <= SOLVER_NOISE:
             # An iterative solver leaves such a misfit in every time step.

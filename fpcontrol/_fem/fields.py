@@ -12,7 +12,7 @@ from dolfinx import fem, la
 
 from fpcontrol._arrays import Floats, Index
 from fpcontrol._fem.expressions import values_of
-from fpcontrol._fem.spaces import check_mesh, scalar_element, scalar_parts
+from fpcontrol._fem.spaces import check_mesh, is_scalar, scalar_element, scalar_parts
 from fpcontrol._fem.subspace import Subspace
 
 #: A function, and where one field's owned dofs are in its array.
@@ -75,6 +75,22 @@ class Fields:
                 f"This step corrects {len(self)} fields, but got the same values for two of them. "
                 "Pass a list with a function of its own for each."
             )
+        return places
+
+    def locate_copy(self, out: Functions, originals: Sequence[Place]) -> list[Place]:
+        """`locate` for the argument ``out``, which shares no values with the originals."""
+        try:
+            places = self.locate(out)
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                f"out must be given as u is, and on the same space. {error}"
+            ) from None
+        theirs, ours = (
+            {own.storage(u) for own, (u, _) in zip(self.subspaces, those, strict=True)}
+            for those in (originals, places)
+        )
+        if theirs & ours:
+            raise ValueError("out shares its values with u. To correct u itself, leave out= out.")
         return places
 
     def owned_dofs(self, places: Sequence[Place]) -> list[Floats]:
@@ -164,6 +180,16 @@ def write(places: Sequence[Place], dofs: Sequence[Floats | None], has_ghosts: bo
     if has_ghosts:
         for vector in {id(u.x._cpp_object): u.x for u, _ in places}.values():
             vector.scatter_forward()
+
+
+def write_copy(originals: Sequence[Place], places: Sequence[Place], dofs: Sequence[Floats]) -> None:
+    """`write` into other functions. Whole ones also get the originals' other components."""
+    for (u, _), (copy, _) in zip(originals, places, strict=True):
+        spaces = u.function_space, copy.function_space
+        are_whole = not any(is_scalar(own) or len(own.component()) for own in spaces)
+        if u is not copy and are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
+            copy.x.array[:] = u.x.array
+    write(places, dofs)
 
 
 def _scalar_functions(u: fem.Function) -> list[fem.Function]:

@@ -8,9 +8,10 @@ from dolfinx import fem
 
 from fpcontrol._correction.base import Policy
 from fpcontrol._correction.boundary.exchange import Mode
-from fpcontrol._fem.conserved.quantity import Conserved
+from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.dirichlet.conditions import Conditions
 from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.graphs.mass_form import check_degree
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol.bounds import Bound, Bounds
 
@@ -19,10 +20,7 @@ Enforce = Literal["everywhere", "nodes"]
 
 @dataclass(frozen=True, kw_only=True)
 class StepOptions:
-    """The arguments of `BoundPreservingStep` with these names, and its objective's ``previous``.
-
-    ``has_history`` says whether the calls belong to one run, so that forgiven misfits add up.
-    """
+    """The arguments of `BoundPreservingStep` of these names, and its objective's ``previous``."""
 
     total: Bound | Bounds = None
     bcs: Conditions = ()
@@ -33,7 +31,7 @@ class StepOptions:
     on_infeasible: Policy = "raise"
     conserved: Conserved | Sequence[Conserved | None] | None = None
     previous: fem.Function | None = None
-    has_history: bool = True
+    quadrature_degree: int | None = None
 
     def __post_init__(self) -> None:
         for name, kind in {"on_infeasible": Policy, "enforce": Enforce, "boundary": Mode}.items():
@@ -41,6 +39,7 @@ class StepOptions:
                 raise ValueError(
                     f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
                 )
+        check_degree(self.quadrature_degree)
         if self.conserved is not None:
             conflicts = {
                 "weight=. Put the weight into its form": self.weight is not None,

@@ -1,13 +1,13 @@
 """From the dofs of the fields, their bounds and their conditions to problems at the nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, Interval
-from fpcontrol._correction.base import Holding, Policy, Problems
-from fpcontrol._fem.bounds.point_values import box_for_point_ranges, box_for_points
-from fpcontrol._fem.bounds.reader import BoundsReader
+from fpcontrol._arrays import Floats
+from fpcontrol._correction.base import ROUND_OFF, Holding, Problems
+from fpcontrol._fem.bounds.point_values import boxes_for_points
+from fpcontrol._fem.bounds.reader import BoundsReader, Limits
 from fpcontrol._fem.bounds.values import NodeValues
 from fpcontrol._fem.dirichlet.conditions import Condition, in_force
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
@@ -16,6 +16,8 @@ from fpcontrol._graph.box import Box, forgiving, largest_violation, scan
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._petsc.events import phase
 from fpcontrol._solvers.base import NO_PROBLEM, FieldProblem
+
+_NO_ROOMS = -np.inf, -np.inf
 
 
 class ProblemReader:
@@ -29,6 +31,7 @@ class ProblemReader:
 
     Attributes:
         fixed: The Dirichlet nodes of each field in the last call.
+        replayed: During the replay of a recorded call, its Dirichlet nodes.
     """
 
     def __init__(
@@ -43,59 +46,82 @@ class ProblemReader:
         self._in_doubt = not all(condition.certain for own in conditions for condition in own)
         self._has_conditions, self._last_boxes = any(conditions), [NO_PROBLEM.box] * len(conditions)
         self.fixed = [FixedNodes(discretization, own) for own in conditions]
+        self.replayed: Sequence[FixedNodes] | None = None
 
     def read(
-        self,
-        dofs: Sequence[Floats],
-        bounds: Sequence[BoundsReader],
-        policy: Policy,
-        replayed: Sequence[FixedNodes] | None,
-        at_points: bool = False,
+        self, dofs: Sequence[Floats], limits: Sequence[Limits], remarks: Callable[[], str] = str
     ) -> Problems:
-        """The problems of one call.
-
-        Args:
-            dofs: Each field's owned dofs.
-            bounds: The reader of each field's bounds.
-            policy: What gives way if the mass does not fit.
-            replayed: In the replay of a recorded call, its Dirichlet nodes.
-            at_points: Whether the bounds need hold only at the element's points.
-        """
-        graph, fixed = self._discretization.graph, replayed or self._fixed_now(dofs)
-        basis, noises, boxes, parts = self._discretization.basis, [], [], []
-        for k, own in enumerate(dofs):
-            target, noise = basis.to_nodes_with_noise(own)
-            if at_points:
-                free = self._box_for_points(target, own, bounds[k], fixed[k])
-                outer, is_local = (free.lower, free.upper), False
-            else:
-                (free, outer), is_local = self._free_box(k, target, bounds[k]), bounds[k].local
-            box = fixed[k].pin(free, outer) if fixed[k].conditions else free
+        """The problems of one call, from each field's owned dofs and its bounds."""
+        graph, fixed = self._discretization.graph, self.replayed or self._fixed_now(dofs)
+        basis, noises, boxes, frees = self._discretization.basis, [], [], []
+        for k, own in enumerate(limits):
+            (target, noise), box = basis.to_nodes_with_noise(dofs[k]), self._last_boxes[k]
+            # In a time loop these are the same arrays in every call.
+            if not (box.target is target and box.lower is own.lower and box.upper is own.upper):
+                box = self._last_boxes[k] = Box(target, own.lower, own.upper, own.uniform)
+            frees.append(box)
+            if fixed[k].conditions:
+                box = fixed[k].pin(box, own.outer or (own.lower, own.upper))
             if noise is not None:
                 box = forgiving(graph, box, noise)
                 box = fixed[k].pin(box, (box.lower, box.upper))
             noises.append(noise)
             boxes.append(box)
-            parts.append((free, outer, is_local, fixed[k].nodes, bool(fixed[k].conditions)))
-        readers, total = bounds, None
-        if self.total is not None:
-            total, forgiven = self._sum(self.total, boxes, noises)
-            boxes, readers = [*boxes, forgiven], [*readers, self.total]
+        total = self.total.read() if self.total else None
+        problems = self._scanned(boxes, frees, limits, total, noises, fixed, remarks)
+        if self._has_conditions and problems.needs_work():
+            return problems._replace(fields=self._reconciled(problems.fields, fixed, dofs))
+        return problems
 
+    def read_at_points(
+        self, dofs: Sequence[Floats], bounds: Sequence[BoundsReader], remarks: Callable[[], str]
+    ) -> Problems:
+        """The same for bounds that hold only at the element's points, with `read` as fallback."""
+        space, fixed = self._discretization, self.replayed or self._fixed_now(dofs)
+        graph, replayed = space.graph, self.replayed is not None
+        targets, noises = zip(*map(space.basis.to_nodes_with_noise, dofs), strict=True)
+        around, total = boxes_for_points(space, dofs, targets, bounds, self.total, fixed, replayed)
+        frees, boxes, widest = [], [], []
+        for k, (box, in_every_call) in enumerate(around):
+            frees.append(free := box.with_target(targets[k]))
+            pinned = forgiving(graph, fixed[k].pin_at(free, box.target), noises[k])
+            boxes.append(fixed[k].pin(pinned, (pinned.lower, pinned.upper)))
+            # Nothing may widen these boxes, but for the round-off of a sum.
+            slack = 0.0 if total is None else ROUND_OFF * graph.exchange.largest(box.target)
+            widest.append(Limits(box.lower - slack, box.upper + slack, in_every_call=in_every_call))
+        problems = self._scanned(boxes, frees, widest, total, noises, fixed, remarks)
+        return problems._replace(fallback=lambda: self.read(dofs, [own.read() for own in bounds]))
+
+    def _scanned(
+        self,
+        boxes: Sequence[Box],
+        frees: Sequence[Box],
+        limits: Sequence[Limits],
+        total: Limits | None,
+        noises: Sequence[Floats | None],
+        fixed: Sequence[FixedNodes],
+        remarks: Callable[[], str],
+    ) -> Problems:
+        """The problems in these boxes, which are ``frees`` with the Dirichlet nodes held."""
+        graph, of_sum = self._discretization.graph, None
+        if total is not None:
+            of_sum, forgiven = self._sum(total, boxes, noises)
+            boxes, limits = [*boxes, forgiven], [*limits, total]
         with phase("FPCheckBounds"):
             violations, found = scan(graph, boxes)
         holdings, fields, unit = [], [], graph.unit
-        for k, reader in enumerate(readers):
-            own, scale = found[k], unit if reader.has_history else np.nan
-            holdings.append(Holding(unit * own.mass, scale * own.above, scale * own.below))
-        for k, part in enumerate(parts):
-            previous = self._previous[k]() if self._previous else None
-            fields.append(FieldProblem(boxes[k], violations[k], *part, previous))
-        if self._has_conditions and any(violations):
-            fields = self._reconciled(fields, fixed, dofs, replayed is not None)
-        return Problems(
-            fields, policy, total, violations[-1] if total else 0.0, holdings, at_points
-        )
+        for k, own in enumerate(limits):
+            held = found[k]
+            rooms = (unit * held.above, unit * held.below) if own.in_every_call else _NO_ROOMS
+            holdings.append(Holding(unit * held.mass, *rooms))
+        for k, free in enumerate(frees):
+            own, previous = limits[k], self._previous[k]() if self._previous else None
+            outer = own.outer or (own.lower, own.upper), own.outer is not None
+            conditions = fixed[k].nodes, bool(fixed[k].conditions)
+            fields.append(
+                FieldProblem(boxes[k], violations[k], free, *outer, *conditions, previous)
+            )
+        return Problems(fields, of_sum, violations[-1] if total else 0.0, holdings, None, remarks)
 
     def _fixed_now(self, dofs: Sequence[Floats]) -> list[FixedNodes]:
         if self._in_doubt:
@@ -108,29 +134,8 @@ class ProblemReader:
             ]
         return self.fixed
 
-    def _free_box(self, k: int, target: Floats, bounds: BoundsReader) -> tuple[Box, Interval]:
-        """One field's box without its conditions, and the global part of its bounds."""
-        (lower, upper), outer = bounds.read()
-        box = self._last_boxes[k]
-        # In a time loop these are the same arrays in every call.
-        if not (box.target is target and box.lower is lower and box.upper is upper):
-            box = self._last_boxes[k] = Box(target, lower, upper, bounds.uniform)
-        return box, outer
-
-    def _box_for_points(
-        self, target: Floats, dofs: Floats, bounds: BoundsReader, fixed: FixedNodes
-    ) -> Box:
-        """A box that bounds the point values. It is final: nothing may widen it."""
-        space = self._discretization
-        if not bounds.local:
-            return box_for_points(space, Box(target, *bounds.read()[0]), dofs)
-        entering = np.full(len(dofs), np.nan)
-        entering[fixed.dofs] = dofs[fixed.dofs]
-        ranges = bounds.read_at_points(space.basis.pick_at_seam(entering))
-        return box_for_point_ranges(space, target, dofs, ranges)
-
     def _sum(
-        self, bounds: BoundsReader, boxes: Sequence[Box], noises: Sequence[Floats | None]
+        self, bounds: Limits, boxes: Sequence[Box], noises: Sequence[Floats | None]
     ) -> tuple[Box, Box]:
         """The sum with its bounds, and with bounds that forgive its round-off."""
         graph = self._discretization.graph
@@ -139,18 +144,14 @@ class ProblemReader:
             graph.lib.add_field(graph.size, *pointers(box.target, sums, noise), len(boxes))
             if own is not None:
                 noise += own
-        total = Box(sums, *bounds.read()[0])
+        total = Box(sums, bounds.lower, bounds.upper)
         return total, forgiving(graph, total, noise)
 
     def _reconciled(
-        self,
-        fields: list[FieldProblem],
-        fixed: Sequence[FixedNodes],
-        dofs: Sequence[Floats],
-        replayed: bool,
+        self, fields: Sequence[FieldProblem], fixed: Sequence[FixedNodes], dofs: Sequence[Floats]
     ) -> list[FieldProblem]:
         """Deal with the boundary values that lie outside the bounds."""
-        graph, fields = self._discretization.graph, list(fields)
+        graph, fields, replayed = self._discretization.graph, list(fields), bool(self.replayed)
         off = graph.exchange.max(*(own.is_off(p.box) for own, p in zip(fixed, fields, strict=True)))
         for k in np.flatnonzero(off).tolist():
             box = fixed[k].reconcile(fields[k].box, fields[k].global_bounds, dofs[k], replayed)

@@ -15,7 +15,7 @@ from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.mass_form import users_measure
+from fpcontrol._fem.graphs.mass_form import check_degree, users_measure
 from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.subspace import Subspace
@@ -113,12 +113,6 @@ class Projector:
 
     def __exit__(self, *exception: object) -> None:
         self._basis.destroy()
-
-
-def check_degree(degree: int | None) -> None:
-    """Refuse a quadrature degree that is neither None nor a whole number."""
-    if degree is not None and (not isinstance(degree, int | np.integer) or degree < 0):
-        raise ValueError(f"quadrature_degree must be a whole number from 0, not {degree!r}.")
 
 
 def project(

@@ -10,10 +10,13 @@ component gets the narrowest of these boxes around the projected field that hold
 4. that range, widened evenly by the least amount.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Floats, Interval, ratio
-from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._correction.base import ROUND_OFF, Problems
+from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
 # The share of the way to the local range in the first box.
@@ -72,3 +75,32 @@ def room_for_surplus(
             bound = side * np.maximum(side * values - room, side * given[place])
             bounds.append(np.where(short, given[place], bound))
     return (bounds[0], bounds[1]), graphs.nodes.exchange.max(beyond)[0]
+
+
+def room_for_sum(
+    graphs: Graphs, given: Problems, wholes: Sequence[tuple[float, float]]
+) -> Problems:
+    """Widen the total evenly by what the volumes make it lack. Collective.
+
+    The fields may then need more room than each does alone. Their fallback is each one's whole old
+    range, stretched as the sum is, which keeps a bound of zero.
+    """
+    total = given.total
+    assert total is not None
+    above, below, size = graphs.capacity(total)
+    volumes = graphs.component_masses(np.ones(graphs.nodes.size))
+    lacks = [np.where(-room > ROUND_OFF * size, -room, 0.0) for room in (above, below)]
+    fall, rise = (graphs.at_nodes(ratio(lack, volumes)) for lack in lacks)
+    if graphs.nodes.exchange.any(fall.any() or rise.any()):
+        given = given._replace(total=Box(total.target, total.lower - fall, total.upper + rise))
+    stretch = graphs.at_nodes(ratio(_EASE * np.maximum(*lacks), size))
+    factors = 1 / (1 + stretch), 1 + stretch
+    boxes = [
+        Box(
+            own.box.target,
+            np.minimum.reduce([own.box.lower, *(low * factor for factor in factors)]),
+            np.maximum.reduce([own.box.upper, *(high * factor for factor in factors)]),
+        )
+        for own, (low, high) in zip(given.fields, wholes, strict=True)
+    ]
+    return given._replace(fallback=lambda: given.with_boxes(graphs.nodes, boxes))

@@ -11,25 +11,24 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
-from fpcontrol._correction.base import ROUND_OFF
-from fpcontrol._correction.record import worst_of
-from fpcontrol._fem.bounds.values import Computed
+from fpcontrol._correction.base import ROUND_OFF, Correction
+from fpcontrol._correction.record import make_report
+from fpcontrol._fem.bounds.reader import Limits
 from fpcontrol._fem.engine import Engine
-from fpcontrol._fem.fields import Functions, Place, Spaces, split_into_fields, write
+from fpcontrol._fem.fields import Functions, Spaces, split_into_fields, write
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.options import StepOptions
-from fpcontrol._graph.box import Box
+from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._transfer.gaps import plumpness
 from fpcontrol._transfer.node_mass import NodeMass, node_mass_of
 from fpcontrol._transfer.operator import Excess, Load, Operator
 from fpcontrol._transfer.sources import source_for
-from fpcontrol._transfer.surplus import room_for_surplus
+from fpcontrol._transfer.surplus import room_for_sum, room_for_surplus
 from fpcontrol._transfer.weights import Weights
 from fpcontrol.bounds import Bounds
-from fpcontrol.errors import ConvergenceError
 from fpcontrol.report import Report
 
 # The round-off of an intersection and a mass solve, relative to the field's size.
@@ -57,22 +56,15 @@ class Transfer:
         _check_comparable(*meshes)
         self._weights, self._excess = Weights(settings.weight, *meshes), excess
         self._source = source_for(old, self._weights.old)
-        settings = replace(settings, weight=self._weights.new, has_history=False)
+        settings = replace(settings, weight=self._weights.new)
         self._engine = engine = Engine(new, choice, settings)
         if self._source.count != len(engine.fields):
             raise ValueError(
                 f"The old space has {self._source.count} fields, and the new one "
                 f"{len(engine.fields)}."
             )
-        self._space = space = engine.discretization
-        self._ranges = [
-            (Computed(space.graph.size), Computed(space.graph.size))
-            for _ in engine.fields.subspaces
-        ]
-        self._default = bounds is None
-        ranges = self._ranges if engine.fields.several else self._ranges[0]
-        self._range_readers = engine.readers(ranges)
-        self._readers = self._range_readers if bounds is None else engine.readers(bounds)
+        self._space = engine.discretization
+        self._readers = None if bounds is None else engine.readers(bounds)
         self._plumpness: Floats | None = None
         self._watches = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
         self._operator, self._mass = self._set_up()
@@ -100,24 +92,32 @@ class Transfer:
             raise ValueError("The source holds NaN or infinite values.")
         self._follow_changes()
         loads = [self._operator(self._source.basis.to_nodes(dofs), mass) for dofs, mass in fields]
-        targets = [self._project(k, dofs, loads[k]) for k, (dofs, _) in enumerate(fields)]
-        masses = {k: load.mass for k, load in enumerate(loads)}
-        if not self._operator.has_surplus:
-            return self._engine.apply(places, self._readers, masses, targets)
-        before = [u.x.array[index].copy() for u, index in places]
-        try:
-            first = self._engine.apply(places, self._readers, masses, targets)
-            return self._add_surplus(places, loads, first)
-        except (ValueError, ConvergenceError):
-            write(places, before)
-            raise
+        engine, readers = self._engine, self._readers
+        targets, ranges = zip(*map(self._project, (dofs for dofs, _ in fields), loads), strict=True)
+        limits = ranges if readers is None else [own.read() for own in readers]
 
-    def _add_surplus(self, places: Sequence[Place], loads: Sequence[Load], first: Report) -> Report:
+        def remarks() -> str:
+            return next(filter(None, [own.explain_jumps() for own in readers or ()]), "")
+
+        given = engine.reader.read(targets, limits, remarks)
+        corrections = engine.core.correct(given, {k: load.mass for k, load in enumerate(loads)})
+        dofs = engine.corrected_dofs(targets, given, corrections)
+        if self._operator.has_surplus:
+            dofs, seconds = self._add_surplus(dofs, loads, None if readers is None else limits)
+            corrections = list(map(_combined, corrections, seconds))
+        write(places, dofs)
+        report = make_report(given, corrections, engine.fields.several)
+        engine.diagnostics.of_call(places, given, corrections, report)
+        return report
+
+    def _add_surplus(
+        self, projected: Sequence[Floats], loads: Sequence[Load], users: Sequence[Limits] | None
+    ) -> tuple[list[Floats], list[Correction]]:
         """Give the bounded projection the mass of the gaps, by a second correction."""
-        engine, graph, basis = self._engine, self._space.graph, self._space.basis
+        engine, graphs, basis = self._engine, self._space.graphs, self._space.basis
+        graph, targets, gentle, wholes = graphs.nodes, [], [], []
         if self._plumpness is None:
             self._plumpness = plumpness(self._space)
-        projected, targets, beyond = [u.x.array[index].copy() for u, index in places], [], []
         for k, load in enumerate(loads):
             assert load.surplus is not None
             values = basis.to_nodes(projected[k])
@@ -125,33 +125,36 @@ class Transfer:
             low, high = graph.exchange.max(
                 -load.lowest.min(initial=np.inf), load.highest.max(initial=-np.inf)
             )
-            given = None if self._default else self._readers[k].read()[0]
-            bounds, excess = room_for_surplus(
-                self._space.graphs, values, surplus, local, (-low, high), self._plumpness, given
+            hard = None if users is None else users[k][:2]
+            room = room_for_surplus(
+                graphs, values, surplus, local, (-low, high), self._plumpness, hard
             )
-            for reader, bound in zip(self._ranges[k], bounds, strict=True):
-                reader.assign(bound)
+            gentle.append((Limits(*room[0]), room[1]))
             targets.append(basis.to_dofs(values + surplus))
-            beyond.append(excess)
-        # The first correction met any total, so only the volumes can keep this one from it.
-        gives_way = engine.reader.total is not None and (
-            self._default or engine.options.on_infeasible == "raise"
-        )
-        masses = {k: load.whole_mass for k, load in enumerate(loads)}
-        second = engine.apply(
-            places, self._range_readers, masses, targets, "keep-mass" if gives_way else None
-        )
-        moved = [
-            graph.exchange.largest(u.x.array[index] - own)
-            for (u, index), own in zip(places, projected, strict=True)
-        ]
-        reports = list(
-            map(_combined, first.fields or [first], second.fields or [second], beyond, moved)
-        )
-        return worst_of(reports) if first.fields else reports[0]
+            wholes.append((-low, high))
+        limits, beyond = zip(*gentle, strict=True)
+        given = asked = engine.reader.read(targets, limits)
+        if given.total is not None and users is not None:
+            given = given._replace(fallback=lambda: engine.reader.read(targets, users))
+        elif given.total is not None:
+            given = room_for_sum(graphs, given, wholes)
+        corrections = engine.core.correct(given, {k: own.whole_mass for k, own in enumerate(loads)})
+        dofs = engine.corrected_dofs(targets, given, corrections)
+        off_total = 0.0
+        if asked.total is not None and given.total is not asked.total:
+            sums = np.sum([basis.to_nodes(own) for own in dofs], axis=0)
+            off_total = largest_violation(graph, asked.total.with_target(sums))
+        for k, own in enumerate(corrections):
+            excess = max(beyond[k] + own.remaining_violation, off_total)
+            corrections[k] = own._replace(
+                largest=graph.exchange.largest(dofs[k] - projected[k]),
+                relaxed=own.relaxed or ("bounds" if excess else None),
+                remaining_violation=excess,
+            )
+        return dofs, corrections
 
-    def _project(self, field: int, old: Floats, load: Load) -> Floats:
-        """The dofs of the L² projection. Also sets the field's default bounds."""
+    def _project(self, old: Floats, load: Load) -> tuple[Floats, Limits]:
+        """The dofs of the L² projection, and its default bounds."""
         graph, basis = self._space.graph, self._space.basis
         values = load.values / graph.unit
         # A dry node takes the middle of its range, and one that nothing reaches is zero.
@@ -160,13 +163,12 @@ class Transfer:
         target = self._mass.solve(values, lumped)
         noise = _NOISE * graph.exchange.largest(lumped)
         self._make_room(lower, upper, lumped, noise)
-        if self._default and self._is_held(old, target, (lower - noise, upper + noise)):
+        if self._readers is None and self._is_held(old, target, (lower - noise, upper + noise)):
             lower = np.where(target < lower - noise, target, lower)
             upper = np.where(target > upper + noise, target, upper)
         clipped = np.clip(target, lower, upper)
-        for reader, bound in zip(self._ranges[field], (lower, upper), strict=True):
-            reader.assign(bound)
-        return basis.to_dofs(np.where(np.abs(target - clipped) <= noise, clipped, target))
+        target = np.where(np.abs(target - clipped) <= noise, clipped, target)
+        return basis.to_dofs(target), Limits(lower, upper)
 
     def _make_room(self, lower: Floats, upper: Floats, lumped: Floats, noise: float) -> None:
         """Widen the source's range to the lumped projection, where slivers or weights take it out.
@@ -217,16 +219,15 @@ class Transfer:
             item.destroy()
 
 
-def _combined(first: Report, second: Report, beyond: float, moved: float) -> Report:
-    """The report of the projection's correction, with what the surplus moved and made give way."""
-    return replace(
-        first,
+def _combined(first: Correction, second: Correction) -> Correction:
+    """The figures of the projection's correction, with what the surplus moved and made give way."""
+    return first._replace(
         converged=first.converged and second.converged,
-        changed_nodes=max(first.changed_nodes, second.changed_nodes),
-        max_correction=max(first.max_correction, moved),
-        mass_defect=second.mass_defect,
-        relaxed=second.relaxed or ("bounds" if beyond else None),
-        remaining_violation=beyond + second.remaining_violation,
+        changed=max(first.changed, second.changed),
+        largest=max(first.largest, second.largest),
+        gained=second.gained,
+        relaxed=second.relaxed,
+        remaining_violation=second.remaining_violation,
         total_misfit=second.total_misfit,
     )
 

@@ -6,10 +6,19 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 
 import reference
-from cases import ALL_SOLVERS, WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wavy
+from cases import (
+    ALL_SOLVERS,
+    WORLD,
+    boundary_condition,
+    field,
+    linear_problem,
+    p1,
+    unit_mesh,
+    warped_mesh,
+    wavy,
+)
 from fpcontrol import BoundPreservingStep, ConvergenceError, InfeasibleBoundsError, LocalBounds
 from fpcontrol._correction.base import Changes
 from fpcontrol._kernels.loader import ffi
@@ -123,8 +132,8 @@ def flushed(V, step, level, sign=1):
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
 def test_remnants_are_forgiven_until_they_add_up(element, sign, solver, caplog):
     V = fem.functionspace(warped_mesh(), element)
-    step = BoundPreservingStep(V, (0, 1), solver=solver)
-    with pytest.raises(InfeasibleBoundsError):
+    step = BoundPreservingStep(V, (0, None) if sign > 0 else (None, 1), solver=solver)
+    with pytest.raises(InfeasibleBoundsError, match="restarted"):
         flushed(V, step, 4e-4, sign)
     step.apply(field(V, lambda x: 0.5 + 0 * x[0]))
     with pytest.raises(InfeasibleBoundsError):
@@ -139,9 +148,69 @@ def test_remnants_are_forgiven_until_they_add_up(element, sign, solver, caplog):
     assert [record.levelname for record in caplog.records] == ["WARNING"] * (WORLD.rank == 0)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)])
+def test_two_bounds_need_no_history_and_still_catch_a_source(element, sign):
+    V = fem.functionspace(warped_mesh(), element)
+    step = BoundPreservingStep(V, (0, 1), solver="sweep")
+
+    def beyond(level):
+        return step.apply(field(V, lambda x: (sign < 0) - sign * 2 * level * x[0]))
+
+    with pytest.raises(InfeasibleBoundsError):
+        beyond(1.1e-3)
+    assert [beyond(9e-4).relaxed for _ in range(11)] == ["mass"] * 11
+    with pytest.raises(InfeasibleBoundsError, match="added up"):
+        beyond(9e-4)
+
+
+@pytest.mark.parametrize("upper", [1e12, 1e30, 1e300])
+def test_a_bound_that_stands_for_none_forgives_nothing(upper):
+    V = p1(warped_mesh())
+    with pytest.raises(InfeasibleBoundsError, match="restarted"):
+        flushed(V, BoundPreservingStep(V, (0, upper)), 1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e25])
+@pytest.mark.parametrize("two_bounds", [True, False])
+def test_a_restart_ends_as_the_unbroken_run(two_bounds, scale):
+    V = p1(unit_mesh("interval", 40))
+    u, old, new, w = fem.Function(V), fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    middle, bcs = (new + old) / 2, [boundary_condition(V, 0.0)]
+    F = ((20 * (new - old) + middle.dx(0)) * w + 2e-3 * middle.dx(0) * w.dx(0)) * ufl.dx
+    problem, initial = linear_problem(F, u, bcs), field(V, lambda x: scale + 0 * x[0])
+    bcs[0].set(initial.x.array)
+
+    def run(start, steps):
+        step = BoundPreservingStep(V, (0, scale if two_bounds else None), bcs=bcs, solver="sweep")
+        if not two_bounds:
+            step.apply(initial, out=u)
+        u.x.array[:], states, relaxed = start, [], set()
+        for _ in range(steps):
+            old.x.array[:] = u.x.array
+            problem.solve()
+            relaxed.add(step.apply(u).relaxed)
+            states.append(u.x.array.copy())
+        return states, relaxed
+
+    whole, relaxed = run(initial.x.array, 40)
+    assert "mass" in relaxed
+    for done in range(12, 32, 2):
+        assert np.array_equal(run(whole[done - 1], 40 - done)[0][-1], whole[-1])
+
+
+def test_a_copy_is_judged_by_the_limit_for_the_sum():
+    V = p1(warped_mesh())
+    step, shown = BoundPreservingStep(V, (0, 1)), fem.Function(V)
+    for _ in range(5):
+        assert step.apply(field(V, lambda x: -0.018 * x[0]), out=shown).relaxed == "mass"
+    with pytest.raises(InfeasibleBoundsError):
+        step.apply(field(V, lambda x: -0.022 * x[0]), out=shown)
+
+
 def test_bounds_of_one_call_leave_no_history():
     V = p1(warped_mesh())
-    step = BoundPreservingStep(V, (0, 1))
+    step = BoundPreservingStep(V, (0, None))
     step.apply(field(V, lambda x: 0 * x[0]), bounds=(-1e6, 1e6))
     with pytest.raises(InfeasibleBoundsError):
         flushed(V, step, 1e-3)
@@ -155,11 +224,7 @@ def test_a_channel_is_flushed_to_the_end(kind):
     )
     new, w, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [boundary_condition(V, 0.0)]
     a = ((1.5 * new + 0.01 * new.dx(0)) * w + 2e-5 * new.dx(0) * w.dx(0)) * ufl.dx
-    options = {
-        "petsc_options_prefix": "f_",
-        "petsc_options": {"ksp_type": "preonly", "pc_type": "lu"},
-    }
-    problem = LinearProblem(a, (2 * old - older / 2) * w * ufl.dx, u=u, bcs=bcs, **options)
+    problem = linear_problem(a - (2 * old - older / 2) * w * ufl.dx, u, bcs)
     if kind == "total":
         step = BoundPreservingStep([V, V], (0, 1), total=1, bcs=[bcs, []], solver="sweep")
     else:

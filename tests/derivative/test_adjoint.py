@@ -251,3 +251,16 @@ def test_an_adjfloat_within_an_expression_gives_no_gradient_of_zero(derived, tap
     for ask in (reduced.derivative, lambda: reduced(pyadjoint.AdjFloat(0.9))):
         with pytest.raises(NotDifferentiableError, match="AdjFloat"):
             ask()
+
+
+def test_out_is_refused_on_the_tape_and_works_off_it(tape):
+    da, pyadjoint = tape
+    V = p1(warped_mesh(n=6))
+    step, followed, plain = BoundPreservingStep(V, (0, 1)), da.Function(V), fem.Function(V)
+    for u, out in [(followed, plain), (field(V), followed)]:
+        with pytest.raises(NotDifferentiableError, match="out="):
+            step.apply(u, out=out)
+    assert not gather(plain).any() and not gather(followed).any()
+    assert step.apply(field(V), out=plain).changed_nodes
+    with pyadjoint.stop_annotating():
+        assert step.apply(field(V), out=followed).changed_nodes

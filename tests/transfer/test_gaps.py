@@ -126,7 +126,32 @@ def test_weights_bounds_and_a_total():
     assert np.abs(sum(map(gather, results)) - 1).max() <= 2 * share and report.relaxed == "bounds"
     for u, result in zip((a, b), results, strict=True):
         assert integral(result, new.mesh) == pytest.approx(integral(u, old.mesh), rel=1e-12)
-        assert -2 * share <= gather(result).min() and gather(result).max() <= 1 + 2 * share
+        assert gather(result).min() >= 0 and gather(result).max() <= 1 + 2 * share
+
+
+@pytest.mark.parametrize("solver", ["newton", "sweep"])
+@pytest.mark.parametrize("counts", [(24, 48), (48, 24)])
+def test_a_total_never_widens_the_users_bounds(counts, solver):
+    old, new = (p1(ring(count)) for count in counts)
+    sources = [field(old, lambda x, s=s: (0.5 + s * x[1]).clip(0, 1)) for s in (2, -2)]
+    results = [fem.Function(new) for _ in sources]
+
+    def transfer(bounds, total, **options):
+        remap = Remap([old, old], [new, new], bounds, total=total, solver=solver, **options)
+        return remap.apply(sources, results), np.array([gather(u) for u in results])
+
+    with pytest.raises(InfeasibleBoundsError, match="total"):
+        transfer((0, None), 1.0)
+    assert not any(gather(u).any() for u in results)
+    report, values = transfer((0, None), 1.0, on_infeasible="keep-bounds")
+    assert report.relaxed == "mass" and values.min() >= 0
+    assert np.abs(values.sum(axis=0) - 1).max() < 1e-14
+    for bounds, total in [((0, None), (0.98, 1.02)), (None, 1.0)]:
+        report, values = transfer(bounds, total)
+        assert report.relaxed != "mass" and (bounds is None) == (report.relaxed == "bounds")
+        assert values.min() >= 0 and np.abs(values.sum(axis=0) - 1).max() <= 0.02 + 1e-14
+        for u, result in zip(sources, results, strict=True):
+            assert integral(result, new.mesh) == pytest.approx(integral(u, old.mesh), rel=1e-12)
 
 
 @pytest.mark.kernels

@@ -4,22 +4,21 @@ A node that is opened counts as free within its bounds, so it gives no more than
 correction it gets its value back, and the difference is the mass that the boundary has supplied.
 """
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Interval
-from fpcontrol._correction.base import ROUND_OFF, Correction, Corrector, Problems, Solution
+from fpcontrol._correction.base import ROUND_OFF, Correction, Corrector, Misfit, Problems
 from fpcontrol._correction.boundary.layers import BoundaryLayers
 from fpcontrol._correction.changes import restate
+from fpcontrol._correction.forgiveness import is_local_noise
 from fpcontrol._correction.total.conflicts import hold_together
-from fpcontrol._graph.box import Box, largest_violations
+from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.base import FieldProblem
-from fpcontrol.errors import InfeasibleBoundsError
 
 Mode = Literal["auto", "open", "closed"]
 #: By field, this rank's nodes to open. A field is listed on all ranks or on none.
@@ -48,41 +47,33 @@ class BoundaryExchange:
         if relinked:
             self._layers = {}
 
-    def open_and_correct(
-        self, problems: Problems, corrector: Corrector
-    ) -> tuple[Problems, Solution]:
-        """Open the nodes near a lack of room and correct. After a misfit, choose again.
+    def open(
+        self, problems: Problems, corrector: Corrector, must_fit: bool
+    ) -> tuple[Problems, Misfit | None]:
+        """The problems with the nodes open that lie near a lack of room, and their misfit.
 
-        Returns the problems as the corrector last got them, and its solution.
+        Unless the mass ``must_fit``, a boundary that cannot make it fit stays closed.
         """
         candidates = {k: p for k, p in enumerate(problems.fields) if p.may_open}
         if self._mode == "closed" or not candidates:
-            return problems, corrector.correct(problems)
+            return problems, corrector.misfit(problems)
         whole = {k: problem.fixed for k, problem in candidates.items()}
-        chosen: Openings | None = whole if self._mode == "open" else self._choose(candidates)
-        assert chosen is not None
+        chosen = whole if self._mode == "open" else self._choose(candidates)
         if problems.total is not None:
             # Opening a node holds the fields that have no condition there, and may cost them room.
             for openings in (chosen, whole) if self._mode == "auto" else (whole,):
-                with contextlib.suppress(InfeasibleBoundsError):
-                    opened = self._open(problems, openings)
-                    return opened, corrector.correct(opened._replace(policy="raise"))
-            return problems, corrector.correct(problems)
+                misfit = corrector.misfit(opened := self._open(problems, openings))
+                if misfit is None or not any(misfit.beyond_noise):
+                    return opened, misfit
+            return problems, corrector.misfit(problems)
 
-        first = chosen
-        try:
-            solution = corrector.correct(opened := self._open(problems, first))
-        except InfeasibleBoundsError:
-            if (chosen := self._revise(candidates, first, may_close=False)) is None:
-                raise
-        else:
-            fits = all(correction.relaxed is None for correction in solution[0])
-            if (
-                fits
-                or (chosen := self._revise(candidates, first, problems.policy != "raise")) is None
-            ):
-                return opened, solution
-        return (opened := self._open(problems, chosen)), corrector.correct(opened)
+        misfit = corrector.misfit(opened := self._open(problems, chosen))
+        if misfit is None or self._mode == "open":
+            return opened, misfit
+        may_close = not (must_fit and is_local_noise(problems, misfit))
+        if (revised := self._revise(candidates, chosen, may_close)) is None:
+            return opened, misfit
+        return (opened := self._open(problems, revised)), corrector.misfit(opened)
 
     def restore(
         self, given: Problems, opened: Problems, corrections: Sequence[Correction]
@@ -142,8 +133,6 @@ class BoundaryExchange:
         A component whose mass fits only with its whole boundary open gets that. One whose mass does
         not fit even then is left to the policy, and with ``may_close`` closed.
         """
-        if self._mode != "auto":
-            return None
         revised, changed = {}, False
         for k, problem in candidates.items():
             fits_now = self._fits(problem, chosen.get(k))
@@ -173,9 +162,8 @@ class BoundaryExchange:
             fields = list(problems.fields)
         for k, nodes in chosen.items():
             fields[k] = _set_free(fields[k], nodes)
-        violations = largest_violations(self._graphs.nodes, [own.box for own in fields])
-        fields = [own._replace(violation=v) for own, v in zip(fields, violations, strict=True)]
-        return problems._replace(fields=fields, any_open=True)
+        opened = problems._replace(fields=fields, any_open=True)
+        return opened.with_boxes(self._graphs.nodes, [own.box for own in fields])
 
     def _admit(self, problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
         """Widen local bounds by what enters at those of ``nodes`` that have a condition."""

@@ -4,14 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Problems, Solution
+from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Misfit, Problems, Solution
 from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
 from fpcontrol._correction.total.corrector import TotalCorrector
 from fpcontrol._correction.total.stack import with_implied_bounds
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._petsc.options import Options
-from fpcontrol.errors import InfeasibleBoundsError
 
 _TRADED = (
     "The fields did not fit the total together within some cell, so this call has no derivative."
@@ -35,28 +34,40 @@ class CoupledTwoStageCorrector(TwoStageCorrector):
     ) -> None:
         super().__init__(graphs, across, inside, level=False)
         self._options = options
+        self._whole: TotalCorrector | None = None
+
+    def _on_whole_mesh(self, problems: Problems) -> TotalCorrector:
+        count = len(problems.fields)
+        self._whole = self._whole or TotalCorrector(
+            self._graphs.joined(), count, None, self._options
+        )
+        return self._whole
+
+    def misfit(self, problems: Problems) -> Misfit | None:
+        return self._on_whole_mesh(problems).misfit(problems)
 
     def correct(self, problems: Problems) -> Solution:
         made = None
-        try:
-            # Bounds give way at the nodes, and never for the means alone.
-            policy = "raise" if problems.policy == "keep-mass" else problems.policy
-            (made, active), cells_fit = self._within_implied(problems._replace(policy=policy))
+        # Bounds give way at the nodes, and never for the means alone.
+        if problems.gives_way != "bounds":
+            (made, active), cells_fit = self._within_implied(problems)
             if cells_fit:
                 return made, active
-        except InfeasibleBoundsError:
-            if problems.policy != "keep-mass":
-                raise
 
         def approximate(widened: Problems | None) -> list[Correction]:
-            if made and widened is None:
-                return made
-            return self._within_implied((widened or problems)._replace(policy="keep-bounds"))[0][0]
+            return (
+                made or self._within_implied((widened or problems)._replace(gives_way="mass"))[0][0]
+            )
 
-        whole = TotalCorrector(self._graphs.joined(), len(problems.fields), None, self._options)
+        whole = self._on_whole_mesh(problems)
         nothing = np.empty(0, np.int8)
         return whole.repair(problems, approximate), [ActiveSet(nothing, nothing, obstacle=_TRADED)]
 
     def _within_implied(self, problems: Problems) -> tuple[Solution, bool]:
         """Both stages. A mean must fit the range that all bounds together leave each node."""
-        return self._both_stages(problems, with_implied_bounds(self._graphs.nodes, problems))
+        implied = with_implied_bounds(self._graphs.nodes, problems)
+        return self._both_stages(problems, self._of_means(implied))
+
+    def reweigh(self, relinked: bool) -> None:
+        super().reweigh(relinked)
+        self._whole = None

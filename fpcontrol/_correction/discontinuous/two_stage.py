@@ -12,6 +12,7 @@ from fpcontrol._correction.base import (
     Changes,
     Correction,
     Corrector,
+    Misfit,
     Problems,
     Solution,
 )
@@ -48,13 +49,23 @@ class TwoStageCorrector(Corrector):
         self._graphs, self._members, self._across = graphs, graphs.members, across
         self._create_inside, self._level = inside, level
         self._inside = None if level else inside(graphs.nodes)
+        self._measured: tuple[Sequence[FieldProblem], Problems] | None = None
 
     @property
     def tao(self) -> PETSc.TAO:
         return self._across.tao
 
+    def misfit(self, problems: Problems) -> Misfit | None:
+        self._measured = problems.fields, self._of_means(problems)
+        return self._across.misfit(self._measured[1])
+
     def correct(self, problems: Problems) -> Solution:
-        (corrections, active), _ = self._both_stages(problems, problems)
+        known, self._measured = self._measured, None
+        if known and known[0] is problems.fields and problems.gives_way == "mass":
+            means = known[1]
+        else:
+            means = self._of_means(problems)
+        (corrections, active), _ = self._both_stages(problems, means)
         if active:
             # A cell whose mean is held lies on that bound throughout, even if it never left it.
             first, second = active
@@ -65,12 +76,12 @@ class TwoStageCorrector(Corrector):
             ]
         return corrections, active
 
-    def _both_stages(self, problems: Problems, ranges: Problems) -> tuple[Solution, bool]:
-        """Correct the means within the means of ``ranges``, and then the cells of ``problems``.
+    def _both_stages(self, problems: Problems, means: Problems) -> tuple[Solution, bool]:
+        """Correct the ``means``, and then the cells of ``problems``.
 
         Also returns whether each cell has kept its mean.
         """
-        graph, means = self._graphs.nodes, self._of_means(ranges)
+        graph = self._graphs.nodes
         firsts, active = self._across.correct(means)
         pairs = zip(means.fields, firsts, strict=True)
         shifts = [first.changes.applied_to(own.box.target) - own.box.target for own, first in pairs]
@@ -110,7 +121,7 @@ class TwoStageCorrector(Corrector):
                 is_fixed = np.zeros(self._graphs.nodes.size, bool)
                 is_fixed[fixed] = True
                 fixed = np.flatnonzero(is_fixed[self._members].all(axis=1))
-            if problem.is_local and problems.policy == "raise":
+            if problem.is_local and problems.gives_way == "local bounds":
                 outer = mean(problem.global_bounds[0]), mean(problem.global_bounds[1])
             fields.append(FieldProblem(box, violation, box, outer, problem.is_local, fixed))
         return problems._replace(fields=fields, total=problems.total and means_of(problems.total))
@@ -133,10 +144,8 @@ class TwoStageCorrector(Corrector):
             problem.box.with_target(problem.box.target + self._graphs.distribute(shift))
             for problem, shift in zip(fields, shifts, strict=True)
         ]
-        triples = zip(fields, boxes, largest_violations(graph, boxes), strict=True)
-        in_cells = problems._replace(
-            fields=[problem._replace(box=box, violation=v) for problem, box, v in triples],
-            policy="keep-mass" if widened else "keep-bounds",
+        in_cells = problems.with_boxes(graph, boxes)._replace(
+            gives_way="bounds" if widened else "mass"
         )
         corrections, active = self._inside.correct(in_cells)
         seconds = []

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Misfit
 from fpcontrol._correction.capacity import ComponentSums
-from fpcontrol._correction.feasibility import GO_ON, describe_range
+from fpcontrol._correction.feasibility import describe_range
 from fpcontrol._correction.total.stack import FieldStack
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol.errors import InfeasibleBoundsError, raise_together
+from fpcontrol.errors import first_of_ranks
 
 # Room below this share of all violating mass is lost in the round-off of the other fields' fluxes.
 _LEAST_ROOM = 1e-10
@@ -171,11 +171,17 @@ class MassBudget:
         relative = float(np.copysign(misfit, -net)) / (size or misfit) if misfit else 0.0
         return [count > 0 for count in counts], relative
 
-    def refuse(self, graph: FluxGraph, targets: Floats, infeasible: Flags) -> None:
-        """Raise if some component is infeasible, and name the fields at fault. Collective."""
+    def as_misfit(self, graph: FluxGraph, targets: Floats) -> Misfit | None:
+        """The misfit of all fields as one. Collective."""
+        counted = (np.abs(self.gains[:, :-1]) > ROUND_OFF * self._size[:, None]).any(axis=1)
+        lack, size = (self.misfit * counted)[None], self._size[None]
+        return Misfit.of(graph, lack, size, lambda: self._describe(graph, targets))
+
+    def _describe(self, graph: FluxGraph, targets: Floats) -> tuple[str, str]:
+        """Name the fields at fault."""
         masses = np.column_stack([graph.components.sum(graph.mass * row) for row in targets])
-        error = None
-        if infeasible.any():
+        sentence = None
+        if (infeasible := self.beyond_noise()).any():
             component = np.argmax(infeasible)
             mass, everyone = graph.unit * masses[component], tuple(range(len(targets) - 1))
             ranges = self._all_ranges()
@@ -192,14 +198,13 @@ class MassBudget:
             size = graph.unit * self._size[component]
             shown, held = describe_range(mass[list(group)].sum(), -least, most, size)
             each = (f"{m:.9g}" if abs(m) > ROUND_OFF * size else "0" for m in mass[:-1])
-            error = InfeasibleBoundsError(
+            sentence = (
                 f"The masses {', '.join(each)}"
                 f"{' of one connected piece of the mesh' if graph.components.several else ''} do "
-                f"not fit the bounds and the total. {subject} is {shown}, where they hold {held}. "
-                "Likely causes: a source or an inflow that changes the sum, a loose linear solve, "
-                f"or a bug upstream. {GO_ON}"
+                f"not fit the bounds and the total. {subject} is {shown}, where they hold {held}."
             )
-        raise_together(graph.comm, error)
+        causes = "a source or an inflow that changes the sum; a loose linear solve"
+        return first_of_ranks(graph.comm, sentence) or "", causes
 
 
 def _fitted(gains: Floats, least: Floats, most: Floats, noise: Floats) -> Floats:

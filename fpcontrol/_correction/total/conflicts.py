@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import Floats, Interval, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -74,6 +74,17 @@ def fits_total(graphs: Graphs, problems: Problems) -> bool:
     return not graphs.nodes.exchange.any(not fits.all())
 
 
+def meet_total(
+    values: Floats, bounds: Interval, total: Interval, noise: Floats | float = 0.0
+) -> Floats:
+    """Move rows of values within their bounds until their sum is within ``noise`` of the total."""
+    (lower, upper), sums = bounds, values.sum(axis=0)
+    change = np.clip(sums, *total) - sums
+    change[np.abs(change) <= noise] = 0.0
+    rooms = np.where(change < 0, values - lower, upper - values).clip(0.0, np.abs(change))
+    return np.clip(values + change * ratio(rooms, rooms.sum(axis=0)[None]), lower, upper)
+
+
 def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict[int, np.ndarray]]:
     """Hold all fields at nodes that open for one, so that restoring their values keeps the total.
 
@@ -83,11 +94,8 @@ def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict
     fields, total = problems.fields, problems.total
     assert total is not None
     lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
-    values = np.clip(_rows(fields, "target", nodes), lower, upper)
-    sums = values.sum(axis=0)
-    change = np.clip(sums, total.lower[nodes], total.upper[nodes]) - sums
-    rooms = np.where(change < 0, values - lower, upper - values).clip(0.0, np.abs(change))
-    values = np.clip(values + change * ratio(rooms, rooms.sum(axis=0)[None]), lower, upper)
+    sums = total.lower[nodes], total.upper[nodes]
+    values = meet_total(np.clip(_rows(fields, "target", nodes), lower, upper), (lower, upper), sums)
 
     exact = total.lower[nodes] == total.upper[nodes]
     opened = {k: nodes[exact | np.isin(nodes, problem.fixed)] for k, problem in enumerate(fields)}

@@ -12,6 +12,7 @@ from fpcontrol._correction.base import (
     Changes,
     Correction,
     Corrector,
+    Misfit,
     Problems,
     Solution,
 )
@@ -34,7 +35,7 @@ _WIDENING_MARGIN, _WIDENING_ROUNDS = 1.0731, 10
 class TotalCorrector(Corrector):
     """The corrector for fields whose sum has bounds.
 
-    1. Check that the masses fit together, and apply the policy if they do not.
+    1. Check that the masses fit together, and make the concession if they do not.
     2. Hold the fields that have no room, and run the solver on the others.
     3. Project each node into all bounds, and trade between the fields until each mass is exact.
 
@@ -51,11 +52,16 @@ class TotalCorrector(Corrector):
         self._targets = np.zeros((fields + 1, graph.size))
         self._sums = [ComponentSums(graph) for _ in range(2 * fields + 2)]
         self._trader = Trader(graph, fields + 1)
+        self._measured: tuple[Sequence[FieldProblem], MassBudget] | None = None
 
     @property
     def tao(self) -> PETSc.TAO:
         assert self._solver is not None
         return self._solver.tao
+
+    def misfit(self, problems: Problems) -> Misfit | None:
+        self._measured = problems.fields, self._take_up(problems)
+        return self._measured[1].as_misfit(self._graph, self._targets)
 
     def correct(self, problems: Problems) -> Solution:
         graph, solver = self._graph, self._solver
@@ -100,18 +106,18 @@ class TotalCorrector(Corrector):
         figures = budget.figures(self._graph)
         return self._finish(problems, budget, widened, *figures, dict(enumerate(work)))[0]
 
-    def _fit(self, problems: Problems) -> tuple[MassBudget, bool]:
-        """Take up the problems and apply the policy. Also returns whether bounds gave way."""
-        graph, policy = self._graph, problems.policy
+    def _take_up(self, problems: Problems) -> MassBudget:
         self._given.fill(problems)
         self._targets[:] = self._given.values
-        budget = self._measure()
-        infeasible = budget.beyond_noise()
-        if policy == "keep-bounds" or not graph.components.on_any_rank([infeasible.any()])[0]:
+        return self._measure()
+
+    def _fit(self, problems: Problems) -> tuple[MassBudget, bool]:
+        """Take up the problems and make the concession. Also returns whether bounds gave way."""
+        known, self._measured = self._measured, None
+        budget = known[1] if known and known[0] is problems.fields else self._take_up(problems)
+        if problems.gives_way != "bounds":
             return budget, False
-        if policy == "raise":
-            budget.refuse(graph, self._targets, infeasible)
-        return self._widen(budget, infeasible, problems.fields), True
+        return self._widen(budget, budget.beyond_noise(), problems.fields), True
 
     def _finish(
         self,

@@ -1,46 +1,115 @@
-"""Boxes of Bernstein coefficients that bound only the values at the element's points."""
+"""Boxes of Bernstein coefficients that bound only the values at the element's points.
+
+Let the reference ``w`` interpolate the nearest admissible point values. A coefficient may fall
+below that of ``w`` by the least room ``w_i − lower_i`` among the points that it reaches, and rise
+likewise. A point's value is a convex combination of those coefficients, so it falls by no more than
+its own room. ``w`` is as accurate as the field, and so the order of convergence is kept.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, Interval
+from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats
+from fpcontrol._correction.base import SOLVER_NOISE
+from fpcontrol._correction.total.conflicts import meet_total
+from fpcontrol._fem.bounds.reader import BoundsReader, Limits
+from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._graph.box import Box
+from fpcontrol._graph.box import Box, scan
 
 
-def box_for_points(discretization: Discretization, box: Box, dofs: Floats) -> Box:
-    """A box that holds the clipped field, and only fields whose point values are within bounds.
+def boxes_for_points(
+    space: Discretization,
+    dofs: Sequence[Floats],
+    targets: Sequence[Floats],
+    bounds: Sequence[BoundsReader],
+    total: BoundsReader | None,
+    fixed: Sequence[FixedNodes],
+    replayed: bool,
+) -> tuple[list[tuple[Box, bool]], Limits | None]:
+    """Each field's box around its reference, and the bounds of their sum. Collective.
 
-    Let ``w`` interpolate the clipped point values. Around each coefficient of ``w`` below the
-    lower bound, the coefficients of ``w`` become the lower bound. Bernstein polynomials are not
-    negative, so the result is then at least ``w`` in those cells, and at least the bound in the
-    others. ``w`` is as accurate as the field, and so the order of convergence is kept.
+    With each box comes whether its bounds serve in every call.
     """
-    basis = discretization.basis
-    with np.errstate(invalid="ignore"):
-        clipped = np.clip(dofs, basis.to_dofs(box.lower), basis.to_dofs(box.upper))
-        reference = box.target + basis.to_nodes(clipped - dofs)
-    # A crossed or NaN bound must still be reported.
-    usable = box.lower <= box.upper
-    below = discretization.graph.neighbour_range((reference < box.lower).astype(float))[1] > 0
-    above = discretization.graph.neighbour_range((reference > box.upper).astype(float))[1] > 0
-    lower = np.where(below & usable, reference, box.lower)
-    upper = np.where(above & usable, reference, box.upper)
-    return Box(box.target, lower, upper)
+    limits = [_read(space, *own) for own in zip(bounds, dofs, targets, fixed, strict=True)]
+    values = [np.clip(own, limits[k].lower, limits[k].upper) for k, own in enumerate(dofs)]
+    for nodes, given, clipped in zip(fixed, dofs, values, strict=True):
+        nodes.refuse_outside(given, clipped, replayed)
+    if total is not None:
+        of_sum = _read(space, total, dofs[0], targets[0], FixedNodes(space, ()))
+        values = list(_nearest_with_total(space, values, limits, fixed, of_sum))
+    references = [targets[k] + space.basis.to_nodes(values[k] - own) for k, own in enumerate(dofs)]
+    boxes = [
+        (_box_around(space, references[k], values[k], own, bounds[k]), own.in_every_call)
+        for k, own in enumerate(limits)
+    ]
+    if total is None:
+        return boxes, None
+    sums = np.clip(np.sum(values, axis=0), of_sum.lower, of_sum.upper)
+    box, plain = _box_around(space, np.sum(references, axis=0), sums, of_sum, total), total.read()
+    # A fixed sum is the same polynomial at the points and between them.
+    lower, upper = np.where(plain.lower == plain.upper, plain.lower, [box.lower, box.upper])
+    return boxes, of_sum._replace(lower=lower, upper=upper)
 
 
-def box_for_point_ranges(
-    discretization: Discretization, target: Floats, dofs: Floats, ranges: Interval
+def _read(
+    space: Discretization, reader: BoundsReader, dofs: Floats, target: Floats, fixed: FixedNodes
+) -> Limits:
+    """The bounds at the dofs. NaN and crossed bounds are refused before any arithmetic."""
+    entering, copy = np.full(len(dofs), np.nan), space.basis.copy_across_seam
+    entering[fixed.dofs] = dofs[fixed.dofs]
+    limits = reader.read_at_points(space.basis.pick_at_seam(entering))
+    scan(space.graph, [Box(target, limits.lower, limits.upper)])
+    outer = limits.outer and (copy(limits.outer[0]), copy(limits.outer[1]))
+    return limits._replace(lower=copy(limits.lower), upper=copy(limits.upper), outer=outer)
+
+
+def _nearest_with_total(
+    space: Discretization,
+    clipped: Sequence[Floats],
+    limits: Sequence[Limits],
+    fixed: Sequence[FixedNodes],
+    total: Limits,
+) -> Floats:
+    """Point values near the clipped ones whose sum obeys its bounds too. Collective.
+
+    Dirichlet values, and local bounds, give way only to a linear solver's noise.
+    """
+    values, sums = np.array(clipped), (total.lower, total.upper)
+    lower, upper = np.array([(own.lower, own.upper) for own in limits]).swapaxes(0, 1)
+    for k, dofs in enumerate(own.dofs for own in fixed):
+        lower[k, dofs] = upper[k, dofs] = values[k, dofs]
+    sizes = np.abs(values).sum(axis=0)
+    round_off = len(values) * EPSILON * sizes
+    values = meet_total(values, (lower, upper), sums, round_off)
+    floor, ceiling = np.array([own.outer or (own.lower, own.upper) for own in limits]).swapaxes(
+        0, 1
+    )
+    noise = SOLVER_NOISE * space.graph.exchange.largest(sizes)
+    wider = np.maximum(floor, values - noise), np.minimum(ceiling, values + noise)
+    return meet_total(values, wider, sums, 2 * round_off)
+
+
+def _box_around(
+    space: Discretization,
+    reference: Floats,
+    values: Floats,
+    at_points: Limits,
+    reader: BoundsReader,
 ) -> Box:
-    """The same for bounds that are given point by point, as local ranges are.
+    """The box around a reference with these point values. Collective.
 
-    With ``w`` as above, a coefficient may fall below that of ``w`` by the least room
-    ``w_i − lower_i`` among the points that it reaches, and rise likewise. A point's value is a
-    convex combination of those coefficients, so it falls by no more than its own room.
+    A cell in which the reference obeys the coefficients of global bounds keeps those, so that no
+    new wiggle may arise there.
     """
-    basis = discretization.basis
-    lower, upper = map(basis.copy_across_seam, ranges)
-    with np.errstate(invalid="ignore"):
-        clipped = np.clip(dofs, lower, upper)
-        reference = target + basis.to_nodes(clipped - dofs)
-        fall, rise = (-basis.largest_at_dofs(gap) for gap in (lower - clipped, clipped - upper))
-        return Box(target, reference - fall, reference + rise)
+    bounds, plain = [], None if reader.local else reader.read()[:2]
+    for place, side in enumerate((LOWER, UPPER)):
+        room = side * (values - (at_points.lower, at_points.upper)[place])
+        bound = side * reference + space.basis.largest_at_dofs(-room.clip(min=0.0))
+        if plain is not None:
+            own = side * plain[place]
+            near = space.graph.neighbour_range((side * reference < own).astype(float))[1] > 0
+            bound = np.where(near, np.maximum(bound, np.minimum(side * reference, own)), own)
+        bounds.append(side * bound)
+    return Box(reference, bounds[0], bounds[1])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -18,6 +19,23 @@ from fpcontrol.bounds import Bound, Bounds, LocalBounds
 _SEQUENCES = list, tuple, np.ndarray
 
 
+class Limits(NamedTuple):
+    """One field's bounds at the nodes, in one call. Do not write to the arrays.
+
+    Attributes:
+        lower, upper: The bounds.
+        outer: If they are local, their global part.
+        uniform: Whether each has one value throughout.
+        in_every_call: Whether they are global bounds that serve in every call.
+    """
+
+    lower: Floats
+    upper: Floats
+    outer: Interval | None = None
+    uniform: bool = False
+    in_every_call: bool = False
+
+
 class BoundsReader:
     """Reads bounds anew at every call. Collective.
 
@@ -27,9 +45,6 @@ class BoundsReader:
         lower, upper: The global bounds.
         old, inflow: What `LocalBounds` read, or None.
         local: Whether they are `LocalBounds`.
-        has_history: Whether they are global bounds that serve in every call, which ``lasting``
-            says.
-        uniform: Whether each has one value throughout.
     """
 
     def __init__(
@@ -38,7 +53,7 @@ class BoundsReader:
         subspace: Subspace,
         bounds: Bounds,
         name: str = "",
-        lasting: bool = True,
+        in_every_call: bool = True,
         of_points: bool = False,
     ) -> None:
         self._discretization, self._of_points = discretization, of_points
@@ -49,10 +64,8 @@ class BoundsReader:
         self.lower = node_values(*field, -np.inf if lower is None else lower, name or "lower", True)
         self.upper = node_values(*field, np.inf if upper is None else upper, name or "upper", False)
         self.old = self.inflow = None
-        self.has_history = lasting and not self.local
-        self.uniform = not self.local and all(
-            isinstance(b, Uniform) for b in (self.lower, self.upper)
-        )
+        self._in_every_call = in_every_call
+        self._uniform = all(isinstance(b, Uniform) for b in (self.lower, self.upper))
         if isinstance(bounds, LocalBounds):
             if not isinstance(bounds.u_old, ufl.core.expr.Expr):
                 raise TypeError(f"LocalBounds needs a Function, not {type(bounds.u_old).__name__}.")
@@ -61,27 +74,29 @@ class BoundsReader:
             if bounds.inflow is not None:
                 self.inflow = Inflow(discretization, bounds.inflow)
 
-    def read(self) -> tuple[Interval, Interval]:
-        """The bounds at the nodes, and their global part. Do not write to them."""
+    def read(self) -> Limits:
+        """The bounds at the nodes."""
         outer = self.lower(), self.upper()
         if self.old is None:
-            return outer, outer
+            return Limits(*outer, None, self._uniform, self._in_every_call)
         if not self._of_points:
-            return self._within(self._range_around(self.old()), outer), outer
+            return Limits(*self._within(self._range_around(self.old()), outer), outer)
         # A coefficient within the range of each point that it reaches keeps those points in range.
         basis, (lower, upper) = self._discretization.basis, self._range_around(self.old.at_points())
         lower = basis.largest_at_dofs(basis.copy_across_seam(lower))
         upper = -basis.largest_at_dofs(basis.copy_across_seam(-upper))
-        return self._within((lower, upper), outer), outer
+        return Limits(*self._within((lower, upper), outer), outer)
 
-    def read_at_points(self, entering: Floats) -> Interval:
-        """Local bounds as ranges of point values, widened by Dirichlet values (NaN where none)."""
-        assert self.old is not None
+    def read_at_points(self, entering: Floats) -> Limits:
+        """The bounds at each node's point. Dirichlet values (NaN where none) widen local ones."""
+        outer = self.lower.at_points(), self.upper.at_points()
+        if self.old is None:
+            return Limits(*outer, None, self._uniform, self._in_every_call)
         lower, upper = self._range_around(self.old.at_points())
         around, none = self._discretization.neighbour_range, np.isnan(entering)
         lower = np.minimum(lower, around(np.where(none, np.inf, entering))[0])
         upper = np.maximum(upper, around(np.where(none, -np.inf, entering))[1])
-        return self._within((lower, upper), (self.lower.at_points(), self.upper.at_points()))
+        return Limits(*self._within((lower, upper), outer), outer)
 
     def _range_around(self, values: Floats) -> Interval:
         lower, upper = self._discretization.neighbour_range(values)

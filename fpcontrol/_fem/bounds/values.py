@@ -42,7 +42,7 @@ class NodeValues(ABC):
 def node_values(
     discretization: Discretization,
     subspace: Subspace,
-    source: "Bound | NodeValues",
+    source: Bound,
     name: str,
     largest: bool,
 ) -> NodeValues:
@@ -50,8 +50,6 @@ def node_values(
 
     Where cells disagree at a node, it takes the ``largest`` value, or else the smallest.
     """
-    if isinstance(source, NodeValues):
-        return source
     if isinstance(source, fem.Function) and (index := subspace.locate(source)) is not None:
         return Stored(discretization, source, index)
     if isinstance(source, numbers.Real):
@@ -85,20 +83,6 @@ class Uniform(NodeValues):
             yield
         finally:
             self._stand_in = None
-
-
-class Computed(NodeValues):
-    """Values that this package sets itself before each call."""
-
-    def __init__(self, size: int) -> None:
-        self.source = np.zeros(size)
-
-    def __call__(self) -> Floats:
-        return self.source
-
-    def assign(self, values: Floats) -> None:
-        """Set the values for the next call."""
-        self.source = values
 
 
 class Stored(NodeValues):

@@ -6,18 +6,17 @@ kept if ``∫ w (u − t) dx = 0``, which is what a step with the weight ``w`` d
 moved mass. The nodes that gave mass then give a little more or less, until the integral is exact.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
-from typing import NoReturn
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from fpcontrol._arrays import Flags, Floats, Indices, ratio
-from fpcontrol._correction.base import Correction, Holding, Policy, Problems
+from fpcontrol._correction.base import Correction, Holding, Problems
 from fpcontrol._correction.changes import restate
-from fpcontrol._correction.feasibility import GO_ON
-from fpcontrol._correction.forgiveness import Forgiveness
-from fpcontrol._correction.given_mass import shift_to_masses
+from fpcontrol._correction.forgiveness import History
 from fpcontrol._correction.record import UNCORRECTED, CallRecord
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.conserved.exactness import remove_defects
@@ -28,7 +27,7 @@ from fpcontrol._fem.options import StepOptions
 from fpcontrol._graph.box import Box
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol._solvers.catalogue import SolverConfig
-from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError
+from fpcontrol.errors import ConvergenceError
 from fpcontrol.report import Report
 
 # The rounds end once the secant misses no more than this share of the moved mass. The last change
@@ -53,69 +52,70 @@ class ConservingEngine(Engine):
         else:
             each = [given] * len(self.fields)
         quantities = {
-            id(own): ConservedQuantity(space, own or _plain_mass)
+            id(own): ConservedQuantity(space, own or _plain_mass, options.quadrature_degree)
             for own in {id(c): c for c in each}.values()
         }
         self._quantities = [quantities[id(own)] for own in each]
-        self._histories = [Forgiveness(space.graphs, 1) for _ in each]
+        self._histories = [History(space.graphs, 1) for _ in each]
         # Those of the mesh: the graph's own change with the flat parts of θ.
         self._components = space.graphs.joined().components
         self._first_call = True
+        self._checked: list[fem.Function] = []
+
+    def _fields_at_once(self) -> int:
+        # Each has weights of its own.
+        return 1
 
     def apply(
         self,
         places: Sequence[Place],
         bounds: Sequence[BoundsReader],
         masses: Mapping[int, float],
-        targets: Sequence[Floats] = (),
-        policy: Policy | None = None,
+        out: Sequence[Place] = (),
     ) -> Report:
-        self._refuse_own_inputs(places)
-        return super().apply(places, bounds, masses, targets, policy)
+        self._refuse_own_inputs([*places, *out])
+        return super().apply(places, bounds, masses, out)
 
     def _correct(
-        self, given: Problems, masses: Mapping[int, float]
+        self, given: Problems, masses: Mapping[int, float], fed_back: bool
     ) -> tuple[list[Correction], CallRecord]:
         corrections, remembered = [Correction()] * len(given.fields), {}
-        busy = [
-            k for k, p in enumerate(given.fields) if p.violation or k in masses or self._first_call
-        ]
+        # A copy may be corrected only to show the step a mass, so each such call counts.
+        looks_at_all = self._first_call or not fed_back
+        busy = [k for k, p in enumerate(given.fields) if p.violation or k in masses or looks_at_all]
         if busy:
-            self._follow_mesh()
+            self.follow_mesh()
         for k in busy:
-            alone = given._replace(fields=[given.fields[k]])
-            (corrections[k], linear), remnants = self._correct_field(k, alone, masses.get(k)), None
-            if corrections[k].relaxed and given.at_points:
-                raise InfeasibleBoundsError("The mass needs a wider box.")
-            if corrections[k].relaxed == "mass" and self.options.on_infeasible == "raise":
-                remnants = self._histories[k].judge(linear, [corrections[k]], adds_up=True)
-            remembered[k] = linear.holdings, remnants
+            corrections[k], remembered[k] = self._correct_field(k, given, masses.get(k), fed_back)
         self._first_call = False
         for k, entry in remembered.items():
             self._histories[k].remember(*entry)
         return corrections, UNCORRECTED
 
     def _refuse_own_inputs(self, places: Sequence[Place]) -> None:
-        """θ may read other components of the one field's function, but nothing that changes."""
-        for u, index in places:
-            changes_alone = len(places) == 1 and not isinstance(index, slice)
-            inputs = (term for quantity in self._quantities for term in quantity.inputs)
-            if not changes_alone and any(term.x._cpp_object is u.x._cpp_object for term in inputs):
+        """θ may read other components of a field's function, but nothing that changes."""
+        functions = [u for u, _ in places]
+        if list(map(id, functions)) == list(map(id, self._checked)):
+            return
+        for u, subspace in zip(functions, itertools.cycle(self.fields.subspaces)):
+            if any(own.reads(u, subspace.storage(u)[1:]) for own in self._quantities):
                 raise ValueError(
                     "conserved reads a function that this step changes. Use its argument for the "
                     "field itself, and a step of its own for each field that another one reads."
                 )
+        self._checked = functions
 
     def _correct_field(
-        self, k: int, given: Problems, mass: float | None
-    ) -> tuple[Correction, Problems]:
-        """One field's correction, and the last linear problem on the way."""
+        self, k: int, of_all: Problems, mass: float | None, fed_back: bool
+    ) -> tuple[Correction, tuple[Sequence[Holding], Floats | None]]:
+        """One field's correction, and what its history must remember."""
+        given = _alone(of_all, k)
         space, quantity, (problem,) = self.discretization, self._quantities[k], given.fields
         graph, target = space.graph, problem.box.target
         held = quantity.start(target, problem.violation, space.volumes())
-        given = given._replace(holdings=[Holding(held.sum(), np.nan, np.nan)])
+        given = given._replace(holdings=[Holding(held.sum(), -np.inf, -np.inf)])
         if not problem.violation and mass is None:
-            return Correction(), given
+            return Correction(), (given.holdings, None)
         sizes = self._components.sum(np.abs(held))
         start, size = self._total(self._components.sum(held)), self._total(sizes)
 
@@ -124,7 +124,8 @@ class ConservingEngine(Engine):
         for _ in range(_MAX_ROUNDS):
             self._follow(space.use_masses(weights := self._without_flat_parts(secant)))
             goal = None if mass is None else graph.exchange.dot(weights, target) + mass - start
-            linear, correction, refusal = self._correct_linear(given, goal)
+            plan = self.core.plan(given, {} if goal is None else {0: goal})
+            (correction,), _ = self.core.carry_out(plan)
             guess, values = values, correction.changes.applied_to(target)
             cells = quantity.cells_around(self._matters(values - guess, secant, size))
             secant = secant + quantity.secants(values, cells) - quantity.secants(guess, cells)
@@ -135,11 +136,16 @@ class ConservingEngine(Engine):
                 <= (_PROMISED if correction.relaxed == "mass" else _GOOD_SECANT) * correction.moved
             ):
                 break
-        if refusal:
-            _refuse(start if mass is None else mass, correction.gained, refusal)
+        statement = (
+            f"The conserved quantity {start if mass is None else mass:.9g} does not fit the "
+            f"bounds: it is {abs(correction.gained):.3g} too "
+            f"{'small' if correction.gained > 0 else 'large'}."
+        )
+        remnants = self.core.judge(plan, self._histories[k], fed_back, statement)
 
-        box = linear.fields[0].box
-        limits = problem.global_bounds if correction.relaxed == "bounds" else (box.lower, box.upper)
+        box = plan.problems.fields[0].box
+        outer = plan.problems.fields[0].global_bounds
+        limits = outer if correction.relaxed == "bounds" else (box.lower, box.upper)
         bounded = problem._replace(box=Box(target, *limits))
         sizes += self._components.sum(weights * np.abs(values - target))
         values, defects = self._make_exact(quantity, bounded, values, weights, secant, sizes)
@@ -151,7 +157,8 @@ class ConservingEngine(Engine):
                 "field is unchanged. If θ jumps, as a sharp latent heat does, smooth the jump."
             )
         exact = correction._replace(gained=correction.gained + self._total(defects), size=size)
-        return restate(graph, [target], [values], [exact])[0], linear
+        quantity.compare_rules(target, values, exact.moved)
+        return restate(graph, [target], [values], [exact])[0], (given.holdings, remnants)
 
     def _without_flat_parts(self, secant: Floats) -> Floats:
         volumes = self.discretization.volumes()
@@ -212,22 +219,6 @@ class ConservingEngine(Engine):
                 break
         return values, defects
 
-    def _correct_linear(
-        self, given: Problems, mass: float | None
-    ) -> tuple[Problems, Correction, str]:
-        """Steps 2 to 5 of a call under today's weights. A misfit keeps the bounds for now."""
-        problems, refusal = given, ""
-        if mass is not None:
-            problems = shift_to_masses(self.discretization.graphs, given, {0: mass})[0]
-        try:
-            opened, (corrections, _) = self._boundary.open_and_correct(problems, self.corrector)
-        except InfeasibleBoundsError as error:
-            problems, refusal = problems._replace(policy="keep-bounds"), str(error)
-            opened, (corrections, _) = self._boundary.open_and_correct(problems, self.corrector)
-        if mass is not None or opened.any_open:
-            corrections = self._boundary.restore(given, opened, corrections)
-        return opened, corrections[0], refusal
-
     def _total(self, by_component: Floats) -> float:
         return self.discretization.graph.exchange.sum(self._components.total(by_component))[0]
 
@@ -239,9 +230,8 @@ def _plain_mass(u: ufl.core.expr.Expr) -> ufl.Form:
     return u * ufl.dx
 
 
-def _refuse(amount: float, misfit: float, refusal: str) -> NoReturn:
-    causes = refusal[refusal.find("Likely causes") :] if "Likely causes" in refusal else GO_ON
-    raise InfeasibleBoundsError(
-        f"The conserved quantity {amount:.9g} does not fit the bounds: it is "
-        f"{abs(misfit):.3g} too {'small' if misfit > 0 else 'large'}. {causes}"
+def _alone(problems: Problems, k: int) -> Problems:
+    fallback = problems.fallback
+    return problems._replace(
+        fields=[problems.fields[k]], fallback=fallback and (lambda: _alone(fallback(), k))
     )

@@ -1,23 +1,31 @@
 """The user's conserved integral, node by node and by the user's own quadrature."""
 
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
-from ufl.algorithms import compute_form_data, extract_coefficients, extract_type
+from dolfinx import fem
 
 from fpcontrol._arrays import Flags, Floats, Indices, magnitude, ratio
+from fpcontrol._fem.assembly import assemble_into
+from fpcontrol._fem.conserved.form import (
+    Conserved,
+    checked_form,
+    reads_component,
+    with_explicit_rules,
+)
+from fpcontrol._fem.expressions import values_of
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol.errors import raise_together
 
-#: Takes an expression for the field, and returns the form of the integral to keep.
-Conserved: TypeAlias = Callable[[ufl.core.expr.Expr], ufl.Form]
 # A secant spans at least this share of the field's size, or it would be round-off.
 _LEAST_SPAN = 1e-6
 # A fall of θ below this share of its size is round-off.
 _NOISE = 1e-13
+# Two rules matter if they differ by this share of the moved mass.
+_RULES_DIFFER = 1e-3
+# They are compared in calls 1, 2, 4, … and then once in so many, which keeps that cheap.
+_CALLS_BETWEEN_COMPARISONS = 16
 
 
 class ConservedQuantity:
@@ -29,7 +37,9 @@ class ConservedQuantity:
         inputs: The other Functions that θ reads.
     """
 
-    def __init__(self, discretization: Discretization, conserved: Conserved) -> None:
+    def __init__(
+        self, discretization: Discretization, conserved: Conserved, degree: int | None
+    ) -> None:
         self._discretization, space = discretization, discretization.subspace.space
         self._target, self._values, self._load = (fem.Function(space) for _ in range(3))
         self._span, self._middle, self._noise = (fem.Constant(space.mesh, 0.0) for _ in range(3))
@@ -37,11 +47,15 @@ class ConservedQuantity:
         # Where the field hardly changes, the secant points inwards, where θ is surely defined.
         probe = t + ufl.conditional(t <= self._middle, self._span, -self._span)
         end = ufl.conditional(abs(u - t) > self._span, u, probe)
-        form = _checked(conserved, u)
+        form = checked_form(conserved, u)
         self.inputs = [term for term in form.coefficients() if term is not u]
 
         densities, slopes, not_a_number = [], [], fem.Constant(space.mesh, np.nan)
-        for integrand, integral in _with_explicit_rules(form):
+        terms, of_scheme = with_explicit_rules(form, degree, test)
+        self._form, self._scheme, self._calls = form, of_scheme, 0
+        self._compared: list[fem.Form] = []
+        self._terms = [integral.reconstruct(integrand=integrand) for integrand, integral in terms]
+        for integrand, integral in terms:
             at_target, at_end = ufl.replace(integrand, {u: t}), ufl.replace(integrand, {u: end})
             slope, span = (at_end - at_target) / (end - t), abs(end - t)
             rises = ufl.ge(slope * span, -self._noise - _NOISE * abs(at_target))
@@ -62,6 +76,40 @@ class ConservedQuantity:
         self._middle.value, self._noise.value = (high - low) / 2, _NOISE * largest
         self._span.value = _LEAST_SPAN * (max(abs(low), abs(high), violation) or 1.0)
         return held
+
+    def reads(self, u: fem.Function, component: Sequence[int]) -> bool:
+        """Whether θ reads this component of the values that ``u`` shares, but by its argument."""
+        shared = (term for term in self.inputs if term.x._cpp_object is u.x._cpp_object)
+        return any(reads_component(self._form, term, list(component)) for term in shared)
+
+    def compare_rules(self, target: Floats, values: Floats, moved: float) -> None:
+        """Warn once if this change loses mass by the rule of a scheme that gives no degree."""
+        space, self._calls = self._discretization, self._calls + 1
+        if not self._scheme or (
+            self._calls.bit_count() > 1 and self._calls % _CALLS_BETWEEN_COMPARISONS
+        ):
+            return
+        self._compared = self._compared or fem.form([ufl.Form(self._scheme), ufl.Form(self._terms)])
+        gaps = []
+        for field in (target, values):
+            self._set_values(field)
+            schemes, own = map(fem.assemble_scalar, self._compared)
+            gaps.append(schemes - own)
+        if abs(lost := space.graph.exchange.sum(gaps[1] - gaps[0])[0]) > _RULES_DIFFER * moved:
+            degree = max(own.metadata()["quadrature_degree"] for own in self._scheme)
+            self._scheme = []
+            space.log.warn_once(
+                "conserved rule",
+                "The form of conserved= has no degree, and no rule integrates it exactly. By the "
+                f"rule of a scheme's `theta(u) * test * dx`, this call changed it by {lost:.3g}. "
+                f"If the scheme's dx has no degree either, pass quadrature_degree={degree} to the "
+                "step. Otherwise give both the same dx.",
+            )
+
+    def _set_values(self, values: Floats) -> None:
+        space = self._discretization
+        self._values.x.array[: space.subspace.size] = space.basis.to_dofs(values)
+        self._values.x.scatter_forward()
 
     def cells_around(self, nodes: Flags) -> Indices:
         """The owned cells in which these nodes have a part."""
@@ -87,14 +135,10 @@ class ConservedQuantity:
     def _assemble(
         self, form: "NodalForm", values: Floats, cells: Indices | None, fault: str
     ) -> Floats:
-        space, load = self._discretization, self._load.x
-        size = space.subspace.size
-        self._values.x.array[:size] = space.basis.to_dofs(values)
-        self._values.x.scatter_forward()
-        load.array[:] = 0.0
-        fem.assemble_vector(load.array, form.over(cells))
-        load.scatter_reverse(la.InsertMode.add)
-        wrong = ~np.isfinite(result := load.array[:size].copy())
+        space = self._discretization
+        self._set_values(values)
+        result = values_of(assemble_into(self._load, form.over(cells))).copy()
+        wrong = ~np.isfinite(result)
         if space.graph.exchange.any(wrong.any()):
             fields = [self._values, self._target] if form is self._secant else [self._values]
             raise_together(space.graph.comm, _error(fields, wrong, fault))
@@ -153,41 +197,3 @@ def _error(fields: list[fem.Function], wrong: Flags, fault: str) -> ValueError |
         f"{np.min(seen):.6g} to {np.max(seen):.6g}. It must be finite and must not fall, beyond "
         "the bounds too: continue it there, by a constant or a straight line."
     )
-
-
-def _checked(conserved: Conserved, u: fem.Function) -> ufl.Form:
-    form = conserved(u) if callable(conserved) else None
-    if not isinstance(form, ufl.Form) or form.arguments():
-        raise TypeError(
-            "conserved must be a function that takes the field and returns a form without test "
-            "functions, as in lambda h: theta(h) * dx."
-        )
-    if u not in form.coefficients():
-        raise ValueError("conserved does not depend on its argument.")
-    kinds = {integral.integral_type() for integral in form.integrals()}
-    derivatives = extract_type(ufl.algorithms.expand_derivatives(form), ufl.classes.Derivative)
-    if kinds - {"cell", "exterior_facet"} or any(u in extract_coefficients(d) for d in derivatives):
-        raise ValueError(
-            "conserved must be an integral over dx or ds of the field's value, not of its "
-            "derivatives or its jumps."
-        )
-    return form
-
-
-def _with_explicit_rules(form: ufl.Form) -> list[tuple[ufl.core.expr.Expr, ufl.Integral]]:
-    """The integrand of each measure, and its integral with the degree that FFCx would choose."""
-    groups: dict[str, list[ufl.Integral]] = {}
-    for integral in form.integrals():
-        measure = integral.integral_type(), integral.subdomain_id(), integral.metadata()
-        groups.setdefault(repr(measure), []).append(integral)
-    terms = []
-    for first, *others in groups.values():
-        integrand = sum((own.integrand() for own in others), first.integrand())
-        metadata = first.metadata()
-        if metadata.get("quadrature_degree", -1) < 0:
-            alone = ufl.Form([first.reconstruct(integrand=integrand)])
-            data = compute_form_data(alone, do_apply_integral_scaling=True).integral_data[0]
-            degree = data.integrals[0].metadata()["estimated_polynomial_degree"]
-            metadata = metadata | {"quadrature_degree": int(np.max(degree))}
-        terms.append((integrand, first.reconstruct(metadata=metadata)))
-    return terms

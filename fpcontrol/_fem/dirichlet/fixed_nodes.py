@@ -46,6 +46,21 @@ class FixedNodes:
         upper[nodes] = np.minimum(lower[nodes], ceiling[nodes])
         return Box(box.target, lower, upper)
 
+    def pin_at(self, box: Box, values: Floats) -> Box:
+        """The box with these nodes held at their entries of ``values``."""
+        if not self.conditions:
+            return box
+        lower, upper = box.lower.copy(), box.upper.copy()
+        lower[self.nodes] = upper[self.nodes] = values[self.nodes]
+        return Box(box.target, lower, upper)
+
+    def refuse_outside(self, dofs: Floats, clipped: Floats, replayed: bool) -> None:
+        """Refuse a point value outside its bounds, unless a solver's noise alone put it there."""
+        held, exchange = self.dofs, self._discretization.graph.exchange
+        if self.conditions and exchange.any((dofs[held] != clipped[held]).any()):
+            meant = clipped if replayed else self._prescribed(dofs, replayed)
+            self._refuse(dofs[held], clipped[held], meant[held], exchange.largest(dofs))
+
     def is_off(self, box: Box) -> bool:
         """Whether `pin` has moved a value on this rank."""
         return bool((box.target[self.nodes] != box.lower[self.nodes]).any())

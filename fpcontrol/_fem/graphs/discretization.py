@@ -8,7 +8,7 @@ from fpcontrol._fem.graphs import cells
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.facets import BoundaryCells
-from fpcontrol._fem.graphs.mass_form import users_measure
+from fpcontrol._fem.graphs.mass_form import SchemesRule, as_weight, is_polynomial, users_measure
 from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.subspace import Subspace
@@ -36,15 +36,18 @@ class Discretization:
         log: For the warnings of all that is built on this.
     """
 
-    def __init__(self, subspace: Subspace, weight: Bound, periodic: Wrap | None) -> None:
-        self.subspace = subspace
+    def __init__(
+        self, subspace: Subspace, weight: Bound, periodic: Wrap | None, degree: int | None = None
+    ) -> None:
+        self.subspace, self._weight, self._degree = subspace, weight, degree
+        self._rule: SchemesRule | None = None
         space, comm = subspace.space, subspace.comm
         # In parallel, petsc4py frees what dropped steps owned only when asked on all ranks.
         PETSc.garbage_cleanup(comm)
         self._watch = ChangeDetector(space.mesh, weight)
         self.log = Log(comm)
         self.basis = Basis(space, periodic)
-        self._mass = MassMatrix(space, weight, self.basis, users_measure(space, weight))
+        self._mass = MassMatrix(space, weight, self.basis, users_measure(space, weight, degree))
 
         self.cell_nodes: np.ndarray | None = None
         self._facets: cells.FacetGraph | None = None
@@ -89,7 +92,31 @@ class Discretization:
         self._as_assembled = None
         self._unjoined = self._mass.unjoined
         self._warn_of_negative_masses()
+        self._compare_rules()
         return relinked
+
+    def watch_rule(self) -> None:
+        """From now on, warn if a scheme without a degree would keep another integral."""
+        space = self.subspace.space
+        weight = as_weight(self._weight, space.mesh)
+        if self._degree is None and self.subspace.element.degree and not is_polynomial(weight):
+            self._rule = SchemesRule(space, weight)
+            self._compare_rules()
+
+    def _compare_rules(self) -> None:
+        if (rule := self._rule) is None:
+            return
+        exchange, masses = self._assembled.exchange, self._assembled.unit * self._assembled.mass
+        own = self.basis.restrict(rule.load()).clip(min=0.0)
+        if exchange.any(rule.differs(own, masses, exchange.largest(masses))):
+            self._rule = None
+            self.log.warn_once(
+                "rule",
+                "No rule integrates this weight exactly. The step keeps `weight * u * dx`, but a "
+                "scheme keeps the rows of `weight * trial * test * dx`, and its mass may drift. "
+                f"If the scheme's dx has no degree, pass quadrature_degree={rule.degree} to the "
+                "step. Otherwise pass the scheme's degree.",
+            )
 
     def _take(self, entries: Floats) -> bool:
         relinked = self._assembled.reweigh(entries)

@@ -1,12 +1,17 @@
-"""The mass form, from which every flux graph is built."""
+"""The mass form, from which every flux graph is built, and its quadrature rule."""
+
+import numbers
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from ufl.checks import is_cellwise_constant
+from ufl.corealg.traversal import unique_pre_traversal
 
-from fpcontrol._fem.expressions import as_scalar_expression
+from fpcontrol._arrays import EPSILON, Floats
+from fpcontrol._fem.assembly import assemble_into
+from fpcontrol._fem.expressions import as_scalar_expression, values_of
 from fpcontrol.bounds import Bound
 
 _POLYNOMIAL = (
@@ -14,6 +19,10 @@ _POLYNOMIAL = (
     *(ufl.classes.Indexed, ufl.classes.IndexSum, ufl.classes.ComponentTensor, ufl.classes.Variable),
     *(ufl.classes.ListTensor, ufl.classes.Inner, ufl.classes.Dot),
 )
+_KINKS = ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs
+# Two rules matter if they differ by these shares of a node's own mass, or of the largest. The
+# weights of `tests/fem/test_quadrature.py` lie on either side.
+_AT_A_KINK, _IF_SMOOTH = 1e-4, 1e-3
 
 
 def mass_form(V: fem.FunctionSpace, weight: float | ufl.core.expr.Expr | None = None) -> ufl.Form:
@@ -36,27 +45,63 @@ def checked_weight(weight: Bound, mesh: meshes.Mesh) -> ufl.core.expr.Expr:
     return ufl.conditional(usable, weight, fem.Constant(mesh, np.nan))
 
 
-def users_measure(V: fem.FunctionSpace, weight: Bound) -> ufl.Measure:
+def check_degree(degree: object) -> None:
+    """Refuse a ``quadrature_degree`` that is none."""
+    is_whole = isinstance(degree, numbers.Integral) and not isinstance(degree, bool)
+    if degree is not None and not (is_whole and degree >= 0):  # type: ignore[operator]
+        raise ValueError(f"quadrature_degree must be a whole number from 0, not {degree!r}.")
+
+
+def estimated_degree(form: ufl.Form) -> int:
+    """The degree of the rule that FFCx picks for a form with one measure."""
+    data = ufl.algorithms.compute_form_data(form, do_apply_integral_scaling=True).integral_data[0]
+    return int(np.max(data.integrals[0].metadata()["estimated_polynomial_degree"]))
+
+
+def users_measure(V: fem.FunctionSpace, weight: Bound, degree: int | None = None) -> ufl.Measure:
     """The ``dx`` with which a mass matrix sums to the user's own ``weight * u * dx``.
 
-    Where no rule is exact, that is the rule that FFCx picks for the user's form.
+    Where no degree is given and no rule is exact, that is the one that FFCx picks for that form.
     """
     mesh, weight = V.mesh, as_weight(weight, V.mesh)
+    if degree is not None:
+        return ufl.dx(mesh, degree=int(degree))
     flat = mesh.geometry.dim == mesh.topology.dim
-    if _is_polynomial(weight) and (flat or mesh.ufl_domain().is_piecewise_linear_simplex_domain()):
+    if is_polynomial(weight) and (flat or mesh.ufl_domain().is_piecewise_linear_simplex_domain()):
         return ufl.dx(mesh)
-    form = weight * ufl.TestFunction(V) * ufl.dx
-    (data,) = ufl.algorithms.compute_form_data(form, do_apply_integral_scaling=True).integral_data
-    return ufl.dx(mesh, degree=int(data.integrals[0].metadata()["estimated_polynomial_degree"]))
+    return ufl.dx(mesh, degree=estimated_degree(weight * ufl.TestFunction(V) * ufl.dx))
 
 
-def _is_polynomial(term: ufl.core.expr.Expr) -> bool:
+class SchemesRule:
+    """The rule that FFCx picks for ``weight * trial * test * dx``, whose rows a scheme keeps.
+
+    Attributes:
+        degree: Its degree.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, weight: ufl.core.expr.Expr) -> None:
+        self.degree, self._load = estimated_degree(mass_form(V, weight)), fem.Function(V)
+        self._form = fem.form(weight * ufl.TestFunction(V) * ufl.dx(degree=self.degree))
+        self._has_kink = any(isinstance(term, _KINKS) for term in unique_pre_traversal(weight))
+
+    def load(self) -> Floats:
+        """``∫ weight · φ_i dx`` for the owned dofs. Collective."""
+        return values_of(assemble_into(self._load, self._form))
+
+    def differs(self, own: Floats, masses: Floats, largest: float) -> bool:
+        """Whether its own masses differ enough from these to make a run drift."""
+        # Mass leaks at a kink however light its nodes are, since that is where fields overshoot.
+        scale = _AT_A_KINK * np.maximum(own, masses) if self._has_kink else _IF_SMOOTH * largest
+        return bool((np.abs(own - masses) > np.maximum(scale, EPSILON * largest)).any())
+
+
+def is_polynomial(term: ufl.core.expr.Expr) -> bool:
     """Whether it is one on each cell, so that UFL's estimate of its degree is exact."""
     if isinstance(term, ufl.classes.MultiIndex | ufl.classes.Label) or is_cellwise_constant(term):
         return True
     if isinstance(term, ufl.classes.Division):
-        return _is_polynomial(term.ufl_operands[0]) and is_cellwise_constant(term.ufl_operands[1])
+        return is_polynomial(term.ufl_operands[0]) and is_cellwise_constant(term.ufl_operands[1])
     if isinstance(term, ufl.classes.Power):
         base, power = term.ufl_operands
-        return isinstance(power, ufl.classes.IntValue) and int(power) > 0 and _is_polynomial(base)
-    return isinstance(term, _POLYNOMIAL) and all(map(_is_polynomial, term.ufl_operands))
+        return isinstance(power, ufl.classes.IntValue) and int(power) > 0 and is_polynomial(base)
+    return isinstance(term, _POLYNOMIAL) and all(map(is_polynomial, term.ufl_operands))

@@ -16,7 +16,7 @@ ROUND_OFF_GAP = 1e-7
 _NEARLY_WHOLE = 0.99
 # Two meshes of one body leave less than this share of each other, whatever their cells.
 _LARGEST_BAY_SHARE = 0.01 * (1 - 1e-9)
-# Coarse ones may leave more, in slivers thinner than a cell; a hexagon leaves 17% of its disc.
+# Coarse ones may leave more, in slivers within REACH of a cell; a hexagon leaves 17% of its disc.
 _LARGEST_SLIVER_SHARE = 0.2
 
 

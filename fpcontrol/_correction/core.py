@@ -1,0 +1,157 @@
+"""One correction on arrays: boxes and masses go in, and corrections come out.
+
+1. Plan: ask whether the mass fits, and choose the boxes, the openings and what gives way.
+2. Judge: refuse a misfit that the policy does not forgive.
+3. Carry out: solve once, and give the open nodes their values back.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, Interval
+from fpcontrol._correction.base import (
+    SOLVER_NOISE,
+    Concession,
+    Correction,
+    Misfit,
+    Policy,
+    Problems,
+)
+from fpcontrol._correction.boundary.exchange import BoundaryExchange, Mode
+from fpcontrol._correction.factory import create_corrector
+from fpcontrol._correction.fallback import blend_until_it_fits
+from fpcontrol._correction.forgiveness import History, is_local_noise, judge
+from fpcontrol._correction.given_mass import Shift, shift_to_masses
+from fpcontrol._correction.record import CORRECTED, CallRecord, record_call
+from fpcontrol._correction.total.conflicts import resolve_conflicts
+from fpcontrol._graph.graphs import Graphs
+from fpcontrol._solvers.catalogue import SolverConfig
+from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError
+
+
+class Plan(NamedTuple):
+    """All that is decided before the solve.
+
+    Attributes:
+        given: The problems as they were passed in.
+        problems: Those for the corrector, in the chosen boxes and with the concession.
+        misfit: The mass that does not fit them.
+        shifts: By field, the shift to a given mass.
+        shares: For each field, how far its box has gone towards the fallback's, if any has.
+    """
+
+    given: Problems
+    problems: Problems
+    misfit: Misfit | None
+    shifts: dict[int, Shift]
+    shares: Sequence[float] = ()
+
+
+class Core:
+    """Corrects fields on the graphs of one space. Every method is collective.
+
+    Args:
+        graphs: The graphs.
+        fields: The number of fields in each call.
+        solver: The solver.
+        policy: What to do if the mass does not fit.
+        boundary: Whether Dirichlet nodes supply or take mass.
+        neighbour_range: The range of values around each node, as local bounds take it.
+    """
+
+    def __init__(
+        self,
+        graphs: Graphs,
+        fields: int,
+        solver: SolverConfig,
+        policy: Policy,
+        boundary: Mode,
+        neighbour_range: Callable[[Floats], Interval],
+    ) -> None:
+        self._graphs, self._policy = graphs, policy
+        self.corrector = create_corrector(graphs, fields, solver)
+        self._boundary = BoundaryExchange(graphs, boundary, neighbour_range)
+
+    def correct(self, given: Problems, masses: Mapping[int, float]) -> list[Correction]:
+        """All three stages, for a call that belongs to no run."""
+        self.judge(plan := self.plan(given, masses), None, fed_back=False)
+        return self.carry_out(plan)[0]
+
+    def plan(self, given: Problems, masses: Mapping[int, float]) -> Plan:
+        """Choose the boxes, the openings and what gives way."""
+        plan = self._arrange(given, masses)
+        if plan.misfit is not None and given.fallback is not None:
+            chosen, shares = blend_until_it_fits(
+                self._graphs, given, plan.misfit, lambda blend: self._arrange(blend, masses).misfit
+            )
+            plan = self._arrange(chosen, masses)._replace(given=given, shares=shares)
+        if plan.misfit is None:
+            return plan
+        concession = self._concession(plan.problems, plan.misfit)
+        return plan._replace(problems=plan.problems._replace(gives_way=concession))
+
+    def _arrange(self, given: Problems, masses: Mapping[int, float]) -> Plan:
+        graphs = self._graphs
+        problems = given if given.total is None else resolve_conflicts(graphs.nodes, given)
+        problems, shifts = shift_to_masses(graphs, problems, masses) if masses else (problems, {})
+        problems, misfit = self._boundary.open(problems, self.corrector, self._policy == "raise")
+        return Plan(given, problems, misfit, shifts)
+
+    def _concession(self, problems: Problems, misfit: Misfit) -> Concession:
+        if self._policy == "keep-mass" and (problems.total is None or any(misfit.beyond_noise)):
+            return "bounds"
+        if self._policy == "raise" and is_local_noise(problems, misfit):
+            return "local bounds"
+        return "mass"
+
+    def judge(
+        self, plan: Plan, history: History | None, fed_back: bool, statement: str = ""
+    ) -> Floats | None:
+        """Raise unless the plan's misfit is forgiven, and return the remnants that add up.
+
+        A ``statement`` takes the place of the misfit's own in the error.
+        """
+        if self._policy != "raise" or plan.misfit is None or not any(plan.misfit.beyond_noise):
+            return None
+        remnants, objection = judge(self._graphs, plan.problems, plan.misfit, history, fed_back)
+        if objection is None:
+            return remnants if fed_back else None
+        own, causes = plan.misfit.describe()
+        description = (
+            f"{statement or own} Likely causes: {causes}; or a bug upstream. To go on anyway, pass "
+            f"on_infeasible='keep-bounds' or 'keep-mass'.{plan.given.remarks()}"
+        )
+        raise InfeasibleBoundsError(objection.format(description))
+
+    def carry_out(self, plan: Plan) -> tuple[list[Correction], CallRecord]:
+        """The correction of each field, and the record for the derivative."""
+        problems = plan.problems
+        corrections, active_sets = solution = self.corrector.correct(problems)
+        if self._policy == "raise" and any([own.relaxed == "mass" for own in corrections]):
+            _refuse_unplanned_loss(plan, corrections)
+        record = record_call(problems, solution, plan.shifts) if active_sets else CORRECTED
+        if plan.shifts or problems.any_open:
+            corrections = self._boundary.restore(plan.given, problems, corrections)
+        for k, share in enumerate(plan.shares):
+            corrections[k] = corrections[k]._replace(tightened=share)
+        return corrections, record
+
+    def reweigh(self, relinked: bool) -> None:
+        """Follow a change of the graphs' weights, in which links may have come or gone."""
+        self.corrector.reweigh(relinked)
+        self._boundary.reweigh(relinked)
+
+
+def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> None:
+    lost, sizes = np.array([(abs(own.gained), own.size) for own in corrections]).T
+    if plan.problems.total is not None:
+        lost, sizes = lost.sum(keepdims=True), sizes.sum(keepdims=True)
+    planned = np.array(plan.misfit.missed if plan.misfit else 0.0)
+    if (lost > SOLVER_NOISE * sizes + (1 + SOLVER_NOISE) * planned).any():
+        raise ConvergenceError(
+            f"The correction would have changed the mass by {np.max(lost):.3g}, though it fits "
+            "the bounds. The field is unchanged. This is a fault in fpcontrol, or in the compiler "
+            "of its kernels: please report it."
+        )

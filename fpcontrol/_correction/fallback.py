@@ -1,0 +1,89 @@
+"""Moves boxes that miss the mass towards a second set, by little more than they must.
+
+Every field within ``(1 − s) · first + s · second`` is such a mean of one from each box. So it obeys
+any convex bounds that both boxes guarantee, and a small lack costs a small share ``s``.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, ratio
+from fpcontrol._correction.base import SOLVER_NOISE, Misfit, Problems
+from fpcontrol._correction.total.conflicts import fits_total
+from fpcontrol._graph.box import Box
+from fpcontrol._graph.graphs import Graphs
+
+# Each attempt multiplies the share by this. A box that only just fits would leave no choice.
+_GROWTH = 4.0
+# After so many attempts a lack of noise is not worth the change, and gives way itself.
+_ATTEMPTS_FOR_NOISE = 5
+# From a lack of SOLVER_NOISE, the share is one after about so many.
+_ATTEMPTS = 9
+
+
+def blend_until_it_fits(
+    graphs: Graphs, first: Problems, misfit: Misfit, misfit_of: Callable[[Problems], Misfit | None]
+) -> tuple[Problems, list[float]]:
+    """The problems in the chosen boxes, and the largest share of each field. Collective.
+
+    Each connected component, and each independent field, has its own share.
+    """
+    assert first.fallback is not None
+    exchange = graphs.nodes.exchange
+    # No box of a field can make up for a sum that misses its total by noise.
+    floor = 0.0 if fits_total(graphs, first) else SOLVER_NOISE * misfit.size
+    if not exchange.any((lacking := misfit.lack > floor).any()):
+        return first, []
+    second, is_noise = first.fallback(), misfit.lack <= SOLVER_NOISE * misfit.size
+    pairs = zip(first.fields, second.fields, strict=True)
+    distances = np.array([_distance(graphs, one.box, other.box) for one, other in pairs])
+    is_local = np.array([own.is_local for own in second.fields])
+    if first.total is not None:
+        distances, is_local = distances.sum(axis=0)[None], is_local.any(keepdims=True)
+    shares = np.where(distances > 0, ratio(misfit.lack, distances), 1.0) * lacking
+
+    for attempt in range(_ATTEMPTS):
+        growing = lacking & (shares < 1) & ~(is_noise & (attempt >= _ATTEMPTS_FOR_NOISE))
+        if attempt and not exchange.any(growing.any()):
+            break
+        shares = np.where(growing, _GROWTH * shares, shares).clip(max=1.0)
+        left = misfit_of(_blend(graphs, first, second, shares))
+        lacking = lacking & (left is not None and left.lack > floor)
+    shares[lacking] = ~is_noise[lacking]
+    # Only the second box of local bounds knows how far they may give way.
+    whole = np.array(exchange.max(*lacking.any(axis=1))) * is_local > 0
+    shares[whole] = 1.0
+    chosen, count = _blend(graphs, first, second, shares), len(first.fields)
+    rows = zip(chosen.fields, second.fields, np.broadcast_to(whole, count), strict=True)
+    largest = np.maximum(exchange.max(*shares.max(axis=1, initial=0.0)), whole)
+    chosen = chosen._replace(fields=[other if is_whole else own for own, other, is_whole in rows])
+    return chosen, np.broadcast_to(largest, count).tolist()
+
+
+def _distance(graphs: Graphs, one: Box, other: Box) -> Floats:
+    """By component, the mass between the finite bounds of two boxes."""
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs([one.lower - other.lower, one.upper - other.upper])
+    return graphs.nodes.unit * graphs.component_masses(gaps.sum(axis=0, where=np.isfinite(gaps)))
+
+
+def _blend(graphs: Graphs, first: Problems, second: Problems, shares: Floats) -> Problems:
+    at_nodes = [graphs.at_nodes(row) for row in shares] * (len(first.fields) // len(shares))
+    fields = [
+        one._replace(box=_between(one.box, other.box, s), free=_between(one.free, other.free, s))
+        for one, other, s in zip(first.fields, second.fields, at_nodes, strict=True)
+    ]
+    fields = [own._replace(global_bounds=(own.free.lower, own.free.upper)) for own in fields]
+    total = first.total and second.total and _between(first.total, second.total, at_nodes[0])
+    blend = first._replace(fields=fields, total=total)
+    return blend.with_boxes(graphs.nodes, [own.box for own in fields])
+
+
+def _between(one: Box, other: Box, share: Floats) -> Box:
+    with np.errstate(invalid="ignore"):
+        lower, upper = (
+            np.select([(a == b) | (share == 0), share == 1], [a, b], (1 - share) * a + share * b)
+            for a, b in ((one.lower, other.lower), (one.upper, other.upper))
+        )
+    return Box(one.target, lower, np.maximum(lower, upper))

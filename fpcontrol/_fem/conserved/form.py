@@ -1,0 +1,92 @@
+"""What the user's form for ``conserved=`` reads, and the rules that integrate it."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients, extract_type
+
+from fpcontrol._fem.graphs.mass_form import estimated_degree, is_polynomial
+
+#: Takes an expression for the field, and returns the form of the integral to keep.
+Conserved: TypeAlias = Callable[[ufl.core.expr.Expr], ufl.Form]
+
+
+def checked_form(conserved: Conserved, u: fem.Function) -> ufl.Form:
+    """The form for this field, if it is one that a step can keep."""
+    form = conserved(u) if callable(conserved) else None
+    if not isinstance(form, ufl.Form) or form.arguments():
+        raise TypeError(
+            "conserved must be a function that takes the field and returns a form without test "
+            "functions, as in lambda h: theta(h) * dx."
+        )
+    if u not in form.coefficients():
+        raise ValueError("conserved does not depend on its argument.")
+    kinds = {integral.integral_type() for integral in form.integrals()}
+    derivatives = extract_type(ufl.algorithms.expand_derivatives(form), ufl.classes.Derivative)
+    if kinds - {"cell", "exterior_facet"} or any(u in extract_coefficients(d) for d in derivatives):
+        raise ValueError(
+            "conserved must be an integral over dx or ds of the field's value, not of its "
+            "derivatives or its jumps."
+        )
+    return form
+
+
+def with_explicit_rules(
+    form: ufl.Form, degree: int | None, test: ufl.Argument
+) -> tuple[list[tuple[ufl.core.expr.Expr, ufl.Integral]], list[ufl.Integral]]:
+    """The integrand of each measure, and its integral with ``degree`` or that which FFCx picks.
+
+    Also returns the integrals with the degrees of a scheme, whose form has a ``test`` function;
+    or none, if the user has given the degrees or the rules are exact.
+    """
+    groups: dict[str, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        measure = integral.integral_type(), integral.subdomain_id(), integral.metadata()
+        groups.setdefault(repr(measure), []).append(integral)
+    terms, of_scheme, may_differ = [], [], False
+    for first, *others in groups.values():
+        integrand = sum((own.integrand() for own in others), first.integrand())
+        own = schemes = first.metadata().get("quadrature_degree", -1)
+        if own >= 0 and degree not in (None, own):
+            raise ValueError(
+                f"quadrature_degree={degree} contradicts the degree {own} in conserved=."
+            )
+        if own < 0 and degree is not None:
+            own = schemes = int(degree)
+        elif own < 0:
+            own, schemes = (
+                estimated_degree(ufl.Form([first.reconstruct(integrand=integrand * factor)]))
+                for factor in (1, test)
+            )
+            may_differ |= own != schemes and not is_polynomial(integrand)
+        rules = [first.metadata() | {"quadrature_degree": n} for n in (own, schemes)]
+        terms.append((integrand, first.reconstruct(metadata=rules[0])))
+        of_scheme.append(first.reconstruct(integrand=integrand, metadata=rules[1]))
+    return terms, of_scheme if may_differ else []
+
+
+def reads_component(form: ufl.Form, function: fem.Function, component: list[int]) -> bool:
+    """Whether a form reads, through this function or view, that component of the whole space."""
+    space, place = function.function_space, 0
+    own = list(space.component())
+    if component[: len(own)] != own:
+        return False
+    for i in component[len(own) :]:
+        sizes = [math.prod(space.sub(j).value_shape) for j in range(space.num_sub_spaces)]
+        if sum(sizes) != math.prod(space.value_shape):
+            # A symmetric tensor shows one component in two places.
+            return True
+        space, place = space.sub(i), place + sum(sizes[:i])
+    if not (shape := function.ufl_shape):
+        return True
+    expanded = ufl.algorithms.expand_indices(ufl.algorithms.expand_derivatives(form))
+    entries = (entry.ufl_operands for entry in extract_type(expanded, ufl.classes.Indexed))
+    return any(
+        np.ravel_multi_index([int(i) for i in indices[: len(shape)]], shape) == place
+        for tensor, indices in entries
+        if function in extract_coefficients(tensor)
+    )

@@ -1,0 +1,78 @@
+"""`out=`: the copy gets what the field would, and the field keeps every bit."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+from cases import boundary_condition, field, p1, tiled, unit_mesh, warped_mesh, wavy, wrap
+from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
+from reference import gather
+
+
+def layout(name):
+    """A step's space and options, a function, and how `apply` takes such a function."""
+    element = ("DG", 1) if name == "dg" else ("Lagrange", 2)
+    domain = unit_mesh() if name == "periodic" else warped_mesh()
+    V = fem.functionspace(domain, element)
+    if name in ("component", "view", "whole", "parts"):
+        W = fem.functionspace(domain, basix.ufl.mixed_element([V.ufl_element()] * 3))
+        w = fem.Function(W)
+        for k in range(3):
+            w.sub(k).interpolate(lambda x, k=k: wavy(x + k))
+        w.x.scatter_forward()
+        spaces = {"whole": W, "parts": [W.sub(0), W.sub(2)]}.get(name, W.sub(1))
+        return spaces, {}, w, (lambda f: f.sub(1)) if name == "view" else (lambda f: f)
+    u, bc = field(V, tiled if name == "periodic" else wavy), boundary_condition(V, 0.9)
+    options = {
+        "periodic": {"periodic": wrap},
+        "dirichlet": {"bcs": [bc], "boundary": "open"},
+        "nodes": {"enforce": "nodes"},
+        "conserved": {"conserved": lambda h: (h + h**3) * ufl.dx},
+    }.get(name, {})
+    if name == "dirichlet":
+        bc.set(u.x.array)
+    return V, options, u, lambda f: f
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+@pytest.mark.parametrize(
+    "name",
+    ["component", "view", "whole", "parts", "dg", "periodic", "dirichlet", "nodes", "conserved"],
+)
+def test_out_gets_what_u_would(name, solver):
+    V, options, u, given = layout(name)
+    before, shown = u.x.array.copy(), fem.Function(u.function_space)
+    if name == "view":
+        shown.x.array[:] = np.where(np.isin(range(len(before)), V.dofmap.list), 7.0, before)
+    copying, in_place = (BoundPreservingStep(V, (0, 1), solver=solver, **options) for _ in range(2))
+    report = copying.apply(given(u), out=given(shown))
+    assert np.array_equal(u.x.array, before)
+    assert report.changed_nodes and report == in_place.apply(given(u))
+    assert np.array_equal(shown.x.array, u.x.array)
+
+
+def test_a_field_within_bounds_is_copied_and_out_may_be_a_bound():
+    V = p1(warped_mesh())
+    u, old = field(V), field(V, lambda x: wavy(x + 0.01).clip(0, 1))
+    step, shown = BoundPreservingStep(V, LocalBounds(old)), fem.Function(V)
+    step.apply(u, (-9, 9), out=shown)
+    assert np.array_equal(shown.x.array, u.x.array)
+    BoundPreservingStep(V, LocalBounds(old)).apply(shown)
+    step.apply(u, out=old)
+    assert np.array_equal(old.x.array, shown.x.array)
+
+
+def test_an_error_leaves_out_as_it_was():
+    V = p1(warped_mesh())
+    fields, shown = [field(V), field(V, lambda x: 2 + x[0])], [field(V, tiled), field(V, tiled)]
+    step, before = BoundPreservingStep([V, V], (0, 1)), gather(shown[0])
+    with pytest.raises(InfeasibleBoundsError):
+        step.apply(fields, out=shown)
+    with pytest.raises(ValueError, match="out shares its values"):
+        step.apply(fields, out=[shown[0], fields[0]])
+    for wrong in ([shown[0]], [shown[0], field(p1(warped_mesh()))], [shown[0], 3.0]):
+        with pytest.raises((TypeError, ValueError), match="out must be"):
+            step.apply(fields, out=wrong)
+    assert all(np.array_equal(gather(u), before) for u in shown)
