@@ -35,6 +35,7 @@ class Case(NamedTuple):
 
 CASES = [
     Case(problems.transport, (32, 64), 0, "copy"),
+    Case(problems.transport_p2, (16, 32), 0, "copy", can_lump=False),
     Case(problems.plateaus, (32, 64), 0, "step, tuned"),
     Case(problems.porous_medium, (32, 64), 0, "step"),
     Case(problems.fisher_kpp, (40, 80), 2560, "clip"),
@@ -89,11 +90,11 @@ def _solver(scheme: Scheme, way: str) -> NonlinearProblem:
 def run(scheme: Scheme, way: str) -> tuple[bool, float]:
     """Take all time steps. Returns whether they converged, and the step's relative cost."""
     u, problem, (lower, upper) = scheme.u, _solver(scheme, way), _limits(scheme)
-    tuned = (
-        scheme.options
-        if way == "step, tuned" or "conserved" in scheme.options and way == "copy"
-        else {}
-    )
+    tuned = scheme.options if way in ("step, tuned", "copy") else {}
+    if way == "copy":
+        # Local bounds and floors serve the next solve, which a copy does not reach.
+        tuned = {name: value for name, value in tuned.items() if name != "bounds"}
+    shown = u.copy()
     arguments = {"bounds": scheme.bounds, "bcs": scheme.bcs, "solver": "sweep"} | tuned
     step = BoundPreservingStep(u.function_space, **arguments) if way in WAYS[4:] else None
     solving = correcting = 0.0
@@ -107,9 +108,11 @@ def run(scheme: Scheme, way: str) -> tuple[bool, float]:
             return False, 0.0
         if way == "clip":
             u.x.array[:] = u.x.array.clip(lower, upper)
-        elif step and (way != "copy" or number == scheme.steps - 1):
-            step.apply(u)
+        elif step:
+            step.apply(u, out=shown if way == "copy" else None)
         solving, correcting = solving + solved - start, correcting + time.perf_counter() - solved
+    if way == "copy":
+        u.x.array[:] = shown.x.array
     return True, correcting / solving
 
 

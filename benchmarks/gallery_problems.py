@@ -78,20 +78,22 @@ def _shape_error(u: fem.Function, exact: Expr) -> Callable[[], dict[str, float]]
     return lambda: {"shape": integral(abs(u - exact) * dx) / integral(exact * dx)}
 
 
-def _rotation(n: int, lumped: bool, levels: list[tuple[float, float]]) -> Scheme:
+def _rotation(n: int, lumped: bool, levels: list[tuple[float, float]], degree: int = 1) -> Scheme:
     """Half a turn of nested discs, each a radius and the height that it adds."""
-    u, old, w, x = _fields([n, n], [1, 1])
-    velocity, middle, steps = ufl.as_vector([0.5 - x[1], x[0] - 0.5]), (u + old) / 2, 6 * n
+    (u, old, w, x), steps = _fields([n, n], [1, 1], degree), 6 * n * degree
+    velocity, middle = ufl.as_vector([0.5 - x[1], x[0] - 0.5]), (u + old) / 2
     speed = ufl.dot(velocity, ufl.FacetNormal(u.function_space.mesh))
     F = (
-        steps / np.pi * (u - old) * w * _dx(lumped, 2)
+        steps / np.pi * (u - old) * w * _dx(lumped, 2 * degree)
         - middle * ufl.dot(velocity, ufl.grad(w)) * ufl.dx
     )
     F += (speed + abs(speed)) / 2 * middle * w * ufl.ds
     u.interpolate(lambda x: sum(h * (np.hypot(x[0] - 0.5, x[1] - 0.73) < r) for r, h in levels))
     radius = ufl.sqrt((x[0] - 0.5) ** 2 + (x[1] - 0.27) ** 2)
     exact = sum(ufl.conditional(radius < r, h, 0.0) for r, h in levels)
-    options = {"bounds": LocalBounds(old, within=(0, 1))}
+    options: dict[str, Any] = {"enforce": "nodes"}
+    if degree == 1:
+        options = {"bounds": LocalBounds(old, within=(0, 1))}
     return Scheme(
         u, old, F, steps, (0, 1), _shape_error(u, exact), {"shape": 0}, options=options, linear=True
     )
@@ -100,6 +102,11 @@ def _rotation(n: int, lumped: bool, levels: list[tuple[float, float]]) -> Scheme
 def transport(n: int, lumped: bool) -> Scheme:
     """A disc of dye in a rotating flow, by Galerkin and Crank–Nicolson."""
     return _rotation(n, lumped, [(0.17, 1.0)])
+
+
+def transport_p2(n: int, lumped: bool) -> Scheme:
+    """The same at degree 2."""
+    return _rotation(n, lumped, [(0.17, 1.0)], 2)
 
 
 def plateaus(n: int, lumped: bool) -> Scheme:

@@ -1,11 +1,12 @@
 """Hydrogen diffuses into a tungsten wall and is caught in traps, in SI units.
 
 The mesh is graded from 5e-11 m to 5e-6 m and the time step is small, so the mobile
-concentration goes negative ahead of its front, and the trapped one with it. One step for each
-species keeps both physical. The ranges that are printed last hold over the whole run.
+concentration goes negative ahead of its front, and the trapped one with it. The step corrects a
+copy for the output: fed back, it would let the wall take up too much. The ranges that are
+printed last hold over the whole run.
 """
 
-from common import WORLD, MassMeter, finish, parse, progress, value_range, with_values
+from common import WORLD, finish, integral, parse, progress, value_range, with_values
 
 import basix.ufl
 import numpy as np
@@ -52,28 +53,23 @@ else:  # PETSc's own LU is serial, so each rank factorizes the whole small matri
     options |= {"pc_type": "redundant", "redundant_pc_type": "lu"}
 problem = NonlinearProblem(F, w, bcs=bcs, petsc_options_prefix="trapping_", petsc_options=options)
 
-steps = [  # <-- fpcontrol
-    BoundPreservingStep(W.sub(i), (0.0, upper), bcs=bcs, solver=args.solver)
-    for i, upper in enumerate([None, traps])
-]
+bounds, shown = [(0.0, None), (0.0, traps)], fem.Function(W)
+step = BoundPreservingStep(W, bounds, bcs=bcs, solver=args.solver)  # <-- fpcontrol
 
-results, extremes, meter = [], [], MassMeter(mobile + trapped)
-for label in ("without the step", "with the step"):
-    w.x.array[:] = 0.0
-    bcs[0].set(w.x.array)
-    ranges = []
-    for _ in progress(args.steps, label):
-        w_old.x.array[:] = w.x.array
-        problem.solve()
-        if label == "with the step":
-            for step in steps:
-                meter.apply(step, w)  # <-- step.apply(w), with a check of the mass
-        ranges += value_range(w)
-    results.append(w.sub(0).collapse())
-    extremes.append([min(ranges), max(ranges)])
+bcs[0].set(w.x.array)
+of_scheme, of_copy, mass_defect = [], [], 0.0
+for _ in progress(args.steps):
+    w_old.x.array[:] = w.x.array
+    problem.solve()
+    report = step.apply(w, out=shown)  # <-- fpcontrol
+    supplied = sum(species.boundary_mass for species in report.fields)
+    mass_defect += (integral(shown[0] + shown[1]) - supplied) / integral(mobile + trapped) - 1
+    of_scheme += value_range(w)
+    of_copy += value_range(shown)
 
-target, u = results
+target, u = w.sub(0).collapse(), shown.sub(0).collapse()
+extremes = [[min(ranges), max(ranges)] for ranges in (of_scheme, of_copy)]
 difference = with_values(u, u.x.array - target.x.array)
 finish(
-    args.out, target, u, difference, meter.defect, target_extremes=extremes[0], extremes=extremes[1]
+    args.out, target, u, difference, mass_defect, target_extremes=extremes[0], extremes=extremes[1]
 )

@@ -34,7 +34,10 @@ def checked_calls(monkeypatch):
         domain = u.function_space.mesh
         before, size = integral(u, domain), integral(abs(u), domain)
         report = apply(step, u, *arguments, **options)
-        assert abs(integral(u, domain) - before - report.boundary_mass) <= 1e-13 * size
+        assert (
+            abs(integral(options.get("out", u), domain) - before - report.boundary_mass)
+            <= 1e-13 * size
+        )
         return report
 
     monkeypatch.setattr(BoundPreservingStep, "__init__", created)

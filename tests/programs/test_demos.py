@@ -75,9 +75,9 @@ sys.path.insert(0, {str(ROOT / "demos")!r})
 import common, fpcontrol
 fpcontrol.plot.save = lambda *_, **__: None
 apply = fpcontrol.BoundPreservingStep.apply
-def leaking(step, u):
-    report = apply(step, u)
-    u.x.array[:] *= 1 - 1e-9
+def leaking(step, u, **out):
+    report = apply(step, u, **out)
+    out.get('out', u).x.array[:] *= 1 - 1e-9
     return report
 fpcontrol.BoundPreservingStep.apply = leaking
 runpy.run_path({str(ROOT / "demos" / name)!r} + ".py")
