@@ -35,7 +35,7 @@ class Case(NamedTuple):
 
 CASES = [
     Case(problems.transport, (32, 64), 0, "copy"),
-    Case(problems.transport_p2, (16, 32), 0, "copy", can_lump=False),
+    Case(problems.transport_p2, (16, 32), 0, "step, tuned", can_lump=False),
     Case(problems.plateaus, (32, 64), 0, "step, tuned"),
     Case(problems.porous_medium, (32, 64), 0, "step"),
     Case(problems.fisher_kpp, (40, 80), 2560, "clip"),
