@@ -23,6 +23,7 @@ import cffi
 #: The compiled functions. Their signatures stand in the C headers, where no type checker looks.
 Kernels: TypeAlias = Any
 
+_PROCESSORS = "/proc/cpuinfo"
 _FLAGS = ["-std=c99", "-O2", "-fopenmp-simd", "-fPIC", "-shared"]
 # These follow the user's flags, and so override them and the compiler's own defaults.
 _IEEE_FLAGS = ["-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-trapping-math"]
@@ -37,11 +38,13 @@ class Library(NamedTuple):
 
 
 def machine_kind() -> str:
-    """A digest that two machines share only if each can run what the other has compiled."""
+    """A digest of the architecture, the C library and, on Linux, the processor's features.
+
+    A compiler's wrapper may target the processor without any flag that shows it.
+    """
     processor = ""
-    if "native" in " ".join([*_compiler(), *_flags()]):
-        with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-            processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    with contextlib.suppress(OSError), open(_PROCESSORS) as lines:
+        processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return _digest(platform.machine(), platform.libc_ver(), processor)
 
 
@@ -125,7 +128,7 @@ def _open_cached(ffi: cffi.FFI, folders: Sequence[Path], pattern: str) -> Librar
         with contextlib.suppress(OSError):
             for path in sorted(folder.glob(pattern)):
                 with contextlib.suppress(OSError, RuntimeError):
-                    if path.stem.endswith(_digest(path.read_bytes())):
+                    if _is_whole(path):
                         return _open(ffi, path)
     return None
 
@@ -146,6 +149,20 @@ def _compile(command: list[str]) -> bytes:
 def _store(folder: Path, name: str, content: bytes) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        Path(scratch, name).write_bytes(content)
-        # A rename is atomic, so jobs that share the cache need no lock.
-        return Path(scratch, name).replace(folder / name)
+        new, path = Path(scratch, name), folder / name
+        new.write_bytes(content)
+        # The first writer wins: on NFS, replacing a library crashes the jobs that have mapped it.
+        try:
+            os.link(new, path)
+        except OSError:
+            # The name is taken, or this file system has no links.
+            if not _is_whole(path):
+                new.replace(path)
+    return path
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        return path.stem.endswith(_digest(path.read_bytes()))
+    except FileNotFoundError:
+        return False

@@ -1,6 +1,7 @@
 """Caches, compilers and options that differ from this machine's."""
 
 import json
+import os
 import platform
 import shutil
 import sys
@@ -103,6 +104,26 @@ def test_a_broken_library_is_rebuilt_and_the_compiler_is_part_of_its_name(tmp_pa
     python("-c", LOAD, CC=compiler(tmp_path, "exit 1"), **cache)
     python("-c", LOAD, CC="env cc", **cache)
     assert len(list(tmp_path.glob("fpcontrol/*.so"))) == 2
+
+
+def test_a_second_job_leaves_the_first_ones_library_in_place(tmp_path):
+    cache = {"XDG_CACHE_HOME": str(tmp_path), **QUICK}
+    python("-c", LOAD, **cache)
+    (library,) = tmp_path.glob("fpcontrol/*.so")
+    with library.open() as mapped:
+        # NFS may hide a new file from a listing.
+        python("-c", f"import pathlib; pathlib.Path.glob = lambda *_: []; {LOAD}", **cache)
+        assert os.fstat(mapped.fileno()).st_ino == library.stat().st_ino
+
+
+def test_a_library_is_not_sent_to_another_processor(tmp_path):
+    cc = compiler(tmp_path, f'echo >>{tmp_path}/runs; exec cc "$@"')
+    for rank, features in enumerate(["avx2", "avx2 avx512f", "avx2"]):
+        (tmp_path / f"cpu{rank}").write_text(f"flags : {features}\n")
+    own = f"cache._PROCESSORS = f'{tmp_path}/cpu{{MPI.COMM_WORLD.rank}}'"
+    code = f"from fpcontrol._kernels.loader import MPI, cache; {own}; {LOAD}"
+    on_ranks(3, sys.executable, "-c", code, CC=cc, XDG_CACHE_HOME=str(tmp_path), **QUICK)
+    assert (tmp_path / "runs").read_text() == "\n\n"
 
 
 def test_files_left_over_from_an_earlier_release_are_ignored(tmp_path):
