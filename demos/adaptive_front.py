@@ -5,7 +5,17 @@ how they change meshes. Interpolation loses mass and the L² projection overshoo
 neither.
 """
 
-from common import WORLD, finish, integral, parse, picture, progress, value_range, with_values
+from common import (
+    WORLD,
+    finish,
+    integral,
+    parse,
+    picture,
+    progress,
+    require_dolfinx,
+    value_range,
+    with_values,
+)
 
 import numpy as np
 import ufl
@@ -15,6 +25,7 @@ from matplotlib.figure import Figure
 
 from fpcontrol import BoundPreservingStep, Remap, remap
 
+require_dolfinx("0.10")
 args = parse(
     __doc__,
     {"remeshings": 3, "levels": 1},

@@ -21,6 +21,7 @@ import petsc4py
 petsc4py.init([word for word in sys.argv if word[:2] != "--"])  # for options such as -log_view
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, io, mesh
@@ -28,6 +29,9 @@ from dolfinx.fem.petsc import NonlinearProblem
 from petsc4py import PETSc
 
 from fpcontrol import BoundPreservingStep, plot
+
+if dolfinx.__version__.startswith("0.9."):
+    sys.exit("This demo needs DOLFINx 0.10 or later. fpcontrol itself runs on 0.9 too.")
 
 quick, comm = "--quick" in sys.argv, MPI.COMM_WORLD
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -18,6 +18,7 @@ petsc4py.init(
     [sys.argv[0], *dropwhile(lambda word: not re.match(r"-[a-z]{2}", word), sys.argv[1:])]
 )
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, io
@@ -26,6 +27,13 @@ from tqdm import tqdm
 from fpcontrol import BoundPreservingStep, plot
 
 WORLD = MPI.COMM_WORLD
+
+
+def require_dolfinx(oldest: str) -> None:
+    """End a demo that an older DOLFINx cannot run."""
+    found, needed = ([*map(int, v.split(".")[:2])] for v in (dolfinx.__version__, oldest))
+    if found < needed:
+        sys.exit(f"This demo needs DOLFINx {oldest} or later. fpcontrol itself runs on 0.9 too.")
 
 
 def parse(

@@ -6,7 +6,16 @@ copy for the output: fed back, it would let the wall take up too much. The range
 printed last hold over the whole run.
 """
 
-from common import WORLD, finish, integral, parse, progress, value_range, with_values
+from common import (
+    WORLD,
+    finish,
+    integral,
+    parse,
+    progress,
+    require_dolfinx,
+    value_range,
+    with_values,
+)
 
 import basix.ufl
 import numpy as np
@@ -17,6 +26,7 @@ from petsc4py import PETSc
 
 from fpcontrol import BoundPreservingStep
 
+require_dolfinx("0.10")
 args = parse(
     __doc__, {"steps": 5}, n=(40, "cells"), dt=(1e-13, "time step in s"), steps=(200, "time steps")
 )

@@ -1,6 +1,15 @@
 """Rain on a strip of dry soil: Richards' equation, whose water the step keeps with conserved=."""
 
-from common import WORLD, finish, parse, picture, progress, value_range, with_values
+from common import (
+    WORLD,
+    finish,
+    parse,
+    picture,
+    progress,
+    require_dolfinx,
+    value_range,
+    with_values,
+)
 
 import ufl
 from dolfinx import fem, mesh
@@ -8,6 +17,7 @@ from dolfinx.fem.petsc import NonlinearProblem
 
 from fpcontrol import BoundPreservingStep
 
+require_dolfinx("0.10")
 args = parse(__doc__, {"n": 16, "steps": 20}, n=(40, "cells per side"), steps=(100, "time steps"))
 dry, rain, dt = -10.0, 2e-6, 20.0  # the head in m, the rain in m/s, and the time step in s
 

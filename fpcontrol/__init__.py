@@ -1,10 +1,7 @@
 """Bound-preserving, locally conservative corrections for DOLFINx solutions."""
 
-from fpcontrol import _environment
-
 # First of all: it loads MPI before DOLFINx, and explains a missing or unsupported DOLFINx.
-_environment.check()
-
+from fpcontrol import _compat  # noqa: F401
 from fpcontrol.bounds import LocalBounds
 from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError, NotDifferentiableError
 from fpcontrol.formulations import DensityTarget, PotentialL2

@@ -1,37 +1,131 @@
-"""Checks that a supported DOLFINx can be imported."""
+"""All that differs between the supported versions of DOLFINx, PETSc and dolfinx-adjoint.
+
+Importing this loads MPI before DOLFINx, and explains a stack that is missing or too old.
+"""
 
 import importlib
 import re
 import warnings
+from typing import NamedTuple
 
-_OLDEST, _TESTED, _OLDEST_PETSC = (0, 10), (0, 11), (3, 19)
+_OLDEST, _NEWEST, _OLDEST_PETSC = (0, 9), (0, 11), (3, 19)
 _ADVICE = (
-    "fpcontrol needs DOLFINx 0.10 or later, with petsc4py 3.19 or later. Install it with conda, "
-    "Spack or Docker, or, on Linux x86-64 with Python 3.12 or later, run `pip install '.[binary]'` "
-    "in fpcontrol's source folder, in an environment that has no other DOLFINx or petsc4py."
+    "fpcontrol needs DOLFINx 0.9 or later, with petsc4py 3.19 or later. Install it with "
+    "`conda create -n fenicsx -c conda-forge fenics-dolfinx mpich`, Spack or Docker, or, on Linux "
+    "x86-64 with Python 3.12 or later, run `pip install '.[binary]'` in fpcontrol's source folder, "
+    "in an environment that has no other DOLFINx or petsc4py."
 )
 
 
-def check() -> None:
-    """Import DOLFINx, or raise an ImportError that says what to install."""
-    try:
-        # The binary wheel finds MPI only if mpi4py has loaded it.
-        rank = importlib.import_module("mpi4py.MPI").COMM_WORLD.rank
-        version = importlib.import_module("dolfinx").__version__
-        if _release(version) < _OLDEST:
-            raise ImportError(f"Found DOLFINx {version}")
-        importlib.import_module("petsc4py.PETSc")
-        if _release(petsc := importlib.import_module("petsc4py").__version__) < _OLDEST_PETSC:
-            raise ImportError(f"Found petsc4py {petsc}")
-    except ImportError as cause:
-        raise ImportError(f"{cause}. {_ADVICE}") from cause
-    if _release(version) != _TESTED and rank == 0:
-        warnings.warn(
-            f"fpcontrol has been run with DOLFINx 0.11, but not with {version}. It should work; "
-            "check the mass of a first run with assemble_scalar.",
-            stacklevel=2,
-        )
+def _release(package: str, name: str, oldest: tuple[int, int]) -> tuple[int, ...]:
+    version = importlib.import_module(package).__version__
+    if (release := tuple(map(int, re.findall(r"\d+", version)[:2]))) < oldest:
+        raise ImportError(f"Found {name} {version}")
+    return release
 
 
-def _release(version: str) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"\d+", version)[:2]))
+try:
+    # The binary wheel finds MPI only if mpi4py has loaded it.
+    from mpi4py import MPI
+
+    _DOLFINX = _release("dolfinx", "DOLFINx", _OLDEST)
+    _PETSC = _release("petsc4py", "petsc4py", _OLDEST_PETSC)
+
+    import dolfinx
+    import numpy as np
+    import ufl
+    from dolfinx import cpp, fem, geometry, la
+    from dolfinx.mesh import Mesh
+except ImportError as cause:
+    raise ImportError(f"{cause}. {_ADVICE}") from cause
+
+if _DOLFINX > _NEWEST and MPI.COMM_WORLD.rank == 0:
+    warnings.warn(
+        f"fpcontrol has been run with DOLFINx 0.9 to 0.11, but not with {dolfinx.__version__}. It "
+        "should work; check the mass of a first run with assemble_scalar.",
+        stacklevel=2,
+    )
+
+#: Whether petsc4py can call a TAO's own convergence test, and reach its quasi-Newton matrix.
+HAS_TAO_INTERNALS = _PETSC >= (3, 24)
+#: Whether PETSc has the l1-Jacobi preconditioner.
+HAS_L1_JACOBI = _PETSC >= (3, 21)
+_IS_0_9 = _DOLFINX == (0, 9)
+
+
+def with_element(space: fem.FunctionSpace, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
+    """A space that gives the same dofs another scalar element."""
+    mesh, kind, dofmap = space.mesh, type(space._cpp_object), space._cpp_object.dofmap
+    if _IS_0_9:
+        compiled = cpp.fem.FiniteElement_float64(element.basix_element._e, 1, False)
+        return fem.FunctionSpace(mesh, element, kind(mesh._cpp_object, compiled, dofmap, ()))
+    compiled = fem.element.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
+    return fem.FunctionSpace(mesh, element, kind(mesh._cpp_object, compiled, dofmap))
+
+
+def cell_types(mesh: Mesh) -> list[dolfinx.mesh.CellType]:
+    """The kinds of cell in a mesh."""
+    topology = mesh.topology._cpp_object
+    return topology.entity_types[topology.dim]
+
+
+def geometry_dofmap(mesh: Mesh) -> np.ndarray:
+    """For each cell, its rows in the mesh's coordinates."""
+    return mesh.geometry.dofmaps[0] if _DOLFINX >= (0, 11) else mesh.geometry.dofmap
+
+
+def cells_of_exterior_facets(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """Pairs (cell, facet in it)."""
+    dim = [mesh.topology.dim - 1] if _IS_0_9 else []
+    kind = fem.IntegralType.exterior_facet
+    return np.reshape(fem.compute_integration_domains(kind, mesh.topology, facets, *dim), (-1, 2))
+
+
+def on_facets(compiled: fem.Expression, mesh: Mesh, pairs: np.ndarray) -> np.ndarray:
+    """A row of a scalar expression's values for each pair (cell, facet in it)."""
+    return compiled.eval(mesh, pairs.ravel() if _IS_0_9 else pairs).reshape(len(pairs), -1)
+
+
+class PointOwners(NamedTuple):
+    """Which ranks and cells hold some points.
+
+    Attributes:
+        owners: The rank that holds each of this rank's points.
+        points, cells, askers: The points that this rank holds, their cells, and who asked.
+    """
+
+    owners: np.ndarray
+    points: np.ndarray
+    cells: np.ndarray
+    askers: np.ndarray
+
+
+def point_owners(mesh: Mesh, points: np.ndarray, padding: float) -> PointOwners:
+    """Find the owners of some points. Collective."""
+    if _IS_0_9:
+        found = cpp.geometry.determine_point_ownership(mesh._cpp_object, points, padding)
+    else:
+        found = geometry.determine_point_ownership(mesh, points, padding)
+    askers = found.dest_owners if _IS_0_9 else found.dest_owner
+    parts = found.src_owner, found.dest_points, found.dest_cells, askers
+    return PointOwners(*map(np.array, parts))
+
+
+def sampling_owners(found: geometry.PointOwnershipData) -> np.ndarray:
+    """From the data of an interpolation between meshes: the rank that holds each point, or −1."""
+    return np.asarray(found.src_owner() if _IS_0_9 else found.src_owner)
+
+
+def by_entity_dimension(entries: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
+    """The lists that define a custom element. Basix 0.9 wants four, whatever the cell."""
+    return entries + [[]] * (4 - len(entries)) if _IS_0_9 else entries
+
+
+def compiled_space_of(bc: fem.DirichletBC) -> cpp.fem.FunctionSpace_float64:
+    """A condition's space. After 0.11, DOLFINx gives its Python object."""
+    return getattr(bc.function_space, "_cpp_object", bc.function_space)
+
+
+def adjoint_values(adjoint: la.Vector | fem.Function) -> np.ndarray:
+    """The array of what a block of dolfinx-adjoint hands back, which is either kind."""
+    return adjoint.x.array if isinstance(adjoint, fem.Function) else adjoint.array

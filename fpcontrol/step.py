@@ -95,7 +95,9 @@ class BoundPreservingStep:
     ) -> None:
         petsc = Options(petsc_options, petsc_options_prefix)
         config = SolverConfig(solver, petsc, rtol, _objective_factory(objective), total is not None)
-        regularized = isinstance(objective, PotentialL2) and objective.mu > 0
+        previous = (
+            objective.previous if isinstance(objective, PotentialL2) and objective.mu else None
+        )
         options = StepOptions(
             total=total,
             bcs=bcs,
@@ -106,7 +108,7 @@ class BoundPreservingStep:
             periodic=periodic,
             enforce=enforce,
             on_infeasible=on_infeasible,
-            previous=getattr(objective, "previous", None) if regularized else None,
+            previous=previous,
         )
         if conserved is not None and objective is not None:
             raise ValueError("conserved= does not combine with objective=.")

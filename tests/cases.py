@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 WORLD = MPI.COMM_WORLD
+VERSION = tuple(map(int, dolfinx.__version__.split(".")[:2]))
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 SOLVERS = ["newton", "tron", "bqnls", "lin-more"]
 ALL_SOLVERS = [*SOLVERS, "sweep"]
@@ -36,8 +37,12 @@ def warped_mesh(cell="triangle", n=None, comm=WORLD, ghosts=True):
 
 def mesh_from(cell, cells, points, comm=WORLD):
     element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],)))
+    return mesh_of(element, cells, points, comm)
+
+
+def mesh_of(element, cells, points, comm=WORLD):
     keep = slice(None) if comm.rank == 0 else slice(0)
-    return mesh.create_mesh(comm, np.asarray(cells, dtype=np.int64)[keep], element, points[keep])
+    return mesh.create_mesh(comm, np.asarray(cells, np.int64)[keep], e=element, x=points[keep])
 
 
 def p1(domain):
@@ -71,11 +76,16 @@ def boundary_condition(V, value, marker=lambda x: np.isclose(x[0], 0)):
     )
 
 
-def linear_problem(F, u, bcs=(), **options):
-    """`F = 0`, by default with a direct solver."""
-    prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "test_"}
-    options = options or {"ksp_type": "preonly", "pc_type": "lu"}
-    return LinearProblem(*ufl.system(F), u=u, bcs=list(bcs), petsc_options=options, **prefix)
+def any_linear_problem(*forms, petsc_options_prefix="test_", **arguments):
+    """DOLFINx 0.9 takes no prefix, and later versions need one."""
+    prefix = {"petsc_options_prefix": petsc_options_prefix} if VERSION > (0, 9) else {}
+    return LinearProblem(*forms, **arguments, **prefix)
+
+
+def linear_problem(F, u, bcs=()):
+    """`F = 0`, with a direct solver."""
+    options = {"ksp_type": "preonly", "pc_type": "lu"}
+    return any_linear_problem(*ufl.system(F), u=u, bcs=list(bcs), petsc_options=options)
 
 
 def warnings_of(caplog, text=""):

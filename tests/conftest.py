@@ -15,12 +15,13 @@ _GENERATIONS = itertools.cycle([0] * 19 + [2])
 
 def pytest_addoption(parser):
     parser.addoption("--every", type=int, default=1, help="run every n-th variant of each test")
+    parser.addoption("--others", action="store_true", help="run those that --every leaves out")
 
 
 def pytest_collection_modifyitems(config, items):
     numbers = collections.defaultdict(itertools.count)
-    every = config.getoption("every")
-    items[:] = [item for item in items if next(numbers[item.nodeid.split("[")[0]]) % every == 0]
+    every, others = config.getoption("every"), config.getoption("others")
+    items[:] = [i for i in items if bool(next(numbers[i.nodeid.split("[")[0]]) % every) == others]
 
 
 def pytest_collection_finish(session):

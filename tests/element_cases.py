@@ -14,6 +14,7 @@ from cases import (
     mesh_from,
     warped_mesh,
 )
+from fpcontrol._compat import geometry_dofmap
 from reference import integral
 
 Variant = basix.LagrangeVariant
@@ -29,7 +30,7 @@ def shuffled_mesh(cell, comm=WORLD):
     )
     order = np.random.default_rng(1).permutation(len(plain.geometry.x))
     points = plain.geometry.x[np.argsort(order), : plain.geometry.dim]
-    return mesh_from(cell, order[plain.geometry.dofmaps[0]], points, comm)
+    return mesh_from(cell, order[geometry_dofmap(plain)], points, comm)
 
 
 def space(domain, family, degree, variant=Variant.unset):

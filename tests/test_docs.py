@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import fpcontrol
+from cases import any_linear_problem
 from fpcontrol import BoundPreservingStep, forms
 from reference import integral
 
@@ -49,6 +50,8 @@ def checked_calls(monkeypatch):
 def test_samples_run(page, checked_calls, monkeypatch, tmp_path):
     namespace = {}
     monkeypatch.chdir(tmp_path)
+    # The manual tells users of DOLFINx 0.9 to leave out the prefix.
+    monkeypatch.setattr("dolfinx.fem.petsc.LinearProblem", any_linear_problem)
     if page.name == "festim.md":
         pytest.importorskip("festim")
     for sample in samples(page):

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import cpp, fem, mesh
-from dolfinx.fem.element import finiteelement
 
-from cases import SOLVERS, WORLD, field, p1, unit_mesh, warped_mesh
+from cases import SOLVERS, VERSION, WORLD, field, p1, unit_mesh, warped_mesh
 from fpcontrol import (
     BoundPreservingStep,
     ConvergenceError,
@@ -83,6 +82,7 @@ def test_unsupported_element(element):
         BoundPreservingStep(fem.functionspace(unit_mesh(), element), (0, 1))
 
 
+@pytest.mark.skipif(VERSION < (0, 11), reason="DOLFINx has spaces on such a mesh from 0.11 on")
 def test_mixed_topology():
     points = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [2, 0.5]], float)
     kinds = mesh.CellType.quadrilateral, mesh.CellType.triangle
@@ -91,7 +91,9 @@ def test_mixed_topology():
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
     both = cpp.mesh.create_mesh(MPI.COMM_SELF, cells, geometry, points, partitioner, 2)
     scalars = [basix.ufl.element("Lagrange", kind.name, 1) for kind in kinds]
-    elements = [finiteelement(kind, e, float) for kind, e in zip(kinds, scalars, strict=True)]
+    elements = [
+        fem.element.finiteelement(kind, e, float) for kind, e in zip(kinds, scalars, strict=True)
+    ]
     dofmaps = fem.create_dofmaps(MPI.COMM_SELF, mesh.Topology(both.topology), elements)
     parts = ([item._cpp_object for item in items] for items in (elements, dofmaps))
     domain = mesh.Mesh(both, ufl.Mesh(basix.ufl.blocked_element(scalars[0], (2,))))

@@ -1,16 +1,11 @@
 """Stand-ins for what differs in other versions of DOLFINx and PETSc."""
 
-import types
-
 import numpy as np
 import pytest
 from dolfinx import fem
-from petsc4py import PETSc
 
 from cases import boundary_condition, field, p1, warped_mesh
-from fpcontrol import BoundPreservingStep, ConvergenceError
-from fpcontrol._solvers import tao
-from fpcontrol._solvers.linear import multigrid
+from fpcontrol import BoundPreservingStep, ConvergenceError, _compat
 from reference import apply_and_check
 
 
@@ -26,11 +21,8 @@ def test_a_condition_whose_space_is_the_python_object(monkeypatch):
 
 @pytest.mark.parametrize("solver", ["newton", "lin-more"])
 def test_petsc_without_check_converged_and_l1_jacobi(solver, monkeypatch):
-    monkeypatch.setattr(tao, "_CAN_CHECK", False)
-    old = types.SimpleNamespace(
-        Sys=types.SimpleNamespace(getVersion=lambda: (3, 19, 6)), PC=PETSc.PC, Mat=PETSc.Mat
-    )
-    monkeypatch.setattr(multigrid, "PETSc", old)
+    monkeypatch.setattr(_compat, "HAS_TAO_INTERNALS", False)
+    monkeypatch.setattr(_compat, "HAS_L1_JACOBI", False)
     V = p1(warped_mesh("quadrilateral", 24))
     step = BoundPreservingStep(V, (0.3, 0.7), solver=solver, petsc_options={"tao_max_it": 1})
     with pytest.raises(ConvergenceError, match="DIVERGED_MAXITS"):

@@ -10,4 +10,5 @@ def is_recording() -> bool:
 
 def is_overloaded(value: object) -> bool:
     """Whether pyadjoint follows this object."""
-    return hasattr(value, "block_variable")
+    pyadjoint = sys.modules.get("pyadjoint")
+    return pyadjoint is not None and isinstance(value, pyadjoint.OverloadedType)

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, la
 
 from fpcontrol._arrays import Floats
+from fpcontrol._compat import adjoint_values
 from fpcontrol._derivative.bounds import Input, Pullback, inputs_of
 from fpcontrol._derivative.call import CallDerivative, Derivatives
 from fpcontrol._derivative.recording import is_overloaded
@@ -269,7 +270,7 @@ class StepBlock(pyadjoint.Block):
         numbers = {id(term): 0.0 for term in self._followed if id(term) not in vectors}
         for output, adjoint in zip(self.get_outputs(), adjoints, strict=True):
             if adjoint is not None:
-                vectors[id(output.output)].array[:] = getattr(adjoint, "x", adjoint).array
+                vectors[id(output.output)].array[:] = adjoint_values(adjoint)
         cotangents = self._derivative.backward([vectors[id(u)].array[i] for u, i in self._places])
         for (u, index), values in zip(self._places, cotangents.dofs, strict=True):
             vectors[id(u)].array[index] = values

@@ -4,7 +4,8 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.fem.element import finiteelement
+
+from fpcontrol._compat import cell_types, with_element
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -27,14 +28,6 @@ def scalar_element(space: fem.FunctionSpace) -> ufl.AbstractFiniteElement:
     """The UFL element of a scalar space, without a shape of ``(1,)``."""
     element = space.ufl_element()
     return element.sub_elements[0] if is_scalar(space) and element.sub_elements else element
-
-
-def with_element(space: fem.FunctionSpace, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
-    """A space that gives the same dofs another element."""
-    mesh = space.mesh
-    compiled = finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
-    shared = type(space._cpp_object)(mesh._cpp_object, compiled, space._cpp_object.dofmap)
-    return fem.FunctionSpace(mesh, element, shared)
 
 
 def on_its_own(space: fem.FunctionSpace) -> fem.FunctionSpace:
@@ -69,8 +62,7 @@ def check_mesh(V: fem.FunctionSpace) -> None:
             "fpcontrol needs real double precision, but PETSc uses "
             f"{np.dtype(default_scalar_type)} and the mesh {V.mesh.geometry.x.dtype}."
         )
-    topology = V.mesh.topology._cpp_object
-    if len(kinds := topology.entity_types[topology.dim]) > 1:
+    if len(kinds := cell_types(V.mesh)) > 1:
         raise ValueError(
             f"Unsupported mesh of mixed topology ({', '.join(kind.name for kind in kinds)}). "
             f"fpcontrol needs one type of cell throughout: {', '.join(_CELLS)}."

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
-from petsc4py import PETSc
 
+from fpcontrol import _compat
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.algorithm import Algorithm, FieldByField
@@ -48,7 +48,7 @@ class SolverConfig:
             raise ValueError(
                 f"The option tao_type cannot change the method. Pass solver= with one of {choices}."
             )
-        if name == "bqnls" and not hasattr(PETSc.TAO, "getLMVMMat"):
+        if name == "bqnls" and not _compat.HAS_TAO_INTERNALS:
             raise ValueError("solver='bqnls' needs petsc4py 3.24 or later. Choose another one.")
         if self.coupled and (name not in ("newton", "sweep") or self.objective is not None):
             raise ValueError("total needs solver='newton' or 'sweep', and the default objective.")

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from fpcontrol import _compat
 from fpcontrol._petsc.callbacks import Context
 from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.options import Options
@@ -14,8 +15,6 @@ from fpcontrol._solvers.base import Progress
 from fpcontrol.errors import ConvergenceError
 
 Reason = PETSc.TAO.ConvergedReason
-# Before 3.24, petsc4py cannot call a TAO's own convergence test.
-_CAN_CHECK = hasattr(PETSc.TAO, "checkConverged")
 _FAILURES = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
 
@@ -60,7 +59,7 @@ def show_iterate(tao: PETSc.TAO, iteration: int, objective: float, distance: flo
 
 def check_converged(tao: PETSc.TAO, iteration: int, distance: float) -> None:
     """Run the TAO's convergence test on the iterate last shown."""
-    if _CAN_CHECK:
+    if _compat.HAS_TAO_INTERNALS:
         tao.checkConverged()
     elif not tao.getConvergedReason():
         if not math.isfinite(distance):

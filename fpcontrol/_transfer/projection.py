@@ -12,6 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, ratio
+from fpcontrol._compat import sampling_owners
 from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol._fem.graphs.basis import Basis
@@ -155,7 +156,7 @@ def _at_quadrature_points(
         found = fem.create_interpolation_data(
             samples.function_space, source.function_space, cells, padding
         )
-        if (np.asarray(found.src_owner) < 0).any():
+        if (sampling_owners(found) < 0).any():
             error = ValueError("The source's mesh does not cover the mesh of V.")
         samples.interpolate_nonmatching(source, cells, found)
     else:

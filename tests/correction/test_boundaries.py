@@ -6,9 +6,18 @@ import pytest
 import scipy.special
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 
-from cases import ALL_SOLVERS, WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wavy
+from cases import (
+    ALL_SOLVERS,
+    WORLD,
+    any_linear_problem,
+    boundary_condition,
+    field,
+    p1,
+    unit_mesh,
+    warped_mesh,
+    wavy,
+)
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from reference import coordinates, gather, integral
 
@@ -22,8 +31,7 @@ def on_right(x):
 def implicit_step(old, bcs, diffusion, drift=0.0):
     u, w = ufl.TrialFunction(old.function_space), ufl.TestFunction(old.function_space)
     form = u * w + diffusion * ufl.dot(ufl.grad(u), ufl.grad(w)) + drift * u.dx(0) * w
-    options = {"petsc_options_prefix": "heat_", "petsc_options": ACCURATE}
-    return LinearProblem(form * ufl.dx, old * w * ufl.dx, bcs=bcs, **options)
+    return any_linear_problem(form * ufl.dx, old * w * ufl.dx, bcs=bcs, petsc_options=ACCURATE)
 
 
 def run(step, problem, old, steps):

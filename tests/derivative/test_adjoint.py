@@ -7,11 +7,14 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from cases import WORLD, boundary_condition, field, p1, warped_mesh, wavy
+from cases import VERSION, WORLD, boundary_condition, field, p1, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, LocalBounds, NotDifferentiableError, Remap, remap
 from reference import gather, integral
 
-pytestmark = pytest.mark.skipif(sys.version_info < (3, 12), reason="dolfinx-adjoint needs 3.12")
+pytestmark = pytest.mark.skipif(
+    sys.version_info < (3, 12) or VERSION < (0, 11),
+    reason="dolfinx-adjoint 0.4 needs Python 3.12 and DOLFINx 0.11",
+)
 EXACT = {"ksp_type": "gmres", "ksp_rtol": 1e-15, "pc_type": "bjacobi"}
 
 

@@ -34,7 +34,8 @@ def setup(layout, formula=wavy):
     element, path = LAYOUTS[layout]
     w = fem.Function(fem.functionspace(warped_mesh(), element))
     w.x.array[:] = np.random.default_rng(WORLD.rank).normal(size=len(w.x.array))
-    V, (dofs,) = descend(w.function_space, path).collapse()
+    V, dofs = descend(w.function_space, path).collapse()
+    dofs = np.ravel(dofs).astype(int)
     w.x.array[dofs] = field(V, formula).x.array
     w.x.scatter_forward()
     return w, path, V, dofs

@@ -7,9 +7,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import NonlinearProblem
 
-from cases import WORLD, boundary_condition, field, gaussian, p1, unit_mesh, warped_mesh, wavy
+from cases import (
+    WORLD,
+    boundary_condition,
+    field,
+    gaussian,
+    linear_problem,
+    p1,
+    unit_mesh,
+    warped_mesh,
+    wavy,
+)
 from fpcontrol import (
     BoundPreservingStep,
     ConvergenceError,
@@ -159,12 +168,16 @@ def test_rain_on_dry_soil_stays_in_it():
     flux = 9e-5 * s**0.5 * (1 - (1 - s**2) ** 0.5) ** 2 * (h.dx(0) - 1)
     form = (0.27 * (s - saturation(old)) * w + 20 * flux * w.dx(0)) * dx
     form -= 4e-5 * ufl.conditional(x < 1e-9, 1, 0) * w * ufl.ds
-    options = {"snes_rtol": 1e-12, "snes_atol": 1e-15, "ksp_type": "preonly", "pc_type": "lu"}
-    problem = NonlinearProblem(form, h, petsc_options=options, petsc_options_prefix="soil_")
+    update = fem.Function(V)
+    newton = linear_problem(
+        ufl.algorithms.expand_derivatives(ufl.derivative(form, h)) + form, update
+    )
     step = BoundPreservingStep(V, (-10.05, None), conserved=lambda u: saturation(u) * dx)
     start, changed = amount(lambda u: 0.27 * saturation(u) * dx, h), 0
     for _ in range(40):
-        problem.solve()
+        for _ in range(12):
+            newton.solve()
+            h.x.array[:] += update.x.array
         changed += step.apply(h).changed_nodes
         old.x.array[:] = h.x.array
     assert changed and gather(h).min() >= -10.05

@@ -1,12 +1,14 @@
 """Weights, extreme scales and unusual meshes."""
 
+import importlib
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 
 import reference
-from cases import SOLVERS, WORLD, field, mesh_from, p1, unit_mesh, warped_mesh, wavy
+from cases import SOLVERS, VERSION, WORLD, field, mesh_from, p1, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from reference import apply_and_check, gather, mass_matrix
 
@@ -96,7 +98,7 @@ def test_graded_meshes(cell, solver):
 
 def test_unstructured_gmsh_mesh():
     gmsh = pytest.importorskip("gmsh")
-    from dolfinx.io.gmsh import model_to_mesh
+    reader = importlib.import_module("dolfinx.io.gmsh" if VERSION > (0, 9) else "dolfinx.io.gmshio")
 
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
@@ -108,7 +110,7 @@ def test_unstructured_gmsh_mesh():
     gmsh.model.addPhysicalGroup(2, [surface[1]])
     gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, size: 0.002 + 0.2 * np.hypot(x, y))
     gmsh.model.mesh.generate(2)
-    V = p1(model_to_mesh(gmsh.model, WORLD, 0, gdim=2).mesh)
+    V = p1(reader.model_to_mesh(gmsh.model, WORLD, 0, gdim=2)[0])
     gmsh.finalize()
     apply_and_check(BoundPreservingStep(V, (0, 0.8)), field(V), 0, 0.8)
 

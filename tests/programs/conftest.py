@@ -2,7 +2,6 @@ import pytest
 
 
 @pytest.fixture
-def kernel_tests(pytestconfig):
-    """Python's arguments that run each test of a kernel, with a third of this run's variants."""
-    share = f"--every={3 * pytestconfig.getoption('every')}"
-    return "-m", "pytest", "-q", "-m", "kernels", share, "--ignore", "tests/programs"
+def kernel_tests():
+    """Python's arguments that run each test of a kernel, with a third of its variants."""
+    return "-m", "pytest", "-q", "-m", "kernels", "--every=3", "--ignore", "tests/programs"

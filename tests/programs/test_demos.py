@@ -10,6 +10,8 @@ import pytest
 import pyvista
 from launch import ROOT, python, run
 
+from cases import VERSION
+
 BOUNDS = {
     "quickstart": (0, 1),
     "remap": (0, 1),
@@ -27,6 +29,10 @@ BOUNDS = {
     "infiltration": (-10.05, 0),
 }
 STANDALONE = ["quickstart", "cahn_hilliard_mixed"]
+# By demo, the DOLFINx that it needs.
+NEEDS = dict.fromkeys(
+    ["cahn_hilliard_mixed", "diffusion_trapping", "infiltration", "adaptive_front"], (0, 10)
+) | {"inverse_problem": (0, 11)}
 RUN_DEMO = ROOT / "docker/run-demo"
 
 
@@ -50,7 +56,11 @@ def quick_run(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", BOUNDS)
-def test_quick_case(name, quick_run):
+def test_quick_case(name, quick_run, tmp_path):
+    if NEEDS.get(name, VERSION) > VERSION:
+        refusal = python(ROOT / "demos" / f"{name}.py", "--quick", status=1, cwd=tmp_path).stderr
+        assert "needs DOLFINx {}.{} or later".format(*NEEDS[name]) in refusal
+        return
     folder, (lower, upper) = quick_run(name), BOUNDS[name]
     found = summary(folder)
     low, high = found.get("target_extremes", found["target_range"])
@@ -69,6 +79,8 @@ def test_quick_case(name, quick_run):
 
 @pytest.mark.parametrize("name", ["solid_body_rotation", "rotation_dg", "diffusion_trapping"])
 def test_the_demos_notice_mass_that_the_report_hides(name, tmp_path):
+    if NEEDS.get(name, VERSION) > VERSION:
+        pytest.skip("DOLFINx 0.9 has no NonlinearProblem that solves")
     code = f"""
 import runpy, sys
 sys.path.insert(0, {str(ROOT / "demos")!r})
@@ -86,6 +98,7 @@ runpy.run_path({str(ROOT / "demos" / name)!r} + ".py")
     assert summary(tmp_path)["mass_defect"] < -1e-9
 
 
+@pytest.mark.skipif(VERSION < (0, 11), reason="dolfinx-adjoint 0.4 needs DOLFINx 0.11")
 def test_the_inverse_problem_descends(quick_run):
     assert summary(quick_run("inverse_problem"))["share_of_misfit_left"] < 0.1
 

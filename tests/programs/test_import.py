@@ -17,9 +17,13 @@ def test_it_works_as_the_first_import_and_without_optional_packages():
 @pytest.mark.parametrize(
     "module, stand_in, messages",
     [
-        ("dolfinx", "None", ["needs DOLFINx 0.10 or later", "[binary]"]),
-        ("mpi4py", "None", ["needs DOLFINx 0.10 or later"]),
-        ("dolfinx", "types.SimpleNamespace(__version__='0.9.0')", ["Found DOLFINx 0.9.0"]),
+        ("dolfinx", "None", ["needs DOLFINx 0.9 or later", "[binary]"]),
+        ("mpi4py", "None", ["needs DOLFINx 0.9 or later"]),
+        (
+            "dolfinx",
+            "types.SimpleNamespace(__version__='0.8.0')",
+            ["Found DOLFINx 0.8.0", "conda-forge"],
+        ),
         ("pyvista", "None", ["pip install pyvista"]),
     ],
 )
@@ -37,7 +41,15 @@ def test_a_missing_compiler_is_explained(tmp_path):
 
 def test_set_up_without_a_usable_python_says_what_to_install(tmp_path):
     script = ROOT / "scripts/prepare-venv"
-    result = run(script, "test", status=1, PYTHON="false", VENV=str(tmp_path / "venv"))
+    result = run(
+        script,
+        "test",
+        status=1,
+        PYTHON="false",
+        CONDA_PROGRAM="false",
+        STACK="",
+        VENV=str(tmp_path / "venv"),
+    )
     assert "Python 3.12 or later" in result.stderr
 
 
@@ -45,13 +57,14 @@ def test_set_up_links_in_the_dolfinx_that_is_there(tmp_path):
     venv = tmp_path / "venv"
     # As under make, the environment to be made comes first.
     path = os.pathsep.join([str(venv / "bin"), os.path.dirname(sys.executable), os.environ["PATH"]])
-    run(ROOT / "scripts/prepare-venv", VENV=str(venv), PATH=path)
+    run(ROOT / "scripts/prepare-venv", VENV=str(venv), STACK="", PATH=path)
     code = "from mpi4py import MPI; import dolfinx; print(dolfinx.__file__)"
     assert run(venv / "bin/python", "-c", code).stdout == python("-c", code).stdout
 
 
 @pytest.mark.parametrize(
-    ("version", "count"), [("0.10.0", 1), ("0.11.3", 0), ("0.12.0.dev0", 1), ("1.0", 1)]
+    ("version", "count"),
+    [("0.9.0", 0), ("0.10.0", 0), ("0.11.3", 0), ("0.12.0.dev0", 1), ("1.0", 1)],
 )
 def test_a_version_that_was_not_run_warns_once(version, count):
     code = f"import mpi4py.MPI, dolfinx; dolfinx.__version__ = {version!r}; import fpcontrol.forms"

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import os
+import re
 import sys
 from collections import Counter
 
@@ -12,6 +13,7 @@ from launch import ROOT, python, run
 PACKAGE = ROOT / "fpcontrol"
 # From the bottom up. A module imports only from its own layer and from those before it.
 LAYERS = [
+    ["_compat"],
     ["_arrays", "_log", "errors", "report"],
     ["_kernels"],
     ["_petsc"],
@@ -23,14 +25,14 @@ LAYERS = [
     ["_solvers.coupled"],
     ["_solvers"],
     ["_correction"],
-    ["_environment", "bounds", "formulations"],
+    ["bounds", "formulations"],
     ["_fem"],
     ["_transfer", "_derivative"],
     ["linearization", "step"],
     ["remap", "forms", "plot"],
     [""],
 ]
-FIRST_WITH_ELEMENTS = LAYERS.index(["_environment", "bounds", "formulations"])
+FIRST_WITH_ELEMENTS = LAYERS.index(["bounds", "formulations"])
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -62,9 +64,16 @@ def test_layers_are_in_order_and_no_import_circle_exists():
     assert [(a, b) for a in own for b in own[a] if layer(b) > layer(a)] == []
     assert len(list(graphlib.TopologicalSorter(own).static_order())) == len(MODULES)
     for module in MODULES:
-        if layer(module) < FIRST_WITH_ELEMENTS:
+        if 0 < layer(module) < FIRST_WITH_ELEMENTS:
             packages = {name.partition(".")[0] for name in imports(module)}
             assert not packages & {"dolfinx", "basix", "ufl"}, module
+
+
+def test_one_file_knows_the_versions():
+    probe = re.compile(r"hasattr\(|getVersion|\.__version__|except (AttributeError|TypeError):")
+    assert [
+        name for name, path in MODULES.items() if layer(name) and probe.search(path.read_text())
+    ] == []
 
 
 def test_folders_stay_small():

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
@@ -17,6 +16,7 @@ from cases import (
     boundary_condition,
     field,
     gaussian,
+    linear_problem,
     mesh_from,
     p1,
     serial_only,
@@ -35,6 +35,7 @@ from fpcontrol import (
     LocalBounds,
     forms,
 )
+from fpcontrol._compat import geometry_dofmap
 from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.sweep.solver import Sweep
 from random_cases import SEEDS, correct, random_problem
@@ -101,7 +102,7 @@ def test_the_ranks_and_the_numbering_do_not_matter(cell, n, name):
 
 def renumbered(cell, n):
     plain = unit_mesh(cell, n, MPI.COMM_SELF)
-    cells = np.random.default_rng(5).permutation(plain.geometry.dofmaps[0])
+    cells = np.random.default_rng(5).permutation(geometry_dofmap(plain))
     return mesh_from(cell, cells, plain.geometry.x[:, : plain.geometry.dim], MPI.COMM_SELF)
 
 
@@ -262,10 +263,7 @@ def graded_advection(power, dt, radius):
     )
     form = ((new - old) * w - dt * (new + old) / 2 * ufl.dot(velocity, ufl.grad(w))) * ufl.dx
     form += dt * (speed + abs(speed)) * (new + old) / 4 * w * ufl.ds
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    problem = LinearProblem(
-        *ufl.system(form), u=u, petsc_options=options, petsc_options_prefix="g_"
-    )
+    problem = linear_problem(form, u)
     for _ in range(4):
         problem.solve()
         yield u, old

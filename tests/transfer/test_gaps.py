@@ -6,9 +6,9 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
-from cases import WORLD, field, gaussian, mesh_from, p1, unit_mesh
+from cases import WORLD, field, gaussian, mesh_from, mesh_of, p1, unit_mesh
 from fpcontrol import InfeasibleBoundsError, Remap
 from reference import coordinates, gather, integral, sorted_by_position
 
@@ -27,8 +27,7 @@ def ring(around, kind="triangle", comm=WORLD):
     cells = np.column_stack([(sub * j + b) * n + (sub * i + a) % n for a, b in steps])
     if kind == "curved":
         element = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,)))
-        keep = slice(None) if comm.rank == 0 else slice(0)
-        return mesh.create_mesh(comm, cells[keep], element, x[keep])
+        return mesh_of(element, cells, x, comm)
     if kind == "tetrahedron":
         solid = np.vstack([np.c_[x, np.full(len(x), z)] for z in (0, 0.3)])
         boxes = np.hstack([cells[:, :4], cells[:, :4] + len(x)])

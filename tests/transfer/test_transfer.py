@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import reference
-from cases import WORLD, field, p1, random_mesh, unit_mesh, warped_mesh, wavy
+from cases import WORLD, field, mesh_of, p1, random_mesh, unit_mesh, warped_mesh, wavy
 from fpcontrol import ConvergenceError, InfeasibleBoundsError, Remap, remap
 from reference import coordinates, gather, integral
 
@@ -170,10 +170,9 @@ def test_surfaces_and_curved_cells():
         nodes = fem.functionspace(flat, P2)
         x = nodes.tabulate_dof_coordinates()[:, :2]
         x = (1 + x[:, :1]) * np.column_stack([np.cos(x[:, 1]), np.sin(x[:, 1])])
-        keep = slice(None) if WORLD.rank == 0 else slice(0)
         element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
         cells = nodes.dofmap.list.astype(np.int64)
-        curved.append(p1(mesh.create_mesh(WORLD, cells[keep], element, x[keep])))
+        curved.append(p1(mesh_of(element, cells, x)))
     for old, new in (spheres, curved):
         u = field(old, lambda x: 3 + x[0])
         result = transferred(u, new)
@@ -323,8 +322,7 @@ def test_geometry_in_tensor_product_order():
     points = np.array([(i / 4, j / 3) for j in range(4) for i in range(5)])
     cells = np.array([[k, k + 5, k + 1, k + 6] for k in range(14) if k % 5 < 4])
     element = basix.ufl.blocked_element(basix.ufl.wrap_element(ordered), (2,))
-    keep = slice(None) if WORLD.rank == 0 else slice(0)
-    old = mesh.create_mesh(WORLD, cells[keep], ufl.Mesh(element), points[keep])
+    old = mesh_of(ufl.Mesh(element), cells, points)
     u = remap(field(p1(old), lambda x: x[0] + 2 * x[1]), V := p1(warped_mesh()))
     np.testing.assert_allclose(gather(u), coordinates(V).T @ [1, 2, 0], atol=1e-12)
 

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats
+from fpcontrol._compat import on_facets
 from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import as_weight
@@ -26,7 +27,7 @@ class Inflow:
         self.source = as_weight(as_scalar_expression(source, mesh, "inflow"), mesh)
         self._cells, self._exchange = discretization.boundary_cells(), discretization.dof_exchange
         self._facets = self._cells.facets
-        facet_type = basix.cell.sub_entity_type(mesh.basix_cell(), mesh.topology.dim - 1, 0)
+        facet_type = basix.cell.subentity_types(mesh.basix_cell())[mesh.topology.dim - 1][0]
         degree = max(subspace.element.degree, 1)
         points = basix.create_lattice(facet_type, degree, basix.LatticeType.equispaced, True)
         self._compiled = fem.Expression(
@@ -37,7 +38,7 @@ class Inflow:
         """Change both arrays in place."""
         values = np.empty((0, 1))
         if len(self._facets):
-            values = self._compiled.eval(self._mesh, self._facets).reshape(len(self._facets), -1)
+            values = on_facets(self._compiled, self._mesh, self._facets)
         if self._exchange.any(np.isnan(values).any()):
             raise ValueError("inflow is NaN on part of the boundary.")
         self._cells.scatter_max(upper, values.max(axis=1))

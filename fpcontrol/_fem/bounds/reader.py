@@ -172,7 +172,7 @@ def _part(
     """One field's part of an input that has a component, or an entry, for each."""
     if isinstance(value, _SEQUENCES):
         return fields.one_for_each(value, "values")[field]
-    if not (shape := getattr(value, "ufl_shape", ())):
+    if not (isinstance(value, ufl.core.expr.Expr) and (shape := value.ufl_shape)):
         return value
     subspace = fields.subspaces[field]
     if may_be_whole and isinstance(value, fem.Function) and subspace.locate(value) is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import cpp, fem
 
 from fpcontrol._arrays import Floats, magnitude
+from fpcontrol._compat import compiled_space_of
 from fpcontrol._correction.base import SOLVER_NOISE
 from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.graphs.discretization import Discretization
@@ -69,7 +70,7 @@ def _match(
         raise TypeError("bcs must be a list of DOLFINx DirichletBC objects.")
     mine, conditions = subspace.given._cpp_object, []
     for bc in bcs:
-        space = _space_of(bc)
+        space = compiled_space_of(bc)
         owners = [rival for rival in rivals if _related(space, rival.given._cpp_object)]
         if subspace in owners:
             shared = sum(_related(mine, owner.given._cpp_object) for owner in owners) > 1
@@ -78,11 +79,6 @@ def _match(
             twins = (part for part in _leaves(space) if _is_twin(part, subspace))
             conditions += [Condition(bc, twin, subspace, certain=False) for twin in twins]
     return conditions
-
-
-def _space_of(bc: fem.DirichletBC) -> CompiledSpace:
-    # After 0.11, DOLFINx gives its Python object here.
-    return getattr(bc.function_space, "_cpp_object", bc.function_space)
 
 
 def _related(one: CompiledSpace, other: CompiledSpace) -> bool:
@@ -143,5 +139,5 @@ def _miss(condition: Condition, dofs: Floats) -> float:
 
 
 def _are_siblings(bc: fem.DirichletBC, other: fem.DirichletBC) -> bool:
-    one, two = _space_of(bc), _space_of(other)
+    one, two = compiled_space_of(bc), compiled_space_of(other)
     return one.dofmap.index_map is two.dofmap.index_map and one.component() != two.component()

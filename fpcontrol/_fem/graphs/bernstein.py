@@ -12,7 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
-from fpcontrol._fem.spaces import with_element
+from fpcontrol._compat import by_entity_dimension, with_element
 from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
 
@@ -83,7 +83,13 @@ def _scaled_element(lagrange: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteEl
     x[dim] = [np.array(points)]
     functionals[dim] = [np.linalg.inv(_SCALE * tabulate(element, points))[:, None, :, None]]
     return basix.ufl.custom_element(
-        *(element.cell_type, (), np.eye(element.dim), x, functionals, 0),
+        *(
+            element.cell_type,
+            (),
+            np.eye(element.dim),
+            *map(by_entity_dimension, (x, functionals)),
+            0,
+        ),
         *(basix.MapType.identity, basix.SobolevSpace.L2, True, element.degree, element.degree),
     )
 

@@ -6,6 +6,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 from fpcontrol._arrays import Floats
+from fpcontrol._compat import cells_of_exterior_facets
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import Exchange, fetch_once
@@ -78,6 +79,4 @@ def exterior_facets(mesh: meshes.Mesh) -> np.ndarray:
     topology = mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     topology.create_connectivity(topology.dim, topology.dim - 1)
-    exterior = meshes.exterior_facet_indices(topology)
-    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, exterior)
-    return np.reshape(pairs, (-1, 2))
+    return cells_of_exterior_facets(mesh, meshes.exterior_facet_indices(topology))

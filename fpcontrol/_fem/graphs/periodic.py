@@ -6,12 +6,13 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
+from fpcontrol._compat import point_owners
 from fpcontrol._petsc.communicator import lasting
-from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.exchange import fetch_once
 from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
 from fpcontrol.errors import raise_together
 
@@ -51,16 +52,9 @@ def identify(space: fem.FunctionSpace, wrap: Wrap) -> Seam:
     originals, gap = _find_dofs(space, points, images[is_copy], tolerance)
 
     count = int((~is_copy).sum())
-    number = np.zeros(dofs.size_local + len(originals))
-    number[: dofs.size_local][~is_copy] = np.arange(count) + (comm.exscan(count) or 0)
-    exchange = Exchange(comm, dofs.size_local, originals)
-    if exchange.parallel:
-        exchange.forward(number)
-    else:
-        number[dofs.size_local :] = number[originals]
-    exchange.destroy()
-    node = number[: dofs.size_local]
-    node[is_copy] = number[dofs.size_local :]
+    node = np.zeros(dofs.size_local)
+    node[~is_copy] = np.arange(count) + (comm.exscan(count) or 0)
+    node[is_copy] = fetch_once(comm, originals, node)
     kept = global_indices(dofs, np.flatnonzero(~is_copy))
     return Seam(
         matrix_from_rows(comm, node[:, None], 1.0, count),
@@ -97,12 +91,12 @@ def _find_dofs(
 ) -> tuple[np.ndarray, float]:
     """The global dof at each wanted point, and the largest gap between the two."""
     comm = space.mesh.comm
-    found = geometry.determine_point_ownership(space.mesh, np.ascontiguousarray(wanted), tolerance)
-    candidates = space.dofmap.list[found.dest_cells]
-    distances = np.linalg.norm(points[candidates] - found.dest_points.reshape(-1, 1, 3), axis=2)
+    found = point_owners(space.mesh, np.ascontiguousarray(wanted), tolerance)
+    candidates = space.dofmap.list[found.cells]
+    distances = np.linalg.norm(points[candidates] - found.points.reshape(-1, 1, 3), axis=2)
     nearest = candidates[np.arange(len(candidates)), distances.argmin(axis=1)]
     answers = np.column_stack([global_indices(space.dofmap.index_map, nearest), points[nearest]])
-    askers, owners = np.asarray(found.dest_owner), np.asarray(found.src_owner)
+    askers, owners = found.askers, found.owners
     matches = np.full((len(wanted), 4), np.inf)
     for rank, reply in enumerate(comm.alltoall([answers[askers == r] for r in range(comm.size)])):
         matches[owners == rank] = reply

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
+from fpcontrol import _compat
 from fpcontrol._arrays import Floats, Index, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
@@ -30,8 +31,7 @@ def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, obje
         "mg_levels_pc_type": "sor",
         "mg_coarse_sub_pc_factor_zeropivot": TINY_PIVOT,
     }
-    if safe_across_ranks and PETSc.Sys.getVersion() < (3, 21):
-        # l1-Jacobi came with 3.21.
+    if safe_across_ranks and not _compat.HAS_L1_JACOBI:
         options |= {
             "mg_levels_ksp_type": "chebyshev",
             "mg_levels_ksp_max_it": 2,

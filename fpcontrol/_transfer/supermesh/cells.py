@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx import mesh as meshes
 
 from fpcontrol._arrays import EPSILON, Flags, Floats, Indices
+from fpcontrol._compat import geometry_dofmap
 from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
@@ -18,8 +19,7 @@ _PLANE = 1e-9
 def corners_of(mesh: meshes.Mesh, ghosts: bool = False) -> Floats:
     """The coordinates of each owned cell's vertices, and perhaps each ghost cell's."""
     geometry, count = mesh.geometry, mesh.topology.index_map(mesh.topology.dim).size_local
-    # DOLFINx 0.10 has one dof map, and later versions a list.
-    dofmap = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+    dofmap = geometry_dofmap(mesh)
     # A coordinate element may order its dofs otherwise, as Basix's tensor-product ones do.
     vertices = mesh.ufl_domain().ufl_coordinate_element().basix_element.entity_dofs[0]
     return geometry.x.take(dofmap[: None if ghosts else count, np.ravel(vertices)], axis=0)
