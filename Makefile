@@ -13,9 +13,13 @@ LIBRARY_TESTS := $(RUN) -m pytest -q --ignore tests/programs
 DEMO ?= quickstart
 RANKS ?= 1
 
-BASES ?= docker.io/library/debian:trixie-slim docker.io/dolfinx/dolfinx:v0.11.0
+BASES ?= docker.io/mambaorg/micromamba:2
+# Beside the default one. Each but the wheel has a file in .ci/stacks.
+STACKS ?= 0.10-openmpi 0.9-mpich wheel
+ON_STACKS ?= test-all
 
-.PHONY: demo test test-all test-1 test-2 test-3 test-library test-programs lint docs bench
+.PHONY: demo test test-all test-others test-stacks test-1 test-2 test-3 test-5 test-library
+.PHONY: test-programs test-tools lint docs bench
 .PHONY: check-install check-image check-debian docker-build docker-run
 
 demo:
@@ -23,29 +27,45 @@ demo:
 	$(RUN) demos/quickstart.py --out output/quickstart
 
 # Every test, but of its variants only a share.
-test:
-	@scripts/prepare-venv plot test adjoint
+test: test-tools
 	$(MAKE) --no-print-directory -j2 test-1 test-programs SHARE=--every=6
 
-test-all:
-	@scripts/prepare-venv plot test adjoint
+test-all: test-tools
 	$(MAKE) --no-print-directory -j2 test-1 test-programs
-	$(MAKE) --no-print-directory test-2 test-3
+	$(MAKE) --no-print-directory test-2 test-3 test-5
 
-test-1 test-library:
+# What test-all has and test has not.
+test-others: test-tools
+	$(MAKE) --no-print-directory -j2 test-1 test-programs SHARE="--every=6 --others"
+	$(MAKE) --no-print-directory test-2 test-3 test-5
+
+test-stacks: test-all $(STACKS:%=on-%)
+
+# Open MPI refuses root unless told, and CI may run as root.
+on-%:
+	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 $(MAKE) --no-print-directory \
+		$(ON_STACKS) VENV=.stacks/$* STACK=$(or $(wildcard .ci/stacks/$*.yml),$*)
+
+test-tools:
+	@scripts/prepare-venv plot test adjoint
+
+test-1 test-library: test-tools
 	$(LIBRARY_TESTS) $(SHARE)
 
-test-2:
+test-2: test-tools
 	env $(MPIEXEC) -n 2 $(LIBRARY_TESTS) $(SHARE)
 
-test-3:
+test-3: test-tools
 	env $(CROWDED) $(MPIEXEC) -n 3 $(LIBRARY_TESTS) $(SHARE)
 
-test-programs:
+test-5: test-tools
+	env $(CROWDED) $(MPIEXEC) -n 5 $(LIBRARY_TESTS) -m ranks $(SHARE)
+
+test-programs: test-tools
 	$(RUN) -m pytest -q tests/programs $(SHARE)
 
 docs:
-	@scripts/prepare-venv docs
+	@scripts/prepare-venv plot docs
 	$(RUN) -m sphinx --quiet --fail-on-warning --fresh-env docs build/site
 
 check-image:
@@ -65,7 +85,7 @@ check-install:
 	scripts/check-install $(RUN) $(or $(FROM),wheel sdist git)
 
 bench:
-	@scripts/prepare-venv peers
+	@scripts/prepare-venv plot peers
 	$(RUN) benchmarks/transport.py
 	$(RUN) benchmarks/gallery.py answers cost
 	$(RUN) benchmarks/fields.py

@@ -4,45 +4,62 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 3 * * 1"
 
 permissions:
   contents: read
 
+env:
+  # Without it, MPICH aborts on some runners.
+  UCX_TLS: self,sm,tcp
+
 jobs:
-  checks:
+  tests:
     runs-on: ubuntu-24.04
-    timeout-minutes: 40
-    env:
-      # Without it, the MPICH wheel aborts on some runners.
-      UCX_TLS: self,sm,tcp
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        targets:
+          - docs lint test-all check-install
+          - on-0.10-openmpi
+          - on-0.9-mpich
+          - on-wheel
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
+      - uses: mamba-org/setup-micromamba@v2
       - name: Install the system libraries of PyVista and gmsh
         run: >
           sudo apt-get update &&
           sudo apt-get install -y --no-install-recommends
           libegl1 libgl1 libgl1-mesa-dri libglu1-mesa libopengl0 libosmesa6
           clang libxcursor1 libxft2 libxinerama1 libxrender1
-      - run: .ci/run
+      - run: make ${{ matrix.targets }}
 
   image:
-    runs-on: ubuntu-24.04
+    strategy:
+      fail-fast: false
+      matrix:
+        runner: [ubuntu-24.04, ubuntu-24.04-arm]
+    runs-on: ${{ matrix.runner }}
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
       - run: make check-image
 
+  # These two follow unreleased versions, so they warn and do not block.
   debian:
     runs-on: ubuntu-24.04
+    continue-on-error: true
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
       - run: make check-debian
 
-  # It warns of changes in DOLFINx before they are released, so it may fail without blocking.
   nightly:
     runs-on: ubuntu-24.04
     container: ghcr.io/fenics/dolfinx/dolfinx:nightly
@@ -50,5 +67,4 @@ jobs:
     timeout-minutes: 40
     steps:
       - uses: actions/checkout@v4
-      - run: scripts/prepare-venv plot test adjoint
       - run: make test-1 test-2
