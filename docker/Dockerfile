@@ -1,9 +1,11 @@
-# A base that has DOLFINx, such as dolfinx/dolfinx:v0.11.0 for ARM, is used as it is. Any other
-# Debian or Ubuntu base gets the binary wheel, which exists for x86-64 only.
-ARG BASE=docker.io/library/debian:trixie-slim
+# A base that has DOLFINx, such as dolfinx/dolfinx:v0.11.0, is used as it is. One with micromamba,
+# mamba or conda gets conda-forge's, on x86-64 and ARM alike. Any other Debian or Ubuntu base gets
+# the binary wheel, which exists for x86-64 only.
+ARG BASE=docker.io/mambaorg/micromamba:2
 FROM ${BASE}
 
-ENV PATH=/opt/venv/bin:$PATH XDG_CACHE_HOME=/var/cache/fpcontrol
+USER root
+ENV PATH=/opt/venv/bin:$PATH
 COPY . /opt/fpcontrol
 RUN /opt/fpcontrol/docker/install
 

@@ -9,6 +9,8 @@ if [ -z "${ENGINE:-}" ]; then
   echo "This check needs Docker, Podman or buildah." >&2
   exit 1
 fi
+# This mode needs no cgroups, so buildah also works within a container or a small virtual machine.
+export BUILDAH_ISOLATION=${BUILDAH_ISOLATION:-chroot}
 
 # Usage: open_image IMAGE; then in_image USER FOLDER COMMAND... as often as needed; close_image.
 # The folder is mounted at /output, and is the working directory.
@@ -21,6 +23,7 @@ in_image() {
   local user=$1 folder=$2 program=$3
   shift 3
   local options=(--user "$user" --volume "$folder:/output")
+  [ -z "${UCX_TLS:-}" ] || options+=(--env "UCX_TLS=$UCX_TLS")
   if [ "$ENGINE" = buildah ]; then
     buildah run "${options[@]}" --workingdir /output "$container" -- "$program" "$@"
   else
