@@ -35,11 +35,14 @@ def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
 
 
 @contextlib.contextmanager
-def raising_together(comm: MPI.Comm) -> Iterator[None]:
-    """A block without communication, whose error on any rank is raised on all. Collective."""
+def raising_together(comm: MPI.Comm, rule: str = "") -> Iterator[None]:
+    """A block without communication, whose error on any rank is raised on all. Collective.
+
+    Around a user's function, the error becomes a ValueError that names the ``rule`` it broke.
+    """
     error = None
     try:
         yield
     except Exception as cause:
-        error = cause
+        error = ValueError(f"{rule}: {cause}") if rule else cause
     raise_together(comm, error)

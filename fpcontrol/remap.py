@@ -6,7 +6,7 @@ from typing import Literal
 import ufl
 from dolfinx import fem
 
-from fpcontrol._derivative.recording import is_overloaded, is_recording
+from fpcontrol._derivative.call import is_overloaded, is_recording
 from fpcontrol._fem.expressions import changeable_inputs
 from fpcontrol._fem.fields import Functions, Spaces
 from fpcontrol._fem.graphs.mass_form import check_degree
@@ -14,7 +14,9 @@ from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.spaces import can_be_intersected
 from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig, SolverName
+from fpcontrol._transfer.operator import MayBeLarger
 from fpcontrol._transfer.projection import Projector, Source
 from fpcontrol._transfer.transfer import Transfer
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
@@ -23,7 +25,7 @@ from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
 
 
-class Remap:
+class Remap(HasOwner):
     """Carries fields from one mesh to another, within bounds and with the same mass.
 
     It intersects the meshes once, and again only if one has moved or a weight has changed. The
@@ -62,36 +64,24 @@ class Remap:
         petsc_options: Mapping[str, object] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        options = Options(petsc_options, petsc_options_prefix)
-        choice = SolverConfig(solver, options, rtol, coupled=total is not None)
-        settings = StepOptions(
+        petsc = Options(petsc_options, petsc_options_prefix)
+        config = SolverConfig(solver, petsc, rtol, coupled=total is not None)
+        options = StepOptions(
             total=total, weight=weight, periodic=periodic, on_infeasible=on_infeasible
         )
-        excess: Literal["both", "neither"] = "both" if overlap_only else "neither"
-        self._transfer = Transfer(V_old, V_new, bounds, choice, settings, excess)
-        self._inputs, self._destroyed = (bounds, total, weight), False
+        larger: MayBeLarger = "both" if overlap_only else "neither"
+        self._transfer = Transfer(V_old, V_new, bounds, config, options, larger)
+        self._inputs, self._owner = (bounds, total, weight), self._transfer.owner
 
     def apply(self, u_old: Functions, u_new: Functions) -> Report:
         """Set ``u_new`` from ``u_old``. After an error ``u_new`` is as it was.
 
         The report is that of the correction of the L² projection.
         """
-        if self._destroyed:
+        if self._owner.destroyed:
             raise ValueError("This Remap has been destroyed.")
         _refuse_on_tape([u_old, u_new, *self._inputs])
         return self._transfer.apply(u_old, u_new)
-
-    def destroy(self) -> None:
-        """Free the PETSc objects now. Dropping the Remap frees them too, but later."""
-        if not self._destroyed:
-            self._destroyed = True
-            self._transfer.destroy()
-
-    def __enter__(self) -> "Remap":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.destroy()
 
 
 def remap(
@@ -126,18 +116,17 @@ def remap(
     _refuse_on_tape([source, bounds, weight])
     if isinstance(source, fem.Function) and can_be_intersected(source.function_space, V):
         u = fem.Function(V.collapse()[0] if len(V.component()) else V, name="u")
-        choice = SolverConfig(solver, Options(None, None), rtol)
-        settings = StepOptions(weight=weight, periodic=periodic)
-        transfer = Transfer(source.function_space, V, bounds, choice, settings, "old")
-        try:
-            transfer.apply(source, u)
-        finally:
-            transfer.destroy()
+        config = SolverConfig(solver, Options(None, None), rtol)
+        options = StepOptions(weight=weight, periodic=periodic)
+        transfer = Transfer(source.function_space, V, bounds, config, options, "old")
+        transfer.apply(source, u)
+        transfer.owner.destroy()
         return u
 
-    with Projector(source, V, quadrature_degree, weight, periodic) as projector:
-        u = projector.consistent()
-        bounds = LocalBounds(projector.lumped()) if bounds is None else bounds
+    projector = Projector(source, V, quadrature_degree, weight, periodic)
+    u = projector.consistent()
+    bounds = LocalBounds(projector.lumped()) if bounds is None else bounds
+    del projector
     with BoundPreservingStep(
         V, bounds, weight=weight, periodic=periodic, solver=solver, rtol=rtol
     ) as step:

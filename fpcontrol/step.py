@@ -9,14 +9,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
-from fpcontrol._derivative.call import Derivatives
-from fpcontrol._derivative.recording import is_recording
+from fpcontrol._derivative.call import Derivatives, is_recording
 from fpcontrol._fem.conserved.engine import ConservingEngine
 from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig, SolverName
 from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
@@ -26,7 +26,7 @@ from fpcontrol.linearization import Linearization
 from fpcontrol.report import Report
 
 
-class BoundPreservingStep:
+class BoundPreservingStep(HasOwner):
     """Replaces fields by nearby ones that lie within bounds and have the same mass.
 
     Let ``t`` be the field passed in, ``M`` the mass matrix, ``m`` its row sums, and
@@ -113,7 +113,7 @@ class BoundPreservingStep:
         if conserved is not None and objective is not None:
             raise ValueError("conserved= does not combine with objective=.")
         self._engine = (Engine if conserved is None else ConservingEngine)(V, config, options)
-        self._derivatives = Derivatives(self._engine)
+        self._owner, self._derivatives = self._engine.owner, Derivatives(self._engine)
         self._bounds = self._engine.readers(bounds)
         self._engine.discretization.watch_rule()
 
@@ -195,18 +195,6 @@ class BoundPreservingStep:
     def update_weight(self) -> None:
         """Read the weight again, after it has changed. A mesh that moves needs no such call."""
         self._engine.alive().reweigh()
-
-    def destroy(self) -> None:
-        """Free the PETSc objects now, as the end of a ``with`` block does. Dropping frees later."""
-        if not self._engine.destroyed:
-            self._derivatives.destroy()
-            self._engine.destroy()
-
-    def __enter__(self) -> "BoundPreservingStep":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.destroy()
 
 
 def _objective_factory(objective: PotentialL2 | DensityTarget | None) -> ObjectiveFactory | None:

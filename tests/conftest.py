@@ -7,6 +7,8 @@ from mpi4py import MPI
 import pytest
 from petsc4py import PETSc
 
+from fpcontrol._petsc.exchange import Exchange
+
 # Freeing a mesh is collective, so garbage is collected only where all ranks do it.
 gc.disable()
 # A full collection costs as much as a usual test, so most tests collect only their own objects.
@@ -22,6 +24,26 @@ def pytest_collection_modifyitems(config, items):
     numbers = collections.defaultdict(itertools.count)
     every, others = config.getoption("every"), config.getoption("others")
     items[:] = [i for i in items if bool(next(numbers[i.nodeid.split("[")[0]]) % every) == others]
+
+
+@pytest.fixture
+def messages(monkeypatch):
+    """Counts the library's reductions and halo exchanges."""
+    counts = collections.Counter()
+
+    def count(kind, name, label):
+        method = getattr(kind, name)
+
+        def counted(*arguments, **options):
+            counts[label] += MPI.COMM_WORLD.size > 1
+            return method(*arguments, **options)
+
+        monkeypatch.setattr(kind, name, counted)
+
+    count(Exchange, "reduce", "reductions")
+    for name in ("forward", "fetch", "reverse", "scatter_max"):
+        count(Exchange, name, "halos")
+    return counts
 
 
 def pytest_collection_finish(session):

@@ -13,7 +13,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from cases import ALL_SOLVERS, WORLD, field, p1, warped_mesh, wavy
-from fpcontrol import BoundPreservingStep, forms, remap
+from fpcontrol import BoundPreservingStep, Remap, forms, remap
 
 needs_proc = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
 
@@ -81,12 +81,106 @@ def test_memory_is_flat_over_200_dropped_steps():
     assert growth(create_and_drop, 30, 200) < 3
 
 
+def on_a_new_mesh(use):
+    return lambda: lambda: use(p1(warped_mesh("quadrilateral", 40)))
+
+
+def after_a_change(change):
+    """A derivative, a potential and a transfer after each change of a weight or of the mesh."""
+
+    def prepare():
+        V, other = p1(warped_mesh("quadrilateral", 40)), field(p1(warped_mesh(n=5)))
+        weight = field(V, lambda x: 1 + x[0])
+        step = BoundPreservingStep(V, (0, 1), weight=weight)
+        transfer = Remap(V, other.function_space)
+
+        def act():
+            change(V.mesh.geometry.x, weight.x.array, step)
+            step.apply(u := field(V))
+            step.linearization().mult_transpose(u)
+            transfer.apply(field(V), other)
+
+        return act
+
+    return prepare
+
+
+def reweigh(_, weight, step):
+    weight *= 1.001
+    step.update_weight()
+
+
+def move(x, *_):
+    x += 1e-3 * x * (1 - x)
+
+
+def heun(V):
+    scheme = forms.Heun(V, ufl.as_vector([1.0, 0.0]), dt=0.001, nu=0.01)
+    scheme.advance(field(V), BoundPreservingStep(V, (0, 1), solver="sweep").apply)
+
+
+LOOPS = {
+    "weight": after_a_change(reweigh),
+    "moving mesh": after_a_change(move),
+    "heun": on_a_new_mesh(heun),
+    "mass solver": on_a_new_mesh(forms.MassSolver),
+    "cahn-hilliard": on_a_new_mesh(
+        lambda V: forms.CahnHilliard(V, 1e-3, 1e-4, "degenerate", iterative=True).advance(field(V))
+    ),
+    "tron": on_a_new_mesh(
+        lambda V: BoundPreservingStep(V, (-0.2, 1.2), solver="tron", rtol=0.1).apply(field(V))
+    ),
+    "remap": on_a_new_mesh(lambda V: remap(field(p1(warped_mesh())), V)),
+}
+
+
+def assert_flat(act):
+    def collected(_):
+        act()
+        gc.collect()
+
+    assert growth(collected, 10, 25) < 2.5
+
+
+@needs_proc
+@pytest.mark.skipif(WORLD.size != 2, reason="only parallel objects wait for a clean-up")
+@pytest.mark.parametrize("name", LOOPS)
+def test_memory_is_flat_in_a_loop_that_makes_and_drops(name):
+    assert_flat(LOOPS[name]())
+
+
+@needs_proc
+@pytest.mark.skipif(WORLD.size != 2, reason="only parallel objects wait for a clean-up")
+def test_memory_is_flat_when_a_tape_is_recorded_again():
+    da = pytest.importorskip("dolfinx_adjoint", reason="dolfinx-adjoint 0.4 needs DOLFINx 0.11")
+    import pyadjoint
+
+    V = p1(warped_mesh("quadrilateral", 40))
+    weight = field(V, lambda x: 1 + x[0])
+    step, start, u = BoundPreservingStep(V, (0, 1), weight=weight), da.Function(V), da.Function(V)
+    start.x.array[:] = field(V).x.array
+
+    def record():
+        reweigh(None, weight.x.array, step)
+        with pyadjoint.set_working_tape():
+            da.assign(start, u)
+            step.apply(u)
+            cost = da.assemble_scalar(u**2 * ufl.dx)
+            pyadjoint.ReducedFunctional(cost, pyadjoint.Control(start)).derivative()
+
+    pyadjoint.continue_annotation()
+    try:
+        assert_flat(record)
+    finally:
+        pyadjoint.pause_annotation()
+
+
 @pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_a_dropped_step_frees_its_algorithm(solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, (0, 1), solver=solver)
     step.apply(field(V))
-    algorithm, tao = weakref.ref(step._engine.core.corrector.solver), step.solver
+    algorithm, tao = weakref.ref(step._engine.core.corrector.solvers[0]), step.solver
     del step
     assert algorithm() is None
     assert tao.getConvergedReason() > 0

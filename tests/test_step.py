@@ -100,14 +100,14 @@ def test_bounds_for_one_call():
 
 
 @pytest.mark.parametrize("solver", ALL_SOLVERS)
-def test_field_within_bounds_costs_one_reduction(solver):
+def test_field_within_bounds_costs_one_reduction(messages, solver):
     V = p1(warped_mesh())
     u, step = field(V), BoundPreservingStep(V, (-1.0, 2.0), solver=solver)
-    exchange = step._engine.discretization.graph.exchange
-    before, reductions, halos = u.x.array.tobytes(), exchange.reductions, exchange.halos
+    messages.clear()
+    before = u.x.array.tobytes()
     report = step.apply(u)
     assert u.x.array.tobytes() == before and report == Report()
-    assert (exchange.reductions - reductions, exchange.halos - halos) == (WORLD.size > 1, 0)
+    assert (messages["reductions"], messages["halos"]) == (WORLD.size > 1, 0)
     with pytest.raises(dataclasses.FrozenInstanceError):
         report.iterations = 1
 

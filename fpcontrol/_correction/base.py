@@ -167,7 +167,6 @@ class Correction(NamedTuple):
     changed: int = 0
     largest: float = 0.0
     progress: Progress = Progress(criticality=0.0)
-    converged: bool = True
     relaxed: Literal["bounds", "mass"] | None = None
     remaining_violation: float = 0.0
     total_misfit: float = 0.0
@@ -192,7 +191,7 @@ class ActiveSet(NamedTuple):
 
 
 #: The correction of each field, and if the result is an optimum the active set of each stage.
-Solution = tuple[list[Correction], list[ActiveSet]]
+Outcome = tuple[list[Correction], list[ActiveSet]]
 
 
 class Corrector(ABC):
@@ -208,7 +207,7 @@ class Corrector(ABC):
         """The mass that does not fit, without a solve. `correct` reuses the measurement."""
 
     @abstractmethod
-    def correct(self, problems: Problems) -> Solution:
+    def correct(self, problems: Problems) -> Outcome:
         """Correct the targets, which are left as they are."""
 
     @abstractmethod
@@ -218,11 +217,3 @@ class Corrector(ABC):
     @abstractmethod
     def iterate(self, field: int) -> Floats:
         """The feasible values of the running solver's iterate."""
-
-    @abstractmethod
-    def reweigh(self, relinked: bool) -> None:
-        """Follow a change of the graphs' weights, in which links may have come or gone."""
-
-    @abstractmethod
-    def destroy(self) -> None:
-        """Free the PETSc objects."""

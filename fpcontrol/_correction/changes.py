@@ -1,31 +1,32 @@
 """From the values of a solver to corrections: the mass repair, and the figures."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from fpcontrol._arrays import Floats, magnitude, ratio
 from fpcontrol._correction.base import NEGLIGIBLE_LEFTOVER, Changes, Correction
-from fpcontrol._correction.capacity import ComponentSums
+from fpcontrol._correction.feasibility import ComponentSums
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import ffi
+from fpcontrol._kernels.loader import Struct, ffi
 
 # Whatever its cause, a larger defect is reported as mass that gave way.
 _PROMISED_DEFECT = 2e-14
+
+
+def figures_of(graph: FluxGraph, summary: Struct) -> dict[str, Any]:
+    """This rank's figures from a kernel's ``Summary``, under the names of `Correction`."""
+    masses = {"gained": graph.unit * summary.gained, "moved": graph.unit * summary.moved}
+    return masses | {"changed": summary.changed, "largest": summary.largest}
 
 
 def measure(graph: FluxGraph, box: Box, changes: Changes, correction: Correction) -> Correction:
     """The correction with these changes, which clip nothing, and this rank's figures of them."""
     summary = ffi.new("Summary *")
     graph.lib.finish_changes(graph.struct, box.struct, changes.struct, ffi.NULL, 0.0, summary)
-    return correction._replace(
-        changes=changes,
-        gained=graph.unit * summary.gained,
-        moved=graph.unit * summary.moved,
-        changed=summary.changed,
-        largest=summary.largest,
-    )
+    return correction._replace(changes=changes, **figures_of(graph, summary))
 
 
 def repair_mass(

@@ -5,6 +5,7 @@
 3. Carry out: solve once, and give the open nodes their values back.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,17 +16,22 @@ from fpcontrol._correction.base import (
     SOLVER_NOISE,
     Concession,
     Correction,
+    Corrector,
     Misfit,
     Policy,
     Problems,
 )
-from fpcontrol._correction.boundary.exchange import BoundaryExchange, Mode
-from fpcontrol._correction.factory import create_corrector
+from fpcontrol._correction.boundary.opening import Mode, OpenBoundaries
+from fpcontrol._correction.corrector import GraphCorrector
+from fpcontrol._correction.discontinuous.coupled import CoupledTwoStageCorrector
+from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
 from fpcontrol._correction.fallback import blend_until_it_fits
 from fpcontrol._correction.forgiveness import History, is_local_noise, judge
 from fpcontrol._correction.given_mass import Shift, shift_to_masses
 from fpcontrol._correction.record import CORRECTED, CallRecord, record_call
 from fpcontrol._correction.total.conflicts import resolve_conflicts
+from fpcontrol._correction.total.corrector import TotalCorrector
+from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError
@@ -71,8 +77,8 @@ class Core:
         neighbour_range: Callable[[Floats], Interval],
     ) -> None:
         self._graphs, self._policy = graphs, policy
-        self.corrector = create_corrector(graphs, fields, solver)
-        self._boundary = BoundaryExchange(graphs, boundary, neighbour_range)
+        self.corrector = _create_corrector(graphs, fields, solver)
+        self._boundary = OpenBoundaries(graphs, boundary, neighbour_range)
 
     def correct(self, given: Problems, masses: Mapping[int, float]) -> list[Correction]:
         """All three stages, for a call that belongs to no run."""
@@ -128,20 +134,15 @@ class Core:
     def carry_out(self, plan: Plan) -> tuple[list[Correction], CallRecord]:
         """The correction of each field, and the record for the derivative."""
         problems = plan.problems
-        corrections, active_sets = solution = self.corrector.correct(problems)
+        corrections, active_sets = outcome = self.corrector.correct(problems)
         if self._policy == "raise" and any([own.relaxed == "mass" for own in corrections]):
             _refuse_unplanned_loss(plan, corrections)
-        record = record_call(problems, solution, plan.shifts) if active_sets else CORRECTED
+        record = record_call(problems, outcome, plan.shifts) if active_sets else CORRECTED
         if plan.shifts or problems.any_open:
             corrections = self._boundary.restore(plan.given, problems, corrections)
         for k, share in enumerate(plan.shares):
             corrections[k] = corrections[k]._replace(tightened=share)
         return corrections, record
-
-    def reweigh(self, relinked: bool) -> None:
-        """Follow a change of the graphs' weights, in which links may have come or gone."""
-        self.corrector.reweigh(relinked)
-        self._boundary.reweigh(relinked)
 
 
 def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> None:
@@ -155,3 +156,30 @@ def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> Non
             "the bounds. The field is unchanged. This is a fault in fpcontrol, or in the compiler "
             "of its kernels: please report it."
         )
+
+
+def _create_corrector(graphs: Graphs, fields: int, solver: SolverConfig) -> Corrector:
+    """The corrector for so many fields. Collective."""
+    if graphs.members is not None and solver.objective is not None:
+        raise ValueError("From DG degree 1 on, only the default objective is defined.")
+    across = _on_graph(graphs.across, fields, solver)
+    if graphs.members is None:
+        return across
+    in_cells = SolverConfig(
+        "newton", solver.options.nested("cell_"), solver.rtol, None, solver.coupled
+    )
+    inside: Callable[[FluxGraph], Corrector] = functools.partial(
+        _on_graph, fields=fields, solver=in_cells
+    )
+    if solver.coupled and not solver.finds_optimum:
+        inside = functools.partial(
+            TotalCorrector, fields=fields, solvers=(), options=solver.options
+        )
+    if solver.coupled:
+        return CoupledTwoStageCorrector(graphs, across, inside, solver.options)
+    return TwoStageCorrector(graphs, across, inside, level=not solver.finds_optimum)
+
+
+def _on_graph(graph: FluxGraph, fields: int, solver: SolverConfig) -> Corrector:
+    kind = TotalCorrector if solver.coupled else GraphCorrector
+    return kind(graph, fields, solver.create(graph, fields), solver.options)

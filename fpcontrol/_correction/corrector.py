@@ -1,11 +1,11 @@
 """Corrections on one flux graph, with every guarantee that does not depend on the solver."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, Indices
 from fpcontrol._correction import feasibility
 from fpcontrol._correction.base import (
     ActiveSet,
@@ -13,16 +13,15 @@ from fpcontrol._correction.base import (
     Correction,
     Corrector,
     Misfit,
+    Outcome,
     Problems,
-    Solution,
 )
-from fpcontrol._correction.capacity import ComponentSums, measure_capacities
-from fpcontrol._correction.changes import measure, repair_mass, sum_over_ranks
+from fpcontrol._correction.changes import figures_of, measure, repair_mass, sum_over_ranks
+from fpcontrol._correction.feasibility import ComponentSums, measure_capacities
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.events import phase
-from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.base import FieldProblem, Solver
+from fpcontrol._petsc.options import Options, phase
+from fpcontrol._solvers.base import FieldProblem, Solution, Solver, solve_each
 from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH, NeumannSolver
 
 
@@ -35,20 +34,23 @@ class GraphCorrector(Corrector):
     4. Make its values exact in bounds and mass.
     """
 
-    def __init__(self, graph: FluxGraph, fields: int, solver: Solver, options: Options) -> None:
-        self.graph, self.solver = graph, solver
+    def __init__(
+        self, graph: FluxGraph, fields: int, solvers: Sequence[Solver], options: Options
+    ) -> None:
+        self.graph, self.solvers, self._finds_optimum = graph, solvers, solvers[0].finds_optimum
+        graph.on_reweigh(self._reweigh)
         self._neumann = NeumannSolver(graph, options)
         self._sums = [ComponentSums(graph) for _ in range(fields)]
-        # For `potential`, by field: the masses that the last call's settling moved, and who was
-        # solved. For `iterate`, the problems that are being solved.
+        # For `potential`, by field: the masses that the last call's settling moved, and the
+        # solutions. For `iterate`, the problems that are being solved.
         self._settled: dict[int, Floats] = {}
-        self._solved: set[int] = set()
+        self._solved: dict[int, Solution] = {}
         self._running: dict[int, FieldProblem] = {}
         self._measured: Sequence[FieldProblem] = ()
 
     @property
     def tao(self) -> PETSc.TAO:
-        return self.solver.tao
+        return self.solvers[0].tao
 
     def misfit(self, problems: Problems) -> Misfit | None:
         self._measured = fields = problems.fields
@@ -58,7 +60,7 @@ class GraphCorrector(Corrector):
                 return feasibility.misfit_of(self.graph, fields, self._sums)
         return None
 
-    def correct(self, problems: Problems) -> Solution:
+    def correct(self, problems: Problems) -> Outcome:
         graph, boxes = self.graph, [problem.box for problem in problems.fields]
         if problems.fields is not self._measured:
             measure_capacities(graph, boxes, self._sums)
@@ -75,14 +77,14 @@ class GraphCorrector(Corrector):
             if solvable:
                 to_solve[k] = problem
 
+        self._solved, self._settled, shares = {}, {}, []
         solved = self._solve(to_solve) if to_solve else {}
-        self._solved, self._settled, shares = set(solved), {}, []
         for k, box in enumerate(boxes):
             share = solved[k] if k in solved else Correction(size=self._size(k))
             if k in settlements:
                 share = self._including(k, box, settlements[k], share)
             shares.append(share)
-        active = [self._active_set(boxes)] if self.solver.finds_optimum else []
+        active = [self._active_set(boxes)] if self._finds_optimum else []
         return sum_over_ranks(graph, boxes, shares), active
 
     def _size(self, field: int) -> float:
@@ -105,34 +107,30 @@ class GraphCorrector(Corrector):
         return measure(graph, box, both, solved._replace(flux=flux, relaxed=settled.relaxed))
 
     def _solve(self, problems: dict[int, FieldProblem]) -> dict[int, Correction]:
-        solver, self._running = self.solver, problems
+        self._running = problems
         try:
-            progress = solver.solve(problems)
+            self._solved = solutions = solve_each(self.solvers, problems)
         finally:
             self._running = {}
-        rtol, unit, solved = solver.rtol, self.graph.unit, {}
-        repaired = self._repaired(problems)
-        for place, k in enumerate(problems):
-            summary = self._sums[k].summary
+        graph, solved = self.graph, {}
+        for k, changes in zip(problems, self._repaired(problems, solutions), strict=True):
+            own, summary = solutions[k], self._sums[k].summary
+            size, flux = graph.unit * summary.size, graph.unit * own.flux
             solved[k] = Correction(
-                repaired[place],
-                gained=unit * summary.gained,
-                moved=unit * summary.moved,
-                size=unit * summary.size,
-                flux=unit * solver.flux(k),
-                changed=summary.changed,
-                largest=summary.largest,
-                progress=progress[k],
-                converged=progress[k].criticality <= rtol,
+                changes, size=size, flux=flux, progress=own.progress, **figures_of(graph, summary)
             )
         return solved
 
-    def _repaired(self, problems: dict[int, FieldProblem]) -> list[Changes]:
-        """The solver's current values, with exact mass."""
-        boxes, changes, sums, clips = [], [], [], self.solver.skips_tiny_violations
+    def _repaired(
+        self,
+        problems: dict[int, FieldProblem],
+        found: Mapping[int, Solution | tuple[Indices, Floats]],
+    ) -> list[Changes]:
+        """A solver's nodes and values, with exact mass."""
+        boxes, changes, sums = [], [], []
         for k, problem in problems.items():
             boxes.append(problem.box)
-            changes.append(Changes(*self.solver.values(k), problem.box if clips else None))
+            changes.append(Changes(*found[k][:2], None if self._finds_optimum else problem.box))
             sums.append(self._sums[k])
         with phase("FPRepairMass"):
             return repair_mass(self.graph, boxes, changes, sums)
@@ -140,11 +138,9 @@ class GraphCorrector(Corrector):
     def _active_set(self, boxes: Sequence[Box]) -> ActiveSet:
         components = self.graph.components
         sides, held = np.zeros((2, len(self._sums), self.graph.size), np.int8)
-        for k in self._solved:
+        for k, solution in self._solved.items():
             solved = self._sums[k].to_solve
-            sides[k] = self.solver.sides(k) * (
-                solved[components.label] if len(solved) != 1 else solved
-            )
+            sides[k] = (solved[components.label] if len(solved) != 1 else solved) * solution.sides
         for k in self._settled:
             held[k] = feasibility.held_sides(self.graph, boxes[k], self._sums[k])
         return ActiveSet(sides, held)
@@ -152,23 +148,17 @@ class GraphCorrector(Corrector):
     def iterate(self, field: int) -> Floats:
         if field not in self._running:
             raise ValueError("iterate() works inside a monitor, on a field that is being solved.")
-        problem = self._running[field]
-        (changes,) = self._repaired({field: problem})
+        problem, solver = self._running[field], self.solvers[field % len(self.solvers)]
+        (changes,) = self._repaired({field: problem}, {field: solver.iterate(field)})
         return changes.applied_to(problem.box.target)
 
     def potential(self, field: int) -> Floats:
-        solved = field in self._solved
-        potential = self.solver.potential(field) if solved else np.zeros(self.graph.size)
+        solved = self._solved.get(field)
+        potential = solved.potential() if solved else np.zeros(self.graph.size)
         if field in self._settled:
             potential += self._neumann.solve_scaled(self._settled[field], ACCURATE)
         return potential
 
-    def reweigh(self, relinked: bool) -> None:
-        self.solver.reweigh(relinked)
+    def _reweigh(self, relinked: bool) -> None:
         if relinked:
             self._sums = [ComponentSums(self.graph) for _ in self._sums]
-        self._neumann.destroy()
-
-    def destroy(self) -> None:
-        self.solver.destroy()
-        self._neumann.destroy()

@@ -12,18 +12,16 @@ import numpy as np
 
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Flags, Floats, ratio
 from fpcontrol._correction.base import Problems
-from fpcontrol._graph.box import largest_violations
 from fpcontrol._graph.components import exact_sum
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._solvers.base import FieldProblem
+from fpcontrol._solvers.primal.dai_fletcher import find_roots
 
 #: A difference below this share of the values is the round-off of a flat field.
 FLAT = 1e-12
 # A difference of mass below this share of Σ m|u| changes nothing.
 _NEGLIGIBLE_SHIFT = 4 * EPSILON
-# Each round fills some nodes or ends; what is left after so many goes to the solver.
-_MAX_ROUNDS = 30
 
 
 class Shift(NamedTuple):
@@ -68,7 +66,7 @@ def shift_to_masses(
     measured = {k: _variation(graphs, fields[k]) for k in masses}
     factors, rests = _find_factors(graphs, {k: v for k, (_, v) in measured.items()}, rooms, needs)
 
-    shifts, boxes = {}, []
+    shifts, boxes = {}, [problem.box for problem in fields]
     for k, (means, variation) in measured.items():
         box, side, change = fields[k].box, sides[k], np.minimum(factors[k] * variation, rooms[k])
         filled = (change >= rooms[k]) & (variation > 0) & (needs[k] > 0)
@@ -78,9 +76,8 @@ def shift_to_masses(
             room = side * (target - box.bound(side))
             target -= side * _overflow(graphs, fields[k].fixed, variation, room, rests[k])
         shifts[k] = Shift(means, variation, filled, on_bound, side, -side * factors[k], overflowed)
-        boxes.append(box.with_target(target))
-    for k, box, violation in zip(masses, boxes, largest_violations(graph, boxes), strict=True):
-        fields[k] = fields[k]._replace(box=box, violation=violation)
+        boxes[k] = box.with_target(target)
+    fields = list(problems.with_boxes(graph, boxes).fields)
     # A boundary that supplied mass would spoil the given one.
     for k in masses if problems.total is None else range(len(fields)):
         fields[k] = fields[k]._replace(may_open=False)
@@ -103,22 +100,21 @@ def _find_factors(
 
     The mass placed is concave in the factor, so Newton's method rises to it from below.
     """
-    factors, rests = dict.fromkeys(needs, 0.0), dict(needs)
-    busy = [k for k in needs if needs[k]]
-    for round_ in range(_MAX_ROUNDS + 1):
-        if not busy:
-            break
-        placed = {k: np.minimum(factors[k] * variations[k], rooms[k]) for k in busy}
+    wanted, rests = np.array(list(needs.values())), {}
+
+    def evaluate(factors: Floats) -> tuple[Floats, Floats, Flags]:
+        placed = {
+            k: np.minimum(s * variations[k], rooms[k]) for k, s in zip(needs, factors, strict=True)
+        }
         terms = {
             k: (own, np.where(own < rooms[k], variations[k], 0.0)) for k, own in placed.items()
         }
-        for k, (done, slope) in _masses(graphs, terms).items():
-            rests[k] = needs[k] - done
-            if rests[k] <= _NEGLIGIBLE_SHIFT * needs[k] or not slope or round_ == _MAX_ROUNDS:
-                busy.remove(k)
-            else:
-                factors[k] += rests[k] / slope
-    return factors, rests
+        done, slopes = np.array(list(_masses(graphs, terms).values())).T
+        rests.update(zip(needs, wanted - done, strict=True))
+        return done - wanted, slopes, (wanted - done > _NEGLIGIBLE_SHIFT * wanted) & (slopes > 0)
+
+    factors = find_roots(evaluate, np.ones(len(needs)), graphs.across.components)
+    return dict(zip(needs, factors, strict=True)), rests
 
 
 def _variation(graphs: Graphs, problem: FieldProblem) -> tuple[Floats, Floats]:
@@ -155,5 +151,4 @@ def _overflow(
     if not total:
         raise ValueError("No mass can be given to a field whose weight is zero everywhere.")
     density = ratio(shares * (rest / total), np.where(varying > 0, varying, volumes))
-    at_nodes = graphs.distribute(components.label)
-    return density[at_nodes] * np.where(varying[at_nodes] > 0, variation, movable)
+    return graphs.at_nodes(density) * np.where(graphs.at_nodes(varying) > 0, variation, movable)

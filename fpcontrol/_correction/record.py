@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, magnitude
-from fpcontrol._correction.base import SOLVER_NOISE, ActiveSet, Correction, Problems, Solution
+from fpcontrol._correction.base import SOLVER_NOISE, ActiveSet, Correction, Outcome, Problems
 from fpcontrol._correction.given_mass import Shift
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol.report import Report
@@ -16,24 +16,15 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
     """The report of a call."""
     reports = []
     for k, own in enumerate(corrections):
-        progress = own.progress
         report = Report(
-            iterations=progress.iterations,
-            converged=own.converged,
+            **vars(own.progress),
             max_violation=max(given.fields[k].violation, given.total_violation),
             max_correction=own.largest,
             mass_defect=own.gained / (own.size or own.moved or 1.0),
             relaxed=own.relaxed,
             remaining_violation=own.remaining_violation,
             changed_nodes=own.changed,
-            linear_iterations=progress.linear_iterations,
-            function_evaluations=progress.function_evaluations,
-            gradient_evaluations=progress.gradient_evaluations,
-            hessian_products=progress.hessian_products,
-            projections=progress.projections,
-            criticality=progress.criticality,
             distance=2 * own.flux / own.moved if own.moved else 0.0,
-            handed_over=progress.handed_over,
             boundary_mass=own.boundary_mass,
             total_misfit=own.total_misfit,
             tightened=own.tightened,
@@ -97,15 +88,15 @@ def record_idle_call(given: Problems) -> CallRecord:
     return CallRecord(False, (), fixed, opened, following, {}, idle_total)
 
 
-def record_call(opened: Problems, solution: Solution, shifts: dict[int, Shift]) -> CallRecord:
-    """The record of a call whose corrector found this solution. Call it before ``u`` changes."""
-    fields, (corrections, active_sets) = opened.fields, solution
+def record_call(opened: Problems, outcome: Outcome, shifts: dict[int, Shift]) -> CallRecord:
+    """The record of a call whose corrector found this outcome. Call it before ``u`` changes."""
+    fields, (corrections, active_sets) = opened.fields, outcome
     obstacles = {
         "A call in which the bounds or the total gave way has no derivative.": any(
             own.relaxed == "bounds" or abs(own.total_misfit) > SOLVER_NOISE for own in corrections
         ),
         "A call that stopped before the optimum has no derivative.": not all(
-            own.converged for own in corrections
+            own.progress.converged for own in corrections
         ),
         "The given mass found too little room where the field varies, so this call has no "
         "derivative.": any(shift.overflowed for shift in shifts.values()),

@@ -5,18 +5,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import LOWER, UPPER, Floats, ratio
+from fpcontrol._arrays import LOWER, UPPER, Floats, Indices, ratio
 from fpcontrol._correction.base import ActiveSet
 from fpcontrol._derivative import BOUND, BOUNDS, TARGET
-from fpcontrol._derivative.snapshot import Snapshot
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._solvers.coupled.coupling import Coupling
+from fpcontrol._graph.graphs import Graphs
+from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.owner import Owner
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL
+from fpcontrol._solvers.coupled.newton import Coupling
+from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
 from fpcontrol.errors import ConvergenceError, NotDifferentiableError
 
 _RTOL, _MAX_ITERATIONS = 1e-12, 500
 # Round-off may stop the solve short of its tolerance, but not of this.
 _USABLE = 1e-8
+
+
+class Snapshot:
+    """A copy of a step's graphs with one version of the weights, and preconditioners for them.
+
+    The derivatives of all calls that had these weights share it. Every method is collective.
+
+    Attributes:
+        version: That of the step's weights.
+    """
+
+    def __init__(self, graphs: Graphs, version: int, options: Options) -> None:
+        self.graphs = graphs.copy(Owner(graphs.nodes.comm))
+        self.version, self._options = version, options
+        self._newtons: dict[tuple[FluxGraph, int], DualNewton] = {}
+
+    def precondition(self, graph: FluxGraph, field: int, nodes: Indices, masses: Floats) -> Floats:
+        """Roughly the potential on one field's active nodes that brings them these masses."""
+        if (graph, field) not in self._newtons:
+            self._newtons[graph, field] = DualNewton(graph, self._options, DEFAULT_RTOL)
+        return self._newtons[graph, field].precondition(nodes, masses)
 
 
 class Separate:

@@ -1,5 +1,6 @@
 """The derivative of a whole call, from the dofs passed in to those written back."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,12 +10,22 @@ from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import ActiveSet
 from fpcontrol._correction.record import CallRecord
 from fpcontrol._derivative import BOUND, BOUNDS, TARGET
-from fpcontrol._derivative.active_set import Stages
+from fpcontrol._derivative.active_set import Snapshot, Stages
 from fpcontrol._derivative.given_mass import ShiftDerivative
-from fpcontrol._derivative.snapshot import Snapshot
 from fpcontrol._fem.engine import Engine
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol.errors import NotDifferentiableError, raise_together
+
+
+def is_recording() -> bool:
+    """Whether the user has imported pyadjoint, and its tape is running."""
+    return (pyadjoint := sys.modules.get("pyadjoint")) is not None and pyadjoint.annotate_tape()
+
+
+def is_overloaded(value: object) -> bool:
+    """Whether pyadjoint follows this object."""
+    pyadjoint = sys.modules.get("pyadjoint")
+    return pyadjoint is not None and isinstance(value, pyadjoint.OverloadedType)
 
 
 @dataclass
@@ -57,6 +68,8 @@ class Derivatives:
         if self._latest is None or self._latest.version != version:
             options = engine.solver.options.nested("derivative_")
             self._latest = Snapshot(engine.discretization.graphs, version, options)
+            # Older ones go with their derivatives.
+            self._owner = engine.owner.keep(self._latest.graphs.nodes.owner)
         return self._latest
 
     def of_last_call(self, snapshot: Snapshot | None = None) -> "CallDerivative":
@@ -68,11 +81,6 @@ class Derivatives:
                 "update_weight."
             )
         return CallDerivative(self.engine, snapshot or self.snapshot(), self.engine.last_call)
-
-    def destroy(self) -> None:
-        """Free the PETSc objects of the latest snapshot. Older ones go with their derivatives."""
-        if self._latest is not None:
-            self._latest.destroy()
 
 
 class CallDerivative:

@@ -14,10 +14,9 @@ from dolfinx import fem, la
 
 from fpcontrol._arrays import Floats
 from fpcontrol._compat import adjoint_values
+from fpcontrol._derivative.active_set import Snapshot
 from fpcontrol._derivative.bounds import Input, Pullback, inputs_of
-from fpcontrol._derivative.call import CallDerivative, Derivatives
-from fpcontrol._derivative.recording import is_overloaded
-from fpcontrol._derivative.snapshot import Snapshot
+from fpcontrol._derivative.call import CallDerivative, Derivatives, is_overloaded
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.bounds.values import NodeValues, Uniform
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
@@ -213,7 +212,7 @@ class StepBlock(pyadjoint.Block):
         }
 
     @contextlib.contextmanager
-    def _holding(self, saved: dict[int, Floats | float]) -> Iterator[None]:
+    def _with_values(self, saved: dict[int, Floats | float]) -> Iterator[None]:
         """Give the user's objects these values for a while."""
         functions = [t for t in self._followed if isinstance(t, fem.Function) and id(t) in saved]
         changes = [*self._unfollowed, *((u, saved[id(u)]) for u in functions)]
@@ -241,7 +240,7 @@ class StepBlock(pyadjoint.Block):
             k: m if isinstance(m, fem.Function) else saved.get(id(m), m)
             for k, m in self._masses.items()
         }
-        with self._holding(saved), engine.replaying(fixed, snapshot.graphs, snapshot.version):
+        with self._with_values(saved), engine.replaying(fixed, snapshot.graphs, snapshot.version):
             engine.apply(self._places, self._readers, engine.fields.mass_values(masses))
             try:
                 self._derivative = self._derivatives.of_last_call(snapshot)
@@ -281,7 +280,7 @@ class StepBlock(pyadjoint.Block):
                 vectors[key].array[:] += value
 
         pullback = Pullback(engine.discretization, vectors, numbers)
-        with self._holding(self._bounds_inputs):
+        with self._with_values(self._bounds_inputs):
             for row, reader in enumerate([*self._readers, *filter(None, [engine.reader.total])]):
                 pullback.of_bounds(reader, cotangents.bounds[:, row])
         for vector in vectors.values():

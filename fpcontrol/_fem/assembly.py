@@ -5,13 +5,19 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
+from fpcontrol._petsc.owner import Owner
+from fpcontrol._petsc.sparse import matrix_from_csr, take_rows
 from fpcontrol.errors import ConvergenceError
 
 
 def matrix_of(form: ufl.Form | fem.Form) -> PETSc.Mat:
-    """The assembled matrix of a bilinear form. Collective."""
-    matrix = assemble_matrix(fem.form(form) if isinstance(form, ufl.Form) else form)
-    matrix.assemble()
+    """The assembled matrix of a bilinear form, on a communicator that outlasts its mesh."""
+    on_mesh = assemble_matrix(fem.form(form) if isinstance(form, ufl.Form) else form)
+    on_mesh.assemble()
+    comm, maps = Owner(on_mesh.comm.tompi4py()).comm, on_mesh.getLGMap()
+    columns = on_mesh.getLocalSize()[1]
+    matrix = matrix_from_csr(comm, take_rows(on_mesh), columns)
+    matrix.setLGMap(*maps)
     return matrix
 
 

@@ -11,7 +11,7 @@ from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
 from fpcontrol.report import Report
 
 # Under local bounds, the wiggles of a scheme move mass across about two edges on average.
-_FAR = 8.0
+_LONG_WAY = 8.0
 # Bounds that tighten by less than this share change a peak by a few percent at most.
 _TIGHT = 0.1
 
@@ -41,15 +41,15 @@ class Diagnostics:
     ) -> None:
         """Log one line. It is a warning if ``on_infeasible`` has acted."""
         for k, own in enumerate(corrections):
-            if own.progress.stalled:
+            if given.total is not None and not own.progress.converged:
                 self._log.warn_once(
                     "stalled",
-                    "With total=, Newton's method stalled short of rtol. Bounds and masses hold, "
+                    "With total=, the solver stopped short of rtol. Bounds and masses hold, "
                     "but the fields are not the nearest. Report.converged shows each such call.",
                 )
             if (
                 given.fields[k].is_local
-                and 2 * own.flux > _FAR * own.moved > _FAR * SOLVER_NOISE * own.size
+                and 2 * own.flux > _LONG_WAY * own.moved > _LONG_WAY * SOLVER_NOISE * own.size
             ):
                 u, _ = places[k]
                 self._log.warn_once(

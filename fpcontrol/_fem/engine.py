@@ -1,6 +1,7 @@
 """One call of a step, from the user's functions to the report."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from fpcontrol._correction.base import Correction, Problems
 from fpcontrol._correction.core import Core
 from fpcontrol._correction.forgiveness import History
 from fpcontrol._correction.record import UNCORRECTED, CallRecord, make_report, record_idle_call
-from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, total_reader
+from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, explain_jumps, total_reader
 from fpcontrol._fem.bounds.values import node_values
 from fpcontrol._fem.diagnostics import Diagnostics
 from fpcontrol._fem.dirichlet.conditions import conditions_of_each
@@ -41,11 +42,12 @@ class Engine:
 
     def __init__(self, V: Spaces, solver: SolverConfig, options: StepOptions) -> None:
         self.fields = fields = Fields(V)
-        self.options, self.solver, self.destroyed = options, solver, False
+        self.options, self.solver = options, solver
         conditions = conditions_of_each(fields, options.bcs)
         self.discretization = space = Discretization(
             fields.subspaces[0], options.weight, options.periodic, options.quadrature_degree
         )
+        self.owner = space.owner
         self.diagnostics = Diagnostics(space.log, options.on_infeasible, solver)
         previous = [
             node_values(space, subspace, options.previous, "previous", True)
@@ -66,6 +68,7 @@ class Engine:
         self._history = History(space.graphs, len(fields) + (total is not None))
         self.last_call: CallRecord | None = None
         self.version = 0
+        self.owner.clean_up()
 
     def _fields_at_once(self) -> int:
         return len(self.fields)
@@ -79,10 +82,7 @@ class Engine:
     ) -> Report:
         """One call. With ``out`` the result goes there. A call that fails changes nothing."""
         self.last_call, space = None, self.discretization
-
-        def remarks() -> str:
-            return next(filter(None, [own.explain_jumps() for own in bounds]), "")
-
+        remarks = functools.partial(explain_jumps, bounds)
         # 1. Read the dofs, the bounds and the conditions into a problem for each field.
         dofs = self.owned_dofs(places)
         if self.at_points:
@@ -179,17 +179,13 @@ class Engine:
 
     def reweigh(self) -> None:
         """Follow the weight and the mesh."""
-        self._follow(self.discretization.reweigh())
-        self.version += 1
+        self.discretization.reweigh()
+        self.last_call, self.version = None, self.version + 1
 
     def follow_mesh(self) -> None:
         """Reweigh if the mesh has moved."""
         if self.discretization.mesh_has_moved():
             self.reweigh()
-
-    def _follow(self, relinked: bool) -> None:
-        self.last_call = None
-        self.core.reweigh(relinked)
 
     @contextlib.contextmanager
     def replaying(
@@ -200,23 +196,17 @@ class Engine:
         entries = live.entries() if version != now else []
         self.reader.replayed, self.version = fixed, version
         if entries:
-            self._follow(live.reweigh(graphs.entries()))
+            live.reweigh(graphs.entries())
         try:
             yield
         finally:
             self.reader.replayed, self.version = None, now
             if entries:
-                self._follow(live.reweigh(entries))
+                live.reweigh(entries)
+                self.last_call = None
 
     def alive(self) -> "Engine":
         """This engine, unless it has been destroyed."""
-        if self.destroyed:
+        if self.owner.destroyed:
             raise ValueError("This step has been destroyed.")
         return self
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        if not self.destroyed:
-            self.destroyed = True
-            self.core.corrector.destroy()
-            self.discretization.destroy()

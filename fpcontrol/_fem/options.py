@@ -7,7 +7,7 @@ from typing import Literal, get_args
 from dolfinx import fem
 
 from fpcontrol._correction.base import Policy
-from fpcontrol._correction.boundary.exchange import Mode
+from fpcontrol._correction.boundary.opening import Mode
 from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.dirichlet.conditions import Conditions
 from fpcontrol._fem.graphs.discretization import Discretization

@@ -6,15 +6,15 @@ import numpy as np
 
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import ROUND_OFF, Holding, Problems
+from fpcontrol._correction.total.stack import box_of_sum
 from fpcontrol._fem.bounds.point_values import boxes_for_points
 from fpcontrol._fem.bounds.reader import BoundsReader, Limits
 from fpcontrol._fem.bounds.values import NodeValues
 from fpcontrol._fem.dirichlet.conditions import Condition, in_force
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._graph.box import Box, forgiving, largest_violation, scan
-from fpcontrol._kernels.loader import pointers
-from fpcontrol._petsc.events import phase
+from fpcontrol._graph.box import Box, largest_violation, scan, widened_by_noise
+from fpcontrol._petsc.options import phase
 from fpcontrol._solvers.base import NO_PROBLEM, FieldProblem
 
 _NO_ROOMS = -np.inf, -np.inf
@@ -63,7 +63,7 @@ class ProblemReader:
             if fixed[k].conditions:
                 box = fixed[k].pin(box, own.outer or (own.lower, own.upper))
             if noise is not None:
-                box = forgiving(graph, box, noise)
+                box = widened_by_noise(graph, box, noise)
                 box = fixed[k].pin(box, (box.lower, box.upper))
             noises.append(noise)
             boxes.append(box)
@@ -84,7 +84,7 @@ class ProblemReader:
         frees, boxes, widest = [], [], []
         for k, (box, in_every_call) in enumerate(around):
             frees.append(free := box.with_target(targets[k]))
-            pinned = forgiving(graph, fixed[k].pin_at(free, box.target), noises[k])
+            pinned = widened_by_noise(graph, fixed[k].pin_at(free, box.target), noises[k])
             boxes.append(fixed[k].pin(pinned, (pinned.lower, pinned.upper)))
             # Nothing may widen these boxes, but for the round-off of a sum.
             slack = 0.0 if total is None else ROUND_OFF * graph.exchange.largest(box.target)
@@ -105,7 +105,7 @@ class ProblemReader:
         """The problems in these boxes, which are ``frees`` with the Dirichlet nodes held."""
         graph, of_sum = self._discretization.graph, None
         if total is not None:
-            of_sum, forgiven = self._sum(total, boxes, noises)
+            of_sum, forgiven = box_of_sum(graph, (total.lower, total.upper), boxes, noises)
             boxes, limits = [*boxes, forgiven], [*limits, total]
         with phase("FPCheckBounds"):
             violations, found = scan(graph, boxes)
@@ -133,19 +133,6 @@ class ProblemReader:
                 for last, own in pairs
             ]
         return self.fixed
-
-    def _sum(
-        self, bounds: Limits, boxes: Sequence[Box], noises: Sequence[Floats | None]
-    ) -> tuple[Box, Box]:
-        """The sum with its bounds, and with bounds that forgive its round-off."""
-        graph = self._discretization.graph
-        sums, noise = np.zeros((2, graph.size))
-        for box, own in zip(boxes, noises, strict=True):
-            graph.lib.add_field(graph.size, *pointers(box.target, sums, noise), len(boxes))
-            if own is not None:
-                noise += own
-        total = Box(sums, bounds.lower, bounds.upper)
-        return total, forgiving(graph, total, noise)
 
     def _reconciled(
         self, fields: Sequence[FieldProblem], fixed: Sequence[FixedNodes], dofs: Sequence[Floats]

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats, Index
 from fpcontrol._fem.spaces import check_supported, is_scalar, on_its_own, scalar_element
-from fpcontrol._petsc.communicator import lasting
+from fpcontrol._petsc.owner import lasting
 
 
 class Subspace:

@@ -79,7 +79,7 @@ def _unusable(box: Box) -> ValueError | None:
     return None
 
 
-def forgiving(graph: FluxGraph, box: Box, noise: Floats) -> Box:
+def widened_by_noise(graph: FluxGraph, box: Box, noise: Floats) -> Box:
     """The box, widened where its target leaves it by no more than ``noise``."""
     lower, upper = np.empty((2, graph.size))
     graph.lib.forgive_noise(graph.size, box.struct, *pointers(noise, lower, upper))

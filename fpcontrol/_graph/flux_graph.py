@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import weakref
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -13,7 +15,8 @@ from fpcontrol._graph.components import Components
 from fpcontrol._graph.rows import Rows, as_matrix
 from fpcontrol._kernels import loader
 from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
-from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.exchange import Exchange, split_off_ghosts
+from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import Csr, check_index_range
 
 #: What the kernels read.
@@ -26,7 +29,7 @@ class FluxGraph:
     Both are divided by the mean mass, ``unit``, so that no solver sees the size of a cell.
 
     Args:
-        comm: The ranks.
+        owner: That of its PETSc objects, and of its solvers'.
         rows: ``M_C``: symmetric, non-negative, with a stored diagonal. The arrays are taken over.
         dimension: The dimension of the graph's components, which decides between direct and
             multigrid solves; 0 if each is tiny and lies on one rank.
@@ -36,8 +39,8 @@ class FluxGraph:
         any_negative: Whether a mass came out negative, and was set to zero.
     """
 
-    def __init__(self, comm: MPI.Intracomm, rows: Csr, dimension: int) -> None:
-        self.comm = comm
+    def __init__(self, owner: Owner, rows: Csr, dimension: int) -> None:
+        self.owner, self.comm = owner, (comm := owner.comm)
         self.lib = loader.load(self.comm)
         self.dimension = dimension
         indptr, columns, entries = rows
@@ -46,20 +49,18 @@ class FluxGraph:
         self.global_size = comm.allreduce(size)
 
         check_index_range(comm, self.global_size, PETSc.IntType, "unknowns")
-        columns -= self.first
-        far = np.flatnonzero((columns < 0) | (columns >= size))
-        ghosts, position = np.unique(columns[far], return_inverse=True)
-        columns[far] = size + position
+        ghosts, far = split_off_ghosts(columns, self.first, size)
         check_index_range(
             comm, max(len(entries), size + len(ghosts)), np.int32, "entries on one rank"
         )
         self.indptr: Indices = indptr.astype(np.int32, copy=False)
         self.columns: Indices = columns.astype(np.int32, copy=False)
         self.ghosted_size = size + len(ghosts)
-        self.exchange = Exchange(self.comm, size, ghosts + self.first)
+        self.exchange = Exchange(owner, size, ghosts)
         far_rows = np.searchsorted(self.indptr, far, side="right") - 1
         self.border: Indices = np.unique(far_rows).astype(np.int32)
         self._far = far
+        self._followers: list[weakref.WeakMethod[Callable[[bool], None]]] = []
         self._scratch: dict[tuple[str, int], Struct] = {}
 
         self.weights = np.zeros(len(entries))
@@ -72,13 +73,19 @@ class FluxGraph:
         self._weigh(entries)
         self.components = self._find_components()
 
-    def reweigh(self, entries: Floats) -> bool:
-        """Take new values of ``M_C``. Returns whether links came or went. Collective."""
+    def on_reweigh(self, method: Callable[[bool], None]) -> None:
+        """Call a method after each `reweigh`, with whether links came or went. Held weakly."""
+        self._followers = [*(own for own in self._followers if own()), weakref.WeakMethod(method)]
+
+    def reweigh(self, entries: Floats) -> None:
+        """Take new values of ``M_C``. Collective."""
         if relinked := self._weigh(entries):
             self.components = self._find_components()
         else:
             self.components.reweigh(self.mass)
-        return relinked
+        for follower in self._followers:
+            if method := follower():
+                method(relinked)
 
     def _weigh(self, entries: Floats) -> bool:
         total = self.exchange.sum(entries.sum())[0]
@@ -117,17 +124,17 @@ class FluxGraph:
         entries[self.columns == self.rows()] = self.mass - self.degree
         return self.unit * entries
 
-    def copy(self) -> "FluxGraph":
+    def copy(self, owner: Owner) -> "FluxGraph":
         """One that keeps today's weights. Collective."""
         numbers = np.concatenate([self.first + np.arange(self.size), self.exchange.ghosts])
         rows = Csr(self.indptr.copy(), numbers[self.columns], self.entries())
-        return FluxGraph(self.comm, rows, self.dimension)
+        return FluxGraph(owner, rows, self.dimension)
 
     def with_components(self, components: Components, label: Indices) -> "FluxGraph":
         """A view whose nodes have these labels among another graph's components. Collective."""
         view = copy.copy(self)
         view.components, view.struct = copy.copy(components), ffi.new("Graph *", self.struct[0])
-        view.components.label = label
+        view.components.label, view._followers = label, []
         view.components.reweigh(self.mass)
         view.struct.component, view.struct.one_component = pointer(label), components.count == 1
         return view
@@ -205,7 +212,6 @@ class FluxGraph:
         """The ghosts' global numbers, from ``count`` local ones and −1 for none. Collective."""
         if not self.exchange.parallel:
             return np.empty(0)
-        self.exchange.reductions += 1
         first, local = self.comm.exscan(count) or 0, number[self.border]
         numbers = np.full(self.ghosted_size, -1.0)
         numbers[self.border] = np.where(local < 0, -1.0, local + float(first))
@@ -220,7 +226,3 @@ class FluxGraph:
     def laplacian(self) -> PETSc.Mat:
         """All of ``L``, as a matrix that the caller owns. Collective."""
         return self.block(np.arange(self.size, dtype=np.int32))[0]
-
-    def destroy(self) -> None:
-        """Free the PETSc objects. Collective."""
-        self.exchange.destroy()

@@ -169,66 +169,6 @@ void total_inflow(const Graph *g, const double *weights, const double *potential
   }
 }
 
-/* The entries of a graph of cells that meet in pairs: see FacetGraph in Python. */
-void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries) {
-  for (int32_t i = 0; i < g->size; i++) {
-    int64_t diagonal = 0;
-    double own = masses[i], rest = own;
-    EDGES(e, i) {
-      double other = masses[g->columns[e]];
-      if (g->columns[e] == i) diagonal = e;
-      else rest -= entries[e] = own * (other / larger(facets * (own + other), DBL_MIN));
-    }
-    entries[diagonal] = rest;
-  }
-}
-
-/* Fletcher's checksum of the bits, in eight lanes. It notices a swap of values too. */
-WIDE uint64_t checksum(int64_t count, const double *values) {
-  uint64_t sums[8] = {0}, sums_of_sums[8] = {0}, result = 0, word;
-  int64_t k = 0;
-  for (; k + 8 <= count; k += 8) {
-    /* The coordinates are cold, and the processor does not look ahead across pages. */
-    if (k + 512 < count) __builtin_prefetch(values + k + 512);
-#pragma omp simd
-    for (int lane = 0; lane < 8; lane++) {
-      uint64_t bits;
-      memcpy(&bits, values + k + lane, 8);
-      sums_of_sums[lane] += sums[lane] += bits ^ bits >> 29;
-    }
-  }
-  const uint64_t odd = 0x9e3779b97f4a7c15;
-  for (int lane = 0; lane < 8; lane++) result = (result * odd + sums[lane]) * odd + sums_of_sums[lane];
-  for (; k < count; k++) {
-    memcpy(&word, values + k, 8);
-    result = result * odd + (word ^ word >> 29);
-  }
-  return result;
-}
-
-/* The variation sqrt(sum_j m_ij (u_i - u_j)^2 / m_i) at each node. Differences below the share
-   `flat` of the values are left out. */
-void variation(const Graph *g, const double *values, double *out, double flat) {
-  for (int32_t i = 0; i < g->size; i++) {
-    double sum = 0;
-    EDGES(e, i) {
-      double difference = values[i] - values[g->columns[e]];
-      sum += only_if(fabs(difference) > flat * fabs(values[i]), g->weights[e] * difference * difference);
-    }
-    out[i] = g->mass[i] > 0 ? sqrt(sum / g->mass[i]) : 0;
-  }
-}
-
-/* Add one of several fields to their sum, and its share to the round-off of that. */
-WIDE void add_field(int32_t size, const double *values, double *sums, double *noise, int32_t fields) {
-  double share = sum_noise(fields);
-#pragma omp simd
-  for (int32_t i = 0; i < size; i++) {
-    sums[i] += values[i];
-    noise[i] += share * fabs(values[i]);
-  }
-}
-
 /* Nodes without mass are left out, since their bounds may be infinite. */
 void cell_means(const Graph *g, int32_t count, int32_t width, const int32_t *members,
                 const double *values, double *means) {
@@ -244,19 +184,5 @@ void cell_means(const Graph *g, int32_t count, int32_t width, const int32_t *mem
     }
     /* The mean of equal values is that value, to the last bit. */
     means[c] = mass > 0 ? clip(sum / mass, low, high) : 0;
-  }
-}
-
-/* Scale each link by the lesser scale of its ends, and set the diagonal so that rows sum to `masses`. */
-void scale_entries(const Graph *g, const double *given, const double *scales, const double *masses,
-                   double *entries) {
-  for (int32_t i = 0; i < g->size; i++) {
-    int64_t diagonal = 0;
-    double rest = masses[i];
-    EDGES(e, i) {
-      if (g->columns[e] == i) diagonal = e;
-      else rest -= entries[e] = given[e] * smaller(scales[i], scales[g->columns[e]]);
-    }
-    entries[diagonal] = rest;
   }
 }

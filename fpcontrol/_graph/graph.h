@@ -30,11 +30,5 @@ void forgive_noise(int32_t size, const Box *box, const double *noise, double *lo
 void weigh(const Graph *g, const double *entries, double unit, double *weights, double *degree,
            double *mass, Weighing *found);
 void total_inflow(const Graph *g, const double *weights, const double *potential, double *masses);
-void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries);
-uint64_t checksum(int64_t count, const double *values);
-void variation(const Graph *g, const double *values, double *out, double flat);
-void add_field(int32_t size, const double *values, double *sums, double *noise, int32_t fields);
 void cell_means(const Graph *g, int32_t count, int32_t width, const int32_t *members,
                 const double *values, double *means);
-void scale_entries(const Graph *g, const double *given, const double *scales, const double *masses,
-                   double *entries);

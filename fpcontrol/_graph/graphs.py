@@ -8,6 +8,7 @@ from fpcontrol._arrays import Flags, Floats
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointers
+from fpcontrol._petsc.owner import Owner
 
 
 @dataclass(frozen=True)
@@ -73,24 +74,22 @@ class Graphs:
             self.across.components, self.distribute(self.across.components.label)
         )
 
-    def copy(self) -> "Graphs":
+    def copy(self, owner: Owner) -> "Graphs":
         """Graphs that keep today's weights. Collective."""
-        nodes = self.nodes.copy()
-        return Graphs(nodes, nodes if self.members is None else self.across.copy(), self.members)
+        nodes = self.nodes.copy(owner)
+        return Graphs(
+            nodes, nodes if self.members is None else self.across.copy(owner), self.members
+        )
 
     def entries(self) -> list[Floats]:
         """The values of ``M_C`` that give each graph."""
         return [graph.entries() for graph in self.distinct()]
 
-    def reweigh(self, entries: list[Floats]) -> bool:
-        """Take such values. Returns whether links came or went. Collective."""
-        return any(list(map(FluxGraph.reweigh, self.distinct(), entries)))
+    def reweigh(self, entries: list[Floats]) -> None:
+        """Take such values. Collective."""
+        for graph, own in zip(self.distinct(), entries, strict=True):
+            graph.reweigh(own)
 
     def distinct(self) -> list[FluxGraph]:
         """Each graph once, that on which mass travels first."""
         return list(dict.fromkeys([self.across, self.nodes]))
-
-    def destroy(self) -> None:
-        """Free the PETSc objects. Collective."""
-        for graph in self.distinct():
-            graph.destroy()

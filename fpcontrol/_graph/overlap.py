@@ -25,7 +25,6 @@ class Overlap:
     def __init__(self, graph: FluxGraph, layers: int) -> None:
         self._graph = graph
         self.size, self.struct = graph.size, graph.struct
-        self._exchanges: list[Exchange] = []
         self._arrays: dict[str, np.ndarray] = {}
         self._exported = np.empty(0, np.intp)
         if graph.exchange.parallel:
@@ -43,15 +42,13 @@ class Overlap:
         ends = np.concatenate([[0], np.cumsum(kept)])[np.cumsum(counts)]
 
         # Only the nodes that another rank needs are packed for an exchange.
-        everyone, wanted = Exchange(comm, graph.size, nodes), np.ones(self.size)
+        everyone, wanted = Exchange(graph.owner, graph.size, nodes), np.ones(self.size)
         wanted[: graph.size] = 0.0
         everyone.reverse(wanted)
         self._exported = np.flatnonzero(wanted[: graph.size])
         number = np.cumsum(wanted[: graph.size] > 0) - 1 + (comm.exscan(len(self._exported)) or 0)
-        self._of_nodes = Exchange(comm, len(self._exported), everyone.fetch(number))
-        self._of_entries = Exchange(comm, len(graph.weights), entries[kept])
-        self._exchanges = [self._of_nodes, self._of_entries]
-        everyone.destroy()
+        self._of_nodes = Exchange(graph.owner, len(self._exported), everyone.fetch(number))
+        self._of_entries = Exchange(graph.owner, len(graph.weights), entries[kept])
 
         check_index_range(comm, len(graph.weights) + len(local), np.int32, "entries on one rank")
         added = {
@@ -67,37 +64,30 @@ class Overlap:
             self._attach(name, np.concatenate([own, added[name].astype(own.dtype)]))
             graph.store(name, self._arrays[name][: len(own)])
         self._attach("component", np.zeros(self.size, np.int32))
-        self.reweigh()
+        self._reweigh(True)
+        graph.on_reweigh(self._reweigh)
 
     def _attach(self, name: str, array: np.ndarray) -> None:
         self._arrays[name] = array
         setattr(self.struct, name, pointer(array))
 
-    def reweigh(self) -> None:
-        """Follow a change of the graph's weights."""
-        if self._exchanges:
-            graph, arrays = self._graph, self._arrays
-            self._of_entries.forward(arrays["weights"])
-            arrays["component"][: graph.size] = graph.components.label
-            self.refresh([arrays["degree"], arrays["mass"], arrays["component"]])
-            # No flux reaches a component that another rank has to itself, so any label will do.
-            foreign = arrays["component"][graph.size :]
-            foreign[foreign >= graph.components.shared] = 0
-            self.struct.one_component = graph.struct.one_component
+    def _reweigh(self, relinked: bool) -> None:
+        graph, arrays = self._graph, self._arrays
+        self._of_entries.forward(arrays["weights"])
+        arrays["component"][: graph.size] = graph.components.label
+        self.refresh([arrays["degree"], arrays["mass"], arrays["component"]])
+        # No flux reaches a component that another rank has to itself, so any label will do.
+        foreign = arrays["component"][graph.size :]
+        foreign[foreign >= graph.components.shared] = 0
+        self.struct.one_component = graph.struct.one_component
 
     def refresh(self, arrays: Sequence[np.ndarray]) -> None:
         """Copy the owners' values into the layers of these arrays, in one exchange."""
         packed = np.empty((len(self._exported), len(arrays)))
         for column, array in enumerate(arrays):
             packed[:, column] = array.take(self._exported)
-        self._graph.exchange.halos += 1
         for array, values in zip(arrays, self._of_nodes.fetch(packed).T, strict=True):
             array[self._graph.size : self.size] = values
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for exchange in self._exchanges:
-            exchange.destroy()
 
 
 def _walk_outwards(graph: FluxGraph, layers: int) -> list[np.ndarray]:
@@ -110,9 +100,9 @@ def _walk_outwards(graph: FluxGraph, layers: int) -> list[np.ndarray]:
     all_columns = np.concatenate([graph.first + np.arange(graph.size), ghosts])[graph.columns]
     found, known, layer = [], ghosts, ghosts
     for _ in range(layers):
-        starts, counts = fetch_once(comm, layer, rows).T
+        starts, counts = fetch_once(graph.owner, layer, rows).T
         entries = ranges(starts, counts)
-        columns = fetch_once(comm, entries, all_columns)
+        columns = fetch_once(graph.owner, entries, all_columns)
         found.append((layer, counts, entries, columns))
         outside = (columns < graph.first) | (columns >= graph.first + graph.size)
         layer = np.setdiff1d(columns[outside], known)

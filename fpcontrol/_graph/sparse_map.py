@@ -7,7 +7,8 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._kernels.loader import ffi, load, pointer, pointers
-from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.exchange import Exchange, split_off_ghosts
+from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import check_index_range
 
 
@@ -18,15 +19,12 @@ class SparseMap:
     collective.
     """
 
-    def __init__(self, comm: MPI.Intracomm, matrix: PETSc.Mat) -> None:
+    def __init__(self, owner: Owner, matrix: PETSc.Mat) -> None:
         indptr, columns, values = matrix.getValuesCSR()
-        check_index_range(comm, len(values), np.int32, "entries on one rank")
+        check_index_range(owner.comm, len(values), np.int32, "entries on one rank")
         first, last = matrix.getOwnershipRangeColumn()
-        far = (columns < first) | (columns >= last)
-        ghosts, position = np.unique(columns[far], return_inverse=True)
-        columns -= first
-        columns[far] = last - first + position
-        self._lib, self._exchange = load(comm), Exchange(comm, last - first, ghosts)
+        ghosts, _ = split_off_ghosts(columns, first, last - first)
+        self._lib, self._exchange = load(owner.comm), Exchange(owner, last - first, ghosts)
         self._rows, self._columns = len(indptr) - 1, last - first
         self._indptr, self._local = indptr.astype(np.int32), columns.astype(np.int32)
         self._values = values
@@ -64,7 +62,3 @@ class SparseMap:
         np.maximum.at(x, self._local[present], np.repeat(y, np.diff(self._indptr))[present])
         self._exchange.reverse(x, MPI.MAX)
         return x[: self._columns]
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        self._exchange.destroy()

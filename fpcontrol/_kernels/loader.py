@@ -18,7 +18,8 @@ from fpcontrol.errors import raising_together
 _PACKAGE = Path(__file__).parents[1]
 # Named and not searched for: pip also installs the stale files in a clone's `build` folder.
 _KERNELS = {
-    "_correction": ["changes", "discontinuous/cells", "total/stack"],
+    "_correction": ["changes", "given_mass", "discontinuous/cells", "total/stack"],
+    "_fem": ["graphs/entries"],
     "_graph": ["graph", "sparse_map"],
     "_kernels": ["arithmetic"],
     "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],

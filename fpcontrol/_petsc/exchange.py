@@ -1,4 +1,4 @@
-"""All communication of the solvers outside PETSc's own: halos and reductions, counted."""
+"""All communication of the solvers outside PETSc's own: halos and reductions."""
 
 import functools
 import math
@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._kernels.loader import Struct, ffi
+from fpcontrol._petsc.owner import Owner
 
 _MPI_TYPES = {
     "float64": MPI.DOUBLE,
@@ -37,23 +38,21 @@ class Exchange:
     An entry may be a row of a contiguous array.
 
     Args:
-        comm: The ranks.
+        owner: That of its star forest.
         size: The number of owned entries. Global indices run through the ranks in order.
         ghosts: The global index of each ghost.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, ghosts: np.ndarray) -> None:
-        self.comm = comm
+    def __init__(self, owner: Owner, size: int, ghosts: np.ndarray) -> None:
+        self.comm = comm = owner.comm
         self.parallel = comm.size > 1
-        self.reductions = 0
-        self.halos = 0
         self.ghosts = ghosts
         self._size = size
         ranges = np.cumsum([0, *comm.allgather(size)])
         self.first = int(ranges[comm.rank])
         owners = np.searchsorted(ranges, ghosts, side="right") - 1
         remote = np.column_stack([owners, ghosts - ranges[owners]]).astype(PETSc.IntType)
-        self._forest = PETSc.SF().create(comm)
+        self._forest = owner.keep(PETSc.SF().create(comm))
         self._forest.setGraph(self._size, None, remote.ravel())
 
     def ghosted(self, values: Floats) -> Floats:
@@ -68,7 +67,6 @@ class Exchange:
     def forward(self, array: np.ndarray) -> None:
         """Copy owned entries to their ghosts."""
         if self.parallel:
-            self.halos += 1
             arguments = _row_type(array), array[: self._size], array[self._size :]
             self._forest.bcastBegin(*arguments, MPI.REPLACE)
             self._forest.bcastEnd(*arguments, MPI.REPLACE)
@@ -77,7 +75,6 @@ class Exchange:
         """The ghosts' entries, from the owned ones. A ghost may also lie on its own rank."""
         if not self.parallel:
             return values[self.ghosts]
-        self.halos += 1
         values = np.ascontiguousarray(values)
         fetched = np.empty((len(self.ghosts), *values.shape[1:]), values.dtype)
         self._forest.bcastBegin(_row_type(values), values, fetched, MPI.REPLACE)
@@ -87,7 +84,6 @@ class Exchange:
     def reverse(self, array: Floats, op: MPI.Op = MPI.SUM) -> None:
         """Combine ghost entries into their owners'."""
         if self.parallel:
-            self.halos += 1
             arguments = _row_type(array), array[self._size :], array[: self._size], op
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
@@ -104,14 +100,12 @@ class Exchange:
         """Raise each owned entry to the largest of its ghosts, which may lie on its own rank."""
         if not self.parallel:
             return np.maximum.at(owned, self.ghosts, of_ghosts)
-        self.halos += 1
         self._forest.reduceBegin(_row_type(owned), of_ghosts, owned, MPI.MAX)
         self._forest.reduceEnd(_row_type(owned), of_ghosts, owned, MPI.MAX)
 
     def reduce(self, array: Floats, op: MPI.Op = MPI.SUM) -> Floats:
         """Reduce a contiguous array over the ranks, in place."""
         if self.parallel:
-            self.reductions += 1
             self.comm.Allreduce(MPI.IN_PLACE, array, op)
         return array
 
@@ -161,17 +155,19 @@ class Exchange:
         """The inner product of two distributed arrays."""
         return self.sum(dot(a, b))[0]
 
-    def destroy(self) -> None:
-        """Free the PETSc objects. Collective."""
-        self._forest.destroy()
 
-
-def fetch_once(comm: MPI.Comm, wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
+def fetch_once(owner: Owner, wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The entries with these global indices, of which each rank owns ``values``. Collective."""
-    exchange = Exchange(comm, len(values), wanted)
-    fetched = exchange.fetch(values)
-    exchange.destroy()
-    return fetched
+    return Exchange(owner, len(values), wanted).fetch(values)
+
+
+def split_off_ghosts(columns: np.ndarray, first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number global columns locally, in place. Returns the ghosts, and their entries."""
+    columns -= first
+    far = np.flatnonzero((columns < 0) | (columns >= size))
+    ghosts, position = np.unique(columns[far], return_inverse=True)
+    columns[far] = size + position
+    return ghosts + first, far
 
 
 def dot(a: Floats, b: Floats) -> float:

@@ -1,6 +1,7 @@
-"""PETSc options that belong to one step and leave no trace in the global database."""
+"""A step's PETSc options, which leave no trace in the global database, and its logged phases."""
 
 import contextlib
+import functools
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -10,6 +11,15 @@ from petsc4py import PETSc
 
 DEFAULT_PREFIX = "fpcontrol_"
 _OPTION_NAME = re.compile(r"-([A-Za-z]\w*)")
+
+
+_NOT_LOGGED = contextlib.nullcontext()
+_event, _is_logging = functools.cache(PETSc.Log.Event), PETSc.Log.isActive
+
+
+def phase(name: str) -> contextlib.AbstractContextManager[object]:
+    """A context that shows its block under this name, if PETSc is logging."""
+    return _event(name) if _is_logging() else _NOT_LOGGED
 
 
 class Options:

@@ -1,5 +1,7 @@
-"""Distributed matrices from NumPy arrays."""
+"""Distributed matrices from NumPy arrays, and their products with arrays of owned values."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -7,6 +9,8 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
+
+from fpcontrol._arrays import Floats
 
 
 class IndexMap(Protocol):
@@ -44,10 +48,7 @@ def matrix_from_rows(
     values = np.broadcast_to(np.asarray(values, dtype=float), columns.shape)
     kept = values != 0
     indptr = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
-    check_index_range(comm, indptr[-1], PETSc.IntType, "entries on one rank")
-    check_index_range(comm, columns.max(initial=0), PETSc.IntType, "unknowns")
-    csr = indptr.astype(PETSc.IntType), columns[kept].astype(PETSc.IntType), values[kept]
-    return PETSc.Mat().createAIJ(((len(columns), None), (owned_columns, None)), csr=csr, comm=comm)
+    return matrix_from_csr(comm, Csr(indptr, columns[kept], values[kept]), owned_columns)
 
 
 def global_indices(index_map: IndexMap, local: np.ndarray) -> np.ndarray:
@@ -62,11 +63,31 @@ def take_rows(matrix: PETSc.Mat) -> Csr:
     return rows
 
 
-def square_matrix(comm: MPI.Comm, rows: Csr) -> PETSc.Mat:
+def matrix_from_csr(comm: MPI.Comm, rows: Csr, owned_columns: int) -> PETSc.Mat:
     """The inverse of `take_rows`. Collective."""
     indptr, columns, values = rows
     check_index_range(comm, indptr[-1], PETSc.IntType, "entries on one rank")
     check_index_range(comm, columns.max(initial=0), PETSc.IntType, "unknowns")
-    size = (len(indptr) - 1, None)
+    sizes = (len(indptr) - 1, None), (owned_columns, None)
     csr = (indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
-    return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+@contextlib.contextmanager
+def as_vectors(comm: MPI.Comm | PETSc.Comm, *arrays: Floats) -> Iterator[list[PETSc.Vec]]:
+    """Vectors that share the memory of contiguous arrays. Collective."""
+    vectors = [PETSc.Vec().createWithArray(array, comm=comm) for array in arrays]
+    try:
+        yield vectors
+    finally:
+        for vector in vectors:
+            vector.destroy()
+
+
+def multiply(matrix: PETSc.Mat, values: Floats, transpose: bool = False) -> Floats:
+    """The product of a matrix, or its transpose, with an array. Collective."""
+    rows, columns = matrix.getLocalSize()
+    product = np.empty(columns if transpose else rows)
+    with as_vectors(matrix.comm, np.ascontiguousarray(values, dtype=float), product) as vectors:
+        (matrix.multTranspose if transpose else matrix.mult)(*vectors)
+    return product

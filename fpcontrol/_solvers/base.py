@@ -1,15 +1,24 @@
-"""What passes between the corrector and a solver."""
+"""A solver, what it is asked, and what it returns."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from fpcontrol import _compat
 from fpcontrol._arrays import NO_NODES, Flags, Floats, Indices, Interval, Sides
 from fpcontrol._graph.box import Box
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.options import Options, phase
+from fpcontrol._petsc.owner import Context
+from fpcontrol.errors import ConvergenceError
+
+Reason = PETSc.TAO.ConvergedReason
+_FAILURES = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
 
 class FieldProblem(NamedTuple):
@@ -56,7 +65,7 @@ NO_PROBLEM = FieldProblem.plain(Box(*np.empty((3, 0))))
 
 @dataclass
 class Progress:
-    """A solver's counts, under the names of `Report`, and its distance to the optimum."""
+    """A solver's figures, under the names of `Report`."""
 
     iterations: int = 0
     criticality: float = float("inf")
@@ -66,56 +75,138 @@ class Progress:
     hessian_products: int = 0
     projections: int = 0
     handed_over: bool = False
-    stalled: bool = False
+    converged: bool = True
 
     def with_work_of(self, other: "Progress") -> "Progress":
         """This outcome, with the counts of another stage of the same call added."""
         counts = {k: n + vars(other)[k] for k, n in vars(self).items() if type(n) is int}
-        return replace(self, **counts, stalled=self.stalled or other.stalled)
+        return replace(self, **counts, converged=self.converged and other.converged)
+
+
+class Solution(NamedTuple):
+    """What a solver has found for one field. Its arrays last until the solver's next call.
+
+    Attributes:
+        nodes: The nodes that may have changed.
+        values: Their values, within bounds.
+        flux: This rank's ``Σ |flux|`` over the edges.
+        potential: Gives the flux potential, which may cost a solve. Collective.
+        progress: The counts.
+        sides: For an optimum, the bound that holds each node.
+    """
+
+    nodes: Indices
+    values: Floats
+    flux: float
+    potential: Callable[[], Floats]
+    progress: Progress
+    sides: Sides | None = None
 
 
 class Solver(ABC):
-    """Solves for the fields of one flux graph, which are numbered from 0. All is collective."""
+    """A method that runs in a TAO of its own, on the fields of one graph. All is collective.
 
-    #: Whether `values` leaves out tiny violations, which the caller must clip.
-    skips_tiny_violations = False
-    #: Whether the result is the optimum, and so has an active set.
+    Attributes:
+        progress: The counts of the running solve.
+    """
+
+    #: Whether the result is the optimum. If not, the caller must clip the tiny violations left.
     finds_optimum = True
 
+    def __init__(self, graph: FluxGraph, options: Options, rtol: float, shown: Floats) -> None:
+        """The TAO's solution vector shares the memory of ``shown``."""
+        self.graph, self.options, self.progress = graph, options, Progress()
+        self._vector = graph.owner.keep(PETSc.Vec().createWithArray(shown, comm=graph.comm))
+        self._tao = tao = graph.owner.keep(PETSc.TAO().create(graph.comm))
+        tao.setOptionsPrefix(options.prefix)
+        defaults = self._configure(tao)
+        tao.setSolution(self._vector)
+        tao.setTolerances(gatol=rtol, grtol=0.0, gttol=0.0)
+        with options.applied(defaults):
+            tao.setFromOptions()
+
     @property
-    @abstractmethod
     def tao(self) -> PETSc.TAO:
         """The TAO that users see."""
-
-    @property
-    def rtol(self) -> float:
-        """The distance to the optimum at which a solve has converged."""
-        return self.tao.getTolerances()[0]
+        return self._tao
 
     @abstractmethod
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Progress]:
-        """Solve for these fields, or raise `ConvergenceError`."""
+    def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
+        """Give the new TAO its type, and return the default options."""
 
     @abstractmethod
-    def values(self, field: int) -> tuple[Indices, Floats]:
-        """The nodes that the current iterate may have changed, and their values within bounds."""
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+        """Solve for these fields, or raise `ConvergenceError`. Some methods take only one."""
 
-    @abstractmethod
-    def potential(self, field: int) -> Floats:
-        """The flux potential of the current iterate."""
-
-    @abstractmethod
-    def flux(self, field: int) -> float:
-        """This rank's ``Σ |flux|`` over the edges, for the current iterate."""
-
-    def sides(self, field: int) -> Sides:
-        """The bound that holds each node of the optimum, if the solver `finds_optimum`."""
+    def iterate(self, field: int) -> tuple[Indices, Floats]:
+        """For a monitor: the nodes that the running iterate may have changed, and their values."""
         raise NotImplementedError
 
-    @abstractmethod
-    def reweigh(self, relinked: bool) -> None:
-        """Follow a change of the graph's weights, in which links may have come or gone."""
+    def _set_python_type(self, tao: PETSc.TAO, run: Callable[[PETSc.TAO], None]) -> None:
+        """Make the new TAO one that runs this bound method."""
+        name, context = run.__qualname__.partition(".")[0], Context(solve=run)
 
-    @abstractmethod
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
+        def view(tao: PETSc.TAO, viewer: PETSc.Viewer) -> None:
+            if viewer.getType() == PETSc.Viewer.Type.ASCII:
+                viewer.printfASCII(f"  method: {name}\n")
+
+        vars(context)["view"] = view
+        tao.setType(PETSc.TAO.Type.PYTHON)
+        tao.setPythonContext(context)
+        # TAO insists on an objective, though `run` computes its own.
+        tao.setObjective(lambda tao, _: tao.getObjectiveValue())
+        tao.getKSP().setOptionsPrefix(tao.getOptionsPrefix())
+
+    def _show(self, iteration: int, objective: float, distance: float) -> None:
+        """Call the monitors of a Python TAO."""
+        self._vector.stateIncrease()
+        self._tao.setIterationNumber(iteration)
+        self._tao.monitor(iteration, objective, distance, 0.0, 1.0)
+
+    def _record(self, iteration: int, objective: float, distance: float) -> None:
+        """`_show` an iterate, and run the TAO's convergence test on it."""
+        tao, self.progress.criticality = self._tao, distance
+        self._show(iteration, objective, distance)
+        if _compat.HAS_TAO_INTERNALS:
+            tao.checkConverged()
+        elif not tao.getConvergedReason():
+            if not math.isfinite(distance):
+                tao.setConvergedReason(Reason.DIVERGED_NAN)
+            elif distance <= tao.getTolerances()[0]:
+                tao.setConvergedReason(Reason.CONVERGED_GATOL)
+            elif iteration >= tao.getMaximumIterations():
+                tao.setConvergedReason(Reason.DIVERGED_MAXITS)
+
+    def _run_in_tao(self, run: Callable[[], None]) -> Progress:
+        """Run a solve under its options. Raises a callback's own error, or `ConvergenceError`."""
+        tao, self.progress = self._tao, (progress := Progress())
+        error: BaseException | None = None
+        try:
+            with phase("FPSolve"), self.options.applied():
+                run()
+        except PETSc.Error as wrapped:
+            # petsc4py wraps an error once for each callback that it passes through.
+            error = wrapped
+            while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+                error = error.__cause__
+        if error is not None:
+            raise error
+        rtol = tao.getTolerances()[0]
+        if (reason := tao.getConvergedReason()) <= 0:
+            raise ConvergenceError(
+                f"The solver stopped with {_FAILURES.get(reason, reason)} after "
+                f"{progress.iterations} iterations, about {progress.criticality:.1e} from the "
+                f"optimum where rtol is {rtol:.1e}. The field is unchanged. Loosen rtol, or raise "
+                f"the option tao_max_it above {tao.getMaximumIterations()}."
+            )
+        progress.converged = progress.criticality <= rtol
+        return progress
+
+
+def solve_each(
+    solvers: Sequence[Solver], problems: Mapping[int, FieldProblem]
+) -> dict[int, Solution]:
+    """Solve with one solver for all fields, or with one for each."""
+    if len(solvers) == 1:
+        return solvers[0].solve(problems)
+    return {k: solvers[k].solve({k: problem})[k] for k, problem in problems.items()}

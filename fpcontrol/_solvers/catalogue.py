@@ -1,5 +1,6 @@
 """The solvers by name."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -8,8 +9,9 @@ import numpy as np
 from fpcontrol import _compat
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.algorithm import Algorithm, FieldByField
-from fpcontrol._solvers.base import Solver
+from fpcontrol._solvers.base import (
+    Solver,
+)
 from fpcontrol._solvers.coupled.newton import CoupledNewton
 from fpcontrol._solvers.coupled.sweep import CoupledSweep
 from fpcontrol._solvers.dual.newton import DualNewton
@@ -71,19 +73,17 @@ class SolverConfig:
         if self.objective is not None:
             raise NotDifferentiableError("Only the default objective has a derivative.")
 
-    def create(self, graph: FluxGraph, fields: int) -> Solver:
-        """The solver for so many fields. Collective."""
-        if self.name == "sweep" and self.coupled:
-            return CoupledSweep(graph, fields + 1, self.options, self.rtol, self.high_order)
-        if self.name == "sweep":
-            return Sweep(graph, fields, self.options, self.rtol, self.high_order)
+    def create(self, graph: FluxGraph, fields: int) -> Sequence[Solver]:
+        """One solver for so many fields, or one for each. Collective."""
+        name, settings = self.name, (self.options, self.rtol)
+        if name == "sweep":
+            kind = CoupledSweep if self.coupled else Sweep
+            return [kind(graph, fields + self.coupled, *settings, self.high_order)]
         if self.coupled:
-            return CoupledNewton(graph, fields + 1, self.options, self.rtol)
-        return FieldByField([self._algorithm(graph) for _ in range(fields)], self.rtol)
-
-    def _algorithm(self, graph: FluxGraph) -> Algorithm:
-        if self.name == "newton":
-            return DualNewton(graph, self.options)
-        if self.name == "lin-more":
-            return LinMore(graph, self.options, self.objective or FluxEnergy)
-        return TaoBox(graph, self.options, self.objective or FluxEnergy, self.name)
+            return [CoupledNewton(graph, fields + 1, *settings)]
+        if name == "newton":
+            return [DualNewton(graph, *settings) for _ in range(fields)]
+        objective = self.objective or FluxEnergy
+        if name == "lin-more":
+            return [LinMore(graph, *settings, objective) for _ in range(fields)]
+        return [TaoBox(graph, *settings, objective, name) for _ in range(fields)]

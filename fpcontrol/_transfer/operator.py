@@ -7,6 +7,7 @@ that mass by itself, as the surplus, for `Transfer` to place. So it does with th
 two meshes' quadratures of one weight differ, which would go to nodes that may be far lighter.
 """
 
+import enum
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from dolfinx import mesh as meshes
 
 from fpcontrol._arrays import Floats, Interval, ratio
 from fpcontrol._fem.assembly import assemble_into
+from fpcontrol._fem.expressions import values_of
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import checked_weight, users_measure
@@ -23,7 +25,7 @@ from fpcontrol._fem.graphs.mass_matrix import compile_for_nodes
 from fpcontrol._graph.components import exact_sum
 from fpcontrol._kernels.loader import ffi, pointers
 from fpcontrol._petsc.exchange import Exchange
-from fpcontrol._petsc.sparse import global_indices
+from fpcontrol._petsc.sparse import Csr, global_indices
 from fpcontrol._transfer.gaps import (
     extension_into_slivers,
     fill_bays,
@@ -36,8 +38,9 @@ from fpcontrol._transfer.weights import Weights, by_cell
 from fpcontrol.bounds import Bound
 
 #: Which mesh may cover a region that the other does not.
-Excess = Literal["neither", "old", "both"]
+MayBeLarger = Literal["neither", "old", "both"]
 # Two weights are one density if, beyond the gaps, they differ by less than this share on average.
+# That is twice the largest share of bays, each of which counts on both meshes.
 _SAME_DENSITY = 0.02
 
 
@@ -66,12 +69,17 @@ class Load(NamedTuple):
         return np.where(reached, self.lowest, fallback), np.where(reached, self.highest, fallback)
 
 
-class Rows(NamedTuple):
-    """The rows of ``B`` for the dofs of this rank's new cells."""
+class Treatment(enum.Enum):
+    """What is done about the mass by which ``B`` misses the old field's."""
 
-    starts: np.ndarray
-    columns: np.ndarray
-    values: Floats
+    #: The meshes share their boundary, and scaling the columns makes the mass exact.
+    SCALE_COLUMNS = enum.auto()
+    #: They differ a little, or their rules for one density do: the rest is a surplus.
+    SURPLUS = enum.auto()
+    #: They differ, and the user wants only what lies in both.
+    OVERLAP_ONLY = enum.auto()
+    #: The old mesh is larger, or lacks the weight, so its mass is no goal.
+    NONE = enum.auto()
 
 
 class Operator:
@@ -79,8 +87,7 @@ class Operator:
 
     Attributes:
         old_masses: The mass that a unit of each owned old node passes on through ``B``.
-        conserves: Whether all its mass arrives, through ``B`` or as a surplus.
-        has_surplus: Whether the meshes or their quadratures differ, so that there is a surplus.
+        treatment: What is done about the rest.
     """
 
     def __init__(
@@ -89,24 +96,23 @@ class Operator:
         old_basis: Basis,
         new: Discretization,
         weights: Weights,
-        excess: Excess,
+        larger: MayBeLarger,
     ) -> None:
         self._new, self._lib, mesh = new, new.graph.lib, new.subspace.space.mesh
         masses, of_old, of_new = _masses(old, old_basis, weights.old), NO_GAP, NO_GAP
         if on_one_mesh := old.mesh.ufl_domain() == mesh.ufl_domain():
             self._rows, nodes = _assemble_on_one_mesh(old, old_basis, new, weights.old)
         else:
-            self._rows, nodes, of_old, of_new = self._intersect(old, weights, excess)
+            self._rows, nodes, of_old, of_new = self._intersect(old, weights, larger)
         self._struct = ffi.new("LongRows *", pointers(*self._rows))
-        self._from_old = Exchange(new.graph.comm, old.dofmap.index_map.size_local, nodes)
-        self._to_new = Exchange(new.graph.comm, new.graph.size, new.node_numbers())
+        self._from_old = Exchange(new.owner, old.dofmap.index_map.size_local, nodes)
+        self._to_new = Exchange(new.owner, new.graph.size, new.node_numbers())
         self._to_nearest: Exchange | None = None
 
         gaps = of_old.share + of_new.share
         curved = not (on_one_mesh or (_is_straight(old.mesh) and _is_straight(mesh)))
         inexact = weights.is_inexact_formula(old)
-        only_overlap = excess == "both" and bool(gaps)
-        self.conserves = not (only_overlap or of_old.is_region or weights.only_new)
+        only_overlap = larger == "both" and bool(gaps)
         row_masses, new_masses = self._row_sums(), new.graph.unit * new.graph.mass
         self._in_bays = (
             (row_masses == 0) & (new_masses > 0) & ((bool(gaps) or inexact) and not only_overlap)
@@ -114,29 +120,35 @@ class Operator:
         self._any_bay = new.graph.exchange.any(self._in_bays.any())
         off, whole = new.graph.exchange.sum(np.abs(row_masses - new_masses).sum(), new_masses.sum())
         one_density = not weights.are_two or off <= (_SAME_DENSITY + 2 * gaps) * whole
-        self.has_surplus = (bool(gaps) or curved or inexact) and self.conserves and one_density
+        conditions = {
+            Treatment.OVERLAP_ONLY: only_overlap,
+            Treatment.NONE: of_old.is_region or weights.only_new,
+            Treatment.SURPLUS: (gaps or curved or inexact) and one_density,
+            Treatment.SCALE_COLUMNS: True,
+        }
+        self.treatment = next(treatment for treatment, holds in conditions.items() if holds)
 
-        scales = ratio(new_masses, row_masses)
-        if not only_overlap or one_density:
-            # Within the overlap, only approximate geometry can make a sum too large.
-            self._scale_rows(np.minimum(scales, 1.0) if only_overlap else scales)
+        # Within the overlap, only approximate geometry can make a sum too large.
+        largest_scale = 1.0 if only_overlap else np.inf
+        if one_density or not only_overlap:
+            self._scale_rows(np.minimum(ratio(new_masses, row_masses), largest_scale))
         self.old_masses = self._from_old.scatter_add(
             np.bincount(self._rows.columns, self._rows.values, len(nodes))
         )
-        scales = ratio(masses, self.old_masses)
-        if self.has_surplus:
+        scales = np.minimum(ratio(masses, self.old_masses), largest_scale)
+        if self.treatment is Treatment.SURPLUS:
             self._prepare_surplus(old, masses, scales)
-        elif self.conserves or only_overlap:
-            self._scale_columns(np.minimum(scales, 1.0) if only_overlap else scales)
-            if self.conserves:
-                self._warn_of_lost(masses[scales == 0])
-                self.old_masses = masses
+        elif self.treatment is not Treatment.NONE:
+            self._scale_columns(scales)
+        if self.treatment is Treatment.SCALE_COLUMNS:
+            self._warn_of_lost(masses[scales == 0])
+            self.old_masses = masses
 
     def _row_sums(self) -> Floats:
         return self._to_new.scatter_add(self._multiply(np.ones(len(self._from_old.ghosts)))[0])
 
     def _scale_rows(self, scales: Floats) -> None:
-        self._rows.values[:] *= np.repeat(self._to_new.fetch(scales), np.diff(self._rows.starts))
+        self._rows.values[:] *= np.repeat(self._to_new.fetch(scales), np.diff(self._rows.indptr))
 
     def _scale_columns(self, scales: Floats) -> None:
         self._rows.values[:] *= self._from_old.fetch(scales).take(self._rows.columns)
@@ -154,35 +166,30 @@ class Operator:
         """An old node's surplus follows its column of ``B``, or if that is empty goes nearby."""
         graph, self._masses = self._new.graph, masses
         self._surplus_shares = np.where(scales > 0, scales - 1, 0.0)
-        self._stranded = np.flatnonzero((scales == 0) & (masses > 0))
-        if graph.exchange.any(len(self._stranded)) and graph.exchange.any(graph.mass.any()):
-            nodes = nearest_nodes(self._new, node_positions(old)[self._stranded])
-            self._to_nearest = Exchange(graph.comm, graph.size, nodes)
+        self._uncovered = np.flatnonzero((scales == 0) & (masses > 0))
+        if graph.exchange.any(len(self._uncovered)) and graph.exchange.any(graph.mass.any()):
+            nodes = nearest_nodes(self._new, node_positions(old)[self._uncovered])
+            self._to_nearest = Exchange(graph.owner, graph.size, nodes)
 
     def _intersect(
-        self, old: fem.FunctionSpace, weights: Weights, excess: Excess
-    ) -> tuple[Rows, np.ndarray, Gap, Gap]:
+        self, old: fem.FunctionSpace, weights: Weights, larger: MayBeLarger
+    ) -> tuple[Csr, np.ndarray, Gap, Gap]:
         """The rows, the old node of each column, and the gaps of the old mesh and of the new."""
         space = self._new.subspace.space
         old_weight = by_cell(weights.old, old.mesh)
         new_weight = by_cell(weights.new, space.mesh) if weights.only_new else None
-        mesh = Supermesh(self._lib, self._new.graph.comm, old, space)
-        try:
-            blocks = [mesh.integrate(old_weight, new_weight)]
-            of_old, of_new = gap_of_old(mesh), gap_of_new(mesh)
-            if excess != "both" and (of_old.share or of_new.share):
-                self._judge(
-                    of_old, of_new, excess, _is_straight(old.mesh) and _is_straight(space.mesh)
-                )
-                blocks.append(extension_into_slivers(mesh, old_weight, new_weight))
-        finally:
-            mesh.destroy()
+        mesh = Supermesh(self._lib, self._new.owner, old, space)
+        blocks = [mesh.integrate(old_weight, new_weight)]
+        of_old, of_new = gap_of_old(mesh), gap_of_new(mesh)
+        if larger != "both" and (of_old.share or of_new.share):
+            self._judge(of_old, of_new, larger, _is_straight(old.mesh) and _is_straight(space.mesh))
+            blocks.append(extension_into_slivers(mesh, old_weight, new_weight))
         return self._merge(blocks, len(mesh.global_nodes)), mesh.global_nodes, of_old, of_new
 
-    def _judge(self, of_old: Gap, of_new: Gap, excess: Excess, straight: bool) -> None:
+    def _judge(self, of_old: Gap, of_new: Gap, larger: MayBeLarger, straight: bool) -> None:
         """Refuse meshes of different regions, and warn of those that differ a little."""
         shares = describe(of_old, of_new, self._new.subspace.space.mesh.geometry.dim)
-        if of_new.is_region or (of_old.is_region and excess == "neither"):
+        if of_new.is_region or (of_old.is_region and larger == "neither"):
             raise ValueError(
                 f"The meshes cover different regions: {shares}. To transfer only what lies in "
                 "both, use Remap(..., overlap_only=True)."
@@ -195,25 +202,25 @@ class Operator:
                 "gaps, and their mass goes to the nearest room.",
             )
 
-    def _merge(self, parts: list[Blocks], column_count: int) -> Rows:
+    def _merge(self, parts: list[Blocks], column_count: int) -> Csr:
         """A row for each dof of this rank's new cells, ghosts included."""
         dofmap, blocks = self._new.subspace.space.dofmap, _joined(parts)
         count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
         dofs = dofmap.list[blocks.cells].ravel()
         first_use = np.concatenate([[0], np.cumsum(np.bincount(dofs, minlength=count))])
         room = blocks.values.size
-        rows = Rows(np.empty(count + 1, np.int64), np.empty(room, np.int32), np.empty(room))
+        rows = Csr(np.empty(count + 1, np.int64), np.empty(room, np.int32), np.empty(room))
         self._lib.merge_blocks(
             ffi.new("LongRows *", pointers(blocks.starts, blocks.columns, blocks.values)),
             *(dofmap.list.shape[1], count),
             *pointers(first_use, np.argsort(dofs, kind="stable"), np.full(column_count, -1)),
             ffi.new("LongRows *", pointers(*rows)),
         )
-        end = rows.starts[-1]
-        return Rows(rows.starts, rows.columns[:end].copy(), rows.values[:end].copy())
+        end = rows.indptr[-1]
+        return Csr(rows.indptr, rows.columns[:end].copy(), rows.values[:end].copy())
 
     def _multiply(self, fetched: Floats) -> Floats:
-        results = np.empty((3, len(self._rows.starts) - 1))
+        results = np.empty((3, len(self._rows.indptr) - 1))
         self._lib.multiply_with_range(self._struct, results.shape[1], *pointers(fetched, *results))
         return results
 
@@ -222,7 +229,8 @@ class Operator:
 
         ``old_mass`` is the field's mass, if those values do not tell it exactly.
         """
-        old_mass = old_mass if self.conserves else None
+        conserves = self.treatment in (Treatment.SCALE_COLUMNS, Treatment.SURPLUS)
+        old_mass = old_mass if conserves else None
         products, low, high = self._multiply(self._from_old.fetch(old_nodes))
         lowest, highest = np.full((2, self._new.graph.size), -np.inf)
         self._to_new.scatter_max(lowest, -low)
@@ -235,25 +243,20 @@ class Operator:
             masses = graph.unit * graph.mass
             filled = fill_bays(self._new.graphs, ratio(values, masses), ~bays & (masses > 0))
             lowest[bays] = highest[bays] = filled[bays]
-            if self.has_surplus or not self.conserves:
+            if self.treatment is not Treatment.SCALE_COLUMNS:
                 in_bays = np.where(bays, masses * filled, 0.0)
                 values, mass = values + in_bays, mass + self._mass_of(in_bays)
-        if not self.has_surplus:
+        if self.treatment is not Treatment.SURPLUS:
             return Load(values, lowest, highest, mass if old_mass is None else old_mass)
         shares = self._from_old.fetch(self._surplus_shares * old_nodes)
         surplus = self._to_new.scatter_add(self._multiply(shares)[0]) - in_bays
         if self._to_nearest is not None:
-            surplus += self._to_nearest.scatter_add((self._masses * old_nodes)[self._stranded])
+            surplus += self._to_nearest.scatter_add((self._masses * old_nodes)[self._uncovered])
         whole_mass = self._mass_of(self._masses * old_nodes) if old_mass is None else old_mass
         return Load(values, lowest, highest, mass, surplus, whole_mass)
 
     def _mass_of(self, terms: Floats) -> float:
         return self._from_old.sum(exact_sum(self._lib, terms))[0]
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for exchange in filter(None, (self._from_old, self._to_new, self._to_nearest)):
-            exchange.destroy()
 
 
 def _is_straight(mesh: meshes.Mesh) -> bool:
@@ -263,21 +266,22 @@ def _is_straight(mesh: meshes.Mesh) -> bool:
 def _masses(space: fem.FunctionSpace, basis: Basis, weight: Bound) -> Floats:
     """Those of the owned nodes, as the user's ``weight * u * dx`` has them."""
     density = checked_weight(weight, space.mesh) * ufl.TestFunction(space)
-    load = assemble_into(fem.Function(space), fem.form(density * users_measure(space, weight)))
-    if space.mesh.comm.allreduce(int(np.isnan(load.x.array).any())):
+    form = fem.form(density * users_measure(space, weight))
+    load = values_of(assemble_into(fem.Function(space), form))
+    if space.mesh.comm.allreduce(int(np.isnan(load).any())):
         raise ValueError("The weight is negative, infinite or NaN in part of the old mesh.")
-    return basis.restrict(load.x.array[: space.dofmap.index_map.size_local])
+    return basis.restrict(load)
 
 
 def _assemble_on_one_mesh(
     old: fem.FunctionSpace, old_basis: Basis, new: Discretization, weight: Bound
-) -> tuple[Rows, np.ndarray]:
+) -> tuple[Csr, np.ndarray]:
     """One mesh needs no intersection, and so its curved cells are no approximation."""
     product = checked_weight(weight, old.mesh) * old_basis.argument(1) * new.basis.argument(0)
     matrix = fem.assemble_matrix(compile_for_nodes(product * ufl.dx, True))
     columns = matrix.index_map(1)
     nodes = global_indices(columns, np.arange(columns.size_local + columns.num_ghosts))
-    return Rows(
+    return Csr(
         matrix.indptr.astype(np.int64), matrix.indices.copy(), matrix.data.clip(min=0.0)
     ), nodes
 

@@ -9,7 +9,6 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._compat import sampling_owners
@@ -21,8 +20,9 @@ from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._petsc.owner import Owner
 from fpcontrol._transfer.node_mass import NodeMass
-from fpcontrol.errors import raise_together
+from fpcontrol.errors import raising_together
 
 Source: TypeAlias = float | ufl.core.expr.Expr | Callable[[Floats], Floats]
 
@@ -39,11 +39,9 @@ class Projector:
         periodic: Wrap | None,
     ) -> None:
         self._subspace = subspace = Subspace(V)
-        # In parallel, this frees what earlier projections dropped.
-        PETSc.garbage_cleanup(subspace.comm)
-        self._weight = weight
+        self._owner, self._weight = Owner(subspace.comm), weight
         space = subspace.space
-        self._basis = Basis(space, periodic)
+        self._basis = Basis(self._owner, space, periodic)
         check_degree(quadrature_degree)
         degree = 2 * subspace.element.degree + 1 if quadrature_degree is None else quadrature_degree
         # The default rule for tetrahedra of degree 3 has a negative weight.
@@ -101,19 +99,12 @@ class Projector:
         """``M_C⁻¹ b``, with the solver's residual lumped in so that no mass is lost."""
         space, basis = self._subspace.space, self._basis
         rows = MassMatrix(space, self._weight, basis, self._dx).rows()
-        graph = FluxGraph(self._subspace.comm, rows, space.mesh.topology.dim)
+        graph = FluxGraph(self._owner, rows, space.mesh.topology.dim)
         links = None if self._weight is None else graph.weights
         mass, load = NodeMass(graph, basis, links), self._at_nodes() / graph.unit
         values = mass.solve(load, ratio(load, graph.mass))
         values += ratio(load - mass.multiply(values), graph.mass)
-        graph.destroy()
         return self._subspace.function(basis.to_dofs(values), "u")
-
-    def __enter__(self) -> "Projector":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._basis.destroy()
 
 
 def project(
@@ -126,8 +117,8 @@ def project(
     periodic: Wrap | None = None,
 ) -> fem.Function:
     """The consistent or ``lumped`` L² projection. The other arguments are those of `remap`."""
-    with Projector(source, V, quadrature_degree, weight, periodic) as projector:
-        return projector.lumped() if lumped else projector.consistent()
+    projector = Projector(source, V, quadrature_degree, weight, periodic)
+    return projector.lumped() if lumped else projector.consistent()
 
 
 def _is_foreign(source: Source, space: fem.FunctionSpace) -> bool:
@@ -146,7 +137,7 @@ def _at_quadrature_points(
         return fem.Constant(mesh, float(expression)) if is_number else expression
 
     element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree, scheme=scheme)
-    samples, error = fem.Function(fem.functionspace(mesh, element)), None
+    samples = fem.Function(fem.functionspace(mesh, element))
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     if foreign and source.ufl_element().is_quadrature:
         raise ValueError("Data at quadrature points cannot be sampled on another mesh. Use remap.")
@@ -156,15 +147,12 @@ def _at_quadrature_points(
         found = fem.create_interpolation_data(
             samples.function_space, source.function_space, cells, padding
         )
-        if (sampling_owners(found) < 0).any():
-            error = ValueError("The source's mesh does not cover the mesh of V.")
+        if mesh.comm.allreduce(bool((sampling_owners(found) < 0).any()), MPI.LOR):
+            raise ValueError("The source's mesh does not cover the mesh of V.")
         samples.interpolate_nonmatching(source, cells, found)
     else:
-        try:
+        with raising_together(mesh.comm, "source must map coordinates of shape (3, n) to n values"):
             samples.interpolate(
                 lambda x: np.broadcast_to(source(x), x.shape[1]).astype(float), cells
             )
-        except Exception as cause:
-            error = ValueError(f"source must map coordinates of shape (3, n) to n values: {cause}")
-    raise_together(mesh.comm, error)
     return samples

@@ -14,8 +14,8 @@ from fpcontrol._fem.fields import Fields, Functions, Spaces, split_into_fields
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.spaces import scalar_element, scalar_parts
-from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import global_indices
 from fpcontrol.bounds import Bound
 
@@ -29,30 +29,27 @@ class OldFields(ABC):
         count: The number of fields.
     """
 
-    def __init__(self, space: fem.FunctionSpace, count: int) -> None:
-        self.space, self.basis, self.count = space, Basis(space, None), count
+    def __init__(self, owner: Owner, space: fem.FunctionSpace, count: int) -> None:
+        self.space, self.basis, self.count = space, Basis(owner, space, None), count
 
     @abstractmethod
     def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
         """Each field's owned dofs on `space`, and its mass if they do not tell it exactly."""
 
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        self.basis.destroy()
 
-
-def source_for(V: Spaces, weight: Bound) -> OldFields:
+def source_for(owner: Owner, V: Spaces, weight: Bound) -> OldFields:
     """The source that serves a space, or a list of them."""
     parts = [part for group in split_into_fields(V) for part in group]
-    return PointData(parts, weight) if scalar_element(parts[0]).is_quadrature else Lagrange(V)
+    is_data = scalar_element(parts[0]).is_quadrature
+    return PointData(owner, parts, weight) if is_data else Lagrange(owner, V)
 
 
 class Lagrange(OldFields):
     """Fields that a step could correct."""
 
-    def __init__(self, V: Spaces) -> None:
+    def __init__(self, owner: Owner, V: Spaces) -> None:
         self._fields = Fields(V)
-        super().__init__(self._fields.subspaces[0].space, len(self._fields))
+        super().__init__(owner, self._fields.subspaces[0].space, len(self._fields))
 
     def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
         return [
@@ -67,7 +64,7 @@ class PointData(OldFields):
     around each vertex.
     """
 
-    def __init__(self, parts: list[fem.FunctionSpace], weight: Bound) -> None:
+    def __init__(self, owner: Owner, parts: list[fem.FunctionSpace], weight: Bound) -> None:
         self._mesh = mesh = parts[0].mesh
         self._element = scalar_element(parts[0])
         points, self._weights = self._element.custom_quadrature()
@@ -76,7 +73,9 @@ class PointData(OldFields):
         if np.linalg.matrix_rank(self._table) < linear.dim:
             self._table = np.ones((len(points), 1))
         count = sum(part.ufl_element().block_size for part in parts)
-        super().__init__(fem.functionspace(mesh, ("DG", int(self._table.shape[1] > 1))), count)
+        super().__init__(
+            owner, fem.functionspace(mesh, ("DG", int(self._table.shape[1] > 1))), count
+        )
         density = as_weight(weight, mesh) * abs(ufl.JacobianDeterminant(mesh))
         self._density = fem.Expression(density, points, mesh.comm)
 
@@ -85,7 +84,7 @@ class PointData(OldFields):
         corners = topology.connectivity(topology.dim, 0).array.reshape(-1, linear.dim)
         wanted = global_indices(vertices, corners[: self._count, :width]).ravel()
         self._vertex_count = vertices.size_local
-        self._at_vertices = Exchange(lasting(mesh.comm), vertices.size_local, wanted)
+        self._at_vertices = Exchange(owner, vertices.size_local, wanted)
 
     def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
         functions: Sequence[fem.Function] = u if isinstance(u, list | tuple) else [u]
@@ -123,7 +122,3 @@ class PointData(OldFields):
         largest, width = np.full(self._vertex_count, -np.inf), self._table.shape[1]
         self._at_vertices.scatter_max(largest, np.repeat(by_cell, width))
         return self._at_vertices.fetch(largest).reshape(-1, width)
-
-    def destroy(self) -> None:
-        super().destroy()
-        self._at_vertices.destroy()

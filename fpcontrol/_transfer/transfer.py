@@ -1,5 +1,6 @@
 """Projects old fields onto a new space, and has a step's engine bound them."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from dolfinx import fem
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF, Correction
 from fpcontrol._correction.record import make_report
-from fpcontrol._fem.bounds.reader import Limits
+from fpcontrol._fem.bounds.reader import Limits, explain_jumps
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.fields import Functions, Spaces, split_into_fields, write
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
@@ -24,7 +25,7 @@ from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._transfer.gaps import plumpness
 from fpcontrol._transfer.node_mass import NodeMass, node_mass_of
-from fpcontrol._transfer.operator import Excess, Load, Operator
+from fpcontrol._transfer.operator import Load, MayBeLarger, Operator
 from fpcontrol._transfer.sources import source_for
 from fpcontrol._transfer.surplus import room_for_sum, room_for_surplus
 from fpcontrol._transfer.weights import Weights
@@ -32,7 +33,7 @@ from fpcontrol.bounds import Bounds
 from fpcontrol.report import Report
 
 # The round-off of an intersection and a mass solve, relative to the field's size.
-_NOISE = 1e-11
+_PROJECTION_ROUND_OFF = 1e-11
 # A projection that loses less than this share of the variance has lost nothing.
 _SAME_VARIANCE = 1e-12
 
@@ -48,16 +49,17 @@ class Transfer:
         old: Spaces,
         new: Spaces,
         bounds: Bounds | Sequence[Bounds] | None,
-        choice: SolverConfig,
-        settings: StepOptions,
-        excess: Excess,
+        solver: SolverConfig,
+        options: StepOptions,
+        larger: MayBeLarger,
     ) -> None:
         meshes = [split_into_fields(V)[0][0].mesh for V in (old, new)]
         _check_comparable(*meshes)
-        self._weights, self._excess = Weights(settings.weight, *meshes), excess
-        self._source = source_for(old, self._weights.old)
-        settings = replace(settings, weight=self._weights.new)
-        self._engine = engine = Engine(new, choice, settings)
+        self._weights, self._larger = Weights(options.weight, *meshes), larger
+        options = replace(options, weight=self._weights.new)
+        self._engine = engine = Engine(new, solver, options)
+        self.owner = engine.owner
+        self._source = source_for(self.owner, old, self._weights.old)
         if self._source.count != len(engine.fields):
             raise ValueError(
                 f"The old space has {self._source.count} fields, and the new one "
@@ -66,24 +68,24 @@ class Transfer:
         self._space = engine.discretization
         self._readers = None if bounds is None else engine.readers(bounds)
         self._plumpness: Floats | None = None
-        self._watches = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
+        self._detectors = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
         self._operator, self._mass = self._set_up()
         self._variance: tuple[fem.Function, fem.Constant, fem.Form] | None = None
 
     def _set_up(self) -> tuple[Operator, NodeMass]:
         source = self._source
-        operator = Operator(source.space, source.basis, self._space, self._weights, self._excess)
+        operator = Operator(source.space, source.basis, self._space, self._weights, self._larger)
+        self.owner.clean_up()
         return operator, node_mass_of(self._space, self._weights.new)
 
     def _follow_changes(self) -> None:
         self._weights.refresh()
-        if self._space.graph.exchange.any(any(any(w.changes()) for w in self._watches)):
+        if self._space.graph.exchange.any(any(any(w.changes()) for w in self._detectors)):
             self._engine.reweigh()
-            outdated, (self._operator, self._mass) = self._operator, self._set_up()
-            outdated.destroy()
+            self._operator, self._mass = self._set_up()
             self._plumpness = None
-            for watch in self._watches:
-                watch.accept()
+            for detector in self._detectors:
+                detector.accept()
 
     def apply(self, u_old: Functions, u_new: Functions) -> Report:
         """Set the new fields. After an error they are as they were."""
@@ -95,14 +97,10 @@ class Transfer:
         engine, readers = self._engine, self._readers
         targets, ranges = zip(*map(self._project, (dofs for dofs, _ in fields), loads), strict=True)
         limits = ranges if readers is None else [own.read() for own in readers]
-
-        def remarks() -> str:
-            return next(filter(None, [own.explain_jumps() for own in readers or ()]), "")
-
-        given = engine.reader.read(targets, limits, remarks)
+        given = engine.reader.read(targets, limits, functools.partial(explain_jumps, readers or ()))
         corrections = engine.core.correct(given, {k: load.mass for k, load in enumerate(loads)})
         dofs = engine.corrected_dofs(targets, given, corrections)
-        if self._operator.has_surplus:
+        if loads[0].surplus is not None:
             dofs, seconds = self._add_surplus(dofs, loads, None if readers is None else limits)
             corrections = list(map(_combined, corrections, seconds))
         write(places, dofs)
@@ -145,11 +143,11 @@ class Transfer:
             sums = np.sum([basis.to_nodes(own) for own in dofs], axis=0)
             off_total = largest_violation(graph, asked.total.with_target(sums))
         for k, own in enumerate(corrections):
-            excess = max(beyond[k] + own.remaining_violation, off_total)
+            outside = max(beyond[k] + own.remaining_violation, off_total)
             corrections[k] = own._replace(
                 largest=graph.exchange.largest(dofs[k] - projected[k]),
-                relaxed=own.relaxed or ("bounds" if excess else None),
-                remaining_violation=excess,
+                relaxed=own.relaxed or ("bounds" if outside else None),
+                remaining_violation=outside,
             )
         return dofs, corrections
 
@@ -161,7 +159,7 @@ class Transfer:
         lower, upper = load.range_or(0.0)
         lumped = np.where(graph.mass > 0, ratio(values, graph.mass), (lower + upper) / 2)
         target = self._mass.solve(values, lumped)
-        noise = _NOISE * graph.exchange.largest(lumped)
+        noise = _PROJECTION_ROUND_OFF * graph.exchange.largest(lumped)
         self._make_room(lower, upper, lumped, noise)
         if self._readers is None and self._is_held(old, target, (lower - noise, upper + noise)):
             lower = np.where(target < lower - noise, target, lower)
@@ -178,6 +176,7 @@ class Transfer:
         graphs = self._space.graphs
         for bound, side in ((lower, LOWER), (upper, UPPER)):
             np.copyto(bound, lumped, where=side * (bound - lumped) > noise)
+        # A quarter of the round-off leaves the rest to the mass solve and the change of basis.
         above, below, size = graphs.capacity(Box(lumped, lower, upper))
         np.minimum(lower, lumped, out=lower, where=graphs.at_nodes(above < -ROUND_OFF / 4 * size))
         np.maximum(upper, lumped, out=upper, where=graphs.at_nodes(below < -ROUND_OFF / 4 * size))
@@ -213,16 +212,13 @@ class Transfer:
         u.x.scatter_forward()
         return self._space.graph.exchange.sum(fem.assemble_scalar(form))[0]
 
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for item in (self._operator, self._source, self._engine):
-            item.destroy()
-
 
 def _combined(first: Correction, second: Correction) -> Correction:
     """The figures of the projection's correction, with what the surplus moved and made give way."""
     return first._replace(
-        converged=first.converged and second.converged,
+        progress=replace(
+            first.progress, converged=first.progress.converged and second.progress.converged
+        ),
         changed=max(first.changed, second.changed),
         largest=max(first.largest, second.largest),
         gained=second.gained,

@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._petsc.linalg import as_vectors
 from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.sparse import as_vectors
 from fpcontrol._solvers.linear.multigrid import gamg_options, set_up
 
 

@@ -9,7 +9,8 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from fpcontrol._fem.assembly import assemble_into, matrix_of, solve
-from fpcontrol._petsc.linalg import multiply
+from fpcontrol._petsc.owner import Context, Owner
+from fpcontrol._petsc.sparse import multiply
 from fpcontrol.forms._square_block import SquareBlockPreconditioner
 from fpcontrol.forms.mass_solver import lumped_mass
 
@@ -93,7 +94,8 @@ class CahnHilliard:
         if iterative is None:
             iterative = V.mesh.topology.dim == 3 or not PETSc.Sys.hasExternalPackage("mumps")
         self._iterative = iterative
-        self._ksp = ksp = PETSc.KSP().create(V.mesh.comm)
+        self._owner = Owner(V.mesh.comm)
+        self._ksp = ksp = PETSc.KSP().create(self._owner.comm)
         if iterative:
             ksp.setType("fgmres")
             ksp.setTolerances(rtol=rtol, atol=0.0, max_it=300)
@@ -103,25 +105,24 @@ class CahnHilliard:
             ksp.setType("preonly")
             ksp.getPC().setType("lu")
             ksp.getPC().setFactorSolverType("mumps")
-        self._rhs = PETSc.Vec().createMPI((2 * self._size, None), comm=V.mesh.comm)
+        self._rhs = PETSc.Vec().createMPI((2 * self._size, None), comm=self._owner.comm)
         self._solution = self._rhs.duplicate()
         self._ready = False
 
     def _set_operator(self) -> None:
-        comm = self._old.function_space.mesh.comm
         if self._varying:
             self._upper.zeroEntries()
             assemble_matrix(self._upper, self._mobility_form).assemble()
             self._upper.scale(self._scale)
         blocks = [[self._mass, self._upper], [self._lower, self._mass]]
-        nest = PETSc.Mat().createNest(blocks, comm=comm)
+        nest = PETSc.Mat().createNest(blocks, comm=self._owner.comm)
         if self._iterative:
-            preconditioner = SquareBlockPreconditioner(
+            self._preconditioner = SquareBlockPreconditioner(
                 self._mass, self._upper, self._lower, not self._varying
             )
-            self._ksp.getPC().setPythonContext(preconditioner)
+            self._ksp.getPC().setPythonContext(Context(apply=self._preconditioner.apply))
         self._ksp.setOperators(nest if self._iterative else nest.convert("aij", PETSc.Mat()))
-        PETSc.garbage_cleanup(comm)
+        self._owner.clean_up()
         self._ready = True
 
     def advance(self, u: fem.Function) -> int:

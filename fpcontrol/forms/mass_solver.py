@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from fpcontrol._fem.assembly import assemble_into, matrix_of, solve
 from fpcontrol._fem.graphs.mass_form import mass_form
 from fpcontrol._fem.graphs.periodic import Wrap, identify
+from fpcontrol._petsc.owner import Owner
 from fpcontrol._solvers.linear.multigrid import TINY_PIVOT
 
 
@@ -35,14 +36,13 @@ class MassSolver:
         periodic: Wrap | None = None,
         repeated: bool = True,
     ) -> None:
+        self._owner = owner = Owner(V.mesh.comm)
         matrix = matrix_of(mass_form(V, weight))
-        self._owned = [matrix]
-        self._copy = None if periodic is None else identify(V, periodic).copy
+        self._copy = None if periodic is None else identify(owner, V, periodic).copy
         if self._copy is not None:
             matrix = matrix.ptap(self._copy)
-            self._owned += self._copy, matrix
-        self._work = matrix.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(V.mesh.comm)
+        self._work = list(map(owner.keep, matrix.createVecs()))
+        self._ksp = ksp = owner.keep(PETSc.KSP().create(owner.comm))
         ksp.setOperators(matrix)
         small_fill = V.mesh.topology.dim < 3 or V.ufl_element().discontinuous
         if repeated and small_fill and weight is None and V.mesh.comm.size == 1:
@@ -65,5 +65,4 @@ class MassSolver:
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Collective."""
-        for item in (self._ksp, *self._work, *self._owned):
-            item.destroy()
+        self._owner.destroy()

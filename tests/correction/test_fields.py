@@ -94,16 +94,15 @@ def test_a_shape_of_one(element):
     np.testing.assert_allclose(gather(w), gather(u), rtol=0, atol=1e-12)
 
 
-def test_twenty_fields_take_the_reductions_of_one():
+def test_twenty_fields_take_the_reductions_of_one(messages):
     domain, counts = warped_mesh(n=24), []
     for count in (1, 20):
         V = p1(domain)
         us = [field(V, lambda x, k=k: (1 + k) * wavy(x) - 0.1 * k) for k in range(count)]
         step = BoundPreservingStep([V] * count, (0, None), solver="sweep")
-        exchange = step._engine.discretization.graph.exchange
-        before = exchange.reductions
+        messages.clear()
         assert step.apply(us).changed_nodes
-        counts.append(exchange.reductions - before)
+        counts.append(messages["reductions"])
     assert counts[1] <= 1.5 * counts[0] and (counts[0] > 0) == (WORLD.size > 1)
 
 

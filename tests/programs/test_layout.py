@@ -18,7 +18,7 @@ LAYERS = [
     ["_kernels"],
     ["_petsc"],
     ["_graph"],
-    ["_solvers.base", "_solvers.tao", "_solvers.algorithm"],
+    ["_solvers.base"],
     ["_solvers.linear"],
     ["_solvers.dual", "_solvers.primal"],
     ["_solvers.sweep"],

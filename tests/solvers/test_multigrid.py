@@ -5,7 +5,7 @@ import pytest
 
 from cases import CELLS, field, p1, unit_mesh, warped_mesh
 from fpcontrol import BoundPreservingStep
-from fpcontrol._solvers.linear.aggregation import _DAMPING, interpolation
+from fpcontrol._solvers.linear.multigrid import _DAMPING, interpolation
 from reference import gather_rows, laplacian, mass_matrix
 
 pytestmark = pytest.mark.kernels

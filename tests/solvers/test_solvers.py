@@ -160,12 +160,12 @@ def test_the_projection_takes_one_reduction_a_trial(monkeypatch):
     reduce, clip = (mock.Mock(wraps=function) for function in (graph.exchange.reduce, np.clip))
     with monkeypatch.context() as patch:
         patch.setattr(graph.exchange, "reduce", reduce)
-        # Each trial clips once.
+        # Each trial clips once, and so does the result.
         patch.setattr(np, "clip", clip)
         x, _ = project(graph, point, lower, upper)
     assert 2 <= clip.call_count <= 9
-    # On several ranks, the mean slope takes one more.
-    assert reduce.call_count == clip.call_count + (WORLD.size > 1)
+    # On several ranks, the mean slope takes one more than the trials.
+    assert reduce.call_count == clip.call_count * (WORLD.size > 1)
     t, x = (np.concatenate(V.mesh.comm.allgather(values)) for values in (point, x))
     m = mass_matrix(V).sum(axis=1) * len(t)
     expected = reference.solve_qp(np.diag(m), -m * t, m[None], 0 * t - 0.3, 0 * t + 0.2)

@@ -193,14 +193,13 @@ def test_a_monitor_sees_feasible_iterates_and_may_stop():
         reference.assert_conserved(mass_matrix(V).sum(axis=1), before, values)
 
 
-def test_a_call_takes_few_messages():
+def test_a_call_takes_few_messages(messages):
     V = p1(unit_mesh("quadrilateral", 64))
     old = forms.project(three_bodies, V, lumped=True)
     step, u = sweep(V, LocalBounds(old)), forms.project(three_bodies, V)
-    exchange = step._engine.discretization.graph.exchange
-    reductions, halos = exchange.reductions, exchange.halos
+    messages.clear()
     assert not step.apply(u).handed_over
-    assert exchange.reductions - reductions <= 20 and exchange.halos - halos < 30
+    assert messages["reductions"] <= 20 and messages["halos"] < 30
 
 
 def turn(V, start, solver, local, steps=400):

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from cases import CELLS, WORLD, p1, random_mesh, unit_mesh
 from fpcontrol._fem.graphs.change_detector import load_kernels
+from fpcontrol._petsc.owner import Owner
 from fpcontrol._transfer.supermesh.supermesh import Supermesh
 
 pytestmark = pytest.mark.kernels
@@ -14,10 +15,9 @@ pytestmark = pytest.mark.kernels
 
 def assert_pieces_fill_the_cells(old, new, tolerance=1e-12):
     spaces = p1(old), p1(new)
-    supermesh = Supermesh(load_kernels(new), new.comm, *spaces)
+    supermesh = Supermesh(load_kernels(new), Owner(new.comm), *spaces)
     blocks = supermesh.integrate(None, None)
     covered = supermesh.cell_exchange.scatter_add(supermesh.old.covered)
-    supermesh.destroy()
     for domain, found in [(old, covered), (new, supermesh.new.covered)]:
         cells = fem.functionspace(domain, ("DG", 0))
         volumes = fem.assemble_vector(fem.form(ufl.TestFunction(cells) * ufl.dx)).array
@@ -73,6 +73,5 @@ def test_graded_and_stretched_cells():
 
 def test_no_rank_holds_the_whole_old_mesh():
     old, new = unit_mesh("triangle", 40), unit_mesh("quadrilateral", 33)
-    supermesh = Supermesh(load_kernels(new), WORLD, p1(old), p1(new))
+    supermesh = Supermesh(load_kernels(new), Owner(WORLD), p1(old), p1(new))
     assert len(supermesh.old.corners) <= 1.3 * 3200 / WORLD.size
-    supermesh.destroy()

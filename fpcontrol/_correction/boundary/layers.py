@@ -7,7 +7,7 @@ from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
 # How much each layer counts, from the boundary's own. The taper cancels the alternating tail of
-# a Galerkin solution, which a sharp cut would count on one side.
+# a Galerkin outcome, which a sharp cut would count on one side.
 _WINDOW = np.array([1.0, 1.0, 1.0, 1.0, 0.75, 0.5, 0.25])
 # Rounds of averaging along the boundary: mass may also come from a few cells sideways.
 _SIDEWAYS = 3

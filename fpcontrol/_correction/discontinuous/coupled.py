@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Misfit, Problems, Solution
+from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Misfit, Outcome, Problems
 from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
 from fpcontrol._correction.total.corrector import TotalCorrector
 from fpcontrol._correction.total.stack import with_implied_bounds
@@ -35,18 +35,17 @@ class CoupledTwoStageCorrector(TwoStageCorrector):
         super().__init__(graphs, across, inside, level=False)
         self._options = options
         self._whole: TotalCorrector | None = None
+        graphs.nodes.on_reweigh(self._reweigh)
 
     def _on_whole_mesh(self, problems: Problems) -> TotalCorrector:
         count = len(problems.fields)
-        self._whole = self._whole or TotalCorrector(
-            self._graphs.joined(), count, None, self._options
-        )
+        self._whole = self._whole or TotalCorrector(self._graphs.joined(), count, (), self._options)
         return self._whole
 
     def misfit(self, problems: Problems) -> Misfit | None:
         return self._on_whole_mesh(problems).misfit(problems)
 
-    def correct(self, problems: Problems) -> Solution:
+    def correct(self, problems: Problems) -> Outcome:
         made = None
         # Bounds give way at the nodes, and never for the means alone.
         if problems.gives_way != "bounds":
@@ -63,11 +62,10 @@ class CoupledTwoStageCorrector(TwoStageCorrector):
         nothing = np.empty(0, np.int8)
         return whole.repair(problems, approximate), [ActiveSet(nothing, nothing, obstacle=_TRADED)]
 
-    def _within_implied(self, problems: Problems) -> tuple[Solution, bool]:
+    def _within_implied(self, problems: Problems) -> tuple[Outcome, bool]:
         """Both stages. A mean must fit the range that all bounds together leave each node."""
         implied = with_implied_bounds(self._graphs.nodes, problems)
         return self._both_stages(problems, self._of_means(implied))
 
-    def reweigh(self, relinked: bool) -> None:
-        super().reweigh(relinked)
+    def _reweigh(self, relinked: bool) -> None:
         self._whole = None

@@ -13,8 +13,8 @@ from fpcontrol._correction.base import (
     Correction,
     Corrector,
     Misfit,
+    Outcome,
     Problems,
-    Solution,
 )
 from fpcontrol._correction.changes import measure, sum_over_ranks
 from fpcontrol._graph.box import Box, largest_violations
@@ -59,7 +59,7 @@ class TwoStageCorrector(Corrector):
         self._measured = problems.fields, self._of_means(problems)
         return self._across.misfit(self._measured[1])
 
-    def correct(self, problems: Problems) -> Solution:
+    def correct(self, problems: Problems) -> Outcome:
         known, self._measured = self._measured, None
         if known and known[0] is problems.fields and problems.gives_way == "mass":
             means = known[1]
@@ -76,7 +76,7 @@ class TwoStageCorrector(Corrector):
             ]
         return corrections, active
 
-    def _both_stages(self, problems: Problems, means: Problems) -> tuple[Solution, bool]:
+    def _both_stages(self, problems: Problems, means: Problems) -> tuple[Outcome, bool]:
         """Correct the ``means``, and then the cells of ``problems``.
 
         Also returns whether each cell has kept its mean.
@@ -98,7 +98,6 @@ class TwoStageCorrector(Corrector):
                 size=second.size,
                 flux=second.flux + first.flux / graph.comm.size,
                 progress=first.progress.with_work_of(second.progress),
-                converged=first.converged and second.converged,
             )
             shares.append(measure(graph, box, second.changes, both))
         kept = all(
@@ -136,7 +135,7 @@ class TwoStageCorrector(Corrector):
 
     def _optimize_cells(
         self, problems: Problems, shifts: Sequence[Floats], widened: bool
-    ) -> Solution:
+    ) -> Outcome:
         """The second stage by a corrector, with this rank's share of the sizes and fluxes."""
         graph, fields = self._graphs.nodes, problems.fields
         self._inside = self._inside or self._create_inside(graph)
@@ -157,19 +156,8 @@ class TwoStageCorrector(Corrector):
             seconds.append(own._replace(changes=Changes.everywhere(values), size=size, flux=flux))
         return seconds, active
 
-    def _stages(self) -> list[Corrector]:
-        return [stage for stage in (self._across, self._inside) if stage is not None]
-
     def potential(self, field: int) -> Floats:
         return self._graphs.distribute(self._across.potential(field))
 
     def iterate(self, field: int) -> Floats:
         raise ValueError("iterate() works inside a monitor, and not for DG from degree 1 on.")
-
-    def reweigh(self, relinked: bool) -> None:
-        for stage in self._stages():
-            stage.reweigh(relinked)
-
-    def destroy(self) -> None:
-        for stage in self._stages():
-            stage.destroy()

@@ -12,14 +12,15 @@ import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Misfit
-from fpcontrol._correction.capacity import ComponentSums
-from fpcontrol._correction.feasibility import describe_range
+from fpcontrol._correction.feasibility import ComponentSums, describe_range
 from fpcontrol._correction.total.stack import FieldStack
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import first_of_ranks
 
 # Room below this share of all violating mass is lost in the round-off of the other fields' fluxes.
 _LEAST_ROOM = 1e-10
+# Each of two ends may be off by half the round-off, and a rest far below that is worth no turn.
+_AT_ONE_END, _NO_REST = ROUND_OFF / 2, ROUND_OFF / 128
 # The number of groups doubles with each field, so beyond this many they are not checked.
 _MOST_FIELDS_IN_GROUPS = 8
 
@@ -107,7 +108,7 @@ class MassBudget:
         Each field first gains what it needs by itself, and the slack takes up what it can. The rest
         is shared among the fields that have room, in proportion to their ``Σ m|u|``.
         """
-        least, most, noise = self._least, self._most, ROUND_OFF / 2 * self.sizes
+        least, most, noise = self._least, self._most, _AT_ONE_END * self.sizes
         gains = _fitted(np.zeros(least.shape), least, most, noise)
         fields = gains[:, :-1]
         gains[:, -1] = _fitted(-fields.sum(axis=1), least[:, -1], most[:, -1], noise[:, -1])
@@ -121,7 +122,7 @@ class MassBudget:
                 weights = room.clip(0.0, np.abs(rest))
             shares = np.abs(rest) * ratio(weights, weights.sum(axis=1, keepdims=True))
             fields[rows] += np.sign(rest) * np.minimum(shares, room.clip(min=0.0))
-            rows = rows[np.abs(gains[rows].sum(axis=1)) > noise[rows, -1] / 64]
+            rows = rows[np.abs(gains[rows].sum(axis=1)) > _NO_REST * self.sizes[rows, -1]]
             if not len(rows):
                 break
         return gains
@@ -138,7 +139,7 @@ class MassBudget:
         The groups among the first fields describe all that these can do, so each choice is safe.
         """
         fields, ranges = self.gains[:, :-1], self._all_ranges()
-        noise, wrong = ROUND_OFF / 2 * self._size, np.zeros(len(fields), bool)
+        noise, wrong = _AT_ONE_END * self._size, np.zeros(len(fields), bool)
         for group, (least, most) in self._groups.items():
             gain = fields[:, group].sum(axis=1)
             wrong |= (gain < least - noise) | (gain > most + noise)
@@ -148,7 +149,7 @@ class MassBudget:
             fields[wrong, group[-1]] = np.clip(fields[:, group[-1]], least, most)[wrong]
         self.gains[wrong, -1] = -fields[wrong].sum(axis=1)
 
-    def holding(self, in_cells: bool) -> tuple[Sides, Floats]:
+    def without_room(self, in_cells: bool) -> tuple[Sides, Floats]:
         """The side of each field that has no room worth a solve (else 0), and that room."""
         above, below = self.above + self.gains, self.below - self.gains
         limit = ROUND_OFF * self.sizes
@@ -158,7 +159,7 @@ class MassBudget:
             limit = np.maximum(limit, ROUND_OFF * self._size[:, None])
         room = np.minimum(above, below)
         sides = np.where(room <= limit, np.where(above <= below, LOWER, UPPER), 0)
-        return sides.astype(np.int8), np.where(room > ROUND_OFF / 2 * self.sizes, room, 0.0)
+        return sides.astype(np.int8), np.where(room > _AT_ONE_END * self.sizes, room, 0.0)
 
     def figures(self, graph: FluxGraph) -> tuple[list[bool], float]:
         """Whether each field's mass gives way, and the signed relative misfit. Collective."""

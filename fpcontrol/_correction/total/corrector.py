@@ -13,22 +13,22 @@ from fpcontrol._correction.base import (
     Correction,
     Corrector,
     Misfit,
+    Outcome,
     Problems,
-    Solution,
 )
-from fpcontrol._correction.capacity import ComponentSums, measure_capacities
 from fpcontrol._correction.changes import measure, sum_over_ranks
+from fpcontrol._correction.feasibility import ComponentSums, measure_capacities
 from fpcontrol._correction.total.budget import MassBudget, group_ranges
 from fpcontrol._correction.total.stack import FieldStack, Trader
 from fpcontrol._graph.box import largest_violation, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointers
-from fpcontrol._petsc.events import phase
-from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.base import FieldProblem, Solver
+from fpcontrol._petsc.options import Options, phase
+from fpcontrol._solvers.base import FieldProblem, Solution, Solver
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 
-# Bounds give way by a little more than they must, since a solver is slow without any room.
+# Bounds give way by a little more than they must, since a solver is slow without any room. The
+# factor is not round, so that tidy data do not land on a bound, where round-off would decide.
 _WIDENING_MARGIN, _WIDENING_ROUNDS = 1.0731, 10
 
 
@@ -43,9 +43,10 @@ class TotalCorrector(Corrector):
     """
 
     def __init__(
-        self, graph: FluxGraph, fields: int, solver: Solver | None, options: Options
+        self, graph: FluxGraph, fields: int, solvers: Sequence[Solver], options: Options
     ) -> None:
-        self._graph, self._solver = graph, solver
+        self._graph, self._solver = graph, solvers[0] if solvers else None
+        graph.on_reweigh(self._reweigh)
         self._neumann = NeumannSolver(graph, options)
         # The input with the bounds that must hold in the end, and what the solver gets.
         self._given, self._work = FieldStack(graph, fields + 1), FieldStack(graph, fields + 1)
@@ -63,23 +64,27 @@ class TotalCorrector(Corrector):
         self._measured = problems.fields, self._take_up(problems)
         return self._measured[1].as_misfit(self._graph, self._targets)
 
-    def correct(self, problems: Problems) -> Solution:
+    def correct(self, problems: Problems) -> Outcome:
         graph, solver = self._graph, self._solver
         budget, widened = self._fit(problems)
         giving, misfit = budget.figures(graph)
         if solver is None:
             return self._finish(problems, budget, widened, giving, misfit, {})[0], []
-        held, rooms = budget.holding(in_cells=not graph.dimension)
+        held, rooms = budget.without_room(in_cells=not graph.dimension)
         if any(giving):
             self._shift(budget)
         solved = self._solve(solver, problems, self._prepare(held, rooms, solver))
-        corrections, dry_sides = self._finish(problems, budget, widened, giving, misfit, solved)
+        work = {
+            k: Correction(flux=graph.unit * own.flux, progress=own.progress)
+            for k, own in solved.items()
+        }
+        corrections, dry_sides = self._finish(problems, budget, widened, giving, misfit, work)
         if not solver.finds_optimum:
             return corrections, []
 
         sides, at_nodes = np.zeros(self._targets.shape, np.int8), held.T[:, graph.components.label]
-        for field in solved:
-            sides[field] = solver.sides(field)
+        for field, solution in solved.items():
+            sides[field] = np.asarray(solution.sides)
         at_nodes[:, graph.dry], obstacle = dry_sides, ""
         if graph.dimension and rooms[held != 0].any():
             obstacle = "One field is too small beside the others for a derivative with total=."
@@ -99,10 +104,7 @@ class TotalCorrector(Corrector):
         for values, correction in zip(self._given.values, made, strict=False):
             values[:] = correction.changes.applied_to(values)
         ranks = self._graph.comm.size
-        work = [
-            Correction(flux=own.flux / ranks, progress=own.progress, converged=own.converged)
-            for own in made
-        ]
+        work = [Correction(flux=own.flux / ranks, progress=own.progress) for own in made]
         figures = budget.figures(self._graph)
         return self._finish(problems, budget, widened, *figures, dict(enumerate(work)))[0]
 
@@ -136,7 +138,7 @@ class TotalCorrector(Corrector):
         with phase("FPRepairMass"):
             dry_sides = given.project(self._targets, solved=has_solver and bool(work))
             tier = 0 if has_solver else 1
-            self._trader.settle(given, self._targets, budget.gains, budget.sizes, tier)
+            self._trader.trade(given, self._targets, budget.gains, budget.sizes, tier)
         beyond, boxes, shares = 0.0, [problem.box for problem in problems.fields], []
         if widened and problems.total is not None:
             beyond = largest_violation(graph, problems.total.with_target(given.values[:-1].sum(0)))
@@ -208,7 +210,7 @@ class TotalCorrector(Corrector):
         held = graph.components.on_any_rank(list((~live).any(axis=0)))
         for field in np.flatnonzero(held).tolist():
             self._hold(field, sides[:, field], rooms[:, field])
-        work.meet_total(live, SOLVER_NOISE if solver.skips_tiny_violations else 0.0)
+        work.meet_total(live, 0.0 if solver.finds_optimum else SOLVER_NOISE)
         # With a fixed sum, a single field has no choice.
         live &= (live.sum(axis=1) > 1)[:, None]
         idle = ~live.T[:, label] if graph.components.several else ~live.T
@@ -235,8 +237,8 @@ class TotalCorrector(Corrector):
         np.copyto(box.lower, bound, where=full)
         np.copyto(box.upper, bound, where=full)
 
-    def _solve(self, solver: Solver, problems: Problems, live: Flags) -> dict[int, Correction]:
-        """Solve for the live rows, and return the figures of the work on each."""
+    def _solve(self, solver: Solver, problems: Problems, live: Flags) -> dict[int, Solution]:
+        """Solve for the live rows."""
         graph, work = self._graph, self._work
         rows = np.flatnonzero(graph.components.on_any_rank(list(live.any(axis=0)))).tolist()
         violations, solved = largest_violations(graph, [work.boxes[row] for row in rows]), {}
@@ -244,7 +246,7 @@ class TotalCorrector(Corrector):
             stacked = [*problems.fields, FieldProblem.plain(work.boxes[-1])]
             # One field's bounds shape the fluxes of all.
             is_local = any(problem.is_local for problem in problems.fields)
-            progress = solver.solve(
+            solved = solver.solve(
                 {
                     k: stacked[k]._replace(
                         box=work.boxes[k],
@@ -255,10 +257,8 @@ class TotalCorrector(Corrector):
                     for k, v in zip(rows, violations, strict=True)
                 }
             )
-            for k, (nodes, values) in [(k, solver.values(k)) for k in rows]:
-                work.values[k, nodes], converged = values, progress[k].criticality <= solver.rtol
-                flux = graph.unit * solver.flux(k) if k < len(problems.fields) else 0.0
-                solved[k] = Correction(flux=flux, progress=progress[k], converged=converged)
+            for k, own in solved.items():
+                work.values[k, own.nodes] = own.values
         self._given.values[:] = work.values
         return solved
 
@@ -269,15 +269,7 @@ class TotalCorrector(Corrector):
     def iterate(self, field: int) -> Floats:
         raise ValueError("iterate() works inside a monitor, and not with a total.")
 
-    def reweigh(self, relinked: bool) -> None:
-        if self._solver is not None:
-            self._solver.reweigh(relinked)
+    def _reweigh(self, relinked: bool) -> None:
         if relinked:
             self._sums = [ComponentSums(self._graph) for _ in self._sums]
             self._trader = Trader(self._graph, len(self._targets))
-        self._neumann.destroy()
-
-    def destroy(self) -> None:
-        if self._solver is not None:
-            self._solver.destroy()
-        self._neumann.destroy()

@@ -280,3 +280,13 @@ void trade_within_rank(Trade *t, int32_t first, int32_t last) {
   for (int32_t component = first; component < last; component++)
     for (start_trades(t, component); advance_trades(t);) continue;
 }
+
+/* Add one of several fields to their sum, and its share to the round-off of that. */
+WIDE void add_field(int32_t size, const double *values, double *sums, double *noise, int32_t fields) {
+  double share = sum_noise(fields);
+#pragma omp simd
+  for (int32_t i = 0; i < size; i++) {
+    sums[i] += values[i];
+    noise[i] += share * fabs(values[i]);
+  }
+}

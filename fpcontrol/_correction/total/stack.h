@@ -30,3 +30,4 @@ void sum_gains(const Graph *g, const FieldStack *s, const double *target, Compen
 void start_trades(Trade *t, int32_t component);
 int32_t advance_trades(Trade *t);
 void trade_within_rank(Trade *t, int32_t first, int32_t last);
+void add_field(int32_t size, const double *values, double *sums, double *noise, int32_t fields);

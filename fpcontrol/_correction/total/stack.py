@@ -1,10 +1,12 @@
 """Several fields and their slack as the rows of arrays, and their last steps to exactness."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from fpcontrol._arrays import Flags, Floats, Sides
+from fpcontrol._arrays import Flags, Floats, Interval, Sides
 from fpcontrol._correction.base import NEGLIGIBLE_LEFTOVER, Problems
-from fpcontrol._graph.box import Box
+from fpcontrol._graph.box import Box, widened_by_noise
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, new_totals, pointer, pointers, rounded
 
@@ -55,6 +57,18 @@ class FieldStack:
         return sides
 
 
+def box_of_sum(
+    graph: FluxGraph, bounds: Interval, boxes: Sequence[Box], noises: Sequence[Floats | None]
+) -> tuple[Box, Box]:
+    """The targets' sum in its bounds, and in bounds that allow for its round-off and theirs."""
+    sums, noise = np.zeros((2, graph.size))
+    for box, own in zip(boxes, noises, strict=True):
+        graph.lib.add_field(graph.size, *pointers(box.target, sums, noise), len(boxes))
+        if own is not None:
+            noise += own
+    return (total := Box(sums, *bounds)), widened_by_noise(graph, total, noise)
+
+
 def with_implied_bounds(graph: FluxGraph, problems: Problems) -> Problems:
     """The problems with the bounds of each field, and of the sum, within what the others imply."""
     own, implied = (FieldStack(graph, len(problems.fields) + 1) for _ in range(2))
@@ -74,7 +88,7 @@ class Trader:
         self._starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
         self._capacity, self._chosen = np.zeros(2 * rows**2), np.empty(graph.size + 1, np.int32)
 
-    def settle(
+    def trade(
         self, stack: FieldStack, target: Floats, gains: Floats, sizes: Floats, first_tier: int
     ) -> None:
         """Give each field so much mass over its target, by component and field. Collective."""

@@ -123,16 +123,18 @@ class BoundsReader:
         }
         return {k: v.source for k, v in inputs.items() if isinstance(v, Evaluated | Inflow)}
 
-    def explain_jumps(self) -> str:
-        """A sentence on a bound that jumps between cells, or nothing."""
-        for name, bound in (("lower", self.lower), ("upper", self.upper)):
+
+def explain_jumps(readers: Sequence[BoundsReader]) -> str:
+    """A sentence on the first bound that jumps between cells, or nothing. Collective."""
+    for reader in readers:
+        for name, bound in (("lower", reader.lower), ("upper", reader.upper)):
             if isinstance(bound, Evaluated) and (jump := bound.jump()):
                 return (
                     f" The {name} bound jumps by {jump:.3g} between cells, and a continuous field "
                     "must obey the tighter side there, so the cells beside the jump hold less. "
                     "Use a DG space for this field."
                 )
-        return ""
+    return ""
 
 
 def _as_pair(pair: object) -> tuple[Bound, Bound]:

@@ -7,7 +7,7 @@ moved mass. The nodes that gave mass then give a little more or less, until the 
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -19,7 +19,6 @@ from fpcontrol._correction.changes import restate
 from fpcontrol._correction.forgiveness import History
 from fpcontrol._correction.record import UNCORRECTED, CallRecord
 from fpcontrol._fem.bounds.reader import BoundsReader
-from fpcontrol._fem.conserved.exactness import remove_defects
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.fields import Place, Spaces
@@ -27,6 +26,7 @@ from fpcontrol._fem.options import StepOptions
 from fpcontrol._graph.box import Box
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol._solvers.catalogue import SolverConfig
+from fpcontrol._solvers.primal.dai_fletcher import find_roots
 from fpcontrol.errors import ConvergenceError
 from fpcontrol.report import Report
 
@@ -38,7 +38,7 @@ _AIM, _PROMISED = 1e-14, 1e-12
 # A node counts as dry if its slope is below this share of the steepest.
 _FLAT = 1e-10
 # Where all nodes must take part, they move by at most so many times the largest change.
-_FARTHEST = 1e3
+_LARGEST_SHIFT = 1e3
 
 
 class ConservingEngine(Engine):
@@ -122,7 +122,7 @@ class ConservingEngine(Engine):
         values = np.clip(target, problem.box.lower, problem.box.upper)
         secant = quantity.secants(values)
         for _ in range(_MAX_ROUNDS):
-            self._follow(space.use_masses(weights := self._without_flat_parts(secant)))
+            space.use_masses(weights := self._without_flat_parts(secant))
             goal = None if mass is None else graph.exchange.dot(weights, target) + mass - start
             plan = self.core.plan(given, {} if goal is None else {0: goal})
             (correction,), _ = self.core.carry_out(plan)
@@ -195,7 +195,7 @@ class ConservingEngine(Engine):
         free = changed & movable & (box.lower < values) & (values < box.upper)
         attempts: list[tuple[Indices | None, Floats, float]] = [
             (quantity.cells_around(changed), np.where(free, np.abs(change), 0.0), 1.0),
-            (None, np.where(movable, exchange.largest(change), 0.0), _FARTHEST),
+            (None, np.where(movable, exchange.largest(change), 0.0), _LARGEST_SHIFT),
         ]
         for cells, direction, farthest in attempts:
             held = quantity.integrals(box.target, cells)
@@ -205,18 +205,47 @@ class ConservingEngine(Engine):
             ) -> Floats:
                 return components.sum(quantity.integrals(trial, cells) - held) - gains
 
-            values, defects = remove_defects(
-                exchange,
-                components,
-                defects_of,
-                box.with_target(values),
-                direction,
-                secant,
-                _AIM * sizes,
-                farthest,
+            start = box.with_target(values)
+            values, defects = self._remove_defects(
+                defects_of, start, direction, secant, sizes, farthest
             )
             if not exchange.any((np.abs(defects) > _PROMISED / 10 * sizes).any()):
                 break
+        return values, defects
+
+    def _remove_defects(
+        self,
+        defects_of: Callable[[Floats], Floats],
+        start: Box,
+        direction: Floats,
+        secant: Floats,
+        sizes: Floats,
+        farthest: float,
+    ) -> tuple[Floats, Floats]:
+        """The ``clip(start + s · direction)`` with no defect on any component, and what is left."""
+        components, origin = self._components, start.target
+        values, defects, last = origin, defects_of(origin), np.zeros(self._components.count)
+        has_room = np.where(
+            defects[components.label] > 0, origin > start.lower, origin < start.upper
+        )
+        slopes = components.sum(secant * direction * has_room)
+
+        def evaluate(shares: Floats) -> tuple[Floats, Floats, Flags]:
+            nonlocal values, defects, last, slopes
+            if components.on_any_rank([shares.any()])[0]:
+                moved = np.clip(
+                    origin + shares[components.label] * direction, start.lower, start.upper
+                )
+                values, before, step = (
+                    np.where(direction > 0, moved, origin),
+                    defects,
+                    shares - last,
+                )
+                defects, last = defects_of(values), shares
+                slopes = ratio((defects - before) * np.sign(step), np.abs(step))
+            return defects, slopes, np.abs(defects) > _AIM * sizes
+
+        find_roots(evaluate, slopes, components, farthest)
         return values, defects
 
     def _total(self, by_component: Floats) -> float:

@@ -21,7 +21,7 @@ from fpcontrol.errors import raise_together
 # A secant spans at least this share of the field's size, or it would be round-off.
 _LEAST_SPAN = 1e-6
 # A fall of θ below this share of its size is round-off.
-_NOISE = 1e-13
+_ROUND_OFF_FALL = 1e-13
 # Two rules matter if they differ by this share of the moved mass.
 _RULES_DIFFER = 1e-3
 # They are compared in calls 1, 2, 4, … and then once in so many, which keeps that cheap.
@@ -40,17 +40,17 @@ class ConservedQuantity:
     def __init__(
         self, discretization: Discretization, conserved: Conserved, degree: int | None
     ) -> None:
-        self._discretization, space = discretization, discretization.subspace.space
-        self._target, self._values, self._load = (fem.Function(space) for _ in range(3))
-        self._span, self._middle, self._noise = (fem.Constant(space.mesh, 0.0) for _ in range(3))
-        t, u, test = self._target, self._values, ufl.TestFunction(space)
+        self._discretization, V = discretization, discretization.subspace.space
+        self._target, self._values, self._load = (fem.Function(V) for _ in range(3))
+        self._span, self._middle, self._noise = (fem.Constant(V.mesh, 0.0) for _ in range(3))
+        t, u, test = self._target, self._values, ufl.TestFunction(V)
         # Where the field hardly changes, the secant points inwards, where θ is surely defined.
         probe = t + ufl.conditional(t <= self._middle, self._span, -self._span)
         end = ufl.conditional(abs(u - t) > self._span, u, probe)
         form = checked_form(conserved, u)
         self.inputs = [term for term in form.coefficients() if term is not u]
 
-        densities, slopes, not_a_number = [], [], fem.Constant(space.mesh, np.nan)
+        densities, slopes, not_a_number = [], [], fem.Constant(V.mesh, np.nan)
         terms, of_scheme = with_explicit_rules(form, degree, test)
         self._form, self._scheme, self._calls = form, of_scheme, 0
         self._compared: list[fem.Form] = []
@@ -58,11 +58,11 @@ class ConservedQuantity:
         for integrand, integral in terms:
             at_target, at_end = ufl.replace(integrand, {u: t}), ufl.replace(integrand, {u: end})
             slope, span = (at_end - at_target) / (end - t), abs(end - t)
-            rises = ufl.ge(slope * span, -self._noise - _NOISE * abs(at_target))
+            rises = ufl.ge(slope * span, -self._noise - _ROUND_OFF_FALL * abs(at_target))
             slope = ufl.conditional(rises, ufl.max_value(slope, 0.0), not_a_number)
             densities.append(integral.reconstruct(integrand=integrand * test))
             slopes.append(integral.reconstruct(integrand=slope * test))
-        self._density, self._secant = NodalForm(space, densities), NodalForm(space, slopes)
+        self._density, self._secant = NodalForm(V, densities), NodalForm(V, slopes)
 
     def start(self, target: Floats, violation: float, volumes: Floats) -> Floats:
         """Take up a target, and return its ``∫ θ(t) φ_i``. ``volumes`` are the ``∫ φ_i``."""
@@ -73,7 +73,7 @@ class ConservedQuantity:
             target.max(initial=-np.inf),
             magnitude(ratio(held, volumes)),
         )
-        self._middle.value, self._noise.value = (high - low) / 2, _NOISE * largest
+        self._middle.value, self._noise.value = (high - low) / 2, _ROUND_OFF_FALL * largest
         self._span.value = _LEAST_SPAN * (max(abs(low), abs(high), violation) or 1.0)
         return held
 
@@ -148,8 +148,8 @@ class ConservedQuantity:
 class NodalForm:
     """A linear form that can be assembled over a few cells, which is most of a call's saving."""
 
-    def __init__(self, space: fem.FunctionSpace, integrals: list[ufl.Integral]) -> None:
-        self._space, self._compiled = space, None
+    def __init__(self, V: fem.FunctionSpace, integrals: list[ufl.Integral]) -> None:
+        self._space, self._compiled = V, None
         if all(
             own.integral_type() == "cell" and own.subdomain_id() == "everywhere"
             for own in integrals
@@ -157,11 +157,11 @@ class NodalForm:
             form = ufl.Form(
                 [own.reconstruct(subdomain_id=1, subdomain_data=None) for own in integrals]
             )
-            self._compiled = fem.compile_form(space.mesh.comm, form)
+            self._compiled = fem.compile_form(V.mesh.comm, form)
             self._inputs = [
                 {term: term for term in terms} for terms in (form.coefficients(), form.constants())
             ]
-            owned = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+            owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
             self._whole = self._create(np.arange(owned, dtype=np.int32))
         else:
             self._whole = fem.form(ufl.Form(integrals))
@@ -185,12 +185,12 @@ class NodalForm:
 
 def _error(fields: list[fem.Function], wrong: Flags, fault: str) -> ValueError | None:
     """An error that names the first of the ``wrong`` dofs, and the fields' values around it."""
-    space = fields[0].function_space
-    points = space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
+    V = fields[0].function_space
+    points = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
     if not wrong.any():
         return None
     dof = int(np.argmax(wrong))
-    around = space.dofmap.list[(space.dofmap.list == dof).any(axis=1)]
+    around = V.dofmap.list[(V.dofmap.list == dof).any(axis=1)]
     seen, place = [f.x.array[around] for f in fields], ", ".join(f"{x:.6g}" for x in points[dof])
     return ValueError(
         f"The conserved quantity {fault} near x = ({place}), where the field has values from "

@@ -10,11 +10,11 @@ from fpcontrol._correction.base import SOLVER_NOISE
 from fpcontrol._fem.graphs import bernstein, periodic
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.sparse_map import SparseMap
-from fpcontrol._petsc.communicator import lasting
+from fpcontrol._petsc.owner import Owner
 from fpcontrol.errors import NOT_FINITE
 
 # The round-off of a coefficient, relative to the sizes of its terms.
-_NOISE = 8 * EPSILON
+_COEFFICIENT_ROUND_OFF = 8 * EPSILON
 # Over the least spacing of nodes, a field changes by no more than this many times its size.
 _STEEPEST = 2.0
 
@@ -30,26 +30,23 @@ class Basis:
         seam: The periodic seam, if there is one.
     """
 
-    def __init__(self, space: fem.FunctionSpace, wrap: periodic.Wrap | None) -> None:
-        self._space, comm = space, lasting(space.mesh.comm)
-        self.seam = seam = None if wrap is None else periodic.identify(space, wrap)
+    def __init__(self, owner: Owner, space: fem.FunctionSpace, wrap: periodic.Wrap | None) -> None:
+        self._space = space
+        self.seam = seam = None if wrap is None else periodic.identify(owner, space, wrap)
         polynomial = bernstein.change_of_basis(space)
         self.bernstein = polynomial is not None
         self._to_dofs = self._to_nodes = self._to_coefficients = self._copy = self._pick = None
         if seam is not None:
-            self._copy = self._to_dofs = SparseMap(comm, seam.copy)
-            self._pick = self._to_nodes = SparseMap(comm, seam.pick)
+            self._copy = self._to_dofs = SparseMap(owner, seam.copy)
+            self._pick = self._to_nodes = SparseMap(owner, seam.pick)
         if polynomial is not None:
-            forth, back = matrices = polynomial
-            diagonal = forth.getDiagonal()
-            self._diagonal = diagonal.array_r.copy()
-            self._to_nodes = self._to_coefficients = SparseMap(comm, back)
+            forth, back = polynomial
+            self._diagonal = forth.getDiagonal().array_r.copy()
+            self._to_nodes = self._to_coefficients = SparseMap(owner, back)
             if seam is not None:
                 forth, back = forth.matMult(seam.copy), seam.pick.matMult(back)
-                self._to_nodes = SparseMap(comm, back)
-            self._to_dofs = SparseMap(comm, forth)
-            for item in (diagonal, *matrices, forth, back):
-                item.destroy()
+                self._to_nodes = SparseMap(owner, back)
+            self._to_dofs = SparseMap(owner, forth)
 
     def argument(self, number: int) -> ufl.core.expr.Expr:
         """A test function (0) or a trial function (1) for the nodes, before any seam joins them."""
@@ -66,7 +63,7 @@ class Basis:
         if not (self.bernstein and self._to_nodes):
             return self.to_nodes(dofs), None
         nodes, noise = self._to_nodes.with_sizes(dofs)
-        noise *= _NOISE
+        noise *= _COEFFICIENT_ROUND_OFF
         return nodes, noise
 
     def to_dofs(self, nodes: Floats) -> Floats:
@@ -148,15 +145,8 @@ class Basis:
                 f"u is not periodic: it jumps by {jump:.3g} across the seam, more than a linear "
                 "solver or the mismatch of the nodes explains."
             )
-        if jump <= _NOISE * size:
+        if jump <= _COEFFICIENT_ROUND_OFF * size:
             return picked
         lost = unjoined * (self._to_coefficients(jumps) if self._to_coefficients else jumps)
         shift = ratio(self.sum_across_seam(lost), graph.unit * graph.mass)
         return self.copy_across_seam(self.pick_at_seam(picked + self.to_dofs(shift)))
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        maps = self._to_dofs, self._to_nodes, self._to_coefficients, self._copy, self._pick
-        for item in (*maps, *((self.seam.copy, self.seam.pick) if self.seam else ())):
-            if item is not None:
-                item.destroy()

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._compat import by_entity_dimension, with_element
-from fpcontrol._petsc.communicator import lasting
+from fpcontrol._petsc.owner import lasting
 from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
 
 Element: TypeAlias = basix.finite_element.FiniteElement

@@ -8,9 +8,15 @@ from petsc4py import PETSc
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
-from fpcontrol._petsc.communicator import lasting
-from fpcontrol._petsc.linalg import as_vectors, multiply
-from fpcontrol._petsc.sparse import Csr, global_indices, matrix_from_rows, take_rows
+from fpcontrol._petsc.owner import Owner, lasting
+from fpcontrol._petsc.sparse import (
+    Csr,
+    as_vectors,
+    global_indices,
+    matrix_from_rows,
+    multiply,
+    take_rows,
+)
 
 
 def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray) -> PETSc.Mat:
@@ -30,10 +36,7 @@ def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> Csr:
     if entity_weights is not None:
         with as_vectors(incidence.comm, entity_weights) as (vector,):
             transposed.diagonalScale(vector)
-    product = incidence.matMult(transposed)
-    incidence.destroy()
-    transposed.destroy()
-    return take_rows(product)
+    return take_rows(incidence.matMult(transposed))
 
 
 class FacetGraph:
@@ -43,11 +46,11 @@ class FacetGraph:
     Every method is collective.
     """
 
-    def __init__(self, mesh: meshes.Mesh, cells: np.ndarray, masses: Floats) -> None:
+    def __init__(self, owner: Owner, mesh: meshes.Mesh, cells: np.ndarray, masses: Floats) -> None:
         self._mesh, self._cells = mesh, cells
         self._facets = len(basix.topology(mesh.basix_cell())[-2])
         rows, sharing = self._rows(masses)
-        self.graph = graph = FluxGraph(lasting(mesh.comm), rows, mesh.topology.dim)
+        self.graph = graph = FluxGraph(owner, rows, mesh.topology.dim)
         links, inner_facets, branching = graph.exchange.sum(
             len(graph.columns) - graph.size, (sharing == 2).sum(), (sharing > 2).sum()
         )
@@ -63,16 +66,17 @@ class FacetGraph:
             incidence.diagonalScale(vector)
         return _gram(incidence, ratio(np.ones(len(totals)), totals)), sharing
 
-    def reweigh(self, masses: Floats) -> bool:
-        """Take new masses of the cells. Returns whether links came or went."""
+    def reweigh(self, masses: Floats) -> None:
+        """Take new masses of the cells."""
         graph = self.graph
         if not self._in_pairs:
-            return graph.reweigh(self._rows(masses)[0].values)
+            graph.reweigh(self._rows(masses)[0].values)
+            return graph.owner.clean_up()
         entries, ghosted = np.empty(len(graph.weights)), graph.exchange.ghosted(masses)
         graph.lib.link_cells(graph.struct, pointer(ghosted), self._facets, pointer(entries))
-        return graph.reweigh(entries)
+        graph.reweigh(entries)
 
 
-def vertex_graph(mesh: meshes.Mesh, cells: np.ndarray) -> FluxGraph:
+def vertex_graph(owner: Owner, mesh: meshes.Mesh, cells: np.ndarray) -> FluxGraph:
     """Link the cells that share a vertex: the neighbourhoods of local bounds."""
-    return FluxGraph(lasting(mesh.comm), _gram(_incidence(mesh, 0, cells)), mesh.topology.dim)
+    return FluxGraph(owner, _gram(_incidence(mesh, 0, cells)), mesh.topology.dim)

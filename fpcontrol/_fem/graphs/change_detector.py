@@ -6,7 +6,7 @@ from dolfinx import mesh as meshes
 
 from fpcontrol._fem.expressions import changeable_inputs, values_of
 from fpcontrol._kernels import loader
-from fpcontrol._petsc.communicator import lasting
+from fpcontrol._petsc.owner import lasting
 from fpcontrol.bounds import Bound
 
 

@@ -1,7 +1,6 @@
 """A scalar space with its weight and periodicity, as flux graphs."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.graphs import cells
@@ -16,8 +15,9 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._log import Log
-from fpcontrol._petsc.events import phase
 from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.options import phase
+from fpcontrol._petsc.owner import Owner
 from fpcontrol.bounds import Bound
 
 # Masses that differ by less than this share are those of one weight.
@@ -25,7 +25,7 @@ _SAME_MASS = 1e-12
 
 
 class Discretization:
-    """Builds and owns the graphs of a space. Every method is collective.
+    """Builds the graphs of a space. Every method is collective.
 
     Attributes:
         subspace: The first field. Its space orders the dofs of all.
@@ -33,6 +33,7 @@ class Discretization:
         graph: That of the nodes.
         cell_nodes: For DG, the nodes of each cell, in the order of the cell graphs.
         dof_exchange: The halo of the space's own dofs.
+        owner: That of all PETSc objects that are built on this.
         log: For the warnings of all that is built on this.
     """
 
@@ -42,11 +43,10 @@ class Discretization:
         self.subspace, self._weight, self._degree = subspace, weight, degree
         self._rule: SchemesRule | None = None
         space, comm = subspace.space, subspace.comm
-        # In parallel, petsc4py frees what dropped steps owned only when asked on all ranks.
-        PETSc.garbage_cleanup(comm)
-        self._watch = ChangeDetector(space.mesh, weight)
+        self.owner = owner = Owner(comm)
+        self._detector = ChangeDetector(space.mesh, weight)
         self.log = Log(comm)
-        self.basis = Basis(space, periodic)
+        self.basis = Basis(owner, space, periodic)
         self._mass = MassMatrix(space, weight, self.basis, users_measure(space, weight, degree))
 
         self.cell_nodes: np.ndarray | None = None
@@ -58,17 +58,17 @@ class Discretization:
         discontinuous = subspace.element.discontinuous
         with phase("FPBuildGraph"):
             dimension = 0 if discontinuous else space.mesh.topology.dim
-            self._assembled = FluxGraph(comm, self._mass.rows(), dimension)
+            self._assembled = FluxGraph(owner, self._mass.rows(), dimension)
             self.graphs = Graphs(self._assembled, self._assembled)
             if discontinuous:
                 dofs = space.dofmap.list[: subspace.size // subspace.element.dim]
                 self._cells = np.argsort(dofs[:, 0])
                 self.cell_nodes = dofs[self._cells].astype(np.int32)
-                self._facets = cells.FacetGraph(space.mesh, self._cells, self._cell_masses())
+                self._facets = cells.FacetGraph(owner, space.mesh, self._cells, self._cell_masses())
                 self.graphs = self._with_cells(self._facets.graph)
         self.graph = self.graphs.nodes
         self._unjoined = self._mass.unjoined
-        self.dof_exchange = Exchange(comm, subspace.size, space.dofmap.index_map.ghosts)
+        self.dof_exchange = Exchange(owner, subspace.size, space.dofmap.index_map.ghosts)
         self._warn_of_negative_masses()
 
     def _with_cells(self, across: FluxGraph) -> Graphs:
@@ -81,19 +81,16 @@ class Discretization:
         masses = self._assembled.mass.take(self.cell_nodes)
         return self._assembled.unit * np.einsum("ij->i", masses)
 
-    def reweigh(self) -> bool:
-        """Follow the weight and the mesh. Returns whether links came or went.
-
-        If the weight is refused, the graphs stay as they are.
-        """
+    def reweigh(self) -> None:
+        """Follow the weight and the mesh. If the weight is refused, the graphs stay as they are."""
         with phase("FPBuildGraph"):
-            relinked = self._take(self._mass.entries())
-        self._watch.accept()
+            self._take(self._mass.entries())
+        self._detector.accept()
         self._as_assembled = None
         self._unjoined = self._mass.unjoined
         self._warn_of_negative_masses()
         self._compare_rules()
-        return relinked
+        self.owner.clean_up()
 
     def watch_rule(self) -> None:
         """From now on, warn if a scheme without a degree would keep another integral."""
@@ -118,9 +115,10 @@ class Discretization:
                 "step. Otherwise pass the scheme's degree.",
             )
 
-    def _take(self, entries: Floats) -> bool:
-        relinked = self._assembled.reweigh(entries)
-        return relinked | (self._facets is not None and self._facets.reweigh(self._cell_masses()))
+    def _take(self, entries: Floats) -> None:
+        self._assembled.reweigh(entries)
+        if self._facets is not None:
+            self._facets.reweigh(self._cell_masses())
 
     def volumes(self) -> Floats:
         """The nodes' masses as they were last assembled, whatever `use_masses` has set since."""
@@ -131,15 +129,15 @@ class Discretization:
         self._as_assembled = self._as_assembled or (graph.unit * graph.mass, graph.entries())
         return self._as_assembled
 
-    def use_masses(self, masses: Floats) -> bool:
-        """Give the nodes these masses, without an assembly. Returns whether links came or went.
+    def use_masses(self, masses: Floats) -> None:
+        """Give the nodes these masses, without an assembly.
 
         Each link is scaled as the lighter of its ends, so the links never outweigh a node.
         """
         graph, (volumes, assembled) = self._assembled, self._assembled_values()
         scales, entries = graph.exchange.ghosted(ratio(masses, volumes)), np.empty(len(assembled))
         graph.lib.scale_entries(graph.struct, *pointers(assembled, scales, masses, entries))
-        return self._take(entries)
+        self._take(entries)
 
     def _warn_of_negative_masses(self) -> None:
         if self._assembled.any_negative:
@@ -152,7 +150,7 @@ class Discretization:
 
     def mesh_has_moved(self) -> bool:
         """Whether the graphs are those of other coordinates. Also warns of a changed weight."""
-        moved, changed = self._watch.changes()
+        moved, changed = self._detector.changes()
         if self.graph.exchange.parallel:
             moved, changed = map(bool, self.graph.exchange.max(moved, changed))
         if changed and not moved:
@@ -161,7 +159,7 @@ class Discretization:
 
     def _warn_of_changed_weight(self) -> None:
         if not self.log.has_warned("weight"):
-            self._watch.accept()
+            self._detector.accept()
             # The change may lie in a component that the weight does not use.
             graph = self._assembled
             masses = np.add.reduceat(self._mass.entries(), graph.indptr[:-1]).clip(min=0.0)
@@ -197,7 +195,9 @@ class Discretization:
                 self._cell_of_node = (
                     np.argsort(self.cell_nodes, axis=None) // self.cell_nodes.shape[1]
                 )
-                self._vertex_graph = cells.vertex_graph(self.subspace.space.mesh, self._cells)
+                self._vertex_graph = cells.vertex_graph(
+                    self.owner, self.subspace.space.mesh, self._cells
+                )
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
         """The range of values around each node: over its cells, or for DG the cells they touch."""
@@ -227,10 +227,3 @@ class Discretization:
             space, self.basis, self.graph, self.dof_exchange, self.node_numbers()
         )
         return self._boundary
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        optional = self._vertex_graph, self._boundary
-        for item in (self.graphs, self._assembled, self.basis, self.dof_exchange, *optional):
-            if item:
-                item.destroy()

@@ -48,14 +48,15 @@ class BoundaryCells:
         self._facet_corners, self._cell_corners = corners.shape[1], vertices.shape[1]
         self._cell_nodes = dofs.shape[1]
         self._vertex_count = vertex_map.size_local
-        self._to_vertices = Exchange(graph.comm, self._vertex_count, corners.ravel())
+        self._to_vertices = Exchange(graph.owner, self._vertex_count, corners.ravel())
         marked = self._at_vertices(np.ones(len(facets)))
         cells = np.flatnonzero(
-            fetch_once(graph.comm, vertices.ravel(), marked).reshape(vertices.shape).max(axis=1) > 0
+            fetch_once(graph.owner, vertices.ravel(), marked).reshape(vertices.shape).max(axis=1)
+            > 0
         )
-        self._from_vertices = Exchange(graph.comm, self._vertex_count, vertices[cells].ravel())
+        self._from_vertices = Exchange(graph.owner, self._vertex_count, vertices[cells].ravel())
         nodes = node_numbers[dofs[cells]]
-        self._to_nodes = Exchange(graph.comm, graph.size, nodes.ravel())
+        self._to_nodes = Exchange(graph.owner, graph.size, nodes.ravel())
 
     def _at_vertices(self, by_facet: Floats) -> Floats:
         values = np.full(self._vertex_count, -np.inf)
@@ -67,11 +68,6 @@ class BoundaryCells:
         corners = self._from_vertices.fetch(self._at_vertices(by_facet))
         by_cell = corners.reshape(-1, self._cell_corners).max(axis=1)
         self._to_nodes.scatter_max(at_nodes, np.repeat(by_cell, self._cell_nodes))
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for exchange in (self._to_vertices, self._from_vertices, self._to_nodes):
-            exchange.destroy()
 
 
 def exterior_facets(mesh: meshes.Mesh) -> np.ndarray:

@@ -7,8 +7,8 @@ from dolfinx import fem, la
 from fpcontrol._arrays import Floats
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.mass_form import checked_weight
-from fpcontrol._petsc.communicator import lasting
-from fpcontrol._petsc.sparse import Csr, global_indices, square_matrix, take_rows
+from fpcontrol._petsc.owner import lasting
+from fpcontrol._petsc.sparse import Csr, global_indices, matrix_from_csr, take_rows
 from fpcontrol.bounds import Bound
 
 # FFCx rounds small values of basis functions to zero, and Bernstein polynomials have true ones.
@@ -76,7 +76,5 @@ class MassMatrix:
         if self._seam is None:
             return rows
         self.unjoined = np.add.reduceat(entries, indptr[:-1])
-        matrix = square_matrix(lasting(self._space.mesh.comm), rows)
-        joined = take_rows(matrix.ptap(self._seam.copy))
-        matrix.destroy()
-        return joined
+        matrix = matrix_from_csr(lasting(self._space.mesh.comm), rows, len(indptr) - 1)
+        return take_rows(matrix.ptap(self._seam.copy))

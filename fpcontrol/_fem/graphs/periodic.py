@@ -11,10 +11,10 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._compat import point_owners
-from fpcontrol._petsc.communicator import lasting
 from fpcontrol._petsc.exchange import fetch_once
+from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
-from fpcontrol.errors import raise_together
+from fpcontrol.errors import raise_together, raising_together
 
 Wrap = Callable[[Floats], Floats]
 # Nodes that lie closer than this share of the least spacing are taken to be one.
@@ -35,12 +35,12 @@ class Seam(NamedTuple):
     mismatch: float
 
 
-def identify(space: fem.FunctionSpace, wrap: Wrap) -> Seam:
+def identify(owner: Owner, space: fem.FunctionSpace, wrap: Wrap) -> Seam:
     """The seam that a map of coordinates makes. Collective."""
     element = space.ufl_element().basix_element
     if element.discontinuous or not element.interpolation_is_identity:
         raise ValueError("periodic needs a continuous element whose dofs are point values.")
-    comm, dofs = lasting(space.mesh.comm), space.dofmap.index_map
+    comm, dofs = owner.comm, space.dofmap.index_map
     points = space.tabulate_dof_coordinates()
     owned = points[: dofs.size_local]
     spacing = _shortest_spacing(space, points)
@@ -54,11 +54,11 @@ def identify(space: fem.FunctionSpace, wrap: Wrap) -> Seam:
     count = int((~is_copy).sum())
     node = np.zeros(dofs.size_local)
     node[~is_copy] = np.arange(count) + (comm.exscan(count) or 0)
-    node[is_copy] = fetch_once(comm, originals, node)
+    node[is_copy] = fetch_once(owner, originals, node)
     kept = global_indices(dofs, np.flatnonzero(~is_copy))
     return Seam(
-        matrix_from_rows(comm, node[:, None], 1.0, count),
-        matrix_from_rows(comm, kept[:, None], 1.0, dofs.size_local),
+        owner.keep(matrix_from_rows(comm, node[:, None], 1.0, count)),
+        owner.keep(matrix_from_rows(comm, kept[:, None], 1.0, dofs.size_local)),
         gap / spacing,
     )
 
@@ -73,16 +73,13 @@ def _shortest_spacing(space: fem.FunctionSpace, points: Floats) -> float:
 
 
 def _images(comm: MPI.Comm, wrap: Wrap, points: Floats) -> Floats:
-    images, error = points, None
-    try:
+    images = points
+    with raising_together(comm, "periodic must map coordinates of shape (3, n) to the same"):
         # A corner may take one step in each direction.
         for _ in range(3):
             images = np.array(wrap(images.T.copy()), dtype=float).T
             if images.shape != points.shape:
                 raise ValueError(f"it returned shape {images.T.shape} for {points.T.shape}")
-    except Exception as cause:
-        error = ValueError(f"periodic must map coordinates of shape (3, n) to the same: {cause}")
-    raise_together(comm, error)
     return images
 
 

@@ -10,25 +10,19 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import EPSILON, Floats, Indices, Sides, magnitude, ratio
+from fpcontrol._arrays import EPSILON, Flags, Floats, Indices, Sides, magnitude, ratio
 from fpcontrol._graph.box import Box, largest_violation
+from fpcontrol._graph.components import Components
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.algorithm import FieldByField
-from fpcontrol._solvers.base import FieldProblem, Progress, Solver
-from fpcontrol._solvers.coupled.coupling import Coupling
+from fpcontrol._solvers.base import FieldProblem, Reason, Solution, Solver
 from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
-from fpcontrol._solvers.tao import (
-    Reason,
-    check_converged,
-    create_tao,
-    set_python_type,
-    show_iterate,
-    solve,
-)
 from fpcontrol.errors import ConvergenceError
+
+# `benchmarks/fields.py total` shows what a change of these numbers does to the cost, and
+# `tests/correction/test_total.py` to the distance from an outside solver's optimum.
 
 # A round may hide an error of so many times its own change.
 _SAFETY = 4.0
@@ -46,19 +40,51 @@ _PATIENCE = 60
 MAX_ROUNDS = 300
 
 
+class Coupling:
+    """The symmetric matrix ``C`` that turns the multipliers of a node into its potentials.
+
+    Among the ``n`` fields that are live on a component, with ``1`` a column of ones,
+
+        C = [[I, −1], [−1ᵀ, n]]   if the slack is live, with its row and column last,
+        C = I − 1 1ᵀ / n          if the sum is fixed.
+
+    The potentials ``C y`` sum to zero, so the fluxes keep the sum. ``C`` is the same throughout a
+    component, and therefore commutes with ``L``.
+
+    Args:
+        components: Those of the graph.
+        live: For each field, the slack last, the components on which it is live.
+
+    Attributes:
+        live: The same as ones and zeros at the nodes; a single column if there is one component.
+        count: How many fields are live there, without the slack.
+        diagonal: The matrix's diagonal, and one where it vanishes.
+    """
+
+    def __init__(self, components: Components, live: Flags) -> None:
+        self.live = (live if components.count == 1 else live[:, components.label]).astype(float)
+        self.count = self.live[:-1].sum(axis=0)
+        self._mean = ratio(1 - self.live[-1], self.count)
+        diagonal = self.live * np.vstack([np.tile(1 - self._mean, (len(live) - 1, 1)), self.count])
+        self.diagonal = np.where(diagonal > 0, diagonal, 1.0)
+
+    def __call__(self, rows: Floats) -> Floats:
+        """The product with a row for each field, which vanishes where that is not live."""
+        mixed = rows - (rows[-1] + self._mean * rows[:-1].sum(axis=0))
+        mixed *= self.live
+        mixed[-1] = -self.live[-1] * mixed[:-1].sum(axis=0)
+        return mixed
+
+
 class CoupledNewton(Solver):
     """An iteration is a round, and the TAO's solution the first field's multiplier."""
 
     def __init__(self, graph: FluxGraph, fields: int, options: Options, rtol: float) -> None:
-        self._graph, self._options = graph, options
-        self._newtons = [DualNewton(graph, options.nested("field_")) for _ in range(fields)]
-        self._each = FieldByField(self._newtons, rtol)
+        self._newtons = [DualNewton(graph, options.nested("field_"), rtol) for _ in range(fields)]
         # The multipliers, and the changes of value that each would make by itself.
         self._y, self._raw = np.zeros((2, fields, graph.size))
-        self._solution = PETSc.Vec().createWithArray(self._y[0], comm=graph.comm)
-        self._tao = create_tao(graph.comm, options, rtol, self._configure)
+        super().__init__(graph, options, rtol, self._y[0])
         self._problems: Mapping[int, FieldProblem] = {}
-        self._progress = Progress()
         self._coupling = Coupling(
             graph.components, np.zeros((fields, graph.components.count), bool)
         )
@@ -67,49 +93,52 @@ class CoupledNewton(Solver):
         self._noise = 0.0
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
-        set_python_type(tao, self._run)
-        tao.setSolution(self._solution)
+        self._set_python_type(tao, self._run)
         tao.setMaximumIterations(MAX_ROUNDS)
         return {}
 
-    @property
-    def tao(self) -> PETSc.TAO:
-        return self._tao
-
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Progress]:
-        live = np.zeros((len(self._y), self._graph.components.count), bool)
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+        live = np.zeros((len(self._y), self.graph.components.count), bool)
         for field, problem in problems.items():
             live[field] = problem.to_solve
-        self._problems, self._coupling = problems, Coupling(self._graph.components, live)
-        self._progress, self._active = Progress(), {}
+        self._problems, self._coupling = problems, Coupling(self.graph.components, live)
+        self._active = {}
         sizes = (magnitude(problem.box.target) for problem in problems.values())
-        self._noise = _VALUE_NOISE * self._graph.exchange.max(max(sizes))[0]
+        self._noise = _VALUE_NOISE * self.graph.exchange.max(max(sizes))[0]
         self._y[:] = self._raw[:] = 0.0
         self._changes = np.zeros(self._y.shape)
-        solve(self._tao, self._options, self._progress, self._tao.solve)
-        return dict.fromkeys(problems, self._progress)
+        self._run_in_tao(self._tao.solve)
+        potentials = self._coupling(self._y)
+        return {field: self._solution(field, potentials[field]) for field in problems}
+
+    def _solution(self, field: int, potential: Floats) -> Solution:
+        box, sides = self._problems[field].box, np.zeros(self.graph.size, np.int8)
+        if field in self._active:
+            sides[self._active[field][0]] = self._active[field][1]
+        values = np.clip(box.target + self._changes[field], box.lower, box.upper)
+        values = np.select([sides > 0, sides < 0], [box.lower, box.upper], values)
+        nodes, flux = np.arange(len(values), dtype=np.int32), self.graph.flux(potential)
+        return Solution(nodes, values, flux, potential.copy, self.progress, sides)
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Called by PETSc."""
-        exchange, rtol = self._graph.exchange, tao.getTolerances()[0]
+        exchange, rtol = self.graph.exchange, tao.getTolerances()[0]
         error, damping, loosest, kept = 1.0, 0.0, _LOOSEST, None
         least = allowed = np.inf
         fruitless, may_stall = 0, tao.getMaximumIterations() == MAX_ROUNDS
         for round_ in range(1, tao.getMaximumIterations() + 2):
             before, accuracy = self._changes, min(max(_INNER_SHARE * error, rtol / 20), loosest)
-            settled = self._round(accuracy)
+            steady = self._round(accuracy)
             change, correction = exchange.max(
                 *map(magnitude, (self._changes - before, self._changes))
             )
             # The round-off of many nodes can gather at one.
-            change = max(change - self._noise * self._graph.global_size**0.5, 0.0)
+            change = max(change - self._noise * self.graph.global_size**0.5, 0.0)
             error = _SAFETY * change / (correction or 1.0)
             error = max(error, *(self._newtons[k].progress.criticality for k in self._active), 0.0)
             energy, noise = self._energy()
-            self._progress.iterations, self._progress.criticality = round_, error
-            self._solution.stateIncrease()
-            show_iterate(tao, round_, energy * self._graph.unit, error)
-            check_converged(tao, round_, error)
+            self.progress.iterations = round_
+            self._record(round_, energy * self.graph.unit, error)
             if tao.getConvergedReason():
                 return
             if energy >= least:
@@ -123,34 +152,33 @@ class CoupledNewton(Solver):
             fruitless = 0 if energy < least - noise else fruitless + 1
             if may_stall and (fruitless == _PATIENCE or round_ >= MAX_ROUNDS - 2):
                 # Bounds and masses do not depend on the solver, so that is no reason to end a run.
-                self._progress.stalled = True
                 return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
             damping = damping if kept is None else damping / _LESS_DAMPING
             least, allowed, kept = energy, energy + 3 * noise, self._y.copy()
-            goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if settled else _LOOSE_SOLVE
+            goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if steady else _LOOSE_SOLVE
             self._assign(self._joint_step(goal, damping))
 
     def _round(self, accuracy: float) -> bool:
         """Solve for each field in turn. Returns whether the active sets stayed as they were."""
-        graph, before, self._active = self._graph, self._active, {}
+        graph, before, self._active = self.graph, self._active, {}
         for field, problem in self._problems.items():
             diagonal, newton = self._coupling.diagonal[field], self._newtons[field]
             others = self._changes[field] - diagonal * self._raw[field]
             box = problem.box.with_target(problem.box.target + others)
             violation = largest_violation(graph, box)
             if violation > (self._noise if problem.violation <= self._noise else 0.0):
-                self._each.taos[field].setTolerances(gatol=accuracy)
+                newton.tao.setTolerances(gatol=accuracy)
                 own = problem._replace(box=box, violation=violation)
                 try:
-                    progress = self._each.solve({field: own})[field]
+                    optimum = newton.optimize(own)
                 except ConvergenceError as cause:
                     raise ConvergenceError(
                         f"With total=, the solve for field {field} did not converge. The fields "
                         "are unchanged. The option field_tao_max_it gives it more iterations."
                     ) from cause
-                self._progress.linear_iterations += progress.linear_iterations
-                self._active[field] = newton.active()
-                self._set(field, newton.potential() / diagonal)
+                self.progress.linear_iterations += optimum.progress.linear_iterations
+                self._active[field] = optimum.nodes, optimum.sides
+                self._set(field, optimum.potential / diagonal)
             else:
                 self._y[field] = self._raw[field] = 0.0
             self._changes = self._coupling(self._raw)
@@ -162,7 +190,7 @@ class CoupledNewton(Solver):
 
     def _set(self, field: int, multiplier: Floats) -> None:
         self._y[field] = multiplier
-        self._raw[field] = ratio(self._graph.inflow(multiplier), self._graph.mass)
+        self._raw[field] = ratio(self.graph.inflow(multiplier), self.graph.mass)
 
     def _assign(self, multipliers: Floats) -> None:
         for field in self._problems:
@@ -174,11 +202,11 @@ class CoupledNewton(Solver):
         """The dual energy, and its round-off."""
         energy = size = 0.0
         for field, (nodes, sides) in self._active.items():
-            weighted = self._graph.mass[nodes] * self._y[field, nodes]
+            weighted = self.graph.mass[nodes] * self._y[field, nodes]
             terms = self._changes[field, nodes] / 2, _held(self._problems[field].box, nodes, sides)
             energy += dot(weighted, terms[0] - terms[1])
             size += dot(np.abs(weighted), np.abs(terms[0]) + np.abs(terms[1]))
-        energy, size = self._graph.exchange.sum(energy, size)
+        energy, size = self.graph.exchange.sum(energy, size)
         return energy, _ENERGY_NOISE * size
 
     def _joint_step(self, rtol: float, damping: float) -> Floats:
@@ -187,7 +215,7 @@ class CoupledNewton(Solver):
         The system is singular where the active sets leave a group of fields no freedom. Damping
         adds that share of each field's own block, as in the Levenberg–Marquardt method.
         """
-        graph = self._graph
+        graph = self.graph
         nodes = {field: own for field, (own, _) in self._active.items()}
         misses = np.zeros(self._y.shape)
         for field, (own, sides) in self._active.items():
@@ -201,12 +229,12 @@ class CoupledNewton(Solver):
             return potentials + damping * self._coupling.diagonal * rows if damping else potentials
 
         def precondition(field: int, own: Indices, masses: Floats) -> Floats:
-            return self._newtons[field].precondition(self._each.taos[field], own, masses)
+            return self._newtons[field].precondition(own, masses)
 
         step, iterations, _ = solve_on_active_sets(
             graph, nodes, graph.mass * misses, couple, precondition, rtol, _MAX_CG
         )
-        self._progress.linear_iterations += iterations
+        self.progress.linear_iterations += iterations
         multipliers = self._y + step
         live = np.broadcast_to(self._coupling.live, multipliers.shape)[:, crowded]
         multipliers[:, crowded] -= live * multipliers[released, crowded]
@@ -229,31 +257,6 @@ class CoupledNewton(Solver):
         misses[fields, nodes] -= gaps
         real = np.abs(gaps) > self._noise
         return fields[real], nodes[real]
-
-    def values(self, field: int) -> tuple[Indices, Floats]:
-        box = self._problems[field].box
-        values, sides = box.target + self._changes[field], self.sides(field)
-        values = np.select([sides > 0, sides < 0], [box.lower, box.upper], values)
-        return np.arange(len(values), dtype=np.int32), np.clip(values, box.lower, box.upper)
-
-    def potential(self, field: int) -> Floats:
-        return self._coupling(self._y)[field]
-
-    def flux(self, field: int) -> float:
-        return self._graph.flux(self.potential(field))
-
-    def sides(self, field: int) -> Sides:
-        sides = np.zeros(self._graph.size, np.int8)
-        if field in self._active:
-            sides[self._active[field][0]] = self._active[field][1]
-        return sides
-
-    def reweigh(self, relinked: bool) -> None:
-        self._each.reweigh(relinked)
-
-    def destroy(self) -> None:
-        for item in (self._tao, self._solution, self._each):
-            item.destroy()
 
 
 def _held(box: Box, nodes: Indices, sides: Sides) -> Floats:

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Pointer, Struct, ffi, pointers
-from fpcontrol._solvers.base import FieldProblem, Progress, Solver
+from fpcontrol._solvers.base import FieldProblem, Solution, Solver
 from fpcontrol._solvers.coupled.newton import MAX_ROUNDS, CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
 from fpcontrol._solvers.sweep.drain import AMPLE, Drain
@@ -21,6 +20,7 @@ from fpcontrol._solvers.sweep.solver import NEGLIGIBLE, Sweep
 _PASSES_TOGETHER, _PASSES_ALONE = 2, 12
 # The last field is left with the negligible violations of all the others.
 _POOLED_NEGLIGIBLE = 100 * NEGLIGIBLE
+# After a hand-over, Newton's method gains at least two digits on what is left.
 _LOOSEST = 0.01
 
 
@@ -89,10 +89,10 @@ class CoupledSweep(Sweep):
     _moves_type = CoupledMoves
     _moves: CoupledMoves
 
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Progress]:
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
         # One field's violation becomes the others' work, but a trace keeps its own scale.
         largest = max(problem.violation for problem in problems.values())
-        sizes = self._graph.exchange.max(*(magnitude(p.box.target) for p in problems.values()))
+        sizes = self.graph.exchange.max(*(magnitude(p.box.target) for p in problems.values()))
         scaled = {
             field: problem._replace(violation=max(min(largest, size), problem.violation) or largest)
             for (field, problem), size in zip(problems.items(), sizes, strict=True)
@@ -128,20 +128,21 @@ class CoupledSweep(Sweep):
             for problem in self._problems.values()
         ]
 
-    def _hand_over(self, fields: list[int]) -> dict[int, Progress]:
+    def _hand_over(self, fields: list[int]) -> dict[int, Solution]:
         return super()._hand_over(list(self._problems))
 
-    def _finish(self, newton: Solver, fields: list[int]) -> dict[int, Progress]:
+    def _finish(self, fields: list[int]) -> dict[int, Solution]:
         # Newton's tolerance refers to its own correction, which is only what is left.
-        left = max(self._left.values())
+        (newton,), left = self._newtons, max(self._left.values())
         newton.tao.setTolerances(gatol=min(self._rtol / left, _LOOSEST))
-        made = super()._finish(newton, fields)
-        return {k: replace(p, criticality=p.criticality * min(left, 1.0)) for k, p in made.items()}
+        solutions = super()._finish(fields)
+        newton.progress.criticality *= min(left, 1.0)
+        return solutions
 
-    def _create_newton(self, rtol: float) -> Solver:
-        newton = CoupledNewton(self._graph, len(self._moves.bands), self._options, rtol)
+    def _create_newtons(self, rtol: float) -> Sequence[Solver]:
+        newton = CoupledNewton(self.graph, len(self._moves.bands), self.options, rtol)
         newton.tao.setMaximumIterations(max(newton.tao.getMaximumIterations(), MAX_ROUNDS))
-        return newton
+        return [newton]
 
     def _worth_solving(self, problems: dict[int, FieldProblem]) -> dict[int, FieldProblem]:
         return problems if any(problem.violation for problem in problems.values()) else {}

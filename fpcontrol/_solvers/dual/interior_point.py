@@ -16,7 +16,7 @@ from fpcontrol._solvers.linear.block_solver import BlockSolver
 
 _SIGN = np.array([[1.0], [-1.0]])
 # Relative to the violation: narrower nodes count as fixed, and farther bounds as absent.
-_NARROW, _FAR = 1e-9, 1e9
+_NARROW, _ABSENT = 1e-9, 1e9
 # A step stops just short of the boundary, as is usual.
 _TO_BOUNDARY = 0.995
 # The predictor only sets the corrector's goal, so its solve may be looser.
@@ -42,7 +42,7 @@ class InteriorPoint:
         width = bounds[1] - bounds[0]
         widest = graph.exchange.largest(np.minimum(width, 1.0))
         self._fixed = width <= _NARROW * widest
-        self._bounded = (np.abs(bounds) < _FAR) & ~self._fixed
+        self._bounded = (np.abs(bounds) < _ABSENT) & ~self._fixed
         margin = np.minimum(width / 2, 1.0)
         self._change = np.clip(0.0, bounds[0] + margin, bounds[1] - margin)
         self._slack = np.where(self._bounded, _SIGN * (self._change - bounds), 1.0)
@@ -61,7 +61,7 @@ class InteriorPoint:
         """Take one step. Collective."""
         slack, multiplier = self._slack, self._multiplier
         stiffness = (multiplier / slack).sum(axis=0)
-        self._compliance = np.where(self._fixed, 0.0, 1 / np.maximum(stiffness, 1 / _FAR))
+        self._compliance = np.where(self._fixed, 0.0, 1 / np.maximum(stiffness, 1 / _ABSENT))
         shift = self._mass * self._compliance
         self._linear.select(ksp, self._nodes, shift)
         flow = self._linear.multiply(self._potential) - shift * self._potential

@@ -7,29 +7,37 @@ shortened until the energy falls; if they stall all the same, an interior-point 
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Indices, Sides
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.callbacks import Context
-from fpcontrol._petsc.events import phase
-from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.algorithm import Algorithm
+from fpcontrol._petsc.options import Options, phase
+from fpcontrol._petsc.owner import Context
+from fpcontrol._solvers.base import (
+    NO_PROBLEM,
+    FieldProblem,
+    Progress,
+    Solution,
+    Solver,
+)
 from fpcontrol._solvers.dual.interior_point import InteriorPoint
 from fpcontrol._solvers.dual.state import DualState, Estimate
 from fpcontrol._solvers.linear.block_solver import BlockSolver
-from fpcontrol._solvers.tao import set_python_type
 
-# Gauss-Seidel sweeps after a step: enough to settle the nodes beside the active set.
+# These numbers decide only the speed, since the stopping test bounds the error whatever they are.
+# `benchmarks/cost.py` shows what a change does to the steps and the linear iterations.
+
+# Gauss-Seidel sweeps after a step: enough to place the nodes beside the active set.
 _SWEEPS = 4
 # While sides still change, a linear solve need only reduce its error by this factor.
 _LOOSE_SOLVE = 1e-2
 # As a preconditioner it takes about one cycle of multigrid.
 _ROUGH_SOLVE = 0.3
 # Below this relative error the next step will probably have the right sides.
-_NEARLY_SETTLED = 0.1
+_NEARLY_STEADY = 0.1
 # The first solve is accurate if more than this share of recent first steps had the right sides.
 _WORTH_ACCURACY = 0.3
 # The weight of the last call in that share.
@@ -40,7 +48,7 @@ _SOLVE_SHARE, _SIDES_SHARE = 0.8, 0.25
 # returns to the old iterate, where sweeps alone lower the energy.
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125, 2**-5, 2**-7, 2**-9, 2**-12, 2**-15, 2**-18, 0.0)
 # Newton has stalled after so many steps, or if three fail to gain the factor while it is still far.
-_MAX_NEWTON_STEPS, _GAIN_IN_THREE, _FAR = 20, 4.0, 10.0
+_MAX_NEWTON_STEPS, _GAIN_IN_THREE, _STILL_FAR = 20, 4.0, 10.0
 # The interior point hands back at this gap, and closer each time, down to round-off.
 _FIRST_GAP, _GAP_FACTOR, _LEAST_GAP = 1e-7, 1e-3, 1e-17
 # It has stalled in its turn if so many steps fail to halve the gap.
@@ -49,51 +57,73 @@ _INTERIOR_PATIENCE = 8
 MAX_ITERATIONS = 200
 
 
-class DualNewton(Algorithm):
-    """The TAO's solution is the potential, its residual the relative distance to the optimum."""
+class Optimum(NamedTuple):
+    """The potential, and the active nodes with their sides. Each component has a free node."""
 
-    def __init__(self, graph: FluxGraph, options: Options) -> None:
-        super().__init__(graph, options)
-        self._state = DualState(graph)
-        self._linear = BlockSolver(graph, options)
-        self._solution = PETSc.Vec().createWithArray(self._state.owned_potential, comm=graph.comm)
-        self._estimate = Estimate(np.inf, 1.0, 1.0)
+    potential: Floats
+    nodes: Indices
+    sides: Sides
+    progress: Progress
+
+
+class DualNewton(Solver):
+    """For one field. The TAO's solution is the potential, its residual the distance left."""
+
+    def __init__(self, graph: FluxGraph, options: Options, rtol: float) -> None:
+        self._state, self._linear = DualState(graph), BlockSolver(graph, options)
+        super().__init__(graph, options, rtol, self._state.owned_potential)
+        self._problem, self._estimate = NO_PROBLEM, Estimate(np.inf, 1.0, 1.0)
         # How often, lately, the first step had the right sides and deserved an accurate solve.
         self._hit_rate = 0.0
+        graph.on_reweigh(self._reweigh)
 
-    def configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
-        set_python_type(tao, self.solve)
-        tao.setSolution(self._solution)
+    def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
+        self._set_python_type(tao, self._run)
         tao.setMaximumIterations(MAX_ITERATIONS)
         tao.getKSP().getPC().setType(PETSc.PC.Type.PYTHON)
         if "ksp_type" in self.options:
             return {}
         return {"ksp_type": "cg", "ksp_norm_type": "natural"}
 
-    def run(self, tao: PETSc.TAO) -> None:
-        self._attach_preconditioner(tao)
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+        ((field, self._problem),), state = problems.items(), self._state
+        progress, sides = self._run_in_tao(self._counted), np.sign(state.owned_potential)
+        result = *state.values(), state.flux(), state.owned_potential.copy
+        return {field: Solution(*result, progress, sides.astype(np.int8))}
+
+    def optimize(self, problem: FieldProblem) -> Optimum:
+        """`solve` for a caller that goes on with the dual unknowns."""
+        self._problem, state = problem, self._state
+        progress, nodes = self._run_in_tao(self._counted), state.active()[0]
+        return Optimum(state.owned_potential.copy(), nodes, state.side[nodes], progress)
+
+    def iterate(self, field: int) -> tuple[Indices, Floats]:
+        return self._state.values()
+
+    def _counted(self) -> None:
+        self._attach_preconditioner()
         before = self._linear.iterations
-        tao.solve(self._solution)
-        self.progress.iterations = tao.getIterationNumber()
+        self._tao.solve(self._vector)
+        self.progress.iterations = self._tao.getIterationNumber()
         self.progress.linear_iterations = self._linear.iterations - before
 
-    def _attach_preconditioner(self, tao: PETSc.TAO) -> None:
-        pc, recycled = tao.getKSP().getPC(), self._linear.preconditioner
+    def _attach_preconditioner(self) -> None:
+        pc, recycled = self._tao.getKSP().getPC(), self._linear.preconditioner
         if pc.getType() == "python":
             pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
 
-    def solve(self, tao: PETSc.TAO) -> None:
+    def _run(self, tao: PETSc.TAO) -> None:
         """Called by PETSc."""
-        self._state.start(self.problem.box)
+        self._state.start(self._problem.box)
         self._smooth(predict=False)
         if not self._estimate.energy < 0:
             # The last call's potential is a worse start than none.
             self._state.replace(0.0)
             self._smooth(predict=False)
-        self._record(tao, self._estimate, 0)
+        self._record_estimate(self._estimate, first=True)
         safeguard, gap, may_stall = None, _FIRST_GAP, True
         while not self._newton_phase(tao, may_stall):
-            safeguard = safeguard or InteriorPoint(self.graph, self.problem, self._linear)
+            safeguard = safeguard or InteriorPoint(self.graph, self._problem, self._linear)
             may_stall = self._interior_phase(tao, safeguard, gap) and gap > _LEAST_GAP
             gap = max(gap * _GAP_FACTOR, _LEAST_GAP)
 
@@ -108,17 +138,19 @@ class DualNewton(Algorithm):
                 safeguard.step(tao.getKSP())
             self._state.replace(safeguard.potential())
             self._smooth(predict=False)
-            self._record(tao, self._estimate)
+            self._record_estimate(self._estimate)
         return True
 
     def _newton_phase(self, tao: PETSc.TAO, may_stall: bool) -> bool:
         """Take Newton steps until the TAO stops (True) or, if they may, until they stall."""
-        state, scale, ksp = self._state, self.problem.violation, tao.getKSP()
+        state, scale, ksp = self._state, self._problem.violation, tao.getKSP()
         forcing = 0.0 if self._hit_rate > _WORTH_ACCURACY else _LOOSE_SOLVE
         errors: list[float] = []
-        settled = False
+        steady = False
         while not tao.getConvergedReason():
-            far_and_slow = len(errors) > 3 and errors[-1] > max(errors[-4] / _GAIN_IN_THREE, _FAR)
+            far_and_slow = len(errors) > 3 and errors[-1] > max(
+                errors[-4] / _GAIN_IN_THREE, _STILL_FAR
+            )
             if may_stall and (far_and_slow or len(errors) == _MAX_NEWTON_STEPS):
                 return False
             nodes, residual = state.active()
@@ -128,23 +160,25 @@ class DualNewton(Algorithm):
             goal = _SOLVE_SHARE * tao.getTolerances()[0] * self._estimate.correction
             with phase("FPBlockSolve"):
                 self._linear.select(ksp, nodes)
-                # Sides that have settled need only refinement, whose error the KSP can measure.
+                # Steady sides need only refinement, whose error the KSP can measure.
                 step, error = self._linear.solve(
-                    ksp, residual, forcing, goal / per_energy, direct=not settled
+                    ksp, residual, forcing, goal / per_energy, direct=not steady
                 )
             start, step = state.potential.take(nodes), step * scale
             state.potential[nodes] = start + step
             state.share()
             sides, unsolved = state.measure()
-            self._record(tao, replace(sides, error=sides.error + min(error * per_energy, unsolved)))
-            settled = sides.error < _SIDES_SHARE * goal
+            self._record_estimate(
+                replace(sides, error=sides.error + min(error * per_energy, unsolved))
+            )
+            steady = sides.error < _SIDES_SHARE * goal
             if not errors:
-                self._hit_rate += _MEMORY * (float(settled) - self._hit_rate)
+                self._hit_rate += _MEMORY * (float(steady) - self._hit_rate)
             errors.append(sides.error / sides.correction)
-            forcing = 0.0 if settled or errors[-1] < _NEARLY_SETTLED else _LOOSE_SOLVE
+            forcing = 0.0 if steady or errors[-1] < _NEARLY_STEADY else _LOOSE_SOLVE
             if tao.getConvergedReason():
                 break
-            if settled:
+            if steady:
                 self._estimate = replace(self._estimate, correction=sides.correction)
             else:
                 self._descend(nodes, start, step, predict=errors[-1] > 1)
@@ -179,48 +213,22 @@ class DualNewton(Algorithm):
         self.progress.function_evaluations += 1
         self.progress.gradient_evaluations += 1
 
-    def _record(self, tao: PETSc.TAO, estimate: Estimate, iteration: int | None = None) -> None:
-        self._solution.stateIncrease()
-        self.record(
-            tao,
-            tao.getIterationNumber() + 1 if iteration is None else iteration,
-            self._estimate.energy * self.graph.unit,
-            estimate.error / estimate.correction,
-        )
+    def _record_estimate(self, estimate: Estimate, first: bool = False) -> None:
+        iteration = 0 if first else self._tao.getIterationNumber() + 1
+        energy = self._estimate.energy * self.graph.unit
+        self._record(iteration, energy, estimate.error / estimate.correction)
 
-    def values(self) -> tuple[Indices, Floats]:
-        return self._state.values()
-
-    def potential(self) -> Floats:
-        return self._state.owned_potential.copy()
-
-    def flux(self) -> float:
-        return self._state.flux()
-
-    def sides(self) -> Sides:
-        return np.sign(self._state.owned_potential).astype(np.int8)
-
-    def active(self) -> tuple[Indices, Sides]:
-        """The nodes of the last linear solve, and their sides. Each component has a free node."""
-        nodes = self._state.active()[0]
-        return nodes, self._state.side[nodes]
-
-    def precondition(self, tao: PETSc.TAO, nodes: Indices, masses: Floats) -> Floats:
+    def precondition(self, nodes: Indices, masses: Floats) -> Floats:
         """Roughly the potential on these nodes that brings them these masses."""
-        self._attach_preconditioner(tao)
+        self._attach_preconditioner()
         with self.options.applied():
-            self._linear.select(tao.getKSP(), nodes)
-            return self._linear.solve(tao.getKSP(), masses, _ROUGH_SOLVE, 0.0, direct=True)[0]
+            self._linear.select(ksp := self._tao.getKSP(), nodes)
+            return self._linear.solve(ksp, masses, _ROUGH_SOLVE, 0.0, direct=True)[0]
 
     def start_from(self, potential: Floats) -> None:
         """Let the next solve start from this potential."""
         self._state.assign(potential)
 
-    def reweigh(self, relinked: bool) -> None:
-        self._linear.reweigh(relinked)
+    def _reweigh(self, relinked: bool) -> None:
         if relinked:
             self._state.assign(np.where(self.graph.degree > 0, self._state.owned_potential, 0.0))
-
-    def destroy(self) -> None:
-        self._linear.destroy()
-        self._solution.destroy()

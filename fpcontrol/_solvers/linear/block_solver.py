@@ -5,11 +5,12 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.linalg import as_vectors, multiply
 from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.sparse import as_vectors, multiply
 from fpcontrol._solvers.linear.recycled import RecycledPreconditioner
 
 # Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
+# Only speed depends on these numbers: `benchmarks/cost.py` and `parallel.py` show a change.
 _PER_DIGIT_WITH_FACTOR, _PER_DIGIT_WITH_MULTIGRID = 0.2, 1.3
 _MULTIGRID_SET_UP = 12.0
 # A factorization of n nodes costs this times √n, up to a limit.
@@ -36,25 +37,27 @@ class BlockSolver:
         self._own_ksp = not options.any_under("ksp_", "pc_")
         self._current = True
         self.iterations = 0
+        graph.on_reweigh(self._reweigh)
 
-    def reweigh(self, relinked: bool) -> None:
+    def _reweigh(self, relinked: bool) -> None:
         """Follow a change of the weights. The preconditioner stays for as long as it pays."""
         self._current = False
         if relinked:
-            self.preconditioner.destroy()
+            self.preconditioner.forget()
         else:
             self.preconditioner.reweigh()
 
     def select(self, ksp: PETSc.KSP, nodes: Indices, shift: Floats | None = None) -> None:
         """Make ``L`` on these nodes, plus a diagonal ``shift``, the operator. Collective."""
         if shift is not None or self._shift is not None:
-            self.preconditioner.destroy()
+            self.preconditioner.forget()
         elif self._current and not self._graph.exchange.any(not np.array_equal(nodes, self._nodes)):
             return
         self._current = True
         ksp.reset()
-        self._forget_matrix()
-        self._nodes, self._shift = nodes, shift
+        if self._matrix is not None:
+            self._matrix.destroy()
+        self._nodes, self._shift, self._matrix = nodes, shift, None
         self._size, self._covered = self.preconditioner.follow(nodes)
 
     def _operator(self) -> PETSc.Mat:
@@ -62,6 +65,7 @@ class BlockSolver:
         if self._matrix is None:
             graph = self._graph
             self._matrix, enclosed = graph.block(self._nodes)
+            graph.owner.keep(self._matrix)
             if self._shift is not None:
                 with as_vectors(graph.comm, self._shift) as (diagonal,):
                     self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
@@ -125,13 +129,3 @@ class BlockSolver:
         self.preconditioner.rebuild(self._nodes, self._size, self._operator(), self._shift)
         self._covered = self._size
         self._lost = 0.0
-
-    def _forget_matrix(self) -> None:
-        if self._matrix is not None:
-            self._matrix.destroy()
-        self._matrix = None
-
-    def destroy(self) -> None:
-        """Free the PETSc objects. Collective."""
-        self.preconditioner.destroy()
-        self._forget_matrix()

@@ -99,9 +99,6 @@ class UpdatedCholesky:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
             viewer.printfASCII("  updated Cholesky factor\n")
 
-    def destroy(self) -> None:
-        """There are no PETSc objects to free."""
-
 
 def _widened(graph: FluxGraph, nodes: Indices) -> Indices:
     inside, front, size = np.zeros(graph.size, bool), nodes, len(nodes)
@@ -120,9 +117,4 @@ def _widened(graph: FluxGraph, nodes: Indices) -> Indices:
 def _ordered(graph: FluxGraph, nodes: Indices) -> Indices:
     if not len(nodes):
         return nodes
-    matrix = graph.block(nodes)[0]
-    rows, columns = matrix.getOrdering("nd")
-    ordered = nodes[rows.getIndices()]
-    for item in (rows, columns, matrix):
-        item.destroy()
-    return ordered
+    return nodes[graph.block(nodes)[0].getOrdering("nd")[0].getIndices()]

@@ -8,8 +8,9 @@ from petsc4py import PETSc
 from fpcontrol import _compat
 from fpcontrol._arrays import Floats, Index, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._graph.rows import as_matrix
+from fpcontrol._kernels.loader import pointer, pointers
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.linear.aggregation import interpolation
 
 # PETSc's pivot tolerance is absolute, and would reject the light nodes of a graded mesh.
 TINY_PIVOT = 1e-300
@@ -55,6 +56,31 @@ def set_up(item: PETSc.PC | PETSc.KSP, options: Options, defaults: Mapping[str, 
         item.setUpOnBlocks()
 
 
+# 4 / 3 over the largest eigenvalue of the Jacobi-scaled Laplacian, which is about 1.5.
+_DAMPING = 0.89
+
+
+def interpolation(graph: FluxGraph, nodes: Indices, shift: Floats | None) -> PETSc.Mat:
+    """From groups of neighbours to the ``nodes``, for ``L`` plus a diagonal shift. Collective.
+
+    This smoothed aggregation costs a fraction of GAMG's first level, which would square the graph.
+    GAMG's other way to coarsen as fast, a distance-2 independent set, loops forever on several
+    ranks if the block has small islands (PETSc 3.25).
+    """
+    group = np.full(graph.ghosted_size, -1, np.int32)
+    groups = graph.lib.aggregate(graph.struct, pointer(nodes), len(nodes), pointer(group))
+    of_ghosts = graph.numbers_of_ghosts(group, groups)
+    grouped = of_ghosts >= 0
+    far_groups, position = np.unique(of_ghosts[grouped], return_inverse=True)
+    group[graph.size :][grouped] = groups + position
+
+    diagonal = graph.degree.take(nodes) + (0.0 if shift is None else shift)
+    near, far = graph.empty_rows(nodes)
+    arguments = pointer(nodes), len(nodes), *pointers(diagonal, group), groups, _DAMPING
+    graph.lib.smooth_groups(graph.struct, *arguments, near.struct, far.struct)
+    return as_matrix(graph.comm, (len(nodes), groups), near, far, far_groups)
+
+
 class BlockMultigrid:
     """The coarse-grid correction for one block of ``L``, and for later ones where they overlap it.
 
@@ -73,17 +99,17 @@ class BlockMultigrid:
         self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
         self._here: Index = slice(None)
         self._there: Index = slice(None)
-        self._interpolation = interpolation(graph, nodes, shift)
+        self._interpolation = graph.owner.keep(interpolation(graph, nodes, shift))
         product = matrix.ptap(self._interpolation)
         # A product holds on to its factors and its work space.
         coarse = product.copy()
         product.destroy()
         coarse.setOption(PETSc.Mat.Option.SPD, True)
-        self._vectors = self._interpolation.createVecLeft(), *coarse.createVecs()
-        self._pc = pc = PETSc.PC().create(graph.comm)
+        vectors = self._interpolation.createVecLeft(), *coarse.createVecs()
+        self._vectors = list(map(graph.owner.keep, vectors))
+        self._pc = pc = graph.owner.keep(PETSc.PC().create(graph.comm))
         pc.setOptionsPrefix(options.prefix + "block_")
         pc.setOperators(coarse)
-        coarse.destroy()
         defaults = gamg_options("block_", safe_across_ranks=graph.exchange.parallel)
         set_up(pc, options, defaults | {"block_pc_gamg_aggressive_coarsening": 0})
 
@@ -109,8 +135,3 @@ class BlockMultigrid:
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the hierarchy."""
         self._pc.view(viewer)
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for item in (self._pc, self._interpolation, *self._vectors):
-            item.destroy()

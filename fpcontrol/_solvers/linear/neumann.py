@@ -5,9 +5,8 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.events import phase
-from fpcontrol._petsc.linalg import as_vectors
-from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.options import Options, phase
+from fpcontrol._petsc.sparse import as_vectors
 from fpcontrol._solvers.linear.multigrid import gamg_options, set_up
 from fpcontrol.errors import ConvergenceError
 
@@ -32,24 +31,27 @@ class NeumannSolver:
         self._graph, self._options = graph, options
         self._ksp: PETSc.KSP | None = None
         self._nodes = np.empty(0, np.intp)
-        self._matrix: PETSc.Mat | None = None
         self._empty = False
         self.cycles = 0
+        graph.on_reweigh(self._reweigh)
+
+    def _reweigh(self, relinked: bool) -> None:
+        self._ksp = None
 
     def _set_up(self) -> PETSc.KSP:
         graph = self._graph
+        graph.owner.clean_up()
         unpinned = np.ones(graph.size, bool)
         unpinned[graph.components.argmin(-graph.mass, np.arange(graph.size))] = False
         self._nodes = np.flatnonzero(unpinned)
         matrix = graph.block(self._nodes.astype(np.int32))[0]
-        self._ksp = ksp = PETSc.KSP().create(graph.comm)
+        self._ksp = ksp = graph.owner.keep(PETSc.KSP().create(graph.comm))
         ksp.setOptionsPrefix(self._options.prefix + "neumann_")
         ksp.setOperators(matrix)
         self._empty = not matrix.getSize()[0]
         if not self._empty:
             defaults = gamg_options("neumann_", safe_across_ranks=graph.exchange.parallel)
             set_up(ksp, self._options, {"neumann_ksp_type": "cg", **defaults})
-        self._matrix = matrix
         return ksp
 
     def solve_scaled(self, source: Floats, rtol: float) -> Floats:
@@ -78,10 +80,3 @@ class NeumannSolver:
             raise ConvergenceError(f"The solve with M_L − M_C failed with KSP reason {reason}.")
         potential[self._nodes] = solution
         return potential - graph.components.mean(graph.mass * potential)
-
-    def destroy(self) -> None:
-        """Free the PETSc objects. Collective."""
-        for item in (self._ksp, self._matrix):
-            if item is not None:
-                item.destroy()
-        self._ksp = self._matrix = None

@@ -5,8 +5,7 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.events import phase
-from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.options import Options, phase
 from fpcontrol._solvers.linear.cholesky import UpdatedCholesky
 from fpcontrol._solvers.linear.multigrid import BlockMultigrid
 
@@ -65,7 +64,8 @@ class RecycledPreconditioner:
 
     def rebuild(self, nodes: Indices, size: float, matrix: PETSc.Mat, shift: Floats | None) -> None:
         """Set up the inner solve for the current block. Collective."""
-        self.destroy()
+        self.forget()
+        self._graph.owner.clean_up()
         with phase("FPBlockSetUp"):
             if self.factorizes(size):
                 self.inner = UpdatedCholesky(self._graph, nodes, shift)
@@ -93,8 +93,6 @@ class RecycledPreconditioner:
         if self.inner:
             self.inner.view(viewer)
 
-    def destroy(self) -> None:
-        """Forget the inner solve. Collective."""
-        if self.inner:
-            self.inner.destroy()
+    def forget(self) -> None:
+        """Drop the inner solve."""
         self.inner, self.fresh = None, False

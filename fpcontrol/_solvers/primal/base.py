@@ -1,16 +1,21 @@
 """What the solvers of the paper's primal problem share."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, Indices, Sides
+from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.algorithm import Algorithm
+from fpcontrol._solvers.base import (
+    NO_PROBLEM,
+    FieldProblem,
+    Solution,
+    Solver,
+)
 from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH
 from fpcontrol._solvers.primal.dai_fletcher import project
 from fpcontrol._solvers.primal.objectives import Quadratic
@@ -19,26 +24,34 @@ ObjectiveFactory = Callable[[FluxGraph, Options], Quadratic]
 _ON_THE_BOUND = 1e-12
 
 
-class PrimalAlgorithm(Algorithm):
-    """Minimizes a quadratic over ``lower ≤ x ≤ upper`` with ``Σ m x = 0`` on each component.
+class PrimalSolver(Solver):
+    """For one field: minimizes a quadratic over a box, with ``Σ m x = 0`` on each component.
 
     The unknowns are ``x = (u − t) / scale``: the paper's ``D = M_L⁻¹``, brought to order one.
     ``self.x`` is the last feasible iterate.
     """
 
-    def __init__(self, graph: FluxGraph, options: Options, objective: ObjectiveFactory) -> None:
-        super().__init__(graph, options)
-        self._make_objective = objective
-        self.objective = objective(graph, options)
-        self.x = np.zeros(graph.size)
-        self.scale = 1.0
-        self.lower, self.upper = np.zeros((2, graph.size))
-        self._solving = np.zeros(graph.size, bool)
-        self.shown = np.zeros(graph.size)
-        self.solution = PETSc.Vec().createWithArray(self.shown, comm=graph.comm)
+    def __init__(
+        self, graph: FluxGraph, options: Options, rtol: float, objective: ObjectiveFactory
+    ) -> None:
+        self._make_objective, self.objective = objective, objective(graph, options)
+        self.x, self.shown, self.lower, self.upper = np.zeros((4, graph.size))
+        self._problem, self.scale, self._solving = NO_PROBLEM, 1.0, np.zeros(graph.size, bool)
+        super().__init__(graph, options, rtol, self.shown)
+        graph.on_reweigh(self._reweigh)
 
-    def run(self, tao: PETSc.TAO) -> None:
-        problem, box = self.problem, self.problem.box
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+        ((field, self._problem),), graph = problems.items(), self.graph
+        progress = self._run_in_tao(self._counted)
+        flux = self.scale * graph.flux(self.objective.neumann.solve(graph.mass * self.x, ROUGH))
+        # An inexact optimum may stop just short of a bound that holds it.
+        near = _ON_THE_BOUND * graph.exchange.largest(self.x)
+        low, high = self.x <= self.lower + near, self.x >= self.upper - near
+        sides = np.where(self._solving, np.select([low, high], [1, -1]), 0).astype(np.int8)
+        return {field: Solution(*self.iterate(field), flux, self._potential, progress, sides)}
+
+    def _counted(self) -> None:
+        problem, box = self._problem, self._problem.box
         self.scale, change = problem.violation, None
         if problem.previous is not None:
             change = box.target - problem.previous
@@ -50,11 +63,11 @@ class PrimalAlgorithm(Algorithm):
             self.upper = np.where(self._solving, (box.upper - box.target) / self.scale, 0.0)
         self.objective.start(change)
         cycles = self.objective.neumann.cycles
-        self._iterate(tao)
+        self._minimize(self._tao)
         self.progress.linear_iterations = self.objective.neumann.cycles - cycles
 
     @abstractmethod
-    def _iterate(self, tao: PETSc.TAO) -> None:
+    def _minimize(self, tao: PETSc.TAO) -> None:
         """The method itself."""
 
     def project(self, point: Floats, direction: Floats | float = 1.0) -> Floats:
@@ -98,36 +111,21 @@ class PrimalAlgorithm(Algorithm):
     def show(self, x: Floats) -> None:
         """Put values into the TAO's solution vector."""
         self.shown[:] = x
-        self.solution.stateIncrease()
+        self._vector.stateIncrease()
 
-    def values(self) -> tuple[Indices, Floats]:
-        box, x = self.problem.box, self.x
+    def iterate(self, field: int) -> tuple[Indices, Floats]:
+        box, x = self._problem.box, self.x
         values = np.clip(box.target + self.scale * x, box.lower, box.upper)
         values = np.where(x <= self.lower, box.lower, np.where(x >= self.upper, box.upper, values))
         nodes = np.flatnonzero(self._solving)
         return nodes.astype(np.int32), values[nodes]
 
-    def potential(self) -> Floats:
+    def _potential(self) -> Floats:
         graph = self.graph
         potential = self.objective.neumann.solve(graph.mass * self.x, rtol=ACCURATE)
         # Like the dual solver's, it vanishes at the free nodes.
         weights = np.where(self.free(self.x), graph.mass, 0.0)
         return self.scale * (potential - graph.components.mean(weights * potential, weights))
 
-    def flux(self) -> float:
-        potential = self.objective.neumann.solve(self.graph.mass * self.x, ROUGH)
-        return self.scale * self.graph.flux(potential)
-
-    def sides(self) -> Sides:
-        # An inexact optimum may stop just short of a bound that holds it.
-        near = _ON_THE_BOUND * self.graph.exchange.largest(self.x)
-        low, high = self.x <= self.lower + near, self.x >= self.upper - near
-        return np.where(self._solving, np.select([low, high], [1, -1]), 0).astype(np.int8)
-
-    def reweigh(self, relinked: bool) -> None:
-        self.objective.destroy()
+    def _reweigh(self, relinked: bool) -> None:
         self.objective = self._make_objective(self.graph, self.options)
-
-    def destroy(self) -> None:
-        self.objective.destroy()
-        self.solution.destroy()

@@ -1,8 +1,11 @@
-"""Projection onto a box with a prescribed sum on each component, after Dai and Fletcher."""
+"""Places mass within room: the root of a sum of ``clip(x + s · d)``, after Dai and Fletcher."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, Floats
+from fpcontrol._arrays import EPSILON, Flags, Floats
+from fpcontrol._graph.components import Components
 from fpcontrol._graph.flux_graph import FluxGraph
 
 # A sum or a bracket this small, relative to its terms, cannot be told from zero.
@@ -11,54 +14,65 @@ _RESOLUTION = 4 * EPSILON
 _MAX_TRIALS = 300
 
 
+def find_roots(
+    evaluate: Callable[[Floats], tuple[Floats, Floats, Flags]],
+    mean_slopes: Floats,
+    components: Components,
+    farthest: float = np.inf,
+) -> Floats:
+    """The roots of several rising functions, from zero. The last trial is at them. Collective.
+
+    Each root is bracketed, and then approached by the local slope, by secants or by bisection.
+
+    Args:
+        evaluate: Gives the residuals, their slopes, and which of them are not yet small enough.
+        mean_slopes: They set the first stride where a local slope vanishes.
+        components: Those of the graph; other ranks may have further functions.
+        farthest: The largest root to try.
+    """
+    root, stride, left_sum, right_sum = np.zeros((4, len(mean_slopes)))
+    left, right = np.full(len(root), -np.inf), np.full(len(root), np.inf)
+    for trial in range(_MAX_TRIALS + 1):
+        total, slope, unfinished = evaluate(root)
+        below = total < 0
+        left, left_sum = np.where(below, root, left), np.where(below, total, left_sum)
+        right, right_sum = np.where(below, right, root), np.where(below, right_sum, total)
+        with np.errstate(all="ignore"):
+            stride = np.maximum(4 * stride, np.abs(total) / mean_slopes)
+            newton, bracketed = root - total / slope, np.isfinite(right - left)
+            secant = left - left_sum * (right - left) / (right_sum - left_sum)
+            inner = secant if trial % 2 else (left + right) / 2
+            fallback = np.where(bracketed, inner, root - np.sign(total) * stride)
+            following = np.where((left < newton) & (newton < right), newton, fallback)
+        narrow = bracketed & (right - left <= _RESOLUTION * np.minimum(np.abs(left), np.abs(right)))
+        at_end = (np.abs(root) >= farthest) & ~bracketed
+        unfinished = unfinished & ~narrow & ~at_end & (mean_slopes > 0)
+        if trial == _MAX_TRIALS or not components.on_any_rank([unfinished.any()])[0]:
+            break
+        root = np.where(unfinished, following.clip(-farthest, farthest), root)
+    return root
+
+
 def project(
     graph: FluxGraph, point: Floats, lower: Floats, upper: Floats, direction: Floats | float = 1.0
 ) -> tuple[Floats, Floats]:
     """The nearest ``x`` in the box with ``Σ m x = 0`` on each component, and its multipliers.
 
     It is ``clip(point + λ direction)``, nearest in the norm with weights ``m / direction``. The
-    sum is piecewise linear and increasing in ``λ``: bracket its root, then close in by secants,
-    or by the local slope, which is exact on the last segment. One reduction for each trial.
+    sum is piecewise linear in ``λ``, so its local slope is exact on the last segment.
     """
-    components, mass = graph.components, graph.mass
-    label, shared = components.label, components.shared
-    rate = mass * direction
-    mean_slope = np.maximum(components.sum(rate), np.finfo(float).tiny)
-    multiplier, stride = np.zeros(components.count), np.zeros(components.count)
-    left, right = np.full(components.count, -np.inf), np.full(components.count, np.inf)
-    left_sum, right_sum = np.zeros(components.count), np.zeros(components.count)
+    components, mass, rate = graph.components, graph.mass, graph.mass * direction
 
-    for trial in range(_MAX_TRIALS):
-        shifted = point + multiplier[label] * direction
-        x = np.clip(shifted, lower, upper)
-        weighted, free = mass * x, (lower < shifted) & (shifted < upper)
-        size = np.abs(weighted) + np.where(free, np.abs(mass * point), 0.0)
-        terms = weighted, size, np.where(free, rate, 0.0)
-        sums = np.column_stack([components.local_sum(term) for term in terms])
-        # Whether this rank's own components are done travels with the sums of the shared ones.
-        busy = _unfinished(sums, left, right)[shared:].sum()
-        message = graph.exchange.reduce(np.append(sums[:shared], busy))
-        sums[:shared] = message[:-1].reshape(-1, 3)
-        unfinished = _unfinished(sums, left, right)
-        if not (message[-1] or unfinished[:shared].any()):
-            break
+    def evaluate(multipliers: Floats) -> tuple[Floats, Floats, Flags]:
+        shifted = point + multipliers[components.label] * direction
+        weighted, free = (
+            mass * np.clip(shifted, lower, upper),
+            (lower < shifted) & (shifted < upper),
+        )
+        sizes = np.abs(weighted) + np.where(free, np.abs(mass * point), 0.0)
+        terms = map(components.local_sum, (weighted, np.where(free, rate, 0.0), sizes))
+        total, slope, size = components.reduce(np.column_stack(list(terms))).T
+        return total, slope, np.abs(total) > _RESOLUTION * size
 
-        total, _, slope = sums.T
-        below = total < 0
-        left, left_sum = np.where(below, multiplier, left), np.where(below, total, left_sum)
-        right, right_sum = np.where(below, right, multiplier), np.where(below, right_sum, total)
-        stride = np.maximum(4 * stride, np.abs(total) / mean_slope)
-        with np.errstate(all="ignore"):
-            newton = multiplier - total / slope
-            secant = left - left_sum * (right - left) / (right_sum - left_sum)
-            inner = secant if trial % 2 else (left + right) / 2
-            bracketed = np.isfinite(right - left)
-            fallback = np.where(bracketed, inner, multiplier - np.sign(total) * stride)
-            following = np.where((left < newton) & (newton < right), newton, fallback)
-        multiplier = np.where(unfinished, following, multiplier)
-    return x, multiplier
-
-
-def _unfinished(sums: Floats, left: Floats, right: Floats) -> np.ndarray:
-    narrow = right - left <= _RESOLUTION * np.minimum(np.abs(left), np.abs(right))
-    return (np.abs(sums[:, 0]) > _RESOLUTION * sums[:, 1]) & ~(narrow & np.isfinite(right - left))
+    multipliers = find_roots(evaluate, components.sum(rate), components)
+    return np.clip(point + multipliers[components.label] * direction, lower, upper), multipliers

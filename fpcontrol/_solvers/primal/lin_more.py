@@ -8,10 +8,9 @@ from petsc4py import PETSc
 from fpcontrol._arrays import Floats
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
-from fpcontrol._petsc.linalg import multiply
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalAlgorithm
-from fpcontrol._solvers.tao import set_python_type
+from fpcontrol._petsc.sparse import multiply
+from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalSolver
 
 # The share of the slope that a projected search must gain: Lin and Moré's μ₀.
 _SUFFICIENT_DECREASE = 0.01
@@ -28,7 +27,7 @@ _ASKED_MARGIN, _NEEDED_MARGIN = 1e-2, 0.1
 _FINEST = 1e-16
 
 
-class LinMore(PrimalAlgorithm):
+class LinMore(PrimalSolver):
     """A Cauchy step, truncated CG on its face, and a projected search; always feasible.
 
     Options, after the prefix and ``tao_lin_more_``:
@@ -39,7 +38,9 @@ class LinMore(PrimalAlgorithm):
         ``paper_test``: 1 to stop by the paper's test alone, without the distance to the optimum.
     """
 
-    def __init__(self, graph: FluxGraph, options: Options, objective: ObjectiveFactory) -> None:
+    def __init__(
+        self, graph: FluxGraph, options: Options, rtol: float, objective: ObjectiveFactory
+    ) -> None:
         def option(name: str, default: float) -> float:
             value = options.number("tao_lin_more_" + name)
             return default if value is None else value
@@ -48,24 +49,27 @@ class LinMore(PrimalAlgorithm):
         self._hstop = option("hstop", 0.1)
         self._scaled, self._paper_test = option("scaled", 1), option("paper_test", 0)
         self._preconditioned = option("preconditioned", 1)
-        super().__init__(graph, options, objective)
+        super().__init__(graph, options, rtol, objective)
         self._inverse_metric = self.objective.inverse_mass
         self._shift: Floats | float = 1.0
         self._preconditioner: PETSc.Mat | None = None
         self._cauchy_length = 1.0
 
-    def configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
-        set_python_type(tao, self.solve)
-        tao.setSolution(self.solution)
+    def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
+        self._set_python_type(tao, self._run)
         tao.setMaximumIterations(2_000)
         return {}
 
-    def _iterate(self, tao: PETSc.TAO) -> None:
+    def _minimize(self, tao: PETSc.TAO) -> None:
         inverse_mass = self.objective.inverse_mass
         # The paper measures its unknowns in M_L. Unscaled, they are m x.
         self._inverse_metric = inverse_mass if self._scaled else inverse_mass**3
         self._shift = 1.0 if self._scaled else inverse_mass**2
-        self._preconditioner = self.objective.inverse_hessian() if self._preconditioned else None
+        self._preconditioner = (
+            self.graph.owner.keep(self.objective.inverse_hessian())
+            if self._preconditioned
+            else None
+        )
         try:
             tao.solve()
         finally:
@@ -73,7 +77,7 @@ class LinMore(PrimalAlgorithm):
                 self._preconditioner.destroy()
         self.progress.iterations = tao.getIterationNumber()
 
-    def solve(self, tao: PETSc.TAO) -> None:
+    def _run(self, tao: PETSc.TAO) -> None:
         """Called by PETSc."""
         progress, exchange = self.progress, self.graph.exchange
         self.x = self.project(np.zeros(self.graph.size), self._shift)
@@ -86,9 +90,7 @@ class LinMore(PrimalAlgorithm):
             paper = min(criticality / first, 1e3 * criticality / (self._norm(self.x) or 1.0))
             self.show(self.x)
             objective = value * self.graph.unit * self.scale**2
-            self.record(
-                tao, iteration, objective, paper if self._paper_test else max(paper, distance)
-            )
+            self._record(iteration, objective, paper if self._paper_test else max(paper, distance))
             if tao.getConvergedReason():
                 return
             trial, predicted = self._model_minimizer(gradient, radius)

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.linalg import as_vectors, multiply
 from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.sparse import as_vectors, multiply
 from fpcontrol._solvers.linear.neumann import NeumannSolver
 
 # Where two solves follow one another, the second magnifies the error of the first.
@@ -28,7 +28,8 @@ class Quadratic(ABC):
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
         self._graph = graph
-        self._laplacian = graph.laplacian()
+        self._laplacian = graph.owner.keep(graph.laplacian())
+        graph.owner.clean_up()
         self.neumann = NeumannSolver(graph, options)
         self._potential = np.zeros(graph.size)
         self.inverse_mass = np.divide(1, graph.mass, out=np.ones(graph.size), where=graph.mass > 0)
@@ -60,11 +61,6 @@ class Quadratic(ABC):
         with as_vectors(self._graph.comm, left, right) as vectors:
             matrix.diagonalScale(*vectors)
         return matrix
-
-    def destroy(self) -> None:
-        """Free the PETSc objects. Collective."""
-        self._laplacian.destroy()
-        self.neumann.destroy()
 
 
 class FluxEnergy(Quadratic):

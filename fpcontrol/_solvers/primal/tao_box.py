@@ -13,12 +13,14 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._petsc.callbacks import Context, weakly
-from fpcontrol._petsc.linalg import as_vectors
 from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.owner import Context, weakly
+from fpcontrol._petsc.sparse import as_vectors
+from fpcontrol._solvers.base import (
+    Reason,
+)
 from fpcontrol._solvers.linear.neumann import ACCURATE
-from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalAlgorithm
-from fpcontrol._solvers.tao import Reason
+from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalSolver
 
 # A round ends at this gain, which its loose solves cannot pass, or after so many iterations.
 _GAIN_PER_ROUND = 1e-2
@@ -27,32 +29,38 @@ _ROUND_LENGTH = {"tron": 10, "bqnls": 30}
 _MODEL_RTOL, _HESSIAN_RTOL = 1e-2, 1e-1
 
 
-class TaoBox(PrimalAlgorithm):
+class TaoBox(PrimalSolver):
     """Runs a bound-constrained TAO in rounds. Monitors see each iterate's projection."""
 
     def __init__(
-        self, graph: FluxGraph, options: Options, objective: ObjectiveFactory, kind: str
+        self,
+        graph: FluxGraph,
+        options: Options,
+        rtol: float,
+        objective: ObjectiveFactory,
+        kind: str,
     ) -> None:
-        super().__init__(graph, options, objective)
-        self._kind = kind
-        self._sides = np.zeros(graph.size, np.int8)
-        self._bounds = self.solution.duplicate(), self.solution.duplicate()
-        self._preconditioner = self.objective.inverse_hessian()
-        self._unpinned_diagonal = self._preconditioner.getDiagonal()
-        sizes = self.solution.getSizes()
-        self._operator = PETSc.Mat().createPython(
-            (sizes, sizes), Context(mult=self._mult), comm=graph.comm
-        )
-        self._operator.setUp()
+        self._kind, self._sides = kind, np.zeros(graph.size, np.int8)
+        super().__init__(graph, options, rtol, objective)
+        self._bounds = [graph.owner.keep(self._vector.duplicate()) for _ in range(2)]
         # The state of a round.
         self._stopped, self._first_residual, self._value = False, 0.0, 0.0
         self._unprojected = self._point = self._gradient = self.x
         self._pins, self._penalty = np.empty(0, np.intp), np.empty(0)
         self._moving = np.zeros(graph.size, bool)
 
-    def configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
+    def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
+        keep, sizes, context = (
+            self.graph.owner.keep,
+            self._vector.getSizes(),
+            Context(mult=self._mult),
+        )
+        self._preconditioner = keep(self.objective.inverse_hessian())
+        self._unpinned_diagonal = keep(self._preconditioner.getDiagonal())
+        self._operator = keep(PETSc.Mat().createPython((sizes, sizes), context, comm=tao.comm))
+        self._operator.setUp()
         tao.setType(self._kind)
-        tao.setSolution(self.solution)
+        tao.setSolution(self._vector)
         tao.setObjectiveGradient(weakly(self._evaluate))
         tao.setHessian(lambda *_: None, self._operator, self._preconditioner)
         tao.setMonitor(weakly(self._show_projection))
@@ -63,7 +71,7 @@ class TaoBox(PrimalAlgorithm):
             return {"tao_bnk_as_type": "none"}
         return {"pc_type": "mat", "ksp_rtol": 0.3, "ksp_max_it": 50, "tao_tron_maxgpits": 0}
 
-    def _iterate(self, tao: PETSc.TAO) -> None:
+    def _minimize(self, tao: PETSc.TAO) -> None:
         progress, rtol = self.progress, tao.getTolerances()[0]
         self.x = self._warm_start()
         self._stopped, self._unprojected, last = False, self.x, None
@@ -87,8 +95,8 @@ class TaoBox(PrimalAlgorithm):
                 tao.solve()
             except BaseException:
                 # An error in a monitor leaves the solution vector locked for good.
-                self.solution = PETSc.Vec().createWithArray(self.shown, comm=self.graph.comm)
-                tao.setSolution(self.solution)
+                self._vector = PETSc.Vec().createWithArray(self.shown, comm=self.graph.comm)
+                tao.setSolution(self.graph.owner.keep(self._vector))
                 raise
             progress.iterations += max(tao.getIterationNumber(), 1)
 
@@ -151,7 +159,7 @@ class TaoBox(PrimalAlgorithm):
             self._seed_quasi_newton(tao)
         for vector, bound in zip(self._bounds, (self.lower, self.upper), strict=True):
             vector.array_w[:] = np.where(self._moving, np.clip(bound, -1e100, 1e100), x)
-        tao.setVariableBounds(self._bounds)
+        tao.setVariableBounds(tuple(self._bounds))
         self.show(x)
 
     def _seed_quasi_newton(self, tao: PETSc.TAO) -> None:
@@ -222,14 +230,8 @@ class TaoBox(PrimalAlgorithm):
             # TAO's own test is absolute.
             tao.setConvergedReason(Reason.CONTINUE_ITERATING)
 
-    def reweigh(self, relinked: bool) -> None:
-        super().reweigh(relinked)
+    def _reweigh(self, relinked: bool) -> None:
+        super()._reweigh(relinked)
         renewed = self.objective.inverse_hessian()
         renewed.copy(self._preconditioner)
         renewed.getDiagonal(self._unpinned_diagonal)
-        renewed.destroy()
-
-    def destroy(self) -> None:
-        super().destroy()
-        for item in (*self._bounds, self._preconditioner, self._unpinned_diagonal, self._operator):
-            item.destroy()

@@ -17,7 +17,7 @@ _LAYERS = {1: 8, 2: 8, 3: 5}
 # Less than ample room attracts from one edge less far for each quarter, so many times.
 _DEPTH = 8
 # The first pass looks no farther, which bounds its exchanges.
-_FARTHEST = 48
+_LAST_LEVEL = 48
 
 
 class Moves:
@@ -63,7 +63,7 @@ class Moves:
         found, most = self._graph.scratch("Remainder", len(bands)), _LAYERS[self._graph.dimension]
         for k, band in enumerate(bands):
             band.take_up(boxes[k], floors[k])
-            arguments = min(sweeps[k], most), tops[k], _DEPTH, _FARTHEST, found + k
+            arguments = min(sweeps[k], most), tops[k], _DEPTH, _LAST_LEVEL, found + k
             self._lib.first_pass_alone(band.struct, *arguments)
         return found
 
@@ -118,9 +118,9 @@ class Moves:
             self._lib.seed_band(band.struct, top, _DEPTH)
         level = 1
         while True:
-            level = self._spread(tops, level, _FARTHEST)
+            level = self._spread(tops, level, _LAST_LEVEL)
             found = self._graph.exchange.combine(self._survey(tops, 0, level), MPI.MAX)
-            if level == _FARTHEST or not any([own.stranded and own.can_go_on for own in found]):
+            if level == _LAST_LEVEL or not any([own.stranded and own.can_go_on for own in found]):
                 break
         self._pour(tops, 0, int(max([own.highest for own in found])))
 

@@ -10,7 +10,8 @@ If the passes run out, Newton's method finishes from where the drain stands. If 
 solves the original problem, so the sweep succeeds wherever ``solver="newton"`` does.
 """
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -22,15 +23,19 @@ from fpcontrol._arrays import Floats, Indices, ratio
 from fpcontrol._graph.box import largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
-from fpcontrol._petsc.events import phase
-from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.algorithm import FieldByField
-from fpcontrol._solvers.base import FieldProblem, Progress, Solver
+from fpcontrol._petsc.options import Options, phase
+from fpcontrol._solvers.base import (
+    FieldProblem,
+    Progress,
+    Reason,
+    Solution,
+    Solver,
+    solve_each,
+)
 from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 from fpcontrol._solvers.sweep.drain import AMPLE, Drain
 from fpcontrol._solvers.sweep.moves import Moves
-from fpcontrol._solvers.tao import Reason, create_tao, set_python_type, show_iterate, solve
 from fpcontrol.errors import ConvergenceError
 
 # A violation below this share of the largest is clipped, and the mass repair returns its mass. At
@@ -53,55 +58,57 @@ class Sweep(Solver):
     of the violation that is left.
     """
 
-    skips_tiny_violations, finds_optimum = True, False
+    finds_optimum = False
     _moves_type = Moves
 
     def __init__(
         self, graph: FluxGraph, fields: int, options: Options, rtol: float, high_order: bool
     ) -> None:
-        self._graph, self._options, self._rtol = graph, options, rtol
         self._sweeps = _SWEEPS_IF_HIGH_ORDER if high_order else _SWEEPS
-        self._moves = self._moves_type(graph, fields)
-        self._solution = PETSc.Vec().createWithArray(self._received(0), comm=graph.comm)
-        self._tao = create_tao(graph.comm, options, rtol, self._configure)
+        self._moves, self._rtol = self._moves_type(graph, fields), rtol
+        super().__init__(graph, options, rtol, self._moves.bands[0].received[: graph.size])
         self._watched = options.any_under("tao_")
         self._problems: Mapping[int, FieldProblem] = {}
         self._passes, self._one_floor = 0, list(np.zeros((fields, 1)))
-        # By field: the share of its violation that is left, and what Newton took over.
+        # By field, the share of its violation that is left.
         self._left: dict[int, float] = {}
-        self._handed_over: dict[int, FieldProblem] = {}
-        self._newton: Solver | None = None
-        self._restarted = False
+        self._newtons: Sequence[Solver] = ()
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
-        set_python_type(tao, self._run)
-        tao.setSolution(self._solution)
+        self._set_python_type(tao, self._run)
         return {}
 
     @property
     def tao(self) -> PETSc.TAO:
+        """The TAO. Asking for it makes all later calls run in it, so that monitors see them."""
         if not self._watched and self._passes:
-            self._show(self._tao, 0.0)
+            self._is_last(self._tao, 0.0)
         self._watched = True
         return self._tao
 
-    @property
-    def rtol(self) -> float:
-        return super().rtol if self._watched else self._rtol
-
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Progress]:
-        self._problems, self._handed_over = problems, {}
+    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+        self._problems, newtons, rtol = problems, {}, self._rtol
         if self._watched:
-            solve(self._tao, self._options, Progress(), self._tao.solve)
+            self._run_in_tao(self._tao.solve)
+            rtol = self._tao.getTolerances()[0]
         else:
             with phase("FPSolve"):
                 self._run(None)
-        made = {k: Progress(self._passes, left) for k, left in self._left.items()}
         if any(self._left.values()) and self._tao.getConvergedReason() != Reason.CONVERGED_USER:
-            unfinished = [field for field, left in self._left.items() if left]
-            for field, newtons in self._hand_over(unfinished).items():
-                made[field] = replace(newtons.with_work_of(made[field]), handed_over=True)
-        return made
+            newtons = self._hand_over([field for field, left in self._left.items() if left])
+        solutions = {}
+        for field, left in self._left.items():
+            band, potential = self._moves.bands[field], functools.partial(self._potential, field)
+            own = Solution(
+                *band.values(), band.struct.flux, potential, Progress(self._passes, left)
+            )
+            if field in newtons:
+                own = self._joined(field, own, newtons[field])
+            own.progress.converged, solutions[field] = own.progress.criticality <= rtol, own
+        return solutions
+
+    def iterate(self, field: int) -> tuple[Indices, Floats]:
+        return self._moves.bands[field].values()
 
     def _run(self, tao: PETSc.TAO | None) -> None:
         """Take the passes, under the eyes of a TAO if there is one."""
@@ -117,7 +124,7 @@ class Sweep(Solver):
             violations = drain.violations()
             self._passes, self._left = passes, self._shares_left(violations)
             done = passes == _MAX_PASSES or not any(self._left.values())
-            if self._show(tao, max(violations)) if tao else done:
+            if self._is_last(tao, max(violations)) if tao else done:
                 return
             self._next_pass(drain, passes)
 
@@ -126,7 +133,7 @@ class Sweep(Solver):
 
     def _floors(self) -> list[Floats]:
         """For each field and component, the violation that is too small to be worth a path."""
-        graph, problems = self._graph, self._problems.values()
+        graph, problems = self.graph, self._problems.values()
         if not graph.components.several:
             for field, problem in self._problems.items():
                 self._one_floor[field][0] = NEGLIGIBLE * problem.violation
@@ -142,11 +149,10 @@ class Sweep(Solver):
         problems = enumerate(self._problems.items())
         return {field: violations[k] / problem.violation for k, (field, problem) in problems}
 
-    def _show(self, tao: PETSc.TAO, violation: float) -> bool:
+    def _is_last(self, tao: PETSc.TAO, violation: float) -> bool:
         """Show the iterate to the monitors, and return whether it is the last."""
         left = max(self._left.values())
-        self._solution.stateIncrease()
-        show_iterate(tao, self._passes, violation, left)
+        self._show(self._passes, violation, left)
         if not tao.getConvergedReason():
             if not left:
                 tao.setConvergedReason(Reason.CONVERGED_GATOL)
@@ -154,79 +160,51 @@ class Sweep(Solver):
                 tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
         return bool(tao.getConvergedReason())
 
-    def _hand_over(self, fields: list[int]) -> dict[int, Progress]:
+    def _hand_over(self, fields: list[int]) -> dict[int, Solution]:
         """Let Newton finish these fields, or failing that start them again."""
-        if self._newton is not None and self._restarted:
-            self._newton.destroy()
-            self._newton, self._restarted = None, False
-        self._newton = self._newton or self._create_newton(min(self._rtol, _HAND_OVER_RTOL))
+        self._newtons = self._newtons or self._create_newtons(min(self._rtol, _HAND_OVER_RTOL))
         try:
-            return self._finish(self._newton, fields)
+            return self._finish(fields)
         except ConvergenceError:
-            self._newton.destroy()
-        self._newton, self._restarted = self._create_newton(self._rtol), True
+            self._newtons = ()
         for field in fields:
             self._moves.bands[field].clear()
-        self._handed_over = {field: self._problems[field] for field in fields}
-        return self._newton.solve(self._handed_over)
+        return solve_each(self._create_newtons(self._rtol), {k: self._problems[k] for k in fields})
 
-    def _finish(self, newton: Solver, fields: list[int]) -> dict[int, Progress]:
+    def _finish(self, fields: list[int]) -> dict[int, Solution]:
         """Let Newton go on from where the drain stands, so that what is done stays local."""
-        graph, problems = self._graph, [self._problems[field] for field in fields]
-        boxes = [
-            problem.box.with_target(problem.box.target + ratio(self._received(field), graph.mass))
-            for field, problem in zip(fields, problems, strict=True)
-        ]
-        violations = largest_violations(graph, boxes)
-        for field, problem, box, violation in zip(fields, problems, boxes, violations, strict=True):
-            self._handed_over[field] = problem._replace(box=box, violation=violation)
-        self._handed_over = self._worth_solving(self._handed_over)
-        return newton.solve(self._handed_over) if self._handed_over else {}
+        boxes = [self._problems[k].box.with_target(self._drained(k)) for k in fields]
+        triples = zip(fields, boxes, largest_violations(self.graph, boxes), strict=True)
+        rest = {k: self._problems[k]._replace(box=box, violation=v) for k, box, v in triples}
+        rest = self._worth_solving(rest)
+        return solve_each(self._newtons, rest) if rest else {}
 
-    def _create_newton(self, rtol: float) -> Solver:
-        newtons = [DualNewton(self._graph, self._options) for _ in self._moves.bands]
-        solver = FieldByField(newtons, rtol)
-        for tao in solver.taos:
+    def _create_newtons(self, rtol: float) -> Sequence[Solver]:
+        newtons = [DualNewton(self.graph, self.options, rtol) for _ in self._moves.bands]
+        for newton in newtons:
             # A small tao_max_it is meant for the passes.
-            tao.setMaximumIterations(max(tao.getMaximumIterations(), MAX_ITERATIONS))
-        return solver
+            newton.tao.setMaximumIterations(max(newton.tao.getMaximumIterations(), MAX_ITERATIONS))
+        return newtons
 
     def _worth_solving(self, problems: dict[int, FieldProblem]) -> dict[int, FieldProblem]:
         return {field: problem for field, problem in problems.items() if problem.violation}
 
-    def _received(self, field: int) -> Floats:
-        return self._moves.bands[field].received[: self._graph.size]
+    def _drained(self, field: int) -> Floats:
+        received = self._moves.bands[field].received[: self.graph.size]
+        return self._problems[field].box.target + ratio(received, self.graph.mass)
 
-    def values(self, field: int) -> tuple[Indices, Floats]:
-        if self._newton is None or field not in self._handed_over:
-            return self._moves.bands[field].values()
-        values = self._handed_over[field].box.target.copy()
-        nodes, newtons = self._newton.values(field)
-        values[nodes] = newtons
+    def _joined(self, field: int, drain: Solution, newton: Solution) -> Solution:
+        """One solution for the drain and for Newton's method after it."""
+        values = self._drained(field)
+        values[newton.nodes] = newton.values
         nodes = np.flatnonzero(values != self._problems[field].box.target).astype(np.int32)
-        return nodes, values[nodes]
+        progress = replace(newton.progress.with_work_of(drain.progress), handed_over=True)
+        flux = drain.flux + newton.flux
+        return Solution(
+            nodes, values[nodes], flux, lambda: drain.potential() + newton.potential(), progress
+        )
 
-    def potential(self, field: int) -> Floats:
+    def _potential(self, field: int) -> Floats:
         """The potential whose fluxes make the same change. The drain's own fluxes have none."""
-        neumann = NeumannSolver(self._graph, self._options)
-        potential = neumann.solve_scaled(self._received(field), ACCURATE)
-        neumann.destroy()
-        if self._newton is not None and field in self._handed_over:
-            potential += self._newton.potential(field)
-        return potential
-
-    def flux(self, field: int) -> float:
-        flux = self._moves.bands[field].struct.flux
-        if self._newton is not None and field in self._handed_over:
-            flux += self._newton.flux(field)
-        return flux
-
-    def reweigh(self, relinked: bool) -> None:
-        self._moves.overlap.reweigh()
-        if self._newton is not None:
-            self._newton.reweigh(relinked)
-
-    def destroy(self) -> None:
-        for item in (self._tao, self._solution, self._moves.overlap, self._newton):
-            if item is not None:
-                item.destroy()
+        received = self._moves.bands[field].received[: self.graph.size]
+        return NeumannSolver(self.graph, self.options).solve_scaled(received, ACCURATE)

@@ -10,7 +10,7 @@ from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
 #: Two meshes of one shape lie within this share of a cell's diameter of each other. It lets a
-#: hexagon stand for a disc.
+#: hexagon stand for a disc, which bulges by 1 − cos 30° = 0.134 of an edge.
 REACH = 0.15
 # A face is plane if its corners span less than this share of the volume.
 _PLANE = 1e-9

@@ -14,6 +14,7 @@ from fpcontrol._fem.graphs import bernstein
 from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import global_indices
 from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of
 
@@ -53,14 +54,14 @@ class Supermesh:
     """
 
     def __init__(
-        self, lib: Kernels, comm: MPI.Intracomm, old: fem.FunctionSpace, new: fem.FunctionSpace
+        self, lib: Kernels, owner: Owner, old: fem.FunctionSpace, new: fem.FunctionSpace
     ) -> None:
-        self._lib, self._comm, self._dim = lib, comm, new.mesh.topology.dim
+        self._lib, self._comm, self._dim = lib, (comm := owner.comm), new.mesh.topology.dim
         self.elements = [space.ufl_element().basix_element for space in (old, new)]
         self._on_surface = max(old.mesh.geometry.dim, new.mesh.geometry.dim) > self._dim
         self.new, self.owned_old = (Cells(lib, self._dim, corners_of(s.mesh)) for s in (new, old))
         count = len(self.owned_old.corners)
-        self.cell_exchange = Exchange(comm, count, self._wanted_cells())
+        self.cell_exchange = Exchange(owner, count, self._wanted_cells())
         self.old, self.old_nodes = self.owned_old, np.ascontiguousarray(old.dofmap.list[:count])
         self.global_nodes = np.arange(old.dofmap.index_map.size_local)
         if comm.size > 1:
@@ -153,10 +154,6 @@ class Supermesh:
             memory += np.pad(points, [(0, 0), (0, 4 - points.shape[1])]), weights / weights.sum()
             rules.append([len(weights), *pointers(*memory[-2:])])
         return rules
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        self.cell_exchange.destroy()
 
 
 def _polynomials(element: bernstein.Element, memory: list[np.ndarray]) -> list[object]:

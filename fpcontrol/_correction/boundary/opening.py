@@ -27,7 +27,7 @@ Openings = dict[int, np.ndarray]
 _NEGLIGIBLE = 1e-9
 
 
-class BoundaryExchange:
+class OpenBoundaries:
     """Decides which Dirichlet nodes may give or take mass. Every method is collective.
 
     Args:
@@ -41,9 +41,9 @@ class BoundaryExchange:
     ) -> None:
         self._graphs, self._mode, self._neighbour_range = graphs, mode, neighbour_range
         self._layers: dict[int, BoundaryLayers] = {}
+        graphs.across.on_reweigh(self._reweigh)
 
-    def reweigh(self, relinked: bool) -> None:
-        """Follow a change of the graphs' weights, in which links may have come or gone."""
+    def _reweigh(self, relinked: bool) -> None:
         if relinked:
             self._layers = {}
 

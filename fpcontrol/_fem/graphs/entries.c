@@ -1,0 +1,54 @@
+/* The entries of derived graphs, and the checksum that tells when they are out of date. */
+#include "_fem/graphs/entries.h"
+#include "_kernels/inline.h"
+
+/* The entries of a graph of cells that meet in pairs: see FacetGraph in Python. */
+void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries) {
+  for (int32_t i = 0; i < g->size; i++) {
+    int64_t diagonal = 0;
+    double own = masses[i], rest = own;
+    EDGES(e, i) {
+      double other = masses[g->columns[e]];
+      if (g->columns[e] == i) diagonal = e;
+      else rest -= entries[e] = own * (other / larger(facets * (own + other), DBL_MIN));
+    }
+    entries[diagonal] = rest;
+  }
+}
+
+/* Scale each link by the lesser scale of its ends, and set the diagonal so that rows sum to `masses`. */
+void scale_entries(const Graph *g, const double *given, const double *scales, const double *masses,
+                   double *entries) {
+  for (int32_t i = 0; i < g->size; i++) {
+    int64_t diagonal = 0;
+    double rest = masses[i];
+    EDGES(e, i) {
+      if (g->columns[e] == i) diagonal = e;
+      else rest -= entries[e] = given[e] * smaller(scales[i], scales[g->columns[e]]);
+    }
+    entries[diagonal] = rest;
+  }
+}
+
+/* Fletcher's checksum of the bits, in eight lanes. It notices a swap of values too. */
+WIDE uint64_t checksum(int64_t count, const double *values) {
+  uint64_t sums[8] = {0}, sums_of_sums[8] = {0}, result = 0, word;
+  int64_t k = 0;
+  for (; k + 8 <= count; k += 8) {
+    /* The coordinates are cold, and the processor does not look ahead across pages. */
+    if (k + 512 < count) __builtin_prefetch(values + k + 512);
+#pragma omp simd
+    for (int lane = 0; lane < 8; lane++) {
+      uint64_t bits;
+      memcpy(&bits, values + k + lane, 8);
+      sums_of_sums[lane] += sums[lane] += bits ^ bits >> 29;
+    }
+  }
+  const uint64_t odd = 0x9e3779b97f4a7c15;
+  for (int lane = 0; lane < 8; lane++) result = (result * odd + sums[lane]) * odd + sums_of_sums[lane];
+  for (; k < count; k++) {
+    memcpy(&word, values + k, 8);
+    result = result * odd + (word ^ word >> 29);
+  }
+  return result;
+}
