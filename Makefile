@@ -94,6 +94,8 @@ bench:
 	$(RUN) benchmarks/peers.py
 	$(RUN) benchmarks/cost.py
 	$(RUN) benchmarks/parallel.py
+	$(RUN) benchmarks/scaling.py
+	$(RUN) benchmarks/systems.py
 	$(RUN) benchmarks/elements.py
 
 docker-build:

@@ -53,30 +53,6 @@ def cost() -> None:
     table("The time of apply, divided by that of the time step", header, rows)
 
 
-def _counts(local: bool) -> list[float]:
-    loop, spent = Loop(2, 128, P1), []
-    step = _step(loop, local, "sweep")
-    exchange = step._engine.discretization.graph.exchange
-    for _ in range(45):
-        loop.advance()
-        before = exchange.reductions, exchange.halos
-        step.apply(loop.u)
-        # One more exchange updates the function's ghosts.
-        spent.append([exchange.reductions - before[0], exchange.halos - before[1] + 1])
-    return [*np.mean(spent, axis=0).tolist(), *np.max(spent, axis=0).tolist()]
-
-
-def counts() -> None:
-    """The sweep's communication in a call, at 128²."""
-    rows = (
-        ["local" if local else "global", ranks, *on_ranks(ranks, _counts, local)]
-        for local in (False, True)
-        for ranks in (2, 4, 8)
-    )
-    header = ["bounds", "ranks", "reductions", "halo exchanges", "most reductions", "most halos"]
-    table("Counts per call", header, rows)
-
-
 def _size(dim: int, n: int) -> list[float]:
     loop = Loop(dim, n, P1)
     step, unknowns = _step(loop, False, "sweep"), loop.V.dofmap.index_map.size_global
@@ -108,17 +84,17 @@ def _turn(n: int, element: Any, local: bool, solver: Any) -> list[float]:
     return [error, np.abs(loop.u.x.array[far]).max()]
 
 
-def _weak_plume(solver: Any) -> float:
-    """The share of its mass that a plume keeps over a turn, beside one a hundred times stronger."""
+def _weak_plume(solver: Any, height: float = 0.01, rtol: float = 1e-6) -> float:
+    """The share of its mass that a plume keeps over a turn, beside one of height 1."""
     loop = Loop(2, 64, P1)
 
     def plumes(x: np.ndarray) -> np.ndarray:
         strong, weak = (np.hypot(x[0] - 0.5, x[1] - y) < 0.12 for y in (0.78, 0.22))
-        return strong + 0.01 * weak
+        return strong + height * weak
 
     loop.u.x.array[:], step = (
         forms.project(plumes, loop.V, lumped=True).x.array,
-        _step(loop, False, solver),
+        BoundPreservingStep(loop.V, (0, 1), solver=solver, rtol=rtol),
     )
     lower = fem.form(
         ufl.conditional(ufl.SpatialCoordinate(loop.V.mesh)[1] < 0.5, loop.u, 0) * ufl.dx
@@ -128,6 +104,23 @@ def _weak_plume(solver: Any) -> float:
         loop.advance()
         step.apply(loop.u)
     return fem.assemble_scalar(lower) / before
+
+
+def band() -> None:
+    """What a looser rtol saves, and what weak plumes pay for it."""
+
+    def ratio(dim: int, n: int, rtol: float) -> float:
+        loop = Loop(dim, n, P1)
+        step = BoundPreservingStep(loop.V, (0, 1), solver="sweep", rtol=rtol)
+        scheme, correction = loop.seconds(step.apply)
+        return correction / scheme
+
+    rows = (
+        [rtol, ratio(2, 256, rtol), ratio(3, 32, rtol)]
+        + [f"{_weak_plume('sweep', height, rtol) - 1:+.2%}" for height in (1e-2, 1e-4)]
+        for rtol in (1e-6, 1e-5, 1e-4, 1e-3)
+    )
+    table("The sweep", ["rtol", "cost, 256²", "cost, 32³", "plume of 1e-2", "of 1e-4"], rows)
 
 
 def accuracy() -> None:
@@ -241,4 +234,4 @@ def race() -> None:
 
 if __name__ == "__main__":
     if not serve(globals()):
-        run_parts(__doc__, cost, counts, sizes, accuracy, equations, race)
+        run_parts(__doc__, cost, band, sizes, accuracy, equations, race)

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import pytest
 from petsc4py import PETSc
 
+from fpcontrol._graph.overlap import Neighbours
 from fpcontrol._petsc.exchange import Exchange
 
 # Freeing a mesh is collective, so garbage is collected only where all ranks do it.
@@ -43,6 +44,7 @@ def messages(monkeypatch):
     count(Exchange, "reduce", "reductions")
     for name in ("forward", "fetch", "reverse", "scatter_max"):
         count(Exchange, name, "halos")
+    count(Neighbours, "swap", "halos")
     return counts
 
 

@@ -231,14 +231,20 @@ def free_communicators():
 @pytest.mark.skipif(WORLD.size == 1, reason="only parallel objects wait for a clean-up")
 @pytest.mark.parametrize("user", ["step", "remap"])
 def test_what_is_dropped_with_its_mesh_frees_its_communicators(user):
-    counts = []
-    for _ in range(3):
+    def lost(use):
+        before = free_communicators()
         for _ in range(4):
-            V = fem.functionspace(warped_mesh(n=4), ("Lagrange", 2))
-            if user == "step":
-                BoundPreservingStep(V, (0, 1)).apply(field(V))
-            else:
-                remap(wavy, V, (0, 1))
-                remap(field(p1(warped_mesh(n=5))), V)
-        counts.append(free_communicators())
-    assert counts[2] == counts[1]
+            use(fem.functionspace(warped_mesh(n=4), ("Lagrange", 2)), field(p1(warped_mesh(n=5))))
+        return before - free_communicators()
+
+    def use(V, other):
+        if user == "step":
+            BoundPreservingStep(V, (0, 1)).apply(field(V))
+        else:
+            remap(wavy, V, (0, 1))
+            remap(other, V)
+
+    # In some builds, the partitioner loses a communicator with each mesh.
+    by_meshes = [lost(lambda *_: None) for _ in range(2)][-1]
+    lost(use)
+    assert lost(use) == by_meshes

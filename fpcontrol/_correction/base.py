@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -104,7 +103,6 @@ class Misfit(NamedTuple):
         return misfit if any(missed) else None
 
 
-@dataclass(frozen=True)
 class Changes:
     """New values for some nodes of a field.
 
@@ -115,14 +113,10 @@ class Changes:
         struct: The same for the kernels.
     """
 
-    nodes: Indices
-    values: Floats
-    clipped_to: Box | None = None
-    struct: Struct = field(init=False)
-
-    def __post_init__(self) -> None:
-        members = pointer(self.nodes), pointer(self.values), len(self.nodes), bool(self.clipped_to)
-        object.__setattr__(self, "struct", ffi.new("Changes *", members))
+    def __init__(self, nodes: Indices, values: Floats, clipped_to: Box | None = None) -> None:
+        self.nodes, self.values, self.clipped_to = nodes, values, clipped_to
+        members = pointer(nodes), pointer(values), len(nodes), clipped_to is not None
+        self.struct: Struct = ffi.new("Changes *", members)
 
     @staticmethod
     def everywhere(values: Floats) -> "Changes":
@@ -150,10 +144,10 @@ class Correction(NamedTuple):
         changes: The new values.
         gained: The change of mass, without that from the boundary.
         moved: ``Σ m|change|``.
-        size: ``Σ m|u|`` before the change.
-        flux: ``Σ |flux|`` over the edges.
         changed: The number of values that changed.
         largest: The largest change of a value.
+        size: ``Σ m|u|`` before the change.
+        flux: ``Σ |flux|`` over the edges.
         progress: What the solver did.
 
     The remaining attributes are those of `Report`.
@@ -162,10 +156,10 @@ class Correction(NamedTuple):
     changes: Changes = Changes(NO_NODES, np.empty(0))
     gained: float = 0.0
     moved: float = 0.0
-    size: float = 0.0
-    flux: float = 0.0
     changed: int = 0
     largest: float = 0.0
+    size: float = 0.0
+    flux: float = 0.0
     progress: Progress = Progress(criticality=0.0)
     relaxed: Literal["bounds", "mass"] | None = None
     remaining_violation: float = 0.0

@@ -1,7 +1,6 @@
 """From the values of a solver to corrections: the mass repair, and the figures."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,17 +15,17 @@ from fpcontrol._kernels.loader import Struct, ffi
 _PROMISED_DEFECT = 2e-14
 
 
-def figures_of(graph: FluxGraph, summary: Struct) -> dict[str, Any]:
-    """This rank's figures from a kernel's ``Summary``, under the names of `Correction`."""
-    masses = {"gained": graph.unit * summary.gained, "moved": graph.unit * summary.moved}
-    return masses | {"changed": summary.changed, "largest": summary.largest}
+def figures_of(graph: FluxGraph, summary: Struct) -> tuple[float, float, int, float]:
+    """This rank's ``gained``, ``moved``, ``changed`` and ``largest``, from a kernel's summary."""
+    return graph.unit * summary.gained, graph.unit * summary.moved, summary.changed, summary.largest
 
 
 def measure(graph: FluxGraph, box: Box, changes: Changes, correction: Correction) -> Correction:
     """The correction with these changes, which clip nothing, and this rank's figures of them."""
     summary = ffi.new("Summary *")
     graph.lib.finish_changes(graph.struct, box.struct, changes.struct, ffi.NULL, 0.0, summary)
-    return correction._replace(changes=changes, **figures_of(graph, summary))
+    gained, moved, changed, largest = figures_of(graph, summary)
+    return Correction(changes, gained, moved, changed, largest, *correction[5:])
 
 
 def repair_mass(

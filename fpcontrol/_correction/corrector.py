@@ -67,7 +67,7 @@ class GraphCorrector(Corrector):
         to_solve, settlements, self._measured = {}, {}, ()
         for k, problem in enumerate(problems.fields):
             sums = self._sums[k]
-            problem, solvable = problem._replace(to_solve=sums.to_solve), sums.found.has_room
+            problem, solvable = FieldProblem(*problem[:-1], sums.to_solve), sums.found.has_room
             if problem.previous is not None:
                 problem = problem._replace(to_solve=sums.has_room & (graph.components.masses > 0))
                 solvable = graph.exchange.any(problem.to_solve.any())
@@ -116,9 +116,7 @@ class GraphCorrector(Corrector):
         for k, changes in zip(problems, self._repaired(problems, solutions), strict=True):
             own, summary = solutions[k], self._sums[k].summary
             size, flux = graph.unit * summary.size, graph.unit * own.flux
-            solved[k] = Correction(
-                changes, size=size, flux=flux, progress=own.progress, **figures_of(graph, summary)
-            )
+            solved[k] = Correction(changes, *figures_of(graph, summary), size, flux, own.progress)
         return solved
 
     def _repaired(

@@ -100,7 +100,7 @@ def _find_factors(
 
     The mass placed is concave in the factor, so Newton's method rises to it from below.
     """
-    wanted, rests = np.array(list(needs.values())), {}
+    wanted, rests = np.array(list(needs.values())), dict(needs)
 
     def evaluate(factors: Floats) -> tuple[Floats, Floats, Flags]:
         placed = {

@@ -16,8 +16,10 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
     """The report of a call."""
     reports = []
     for k, own in enumerate(corrections):
-        report = Report(
-            **vars(own.progress),
+        # A frozen dataclass sets its fields one by one, which would be 3% of a small call.
+        report = object.__new__(Report)
+        vars(report).update(
+            vars(own.progress),
             max_violation=max(given.fields[k].violation, given.total_violation),
             max_correction=own.largest,
             mass_defect=own.gained / (own.size or own.moved or 1.0),
@@ -28,6 +30,7 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
             boundary_mass=own.boundary_mass,
             total_misfit=own.total_misfit,
             tightened=own.tightened,
+            fields=(),
         )
         reports.append(report)
     return worst_of(reports) if several else reports[0]

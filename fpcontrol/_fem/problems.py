@@ -80,7 +80,9 @@ class ProblemReader:
         space, fixed = self._discretization, self.replayed or self._fixed_now(dofs)
         graph, replayed = space.graph, self.replayed is not None
         targets, noises = zip(*map(space.basis.to_nodes_with_noise, dofs), strict=True)
-        around, total = boxes_for_points(space, dofs, targets, bounds, self.total, fixed, replayed)
+        around, total = boxes_for_points(
+            space, dofs, targets, noises, bounds, self.total, fixed, replayed
+        )
         frees, boxes, widest = [], [], []
         for k, (box, in_every_call) in enumerate(around):
             frees.append(free := box.with_target(targets[k]))

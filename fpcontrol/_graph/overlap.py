@@ -1,39 +1,89 @@
 """A rank's part of a flux graph with several layers of its neighbours' nodes."""
 
+import itertools
 from collections.abc import Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 
-from fpcontrol._arrays import ranges
+from fpcontrol._arrays import Floats, ranges
 from fpcontrol._graph.flux_graph import ARRAYS, FluxGraph
-from fpcontrol._kernels.loader import ffi, pointer
+from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._petsc.exchange import Exchange, fetch_once
 from fpcontrol._petsc.sparse import check_index_range
+
+
+class Neighbours:
+    """The ranks with which this one shares layers, and the nodes that pass between them.
+
+    Args:
+        graph: The graph.
+        wanted: The global numbers of the nodes that follow this rank's own.
+
+    Attributes:
+        ranks: Those ranks.
+        exported, imported: The local nodes to send and to receive, rank after rank.
+        export_starts, import_starts: Where each rank's nodes begin, and the last one's end.
+    """
+
+    def __init__(self, graph: FluxGraph, wanted: np.ndarray) -> None:
+        self._comm = comm = graph.comm
+        owners = graph.exchange.owners_of(wanted)
+        asked, order = np.bincount(owners, minlength=comm.size), np.argsort(owners, kind="stable")
+        comm.Alltoall(asked, offered := np.empty_like(asked))
+        self.ranks: list[int] = np.flatnonzero(asked + offered).tolist()
+        self.import_starts, self.export_starts = (
+            np.cumsum([0, *counts[self.ranks]], dtype=np.int32) for counts in (asked, offered)
+        )
+        exported = np.empty(self.export_starts[-1], np.int64)
+        self.swap(
+            self.split(wanted[order], self.import_starts), self.split(exported, self.export_starts)
+        )
+        self.exported = (exported - graph.first).astype(np.int32)
+        self.imported = (graph.size + order).astype(np.int32)
+
+    @staticmethod
+    def split(rows: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
+        """Each rank's part of an array."""
+        return [rows[start:end] for start, end in itertools.pairwise(starts.tolist())]
+
+    def swap(self, outgoing: Sequence[object], incoming: Sequence[object]) -> None:
+        """Send one buffer to each rank, and receive one, which may be only partly filled."""
+        comm = self._comm
+        receiving = list(map(comm.Irecv, incoming, self.ranks))  # type: ignore[arg-type]
+        MPI.Request.Waitall([*receiving, *map(comm.Isend, outgoing, self.ranks)])  # type: ignore[arg-type]
 
 
 class Overlap:
     """Lets each rank repeat its neighbours' work, and so take many steps between two exchanges.
 
-    The layers follow the owned nodes, whose rows stay the graph's own. The outermost layer lacks
-    its edges to nodes beyond it. Every method is collective.
+    The layers follow the owned nodes, one after the other. The graph's own arrays become the first
+    part of the longer ones. The outermost layer lacks its edges to nodes beyond it. Every method is
+    collective.
 
     Attributes:
         size: The number of nodes, owned or not.
+        ends: Where the owned nodes end, and each layer.
         struct: The whole as a graph for the kernels.
+        neighbours: On several ranks, those that own the layers.
     """
 
     def __init__(self, graph: FluxGraph, layers: int) -> None:
-        self._graph = graph
+        self._graph, self.ends = graph, np.array([graph.size], np.int32)
         self.size, self.struct = graph.size, graph.struct
         self._arrays: dict[str, np.ndarray] = {}
-        self._exported = np.empty(0, np.intp)
+        self._buffers: dict[int, tuple[Floats, Floats, list[np.ndarray], list[np.ndarray]]] = {}
         if graph.exchange.parallel:
             self._extend(layers)
 
     def _extend(self, layers: int) -> None:
         graph, comm = self._graph, self._graph.comm
-        nodes, counts, entries, columns = _walk_outwards(graph, layers)
-        self.size = graph.size + len(nodes)
+        sizes, (nodes, counts, entries, columns) = _walk_outwards(graph, layers)
+        self.size, self.ends = (
+            graph.size + len(nodes),
+            np.cumsum([graph.size, *sizes], dtype=np.int32),
+        )
         order = np.argsort(nodes)
         place = np.searchsorted(nodes, columns, sorter=order).clip(max=len(nodes) - 1)
         owned = (graph.first <= columns) & (columns < graph.first + graph.size)
@@ -41,13 +91,7 @@ class Overlap:
         local = np.where(owned, columns - graph.first, graph.size + order[place])[kept]
         ends = np.concatenate([[0], np.cumsum(kept)])[np.cumsum(counts)]
 
-        # Only the nodes that another rank needs are packed for an exchange.
-        everyone, wanted = Exchange(graph.owner, graph.size, nodes), np.ones(self.size)
-        wanted[: graph.size] = 0.0
-        everyone.reverse(wanted)
-        self._exported = np.flatnonzero(wanted[: graph.size])
-        number = np.cumsum(wanted[: graph.size] > 0) - 1 + (comm.exscan(len(self._exported)) or 0)
-        self._of_nodes = Exchange(graph.owner, len(self._exported), everyone.fetch(number))
+        self.neighbours = Neighbours(graph, nodes)
         self._of_entries = Exchange(graph.owner, len(graph.weights), entries[kept])
 
         check_index_range(comm, len(graph.weights) + len(local), np.int32, "entries on one rank")
@@ -74,24 +118,29 @@ class Overlap:
     def _reweigh(self, relinked: bool) -> None:
         graph, arrays = self._graph, self._arrays
         self._of_entries.forward(arrays["weights"])
-        arrays["component"][: graph.size] = graph.components.label
-        self.refresh([arrays["degree"], arrays["mass"], arrays["component"]])
+        labels: Floats = np.append(graph.components.label, np.zeros(self.size - graph.size))
+        self.refresh([arrays["degree"], arrays["mass"], labels])
         # No flux reaches a component that another rank has to itself, so any label will do.
-        foreign = arrays["component"][graph.size :]
+        foreign = labels[graph.size :]
         foreign[foreign >= graph.components.shared] = 0
+        arrays["component"][:] = labels
         self.struct.one_component = graph.struct.one_component
 
-    def refresh(self, arrays: Sequence[np.ndarray]) -> None:
+    def refresh(self, arrays: Sequence[Floats]) -> None:
         """Copy the owners' values into the layers of these arrays, in one exchange."""
-        packed = np.empty((len(self._exported), len(arrays)))
-        for column, array in enumerate(arrays):
-            packed[:, column] = array.take(self._exported)
-        for array, values in zip(arrays, self._of_nodes.fetch(packed).T, strict=True):
-            array[self._graph.size : self.size] = values
+        lib, near, width = self._graph.lib, self.neighbours, len(arrays)
+        if width not in self._buffers:
+            sent, received = (np.empty((len(own), width)) for own in (near.exported, near.imported))
+            parts = near.split(sent, near.export_starts), near.split(received, near.import_starts)
+            self._buffers[width] = sent, received, *parts
+        (sent, received, outgoing, incoming), columns = self._buffers[width], pointers(*arrays)
+        lib.gather_rows(width, columns, len(sent), *pointers(near.exported, sent))
+        near.swap(outgoing, incoming)
+        lib.scatter_rows(width, columns, len(received), *pointers(near.imported, received))
 
 
-def _walk_outwards(graph: FluxGraph, layers: int) -> list[np.ndarray]:
-    """The layers' nodes, the lengths of their rows, and their entries and columns; all global."""
+def _walk_outwards(graph: FluxGraph, layers: int) -> tuple[list[int], list[np.ndarray]]:
+    """The layers' sizes; and their nodes, lengths of rows, entries and columns, all global."""
     comm, ghosts = graph.comm, graph.exchange.ghosts.astype(np.int64)
     first_entry = np.int64(comm.exscan(len(graph.columns)) or 0)
     rows = np.column_stack(
@@ -107,4 +156,5 @@ def _walk_outwards(graph: FluxGraph, layers: int) -> list[np.ndarray]:
         outside = (columns < graph.first) | (columns >= graph.first + graph.size)
         layer = np.setdiff1d(columns[outside], known)
         known = np.concatenate([known, layer])
-    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+    joined = [np.concatenate(parts) for parts in zip(*found, strict=True)]
+    return [len(own[0]) for own in found], joined

@@ -20,10 +20,10 @@ _PACKAGE = Path(__file__).parents[1]
 _KERNELS = {
     "_correction": ["changes", "given_mass", "discontinuous/cells", "total/stack"],
     "_fem": ["graphs/entries"],
-    "_graph": ["graph", "sparse_map"],
+    "_graph": ["graph", "overlap", "sparse_map"],
     "_kernels": ["arithmetic"],
     "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
-    "_solvers/sweep": ["band", "coupled_bands"],
+    "_solvers/sweep": ["band", "news", "coupled_bands"],
     "_transfer": ["rows", "supermesh/boxes", "supermesh/integrals", "supermesh/measures"],
 }
 _SOURCES = [_PACKAGE / folder / f"{name}.c" for folder, own in _KERNELS.items() for name in own]

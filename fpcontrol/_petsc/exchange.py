@@ -48,12 +48,15 @@ class Exchange:
         self.parallel = comm.size > 1
         self.ghosts = ghosts
         self._size = size
-        ranges = np.cumsum([0, *comm.allgather(size)])
-        self.first = int(ranges[comm.rank])
-        owners = np.searchsorted(ranges, ghosts, side="right") - 1
-        remote = np.column_stack([owners, ghosts - ranges[owners]]).astype(PETSc.IntType)
+        self._firsts = np.cumsum([0, *comm.allgather(size)])
+        self.first, owners = int(self._firsts[comm.rank]), self.owners_of(ghosts)
+        remote = np.column_stack([owners, ghosts - self._firsts[owners]]).astype(PETSc.IntType)
         self._forest = owner.keep(PETSc.SF().create(comm))
         self._forest.setGraph(self._size, None, remote.ravel())
+
+    def owners_of(self, indices: np.ndarray) -> np.ndarray:
+        """The rank that owns each global index."""
+        return np.searchsorted(self._firsts, indices, side="right") - 1
 
     def ghosted(self, values: Floats) -> Floats:
         """Owned values followed by their ghosts."""

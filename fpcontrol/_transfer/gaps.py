@@ -20,8 +20,8 @@ from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of, map_poi
 from fpcontrol._transfer.supermesh.coverage import ROUND_OFF_GAP
 from fpcontrol._transfer.supermesh.supermesh import Blocks, CellWeight, Supermesh
 
-# A search for the nearest node starts at this share of the mesh's extent, and doubles its radius.
-_FIRST_RADIUS = 2.0**-24
+# A search for the nearest node starts at this share of the mesh's extent, and widens by the factor.
+_FIRST_RADIUS, _WIDENING = 2.0**-24, 4.0
 # Points are moved so far in no special direction, so that no two nodes are equally near.
 _NUDGE = 1e-9 * np.sqrt([1.0, 2.0, 3.0])
 
@@ -96,7 +96,8 @@ def node_positions(space: fem.FunctionSpace) -> Floats:
 def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     """The global number of the wet node at the boundary that is nearest to each point. Collective.
 
-    The points lie in the gaps alone, so all ranks can look at all of them.
+    A point goes only to the ranks whose nodes' box lies within its radius, which grows until one
+    of them has a node there.
     """
     comm, space, size = new.graph.comm, new.subspace.space, new.subspace.size
     at_boundary = np.zeros(size + len(new.dof_exchange.ghosts))
@@ -108,20 +109,46 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     candidates = np.flatnonzero(wet & (inland | (at_boundary[:size] > 0)))
     positions, numbers = node_positions(space)[candidates], new.node_numbers()[candidates]
 
-    by_rank = comm.allgather(points)
-    points, first = np.concatenate(by_rank), sum(map(len, by_rank[: comm.rank]))
-    extent = new.graph.exchange.max(np.ptp(np.vstack([points, positions]), axis=0).max())[0]
+    lib, exchange = new.graph.lib, new.graph.exchange
+    tree, box = Tree(lib, np.hstack([positions, positions])), _box_around(positions)
+    boxes = np.array(comm.allgather(box))
+    holders = np.flatnonzero(boxes[:, 0] <= boxes[:, 3])
+    of_ranks, both = Tree(lib, boxes[holders]), _box_around(np.vstack([points, positions]))
+    ends = exchange.max(*-both[:3], *both[3:])
+    extent = max(np.add(ends[:3], ends[3:]))
     points, radius = points + extent * _NUDGE, _FIRST_RADIUS * extent
-    tree, found = Tree(new.graph.lib, np.hstack([positions, positions])), np.full(len(points), -1.0)
-    while len(left := np.flatnonzero(found < 0)) and radius < 4 * extent:
-        point, node = tree.pairs(np.hstack([points[left] - radius, points[left] + radius]))
-        distances = np.linalg.norm(points[left][point] - positions[node], axis=1)
-        least = np.full(len(left), radius)
-        np.minimum.at(least, point, distances)
-        wins = distances == new.graph.exchange.reduce(least, MPI.MIN)[point]
-        found[left[point[wins]]] = numbers[node[wins]]
-        found, radius = new.graph.exchange.reduce(found, MPI.MAX), 2 * radius
-    return found[first : first + len(by_rank[comm.rank])].astype(np.int64)
+    found = np.full(len(points), -1, np.int64)
+    while exchange.any(len(left := np.flatnonzero(found < 0))) and radius < 4 * _WIDENING * extent:
+        point, holder = of_ranks.pairs(np.hstack([points[left] - radius, points[left] + radius]))
+        order = np.argsort(holder, kind="stable")
+        asking, cuts = (
+            left[point[order]],
+            np.searchsorted(holders[holder[order]], range(1, comm.size)),
+        )
+        questions = comm.alltoall(np.split(points[asking], cuts))
+        answers = [_nearest_within(tree, positions, numbers, own, radius) for own in questions]
+        distances, nodes = np.hstack(comm.alltoall(answers))
+        # The nearest is assigned last.
+        hits = np.argsort(-distances)[np.count_nonzero(np.isinf(distances)) :]
+        found[asking[hits]], radius = nodes[hits], _WIDENING * radius
+    return found
+
+
+def _box_around(points: Floats) -> Floats:
+    return np.append(points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))
+
+
+def _nearest_within(
+    tree: Tree, positions: Floats, numbers: np.ndarray, points: Floats, radius: float
+) -> Floats:
+    """Two rows: each point's distance to the nearest position, and its number; else infinities."""
+    answers = np.full((2, len(points)), np.inf)
+    if len(points):
+        point, node = tree.pairs(np.hstack([points - radius, points + radius]))
+        distances = np.linalg.norm(points[point] - positions[node], axis=1)
+        hits = np.argsort(-distances)[np.count_nonzero(distances > radius) :]
+        answers[:, point[hits]] = distances[hits], numbers[node[hits]]
+    return answers
 
 
 def plumpness(new: Discretization) -> Floats:

@@ -23,6 +23,7 @@ def boxes_for_points(
     space: Discretization,
     dofs: Sequence[Floats],
     targets: Sequence[Floats],
+    noises: Sequence[Floats],
     bounds: Sequence[BoundsReader],
     total: BoundsReader | None,
     fixed: Sequence[FixedNodes],
@@ -41,13 +42,16 @@ def boxes_for_points(
         values = list(_nearest_with_total(space, values, limits, fixed, of_sum))
     references = [targets[k] + space.basis.to_nodes(values[k] - own) for k, own in enumerate(dofs)]
     boxes = [
-        (_box_around(space, references[k], values[k], own, bounds[k]), own.in_every_call)
+        (_box_around(space, references[k], noises[k], values[k], own, bounds[k]), own.in_every_call)
         for k, own in enumerate(limits)
     ]
     if total is None:
         return boxes, None
     sums = np.clip(np.sum(values, axis=0), of_sum.lower, of_sum.upper)
-    box, plain = _box_around(space, np.sum(references, axis=0), sums, of_sum, total), total.read()
+    box, plain = (
+        _box_around(space, np.sum(references, axis=0), np.sum(noises, axis=0), sums, of_sum, total),
+        total.read(),
+    )
     # A fixed sum is the same polynomial at the points and between them.
     lower, upper = np.where(plain.lower == plain.upper, plain.lower, [box.lower, box.upper])
     return boxes, of_sum._replace(lower=lower, upper=upper)
@@ -94,6 +98,7 @@ def _nearest_with_total(
 def _box_around(
     space: Discretization,
     reference: Floats,
+    noise: Floats,
     values: Floats,
     at_points: Limits,
     reader: BoundsReader,
@@ -101,7 +106,7 @@ def _box_around(
     """The box around a reference with these point values. Collective.
 
     A cell in which the reference obeys the coefficients of global bounds keeps those, so that no
-    new wiggle may arise there.
+    new wiggle may arise there. It may miss them by its ``noise``, or round-off would decide.
     """
     bounds, plain = [], None if reader.local else reader.read()[:2]
     for place, side in enumerate((LOWER, UPPER)):
@@ -109,7 +114,9 @@ def _box_around(
         bound = side * reference + space.basis.largest_at_dofs(-room.clip(min=0.0))
         if plain is not None:
             own = side * plain[place]
-            near = space.graph.neighbour_range((side * reference < own).astype(float))[1] > 0
+            near = (
+                space.graph.neighbour_range((side * reference < own - noise).astype(float))[1] > 0
+            )
             bound = np.where(near, np.maximum(bound, np.minimum(side * reference, own)), own)
         bounds.append(side * bound)
     return Box(reference, bounds[0], bounds[1])

@@ -34,6 +34,8 @@ _LOOSE_SOLVE, _MAX_CG = 0.02, 60
 _ENERGY_NOISE, _VALUE_NOISE = 1e-11, 32 * EPSILON
 # The damping of the joint step after it first did harm, and the factors by which that changes.
 _FIRST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 1e-3, 10.0, 4.0
+# A joint step that leaves this share of its residual has met a singular system.
+_NO_GAIN = 0.5
 # The method has stalled after so many rounds that gain only round-off.
 _PATIENCE = 60
 #: The default of ``tao_max_it``. If the user leaves it so, a stall ends the solve without an error.
@@ -156,7 +158,12 @@ class CoupledNewton(Solver):
             damping = damping if kept is None else damping / _LESS_DAMPING
             least, allowed, kept = energy, energy + 3 * noise, self._y.copy()
             goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if steady else _LOOSE_SOLVE
-            self._assign(self._joint_step(goal, damping))
+            multipliers, residual = self._joint_step(goal, damping)
+            if residual > _NO_GAIN:
+                # The active sets ask for more than the fields can do together.
+                damping = min(max(_MORE_DAMPING * _LESS_DAMPING * damping, _FIRST_DAMPING), 1.0)
+                multipliers = self._joint_step(_LOOSE_SOLVE, damping)[0]
+            self._assign(multipliers)
 
     def _round(self, accuracy: float) -> bool:
         """Solve for each field in turn. Returns whether the active sets stayed as they were."""
@@ -209,11 +216,12 @@ class CoupledNewton(Solver):
         energy, size = self.graph.exchange.sum(energy, size)
         return energy, _ENERGY_NOISE * size
 
-    def _joint_step(self, rtol: float, damping: float) -> Floats:
+    def _joint_step(self, rtol: float, damping: float) -> tuple[Floats, float]:
         """A step towards the multipliers that put all active nodes on their bounds at once.
 
         The system is singular where the active sets leave a group of fields no freedom. Damping
-        adds that share of each field's own block, as in the Levenberg–Marquardt method.
+        adds that share of each field's own block, as in the Levenberg–Marquardt method. Also
+        returns the relative residual.
         """
         graph = self.graph
         nodes = {field: own for field, (own, _) in self._active.items()}
@@ -231,14 +239,14 @@ class CoupledNewton(Solver):
         def precondition(field: int, own: Indices, masses: Floats) -> Floats:
             return self._newtons[field].precondition(own, masses)
 
-        step, iterations, _ = solve_on_active_sets(
+        step, iterations, residual = solve_on_active_sets(
             graph, nodes, graph.mass * misses, couple, precondition, rtol, _MAX_CG
         )
         self.progress.linear_iterations += iterations
         multipliers = self._y + step
         live = np.broadcast_to(self._coupling.live, multipliers.shape)[:, crowded]
         multipliers[:, crowded] -= live * multipliers[released, crowded]
-        return multipliers
+        return multipliers, residual
 
     def _release(self, misses: Floats, held: dict[int, Indices]) -> tuple[np.ndarray, np.ndarray]:
         """Where all fields are held and their bounds miss the sum, let one make up for it.

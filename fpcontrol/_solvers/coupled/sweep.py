@@ -31,8 +31,6 @@ class CoupledMoves(Moves):
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
         super().__init__(graph, fields)
-        # What is sent back runs one edge ahead of the drain.
-        self._layers -= 1
         self._memory: dict[int, list[Pointer]] = {}
         self._everyone = self._coupled
 
@@ -55,7 +53,7 @@ class CoupledMoves(Moves):
 
         Within the block, only those later fields send mass back, so the earlier ones stay done.
         """
-        self.refresh(self._layers)
+        self.refresh()
         band, bounds = self._busy[place], np.empty((2, self.overlap.size))
         self._lib.condition_bounds(self._everyone, place, *pointers(*bounds))
         box = band.struct.box
@@ -66,10 +64,10 @@ class CoupledMoves(Moves):
         finally:
             (box.lower, box.upper), self._coupled = own, self._everyone
 
-    def _apply_potentials(self) -> None:
+    def _apply_potentials(self, valid: int) -> None:
         self._lib.join_bands(self._coupled)
         self._lib.balance_potentials(self._coupled)
-        super()._apply_potentials()
+        super()._apply_potentials(valid)
 
     def drain_bands(self, tops: dict[Band, float]) -> None:
         for band, top in tops.items():
@@ -117,14 +115,17 @@ class CoupledSweep(Sweep):
         drain.measure()
 
     def _shares_left(self, violations: list[float]) -> dict[int, float]:
-        floors = (_POOLED_NEGLIGIBLE * problem.violation for problem in self._problems.values())
+        pooled = max(_POOLED_NEGLIGIBLE, 2 * self._negligible)
+        floors = (pooled * problem.violation for problem in self._problems.values())
         left = [v if v > floor else 0.0 for v, floor in zip(violations, floors, strict=True)]
         return super()._shares_left(left)
 
     def _floors(self) -> list[Floats]:
         # An infinite floor tells the kernels that a field takes no part on that component.
         return [
-            np.where(np.append(problem.to_solve, True), NEGLIGIBLE * problem.violation, np.inf)
+            np.where(
+                np.append(problem.to_solve, True), self._negligible * problem.violation, np.inf
+            )
             for problem in self._problems.values()
         ]
 

@@ -10,7 +10,7 @@ from fpcontrol._petsc.sparse import as_vectors, multiply
 from fpcontrol._solvers.linear.recycled import RecycledPreconditioner
 
 # Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
-# Only speed depends on these numbers: `benchmarks/cost.py` and `parallel.py` show a change.
+# Only speed depends on these numbers: `benchmarks/cost.py` and `scaling.py` show a change.
 _PER_DIGIT_WITH_FACTOR, _PER_DIGIT_WITH_MULTIGRID = 0.2, 1.3
 _MULTIGRID_SET_UP = 12.0
 # A factorization of n nodes costs this times √n, up to a limit.

@@ -14,6 +14,8 @@ from fpcontrol._petsc.options import Options
 
 # PETSc's pivot tolerance is absolute, and would reject the light nodes of a graded mesh.
 TINY_PIVOT = 1e-300
+# In 2D a factor of so many rows costs less than the messages of two more levels.
+_COARSEST_IF_PLANAR = 1500
 
 
 def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, object]:
@@ -111,15 +113,16 @@ class BlockMultigrid:
         pc.setOptionsPrefix(options.prefix + "block_")
         pc.setOperators(coarse)
         defaults = gamg_options("block_", safe_across_ranks=graph.exchange.parallel)
+        if graph.exchange.parallel and graph.dimension < 3:
+            defaults["block_pc_gamg_coarse_eq_limit"] = _COARSEST_IF_PLANAR
         set_up(pc, options, defaults | {"block_pc_gamg_aggressive_coarsening": 0})
 
     def follow(self, nodes: Indices) -> int:
         """Solve on these nodes from now on. Returns how many of them here are covered."""
         position = self._position.take(nodes)
-        # Both lists of nodes are sorted, so two masks pair them up.
-        self._here, self._there = position >= 0, np.zeros(self._vectors[0].local_size, bool)
-        self._there[position[self._here]] = True
-        return int(np.count_nonzero(self._here))
+        self._here = np.flatnonzero(position >= 0)
+        self._there = position.take(self._here).astype(np.intp)
+        return len(self._here)
 
     def solve(self, rhs: Floats) -> Floats:
         """An approximate solution on the covered nodes, and zero on the others."""

@@ -8,6 +8,19 @@
 
 #define UNREACHED INT32_MAX
 
+/* A drain visits the nodes level by level, an order that the processor cannot foresee. So their rows
+   are fetched this many nodes ahead, and where those start twice as many. */
+#define AHEAD 6
+
+static inline void fetch_row(const Graph *g, const int32_t *nodes, int32_t left) {
+  if (left > 2 * AHEAD) __builtin_prefetch(g->indptr + nodes[2 * AHEAD]);
+  if (left <= AHEAD) return;
+  int32_t start = g->indptr[nodes[AHEAD]], last = g->indptr[nodes[AHEAD] + 1] - 1;
+  __builtin_prefetch(g->columns + start), __builtin_prefetch(g->columns + last);
+  __builtin_prefetch(g->weights + start), __builtin_prefetch(g->weights + (start + (last - start) / 2));
+  __builtin_prefetch(g->weights + last);
+}
+
 void largest_by_component(const Graph *g, const Box *box, double *largest) {
   for (int32_t i = 0; i < g->size; i++) {
     double violation = larger(box->lower[i] - box->target[i], box->target[i] - box->upper[i]);
@@ -26,11 +39,13 @@ void list_band(Band *b) {
         count += in_band[first + k];
       }
   b->band_size = count;
+  b->is_unlisted = 0;
 }
 
 /* Forget the last problem, and start the band at the violations that matter. */
 WIDE void open_band(Band *b) {
   BAND(i) b->received[i] = 0;
+  if (b->layers) memset(b->changed, 0, b->owned);
   for (int32_t first = 0, end; first < b->graph->size; first = end) {
     double floor = b->floor[b->graph->component[first]];
     int32_t at = bound_index(&b->box, first);
@@ -52,23 +67,29 @@ static inline double relaxed(const Band *b, int32_t i, double pull) {
 }
 
 /* Take the new potentials from `steps`, and let the neighbours of each new one join the band. */
-static void adopt_potentials(Band *band) {
+static void adopt_potentials(Band *band, int32_t end) {
   LOCAL_COPY;
   int32_t count = 0;
   BAND(i) {
+    if (i >= end) break;
     b->queue[count] = i;
     count += (fabs(b->steps[k_]) > 0) > (fabs(b->potential[i]) > 0);
     b->potential[i] = b->steps[k_];
   }
   for (int32_t k = 0; k < count; k++) EDGES(e, b->queue[k]) b->in_band[g->columns[e]] = 1;
   list_band(band);
+  /* All of the band is news. */
+  if (b->layers) memcpy(b->changed, b->in_band, b->owned);
 }
 
 /* Set the masses that the potential moves, and clear it. */
-void apply_potentials(Band *band) {
+void apply_potentials(Band *band, int32_t valid) {
   LOCAL_COPY;
   double *p = b->potential, flux = 0;
+  int32_t end = end_of_layers(b, valid - 1);
+  if (b->layers) memcpy(b->changed, b->in_band, b->owned);
   BAND(i) {
+    if (i >= end) break;
     double gain = 0, size = 0, own = p[i];
     EDGES(e, i) {
       double flow = g->weights[e] * (own - p[g->columns[e]]);
@@ -82,17 +103,26 @@ void apply_potentials(Band *band) {
   band->flux = flux / 2;
 }
 
-/* Projected Jacobi on the dual energy, from a potential of zero. */
-void relax_band(Band *band, int32_t sweeps) {
+/* The first sweep of projected Jacobi on the dual energy. From a potential of zero, it spoils no layer. */
+void start_relaxing(Band *band) {
+  Band copy = *band, *b = &copy;
+  BAND(i) b->steps[k_] = relaxed(b, i, 0);
+  adopt_potentials(band, b->graph->size);
+}
+
+/* Further sweeps. */
+void relax_band(Band *band, int32_t sweeps, int32_t valid) {
   LOCAL_COPY;
-  for (int32_t sweep = 0; sweep < sweeps; sweep++) {
+  for (int32_t sweep = 1; sweep <= sweeps; sweep++) {
+    int32_t end = end_of_layers(b, valid - sweep);
     copy.band_size = band->band_size;
     BAND(i) {
+      if (i >= end) break;
       double pull = 0;
-      if (sweep) EDGES(e, i) pull += g->weights[e] * b->potential[g->columns[e]];
+      EDGES(e, i) pull += g->weights[e] * b->potential[g->columns[e]];
       b->steps[k_] = relaxed(b, i, pull);
     }
-    adopt_potentials(band);
+    adopt_potentials(band, end);
   }
 }
 
@@ -155,37 +185,25 @@ void seed_band(Band *band, double top, int32_t depth) {
 static inline void enter(Band *b, int32_t side, double need, int32_t i) {
   b->level[i] = -excess(b, side, i) >= need ? 1 : UNREACHED;
   b->region[b->region_size++] = i;
+  b->changed[i] = 1;
 }
 
-/* The region is what lies within `reach` edges of an excess, short of the nodes with the room
-   `need`, which start at level 1. An excess beyond the overlap may enter through any of it. */
-void seed_around_excess(Band *b, int32_t side, double need, int32_t reach, int32_t whole_overlap) {
-  const Graph *g = b->graph;
+/* Start a region at each excess. */
+void seed_excess(Band *b, int32_t side, double need) {
   b->region_is_new = 1;
+  b->grown = 0;
   BAND(i) if (excess(b, side, i) > negligible(b, i)) enter(b, side, need, i);
-  for (int32_t i = b->owned; whole_overlap && i < g->size; i++)
-    if (!b->level[i]) enter(b, side, need, i);
-  for (int32_t layer = 0, k = 0; layer < reach; layer++)
-    for (int32_t end = b->region_size; k < end; k++)
-      if (b->level[b->region[k]] == UNREACHED)
-        EDGES(e, b->region[k])
-          if (!b->level[g->columns[e]] && g->weights[e] > 0) enter(b, side, need, g->columns[e]);
 }
 
-/* After an exchange, the lists take in what the owners said of the overlap. */
-void adopt_overlap(Band *b) {
-  int32_t count = 0;
-  REGION(i) {
-    b->region[count] = i;
-    count += i < b->owned;
-  }
-  for (int32_t i = b->owned; i < b->graph->size; i++) {
-    b->region[count] = i;
-    count += b->level[i] != 0;
-    b->in_band[i] |= b->received[i] != 0;
-  }
-  b->region_size = count;
-  list_band(b);
+/* Extend it by so many edges, but not beyond the nodes with the room `need`, which start at level 1.
+   A larger region gives the same result. */
+void grow_region(Band *b, int32_t side, double need, int32_t edges) {
+  const Graph *g = b->graph;
+  for (int32_t layer = 0; layer < edges; layer++)
+    for (int32_t end = b->region_size; b->grown < end; b->grown++)
+      if (b->level[b->region[b->grown]] == UNREACHED)
+        EDGES(e, b->region[b->grown])
+          if (!b->level[g->columns[e]] && g->weights[e] > 0) enter(b, side, need, g->columns[e]);
 }
 
 /* Sort the region's nodes of levels [from, to) into order; ends[l - from] is where level l ends. */
@@ -202,7 +220,7 @@ static void sort_by_level(Band *b, int32_t from, int32_t to, int32_t *ends) {
 }
 
 /* Breadth first: the nodes of levels [from, to) lower their neighbours to the next level. */
-void spread_levels(Band *band, int32_t from, int32_t to) {
+void spread_levels(Band *band, int32_t from, int32_t to, int32_t valid) {
   LOCAL_COPY;
   int32_t ends[LEVELS_AT_ONCE], *level = b->level, *queue = b->queue, head = 0, tail = 0;
   sort_by_level(b, from, to, ends);
@@ -211,12 +229,16 @@ void spread_levels(Band *band, int32_t from, int32_t to) {
       queue[tail] = b->order[seed];
       tail += level[b->order[seed]] == l;
     }
-    for (int32_t end = tail; head < end; head++)
+    for (int32_t end = tail, last = end_of_layers(b, valid--); head < end; head++) {
+      fetch_row(g, queue + head, tail - head);
+      if (queue[head] >= last) continue;
       EDGES(e, queue[head]) {
         int32_t j = g->columns[e];
         if (level[j] > l + 1 && g->weights[e] > 0) level[j] = l + 1, queue[tail++] = j;
       }
+    }
   }
+  for (int32_t k = 0; b->layers && k < tail; k++) b->changed[queue[k]] |= level[queue[k]] > from;
 }
 
 /* Survey the owned nodes, once the levels up to `to` are final. */
@@ -239,7 +261,7 @@ void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found) {
 /* From level `to` down to the one above `from`, each node takes in what the level above has sent,
    and sends its excess one level down. The potential holds what it sends over a unit of weight.
    Unless `coupled` is null, its other fields send as much back. */
-void pour(Band *band, int32_t side, int32_t from, int32_t to, const CoupledBands *coupled) {
+void pour(Band *band, int32_t side, int32_t from, int32_t to, int32_t valid, const CoupledBands *coupled) {
   LOCAL_COPY;
   int32_t ends[LEVELS_AT_ONCE];
   const int32_t *level = b->level;
@@ -247,11 +269,15 @@ void pour(Band *band, int32_t side, int32_t from, int32_t to, const CoupledBands
   sort_by_level(b, from + 1, to + 1, ends);
   for (int32_t l = to; l > from; l--) {
     int32_t start = l - 1 > from ? ends[l - from - 2] : 0, end = ends[l - from - 1];
+    int32_t last = end_of_layers(b, --valid), kept = start;
+    for (int32_t k = start; k < end; k++) kept += (b->order[kept] = b->order[k]) < last;
+    end = kept;
     /* No node has level 0 within the region, nor -1 anywhere. */
     int32_t below = l > 1 ? l - 1 : -1;
     for (int32_t k = start; k < end; k++) {
       int32_t i = b->order[k];
       double gain = b->received[i], ways = 0;
+      fetch_row(g, b->order + k, end - k);
       EDGES(e, i) {
         int32_t j = g->columns[e];
         gain += g->weights[e] * sent[j];
@@ -260,6 +286,7 @@ void pour(Band *band, int32_t side, int32_t from, int32_t to, const CoupledBands
       double lo = side == UPPER ? -INFINITY : least(b, i), hi = side == LOWER ? INFINITY : most(b, i);
       double rest = gain - clip(gain, lo, hi);
       rest = only_if((fabs(rest) > negligible(b, i)) & (ways > 0), rest);
+      b->changed[i] |= (gain != b->received[i]) | (rest != 0);
       b->received[i] = gain - rest;
       b->steps[k] = rest / larger(ways, DBL_MIN);
       if (i < b->owned) flux += fabs(rest);
@@ -290,12 +317,13 @@ void first_pass_alone(Band *b, int32_t sweeps, double top, int32_t depth, int32_
                       Remainder *found) {
   Survey survey;
   open_band(b);
-  relax_band(b, sweeps);
-  apply_potentials(b);
+  start_relaxing(b);
+  relax_band(b, sweeps - 1, INT32_MAX);
+  apply_potentials(b, INT32_MAX);
   seed_band(b, top, depth);
-  spread_levels(b, 1, farthest);
+  spread_levels(b, 1, farthest, INT32_MAX);
   survey_levels(b, 0, farthest, &survey);
-  pour(b, 0, 0, (int32_t)survey.highest, NULL);
+  pour(b, 0, 0, (int32_t)survey.highest, INT32_MAX, NULL);
   clear_region(b);
   measure_band(b, found);
 }

@@ -9,13 +9,18 @@ typedef struct {
   const Graph *graph;
   Box box;
   int32_t owned;
+  int32_t layers;       /* of the overlap; 0 on one rank */
+  const int32_t *ends;  /* where the owned nodes end, and each layer */
   const double *floor;  /* by component: a smaller violation is left to the mass repair */
   double *received;     /* the mass that each node has gained */
   double *potential;    /* zero between moves */
   uint8_t *in_band;     /* the nodes that violate or have received; padded to 8 bytes */
+  uint8_t *changed;     /* the nodes that a move has changed since the last exchange */
   int32_t *band, band_size;
+  int32_t is_unlisted;  /* whether `band` lags behind `in_band` */
   int32_t *level;       /* 0 outside the region of a drain */
   int32_t *region, region_size;
+  int32_t grown;        /* the region's nodes whose neighbours have been entered */
   int32_t region_is_new;  /* whether it may hold nodes outside the band */
   int32_t *queue, *order;
   double *steps;
@@ -51,17 +56,20 @@ typedef struct {
 void largest_by_component(const Graph *g, const Box *box, double *largest);
 void open_band(Band *b);
 void list_band(Band *b);
-void relax_band(Band *b, int32_t sweeps);
-void apply_potentials(Band *b);
+
+/* A move takes the number of layers that are `valid` before it, and leaves out the spoilt ones. */
+void start_relaxing(Band *b);
+void relax_band(Band *b, int32_t sweeps, int32_t valid);
+void apply_potentials(Band *b, int32_t valid);
 void measure_band(const Band *b, Remainder *found);
 int32_t band_values(const Band *b);
 
 void seed_band(Band *b, double top, int32_t depth);
-void seed_around_excess(Band *b, int32_t side, double need, int32_t reach, int32_t whole_overlap);
-void adopt_overlap(Band *b);
-void spread_levels(Band *b, int32_t from, int32_t to);
+void seed_excess(Band *b, int32_t side, double need);
+void grow_region(Band *b, int32_t side, double need, int32_t edges);
+void spread_levels(Band *b, int32_t from, int32_t to, int32_t valid);
 void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found);
-void pour(Band *b, int32_t side, int32_t from, int32_t to, const CoupledBands *coupled);
+void pour(Band *b, int32_t side, int32_t from, int32_t to, int32_t valid, const CoupledBands *coupled);
 void clear_region(Band *b);
 void first_pass_alone(Band *b, int32_t sweeps, double top, int32_t depth, int32_t farthest,
                       Remainder *found);

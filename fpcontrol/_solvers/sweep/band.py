@@ -8,13 +8,15 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
 from fpcontrol._kernels.loader import ffi, pointer
 
+# The sweep's kernels read no more entries of a uniform bound: WIDE_RUN in inline.h.
+_LONGEST_RUN = 128
+
 
 class Band:
     """The nodes that violate or have received mass. Memory beyond them is mostly never touched.
 
     Attributes:
         received: The mass that each node has gained.
-        shared: The arrays that an exchange must bring up to date.
         struct: The state for the kernels.
     """
 
@@ -25,14 +27,16 @@ class Band:
             "received": self.received,
             "potential": np.zeros(size),
             "in_band": np.zeros(size + 8, np.uint8),
+            "changed": np.zeros(size, np.uint8),
+            "ends": overlap.ends,
             "level": np.zeros(size, np.int32),
         }
-        self.shared = list(self._arrays.values())
         lists = {
             name: np.empty(size + 1, np.int32) for name in ("band", "region", "queue", "order")
         }
         self._arrays |= lists | {"steps": np.empty(size + 1)}
         self.struct = ffi.new("Band *", {"graph": overlap.struct, "owned": graph.size})
+        self.struct.layers = len(overlap.ends) - 1
         for name, array in self._arrays.items():
             setattr(self.struct, name, pointer(array))
         self._box = Box(*np.empty((3, size if graph.exchange.parallel else 0)))
@@ -40,15 +44,20 @@ class Band:
 
     def take_up(self, box: Box, floor: Floats) -> list[Floats]:
         """Take a problem, and return the arrays whose overlap the caller must fill."""
-        if self._graph.exchange.parallel:
-            for name in ("target", "lower", "upper"):
-                getattr(self._box, name)[: self._graph.size] = getattr(box, name)
-        else:
-            self._box = box
         if floor is not self._floor:
             self._floor, self.struct.floor = floor, pointer(floor)
-        self.struct.box = self._box.struct[0]
-        return [self._box.target, self._box.lower, self._box.upper]
+        if not self._graph.exchange.parallel:
+            self._box, self.struct.box = box, box.struct[0]
+            return []
+        own, size = self._box, self._graph.size
+        self.struct.box, self.struct.box.uniform = own.struct[0], box.uniform
+        own.target[:size] = box.target
+        if not box.uniform:
+            own.lower[:size], own.upper[:size] = box.lower, box.upper
+            return [own.target, own.lower, own.upper]
+        if size:
+            own.lower[:_LONGEST_RUN], own.upper[:_LONGEST_RUN] = box.lower[0], box.upper[0]
+        return [own.target]
 
     def clear(self) -> None:
         """Undo all moves."""

@@ -12,6 +12,11 @@
   Band copy = *band, *b = &copy;        \
   copy.graph = g
 
+/* The nodes that are owned or lie in so many layers are those below this number. */
+static inline int32_t end_of_layers(const Band *b, int32_t layers) {
+  return b->ends[layers < b->layers ? layers : b->layers];
+}
+
 /* The least and the most mass that a node may gain. */
 static inline double least(const Band *b, int32_t i) {
   return b->graph->mass[i] * (b->box.lower[bound_index(&b->box, i)] - b->box.target[i]);

@@ -89,12 +89,13 @@ void send_back(const CoupledBands *coupled, const Band *sender, const int32_t *n
       double own = coupled->shares[k] * sent;
       if (own == 0) continue;
       b->received[i] += own * ways;
-      b->in_band[i] = 1;
+      b->in_band[i] = b->changed[i] = b->is_unlisted = 1;
       if (i < b->owned) b->flux += fabs(own * ways);
       EDGES(e, i) {
         int32_t j = g->columns[e], is_below = sender->level[j] == below;
         b->received[j] -= only_if(is_below, own * g->weights[e]);
         b->in_band[j] |= is_below;
+        b->changed[j] |= is_below;
       }
     }
   }

@@ -1,6 +1,5 @@
 """The moves of the sweep for several fields at once, with the exchanges that they need."""
 
-import math
 from collections.abc import Collection, Sequence
 
 from mpi4py import MPI
@@ -11,9 +10,15 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
 from fpcontrol._kernels.loader import Struct, ffi
 from fpcontrol._solvers.sweep.band import Band
+from fpcontrol._solvers.sweep.news import News
 
-# The layers of overlap, by dimension. More save exchanges and repeat more work.
-_LAYERS = {1: 8, 2: 8, 3: 5}
+# The layers of overlap, by dimension. More save exchanges and repeat more work, as
+# `benchmarks/scaling.py` shows.
+_LAYERS = {1: 8, 2: 8, 3: 3}
+# A search for room that must go on finds so many more levels before the ranks compare.
+_LEVELS_BETWEEN_SURVEYS = 6
+# What one rank has in the place of layers.
+_NEVER_SPOILT = 2**30
 # Less than ample room attracts from one edge less far for each quarter, so many times.
 _DEPTH = 8
 # The first pass looks no farther, which bounds its exchanges.
@@ -31,12 +36,18 @@ class Moves:
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
         self._graph, self._lib = graph, graph.lib
-        self._layers = _LAYERS[graph.dimension] if graph.exchange.parallel else math.inf
-        self.overlap = Overlap(graph, _LAYERS[graph.dimension])
+        # What coupled fields send back runs one edge ahead of the drain.
+        self._spare = int(not self._independent)
+        self.overlap = Overlap(graph, _LAYERS[graph.dimension] + self._spare)
         self.bands = [Band(graph, self.overlap) for _ in range(fields)]
-        self._busy: list[Band] = []
+        self._layers = self._valid = _NEVER_SPOILT
+        if graph.exchange.parallel:
+            self._layers = _LAYERS[graph.dimension]
+            self._news = News(graph, self.overlap.neighbours, fields)
+        self._busy: Sequence[Band] = []
         self._coupled = ffi.NULL
-        self._valid: float = self._layers
+        # The level at which the last first drain began, and the next is likely to.
+        self._highest = _LEVELS_BETWEEN_SURVEYS
 
     def first_pass(
         self,
@@ -57,13 +68,13 @@ class Moves:
         """
         if self._graph.exchange.parallel or not self._independent:
             self._start(bands, boxes, floors)
-            self.relax(sweeps)
+            self._relax(sweeps)
             self.drain_bands(dict(zip(bands, tops, strict=True)))
             return self.measure(bands, [0.0] * len(bands))
-        found, most = self._graph.scratch("Remainder", len(bands)), _LAYERS[self._graph.dimension]
+        found = self._graph.scratch("Remainder", len(bands))
         for k, band in enumerate(bands):
             band.take_up(boxes[k], floors[k])
-            arguments = min(sweeps[k], most), tops[k], _DEPTH, _LAST_LEVEL, found + k
+            arguments = sweeps[k], tops[k], _DEPTH, _LAST_LEVEL, found + k
             self._lib.first_pass_alone(band.struct, *arguments)
         return found
 
@@ -71,37 +82,39 @@ class Moves:
         arrays = [a for those in map(Band.take_up, bands, boxes, floors) for a in those]
         if self._graph.exchange.parallel:
             self.overlap.refresh(arrays)
-        self._busy, self._valid = list(bands), self._layers
+        self._busy, self._valid = bands, self._layers
         for band in bands:
             self._lib.open_band(band.struct)
 
-    def refresh(self, needed: float) -> None:
-        """Fetch the layers unless so many are still right."""
-        if self._valid < min(needed, self._layers):
-            self.overlap.refresh([array for band in self._busy for array in band.shared])
-            for band in self._busy:
-                self._lib.adopt_overlap(band.struct)
-            self._valid = self._layers
+    def refresh(self) -> None:
+        """Make all layers valid."""
+        if self._valid < self._layers and self._graph.exchange.parallel:
+            self._news.exchange(self._busy)
+        self._valid = self._layers
 
-    def _spend(self, wanted: int) -> int:
-        """As many of the wanted moves as the layers allow."""
-        if self._valid < 1:
-            self.refresh(1)
-        moves = int(min(wanted, self._valid, self._lib.LEVELS_AT_ONCE))
+    def _spend(self, wanted: int) -> tuple[int, int]:
+        """As many of the wanted moves as the layers allow, and the valid layers before them."""
+        if not self._valid:
+            self.refresh()
+        valid, moves = self._valid, min(wanted, self._valid, self._lib.LEVELS_AT_ONCE)
         self._valid -= moves
-        return moves
+        return moves, valid + self._spare
 
-    def relax(self, sweeps: Sequence[int]) -> None:
-        """The first move: projected Jacobi sweeps for each field, no more than there are layers."""
-        most = _LAYERS[self._graph.dimension]
-        self._valid -= min(max(sweeps), most)
-        for band, count in zip(self._busy, sweeps, strict=True):
-            self._lib.relax_band(band.struct, min(count, most))
-        self._apply_potentials()
-
-    def _apply_potentials(self) -> None:
+    def _relax(self, sweeps: Sequence[int]) -> None:
+        """The first move: so many projected Jacobi sweeps for each field."""
         for band in self._busy:
-            self._lib.apply_potentials(band.struct)
+            self._lib.start_relaxing(band.struct)
+        done = 1
+        while done < max(sweeps):
+            moves, valid = self._spend(max(sweeps) - done)
+            for band, count in zip(self._busy, sweeps, strict=True):
+                self._lib.relax_band(band.struct, min(moves, count - done), valid)
+            done += moves
+        self._apply_potentials(self._spend(1)[1])
+
+    def _apply_potentials(self, valid: int) -> None:
+        for band in self._busy:
+            self._lib.apply_potentials(band.struct, valid)
 
     def measure(self, bands: Sequence[Band], stranded: Sequence[float]) -> Struct:
         """The ``Remainder`` of each field, with the largest of the ranks' ``stranded``."""
@@ -113,38 +126,45 @@ class Moves:
 
     def drain_bands(self, tops: dict[Band, float]) -> None:
         """Pass the excess at both bounds through the band, to nodes with room on both sides."""
-        self.refresh(self._layers / 2)
+        self.refresh()
         for band, top in tops.items():
             self._lib.seed_band(band.struct, top, _DEPTH)
-        level = 1
+        level, goal = 1, self._highest + 1
         while True:
-            level = self._spread(tops, level, _LAST_LEVEL)
+            level = self._spread(tops, level, min(goal, _LAST_LEVEL))
             found = self._graph.exchange.combine(self._survey(tops, 0, level), MPI.MAX)
             if level == _LAST_LEVEL or not any([own.stranded and own.can_go_on for own in found]):
                 break
-        self._pour(tops, 0, int(max([own.highest for own in found])))
+            goal = level + _LEVELS_BETWEEN_SURVEYS
+        self._highest = int(max([own.highest for own in found]))
+        self._pour(tops, 0, self._highest)
 
     def drain_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
         """Pass the excess at one bound to the nearest nodes within reach that have the needed room.
 
         Returns this rank's largest excess of each field that found none.
         """
-        self.refresh(reach)
+        self.refresh()
         for band, need in needs.items():
-            self._lib.seed_around_excess(band.struct, side, need, reach, reach > self._valid)
-        level = 1
-        while level <= reach:
-            level = self._spread(needs, level, reach + 1)
+            self._lib.seed_excess(band.struct, side, need)
+        left = reach
+        while left:
+            left -= (edges := self._spend(left)[0])
+            for band, need in needs.items():
+                self._lib.grow_region(band.struct, side, need, edges)
+        level = self._spread(needs, 1, reach + 1)
         stranded = [own.stranded for own in self._survey(needs, side, level)]
         self._pour(needs, side, level)
         return stranded
 
-    def _spread(self, bands: Collection[Band], level: int, farthest: int) -> int:
-        """Find some more levels, and return the highest that is final."""
-        reached = level + self._spend(farthest - level)
-        for band in bands:
-            self._lib.spread_levels(band.struct, level, reached)
-        return reached
+    def _spread(self, bands: Collection[Band], level: int, goal: int) -> int:
+        """Find the levels from one that is final up to the goal, and return the last."""
+        while level < goal:
+            moves, valid = self._spend(goal - level)
+            for band in bands:
+                self._lib.spread_levels(band.struct, level, level + moves, valid)
+            level += moves
+        return level
 
     def _survey(self, bands: Collection[Band], side: int, level: int) -> Struct:
         found = ffi.new("Survey[]", len(bands))
@@ -155,9 +175,9 @@ class Moves:
     def _pour(self, bands: Collection[Band], side: int, level: int) -> None:
         """Pass the excess down from this level to the first, and end the drain."""
         while level:
-            reached = level - self._spend(level)
+            moves, valid = self._spend(level)
             for band in bands:
-                self._lib.pour(band.struct, side, reached, level, self._coupled)
-            level = reached
+                self._lib.pour(band.struct, side, level - moves, level, valid, self._coupled)
+            level -= moves
         for band in bands:
             self._lib.clear_region(band.struct)

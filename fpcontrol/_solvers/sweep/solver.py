@@ -41,9 +41,14 @@ from fpcontrol.errors import ConvergenceError
 # A violation below this share of the largest is clipped, and the mass repair returns its mass. At
 # 1e-7, changes of 1e-9 reach the far field.
 NEGLIGIBLE = 1e-9
+# That share rises with the square of an rtol above the first number, up to the second.
+# `benchmarks/transport.py band` shows the cost, and the mass that weak plumes lose.
+_THINNING_FROM, _MOST_NEGLIGIBLE = 1e-6, 1e-4
 # The fewest Jacobi sweeps that keep such changes below 1e-9: with global bounds, with local ones,
 # and from degree 2 on. Accuracy gains nothing from more.
 _SWEEPS, _SWEEPS_IF_LOCAL, _SWEEPS_IF_HIGH_ORDER = 3, 5, 8
+# By dimension, more Jacobi sweeps would widen the band for too little gain.
+_MOST_SWEEPS = {1: 8, 2: 8, 3: 5}
 # Newton's tolerance after a hand-over, at which the result no longer depends on the ranks.
 _HAND_OVER_RTOL = 1e-9
 _MAX_PASSES = 12
@@ -64,7 +69,9 @@ class Sweep(Solver):
     def __init__(
         self, graph: FluxGraph, fields: int, options: Options, rtol: float, high_order: bool
     ) -> None:
-        self._sweeps = _SWEEPS_IF_HIGH_ORDER if high_order else _SWEEPS
+        # With global bounds, and with local ones.
+        counts = (_SWEEPS_IF_HIGH_ORDER,) * 2 if high_order else (_SWEEPS, _SWEEPS_IF_LOCAL)
+        self._sweeps = [min(count, _MOST_SWEEPS[graph.dimension]) for count in counts]
         self._moves, self._rtol = self._moves_type(graph, fields), rtol
         super().__init__(graph, options, rtol, self._moves.bands[0].received[: graph.size])
         self._watched = options.any_under("tao_")
@@ -73,6 +80,7 @@ class Sweep(Solver):
         # By field, the share of its violation that is left.
         self._left: dict[int, float] = {}
         self._newtons: Sequence[Solver] = ()
+        self._negligible = _negligible(rtol)
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         self._set_python_type(tao, self._run)
@@ -87,10 +95,11 @@ class Sweep(Solver):
         return self._tao
 
     def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
-        self._problems, newtons, rtol = problems, {}, self._rtol
+        self._problems, newtons = problems, {}
+        rtol = self._tao.getTolerances()[0] if self._watched else self._rtol
         if self._watched:
+            self._negligible = _negligible(rtol)
             self._run_in_tao(self._tao.solve)
-            rtol = self._tao.getTolerances()[0]
         else:
             with phase("FPSolve"):
                 self._run(None)
@@ -116,7 +125,7 @@ class Sweep(Solver):
         for field, problem in self._problems.items():
             bands.append(self._moves.bands[field])
             boxes.append(problem.box)
-            sweeps.append(max(self._sweeps, _SWEEPS_IF_LOCAL * problem.is_local))
+            sweeps.append(self._sweeps[problem.is_local])
             tops.append(AMPLE * problem.violation)
         first = self._moves.first_pass(bands, boxes, self._floors(), sweeps, tops)
         drain = Drain(self._moves, bands, first)
@@ -136,14 +145,14 @@ class Sweep(Solver):
         graph, problems = self.graph, self._problems.values()
         if not graph.components.several:
             for field, problem in self._problems.items():
-                self._one_floor[field][0] = NEGLIGIBLE * problem.violation
+                self._one_floor[field][0] = self._negligible * problem.violation
             return [self._one_floor[field] for field in self._problems]
         # The overlap may name a component on a rank that has none.
         largest = [np.zeros(graph.components.count + 1) for _ in problems]
         for problem, by_component in zip(problems, largest, strict=True):
             graph.lib.largest_by_component(graph.struct, problem.box.struct, pointer(by_component))
         graph.components.reduce_each(largest, MPI.MAX)
-        return [NEGLIGIBLE * by_component for by_component in largest]
+        return [self._negligible * by_component for by_component in largest]
 
     def _shares_left(self, violations: list[float]) -> dict[int, float]:
         problems = enumerate(self._problems.items())
@@ -208,3 +217,7 @@ class Sweep(Solver):
         """The potential whose fluxes make the same change. The drain's own fluxes have none."""
         received = self._moves.bands[field].received[: self.graph.size]
         return NeumannSolver(self.graph, self.options).solve_scaled(received, ACCURATE)
+
+
+def _negligible(rtol: float) -> float:
+    return min(NEGLIGIBLE * max(rtol / _THINNING_FROM, 1.0) ** 2, _MOST_NEGLIGIBLE)

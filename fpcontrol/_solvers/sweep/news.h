@@ -1,0 +1,18 @@
+#include "_solvers/sweep/band.h"
+
+/* The state of one node of one field. The first of a message holds the count in `slot`. */
+typedef struct {
+  double received, potential;
+  int32_t slot;  /* its place among the nodes that pass between the two ranks */
+  int32_t level, field, in_band;
+} NewsItem;
+
+/* One direction of an exchange, with a message for each neighbour. */
+typedef struct {
+  int32_t neighbours;
+  const int32_t *starts, *nodes;
+  NewsItem **messages;
+} Post;
+
+void write_news(const Post *post, int32_t fields, Band *const *bands, int32_t *counts);
+void read_news(const Post *post, int32_t fields, Band *const *bands);
