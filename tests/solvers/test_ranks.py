@@ -87,3 +87,11 @@ def test_mass_beyond_the_new_mesh_finds_the_same_nodes():
         return sorted_by_position(u)
 
     np.testing.assert_allclose(carried(WORLD), carried(MPI.COMM_SELF), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_an_inflow_on_ranks_without_a_boundary(cell):
+    V = p1(unit_mesh(cell, 30 if cell == "interval" else 1))
+    u, old = field(V, lambda x: 0.4 * (x[0] < 0.01) - 0.001), fem.Function(V)
+    BoundPreservingStep(V, LocalBounds(old, inflow=1.0), solver="sweep").apply(u)
+    assert sorted_by_position(u).min() >= 0

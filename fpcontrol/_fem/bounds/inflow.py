@@ -27,6 +27,8 @@ class Inflow:
         self.source = as_weight(as_scalar_expression(source, mesh, "inflow"), mesh)
         self._cells, self._exchange = discretization.boundary_cells(), discretization.dof_exchange
         self._facets = self._cells.facets
+        # An evaluation would make these on first use, which a rank without facets never reaches.
+        mesh.topology.create_entity_permutations()
         facet_type = basix.cell.subentity_types(mesh.basix_cell())[mesh.topology.dim - 1][0]
         degree = max(subspace.element.degree, 1)
         points = basix.create_lattice(facet_type, degree, basix.LatticeType.equispaced, True)
