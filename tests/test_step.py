@@ -83,6 +83,22 @@ def test_expression_as_bound():
     np.testing.assert_allclose(gather(u), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1), ("Lagrange", 3)], ids=str)
+def test_arithmetic_on_other_fields_is_the_bound_that_dolfinx_interpolates(element):
+    V = fem.functionspace(warped_mesh(), element)
+    pair = field(fem.functionspace(V.mesh, (*element, (2,))), lambda x: 1 + x[:2] * x[[1, 1]])
+    other, scale, bound = field(V, lambda x: x[0] - 0.4), fem.Constant(V.mesh, 1.0), field(V)
+    upper = scale * ufl.sqrt(pair[1]) / pair[0] + ufl.max_value(abs(other) ** 1.5, 0.1)
+    upper -= ufl.min_value(ufl.ln(pair[0]), ufl.exp(other)) / 9
+    step, scale.value = BoundPreservingStep(V, (None, upper)), 0.7
+    bound.interpolate(fem.Expression(upper, V.ufl_element().basix_element.points))
+    assert step.apply(u := field(V)).changed_nodes
+    BoundPreservingStep(V, (None, bound)).apply(expected := field(V))
+    np.testing.assert_allclose(u.x.array, expected.x.array, atol=1e-9)
+    with pytest.raises(ValueError, match="NaN"):
+        BoundPreservingStep(V, (ufl.sqrt(other), None)).apply(u)
+
+
 def test_the_tighter_cell_wins_where_a_bound_jumps():
     V = p1(unit_mesh("interval", 10, ghosts=False))
     upper = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: np.where(x[0] < 0.5, 0.7, 2.0))

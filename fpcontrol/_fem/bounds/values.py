@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats, Index
+from fpcontrol._fem.bounds.pointwise import formula_on_dofs
 from fpcontrol._fem.expressions import as_scalar_expression, on_owned_cells
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
@@ -107,6 +108,7 @@ class Evaluated(NodeValues):
         self.source, self.sign = expression, 1.0 if largest else -1.0
         self._discretization, subspace = discretization, discretization.subspace
         self._compiled = fem.Expression(expression, subspace.element.points, subspace.comm)
+        self._formula = formula_on_dofs(expression, subspace)
 
     def __call__(self) -> Floats:
         return self._discretization.basis.to_nodes(self._at_dofs())
@@ -115,7 +117,13 @@ class Evaluated(NodeValues):
         return self._discretization.basis.pick_at_seam(self._at_dofs())
 
     def _at_dofs(self) -> Floats:
-        return self.extreme(self.by_cell(), self.sign)[: self._discretization.subspace.size]
+        size = self._discretization.subspace.size
+        if self._formula is None:
+            return self.extreme(self.by_cell(), self.sign)[:size]
+        with np.errstate(all="ignore"):
+            values = np.full(size, self._formula())
+        values[np.isnan(values)] = self.sign * np.inf
+        return values
 
     def by_cell(self) -> Floats:
         """The dofs of the interpolant on each owned cell."""
@@ -132,7 +140,7 @@ class Evaluated(NodeValues):
         values = np.full(subspace.size + dofmap.index_map.num_ghosts, -np.inf)
         # MPI's maximum may drop a NaN; infinity on the wrong side is refused just the same.
         signed = np.where(np.isnan(by_cell), np.inf, sign * by_cell)
-        np.maximum.at(values, dofmap.list[: len(by_cell)], signed)
+        np.maximum.at(values, dofmap.list[: len(by_cell)].ravel(), signed.ravel())
         self._discretization.dof_exchange.reverse(values, MPI.MAX)
         return sign * values
 
