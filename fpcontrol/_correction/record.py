@@ -1,5 +1,7 @@
 """What remains of a call: its report, and all that its derivative reads."""
 
+import dataclasses
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +12,12 @@ from fpcontrol._correction.base import SOLVER_NOISE, ActiveSet, Correction, Outc
 from fpcontrol._correction.given_mass import Shift
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol.report import Report
+
+_FIGURES = sorted(
+    {own.name for own in dataclasses.fields(Report)}
+    - {"relaxed", "converged", "changed_nodes", "fields"}
+)
+_figures_of = operator.attrgetter(*_FIGURES)
 
 
 def make_report(given: Problems, corrections: Sequence[Correction], several: bool) -> Report:
@@ -38,10 +46,8 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
 
 def worst_of(reports: Sequence[Report]) -> Report:
     """One report for several fields: the figures of the largest size, and all changed nodes."""
-    worst = {
-        name: max((getattr(report, name) for report in reports), key=abs)
-        for name in vars(reports[0]).keys() - {"relaxed", "converged", "changed_nodes", "fields"}
-    }
+    columns = zip(*map(_figures_of, reports), strict=True)
+    worst = {name: max(own, key=abs) for name, own in zip(_FIGURES, columns, strict=True)}
     relaxed = {report.relaxed for report in reports}
     return Report(
         **worst,

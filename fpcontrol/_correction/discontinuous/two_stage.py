@@ -107,7 +107,13 @@ class TwoStageCorrector(Corrector):
         return (sum_over_ranks(graph, boxes, shares), active + in_cells if active else []), kept
 
     def _of_means(self, problems: Problems) -> Problems:
-        mean, fields = self._graphs.mean, []
+        known, fields = dict[int, Floats](), []
+
+        def mean(values: Floats) -> Floats:
+            # Fields often share their bounds.
+            if id(values) not in known:
+                known[id(values)] = self._graphs.mean(values)
+            return known[id(values)]
 
         def means_of(box: Box) -> Box:
             return Box(mean(box.target), mean(box.lower), mean(box.upper))
