@@ -6,8 +6,7 @@ from typing import Literal
 import ufl
 from dolfinx import fem
 
-from fpcontrol._derivative.call import is_overloaded, is_recording
-from fpcontrol._fem.expressions import changeable_inputs
+from fpcontrol._derivative.tape_guard import refuse_on_tape
 from fpcontrol._fem.fields import Functions, Spaces
 from fpcontrol._fem.graphs.mass_form import check_degree
 from fpcontrol._fem.graphs.periodic import Wrap
@@ -20,9 +19,10 @@ from fpcontrol._transfer.operator import MayBeLarger
 from fpcontrol._transfer.projection import Projector, Source
 from fpcontrol._transfer.transfer import Transfer
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
-from fpcontrol.errors import NotDifferentiableError
 from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
+
+_NAMES = "Remap and remap()"
 
 
 class Remap(HasOwner):
@@ -80,7 +80,7 @@ class Remap(HasOwner):
         """
         if self._owner.destroyed:
             raise ValueError("This Remap has been destroyed.")
-        _refuse_on_tape([u_old, u_new, *self._inputs])
+        refuse_on_tape(_NAMES, [u_old, u_new, *self._inputs])
         return self._transfer.apply(u_old, u_new)
 
 
@@ -113,7 +113,7 @@ def remap(
         rtol: As for `BoundPreservingStep`.
     """
     check_degree(quadrature_degree)
-    _refuse_on_tape([source, bounds, weight])
+    refuse_on_tape(_NAMES, [source, bounds, weight])
     if isinstance(source, fem.Function) and can_be_intersected(source.function_space, V):
         u = fem.Function(V.collapse()[0] if len(V.component()) else V, name="u")
         config = SolverConfig(solver, Options(None, None), rtol)
@@ -132,23 +132,3 @@ def remap(
     ) as step:
         step.apply(u)
     return u
-
-
-def _refuse_on_tape(given: object) -> None:
-    """Raise if pyadjoint is recording, and follows any part of these inputs."""
-    if not is_recording():
-        return
-    if isinstance(given, LocalBounds):
-        given = [given.u_old, given.within, given.inflow]
-    if isinstance(given, list | tuple):
-        for part in given:
-            _refuse_on_tape(part)
-        return
-    terms = changeable_inputs(given) if isinstance(given, ufl.core.expr.Expr) else [given]
-    if any(map(is_overloaded, terms)):
-        raise NotDifferentiableError(
-            "Remap and remap() have no derivative. Call them within pyadjoint.stop_annotating()."
-        )
-    from fpcontrol._derivative.tape import refuse_views
-
-    refuse_views(terms)

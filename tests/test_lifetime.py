@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from cases import ALL_SOLVERS, WORLD, field, p1, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, Remap, forms, remap
+from fpcontrol.systems import GasStep
 
 needs_proc = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
 
@@ -123,6 +124,9 @@ LOOPS = {
     "weight": after_a_change(reweigh),
     "moving mesh": after_a_change(move),
     "heun": on_a_new_mesh(heun),
+    "gas": on_a_new_mesh(
+        lambda V: GasStep([V] * 4, 2.0).apply([field(V) for _ in range(4)]),
+    ),
     "mass solver": on_a_new_mesh(forms.MassSolver),
     "cahn-hilliard": on_a_new_mesh(
         lambda V: forms.CahnHilliard(V, 1e-3, 1e-4, "degenerate", iterative=True).advance(field(V))

@@ -60,7 +60,7 @@ class Core:
 
     Args:
         graphs: The graphs.
-        fields: The number of fields in each call.
+        fields: The number of fields in a call; without a total it may have fewer.
         solver: The solver.
         policy: What to do if the mass does not fit.
         boundary: Whether Dirichlet nodes supply or take mass.

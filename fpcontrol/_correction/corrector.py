@@ -54,16 +54,17 @@ class GraphCorrector(Corrector):
 
     def misfit(self, problems: Problems) -> Misfit | None:
         self._measured = fields = problems.fields
-        measure_capacities(self.graph, [problem.box for problem in fields], self._sums)
-        for sums in self._sums:
-            if sums.found.is_full:
-                return feasibility.misfit_of(self.graph, fields, self._sums)
+        sums = self._sums[: len(fields)]
+        measure_capacities(self.graph, [problem.box for problem in fields], sums)
+        for own in sums:
+            if own.found.is_full:
+                return feasibility.misfit_of(self.graph, fields, sums)
         return None
 
     def correct(self, problems: Problems) -> Outcome:
         graph, boxes = self.graph, [problem.box for problem in problems.fields]
         if problems.fields is not self._measured:
-            measure_capacities(graph, boxes, self._sums)
+            self.misfit(problems)
         to_solve, settlements, self._measured = {}, {}, ()
         for k, problem in enumerate(problems.fields):
             sums = self._sums[k]
@@ -135,7 +136,7 @@ class GraphCorrector(Corrector):
 
     def _active_set(self, boxes: Sequence[Box]) -> ActiveSet:
         components = self.graph.components
-        sides, held = np.zeros((2, len(self._sums), self.graph.size), np.int8)
+        sides, held = np.zeros((2, len(boxes), self.graph.size), np.int8)
         for k, solution in self._solved.items():
             solved = self._sums[k].to_solve
             sides[k] = (solved[components.label] if len(solved) != 1 else solved) * solution.sides

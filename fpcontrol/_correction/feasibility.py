@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides
+from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
 from fpcontrol._correction.base import (
     ROUND_OFF,
     SOLVER_NOISE,
@@ -100,11 +100,11 @@ def misfit_of(
 ) -> Misfit | None:
     """The misfit of independent fields, from their capacities. Collective."""
     lack, capacity = np.array(list(map(_lack, sums))), np.array([own.capacity for own in sums])
-    excessive = lack > SOLVER_NOISE * capacity["size"]
 
     def describe() -> tuple[str, str]:
-        k = int(np.argmax(graph.exchange.max(*excessive.any(axis=1))))
-        return _describe(graph, fields[k], capacity[k], excessive[k])
+        shares = ratio(lack, np.maximum(capacity["size"], lack))
+        k = int(np.argmax(worst := graph.exchange.max(*shares.max(axis=1, initial=0.0))))
+        return _describe(graph, fields[k], capacity[k], shares[k] >= min(worst[k], SOLVER_NOISE))
 
     return Misfit.of(graph, lack, capacity["size"], describe)
 

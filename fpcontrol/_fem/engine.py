@@ -59,7 +59,7 @@ class Engine:
         solver = replace(solver, high_order=space.basis.bernstein and space.cell_nodes is None)
         self.core = Core(
             space.graphs,
-            self._fields_at_once(),
+            len(fields),
             solver,
             options.on_infeasible,
             options.boundary,
@@ -69,9 +69,6 @@ class Engine:
         self.last_call: CallRecord | None = None
         self.version = 0
         self.owner.clean_up()
-
-    def _fields_at_once(self) -> int:
-        return len(self.fields)
 
     def apply(
         self,

@@ -52,7 +52,7 @@ class ProblemReader:
         self, dofs: Sequence[Floats], limits: Sequence[Limits], remarks: Callable[[], str] = str
     ) -> Problems:
         """The problems of one call, from each field's owned dofs and its bounds."""
-        graph, fixed = self._discretization.graph, self.replayed or self._fixed_now(dofs)
+        graph, fixed = self._discretization.graph, self.replayed or self.fixed_now(dofs)
         basis, noises, boxes, frees = self._discretization.basis, [], [], []
         for k, own in enumerate(limits):
             (target, noise), box = basis.to_nodes_with_noise(dofs[k]), self._last_boxes[k]
@@ -77,7 +77,7 @@ class ProblemReader:
         self, dofs: Sequence[Floats], bounds: Sequence[BoundsReader], remarks: Callable[[], str]
     ) -> Problems:
         """The same for bounds that hold only at the element's points, with `read` as fallback."""
-        space, fixed = self._discretization, self.replayed or self._fixed_now(dofs)
+        space, fixed = self._discretization, self.replayed or self.fixed_now(dofs)
         graph, replayed = space.graph, self.replayed is not None
         targets, noises = zip(*map(space.basis.to_nodes_with_noise, dofs), strict=True)
         around, total = boxes_for_points(
@@ -125,7 +125,8 @@ class ProblemReader:
             )
         return Problems(fields, of_sum, violations[-1] if total else 0.0, holdings, None, remarks)
 
-    def _fixed_now(self, dofs: Sequence[Floats]) -> list[FixedNodes]:
+    def fixed_now(self, dofs: Sequence[Floats]) -> list[FixedNodes]:
+        """Each field's Dirichlet nodes, for these owned dofs."""
         if self._in_doubt:
             pairs = zip(
                 self.fixed, in_force(self._discretization, self._conditions, dofs), strict=True

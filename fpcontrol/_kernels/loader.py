@@ -24,6 +24,7 @@ _KERNELS = {
     "_kernels": ["arithmetic"],
     "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
     "_solvers/sweep": ["band", "news", "coupled_bands"],
+    "_systems": ["speed"],
     "_transfer": ["rows", "supermesh/boxes", "supermesh/integrals", "supermesh/measures"],
 }
 _SOURCES = [_PACKAGE / folder / f"{name}.c" for folder, own in _KERNELS.items() for name in own]

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from cases import VERSION, WORLD, boundary_condition, field, p1, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, LocalBounds, NotDifferentiableError, Remap, remap
+from fpcontrol.systems import ShallowWaterStep
 from reference import gather, integral
 
 pytestmark = pytest.mark.skipif(
@@ -29,6 +30,13 @@ def tape():
     yield dolfinx_adjoint, pyadjoint
     pyadjoint.pause_annotation()
     pyadjoint.set_working_tape(pyadjoint.Tape())
+
+
+def test_a_system_refuses_to_drop_off_the_tape(tape):
+    V = p1(warped_mesh("interval"))
+    fields = [tape[0].Function(V) for _ in range(2)]
+    with pytest.raises(NotDifferentiableError, match="systems"):
+        ShallowWaterStep([V] * 2, 1.0).apply(fields)
 
 
 def run(da, kind, control):

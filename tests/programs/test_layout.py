@@ -27,9 +27,9 @@ LAYERS = [
     ["_correction"],
     ["bounds", "formulations"],
     ["_fem"],
-    ["_transfer", "_derivative"],
+    ["_transfer", "_derivative", "_systems"],
     ["linearization", "step"],
-    ["remap", "forms", "plot"],
+    ["remap", "forms", "plot", "systems"],
     [""],
 ]
 FIRST_WITH_ELEMENTS = LAYERS.index(["bounds", "formulations"])

@@ -62,10 +62,6 @@ class ConservingEngine(Engine):
         self._first_call = True
         self._checked: list[fem.Function] = []
 
-    def _fields_at_once(self) -> int:
-        # Each has weights of its own.
-        return 1
-
     def apply(
         self,
         places: Sequence[Place],

@@ -1,0 +1,1 @@
+"""Systems whose fields bound one another: each is a short description over the shared core."""
