@@ -5,6 +5,8 @@ import re
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
 from launch import on_ranks, run
 
@@ -35,7 +37,8 @@ if domain.comm.rank == 0:
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads a library")
 def test_higher_order_and_periodic_calls_take_as_few_collectives(tmp_path):
     counter = tmp_path / "counter.so"
-    run("cc", "-shared", "-fPIC", Path(__file__).with_name("count_collectives.c"), "-o", counter)
+    source = Path(__file__).with_name("count_collectives.c")
+    run("cc", "-shared", "-fPIC", f"-DSTANDARD={MPI.Get_version()[0]}", source, "-o", counter)
     library = re.search(r"/\S*/libmpi(ch)?[-.]\S*", Path("/proc/self/maps").read_text())[0]
     preloaded = ("env", f"LD_PRELOAD={counter}", sys.executable, "-c", PROGRAM, counter)
     counts = json.loads(on_ranks(2, *preloaded, MPI_LIBRARY=library).stdout)

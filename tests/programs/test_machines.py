@@ -112,7 +112,8 @@ def test_a_second_job_leaves_the_first_ones_library_in_place(tmp_path):
     (library,) = tmp_path.glob("fpcontrol/*.so")
     with library.open() as mapped:
         # NFS may hide a new file from a listing.
-        python("-c", f"import pathlib; pathlib.Path.glob = lambda *_: []; {LOAD}", **cache)
+        hide = "lambda p, name, glob=Path.glob, **o: [] if '.so' in name else glob(p, name, **o)"
+        python("-c", f"from pathlib import Path; Path.glob = {hide}; {LOAD}", **cache)
         assert os.fstat(mapped.fileno()).st_ino == library.stat().st_ino
 
 
