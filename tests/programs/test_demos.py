@@ -27,6 +27,8 @@ BOUNDS = {
     "adaptive_front": (0, 1),
     "inverse_problem": (0, np.inf),
     "infiltration": (-10.05, 0),
+    "blast_wave": (1e-3, np.inf),
+    "moving_shore": (0, np.inf),
 }
 STANDALONE = ["quickstart", "cahn_hilliard_mixed"]
 # By demo, the DOLFINx that it needs.
@@ -101,6 +103,12 @@ runpy.run_path({str(ROOT / "demos" / name)!r} + ".py")
 @pytest.mark.skipif(VERSION < (0, 11), reason="dolfinx-adjoint 0.4 needs DOLFINx 0.11")
 def test_the_inverse_problem_descends(quick_run):
     assert summary(quick_run("inverse_problem"))["share_of_misfit_left"] < 0.1
+
+
+def test_the_flows_beat_clipping(quick_run):
+    blast, lake = summary(quick_run("blast_wave")), summary(quick_run("moving_shore"))
+    assert abs(blast["energy_defect"]) < 1e-13 and blast["energy_defect_clipped"] > 0.1
+    assert lake["depth_error"] < 0.1 < lake["depth_error_clipped"]
 
 
 def test_help_and_a_mistyped_option():

@@ -1,0 +1,253 @@
+"""The steps for a gas and for shallow water, against exact solutions and other limiters."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from measure import WORLD, interpolated, run_parts, table
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import exact_flows
+import flows
+from fpcontrol.systems import GasStep, ShallowWaterStep, SystemReport
+
+Remedy = Callable[[list[fem.Function]], Any]
+FLOOR, MOST_STEPS = 1e-8, 20_000
+
+
+class Case(NamedTuple):
+    """A flow, its final time, a limit for its speed, and its exact density or depth at the end."""
+
+    flow: flows.Flow
+    end: float
+    max_speed: float
+    exact: Callable[[np.ndarray], np.ndarray]
+
+
+def line(family: str, cells: int, ends: Sequence[float]) -> tuple[fem.FunctionSpace, float]:
+    """A space of degree 1 on an interval, and the size of its cells."""
+    domain = mesh.create_interval(WORLD, cells, ends)
+    return fem.functionspace(domain, (family, 1)), (ends[1] - ends[0]) / cells
+
+
+def jump(V: fem.FunctionSpace, left: float, right: float) -> fem.Function:
+    """One value in the cells left of zero, and another in the rest."""
+    u = fem.Function(V)
+    by_cell = fem.functionspace(V.mesh, ("DG", 0))
+    u.interpolate(interpolated(by_cell, lambda x: np.where(x[0] < 0, left, right)))
+    return u
+
+
+def shock_tube(
+    space: tuple[fem.FunctionSpace, float],
+    states: Sequence[Sequence[float]],
+    gamma: float,
+    end: float,
+    max_speed: float,
+) -> Case:
+    """A Riemann problem between two states of density, velocity and pressure."""
+    conserved = [(rho, rho * u, p / (gamma - 1) + rho * u**2 / 2) for rho, u, p in states]
+    fields = [jump(space[0], *pair) for pair in zip(*conserved, strict=True)]
+    flow = flows.gas(fields, space[1], gamma, walls=False)
+    exact = functools.partial(exact_flows.riemann, states[0], states[1], gamma)
+    return Case(flow, end, max_speed, lambda x: exact(x[0] / end))
+
+
+def le_blanc(family: str) -> Case:
+    """A shock tube with a ratio of pressures of 1e9."""
+    states = (1, 0, 0.2 / 3), (1e-3, 0, 2e-10 / 3)
+    return shock_tube(line(family, 360, (-3, 6)), states, 5 / 3, 6.0, 1.5)
+
+
+def double_rarefaction(family: str) -> Case:
+    """Two streams part, and leave a vacuum."""
+    return shock_tube(line(family, 200, (-1, 1)), [(7, -1, 0.2), (7, 1, 0.2)], 1.4, 0.6, 2.0)
+
+
+def sedov(family: str) -> Case:
+    """The blast wave on 24² cells."""
+    flow, top = flows.sedov(24, family)
+    return Case(flow, 1.0, top, lambda x: exact_flows.blast(np.hypot(x[0], x[1])))
+
+
+def dam_break(family: str) -> Case:
+    """Water runs onto a dry bed, where its front has a speed of 6.3."""
+    V, size = line(family, 200, (-4, 6))
+    flow = flows.water([jump(V, 1, 0), fem.Function(V)], size, fem.Function(V), 0.01 * size)
+    return Case(flow, 0.7, 10.0, lambda x: exact_flows.dam_break(x[0] / 0.7, flows.GRAVITY))
+
+
+def thacker(family: str, shift: float = flows.SHIFT) -> Case:
+    """One period of the lake on 32² cells."""
+    exact = functools.partial(flows.lake_depth, shift=shift)
+    return Case(flows.thacker(32, family, shift), 2 * np.pi / flows.FREQUENCY, 2.0, exact)
+
+
+def is_gas(fields: Sequence[fem.Function]) -> bool:
+    """Whether the fields end with an energy."""
+    return len(fields) == fields[0].function_space.mesh.topology.dim + 2
+
+
+def scale_to_means(fields: Sequence[fem.Function], max_speed: float) -> None:
+    """Zhang and Shu's limiter for DG1: shrink each cell towards its mean until it is admissible.
+
+    Shallow water gets the step's limit of speed too, without which it fails at the shore.
+    """
+    cells = fields[0].function_space.dofmap.list
+    state = np.array([u.x.array[cells] for u in fields])
+    mean = state.mean(axis=2, keepdims=True)
+
+    def shrink(part: slice, concave: Callable[[np.ndarray], np.ndarray], floor: float) -> None:
+        centre, least = concave(mean), concave(state).min(axis=1, keepdims=True)
+        room, span = (centre - floor).clip(min=0), centre - least
+        share = np.divide(room, span, out=np.ones(span.shape), where=span > room)
+        state[part] = mean[part] + share * (state[part] - mean[part])
+
+    if is_gas(fields):
+        shrink(slice(1), lambda u: u[0], FLOOR)
+        shrink(slice(None), lambda u: u[-1] - (u[1:-1] ** 2).sum(axis=0) / (2 * u[0]), 1e-13)
+    else:
+        shrink(slice(1), lambda u: u[0], 0.0)
+        shrink(slice(1, None), lambda u: max_speed * u[0] - np.abs(u[1:]).max(axis=0), 0.0)
+    for u, values in zip(fields, state, strict=True):
+        u.x.array[cells] = values
+    if not is_gas(fields):
+        flows.clip(fields, max_speed)
+
+
+def remedy_for(case: Case, name: str, factor: float = 1.0) -> Remedy:
+    """A remedy by its name, with so many times the case's limit of speed."""
+    fields, speed = case.flow.fields, factor * case.max_speed
+    spaces = [u.function_space for u in fields]
+    if name == "step" and is_gas(fields):
+        return GasStep(spaces, speed, min_density=FLOOR).apply
+    if name == "step":
+        return ShallowWaterStep(spaces, speed).apply
+    if name == "clip":
+        return lambda u: flows.clip(u, speed, FLOOR * is_gas(fields))
+    return (lambda u: scale_to_means(u, speed)) if name == "Zhang–Shu" else lambda _: None
+
+
+class Run(NamedTuple):
+    """The error in L¹ in percent, the time steps, the remedy's cost, and its largest report."""
+
+    error: float | str
+    steps: int
+    cost: float
+    share_at_max_speed: float
+
+
+def run(case: Case, name: str, factor: float = 1.0) -> Run:
+    """Take a case to its end."""
+    remedy, spent, share = remedy_for(case, name, factor), 0.0, 0.0
+
+    def timed_remedy(fields: list[fem.Function]) -> None:
+        nonlocal spent, share
+        before, report = time.perf_counter(), remedy(fields)
+        spent += time.perf_counter() - before
+        if isinstance(report, SystemReport):
+            share = max(share, report.share_at_max_speed)
+
+    now, steps, began, density = 0.0, 0, time.perf_counter(), case.flow.fields[0]
+    with np.errstate(all="ignore"):
+        while now < case.end:
+            dt, steps = case.flow.time_step(), steps + 1
+            try:
+                case.flow.advance(min(dt, case.end - now), timed_remedy)
+            except (RuntimeError, ValueError):
+                return Run("fails", steps, np.nan, share)
+            if steps > MOST_STEPS:
+                return Run("stalls", steps, np.nan, share)
+            if not (dt > 0 and np.abs(density.x.array).max() < 1e6):
+                return Run("fails", steps, np.nan, share)
+            now += dt
+    cost = spent / (time.perf_counter() - began - spent)
+    return Run(100 * relative_error(density, case.exact), steps, cost, share)
+
+
+def relative_error(u: fem.Function, exact: Callable[[np.ndarray], np.ndarray]) -> float:
+    """``∫ |u − exact| / ∫ exact``."""
+    domain, dx = u.function_space.mesh, ufl.dx(degree=9)
+    element = basix.ufl.quadrature_element(domain.basix_cell(), degree=9)
+    wanted = interpolated(fem.functionspace(domain, element), exact)
+    error, size = (fem.assemble_scalar(fem.form(own * dx)) for own in (abs(u - wanted), wanted))
+    return WORLD.allreduce(error) / WORLD.allreduce(size)
+
+
+CASES = {
+    "Sedov": sedov,
+    "Le Blanc": le_blanc,
+    "double rarefaction": double_rarefaction,
+    "dam break": dam_break,
+    "Thacker": thacker,
+}
+
+
+def answers() -> None:
+    """Each remedy on each case."""
+
+    def rows() -> Iterator[list[Any]]:
+        for name, make in CASES.items():
+            others = [run(make("DG"), own).error for own in ("none", "clip", "Zhang–Shu")]
+            clipped, step = run(make("Lagrange"), "clip"), run(make("Lagrange"), "step")
+            yield [name, *others, run(make("DG"), "step").error, clipped.error, step.error]
+
+    header = ["", "DG1: none", "clip", "Zhang–Shu", "step", "P1: clip", "step"]
+    table("The error of the density or the depth in L¹, in percent", header, rows())
+
+
+def max_speed() -> None:
+    """Limits that are too low and too high."""
+    factors = 0.3, 1.0, 3.0, 10.0
+    rows = (
+        [name, factor, *(own := run(make("DG"), "step", factor))[:2], 100 * own.share_at_max_speed]
+        for name, make in CASES.items()
+        for factor in factors
+    )
+    header = ["DG1", "factor on max_speed", "error, %", "time steps", "most mass at the limit, %"]
+    table("The choice of max_speed", header, rows)
+
+
+def smooth() -> None:
+    """A wave of density that touches a vacuum, and the lake at rest."""
+
+    def wave(family: str, cells: int) -> Case:
+        def density(x: np.ndarray, t: float = 0.0) -> np.ndarray:
+            return 1e-6 + np.cos(np.pi * (x[0] - t).clip(-0.5, 0.5)) ** 4
+
+        V, size = line(family, cells, (-1, 1.5))
+        # Velocity and pressure are 1 and 1e-6.
+        fields = [interpolated(V, density) for _ in range(3)]
+        fields[2].x.array[:] = fields[0].x.array / 2 + 2.5e-6
+        return Case(flows.gas(fields, size, 1.4, False), 0.5, 2.0, lambda x: density(x, 0.5))
+
+    rows = (
+        [family, *(run(wave(family, cells), "step").error for cells in (50, 100, 200, 400))]
+        for family in ("DG", "Lagrange")
+    )
+    table("A smooth wave: the error in L¹, in percent", ["cells", "50", "100", "200", "400"], rows)
+
+    def at_rest(family: str) -> list[Any]:
+        error = run(case := thacker(family, 0.0), "step").error
+        return [family, error, max(np.abs(u.x.array).max() for u in case.flow.fields[1:])]
+
+    header = ["", "error of the depth, %", "largest discharge"]
+    table("A lake at rest, after one period", header, map(at_rest, ("DG", "Lagrange")))
+
+
+def cost() -> None:
+    """The step's time as a share of the scheme's."""
+    rows = (
+        [name, *(run(CASES[name](family), "step").cost for family in ("DG", "Lagrange"))]
+        for name in ("Sedov", "Thacker")
+    )
+    table("The cost, as a share of the scheme", ["", "DG1", "P1"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, answers, max_speed, smooth, cost)

@@ -1,0 +1,59 @@
+"""Sedov's blast wave, which leaves a vacuum behind it: clipped, and with GasStep."""
+
+from common import WORLD, finish, integral, parse, picture, value_range, with_values
+
+import numpy as np
+from dolfinx import fem
+from tqdm import tqdm
+
+from flows import clip, sedov
+from fpcontrol.systems import GasStep
+
+args = parse(
+    __doc__,
+    {"n": 12, "time": 0.3},
+    n=(32, "cells per side"),
+    time=(0.6, "the final time; the shock's radius is its root"),
+    family=(["DG", "Lagrange"], "the elements, of degree 1"),
+    solver=(["sweep"], "the step's solver"),
+)
+flow, top = sedov(args.n, args.family)
+fields, start = flow.fields, [u.x.array.copy() for u in flow.fields]
+rho, energy = fields[0], fields[-1]
+
+step = GasStep([rho.function_space] * 4, max_speed=top, min_density=1e-3)  # <--
+
+target, extremes = rho.copy(), [np.inf, -np.inf]
+
+
+def correct(fields: list[fem.Function]) -> None:
+    """The step, and a note of the density that it was given."""
+    target.x.array[:] = rho.x.array
+    extremes[:] = min(extremes[0], value_range(rho)[0]), max(extremes[1], value_range(rho)[1])
+    step.apply(fields)  # <--
+
+
+panels, gains, mass, released = {}, {}, integral(rho), integral(energy)
+for label, remedy in ("clipped", lambda u: clip(u, top, 1e-3)), ("with the step", correct):
+    for u, values in zip(fields, start, strict=True):
+        u.x.array[:] = values
+    time = 0.0
+    with tqdm(desc=label, total=100, unit="%", disable=WORLD.rank > 0) as bar:
+        while time < args.time:
+            time += (dt := min(flow.time_step(), args.time - time))
+            flow.advance(dt, remedy)
+            bar.update(int(100 * time / args.time) - bar.n)
+    gains[label] = integral(energy) / released - 1
+    panels[f"density {label}: energy {gains[label]:+.0%}"] = rho.copy()
+
+picture(args.out / "blast_wave.png", panels, "flat")
+finish(
+    args.out,
+    target,
+    rho,
+    with_values(rho, rho.x.array - target.x.array),
+    integral(rho) / mass - 1,
+    target_extremes=extremes,
+    energy_defect=gains["with the step"],
+    energy_defect_clipped=gains["clipped"],
+)

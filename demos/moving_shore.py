@@ -1,0 +1,51 @@
+"""Thacker's lake, which circles in a dry bowl: clipped, and with ShallowWaterStep."""
+
+from common import finish, integral, parse, picture, progress, with_values
+
+import numpy as np
+from dolfinx import fem
+
+from flows import FREQUENCY, clip, thacker
+from fpcontrol.systems import ShallowWaterStep
+
+args = parse(
+    __doc__,
+    {"n": 16},
+    n=(40, "cells per side"),
+    periods=(1, "revolutions of the lake"),
+    family=(["DG", "Lagrange"], "the elements, of degree 1"),
+    solver=(["sweep"], "the step's solver"),
+)
+flow, top = thacker(args.n, args.family), 2.0
+fields, start = flow.fields, [u.copy() for u in flow.fields]
+depth, exact, target = fields[0], start[0], start[0].copy()
+
+step = ShallowWaterStep([depth.function_space] * 3, max_speed=top)  # <--
+
+
+def correct(fields: list[fem.Function]) -> None:
+    """The step, and a note of the depth that it was given."""
+    target.x.array[:] = depth.x.array
+    step.apply(fields)  # <--
+
+
+duration, water = args.periods * 2 * np.pi / FREQUENCY, integral(exact)
+count, panels, errors = int(np.ceil(duration / flow.time_step())), {"exact depth": exact}, {}
+for label, remedy in ("clipped", lambda u: clip(u, top)), ("with the step", correct):
+    for u, first in zip(fields, start, strict=True):
+        u.x.array[:] = first.x.array
+    for _ in progress(count, label):
+        flow.advance(duration / count, remedy)
+    errors[label] = integral(abs(depth - exact)) / water
+    panels[f"{label}: water {integral(depth) / water - 1:+.0%}"] = depth.copy()
+
+picture(args.out / "moving_shore.png", panels, "flat", (0.0, 0.13))
+finish(
+    args.out,
+    target,
+    depth,
+    with_values(depth, depth.x.array - target.x.array),
+    integral(depth) / water - 1,
+    depth_error=errors["with the step"],
+    depth_error_clipped=errors["clipped"],
+)
