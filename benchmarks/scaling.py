@@ -5,12 +5,14 @@ left out: the counts of collective calls and of waits stand for it. Linux only.
 """
 
 import functools
+import logging
 from pathlib import Path
 from typing import Any
 
-from measure import WORLD, Rows, peak_bytes, reset_peak, run_parts, table
+from measure import WORLD, peak_bytes, reset_peak, run_parts, table
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
@@ -27,8 +29,9 @@ def _costs(dim: int, n: int, element: Any, kind: str, solver: Any) -> list[float
     loop = Loop(dim, n, tuple(element))
     fields = [loop.u, *(fem.Function(loop.V) for _ in range(2 * (kind == "three fields")))]
     bounds = LocalBounds(loop.old) if kind == "local bounds" else (0, 1)
-    step, reports = BoundPreservingStep([loop.V] * len(fields), bounds, solver=solver), []
-    log = []
+    options: dict[str, Any] = {"rtol": 1e-5} if kind == "looser rtol" else {}
+    step = BoundPreservingStep([loop.V] * len(fields), bounds, solver=solver, **options)
+    log, reports = [], []
     for _ in range(24):
         scheme = len(fields) * spent(loop.advance)
         for other in fields[1:]:
@@ -105,6 +108,15 @@ def strong_and_weak() -> None:
     figure.savefig(Path(__file__).parents[1] / "docs/images/scaling.png", dpi=100)
 
 
+def noise() -> None:
+    """At 512² on 16 ranks, where the scheme's linear solver leaves noise that the sweep follows."""
+    rows = (
+        [kind, *_median(1, 16, 2, 512, P1, kind, "sweep")[:-1]]
+        for kind in ("default rtol", "looser rtol")
+    )
+    table("The sweep, P1", ["case", *COLUMNS], rows)
+
+
 def newton() -> None:
     """The optimum at 256²."""
     rows = ([ranks, *_median(1, ranks, 2, 256, P1, "", "newton")] for ranks in RANKS)
@@ -112,29 +124,42 @@ def newton() -> None:
 
 
 def _set_up_costs(n: int) -> list[float]:
-    """Milliseconds and peak megabytes on the busiest rank: of a step, and of a Remap with a gap."""
+    """The busiest rank's time and peak megabytes: of a step, and of a Remap with a gap.
+
+    Times are in assemblies of the mass matrix, which suffer alike from ranks that share a core.
+    """
+    logging.getLogger("fpcontrol").setLevel(logging.ERROR)
     found = []
     # The first round compiles, and loads the libraries.
     for cells in (8, n):
         old = mesh.create_rectangle(WORLD, [[0, 0], [1.004, 1]], [cells + 1] * 2)
         new = mesh.create_unit_square(WORLD, cells, cells)
         V_old, V = (fem.functionspace(domain, P1) for domain in (old, new))
+        mass = fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
         makers: list[functools.partial[Any]] = [
             functools.partial(BoundPreservingStep, V, (0, 1), solver="sweep"),
             functools.partial(Remap, V_old, V, solver="sweep"),
+            functools.partial(fem.assemble_matrix, mass),
         ]
         for make in makers:
             before = reset_peak()
-            found += [1e3 * spent(make)[0], (peak_bytes() - before) / 1e6]
-    return np.max(WORLD.allgather(found[4:]), axis=0).tolist()
+            found.append([spent(make)[0], (peak_bytes() - before) / 1e6])
+    step, remap, assembly = np.max(WORLD.allgather(found[3:]), axis=0).tolist()
+    return [step[0] / assembly[0], step[1], remap[0] / assembly[0], remap[1]]
 
 
 def set_up() -> None:
-    """At 128² cells for each rank."""
-    rows: Rows = ([r, *on_ranks(r, _set_up_costs, _cells(2, 128, r), clocked=True)] for r in RANKS)
-    table("Set-up", ["ranks", "step, ms", "step, MB", "Remap, ms", "Remap, MB"], rows)
+    """At 128² cells for each rank, as medians of three runs."""
+
+    def row(ranks: int) -> list[float]:
+        cells = _cells(2, 128, ranks)
+        runs = [on_ranks(ranks, _set_up_costs, cells, clocked=True) for _ in range(3)]
+        return [ranks, *np.median(runs, axis=0).tolist()]
+
+    header = ["ranks", "step, assemblies", "step, MB", "Remap, assemblies", "Remap, MB"]
+    table("Set-up", header, map(row, RANKS))
 
 
 if __name__ == "__main__":
     if not serve(globals()):
-        run_parts(__doc__, headline, kinds, strong_and_weak, newton, set_up)
+        run_parts(__doc__, headline, kinds, strong_and_weak, noise, newton, set_up)

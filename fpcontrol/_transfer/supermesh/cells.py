@@ -43,7 +43,7 @@ class Tree:
         lib.build_tree(self.struct, pointer((boxes[:, :3] + boxes[:, 3:]) / 2))
 
     def cover(self, depth: int) -> Floats:
-        """At most ``2 ** depth`` boxes that hold all."""
+        """``2 ** depth`` boxes that hold all; or the boxes themselves, if the tree is shallower."""
         if len(self._boxes) <= self._lib.LEAF << depth:
             return self._boxes
         return self._nodes[(1 << depth) - 1 : (2 << depth) - 1]
