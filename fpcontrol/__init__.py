@@ -10,7 +10,7 @@ from fpcontrol.remap import Remap, remap
 from fpcontrol.report import Report
 from fpcontrol.step import BoundPreservingStep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BoundPreservingStep",
     "ConvergenceError",
