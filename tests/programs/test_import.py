@@ -67,5 +67,7 @@ def test_set_up_links_in_the_dolfinx_that_is_there(tmp_path):
     [("0.9.0", 0), ("0.10.0", 0), ("0.11.3", 0), ("0.12.0.dev0", 1), ("1.0", 1)],
 )
 def test_a_version_that_was_not_run_warns_once(version, count):
-    code = f"import mpi4py.MPI, dolfinx; dolfinx.__version__ = {version!r}; import fpcontrol.forms"
+    # FFCx 0.9 sends all warnings to a silent logger, which the later versions do not.
+    pretend = f"dolfinx.__version__ = {version!r}; logging.captureWarnings(False)"
+    code = f"import logging, mpi4py.MPI, dolfinx; {pretend}; import fpcontrol.forms"
     assert python("-c", code).stderr.count(f"not with {version}") == count
