@@ -112,9 +112,7 @@ def test_a_second_job_leaves_the_first_ones_library_in_place(tmp_path):
     (library,) = tmp_path.glob("fpcontrol/*.so")
     with library.open() as mapped:
         # NFS may hide a new file from a listing.
-        hide = (
-            "lambda p, n, glob=Path.glob, **o: [] if '.so' in str(n) else glob(p, n, **o)"
-        )
+        hide = "lambda p, n, glob=Path.glob, **o: [] if '.so' in str(n) else glob(p, n, **o)"
         python("-c", f"from pathlib import Path; Path.glob = {hide}; {LOAD}", **cache)
         assert os.fstat(mapped.fileno()).st_ino == library.stat().st_ino
 
