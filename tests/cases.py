@@ -10,6 +10,7 @@ import scipy.spatial
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
 
 WORLD = MPI.COMM_WORLD
 VERSION = tuple(map(int, dolfinx.__version__.split(".")[:2]))
@@ -82,8 +83,13 @@ def boundary_condition(V, value, marker=lambda x: np.isclose(x[0], 0)):
 
 def any_linear_problem(*forms, petsc_options_prefix="test_", **arguments):
     """DOLFINx 0.9 takes no prefix, and later versions need one."""
-    prefix = {"petsc_options_prefix": petsc_options_prefix} if VERSION > (0, 9) else {}
-    return LinearProblem(*forms, **arguments, **prefix)
+    if VERSION > (0, 9):
+        return LinearProblem(*forms, **arguments, petsc_options_prefix=petsc_options_prefix)
+    problem = LinearProblem(*forms, **arguments)
+    # It leaves its options under its address, which a later problem may get on some ranks only.
+    for name in arguments.get("petsc_options", {}):
+        del PETSc.Options(problem.solver.getOptionsPrefix())[name]
+    return problem
 
 
 def linear_problem(F, u, bcs=()):
