@@ -3,10 +3,12 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 # Ranks take the cores, so no library should start threads.
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
+mpi_is = $(shell env PATH="$(PATH)" mpiexec --version 2>&1 | grep -iE '$(1)')
 # Open MPI refuses more ranks than cores unless told, and warns of the variables that tell it.
-MPIEXEC = mpiexec $(if $(shell env PATH="$(PATH)" mpiexec --version 2>&1 | grep -iE 'open ?(mpi|rte)'),--oversubscribe)
-# With more ranks than cores, an MPICH rank that waits must sleep.
-CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
+MPIEXEC = mpiexec $(if $(call mpi_is,open ?(mpi|rte)),--oversubscribe)
+# With more ranks than cores, an MPICH rank that waits must sleep. Version 5 has a better way.
+THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
+CROWDED = $(if $(call mpi_is,version: +[34]\.),MPIR_CVAR_ENABLE_HEAVY_YIELD=1,$(THROTTLE))
 
 RUN := $(VENV)/bin/python
 LIBRARY_TESTS := $(RUN) -m pytest -q --ignore tests/programs
