@@ -73,20 +73,6 @@ def matrix_from_csr(comm: MPI.Comm, rows: Csr, owned_columns: int) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
-def galerkin_product(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
-    """``Pᵀ A P``, with the same bits in every run. Collective.
-
-    PETSc's own ``ptap`` adds the parts from other ranks in the order in which they arrive.
-    """
-    restriction, right = prolongation.transpose(PETSc.Mat()), matrix.matMult(prolongation)
-    product = restriction.matMult(right)
-    # A product holds on to its factors and its work space.
-    result = product.copy()
-    for temporary in (product, right, restriction):
-        temporary.destroy()
-    return result
-
-
 @contextlib.contextmanager
 def as_vectors(comm: MPI.Comm | PETSc.Comm, *arrays: Floats) -> Iterator[list[PETSc.Vec]]:
     """Vectors that share the memory of contiguous arrays. Collective."""

@@ -95,11 +95,3 @@ def test_an_inflow_on_ranks_without_a_boundary(cell):
     u, old = field(V, lambda x: 0.4 * (x[0] < 0.01) - 0.001), fem.Function(V)
     BoundPreservingStep(V, LocalBounds(old, inflow=1.0), solver="sweep").apply(u)
     assert sorted_by_position(u).min() >= 0
-
-
-def test_newton_gives_the_same_bits_in_every_run():
-    V, results = fem.functionspace(warped_mesh(), ("Lagrange", 2)), set()
-    for _ in range(10):
-        BoundPreservingStep(V, (0, 1), enforce="nodes").apply(u := field(V))
-        results.add(u.x.array.tobytes())
-    assert len(results) == 1

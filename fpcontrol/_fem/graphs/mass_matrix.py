@@ -8,13 +8,7 @@ from fpcontrol._arrays import Floats
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.mass_form import checked_weight
 from fpcontrol._petsc.owner import lasting
-from fpcontrol._petsc.sparse import (
-    Csr,
-    galerkin_product,
-    global_indices,
-    matrix_from_csr,
-    take_rows,
-)
+from fpcontrol._petsc.sparse import Csr, global_indices, matrix_from_csr, take_rows
 from fpcontrol.bounds import Bound
 
 # FFCx rounds small values of basis functions to zero, and Bernstein polynomials have true ones.
@@ -83,4 +77,4 @@ class MassMatrix:
             return rows
         self.unjoined = np.add.reduceat(entries, indptr[:-1])
         matrix = matrix_from_csr(lasting(self._space.mesh.comm), rows, len(indptr) - 1)
-        return take_rows(galerkin_product(matrix, self._seam.copy))
+        return take_rows(matrix.ptap(self._seam.copy))

@@ -11,7 +11,6 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.rows import as_matrix
 from fpcontrol._kernels.loader import pointer, pointers
 from fpcontrol._petsc.options import Options
-from fpcontrol._petsc.sparse import galerkin_product
 
 # PETSc's pivot tolerance is absolute, and would reject the light nodes of a graded mesh.
 TINY_PIVOT = 1e-300
@@ -103,7 +102,10 @@ class BlockMultigrid:
         self._here: Index = slice(None)
         self._there: Index = slice(None)
         self._interpolation = graph.owner.keep(interpolation(graph, nodes, shift))
-        coarse = galerkin_product(matrix, self._interpolation)
+        product = matrix.ptap(self._interpolation)
+        # A product holds on to its factors and its work space.
+        coarse = product.copy()
+        product.destroy()
         coarse.setOption(PETSc.Mat.Option.SPD, True)
         vectors = self._interpolation.createVecLeft(), *coarse.createVecs()
         self._vectors = list(map(graph.owner.keep, vectors))
