@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from cases import boundary_condition, field, p1, tiled, unit_mesh, warped_mesh, wavy, wrap
+from cases import WORLD, boundary_condition, field, p1, tiled, unit_mesh, warped_mesh, wavy, wrap
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from reference import gather
 
@@ -49,8 +49,13 @@ def test_out_gets_what_u_would(name, solver):
     copying, in_place = (BoundPreservingStep(V, (0, 1), solver=solver, **options) for _ in range(2))
     report = copying.apply(given(u), out=given(shown))
     assert np.array_equal(u.x.array, before)
-    assert report.changed_nodes and report == in_place.apply(given(u))
-    assert np.array_equal(shown.x.array, u.x.array)
+    expected = in_place.apply(given(u))
+    assert report.changed_nodes == expected.changed_nodes > 0
+    if WORLD.size < 3:
+        assert report == expected and np.array_equal(shown.x.array, u.x.array)
+    else:
+        # PETSc adds what two other ranks send in the order of arrival, so no run repeats its bits.
+        assert np.allclose(shown.x.array, u.x.array, rtol=0, atol=1e-12)
 
 
 def test_a_field_within_bounds_is_copied_and_out_may_be_a_bound():
