@@ -36,6 +36,12 @@ def layout(name):
     return V, options, u, lambda f: f
 
 
+def figures(report):
+    """The report's numbers in one list, and after them those of its fields."""
+    own = [value for name, value in vars(report).items() if name not in ("relaxed", "fields")]
+    return own + [value for part in report.fields for value in figures(part)]
+
+
 @pytest.mark.parametrize("solver", ["sweep", "newton"])
 @pytest.mark.parametrize(
     "name",
@@ -50,12 +56,14 @@ def test_out_gets_what_u_would(name, solver):
     report = copying.apply(given(u), out=given(shown))
     assert np.array_equal(u.x.array, before)
     expected = in_place.apply(given(u))
-    assert report.changed_nodes == expected.changed_nodes > 0
-    if WORLD.size < 3:
+    assert report.changed_nodes > 0
+    if WORLD.size < 3 or solver == "sweep":
         assert report == expected and np.array_equal(shown.x.array, u.x.array)
     else:
         # PETSc adds what two other ranks send in the order of arrival, so no run repeats its bits.
         assert np.allclose(shown.x.array, u.x.array, rtol=0, atol=1e-12)
+        assert np.allclose(figures(report), figures(expected), rtol=1e-12, atol=1e-12)
+        assert report.relaxed == expected.relaxed
 
 
 def test_a_field_within_bounds_is_copied_and_out_may_be_a_bound():
