@@ -16,11 +16,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-# With more ranks than cores, an MPICH rank that waits must sleep.
-_CROWDED = {
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
-}
+
+def _crowded() -> dict[str, str]:
+    """With more ranks than cores, an MPICH rank that waits must sleep. Version 5 does it better."""
+    if MPI.get_vendor()[1] < (5,):
+        return {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    return {
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+    }
 
 
 def on_ranks(count: int, job: Callable[..., Any], *arguments: Any, clocked: bool = False) -> Any:
@@ -38,7 +42,7 @@ def on_ranks(count: int, job: Callable[..., Any], *arguments: Any, clocked: bool
         sys.argv[0],
         *request,
     ]
-    environment = os.environ | (_CROWDED if count > (os.cpu_count() or 1) else {})
+    environment = os.environ | (_crowded() if count > (os.cpu_count() or 1) else {})
     return json.loads(subprocess.check_output(command, env=environment))
 
 
