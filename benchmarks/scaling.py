@@ -6,6 +6,7 @@ left out: the counts of collective calls and of waits stand for it. Linux only.
 
 import functools
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -50,10 +51,9 @@ def _costs(dim: int, n: int, element: Any, kind: str, solver: Any) -> list[float
     ]
 
 
-def _median(runs: int, ranks: int, *case: Any) -> list[float]:
-    return np.median(
-        [on_ranks(ranks, _costs, *case, clocked=True) for _ in range(runs)], 0
-    ).tolist()
+def _median(runs: int, ranks: int, *case: Any, job: Callable[..., Any] = _costs) -> list[float]:
+    found = [on_ranks(ranks, job, *case, clocked=True) for _ in range(runs)]
+    return np.median(found, axis=0).tolist()
 
 
 def _cells(dim: int, on_one_rank: int, ranks: int) -> int:
@@ -150,14 +150,9 @@ def _set_up_costs(n: int) -> list[float]:
 
 def set_up() -> None:
     """At 128² cells for each rank, as medians of three runs."""
-
-    def row(ranks: int) -> list[float]:
-        cells = _cells(2, 128, ranks)
-        runs = [on_ranks(ranks, _set_up_costs, cells, clocked=True) for _ in range(3)]
-        return [ranks, *np.median(runs, axis=0).tolist()]
-
+    rows = ([r, *_median(3, r, _cells(2, 128, r), job=_set_up_costs)] for r in RANKS)
     header = ["ranks", "step, assemblies", "step, MB", "Remap, assemblies", "Remap, MB"]
-    table("Set-up", header, map(row, RANKS))
+    table("Set-up", header, rows)
 
 
 if __name__ == "__main__":
