@@ -5,6 +5,7 @@ import itertools
 from mpi4py import MPI
 
 import pytest
+from ffcx.codegeneration import jit
 from petsc4py import PETSc
 
 from fpcontrol._graph.overlap import Neighbours
@@ -25,6 +26,22 @@ def pytest_collection_modifyitems(config, items):
     numbers = collections.defaultdict(itertools.count)
     every, others = config.getoption("every"), config.getoption("others")
     items[:] = [i for i in items if bool(next(numbers[i.nodeid.split("[")[0]]) % every) == others]
+
+
+_LOADED_FORMS = {}
+
+
+@pytest.fixture(autouse=True)
+def forms_load_once(monkeypatch):
+    """FFCx lists its whole cache folder to load a form, which can take a third of these tests."""
+    load = jit.get_cached_module
+
+    def load_once(name, objects, folder, timeout):
+        if _LOADED_FORMS.get((name, folder), (None, None))[1] is None:
+            _LOADED_FORMS[name, folder] = load(name, objects, folder, timeout)
+        return _LOADED_FORMS[name, folder]
+
+    monkeypatch.setattr(jit, "get_cached_module", load_once)
 
 
 @pytest.fixture

@@ -19,6 +19,11 @@ from fpcontrol.systems import GasStep
 needs_proc = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
 
 
+@pytest.fixture
+def forms_load_once():
+    """Switched off: loading a form again must not leak either."""
+
+
 def resident_megabytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
 
