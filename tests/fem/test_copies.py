@@ -57,10 +57,10 @@ def test_out_gets_what_u_would(name, solver):
     assert np.array_equal(u.x.array, before)
     expected = in_place.apply(given(u))
     assert report.changed_nodes > 0
-    if WORLD.size < 3 or solver == "sweep":
+    if WORLD.size < 3 or (solver == "sweep" and name != "periodic"):
         assert report == expected and np.array_equal(shown.x.array, u.x.array)
     else:
-        # PETSc adds what two other ranks send in the order of arrival, so no run repeats its bits.
+        # Newton and the seam use PETSc, which adds what other ranks send in the order of arrival.
         assert np.allclose(shown.x.array, u.x.array, rtol=0, atol=1e-12)
         assert np.allclose(figures(report), figures(expected), rtol=1e-12, atol=1e-12)
         assert report.relaxed == expected.relaxed
