@@ -125,13 +125,17 @@ def heun(V):
     scheme.advance(field(V), BoundPreservingStep(V, (0, 1), solver="sweep").apply)
 
 
+def cold_gas(V):
+    # Four equal fields would have no heat, and round-off would decide whether they are refused.
+    energy = field(V, lambda x: wavy(x) + 1e-6)
+    GasStep([V] * 4, 2.0).apply([field(V), field(V), field(V), energy])
+
+
 LOOPS = {
     "weight": after_a_change(reweigh),
     "moving mesh": after_a_change(move),
     "heun": on_a_new_mesh(heun),
-    "gas": on_a_new_mesh(
-        lambda V: GasStep([V] * 4, 2.0).apply([field(V) for _ in range(4)]),
-    ),
+    "gas": on_a_new_mesh(cold_gas),
     "mass solver": on_a_new_mesh(forms.MassSolver),
     "cahn-hilliard": on_a_new_mesh(
         lambda V: forms.CahnHilliard(V, 1e-3, 1e-4, "degenerate", iterative=True).advance(field(V))
