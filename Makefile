@@ -11,7 +11,9 @@ THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO
 CROWDED = $(if $(call mpi_is,version: +[34]\.),MPIR_CVAR_ENABLE_HEAVY_YIELD=1,$(THROTTLE))
 
 RUN := $(VENV)/bin/python
-LIBRARY_TESTS := $(RUN) -m pytest -q --ignore tests/programs
+# FFCx lists its cache to load a form, so the tests' thousands of files would slow other programs.
+LIBRARY_TESTS := env XDG_CACHE_HOME="$(abspath $(VENV))/cache" $(RUN) -m pytest -q \
+	--ignore tests/programs
 DEMO ?= quickstart
 RANKS ?= 1
 
