@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fpcontrol._graph.overlap import Neighbours
 from fpcontrol._petsc.exchange import Exchange
+from sampling import share_of
 
 # Freeing a mesh is collective, so garbage is collected only where all ranks do it.
 gc.disable()
@@ -18,14 +19,14 @@ _GENERATIONS = itertools.cycle([0] * 19 + [2])
 
 
 def pytest_addoption(parser):
-    parser.addoption("--every", type=int, default=1, help="run every n-th variant of each test")
-    parser.addoption("--others", action="store_true", help="run those that --every leaves out")
+    parser.addoption("--every", type=int, default=1, help="run one variant in so many of each test")
+    parser.addoption("--draw", type=int, default=0, help="choose another share of the variants")
 
 
 def pytest_collection_modifyitems(config, items):
-    numbers = collections.defaultdict(itertools.count)
-    every, others = config.getoption("every"), config.getoption("others")
-    items[:] = [i for i in items if bool(next(numbers[i.nodeid.split("[")[0]]) % every) == others]
+    names = [item.nodeid for item in items]
+    kept = share_of(names, config.getoption("every"), config.getoption("draw"))
+    items[:] = [item for item in items if item.nodeid in kept]
 
 
 _LOADED_FORMS = {}
