@@ -95,13 +95,29 @@ class SchemesRule:
         return bool((np.abs(own - masses) > np.maximum(scale, EPSILON * largest)).any())
 
 
-def is_polynomial(term: ufl.core.expr.Expr) -> bool:
-    """Whether it is one on each cell, so that UFL's estimate of its degree is exact."""
-    if isinstance(term, ufl.classes.MultiIndex | ufl.classes.Label) or is_cellwise_constant(term):
-        return True
+def is_polynomial(expression: ufl.core.expr.Expr) -> bool:
+    """Return whether this is a polynomial on each cell, so that UFL's degree for it is exact."""
+    # Each term is visited once, however often the expression uses it.
+    visited = set()
+    pending = [expression]
+    while pending:
+        term = pending.pop()
+        if id(term) in visited or isinstance(term, ufl.classes.MultiIndex | ufl.classes.Label):
+            continue
+        visited.add(id(term))
+        if is_cellwise_constant(term):
+            continue
+        if not _keeps_polynomials(term):
+            return False
+        pending += term.ufl_operands
+    return True
+
+
+def _keeps_polynomials(term: ufl.core.expr.Expr) -> bool:
+    """Return whether a term is a polynomial if its operands are."""
     if isinstance(term, ufl.classes.Division):
-        return is_polynomial(term.ufl_operands[0]) and is_cellwise_constant(term.ufl_operands[1])
+        return is_cellwise_constant(term.ufl_operands[1])
     if isinstance(term, ufl.classes.Power):
-        base, power = term.ufl_operands
-        return isinstance(power, ufl.classes.IntValue) and int(power) > 0 and is_polynomial(base)
-    return isinstance(term, _POLYNOMIAL) and all(map(is_polynomial, term.ufl_operands))
+        exponent = term.ufl_operands[1]
+        return isinstance(exponent, ufl.classes.IntValue) and int(exponent) > 0
+    return isinstance(term, _POLYNOMIAL)
