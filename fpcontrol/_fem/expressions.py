@@ -25,9 +25,23 @@ def as_scalar_expression(
     value = value[0] if value.ufl_shape == (1,) else value
     if value.ufl_shape:
         raise ValueError(f"{name} must be scalar. Pass one component, as in f.sub(0).")
+    foreign = [
+        term
+        for term in changeable_inputs(value)
+        if isinstance(term, fem.Constant) and term.ufl_domain() != mesh.ufl_domain()
+    ]
+    if foreign:
+        value = ufl.replace(value, {term: _alias_on(mesh, term) for term in foreign})
     if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
         raise ValueError(f"{name} lives on another mesh. Interpolate it to this one first.")
     return value
+
+
+def _alias_on(mesh: meshes.Mesh, constant: fem.Constant) -> fem.Constant:
+    """Return a Constant on this mesh that shares its values with one on another, as on a parent."""
+    alias = fem.Constant(mesh, constant.value)
+    alias._cpp_object = constant._cpp_object
+    return alias
 
 
 def changeable_inputs(expression: ufl.core.expr.Expr) -> list[fem.Function | fem.Constant]:

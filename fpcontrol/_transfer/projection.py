@@ -15,7 +15,7 @@ from fpcontrol._compat import sampling_owners
 from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.mass_form import check_degree, users_measure
+from fpcontrol._fem.graphs.mass_form import as_weight, check_degree, users_measure
 from fpcontrol._fem.graphs.mass_matrix import MassMatrix
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.subspace import Subspace
@@ -48,7 +48,9 @@ class Projector:
         scheme = "gauss_jacobi" if space.mesh.basix_cell().name == "tetrahedron" else "default"
         dx = ufl.dx(space.mesh, degree=int(degree), scheme=scheme)
         one = fem.Constant(space.mesh, 1.0)
-        density = (one if weight is None else one * weight) * ufl.TestFunction(space)
+        density = (
+            one if weight is None else one * as_weight(weight, space.mesh)
+        ) * ufl.TestFunction(space)
         # No rule is exact for some weights. Only if the load and the matrix then share one does
         # the projection keep a function of the space as it is.
         inexact = weight is not None and users_measure(space, weight).metadata()

@@ -4,14 +4,14 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
-from cases import VERSION, field, p1, warped_mesh
-from fpcontrol import BoundPreservingStep
+from cases import VERSION, field, p1, unit_mesh, warped_mesh
+from fpcontrol import BoundPreservingStep, remap
 from fpcontrol._fem.bounds import pointwise
 from fpcontrol._fem.graphs.mass_form import is_polynomial
 from fpcontrol._fem.subspace import Subspace
-from reference import gather
+from reference import gather, integral
 
 
 @pytest.mark.parametrize("size", [1, 2])
@@ -54,3 +54,23 @@ def test_a_term_that_is_used_twice_is_computed_once(monkeypatch):
     assert len(divisions) == 40
     assert is_polynomial(polynomial)
     assert not is_polynomial(root)
+
+
+@pytest.mark.parametrize("with_coordinates", [False, True])
+def test_a_constant_of_the_parent_mesh_serves_on_a_submesh(with_coordinates):
+    parent = unit_mesh()
+    cells = mesh.locate_entities(parent, 2, lambda x: x[0] < 0.7)
+    V = p1(mesh.create_submesh(parent, 2, cells)[0])
+    x = ufl.SpatialCoordinate(V.mesh)
+    level = fem.Constant(parent, 5.0)
+    weight = level + x[0] if with_coordinates else level
+    upper = level + 0.1 * x[1] if with_coordinates else level
+    step = BoundPreservingStep(V, (0, upper), weight=weight)
+    level.value = 0.8
+    step.update_weight()
+    u = field(V)
+    before = integral((0.8 + with_coordinates * x[0]) * u, V.mesh)
+    step.apply(u)
+    assert integral((0.8 + with_coordinates * x[0]) * u, V.mesh) == pytest.approx(before, 1e-14)
+    assert 0.8 <= gather(u).max() <= 0.8 + 0.1 * with_coordinates
+    np.testing.assert_allclose(gather(remap(0.3, V, weight=weight)), 0.3, rtol=1e-12)
