@@ -6,7 +6,6 @@ Importing this loads MPI before DOLFINx, and explains a stack that is missing or
 import importlib
 import re
 import warnings
-from typing import NamedTuple
 
 _OLDEST, _NEWEST, _OLDEST_PETSC = (0, 9), (0, 11), (3, 19)
 _ADVICE = (
@@ -84,31 +83,6 @@ def cells_of_exterior_facets(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
 def on_facets(compiled: fem.Expression, mesh: Mesh, pairs: np.ndarray) -> np.ndarray:
     """A row of a scalar expression's values for each pair (cell, facet in it)."""
     return compiled.eval(mesh, pairs.ravel() if _IS_0_9 else pairs).reshape(len(pairs), -1)
-
-
-class PointOwners(NamedTuple):
-    """Which ranks and cells hold some points.
-
-    Attributes:
-        owners: The rank that holds each of this rank's points.
-        points, cells, askers: The points that this rank holds, their cells, and who asked.
-    """
-
-    owners: np.ndarray
-    points: np.ndarray
-    cells: np.ndarray
-    askers: np.ndarray
-
-
-def point_owners(mesh: Mesh, points: np.ndarray, padding: float) -> PointOwners:
-    """Find the owners of some points. Collective."""
-    if _IS_0_9:
-        found = cpp.geometry.determine_point_ownership(mesh._cpp_object, points, padding)
-    else:
-        found = geometry.determine_point_ownership(mesh, points, padding)
-    askers = found.dest_owners if _IS_0_9 else found.dest_owner
-    parts = found.src_owner, found.dest_points, found.dest_cells, askers
-    return PointOwners(*map(np.array, parts))
 
 
 def sampling_owners(found: geometry.PointOwnershipData) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Conservative L² projections without bounds."""
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -144,17 +145,35 @@ def _at_quadrature_points(
     if foreign and source.ufl_element().is_quadrature:
         raise ValueError("Data at quadrature points cannot be sampled on another mesh. Use remap.")
     if foreign:
-        sizes = mesh.h(mesh.topology.dim, cells)
-        padding = 0.1 * mesh.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)
-        found = fem.create_interpolation_data(
-            samples.function_space, source.function_space, cells, padding
-        )
-        if mesh.comm.allreduce(bool((sampling_owners(found) < 0).any()), MPI.LOR):
-            raise ValueError("The source's mesh does not cover the mesh of V.")
-        samples.interpolate_nonmatching(source, cells, found)
+        _sample(source, samples, cells)
     else:
         with raising_together(mesh.comm, "source must map coordinates of shape (3, n) to n values"):
             samples.interpolate(
                 lambda x: np.broadcast_to(source(x), x.shape[1]).astype(float), cells
             )
     return samples
+
+
+def _sample(source: fem.Function, samples: fem.Function, cells: np.ndarray) -> None:
+    """Interpolate a Function of another mesh. Collective."""
+    mesh = samples.function_space.mesh
+    meshes = [mesh, source.function_space.mesh]
+    sizes = mesh.h(mesh.topology.dim, cells)
+    largest = mesh.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)
+    smallest = mesh.comm.allreduce(sizes.min(initial=np.inf), MPI.MIN)
+    # DOLFINx counts a point within 5e-8 of a cell as inside it, whatever the size of the cell. So
+    # it searches on magnified meshes. A power of two changes no digit of the coordinates.
+    scale = 2.0 ** max(-math.frexp(smallest)[1], 0)
+    originals = [each.geometry.x.copy() for each in meshes]
+    try:
+        for each, coordinates in zip(meshes, originals, strict=True):
+            each.geometry.x[:] = scale * coordinates
+        found = fem.create_interpolation_data(
+            samples.function_space, source.function_space, cells, 0.1 * scale * largest
+        )
+        if mesh.comm.allreduce(bool((sampling_owners(found) < 0).any()), MPI.LOR):
+            raise ValueError("The source's mesh does not cover the mesh of V.")
+        samples.interpolate_nonmatching(source, cells, found)
+    finally:
+        for each, coordinates in zip(meshes, originals, strict=True):
+            each.geometry.x[:] = coordinates

@@ -9,8 +9,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats
-from fpcontrol._compat import point_owners
+from fpcontrol._arrays import Floats, ranges
 from fpcontrol._petsc.exchange import fetch_once
 from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
@@ -19,6 +18,8 @@ from fpcontrol.errors import raise_together, raising_together
 Wrap = Callable[[Floats], Floats]
 # Nodes that lie closer than this share of the least spacing are taken to be one.
 _LARGEST_MISMATCH = 1e-3
+# A unit vector to which no row of a structured mesh is perpendicular.
+_SKEW_DIRECTION = np.sqrt(np.array([2.0, 3.0, 5.0]) / 10)
 
 
 class Seam(NamedTuple):
@@ -86,23 +87,56 @@ def _images(comm: MPI.Comm, wrap: Wrap, points: Floats) -> Floats:
 def _find_dofs(
     space: fem.FunctionSpace, points: Floats, wanted: Floats, tolerance: float
 ) -> tuple[np.ndarray, float]:
-    """The global dof at each wanted point, and the largest gap between the two."""
+    """Return the global dof at each wanted point, and the largest gap between the two.
+
+    Each point is sent to the ranks whose bounding box holds it. DOLFINx's own search for the owner
+    of a point has an absolute tolerance, and fails on a mesh that is a micrometre wide.
+    """
     comm = space.mesh.comm
-    found = point_owners(space.mesh, np.ascontiguousarray(wanted), tolerance)
-    candidates = space.dofmap.list[found.cells]
-    distances = np.linalg.norm(points[candidates] - found.points.reshape(-1, 1, 3), axis=2)
-    nearest = candidates[np.arange(len(candidates)), distances.argmin(axis=1)]
-    answers = np.column_stack([global_indices(space.dofmap.index_map, nearest), points[nearest]])
-    askers, owners = found.askers, found.owners
-    matches = np.full((len(wanted), 4), np.inf)
-    for rank, reply in enumerate(comm.alltoall([answers[askers == r] for r in range(comm.size)])):
-        matches[owners == rank] = reply
-    gaps = np.linalg.norm(matches[:, 1:] - wanted, axis=1)
-    missed, error = wanted[~(gaps <= tolerance)], None
-    if len(missed):
+    index_map = space.dofmap.index_map
+    owned = points[: index_map.size_local]
+    box = owned.min(axis=0, initial=np.inf), owned.max(axis=0, initial=-np.inf)
+    asked = [
+        np.flatnonzero(((low - tolerance <= wanted) & (wanted <= high + tolerance)).all(axis=1))
+        for low, high in comm.allgather(box)
+    ]
+    questions = comm.alltoall([wanted[places] for places in asked])
+    found, distances = _match_points(owned, np.concatenate(questions), tolerance)
+    answers = np.column_stack([index_map.local_range[0] + found, distances])
+    ends = np.cumsum([len(question) for question in questions])
+    replies = np.concatenate(comm.alltoall(np.split(answers, ends[:-1])))
+
+    hits = replies[:, 1] <= tolerance
+    matches = np.full((len(wanted), 2), np.inf)
+    matches[np.concatenate(asked)[hits]] = replies[hits]
+    dofs, gaps = matches.T
+    error = None
+    if len(missed := wanted[np.isinf(gaps)]):
         error = ValueError(
             f"periodic maps a node to {missed[0]}, where the mesh has none. "
             "The nodes on opposite sides must match."
         )
     raise_together(comm, error)
-    return matches[:, 0].astype(np.int64), comm.allreduce(gaps.max(initial=0.0), MPI.MAX)
+    return dofs.astype(np.int64), comm.allreduce(gaps.max(initial=0.0), MPI.MAX)
+
+
+def _match_points(points: Floats, wanted: Floats, tolerance: float) -> tuple[np.ndarray, Floats]:
+    """Return the nearest point to each wanted one, and its distance; infinity if none is near.
+
+    The points are sorted along one direction, and only those in a thin slab are compared.
+    """
+    origin = points[:1].sum(axis=0)
+    heights = (points - origin) @ _SKEW_DIRECTION
+    order = np.argsort(heights)
+    wanted_heights = (wanted - origin) @ _SKEW_DIRECTION
+    starts = np.searchsorted(heights[order], wanted_heights - tolerance)
+    counts = np.searchsorted(heights[order], wanted_heights + tolerance, side="right") - starts
+    candidates = order[ranges(starts, counts)]
+    askers = np.repeat(np.arange(len(wanted)), counts)
+    gaps = np.linalg.norm(points[candidates] - wanted[askers], axis=1)
+    distances = np.full(len(wanted), np.inf)
+    np.minimum.at(distances, askers, gaps)
+    is_nearest = gaps == distances[askers]
+    nearest = np.zeros(len(wanted), np.int64)
+    nearest[askers[is_nearest]] = candidates[is_nearest]
+    return nearest, distances
