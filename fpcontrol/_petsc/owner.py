@@ -34,13 +34,14 @@ class Owner:
 
     Attributes:
         comm: The communicator for those objects.
-        destroyed: Whether they have been freed.
+        destroyed: Whether their use has ended.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm, self.destroyed = lasting(comm), False
         self._kept: weakref.WeakValueDictionary[int, PETSc.Object] = weakref.WeakValueDictionary()
         self._numbers = itertools.count()
+        self._is_freed = False
         self.clean_up()
 
     def keep(self, item: Kept) -> Kept:
@@ -52,10 +53,15 @@ class Owner:
         """Free what all ranks have dropped, whoever owned it."""
         PETSc.garbage_cleanup(self.comm)
 
+    def abandon(self) -> None:
+        """End the use of the objects, and leave them to a later clean-up. Not collective."""
+        self.destroyed = True
+
     def destroy(self) -> None:
         """Free all objects now."""
-        if not self.destroyed:
+        if not self._is_freed:
             self.destroyed = True
+            self._is_freed = True
             for item in reversed(list(self._kept.values())):
                 item.destroy()
             self.clean_up()
@@ -73,8 +79,12 @@ class HasOwner:
     def __enter__(self: Holder) -> Holder:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.destroy()
+    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        if error_type is None or self._owner.comm.size == 1:
+            self.destroy()
+        else:
+            # The error may be this rank's alone, and it would wait here for the others for good.
+            self._owner.abandon()
 
 
 def weakly(method: Callable[..., object]) -> Callable[..., object]:

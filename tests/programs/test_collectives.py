@@ -45,3 +45,28 @@ def test_higher_order_and_periodic_calls_take_as_few_collectives(tmp_path):
     print(counts)
     assert all(0 < count <= 20 for count in counts.values()), counts
     assert max(counts.values()) <= counts["P1"] + 6, counts
+
+
+@pytest.mark.parametrize(
+    "block", ["BoundPreservingStep(V, (0, 1))", "Remap(V, V)", "GasStep([V] * 3, 1.0)"]
+)
+def test_one_ranks_error_leaves_a_with_block_at_once(block):
+    code = f"""
+from mpi4py import MPI
+from dolfinx import fem, mesh
+from fpcontrol import BoundPreservingStep, Remap
+from fpcontrol.systems import GasStep
+comm = MPI.COMM_WORLD
+V = fem.functionspace(mesh.create_unit_interval(comm, 8), ("Lagrange", 1))
+try:
+    with {block} as step:
+        if comm.rank == 0:
+            raise FileNotFoundError
+        comm.recv(source=0)
+        raise FileNotFoundError
+except FileNotFoundError:
+    if comm.rank == 0:
+        comm.send("the error has left the block", dest=1)
+step.destroy()
+"""
+    on_ranks(2, sys.executable, "-c", code)
