@@ -17,7 +17,7 @@ from fpcontrol._petsc.options import Options, phase
 from fpcontrol._petsc.owner import Context
 from fpcontrol.errors import ConvergenceError
 
-Reason = PETSc.TAO.ConvergedReason
+Reason = PETSc.TAO.Reason
 _FAILURES = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
 

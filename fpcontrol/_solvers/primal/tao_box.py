@@ -61,7 +61,7 @@ class TaoBox(PrimalSolver):
         self._operator.setUp()
         tao.setType(self._kind)
         tao.setSolution(self._vector)
-        tao.setObjectiveGradient(weakly(self._evaluate))
+        tao.setObjectiveGradient(weakly(self._evaluate), None)
         tao.setHessian(lambda *_: None, self._operator, self._preconditioner)
         tao.setMonitor(weakly(self._show_projection))
         tao.setConvergenceTest(weakly(self._end_of_iteration))
