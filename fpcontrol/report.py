@@ -63,9 +63,10 @@ class Report:
             return "within bounds, nothing changed"
         line = (
             f"violation {self.max_violation:.2e}, changed {self.changed_nodes} nodes by up to "
-            f"{self.max_correction:.2e}, mass defect {self.mass_defect:.1e}, "
-            f"{self.iterations} iterations ({self.linear_iterations} linear)"
+            f"{self.max_correction:.2e}, mass defect {self.mass_defect:.1e}"
         )
+        if self.iterations:
+            line += f", {self.iterations} iterations ({self.linear_iterations} linear)"
         if self.boundary_mass:
             line += f"; the boundary supplied {self.boundary_mass:.2e}"
         if self.total_misfit:

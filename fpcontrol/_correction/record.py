@@ -26,18 +26,21 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
     for k, own in enumerate(corrections):
         # A frozen dataclass sets its fields one by one, which would be 3% of a small call.
         report = object.__new__(Report)
+        # The conversions keep NumPy's types out, which JSON refuses.
         vars(report).update(
             vars(own.progress),
-            max_violation=max(given.fields[k].violation, given.total_violation),
-            max_correction=own.largest,
-            mass_defect=own.gained / (own.size or own.moved or 1.0),
+            converged=bool(own.progress.converged),
+            criticality=float(own.progress.criticality),
+            max_violation=float(max(given.fields[k].violation, given.total_violation)),
+            max_correction=float(own.largest),
+            mass_defect=float(own.gained / (own.size or own.moved or 1.0)),
             relaxed=own.relaxed,
-            remaining_violation=own.remaining_violation,
-            changed_nodes=own.changed,
-            distance=2 * own.flux / own.moved if own.moved else 0.0,
-            boundary_mass=own.boundary_mass,
-            total_misfit=own.total_misfit,
-            tightened=own.tightened,
+            remaining_violation=float(own.remaining_violation),
+            changed_nodes=int(own.changed),
+            distance=float(2 * own.flux / own.moved if own.moved else 0.0),
+            boundary_mass=float(own.boundary_mass),
+            total_misfit=float(own.total_misfit),
+            tightened=float(own.tightened),
             fields=(),
         )
         reports.append(report)

@@ -199,7 +199,7 @@ class Solver(ABC):
                 f"optimum where rtol is {rtol:.1e}. The field is unchanged. Loosen rtol, or raise "
                 f"the option tao_max_it above {tao.getMaximumIterations()}."
             )
-        progress.converged = progress.criticality <= rtol
+        progress.converged = bool(progress.criticality <= rtol)
         return progress
 
 
