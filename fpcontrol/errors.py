@@ -1,7 +1,7 @@
 """The errors of this package, and a way to raise one on all ranks."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from mpi4py import MPI
@@ -46,3 +46,38 @@ def raising_together(comm: MPI.Comm, rule: str = "") -> Iterator[None]:
     except Exception as cause:
         error = ValueError(f"{rule}: {cause}") if rule else cause
     raise_together(comm, error)
+
+
+class about_field:
+    """Marks an error that leaves this block as one about a field, for `naming_fields`."""
+
+    def __init__(self, field: int | None) -> None:
+        self._field = field
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, ValueError | TypeError | ConvergenceError):
+            # An outer block knows better: an inner one may have seen only some of the fields.
+            vars(error)["_field"] = self._field
+
+
+class naming_fields:
+    """Begins the message of an error with the field that it is about, if there are several.
+
+    Args:
+        labels: Returns what to call each field. It is only called after an error.
+    """
+
+    def __init__(self, labels: Callable[[], Sequence[str]]) -> None:
+        self._labels = labels
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        field = None if error is None else vars(error).pop("_field", None)
+        if error is not None and field is not None and len(labels := self._labels()) > 1:
+            label = labels[field] if field < len(labels) else "total"
+            error.args = (f"{label[0].upper()}{label[1:]}: {error}",)

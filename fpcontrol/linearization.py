@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats
 from fpcontrol._derivative.call import CallDerivative
 from fpcontrol._fem.fields import write
+from fpcontrol._graph.box import refuse_not_finite
+from fpcontrol.errors import naming_fields
 
 
 class Linearization:
@@ -32,8 +33,6 @@ class Linearization:
         engine = self._derivative.engine.alive()
         places = engine.fields.locate(u)
         dofs = [function.x.array[index] for function, index in places]
-        if engine.discretization.graph.exchange.any(
-            not all(np.isfinite(own).all() for own in dofs)
-        ):
-            raise ValueError("The function holds NaN or infinite values.")
+        with naming_fields(lambda: engine.fields.labels(places)):
+            refuse_not_finite(engine.discretization.graph, dofs, "function")
         write(places, product(dofs))

@@ -72,6 +72,20 @@ class Problems(NamedTuple):
         return self.total_violation > 0
 
 
+class Description(NamedTuple):
+    """What an error says about mass that does not fit.
+
+    Attributes:
+        statement: A sentence with the mass, and the range that would fit.
+        causes: The likely causes.
+        field: The field at fault, or None if several are.
+    """
+
+    statement: str
+    causes: str
+    field: int | None
+
+
 class Misfit(NamedTuple):
     """The mass that does not fit, in the user's units. With a total, the fields count as one.
 
@@ -80,18 +94,18 @@ class Misfit(NamedTuple):
         size: ``Σ m|u|``, likewise.
         missed: Each field's lack, summed over all components.
         beyond_noise: Whether each field lacks more than a linear solver explains.
-        describe: Gives a sentence on the worst lack, and its likely causes. Collective.
+        describe: Describes the lack of a field, or for None the worst. Collective.
     """
 
     lack: Floats
     size: Floats
     missed: list[float]
     beyond_noise: list[bool]
-    describe: Callable[[], tuple[str, str]]
+    describe: Callable[[int | None], Description]
 
     @staticmethod
     def of(
-        graph: FluxGraph, lack: Floats, size: Floats, describe: Callable[[], tuple[str, str]]
+        graph: FluxGraph, lack: Floats, size: Floats, describe: Callable[[int | None], Description]
     ) -> "Misfit | None":
         """From a lack and a size in the graph's units; None if all ranks lack nothing."""
         rows = *lack, *(lack > SOLVER_NOISE * size)

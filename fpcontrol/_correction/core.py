@@ -34,7 +34,7 @@ from fpcontrol._correction.total.corrector import TotalCorrector
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.catalogue import SolverConfig
-from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError
+from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError, about_field
 
 
 class Plan(NamedTuple):
@@ -124,12 +124,13 @@ class Core:
         remnants, objection = judge(self._graphs, plan.problems, plan.misfit, history, fed_back)
         if objection is None:
             return remnants if fed_back else None
-        own, causes = plan.misfit.describe()
+        own, causes, field = plan.misfit.describe(None)
         description = (
             f"{statement or own} Likely causes: {causes}; or a bug upstream. To go on anyway, pass "
             f"on_infeasible='keep-bounds' or 'keep-mass'.{plan.given.remarks()}"
         )
-        raise InfeasibleBoundsError(objection.format(description))
+        with about_field(field):
+            raise InfeasibleBoundsError(objection.format(description))
 
     def carry_out(self, plan: Plan) -> tuple[list[Correction], CallRecord]:
         """The correction of each field, and the record for the derivative."""
@@ -151,11 +152,12 @@ def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> Non
         lost, sizes = lost.sum(keepdims=True), sizes.sum(keepdims=True)
     planned = np.array(plan.misfit.missed if plan.misfit else 0.0)
     if (lost > SOLVER_NOISE * sizes + (1 + SOLVER_NOISE) * planned).any():
-        raise ConvergenceError(
-            f"The correction would have changed the mass by {np.max(lost):.3g}, though it fits "
-            "the bounds. The field is unchanged. This is a fault in fpcontrol, or in the compiler "
-            "of its kernels: please report it."
-        )
+        with about_field(int(np.argmax(lost - planned)) if plan.problems.total is None else None):
+            raise ConvergenceError(
+                f"The correction would have changed the mass by {np.max(lost):.3g}, though it fits "
+                "the bounds. The field is unchanged. This is a fault in fpcontrol, or in the "
+                "compiler of its kernels: please report it."
+            )
 
 
 def _create_corrector(graphs: Graphs, fields: int, solver: SolverConfig) -> Corrector:

@@ -14,6 +14,7 @@ from fpcontrol._correction.base import (
     Changes,
     Concession,
     Correction,
+    Description,
     Misfit,
 )
 from fpcontrol._graph.box import Box
@@ -101,10 +102,13 @@ def misfit_of(
     """The misfit of independent fields, from their capacities. Collective."""
     lack, capacity = np.array(list(map(_lack, sums))), np.array([own.capacity for own in sums])
 
-    def describe() -> tuple[str, str]:
+    def describe(field: int | None) -> Description:
         shares = ratio(lack, np.maximum(capacity["size"], lack))
-        k = int(np.argmax(worst := graph.exchange.max(*shares.max(axis=1, initial=0.0))))
-        return _describe(graph, fields[k], capacity[k], shares[k] >= min(worst[k], SOLVER_NOISE))
+        worst = graph.exchange.max(*shares.max(axis=1, initial=0.0))
+        k = int(np.argmax(worst)) if field is None else field
+        infeasible = shares[k] >= min(worst[k], SOLVER_NOISE)
+        statement, causes = _describe(graph, fields[k], capacity[k], infeasible)
+        return Description(statement, causes, field=k)
 
     return Misfit.of(graph, lack, capacity["size"], describe)
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from fpcontrol._correction.base import SOLVER_NOISE, Correction, Policy, Problems
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.expressions import skeleton_and_numbers
-from fpcontrol._fem.fields import Place
+from fpcontrol._fem.fields import Fields, Place
 from fpcontrol._log import Log
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
 from fpcontrol.report import Report
@@ -19,8 +21,9 @@ _TIGHT = 0.1
 class Diagnostics:
     """Decides what is worth a warning. Nothing here communicates."""
 
-    def __init__(self, log: Log, policy: Policy, solver: SolverConfig) -> None:
+    def __init__(self, log: Log, fields: Fields, policy: Policy, solver: SolverConfig) -> None:
         self._log, self._policy = log, policy
+        self._fields = fields
         self._compiled: dict[tuple[int, str], tuple[tuple[type, ...], list[float]]] = {}
         # A bare option may be meant for the user's own TAO.
         names = sorted(solver.options.bare & {"tao_gatol", "tao_grtol", "tao_gttol"})
@@ -51,22 +54,23 @@ class Diagnostics:
                 given.fields[k].is_local
                 and 2 * own.flux > _LONG_WAY * own.moved > _LONG_WAY * SOLVER_NOISE * own.size
             ):
-                u, _ = places[k]
+                label = self._fields.labels(places)[k]
                 self._log.warn_once(
                     "far",
-                    f"Local bounds sent mass of {u.name} across {2 * own.flux / own.moved:.0f} "
+                    f"Local bounds sent mass of {label} across {2 * own.flux / own.moved:.0f} "
                     "edges on average. They have no room for new extrema, such as an inflow or a "
                     "source makes. For an inflow pass LocalBounds(..., inflow=); for a source use "
                     "global bounds.",
                 )
         if report.tightened > _TIGHT and report.relaxed is None:
+            label = self._fields.labels(places)[np.argmax([c.tightened for c in corrections])]
             self._log.warn_once(
                 "tightened",
-                f"The mass of {places[0][0].name} did not fit the bounds of enforce='nodes', so "
+                f"The mass of {label} did not fit the bounds of enforce='nodes', so "
                 f"they went {report.tightened:.0%} of the way to those of 'everywhere', which "
                 "lowers peaks. Report.tightened shows each such call.",
             )
-        u, acted = places[0][0], report.relaxed is not None and self._policy != "raise"
+        acted = report.relaxed is not None and self._policy != "raise"
         if report.relaxed == "mass" and 0 < abs(report.total_misfit) <= SOLVER_NOISE:
             # An iterative solver leaves such a misfit in every time step.
             acted = False
@@ -80,13 +84,15 @@ class Diagnostics:
             missed = max(abs(own.gained) for own in corrections)
             self._log.warn_once(
                 "forgiven",
-                f"The mass of {u.name} missed its bounds by {missed:.3g}, "
+                f"The mass of {self._fields.labels(places)[0]} missed its bounds by {missed:.3g}, "
                 "which is a linear solver's noise, or a remnant of what the field once held. That "
                 "mass gave way to keep the bounds. Report.mass_defect shows each such call, and "
                 "the step raises if remnants add up.",
             )
         if acted or self._log.is_verbose():
-            self._log.write(u.name, report, acted)
+            labels = self._fields.labels(places)
+            for label, line in zip(labels, report.fields or [report], strict=True):
+                self._log.write(label, line, acted and line.relaxed is not None)
 
     def of_bounds_for_one_call(self, readers: Sequence[BoundsReader]) -> None:
         """Warn once if an expression differs from the last call's only in its numbers."""

@@ -12,7 +12,13 @@ from fpcontrol._correction.base import Correction, Problems
 from fpcontrol._correction.core import Core
 from fpcontrol._correction.forgiveness import History
 from fpcontrol._correction.record import UNCORRECTED, CallRecord, make_report, record_idle_call
-from fpcontrol._fem.bounds.reader import BoundsReader, bounds_of_each, explain_jumps, total_reader
+from fpcontrol._fem.bounds.reader import (
+    BoundsReader,
+    bounds_of_each,
+    explain_jumps,
+    read_each,
+    total_reader,
+)
 from fpcontrol._fem.bounds.values import node_values
 from fpcontrol._fem.diagnostics import Diagnostics
 from fpcontrol._fem.dirichlet.conditions import conditions_of_each
@@ -24,6 +30,7 @@ from fpcontrol._fem.problems import ProblemReader
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol.bounds import Bounds
+from fpcontrol.errors import about_field, naming_fields
 from fpcontrol.report import Report
 
 
@@ -48,7 +55,7 @@ class Engine:
             fields.subspaces[0], options.weight, options.periodic, options.quadrature_degree
         )
         self.owner = space.owner
-        self.diagnostics = Diagnostics(space.log, options.on_infeasible, solver)
+        self.diagnostics = Diagnostics(space.log, fields, options.on_infeasible, solver)
         previous = [
             node_values(space, subspace, options.previous, "previous", True)
             for subspace in (fields.subspaces if options.previous is not None else ())
@@ -78,6 +85,16 @@ class Engine:
         out: Sequence[Place] = (),
     ) -> Report:
         """One call. With ``out`` the result goes there. A call that fails changes nothing."""
+        with naming_fields(lambda: self.fields.labels(places)):
+            return self._apply(places, bounds, masses, out)
+
+    def _apply(
+        self,
+        places: Sequence[Place],
+        bounds: Sequence[BoundsReader],
+        masses: Mapping[int, float],
+        out: Sequence[Place],
+    ) -> Report:
         self.last_call, space = None, self.discretization
         remarks = functools.partial(explain_jumps, bounds)
         # 1. Read the dofs, the bounds and the conditions into a problem for each field.
@@ -85,7 +102,7 @@ class Engine:
         if self.at_points:
             given = self.reader.read_at_points(dofs, bounds, remarks)
         else:
-            given = self.reader.read(dofs, [own.read() for own in bounds], remarks)
+            given = self.reader.read(dofs, read_each(bounds), remarks)
         # 2. Plan, judge and correct.
         corrections, record = self._correct(given, masses, not (out or self.reader.replayed))
         # 3. Write the dofs.
@@ -104,7 +121,11 @@ class Engine:
         if self.discretization.basis.seam is None:
             return dofs
         self.follow_mesh()
-        return list(map(self.discretization.join_seam, dofs))
+        joined = []
+        for field, values in enumerate(dofs):
+            with about_field(field):
+                joined.append(self.discretization.join_seam(values))
+        return joined
 
     def _correct(
         self, given: Problems, masses: Mapping[int, float], fed_back: bool
@@ -159,11 +180,16 @@ class Engine:
         self, bounds: Bounds | Sequence[Bounds], in_every_call: bool = True
     ) -> list[BoundsReader]:
         """The reader of each field's bounds."""
-        each = zip(self.fields.subspaces, bounds_of_each(self.fields, bounds), strict=True)
-        readers = [
-            BoundsReader(self.discretization, *pair, "", in_every_call, self.at_points)
-            for pair in each
-        ]
+        readers = []
+        with naming_fields(self.fields.labels):
+            for field, pair in enumerate(bounds_of_each(self.fields, bounds)):
+                with about_field(field):
+                    subspace = self.fields.subspaces[field]
+                    readers.append(
+                        BoundsReader(
+                            self.discretization, subspace, pair, "", in_every_call, self.at_points
+                        )
+                    )
         if not in_every_call:
             self.diagnostics.of_bounds_for_one_call(readers)
         return readers

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import weakref
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias, TypeVar
 
@@ -14,6 +15,7 @@ from fpcontrol._arrays import Floats, Index
 from fpcontrol._fem.expressions import values_of
 from fpcontrol._fem.spaces import check_mesh, is_scalar, scalar_element, scalar_parts
 from fpcontrol._fem.subspace import Subspace
+from fpcontrol.errors import about_field, naming_fields
 
 #: A function, and where one field's owned dofs are in its array.
 Place = tuple[fem.Function, Index]
@@ -22,6 +24,8 @@ Functions: TypeAlias = fem.Function | Sequence[fem.Function]
 #: A given mass. dolfinx-adjoint's Constant is a Function with one dof.
 Mass: TypeAlias = float | fem.Constant | fem.Function
 Entry = TypeVar("Entry")
+# The name that DOLFINx gives a Function by default.
+_UNNAMED = "f"
 
 
 def split_into_fields(V: Spaces) -> list[list[fem.FunctionSpace]]:
@@ -59,17 +63,37 @@ class Fields:
         self.subspaces += [Subspace(part, self.subspaces[0].space) for part in others]
         self.several = isinstance(V, list | tuple) or first is not V
         self._views: dict[int, tuple[la.Vector, Floats]] = {}
+        self._components: dict[int, tuple[weakref.ref[fem.Function], list[fem.Function]]] = {}
         self._group_sizes = [len(group) for group in groups]
 
     def __len__(self) -> int:
         return len(self.subspaces)
+
+    def labels(self, places: Sequence[Place] = ()) -> list[str]:
+        """Return what a message calls each field. With ``places``, that has its function's name."""
+        labels = []
+        for field, subspace in enumerate(self.subspaces):
+            name = places[field][0].name if places else _UNNAMED
+            component = "".join(f"[{index}]" for index in subspace.given.component())
+            if len(self) > 1:
+                labels.append(f"field {field}" + f" ({name}{component})" * (name != _UNNAMED))
+            elif name != _UNNAMED:
+                labels.append(name + component)
+            else:
+                element = subspace.element_name
+                labels.append(f"component {component}" if component else f"the {element} field")
+        return labels
 
     def locate(self, u: Functions) -> list[Place]:
         """Each field's place in a function, or in a list of them."""
         if not self.several:
             return [(u, self.subspaces[0].locate_unknown(u))]
         pairs = list(zip(self.subspaces, self._function_of_each(u), strict=True))
-        places = [(function, subspace.locate_unknown(function)) for subspace, function in pairs]
+        places = []
+        with naming_fields(self.labels):
+            for field, (subspace, function) in enumerate(pairs):
+                with about_field(field):
+                    places.append((function, subspace.locate_unknown(function)))
         if len({subspace.storage(function) for subspace, function in pairs}) < len(self):
             raise ValueError(
                 f"This step corrects {len(self)} fields, but got the same values for two of them. "
@@ -109,14 +133,29 @@ class Fields:
         if not isinstance(u, list | tuple):
             if isinstance(u, fem.Function) and not self.subspaces[0].given.component():
                 # The step has spaces of their own, and the function may hold them all.
-                parts = _scalar_functions(u)
+                parts = self._scalar_functions(u)
                 return parts if len(parts) == len(self) else [u] * len(self)
             return [u] * len(self)
         if len(u) == len(self):
             return list(u)
         if len(u) == len(self._group_sizes):
             return [f for f, size in zip(u, self._group_sizes, strict=True) for _ in range(size)]
+        if all(isinstance(function, fem.Function) for function in u):
+            parts = [part for function in u for part in self._scalar_functions(function)]
+            if len(parts) == len(self):
+                return parts
         raise ValueError(f"This step corrects {len(self)} fields, but got {len(u)} functions.")
+
+    def _scalar_functions(self, u: fem.Function) -> list[fem.Function]:
+        """Return views of the components. They are kept, so that their dofs are matched once."""
+        if is_scalar(u.function_space):
+            return [u]
+        known, views = self._components.get(id(u), (None, []))
+        if known is None or known() is not u:
+            views = [fem.Function(V, u.x, name=u.name) for V in scalar_parts(u.function_space)]
+            self._components = {key: kept for key, kept in self._components.items() if kept[0]()}
+            self._components[id(u)] = weakref.ref(u), views
+        return views
 
     def number(self, field: int) -> int:
         """A user's number of a field, if there is one such."""
@@ -142,13 +181,15 @@ class Fields:
         values = {k: self._number(mass) for k, mass in masses.items()}
         both = np.array([[m, -m] if math.isfinite(m) else [np.inf] * 2 for m in values.values()])
         self.subspaces[0].comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
-        if not np.isfinite(both).all():
-            raise ValueError("mass is NaN or infinite.")
-        if both.size and (both[:, 0] != -both[:, 1]).any():
-            raise ValueError(
-                "mass differs between the ranks. Sum the result of assemble_scalar over them, "
-                "with comm.allreduce."
-            )
+        for field, (largest, minus_least) in zip(values, both, strict=True):
+            with naming_fields(self.labels), about_field(field):
+                if not math.isfinite(largest):
+                    raise ValueError("mass is NaN or infinite.")
+                if largest != -minus_least:
+                    raise ValueError(
+                        "mass differs between the ranks. Sum the result of assemble_scalar over "
+                        "them, with comm.allreduce."
+                    )
         return values
 
     def _number(self, mass: Mass) -> float:
@@ -190,7 +231,3 @@ def write_copy(originals: Sequence[Place], places: Sequence[Place], dofs: Sequen
         if u is not copy and are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
             copy.x.array[:] = u.x.array
     write(places, dofs)
-
-
-def _scalar_functions(u: fem.Function) -> list[fem.Function]:
-    return [fem.Function(part, u.x, name=u.name) for part in scalar_parts(u.function_space)]

@@ -8,7 +8,7 @@ from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import ROUND_OFF, Holding, Problems
 from fpcontrol._correction.total.stack import box_of_sum
 from fpcontrol._fem.bounds.point_values import boxes_for_points
-from fpcontrol._fem.bounds.reader import BoundsReader, Limits
+from fpcontrol._fem.bounds.reader import BoundsReader, Limits, read_each
 from fpcontrol._fem.bounds.values import NodeValues
 from fpcontrol._fem.dirichlet.conditions import Condition, in_force
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
@@ -16,6 +16,7 @@ from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._graph.box import Box, largest_violation, scan, widened_by_noise
 from fpcontrol._petsc.options import phase
 from fpcontrol._solvers.base import NO_PROBLEM, FieldProblem
+from fpcontrol.errors import about_field
 
 _NO_ROOMS = -np.inf, -np.inf
 
@@ -92,7 +93,7 @@ class ProblemReader:
             slack = 0.0 if total is None else ROUND_OFF * graph.exchange.largest(box.target)
             widest.append(Limits(box.lower - slack, box.upper + slack, in_every_call=in_every_call))
         problems = self._scanned(boxes, frees, widest, total, noises, fixed, remarks)
-        return problems._replace(fallback=lambda: self.read(dofs, [own.read() for own in bounds]))
+        return problems._replace(fallback=lambda: self.read(dofs, read_each(bounds)))
 
     def _scanned(
         self,
@@ -144,6 +145,7 @@ class ProblemReader:
         graph, fields, replayed = self._discretization.graph, list(fields), bool(self.replayed)
         off = graph.exchange.max(*(own.is_off(p.box) for own, p in zip(fixed, fields, strict=True)))
         for k in np.flatnonzero(off).tolist():
-            box = fixed[k].reconcile(fields[k].box, fields[k].global_bounds, dofs[k], replayed)
+            with about_field(k):
+                box = fixed[k].reconcile(fields[k].box, fields[k].global_bounds, dofs[k], replayed)
             fields[k] = fields[k]._replace(box=box, violation=largest_violation(graph, box))
         return fields

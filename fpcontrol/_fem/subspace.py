@@ -35,6 +35,11 @@ class Subspace:
         self._last_unknown: tuple[weakref.ref[fem.Function], Index] | None = None
         self._last_lookup: tuple[fem.FunctionSpace | None, Index | None] = (None, None)
 
+    @property
+    def element_name(self) -> str:
+        """The element's usual short name, such as P1 or DG2."""
+        return f"{'DG' if self.element.discontinuous else 'P'}{self.element.degree}"
+
     def match_dofs(self, cell_dofs: np.ndarray) -> np.ndarray:
         """Where the owned dofs are in a space of the same element that has this dof map."""
         mine = self.space.dofmap

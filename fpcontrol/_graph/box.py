@@ -10,7 +10,7 @@ import numpy as np
 from fpcontrol._arrays import LOWER, Floats
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
-from fpcontrol.errors import NOT_FINITE, raise_together
+from fpcontrol.errors import NOT_FINITE, about_field, raise_together
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ def scan(graph: FluxGraph, boxes: Sequence[Box]) -> tuple[list[float], Struct]:
     violations = []
     for place, own in enumerate(graph.exchange.combine(found, MPI.MAX)):
         if own.unusable:
-            raise_together(graph.comm, _unusable(boxes[place]))
+            with about_field(place):
+                raise_together(graph.comm, _unusable(boxes[place]))
         violations.append(own.violation)
     return violations, holdings
 
@@ -66,6 +67,14 @@ def largest_violations(graph: FluxGraph, boxes: Sequence[Box]) -> list[float]:
 def largest_violation(graph: FluxGraph, box: Box) -> float:
     """How far one target lies outside its bounds. Collective."""
     return largest_violations(graph, [box])[0]
+
+
+def refuse_not_finite(graph: FluxGraph, fields: Sequence[Floats], name: str) -> None:
+    """Raise a ValueError about the first field that holds NaN or infinite values. Collective."""
+    for field, is_bad in enumerate(graph.exchange.max(*(not np.isfinite(f).all() for f in fields))):
+        if is_bad:
+            with about_field(field):
+                raise ValueError(f"The {name} holds NaN or infinite values.")
 
 
 def _unusable(box: Box) -> ValueError | None:

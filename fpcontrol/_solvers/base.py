@@ -15,7 +15,7 @@ from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options, phase
 from fpcontrol._petsc.owner import Context
-from fpcontrol.errors import ConvergenceError
+from fpcontrol.errors import ConvergenceError, about_field
 
 Reason = PETSc.TAO.Reason
 _FAILURES = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
@@ -209,4 +209,8 @@ def solve_each(
     """Solve with one solver for all fields, or with one for each."""
     if len(solvers) == 1:
         return solvers[0].solve(problems)
-    return {k: solvers[k].solve({k: problem})[k] for k, problem in problems.items()}
+    solutions: dict[int, Solution] = {}
+    for field, problem in problems.items():
+        with about_field(field):
+            solutions |= solvers[field].solve({field: problem})
+    return solutions

@@ -105,7 +105,7 @@ class Chain:
             shares = ratio(misfit.lack, np.maximum(misfit.size, misfit.lack))
             worst = self.graphs.nodes.exchange.max(*shares.max(axis=1, initial=0.0))
             field = fields[int(np.argmax(worst))]
-            raise self.error(field, f"{cause} {misfit.describe()[0]}")
+            raise self.error(field, f"{cause} {misfit.describe(None).statement}")
 
     def replace(self, fields: Sequence[int], values: Sequence[Floats]) -> None:
         """Give these fields other values of the same masses."""

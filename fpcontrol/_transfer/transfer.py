@@ -14,13 +14,13 @@ from dolfinx import fem
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF, Correction
 from fpcontrol._correction.record import make_report
-from fpcontrol._fem.bounds.reader import Limits, explain_jumps
+from fpcontrol._fem.bounds.reader import Limits, explain_jumps, read_each
 from fpcontrol._fem.engine import Engine
-from fpcontrol._fem.fields import Functions, Spaces, split_into_fields, write
+from fpcontrol._fem.fields import Functions, Place, Spaces, split_into_fields, write
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.options import StepOptions
-from fpcontrol._graph.box import Box, largest_violation
+from fpcontrol._graph.box import Box, largest_violation, refuse_not_finite
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._transfer.gaps import plumpness
@@ -30,6 +30,7 @@ from fpcontrol._transfer.sources import source_for
 from fpcontrol._transfer.surplus import room_for_sum, room_for_surplus
 from fpcontrol._transfer.weights import Weights
 from fpcontrol.bounds import Bounds
+from fpcontrol.errors import naming_fields
 from fpcontrol.report import Report
 
 # The round-off of an intersection and a mass solve, relative to the field's size.
@@ -90,13 +91,18 @@ class Transfer:
     def apply(self, u_old: Functions, u_new: Functions) -> Report:
         """Set the new fields. After an error they are as they were."""
         places, fields = self._engine.fields.locate(u_new), self._source.read(u_old)
-        if self._space.graph.exchange.any(not all(np.isfinite(dofs).all() for dofs, _ in fields)):
-            raise ValueError("The source holds NaN or infinite values.")
+        with naming_fields(lambda: self._engine.fields.labels(places)):
+            return self._apply(places, fields)
+
+    def _apply(
+        self, places: Sequence[Place], fields: Sequence[tuple[Floats, float | None]]
+    ) -> Report:
+        refuse_not_finite(self._space.graph, [dofs for dofs, _ in fields], "source")
         self._follow_changes()
         loads = [self._operator(self._source.basis.to_nodes(dofs), mass) for dofs, mass in fields]
         engine, readers = self._engine, self._readers
         targets, ranges = zip(*map(self._project, (dofs for dofs, _ in fields), loads), strict=True)
-        limits = ranges if readers is None else [own.read() for own in readers]
+        limits = ranges if readers is None else read_each(readers)
         given = engine.reader.read(targets, limits, functools.partial(explain_jumps, readers or ()))
         corrections = engine.core.correct(given, {k: load.mass for k, load in enumerate(loads)})
         dofs = engine.corrected_dofs(targets, given, corrections)

@@ -115,7 +115,7 @@ def test_the_report_is_logged_as_one_line(caplog, capfd):
     with caplog.at_level(logging.INFO, "fpcontrol"):
         report = BoundPreservingStep(V, (0, 1)).apply(field(V))
     assert "\n" not in str(report) and f"changed {report.changed_nodes} nodes" in str(report)
-    assert caplog.messages == [f"f: {report}"] * (WORLD.rank == 0)
+    assert caplog.messages == [f"the P1 field: {report}"] * (WORLD.rank == 0)
     assert capfd.readouterr().out == ""
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Misfit
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Description, Misfit
 from fpcontrol._correction.feasibility import ComponentSums, describe_range
 from fpcontrol._correction.total.stack import FieldStack
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -176,13 +176,13 @@ class MassBudget:
         """The misfit of all fields as one. Collective."""
         counted = (np.abs(self.gains[:, :-1]) > ROUND_OFF * self._size[:, None]).any(axis=1)
         lack, size = (self.misfit * counted)[None], self._size[None]
-        return Misfit.of(graph, lack, size, lambda: self._describe(graph, targets))
+        return Misfit.of(graph, lack, size, lambda _: self._describe(graph, targets))
 
-    def _describe(self, graph: FluxGraph, targets: Floats) -> tuple[str, str]:
+    def _describe(self, graph: FluxGraph, targets: Floats) -> Description:
         """Name the fields at fault."""
         masses = np.column_stack([graph.components.sum(graph.mass * row) for row in targets])
-        sentence = None
-        if (infeasible := self.beyond_noise()).any():
+        found = None
+        if (infeasible := self._worst_components(graph)).any():
             component = np.argmax(infeasible)
             mass, everyone = graph.unit * masses[component], tuple(range(len(targets) - 1))
             ranges = self._all_ranges()
@@ -204,8 +204,16 @@ class MassBudget:
                 f"{' of one connected piece of the mesh' if graph.components.several else ''} do "
                 f"not fit the bounds and the total. {subject} is {shown}, where they hold {held}."
             )
+            found = sentence, group[0] if len(group) == 1 else None
+        statement, field = first_of_ranks(graph.comm, found) or ("", None)
         causes = "a source or an inflow that changes the sum; a loose linear solve"
-        return first_of_ranks(graph.comm, sentence) or "", causes
+        return Description(statement, causes, field)
+
+    def _worst_components(self, graph: FluxGraph) -> Flags:
+        """Return the components that miss by more than noise, or if none does by round-off."""
+        if graph.exchange.any(self.beyond_noise().any()):
+            return self.beyond_noise()
+        return self.beyond_round_off()
 
 
 def _fitted(gains: Floats, least: Floats, most: Floats, noise: Floats) -> Floats:

@@ -17,6 +17,7 @@ from fpcontrol._fem.bounds.reader import BoundsReader, Limits
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._graph.box import Box, scan
+from fpcontrol.errors import about_field
 
 
 def boxes_for_points(
@@ -33,12 +34,16 @@ def boxes_for_points(
 
     With each box comes whether its bounds serve in every call.
     """
-    limits = [_read(space, *own) for own in zip(bounds, dofs, targets, fixed, strict=True)]
-    values = [np.clip(own, limits[k].lower, limits[k].upper) for k, own in enumerate(dofs)]
-    for nodes, given, clipped in zip(fixed, dofs, values, strict=True):
-        nodes.refuse_outside(given, clipped, replayed)
+    limits = []
+    values = []
+    for k, given in enumerate(dofs):
+        with about_field(k):
+            limits.append(_read(space, bounds[k], given, targets[k], fixed[k]))
+            values.append(np.clip(given, limits[k].lower, limits[k].upper))
+            fixed[k].refuse_outside(given, values[k], replayed)
     if total is not None:
-        of_sum = _read(space, total, dofs[0], targets[0], FixedNodes(space, ()))
+        with about_field(len(dofs)):
+            of_sum = _read(space, total, dofs[0], targets[0], FixedNodes(space, ()))
         values = list(_nearest_with_total(space, values, limits, fixed, of_sum))
     references = [targets[k] + space.basis.to_nodes(values[k] - own) for k, own in enumerate(dofs)]
     boxes = [

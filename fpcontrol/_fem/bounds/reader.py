@@ -15,6 +15,7 @@ from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
+from fpcontrol.errors import about_field
 
 _SEQUENCES = list, tuple, np.ndarray
 
@@ -124,6 +125,15 @@ class BoundsReader:
         return {k: v.source for k, v in inputs.items() if isinstance(v, Evaluated | Inflow)}
 
 
+def read_each(readers: Sequence[BoundsReader]) -> list[Limits]:
+    """Read the bounds of each field. Collective."""
+    limits = []
+    for field, reader in enumerate(readers):
+        with about_field(field):
+            limits.append(reader.read())
+    return limits
+
+
 def explain_jumps(readers: Sequence[BoundsReader]) -> str:
     """A sentence on the first bound that jumps between cells, or nothing. Collective."""
     for reader in readers:
@@ -152,10 +162,15 @@ def bounds_of_each(fields: Fields, bounds: Bounds | Sequence[Bounds]) -> list[Bo
         return [bounds if isinstance(bounds, LocalBounds) else _as_pair(bounds)]
     kinds = *_SEQUENCES, LocalBounds
     if isinstance(bounds, _SEQUENCES) and any(isinstance(entry, kinds) for entry in bounds):
-        each: Sequence[object] = fields.one_for_each(bounds, "bounds")
+        given: Sequence[object] = fields.one_for_each(bounds, "bounds")
+        each: Sequence[object] = [(None, None) if entry is None else entry for entry in given]
     else:
         each = [bounds] * len(fields)
-    return [_select(fields, field, entry) for field, entry in enumerate(each)]
+    selected = []
+    for field, entry in enumerate(each):
+        with about_field(field):
+            selected.append(_select(fields, field, entry))
+    return selected
 
 
 def _select(fields: Fields, field: int, bounds: object) -> Bounds:

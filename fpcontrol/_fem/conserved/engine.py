@@ -27,7 +27,7 @@ from fpcontrol._graph.box import Box
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._solvers.primal.dai_fletcher import find_roots
-from fpcontrol.errors import ConvergenceError
+from fpcontrol.errors import ConvergenceError, about_field, naming_fields
 from fpcontrol.report import Report
 
 # The rounds end once the secant misses no more than this share of the moved mass. The last change
@@ -51,10 +51,14 @@ class ConservingEngine(Engine):
             each = self.fields.one_for_each(given, "conserved")
         else:
             each = [given] * len(self.fields)
-        quantities = {
-            id(own): ConservedQuantity(space, own or _plain_mass, options.quadrature_degree)
-            for own in {id(c): c for c in each}.values()
-        }
+        quantities = {}
+        for k, conserved in enumerate(each):
+            if id(conserved) not in quantities:
+                with naming_fields(self.fields.labels), about_field(k):
+                    form = _plain_mass if conserved is None else conserved
+                    quantities[id(conserved)] = ConservedQuantity(
+                        space, form, options.quadrature_degree
+                    )
         self._quantities = [quantities[id(own)] for own in each]
         self._histories = [History(space.graphs, 1) for _ in each]
         # Those of the mesh: the graph's own change with the flat parts of θ.
@@ -82,7 +86,10 @@ class ConservingEngine(Engine):
         if busy:
             self.follow_mesh()
         for k in busy:
-            corrections[k], remembered[k] = self._correct_field(k, given, masses.get(k), fed_back)
+            with about_field(k):
+                corrections[k], remembered[k] = self._correct_field(
+                    k, given, masses.get(k), fed_back
+                )
         self._first_call = False
         for k, entry in remembered.items():
             self._histories[k].remember(*entry)
@@ -93,10 +100,12 @@ class ConservingEngine(Engine):
         functions = [u for u, _ in places]
         if list(map(id, functions)) == list(map(id, self._checked)):
             return
-        for u, subspace in zip(functions, itertools.cycle(self.fields.subspaces)):
+        for u, k in zip(functions, itertools.cycle(range(len(self.fields)))):
+            subspace = self.fields.subspaces[k]
             if any(own.reads(u, subspace.storage(u)[1:]) for own in self._quantities):
                 raise ValueError(
-                    "conserved reads a function that this step changes. Use its argument for the "
+                    f"conserved reads {self.fields.labels(places)[k]}, which this step changes. "
+                    "Use its argument for the "
                     "field itself, and a step of its own for each field that another one reads."
                 )
         self._checked = functions

@@ -17,7 +17,9 @@ Conserved: TypeAlias = Callable[[ufl.core.expr.Expr], ufl.Form]
 
 def checked_form(conserved: Conserved, u: fem.Function) -> ufl.Form:
     """The form for this field, if it is one that a step can keep."""
-    form = conserved(u) if callable(conserved) else None
+    # A form or an expression can be called too, but with another meaning.
+    is_ufl = isinstance(conserved, ufl.Form | ufl.core.expr.Expr)
+    form = conserved(u) if callable(conserved) and not is_ufl else None
     if not isinstance(form, ufl.Form) or form.arguments():
         raise TypeError(
             "conserved must be a function that takes the field and returns a form without test "

@@ -19,7 +19,7 @@ from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import FieldProblem, Reason, Solution, Solver
 from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
-from fpcontrol.errors import ConvergenceError
+from fpcontrol.errors import ConvergenceError, about_field
 
 # `benchmarks/fields.py total` shows what a change of these numbers does to the cost, and
 # `tests/correction/test_total.py` to the distance from an outside solver's optimum.
@@ -179,10 +179,11 @@ class CoupledNewton(Solver):
                 try:
                     optimum = newton.optimize(own)
                 except ConvergenceError as cause:
-                    raise ConvergenceError(
-                        f"With total=, the solve for field {field} did not converge. The fields "
-                        "are unchanged. The option field_tao_max_it gives it more iterations."
-                    ) from cause
+                    with about_field(field):
+                        raise ConvergenceError(
+                            "With total=, the solve for this field did not converge. The fields "
+                            "are unchanged. The option field_tao_max_it gives it more iterations."
+                        ) from cause
                 self.progress.linear_iterations += optimum.progress.linear_iterations
                 self._active[field] = optimum.nodes, optimum.sides
                 self._set(field, optimum.potential / diagonal)
