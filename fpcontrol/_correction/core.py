@@ -135,7 +135,9 @@ class Core:
     def carry_out(self, plan: Plan) -> tuple[list[Correction], CallRecord]:
         """The correction of each field, and the record for the derivative."""
         problems = plan.problems
+        self._graphs.nodes.is_in_use = True
         corrections, active_sets = outcome = self.corrector.correct(problems)
+        self._graphs.nodes.is_in_use = False
         if self._policy == "raise" and any([own.relaxed == "mass" for own in corrections]):
             _refuse_unplanned_loss(plan, corrections)
         record = record_call(problems, outcome, plan.shifts) if active_sets else CORRECTED

@@ -39,9 +39,12 @@ class Snapshot:
 
     def precondition(self, graph: FluxGraph, field: int, nodes: Indices, masses: Floats) -> Floats:
         """Roughly the potential on one field's active nodes that brings them these masses."""
-        if (graph, field) not in self._newtons:
-            self._newtons[graph, field] = DualNewton(graph, self._options, DEFAULT_RTOL)
-        return self._newtons[graph, field].precondition(nodes, masses)
+        # It is put back only after it has finished, so an interruption leaves nothing half done.
+        newton = self._newtons.pop((graph, field), None)
+        newton = newton or DualNewton(graph, self._options, DEFAULT_RTOL)
+        potential = newton.precondition(nodes, masses)
+        self._newtons[graph, field] = newton
+        return potential
 
 
 class Separate:

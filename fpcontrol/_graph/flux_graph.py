@@ -37,6 +37,8 @@ class FluxGraph:
     Attributes:
         dry: The nodes without mass.
         any_negative: Whether a mass came out negative, and was set to zero.
+        is_in_use: Set while solvers work on this graph. If a call finds it still set, they were
+            interrupted, and the graph must be `reset`.
     """
 
     def __init__(self, owner: Owner, rows: Csr, dimension: int) -> None:
@@ -70,6 +72,7 @@ class FluxGraph:
             self.store(name, getattr(self, name))
         self.unit, self.any_dry, self.any_negative = 1.0, False, False
         self.dry = np.empty(0, np.intp)
+        self.is_in_use = False
         self._weigh(entries)
         self.components = self._find_components()
 
@@ -83,14 +86,27 @@ class FluxGraph:
             self.components = self._find_components()
         else:
             self.components.reweigh(self.mass)
+        self._notify(relinked)
+
+    def reset(self) -> None:
+        """Make all that follows this graph drop its state, as after an interruption. Collective."""
+        self.components = self._find_components()
+        self._notify(relinked=True)
+
+    def _notify(self, relinked: bool) -> None:
         for follower in self._followers:
             if method := follower():
                 method(relinked)
 
-    def _weigh(self, entries: Floats) -> bool:
+    def check_entries(self, entries: Floats) -> float:
+        """Return the sum of new values of ``M_C``, or refuse them. Collective."""
         total = self.exchange.sum(entries.sum())[0]
         if not np.isfinite(total):
             raise ValueError("The weight is negative, infinite or NaN in part of the mesh.")
+        return total
+
+    def _weigh(self, entries: Floats) -> bool:
+        total = self.check_entries(entries)
         self.unit = total / max(self.global_size, 1) or 1.0
         found = ffi.new("Weighing *")
         outputs = pointers(self.weights, self.degree, self.mass)
@@ -196,6 +212,8 @@ class FluxGraph:
     def block(self, nodes: Indices) -> tuple[PETSc.Mat, int]:
         """``L`` on the sorted ``nodes``, and how many here touch no other node. Collective."""
         count, number = len(nodes), self._number
+        # If this call is interrupted, the next one gets new work space.
+        del self._number
         number[nodes] = np.arange(count, dtype=np.int32)
         of_ghosts = self.numbers_of_ghosts(number, count)
         number[self.size :] = np.minimum(of_ghosts, 0)
@@ -204,6 +222,7 @@ class FluxGraph:
             self.struct, pointer(nodes), count, pointer(number), near.struct, far.struct
         )
         number[nodes] = -1
+        self._number = number
         matrix = as_matrix(self.comm, (count, count), near, far, of_ghosts)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix, enclosed

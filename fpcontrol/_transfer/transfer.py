@@ -81,8 +81,11 @@ class Transfer:
 
     def _follow_changes(self) -> None:
         self._weights.refresh()
-        if self._space.graph.exchange.any(any(any(w.changes()) for w in self._detectors)):
+        graph = self._space.graph
+        has_changed = any(any(detector.changes()) for detector in self._detectors)
+        if graph.exchange.any(has_changed or graph.is_in_use):
             self._engine.reweigh()
+            self._engine.follow_mesh()
             self._operator, self._mass = self._set_up()
             self._plumpness = None
             for detector in self._detectors:

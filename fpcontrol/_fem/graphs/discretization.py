@@ -55,6 +55,7 @@ class Discretization:
         self._cell_of_node = np.empty(0, np.intp)
         self._boundary: BoundaryCells | None = None
         self._as_assembled: tuple[Floats, Floats] | None = None
+        self._is_half_updated = False
         discontinuous = subspace.element.discontinuous
         with phase("FPBuildGraph"):
             dimension = 0 if discontinuous else space.mesh.topology.dim
@@ -84,10 +85,17 @@ class Discretization:
     def reweigh(self) -> None:
         """Follow the weight and the mesh. If the weight is refused, the graphs stay as they are."""
         with phase("FPBuildGraph"):
-            self._take(self._mass.entries())
+            entries = self._mass.entries()
+            self._assembled.check_entries(entries)
+            was_cut_short = self._assembled.exchange.any(self._is_half_updated)
+            self._is_half_updated = True
+            self._take(entries)
+            if was_cut_short:
+                self._reset_graphs()
         self._detector.accept()
         self._as_assembled = None
         self._unjoined = self._mass.unjoined
+        self._is_half_updated = False
         self._warn_of_negative_masses()
         self._compare_rules()
         self.owner.clean_up()
@@ -149,13 +157,24 @@ class Discretization:
             )
 
     def mesh_has_moved(self) -> bool:
-        """Whether the graphs are those of other coordinates. Also warns of a changed weight."""
+        """Return whether the graphs must be built again before a solve, as on a moved mesh.
+
+        The same reduction finds a changed weight, and solvers that were interrupted on any rank.
+        """
         moved, changed = self._detector.changes()
-        if self.graph.exchange.parallel:
-            moved, changed = map(bool, self.graph.exchange.max(moved, changed))
+        moved, changed, interrupted = self.graph.exchange.max(
+            moved or self._is_half_updated, changed, self.graph.is_in_use
+        )
+        if interrupted:
+            self._reset_graphs()
         if changed and not moved:
             self._warn_of_changed_weight()
-        return moved
+        return bool(moved)
+
+    def _reset_graphs(self) -> None:
+        for graph in self.graphs.distinct():
+            graph.reset()
+        self.graph.is_in_use = False
 
     def _warn_of_changed_weight(self) -> None:
         if not self.log.has_warned("weight"):

@@ -231,4 +231,4 @@ class DualNewton(Solver):
 
     def _reweigh(self, relinked: bool) -> None:
         if relinked:
-            self._state.assign(np.where(self.graph.degree > 0, self._state.owned_potential, 0.0))
+            self._state.reset()

@@ -79,6 +79,11 @@ class DualState:
         self._marks[self._graph.size :] = 0
         self.share()
 
+    def reset(self) -> None:
+        """Return to the state before the first solve. This needs no communication."""
+        for array in self.potential, self.side, self._watched, self._marks:
+            array[:] = 0
+
     def assign(self, potential: Floats | float) -> None:
         """Set the potential at the owned nodes, for the next start."""
         self.potential[: self._graph.size] = potential

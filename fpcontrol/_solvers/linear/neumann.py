@@ -45,13 +45,14 @@ class NeumannSolver:
         unpinned[graph.components.argmin(-graph.mass, np.arange(graph.size))] = False
         self._nodes = np.flatnonzero(unpinned)
         matrix = graph.block(self._nodes.astype(np.int32))[0]
-        self._ksp = ksp = graph.owner.keep(PETSc.KSP().create(graph.comm))
+        ksp = graph.owner.keep(PETSc.KSP().create(graph.comm))
         ksp.setOptionsPrefix(self._options.prefix + "neumann_")
         ksp.setOperators(matrix)
         self._empty = not matrix.getSize()[0]
         if not self._empty:
             defaults = gamg_options("neumann_", safe_across_ranks=graph.exchange.parallel)
             set_up(ksp, self._options, {"neumann_ksp_type": "cg", **defaults})
+        self._ksp = ksp
         return ksp
 
     def solve_scaled(self, source: Floats, rtol: float) -> Floats:

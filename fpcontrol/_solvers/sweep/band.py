@@ -63,6 +63,13 @@ class Band:
         """Undo all moves."""
         self.received[:], self.struct.flux = 0.0, 0.0
 
+    def reset(self) -> None:
+        """Return to the state of a new band, whatever move was cut short."""
+        for name in "received", "potential", "in_band", "changed", "level":
+            self._arrays[name][:] = 0
+        for name in "band_size", "is_unlisted", "region_size", "region_is_new":
+            setattr(self.struct, name, 0)
+
     def values(self) -> tuple[Indices, Floats]:
         """The owned nodes of the band, and their values within bounds, until the next move."""
         count = self._graph.lib.band_values(self.struct)

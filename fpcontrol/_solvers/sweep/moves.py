@@ -48,6 +48,12 @@ class Moves:
         self._coupled = ffi.NULL
         # The level at which the last first drain began, and the next is likely to.
         self._highest = _LEVELS_BETWEEN_SURVEYS
+        graph.on_reweigh(self._reweigh)
+
+    def _reweigh(self, relinked: bool) -> None:
+        if relinked:
+            for band in self.bands:
+                band.reset()
 
     def first_pass(
         self,
