@@ -9,6 +9,9 @@
 #define ROUNDS_PER_FIELD 8
 /* Trades often tie exactly. A later one must be so much wider to win, or round-off would decide. */
 #define TIE 1.0137
+/* A value may move by at most so many times its distance from a bound. Without this limit, one that
+   round-off has lifted off its bound would trade as freely as any other. */
+#define STEEPEST_LEEWAY 100.0
 
 /* Minus the sum of the other rows. Nothing is subtracted, so infinite bounds need no care. */
 WIDE static void sum_of_others(const FieldStack *s, const double *rows, double *out) {
@@ -173,8 +176,10 @@ static inline double leeway(const Trade *t, int32_t k, int32_t i, int32_t sign, 
   const FieldStack *s = t->stack;
   double value = AT(s->values, k, i), above = value - AT(s->lower, k, i), below = AT(s->upper, k, i) - value;
   double limit = tier == 0 && k < s->fields - 1 ? fabs(value - AT(t->target, k, i)) : t->ample;
-  double ahead = tier == 1 ? smaller(above, below) : sign > 0 ? below : above;
-  return only_if((tier == 2) | (smaller(above, below) > 0), smaller(ahead, limit));
+  double nearer = smaller(above, below);
+  double ahead = tier == 1 ? nearer : sign > 0 ? below : above;
+  if (tier == 0) limit = smaller(limit, STEEPEST_LEEWAY * nearer);
+  return only_if((tier == 2) | (nearer > 0), smaller(ahead, limit));
 }
 
 /* Keep the nodes at which two fields can trade. */
