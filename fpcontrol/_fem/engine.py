@@ -99,14 +99,18 @@ class Engine:
         remarks = functools.partial(explain_jumps, bounds)
         # 1. Read the dofs, the bounds and the conditions into a problem for each field.
         dofs = self.owned_dofs(places)
+        points = None
         if self.at_points:
-            given = self.reader.read_at_points(dofs, bounds, remarks)
+            given, points = self.reader.read_at_points(dofs, bounds, remarks)
         else:
             given = self.reader.read(dofs, read_each(bounds), remarks)
         # 2. Plan, judge and correct.
         corrections, record = self._correct(given, masses, not (out or self.reader.replayed))
         # 3. Write the dofs.
-        if out or space.basis.seam is not None:
+        if points is not None and space.graph.any_dry and any(c.tightened for c in corrections):
+            results = self.corrected_dofs(dofs, given, corrections)
+            write_copy(places, out or places, points.clipped_where_massless(space, results))
+        elif out or space.basis.seam is not None:
             write_copy(places, out or places, self.corrected_dofs(dofs, given, corrections))
         else:
             self._write(places, dofs, given, corrections)

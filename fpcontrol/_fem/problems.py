@@ -7,7 +7,7 @@ import numpy as np
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import ROUND_OFF, Holding, Problems
 from fpcontrol._correction.total.stack import box_of_sum
-from fpcontrol._fem.bounds.point_values import boxes_for_points
+from fpcontrol._fem.bounds.point_values import PointBoxes, boxes_for_points
 from fpcontrol._fem.bounds.reader import BoundsReader, Limits, read_each
 from fpcontrol._fem.bounds.values import NodeValues
 from fpcontrol._fem.dirichlet.conditions import Condition, in_force
@@ -76,16 +76,16 @@ class ProblemReader:
 
     def read_at_points(
         self, dofs: Sequence[Floats], bounds: Sequence[BoundsReader], remarks: Callable[[], str]
-    ) -> Problems:
+    ) -> tuple[Problems, PointBoxes]:
         """The same for bounds that hold only at the element's points, with `read` as fallback."""
         space, fixed = self._discretization, self.replayed or self.fixed_now(dofs)
         graph, replayed = space.graph, self.replayed is not None
         targets, noises = zip(*map(space.basis.to_nodes_with_noise, dofs), strict=True)
-        around, total = boxes_for_points(
-            space, dofs, targets, noises, bounds, self.total, fixed, replayed
-        )
+        points = boxes_for_points(space, dofs, targets, noises, bounds, self.total, fixed, replayed)
         frees, boxes, widest = [], [], []
-        for k, (box, in_every_call) in enumerate(around):
+        total = points.total
+        for k, box in enumerate(points.boxes):
+            in_every_call = points.limits[k].in_every_call
             frees.append(free := box.with_target(targets[k]))
             pinned = widened_by_noise(graph, fixed[k].pin_at(free, box.target), noises[k])
             boxes.append(fixed[k].pin(pinned, (pinned.lower, pinned.upper)))
@@ -93,7 +93,7 @@ class ProblemReader:
             slack = 0.0 if total is None else ROUND_OFF * graph.exchange.largest(box.target)
             widest.append(Limits(box.lower - slack, box.upper + slack, in_every_call=in_every_call))
         problems = self._scanned(boxes, frees, widest, total, noises, fixed, remarks)
-        return problems._replace(fallback=lambda: self.read(dofs, read_each(bounds)))
+        return problems._replace(fallback=lambda: self.read(dofs, read_each(bounds))), points
 
     def _scanned(
         self,

@@ -58,3 +58,55 @@ def test_wrong_input_is_named_as_under_everywhere():
         BoundPreservingStep(V, (0, 1), bcs=[bc], enforce="nodes").apply(u)
     with pytest.raises(ValueError, match="bounds cross"):
         BoundPreservingStep(V, (ufl.SpatialCoordinate(V.mesh)[0], 0.5), enforce="nodes").apply(u)
+
+
+def ripples(V, mean, height=1.0):
+    """A field that changes sign from dof to dof, whose mass does not fit the box of its points."""
+    u = field(V, lambda x: height * np.cos(40 * x[0] + 31 * x[1] ** 2))
+    u.x.array[:] += mean - integral(u, V.mesh)
+    return u
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
+def test_bounds_hold_in_cells_without_weight_when_a_box_tightens(cell, degree, solver):
+    V = fem.functionspace(unit_mesh(cell, 9), ("Lagrange", degree))
+    weight = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: abs(x[0] - 0.5) > 0.05)
+    left = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.5, weight, 0)
+    u = field(V, lambda x: np.cos(40 * x[0] + 31 * x[1] ** 2) + (x[0] > 0.5))
+    u.x.array[:] += (0.001 - integral(left * u, V.mesh)) / integral(left, V.mesh)
+    before = integral(weight * u, V.mesh)
+    report = BoundPreservingStep(V, (0, None), weight=weight, enforce="nodes", solver=solver).apply(
+        u
+    )
+    assert report.tightened > 0
+    assert report.relaxed is None
+    assert gather(u).min() > -1e-14
+    assert integral(weight * u, V.mesh) == pytest.approx(before, rel=1e-13)
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+def test_mass_that_fits_is_kept_however_far_the_bounds_are_from_zero(solver):
+    V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
+    full = ripples(V, 3e4 + 0.499)
+    rest = field(V, lambda x: 0 * x[0] + 3e4 + 0.5)
+    step = BoundPreservingStep(
+        [V, V], (3e4, None), total=(None, 6e4 + 1), enforce="nodes", solver=solver
+    )
+    assert step.apply([full, rest]).relaxed is None
+    assert integral(full, V.mesh) == pytest.approx(3e4 + 0.499, rel=1e-13)
+    assert (gather(full) + gather(rest)).max() < 6e4 + 1 + 1e-9
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+def test_the_noise_of_an_absent_field_keeps_its_mass_and_the_peaks_of_the_others(solver):
+    V = fem.functionspace(unit_mesh("triangle", 10), ("Lagrange", 2))
+    u = field(V, lambda x: 0.01 + 0.9 * peak(x))
+    u.x.array[:] -= 0.01 * (u.x.array < 0.0101)
+    absent = ripples(V, 1e-11, height=1e-8)
+    before = gather(u)
+    step = BoundPreservingStep([V, V], (0, None), total=(None, 1), enforce="nodes", solver=solver)
+    assert step.apply([u, absent]).relaxed is None
+    assert integral(absent, V.mesh) == pytest.approx(1e-11, rel=1e-9)
+    assert np.abs(gather(u) - before).max() < 1e-6

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, Interval, ratio
+from fpcontrol._arrays import Flags, Floats, Interval, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -65,13 +65,12 @@ def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
     return problems._replace(fields=resolved)
 
 
-def fits_total(graphs: Graphs, problems: Problems) -> bool:
-    """Whether the mass of the fields' sum fits its own bounds, if it has any. Collective."""
+def fits_total(graphs: Graphs, problems: Problems) -> Flags:
+    """Return, by component, whether the mass of the fields' sum fits its own bounds. Collective."""
     if problems.total is None:
-        return True
+        return np.ones(graphs.across.components.count, bool)
     sums = np.sum([problem.box.target for problem in problems.fields], axis=0)
-    fits = graphs.fits(problems.total.with_target(sums), ROUND_OFF)
-    return not graphs.nodes.exchange.any(not fits.all())
+    return graphs.fits(problems.total.with_target(sums), ROUND_OFF)
 
 
 def meet_total(

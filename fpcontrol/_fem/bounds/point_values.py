@@ -7,6 +7,7 @@ its own room. ``w`` is as accurate as the field, and so the order of convergence
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,33 @@ from fpcontrol._graph.box import Box, scan
 from fpcontrol.errors import about_field
 
 
+class PointBoxes(NamedTuple):
+    """The bounds of one call under ``enforce="nodes"``.
+
+    Attributes:
+        boxes: For each field, the coefficients of its reference, and the bounds around them.
+        total: The bounds for the coefficients of the fields' sum, if it has any.
+        limits: Each field's bounds at the dofs.
+        nearest: Each field's nearest admissible dofs.
+    """
+
+    boxes: list[Box]
+    total: Limits | None
+    limits: list[Limits]
+    nearest: list[Floats]
+
+    def clipped_where_massless(
+        self, space: Discretization, results: Sequence[Floats]
+    ) -> list[Floats]:
+        """Return these dofs, with the nearest admissible value at each that has no mass.
+
+        Each connected component may go its own way towards the box of ``"everywhere"``. A cell of
+        zero weight has coefficients of several components, and their mixture obeys neither box.
+        """
+        massless = space.basis.copy_across_seam(space.graph.mass) == 0
+        return [np.where(massless, *pair) for pair in zip(self.nearest, results, strict=True)]
+
+
 def boxes_for_points(
     space: Discretization,
     dofs: Sequence[Floats],
@@ -29,11 +57,8 @@ def boxes_for_points(
     total: BoundsReader | None,
     fixed: Sequence[FixedNodes],
     replayed: bool,
-) -> tuple[list[tuple[Box, bool]], Limits | None]:
-    """Each field's box around its reference, and the bounds of their sum. Collective.
-
-    With each box comes whether its bounds serve in every call.
-    """
+) -> PointBoxes:
+    """Return each field's box around its reference, and the bounds of their sum. Collective."""
     limits = []
     values = []
     for k, given in enumerate(dofs):
@@ -47,11 +72,11 @@ def boxes_for_points(
         values = list(_nearest_with_total(space, values, limits, fixed, of_sum))
     references = [targets[k] + space.basis.to_nodes(values[k] - own) for k, own in enumerate(dofs)]
     boxes = [
-        (_box_around(space, references[k], noises[k], values[k], own, bounds[k]), own.in_every_call)
+        _box_around(space, references[k], noises[k], values[k], own, bounds[k])
         for k, own in enumerate(limits)
     ]
     if total is None:
-        return boxes, None
+        return PointBoxes(boxes=boxes, total=None, limits=limits, nearest=values)
     sums = np.clip(np.sum(values, axis=0), of_sum.lower, of_sum.upper)
     box, plain = (
         _box_around(space, np.sum(references, axis=0), np.sum(noises, axis=0), sums, of_sum, total),
@@ -59,7 +84,8 @@ def boxes_for_points(
     )
     # A fixed sum is the same polynomial at the points and between them.
     lower, upper = np.where(plain.lower == plain.upper, plain.lower, [box.lower, box.upper])
-    return boxes, of_sum._replace(lower=lower, upper=upper)
+    of_sum = of_sum._replace(lower=lower, upper=upper)
+    return PointBoxes(boxes=boxes, total=of_sum, limits=limits, nearest=values)
 
 
 def _read(
