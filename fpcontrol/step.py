@@ -69,6 +69,8 @@ class BoundPreservingStep(HasOwner):
         rtol: The distance to the optimum, relative to the largest correction. Bounds and mass
             do not depend on it.
         on_infeasible: If the mass cannot fit: ``"raise"``, ``"keep-bounds"`` or ``"keep-mass"``.
+        mass_tolerance: Under ``"raise"``, the mass that each field may lose or gain in a call to
+            keep its bounds; with ``total``, all fields together. None is the built-in rule.
         petsc_options: Options for this step's PETSc objects, without their prefix.
         petsc_options_prefix: That prefix; ``"fpcontrol_"`` by default.
     """
@@ -90,6 +92,7 @@ class BoundPreservingStep(HasOwner):
         objective: PotentialL2 | DensityTarget | None = None,
         rtol: float = DEFAULT_RTOL,
         on_infeasible: Literal["raise", "keep-bounds", "keep-mass"] = "raise",
+        mass_tolerance: float | None = None,
         petsc_options: Mapping[str, object] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
@@ -109,6 +112,7 @@ class BoundPreservingStep(HasOwner):
             enforce=enforce,
             on_infeasible=on_infeasible,
             previous=previous,
+            mass_tolerance=mass_tolerance,
         )
         if conserved is not None and objective is not None:
             raise ValueError("conserved= does not combine with objective=.")

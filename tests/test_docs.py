@@ -26,7 +26,13 @@ def checked_calls(monkeypatch):
 
     def created(step, *arguments, **options):
         create(step, *arguments, **options)
-        step.is_plain = not options.keys() & {"weight", "conserved", "on_infeasible"}
+        step.is_plain = not options.keys() & {
+            "weight",
+            "conserved",
+            "on_infeasible",
+            "mass_tolerance",
+            "measure",
+        }
 
     def applied(step, u, *arguments, **options):
         calls.append(step)

@@ -26,7 +26,13 @@ from fpcontrol._correction.corrector import GraphCorrector
 from fpcontrol._correction.discontinuous.coupled import CoupledTwoStageCorrector
 from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
 from fpcontrol._correction.fallback import blend_until_it_fits
-from fpcontrol._correction.forgiveness import History, is_local_noise, judge
+from fpcontrol._correction.forgiveness import (
+    Defects,
+    Run,
+    check_default_tolerance,
+    check_given_tolerance,
+    is_local_noise,
+)
 from fpcontrol._correction.given_mass import Shift, shift_to_masses
 from fpcontrol._correction.record import CORRECTED, CallRecord, record_call
 from fpcontrol._correction.total.conflicts import resolve_conflicts
@@ -65,6 +71,7 @@ class Core:
         policy: What to do if the mass does not fit.
         boundary: Whether Dirichlet nodes supply or take mass.
         neighbour_range: The range of values around each node, as local bounds take it.
+        mass_tolerance: The mass that a call may lose under "raise", or None for the default rule.
     """
 
     def __init__(
@@ -75,14 +82,16 @@ class Core:
         policy: Policy,
         boundary: Mode,
         neighbour_range: Callable[[Floats], Interval],
+        mass_tolerance: float | None,
     ) -> None:
+        self._mass_tolerance = mass_tolerance
         self._graphs, self._policy = graphs, policy
         self.corrector = _create_corrector(graphs, fields, solver)
         self._boundary = OpenBoundaries(graphs, boundary, neighbour_range)
 
     def correct(self, given: Problems, masses: Mapping[int, float]) -> list[Correction]:
         """All three stages, for a call that belongs to no run."""
-        self.judge(plan := self.plan(given, masses), None, fed_back=False)
+        self.judge(plan := self.plan(given, masses), run=None)
         return self.carry_out(plan)[0]
 
     def plan(self, given: Problems, masses: Mapping[int, float]) -> Plan:
@@ -112,25 +121,29 @@ class Core:
             return "local bounds"
         return "mass"
 
-    def judge(
-        self, plan: Plan, history: History | None, fed_back: bool, statement: str = ""
-    ) -> Floats | None:
-        """Raise unless the plan's misfit is forgiven, and return the remnants that add up.
+    def judge(self, plan: Plan, run: Run | None, statement: str = "") -> Defects | None:
+        """Raise unless the plan's misfit is forgiven, and return the defects that add up.
 
         A ``statement`` takes the place of the misfit's own in the error.
         """
-        if self._policy != "raise" or plan.misfit is None or not any(plan.misfit.beyond_noise):
+        if self._policy != "raise" or plan.misfit is None:
             return None
-        remnants, objection = judge(self._graphs, plan.problems, plan.misfit, history, fed_back)
-        if objection is None:
-            return remnants if fed_back else None
-        own, causes, field = plan.misfit.describe(None)
-        description = (
-            f"{statement or own} Likely causes: {causes}; or a bug upstream. To go on anyway, pass "
-            f"on_infeasible='keep-bounds' or 'keep-mass'.{plan.given.remarks()}"
-        )
-        with about_field(field):
-            raise InfeasibleBoundsError(objection.format(description))
+        if self._mass_tolerance is None:
+            verdict = check_default_tolerance(self._graphs, plan.problems, plan.misfit, run)
+        else:
+            verdict = check_given_tolerance(
+                self._graphs, plan.problems, plan.misfit, self._mass_tolerance
+            )
+        if verdict.accepted:
+            return verdict.defects
+        description = plan.misfit.describe(verdict.field)
+        with about_field(description.field):
+            raise InfeasibleBoundsError(
+                f"{statement or description.statement} Likely causes: {description.causes}; or a "
+                "bug upstream. To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'"
+                f"{', or a larger mass_tolerance=' if run else ''}."
+                f"{plan.given.remarks()}{verdict.advice}"
+            )
 
     def carry_out(self, plan: Plan) -> tuple[list[Correction], CallRecord]:
         """The correction of each field, and the record for the derivative."""

@@ -1,34 +1,251 @@
-"""How much mass may give way under ``on_infeasible="raise"``.
+"""How much mass may be lost or gained under ``on_infeasible="raise"``.
 
 A sound scheme ends a little beyond a bound when the last of a tracer leaves, or when the field
-rests on the bound. Two kinds of misfit therefore do not stop a run:
+rests on the bound. Unless the user gives a ``mass_tolerance``, two kinds of defect are tolerated:
 
-- noise: up to `SOLVER_NOISE` of a connected component's ``Σ m|u|``;
-- a remnant: up to `_ONE_CALL` of the mass that two bounds hold between them, or of the most that
-  was ever seen between the field and a single bound.
+- solver error: up to `SOLVER_NOISE` of a connected component's ``Σ m|u|``;
+- a small defect: up to 0.1% of a reference mass in one call, and 1% of it over the run.
 
-Remnants add up, and may not pass `_ALL_CALLS` of that mass, so a steady source is still caught.
-Where the correction is not fed back, the field itself holds their sum, and meets that limit.
+With one bound, the reference is the peak mass: the most that the step has seen between the field
+and that bound. With two bounds it is the mass between them, which a restarted run knows too. But a
+dilute field would then have no protection, so each limit is capped at ten times the peak mass, once
+the step has seen a field that is more than round-off.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, Interval
-from fpcontrol._correction.base import SOLVER_NOISE, Holding, Misfit, Problems
+from fpcontrol._arrays import Flags, Floats, Interval
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Holding, Misfit, Problems
+from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
-# The channels of `tests/correction/test_infeasible.py` pass with these, and its sources do not.
-_ONE_CALL, _ALL_CALLS = 1e-3, 1e-2
-# The ranks add up their holdings after so many calls, or at a misfit, and not in every call.
-_MOST_PENDING = 500
-# A bound stands for none if it is this large, or if the field never had this share of its range.
-_NO_BOUND, _LEAST_FILLING = 1e30, 1e-9
+# The fraction of the reference mass that one call may lose. The flushed channels of
+# `tests/correction/test_infeasible.py` pass with it, and the sources there do not.
+_IN_ONE_CALL = 1e-3
+# The fraction that all calls together may lose, which catches a steady source.
+_IN_ALL_CALLS = 1e-2
+# Neither limit exceeds so many times the peak mass.
+_TIMES_THE_PEAK = 10.0
+# A peak mass below this fraction of the mass between two bounds is round-off of an absent field.
+_ABSENT = 1e-12
+# A bound of this size stands for none.
+NO_BOUND = 1e30
+# The ranks add up their mass totals after so many calls, or at a defect, and not in every call.
+_MOST_PENDING_CALLS = 500
+# Times a mass, this gives a number that grows with the distance from the lower and the upper bound.
+_AWAY_FROM_BOUNDS = np.array([1.0, -1.0])
+
+
+def is_local_noise(problems: Problems, misfit: Misfit) -> bool:
+    """Return whether only local bounds miss the mass, and by no more than solver error."""
+    if problems.total is not None or any(misfit.beyond_noise):
+        return False
+    pairs = zip(problems.fields, misfit.missed, strict=True)
+    return all(problem.is_local for problem, missed in pairs if missed)
+
+
+class Defects(NamedTuple):
+    """The defects of a call that count towards the run's limit, by field and bound.
+
+    Attributes:
+        masses: Their sizes.
+        uncapped: Whether each was tolerated before the step had seen its field.
+    """
+
+    masses: Floats
+    uncapped: Flags
+
+
+class Verdict(NamedTuple):
+    """The outcome of the check.
+
+    Attributes:
+        accepted: Whether the call may go on.
+        defects: What the history must remember if it does.
+        field: The field to blame if it does not, if that is known.
+        advice: What the error should add to the description of the mass that does not fit.
+    """
+
+    accepted: bool
+    defects: Defects | None = None
+    field: int | None = None
+    advice: str = ""
+
+
+class History:
+    """The masses that a step has seen. Every method is collective.
+
+    Its arrays have a row for each field and one for a total, and a column for each bound.
+
+    Attributes:
+        defects: The sum of the tolerated defects.
+        uncapped_defects: The part of it that was tolerated before the step had seen the field.
+    """
+
+    def __init__(self, graphs: Graphs, rows: int) -> None:
+        self._exchange = graphs.nodes.exchange
+        self._pending: list[Sequence[Holding]] = []
+        self._peak_within_bounds = np.full((rows, 2), -np.inf)
+        # The largest mass, and minus the least.
+        self._extreme_masses = np.full((rows, 2), -np.inf)
+        self.defects = np.zeros((rows, 2))
+        self.uncapped_defects = np.zeros((rows, 2))
+
+    def remember(self, totals: Sequence[Holding], defects: Defects | None = None) -> None:
+        """Add a call that has succeeded, with this rank's mass totals and the call's defects."""
+        self._pending.append(totals)
+        if defects is not None:
+            self.defects += defects.masses
+            self.uncapped_defects += defects.masses * defects.uncapped
+        if len(self._pending) >= _MOST_PENDING_CALLS:
+            self._add_up()
+
+    def _add_up(self) -> None:
+        if self._pending:
+            finite = np.nan_to_num(self._pending, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+            calls = self._exchange.reduce(finite)
+            masses = calls[..., :1] * _AWAY_FROM_BOUNDS
+            self._extreme_masses = np.maximum(self._extreme_masses, masses.max(axis=0))
+            within_bounds = calls[..., 1:].max(axis=0)
+            self._peak_within_bounds = np.maximum(self._peak_within_bounds, within_bounds)
+            self._pending = []
+
+    def peak_masses(
+        self, totals: Sequence[Holding], given_masses: Mapping[int, float], capacities: Floats
+    ) -> Floats:
+        """Return the most mass that has lain between each field and each bound.
+
+        Bounds that are new in each call have no history. So the extremes of the field's mass are
+        also measured against the bounds as they are now.
+
+        Args:
+            totals: This rank's mass totals in the present call, as the fields were passed in.
+            given_masses: By field, the mass that the user has asked for in its place.
+            capacities: The net mass between each field, after any such shift, and each bound.
+        """
+        self._add_up()
+        passed_in = self._exchange.reduce(np.array([total.mass for total in totals]))
+        wanted = np.array([given_masses.get(row, mass) for row, mass in enumerate(passed_in)])
+        extremes = np.maximum(self._extreme_masses, passed_in[:, None] * _AWAY_FROM_BOUNDS)
+        drop = (extremes - wanted[:, None] * _AWAY_FROM_BOUNDS).clip(min=0.0)
+        return np.maximum(self._peak_within_bounds, capacities + drop).clip(min=0.0)
+
+
+class Run(NamedTuple):
+    """The run to which a call belongs.
+
+    Attributes:
+        history: Its earlier calls.
+        totals: This rank's mass totals in this call.
+        fed_back: Whether the scheme goes on from the result. If not, the field itself holds the
+            sum of all defects, and each call has the limit of the whole run.
+        span: The mass between the bounds of the one field, if that is not ``Σ m (upper − lower)``.
+        given_masses: By field, the mass that the user has asked for.
+    """
+
+    history: History
+    totals: Sequence[Holding]
+    fed_back: bool
+    given_masses: Mapping[int, float]
+    span: float | None = None
+
+
+def check_given_tolerance(
+    graphs: Graphs, problems: Problems, misfit: Misfit, tolerance: float
+) -> Verdict:
+    """Compare each field's defect, or that of all under a total, with the user's limit."""
+    defects = misfit.missed
+    if problems.gives_way == "local bounds":
+        # These give way first, so mass is lost only where the global bounds leave no capacity.
+        defects = []
+        for problem in problems.fields:
+            lower, upper = (bound.copy() for bound in problem.global_bounds)
+            lower[problem.fixed] = problem.box.lower[problem.fixed]
+            upper[problem.fixed] = problem.box.upper[problem.fixed]
+            above, below, size = graphs.capacity(Box(problem.box.target, lower, upper))
+            excess = -np.minimum(above, below)
+            on_rank = graphs.across.components.total(np.where(excess > ROUND_OFF * size, excess, 0))
+            defects.append(graphs.nodes.unit * graphs.nodes.exchange.sum(on_rank)[0])
+    if max(defects) <= tolerance:
+        return Verdict(accepted=True)
+    return Verdict(
+        accepted=False,
+        field=int(np.argmax(defects)) if problems.total is None else None,
+        advice=f" A mass of {max(defects):.3g} would have to go, and mass_tolerance is {tolerance:.3g}.",
+    )
+
+
+class _Sums(NamedTuple):
+    """Masses over the whole mesh, with a row for each field and a total, and a column per bound.
+
+    Attributes:
+        capacities: The net mass between the field and the bound.
+        excesses: The mass beyond the bound, summed over the components in which it does not fit.
+        defects: The part of that which is more than solver error.
+        violating: The mass at the nodes that lie beyond the bound.
+        sizes: ``Σ m|u|``.
+        spans: The mass between the two global bounds, which may be infinite.
+    """
+
+    capacities: Floats
+    excesses: Floats
+    defects: Floats
+    violating: Floats
+    sizes: Floats
+    spans: Floats
+
+
+def check_default_tolerance(
+    graphs: Graphs, problems: Problems, misfit: Misfit, run: Run | None
+) -> Verdict:
+    """Apply the rule at the top of this module. Collective."""
+    if not any(misfit.beyond_noise):
+        return Verdict(accepted=True)
+    sums = _sum_masses(graphs, problems)
+    fields = len(problems.fields)
+
+    def refusal(too_large: Flags, advice: str = "") -> Verdict:
+        row = int(np.argmax(too_large.any(axis=1)))
+        return Verdict(accepted=False, field=row if row < fields else None, advice=advice)
+
+    if problems.total is not None:
+        # What one field lacks, the others must make up. More than that is a conflict among them.
+        solver_error = SOLVER_NOISE * sums.sizes[:fields, 0].sum()
+        if misfit.missed[0] > solver_error + 2 * (1 + SOLVER_NOISE) * sums.excesses.sum():
+            return Verdict(accepted=False)
+    if run is None:
+        too_large = sums.defects > _IN_ONE_CALL * sums.capacities.clip(min=0.0)
+        return refusal(too_large) if too_large.any() else Verdict(accepted=True)
+
+    history = run.history
+    peaks = history.peak_masses(run.totals, run.given_masses, sums.capacities)
+    spans = sums.spans if run.span is None else np.full((1, 2), run.span)
+    has_two_bounds = np.isfinite(spans)
+    references = np.where(has_two_bounds, np.maximum(spans, peaks), peaks)
+    # A restart in the tail of a flush sees defects first, and they show the scale of the field.
+    uncapped = has_two_bounds & (peaks < _ABSENT * spans)
+    caps = np.where(uncapped, np.inf, _TIMES_THE_PEAK * np.maximum(peaks, history.uncapped_defects))
+    run_limits = np.minimum(_IN_ALL_CALLS * references, caps)
+    call_limits = np.minimum(_IN_ONE_CALL * references, caps) if run.fed_back else run_limits
+
+    if (too_large := sums.defects > call_limits).any():
+        # The tail of a flush oscillates about the bound, and a wrong field lies beyond it.
+        may_be_a_tail = too_large & ~has_two_bounds & (2 * sums.defects < sums.violating)
+        return refusal(too_large, _RESTART if may_be_a_tail.any() else "")
+    if not run.fed_back:
+        return Verdict(accepted=True)
+    if (too_large := (sums.defects > 0) & (history.defects + sums.defects > run_limits)).any():
+        lost = (history.defects + sums.defects)[too_large][0]
+        return refusal(too_large, _ADDED_UP.format(lost, run_limits[too_large][0]))
+    return Verdict(accepted=True, defects=Defects(masses=sums.defects, uncapped=uncapped))
+
 
 _ADDED_UP = (
-    f"Small misfits have added up to more than {_ALL_CALLS:.0%} of the most mass that lay between "
-    "the field and its bound, as under a steady source or sink. "
+    " Small defects have added up to {:.3g}, as under a steady source or sink, and the limit for "
+    "this run is {:.3g}."
 )
 _RESTART = (
     " If this run was restarted, the step has not seen the mass that the field once had. Show it "
@@ -36,95 +253,30 @@ _RESTART = (
 )
 
 
-def is_local_noise(problems: Problems, misfit: Misfit) -> bool:
-    """Whether only local bounds miss the mass, and by no more than a linear solver's noise."""
-    if problems.total is not None or any(misfit.beyond_noise):
-        return False
-    pairs = zip(problems.fields, misfit.missed, strict=True)
-    return all(problem.is_local for problem, missed in pairs if missed)
-
-
-class History:
-    """The masses that a step has seen, with a row for each field and one for a total.
-
-    Bounds that are new in each call have no history, so the extremes of the field's mass are
-    measured against them as they are now. Every method is collective.
-
-    Attributes:
-        forgiven: The remnants so far, at the lower bound and at the upper.
-    """
-
-    def __init__(self, graphs: Graphs, rows: int) -> None:
-        self._graphs = graphs
-        self._pending: list[Sequence[Holding]] = []
-        # At each bound: the most room, and the extreme of the mass (negated for the upper).
-        self._most_room, self._extreme_mass = np.full((2, rows, 2), -np.inf)
-        self.forgiven = np.zeros((rows, 2))
-
-    def remember(self, holdings: Sequence[Holding], remnants: Floats | None = None) -> None:
-        """Add a call that has succeeded, with what was forgiven in it."""
-        self._pending.append(holdings)
-        if remnants is not None:
-            self.forgiven += remnants
-        if len(self._pending) == _MOST_PENDING:
-            self._add_up()
-
-    def _add_up(self) -> None:
-        if self._pending:
-            finite = np.nan_to_num(self._pending, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-            calls = self._graphs.nodes.exchange.reduce(finite)
-            mass, rooms = calls[..., :1], calls[..., 1:]
-            self._most_room = np.maximum(self._most_room, rooms.max(axis=0))
-            self._extreme_mass = np.maximum(self._extreme_mass, (mass * [1, -1]).max(axis=0))
-            self._pending = []
-
-    def most_seen(self, holdings: Sequence[Holding], rooms: Floats) -> Floats:
-        """The most mass between the field and each bound, from today's holdings and rooms."""
-        self._add_up()
-        mass = self._graphs.nodes.exchange.reduce(np.array(holdings))[:, :1] * [1, -1]
-        return np.maximum(self._most_room, rooms + (self._extreme_mass - mass).clip(min=0.0))
-
-
-def judge(
-    graphs: Graphs, problems: Problems, misfit: Misfit, history: History | None, fed_back: bool
-) -> tuple[Floats, str | None]:
-    """The remnants at each bound, and the objection to them if there is one. Collective.
-
-    An objection is the text of an error, with ``{}`` in the place of the misfit's description.
-    """
-    graph, components = graphs.nodes, graphs.across.components
+def _sum_masses(graphs: Graphs, problems: Problems) -> _Sums:
     boxes = [problem.box for problem in problems.fields]
-    outer = [problem.global_bounds for problem in problems.fields]
+    global_bounds = [problem.global_bounds for problem in problems.fields]
     if (total := problems.total) is not None:
         boxes.append(total.with_target(np.sum([box.target for box in boxes], axis=0)))
-        outer.append((total.lower, total.upper))
-    sums = np.empty((5, len(boxes), 2))
+        global_bounds.append((total.lower, total.upper))
+    sums = np.empty((len(_Sums._fields), len(boxes), 2))
     for row, box in enumerate(boxes):
-        *both, size = graphs.capacity(box)
-        span = graphs.component_masses(_width(outer[row]))
-        for column, room in enumerate(both):
-            remnant = np.where(-room > SOLVER_NOISE * size, -room, 0.0)
-            terms = room, (-room).clip(min=0.0), remnant, size, span
-            sums[:, row, column] = [graph.unit * components.total(term) for term in terms]
-    rooms, lacks, remnants, sizes, spans = graph.exchange.reduce(sums)
-
-    # What one field lacks, the others must make up. More than that is a conflict among them.
-    explained = SOLVER_NOISE * sizes[:-1, 0].sum() + 2 * (1 + SOLVER_NOISE) * lacks.sum()
-    if total is not None and misfit.missed[0] > explained:
-        return remnants, "{}"
-    if history is None:
-        return remnants, "{}" if (remnants > _ONE_CALL * rooms.clip(min=0.0)).any() else None
-    seen = history.most_seen(problems.holdings, rooms).clip(min=0.0)
-    known = np.maximum(sizes, np.where(np.isfinite(seen), seen, 0.0) * (remnants > 0))
-    has_span = known >= _LEAST_FILLING * spans
-    seen = np.maximum(seen, np.where(has_span, spans, 0.0))
-    if (wrong := remnants > (_ONE_CALL if fed_back else _ALL_CALLS) * seen).any():
-        return remnants, "{}" + (_RESTART if (wrong & ~has_span).any() else "")
-    if fed_back and ((remnants > 0) & (history.forgiven + remnants > _ALL_CALLS * seen)).any():
-        return remnants, _ADDED_UP + "{}"
-    return remnants, None
+        *capacities, size = graphs.capacity(box)
+        span = graphs.component_masses(_width(global_bounds[row]))
+        violations = box.lower - box.target, box.target - box.upper
+        for column, capacity in enumerate(capacities):
+            by_component = _Sums(
+                capacities=capacity,
+                excesses=(-capacity).clip(min=0.0),
+                defects=np.where(-capacity > SOLVER_NOISE * size, -capacity, 0.0),
+                violating=graphs.component_masses(violations[column].clip(min=0.0)),
+                sizes=size,
+                spans=span,
+            )
+            sums[:, row, column] = list(map(graphs.across.components.total, by_component))
+    return _Sums(*graphs.nodes.unit * graphs.nodes.exchange.reduce(sums))
 
 
 def _width(bounds: Interval) -> Floats:
-    lower, upper = (np.clip(bound, -_NO_BOUND, _NO_BOUND) for bound in bounds)
-    return np.where(np.maximum(-lower, upper) < _NO_BOUND, upper - lower, np.inf)
+    lower, upper = (np.clip(bound, -NO_BOUND, NO_BOUND) for bound in bounds)
+    return np.where(np.maximum(-lower, upper) < NO_BOUND, upper - lower, np.inf)

@@ -81,13 +81,17 @@ class Diagnostics:
                 "change by it; Report.total_misfit shows it. A tighter solve makes it smaller.",
             )
         elif report.relaxed == "mass" and not acted:
-            missed = max(abs(own.gained) for own in corrections)
+            k = int(np.argmax([abs(c.gained) * (c.relaxed == "mass") for c in corrections]))
+            gained, size = corrections[k].gained, corrections[k].size
+            share = (
+                f"{100 * abs(gained) / size:.3g}% of the field's" if size else "the field had none"
+            )
             self._log.warn_once(
-                "forgiven",
-                f"The mass of {self._fields.labels(places)[0]} missed its bounds by {missed:.3g}, "
-                "which is a linear solver's noise, or a remnant of what the field once held. That "
-                "mass gave way to keep the bounds. Report.mass_defect shows each such call, and "
-                "the step raises if remnants add up.",
+                f"forgiven {k}",
+                f"The mass of {self._fields.labels(places)[k]} missed its bounds, so a mass of "
+                f"{abs(gained):.3g} ({share}) was {'added' if gained > 0 else 'removed'} to keep "
+                "them. That is within the tolerance, which mass_tolerance= sets. "
+                "Report.mass_defect shows each such call.",
             )
         if acted or self._log.is_verbose():
             labels = self._fields.labels(places)

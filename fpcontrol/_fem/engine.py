@@ -10,7 +10,7 @@ import numpy as np
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import Correction, Problems
 from fpcontrol._correction.core import Core
-from fpcontrol._correction.forgiveness import History
+from fpcontrol._correction.forgiveness import History, Run
 from fpcontrol._correction.record import UNCORRECTED, CallRecord, make_report, record_idle_call
 from fpcontrol._fem.bounds.reader import (
     BoundsReader,
@@ -55,6 +55,7 @@ class Engine:
             fields.subspaces[0], options.weight, options.periodic, options.quadrature_degree
         )
         self.owner = space.owner
+        options.check_same_on_all_ranks(space.graph.comm)
         self.diagnostics = Diagnostics(space.log, fields, options.on_infeasible, solver)
         previous = [
             node_values(space, subspace, options.previous, "previous", True)
@@ -71,6 +72,7 @@ class Engine:
             options.on_infeasible,
             options.boundary,
             space.neighbour_range,
+            options.mass_tolerance,
         )
         self._history = History(space.graphs, len(fields) + (total is not None))
         self.last_call: CallRecord | None = None
@@ -140,7 +142,8 @@ class Engine:
             if self.discretization.basis.seam is None:
                 self.follow_mesh()
             plan = self.core.plan(given, masses)
-            remnants = self.core.judge(plan, self._history, fed_back)
+            run = Run(self._history, given.holdings, fed_back, given_masses=masses)
+            remnants = self.core.judge(plan, run)
             corrections, record = self.core.carry_out(plan)
         else:
             corrections, remnants = [Correction()] * len(given.fields), None

@@ -1,8 +1,11 @@
 """The arguments of a step that do not choose its solver."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
+
+from mpi4py import MPI
 
 from dolfinx import fem
 
@@ -32,6 +35,7 @@ class StepOptions:
     conserved: Conserved | Sequence[Conserved | None] | None = None
     previous: fem.Function | None = None
     quadrature_degree: int | None = None
+    mass_tolerance: float | None = None
 
     def __post_init__(self) -> None:
         for name, kind in {"on_infeasible": Policy, "enforce": Enforce, "boundary": Mode}.items():
@@ -40,6 +44,7 @@ class StepOptions:
                     f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
                 )
         check_degree(self.quadrature_degree)
+        self._check_mass_tolerance()
         if self.conserved is not None:
             conflicts = {
                 "weight=. Put the weight into its form": self.weight is not None,
@@ -49,6 +54,28 @@ class StepOptions:
             }
             if found := [name for name, is_given in conflicts.items() if is_given]:
                 raise ValueError(f"conserved= does not combine with {found[0]}.")
+
+    def _check_mass_tolerance(self) -> None:
+        tolerance = self.mass_tolerance
+        if tolerance is None:
+            return
+        if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real):
+            raise TypeError(f"mass_tolerance must be a number or None, not {tolerance!r}.")
+        if not float(tolerance) >= 0:
+            raise ValueError(f"mass_tolerance must be a mass from 0 upwards, not {tolerance!r}.")
+        if self.on_infeasible != "raise":
+            raise ValueError(
+                f"mass_tolerance= does not combine with on_infeasible={self.on_infeasible!r}, "
+                "which has no limit. It says when 'raise' raises."
+            )
+
+    def check_same_on_all_ranks(self, comm: MPI.Comm) -> None:
+        """Refuse a tolerance with which one rank would raise alone. Collective."""
+        if len(set(comm.allgather(self.mass_tolerance))) > 1:
+            raise ValueError(
+                "mass_tolerance differs between the ranks. Sum the result of assemble_scalar over "
+                "them, with comm.allreduce."
+            )
 
     def bounds_only_points(self, discretization: Discretization) -> bool:
         """Whether the bounds hold only at the element's points, and that makes a difference."""

@@ -14,7 +14,7 @@ WIDE void scan(const Graph *g, const Box *box, Scan *found, Holding *holding) {
       double m = masses[i], t = target[i], lo = lower[i], hi = upper[i];
       violation = larger(larger(lo - t, t - hi), violation);
       unusable += ((lo <= hi) & (fabs(t) <= DBL_MAX)) ? 0.0 : 1.0;
-      mass += m * t, above += m * (t - lo), below += m * (hi - t);
+      mass += m * t, above += m * larger(t - lo, 0), below += m * larger(hi - t, 0);
     }
   }
   *found = (Scan){violation, unusable > 0 || violation > DBL_MAX};

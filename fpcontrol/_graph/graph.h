@@ -5,7 +5,7 @@ typedef struct {
   double unusable;   /* 1 if a value or a bound is NaN, or the bounds cross */
 } Scan;
 
-/* The mass of a target, its part above the lower bound, and the room below the upper one. */
+/* The mass of a target, and the sums of m max(t - lower, 0) and of m max(upper - t, 0). */
 typedef struct {
   double mass, above, below;
 } Holding;

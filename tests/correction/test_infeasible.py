@@ -164,7 +164,7 @@ def test_two_bounds_need_no_history_and_still_catch_a_source(element, sign):
         beyond(9e-4)
 
 
-@pytest.mark.parametrize("upper", [1e12, 1e30, 1e300])
+@pytest.mark.parametrize("upper", [1e30, 1e300, np.inf])
 def test_a_bound_that_stands_for_none_forgives_nothing(upper):
     V = p1(warped_mesh())
     with pytest.raises(InfeasibleBoundsError, match="restarted"):

@@ -16,7 +16,7 @@ from dolfinx import fem
 from fpcontrol._arrays import Flags, Floats, Indices, ratio
 from fpcontrol._correction.base import Correction, Holding, Problems
 from fpcontrol._correction.changes import restate
-from fpcontrol._correction.forgiveness import History
+from fpcontrol._correction.forgiveness import Defects, History, Run
 from fpcontrol._correction.record import UNCORRECTED, CallRecord
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
@@ -24,6 +24,7 @@ from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.fields import Place, Spaces
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._graph.box import Box
+from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol._solvers.primal.dai_fletcher import find_roots
@@ -63,7 +64,8 @@ class ConservingEngine(Engine):
         self._histories = [History(space.graphs, 1) for _ in each]
         # Those of the mesh: the graph's own change with the flat parts of θ.
         self._components = space.graphs.joined().components
-        self._first_call = True
+        # For each field, the largest plain mass so far, and minus the least.
+        self._extreme_masses = np.full((len(each), 2), -np.inf)
         self._checked: list[fem.Function] = []
 
     def apply(
@@ -81,8 +83,12 @@ class ConservingEngine(Engine):
     ) -> tuple[list[Correction], CallRecord]:
         corrections, remembered = [Correction()] * len(given.fields), {}
         # A copy may be corrected only to show the step a mass, so each such call counts.
-        looks_at_all = self._first_call or not fed_back
-        busy = [k for k, p in enumerate(given.fields) if p.violation or k in masses or looks_at_all]
+        extremes = self._find_new_extremes(given)
+        busy = [
+            k
+            for k, problem in enumerate(given.fields)
+            if problem.violation or k in masses or extremes[k] or not fed_back
+        ]
         if busy:
             self.follow_mesh()
         for k in busy:
@@ -90,10 +96,18 @@ class ConservingEngine(Engine):
                 corrections[k], remembered[k] = self._correct_field(
                     k, given, masses.get(k), fed_back
                 )
-        self._first_call = False
         for k, entry in remembered.items():
             self._histories[k].remember(*entry)
         return corrections, UNCORRECTED
+
+    def _find_new_extremes(self, given: Problems) -> Flags:
+        """Return the fields that are fuller or emptier than ever, which the history must see."""
+        volumes = self.discretization.volumes()
+        masses = [dot(volumes, problem.box.target) for problem in given.fields]
+        signed = np.outer(self.discretization.graph.exchange.sum(*masses), [1, -1])
+        is_extreme = (signed > self._extreme_masses).any(axis=1)
+        self._extreme_masses = np.maximum(self._extreme_masses, signed)
+        return is_extreme
 
     def _refuse_own_inputs(self, places: Sequence[Place]) -> None:
         """θ may read other components of a field's function, but nothing that changes."""
@@ -104,7 +118,7 @@ class ConservingEngine(Engine):
             subspace = self.fields.subspaces[k]
             if any(own.reads(u, subspace.storage(u)[1:]) for own in self._quantities):
                 raise ValueError(
-                    f"conserved reads {self.fields.labels(places)[k]}, which this step changes. "
+                    f"conserved reads a function that this step changes: {self.fields.labels(places)[k]}. "
                     "Use its argument for the "
                     "field itself, and a step of its own for each field that another one reads."
                 )
@@ -112,7 +126,7 @@ class ConservingEngine(Engine):
 
     def _correct_field(
         self, k: int, of_all: Problems, mass: float | None, fed_back: bool
-    ) -> tuple[Correction, tuple[Sequence[Holding], Floats | None]]:
+    ) -> tuple[Correction, tuple[Sequence[Holding], Defects | None]]:
         """One field's correction, and what its history must remember."""
         given = _alone(of_all, k)
         space, quantity, (problem,) = self.discretization, self._quantities[k], given.fields
@@ -146,7 +160,14 @@ class ConservingEngine(Engine):
             f"bounds: it is {abs(correction.gained):.3g} too "
             f"{'small' if correction.gained > 0 else 'large'}."
         )
-        remnants = self.core.judge(plan, self._histories[k], fed_back, statement)
+        run = Run(
+            history=self._histories[k],
+            totals=given.holdings,
+            fed_back=fed_back,
+            given_masses={} if mass is None else {0: mass},
+            span=quantity.span(problem.global_bounds) if plan.misfit else None,
+        )
+        remnants = self.core.judge(plan, run, statement)
 
         box = plan.problems.fields[0].box
         outer = plan.problems.fields[0].global_bounds

@@ -6,7 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fpcontrol._arrays import Flags, Floats, Indices, magnitude, ratio
+from fpcontrol._arrays import Flags, Floats, Indices, Interval, magnitude, ratio
+from fpcontrol._correction.forgiveness import NO_BOUND
 from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.conserved.form import (
     Conserved,
@@ -124,6 +125,18 @@ class ConservedQuantity:
         With ``cells``, the others may be left out: that serves differences in which they cancel.
         """
         return self._assemble(self._density, values, cells, "is NaN or infinite")
+
+    def span(self, bounds: Interval) -> float:
+        """Return ``∫ θ(upper) − θ(lower)``, or infinity if a bound is absent or θ fails there."""
+        exchange = self._discretization.graph.exchange
+        if max(map(exchange.largest, bounds)) >= NO_BOUND:
+            return np.inf
+        integrals = []
+        for bound in bounds:
+            self._set_values(bound)
+            integrals.append(values_of(assemble_into(self._load, self._density.over(None))).sum())
+        at_lower, at_upper = exchange.sum(*integrals)
+        return at_upper - at_lower if np.isfinite([at_lower, at_upper]).all() else np.inf
 
     def secants(self, values: Floats, cells: Indices | None = None) -> Floats:
         """``∫ w φ_i`` with the secant ``w = (θ(u) − θ(t)) / (u − t)``, perhaps only over ``cells``.

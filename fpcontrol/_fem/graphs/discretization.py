@@ -161,9 +161,9 @@ class Discretization:
 
         The same reduction finds a changed weight, and solvers that were interrupted on any rank.
         """
-        moved, changed = self._detector.changes()
+        moved_here, changed_here = self._detector.changes()
         moved, changed, interrupted = self.graph.exchange.max(
-            moved or self._is_half_updated, changed, self.graph.is_in_use
+            moved_here or self._is_half_updated, changed_here, self.graph.is_in_use
         )
         if interrupted:
             self._reset_graphs()
