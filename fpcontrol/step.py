@@ -56,6 +56,8 @@ class BoundPreservingStep(HasOwner):
         weight: Conserve ``∫ weight · u dx``. Call `update_weight` after it changes.
         quadrature_degree: The degree of the rule for that integral, and for ``conserved``. Pass
             that of your scheme if the weight has a kink. By default it is UFL's estimate.
+        measure: The scheme's own ``dx`` for that integral, in the place of ``quadrature_degree``.
+            It can name any rule, such as the vertex rule or Lobatto's.
         conserved: Conserve a nonlinear integral: a function such as ``lambda h: theta(h) * dx``,
             where ``theta`` does not fall. Several fields share it, or take a list in which None
             stands for the plain mass.
@@ -85,6 +87,7 @@ class BoundPreservingStep(HasOwner):
         boundary: Literal["auto", "open", "closed"] = "auto",
         weight: float | ufl.core.expr.Expr | None = None,
         quadrature_degree: int | None = None,
+        measure: ufl.Measure | None = None,
         conserved: Conserved | Sequence[Conserved | None] | None = None,
         periodic: Wrap | None = None,
         enforce: Literal["everywhere", "nodes"] = "everywhere",
@@ -107,6 +110,7 @@ class BoundPreservingStep(HasOwner):
             boundary=boundary,
             weight=weight,
             quadrature_degree=quadrature_degree,
+            measure=measure,
             conserved=conserved,
             periodic=periodic,
             enforce=enforce,

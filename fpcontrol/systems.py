@@ -180,6 +180,7 @@ class ShallowWaterStep(_SystemStep):
         bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
         weight: float | ufl.core.expr.Expr | None = None,
         quadrature_degree: int | None = None,
+        measure: ufl.Measure | None = None,
         periodic: Wrap | None = None,
     ) -> None:
         options = StepOptions(
@@ -187,6 +188,7 @@ class ShallowWaterStep(_SystemStep):
             boundary="open",
             weight=weight,
             quadrature_degree=quadrature_degree,
+            measure=measure,
             periodic=periodic,
         )
         super().__init__(V, options, max_speed=max_speed)
@@ -226,6 +228,7 @@ class GasStep(_SystemStep):
         bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
         weight: float | ufl.core.expr.Expr | None = None,
         quadrature_degree: int | None = None,
+        measure: ufl.Measure | None = None,
         periodic: Wrap | None = None,
     ) -> None:
         options = StepOptions(
@@ -233,6 +236,7 @@ class GasStep(_SystemStep):
             boundary="open",
             weight=weight,
             quadrature_degree=quadrature_degree,
+            measure=measure,
             periodic=periodic,
         )
         floor = {} if min_density is None else {"min_density": min_density}

@@ -52,7 +52,11 @@ class Engine:
         self.options, self.solver = options, solver
         conditions = conditions_of_each(fields, options.bcs)
         self.discretization = space = Discretization(
-            fields.subspaces[0], options.weight, options.periodic, options.quadrature_degree
+            fields.subspaces[0],
+            options.weight,
+            options.periodic,
+            options.quadrature_degree,
+            options.measure,
         )
         self.owner = space.owner
         options.check_same_on_all_ranks(space.graph.comm)

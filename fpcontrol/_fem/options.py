@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 from mpi4py import MPI
 
+import ufl
 from dolfinx import fem
 
 from fpcontrol._correction.base import Policy
@@ -15,6 +16,7 @@ from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.dirichlet.conditions import Conditions
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import check_degree
+from fpcontrol._fem.graphs.mass_rule import check_measure
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol.bounds import Bound, Bounds
 
@@ -35,6 +37,7 @@ class StepOptions:
     conserved: Conserved | Sequence[Conserved | None] | None = None
     previous: fem.Function | None = None
     quadrature_degree: int | None = None
+    measure: ufl.Measure | None = None
     mass_tolerance: float | None = None
 
     def __post_init__(self) -> None:
@@ -44,10 +47,12 @@ class StepOptions:
                     f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
                 )
         check_degree(self.quadrature_degree)
+        check_measure(self.measure, self.quadrature_degree)
         self._check_mass_tolerance()
         if self.conserved is not None:
             conflicts = {
                 "weight=. Put the weight into its form": self.weight is not None,
+                "measure=. Use that measure in its form": self.measure is not None,
                 "total=": self.total is not None,
                 "periodic=": self.periodic is not None,
                 "on_infeasible='keep-mass'": self.on_infeasible == "keep-mass",

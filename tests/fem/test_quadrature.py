@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from cases import WORLD, field, p1, warnings_of, warped_mesh, wavy
+from cases import WORLD, field, p1, unit_mesh, warnings_of, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep
 from reference import gather
 
@@ -130,3 +130,75 @@ def test_conserved_reads_other_components_but_not_its_own(read):
         with pytest.raises(ValueError, match="conserved reads"):
             step.apply(w)
         assert np.array_equal(gather(w), before)
+
+
+VERTEX = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+RULES = [
+    ("interval", ("Lagrange", 1), VERTEX),
+    ("triangle", ("Lagrange", 1), VERTEX),
+    ("triangle", ("DG", 1), VERTEX),
+    ("triangle", ("DG", 0), VERTEX),
+    ("tetrahedron", ("Lagrange", 1), VERTEX),
+    ("quadrilateral", ("Lagrange", 1), {"quadrature_rule": "GLL", "quadrature_degree": 1}),
+    ("quadrilateral", ("Lagrange", 3), {"quadrature_rule": "GLL", "quadrature_degree": 5}),
+    ("quadrilateral", ("DG", 2), {"quadrature_rule": "GLL", "quadrature_degree": 3}),
+    ("triangle", ("Lagrange", 2), {"quadrature_degree": 2}),
+]
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+@pytest.mark.parametrize("weight_name", ["none", "radius", "shore"])
+@pytest.mark.parametrize("cell, element, rule", RULES)
+def test_the_mass_of_the_schemes_own_measure(cell, element, rule, weight_name, solver, caplog):
+    V = fem.functionspace(warped_mesh(cell), element)
+    x, dx = ufl.SpatialCoordinate(V.mesh), ufl.dx(metadata=rule)
+    level = fem.Constant(V.mesh, 0.9)
+    weight = {"none": None, "radius": x[0], "shore": ufl.max_value(level - x[0] ** 2, 0)}[
+        weight_name
+    ]
+    step = BoundPreservingStep(V, (0.1, 0.9), weight=weight, measure=dx, solver=solver)
+    for level.value in 0.9, 0.63:
+        step.update_weight()
+        u = field(V)
+        mass = (u if weight is None else weight * u) * dx
+        before = total(mass)
+        assert step.apply(u).relaxed is None
+        assert total(mass) == pytest.approx(before, rel=2e-14, abs=0)
+        assert 0.1 - 1e-14 < gather(u).min() < gather(u).max() < 0.9 + 1e-14
+    assert warnings_of(caplog) == []
+
+
+def test_a_lumped_measure_moves_no_mass_across_dry_cells_or_a_seam():
+    V = p1(unit_mesh())
+    x, dx = ufl.SpatialCoordinate(V.mesh), ufl.dx(metadata=VERTEX)
+    wet = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: abs(x[0] - 0.5) > 0.05)
+    weight, u = (
+        wet * (1 + x[1] * x[0]),
+        field(V, lambda x: wavy(np.array([x[0], np.sin(np.pi * x[1]), x[2]]))),
+    )
+    left = weight * u * field(wet.function_space, lambda x: x[0] < 0.5) * dx
+    before = total(left), total(weight * u * dx)
+    periodic = lambda x: np.array([x[0], np.where(np.isclose(x[1], 1), 0.0, x[1]), x[2]])  # noqa: E731
+    assert (
+        BoundPreservingStep(V, (0, 1), weight=weight, measure=dx, periodic=periodic)
+        .apply(u)
+        .changed_nodes
+    )
+    assert (total(left), total(weight * u * dx)) == pytest.approx(before, rel=2e-14, abs=0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"measure": ufl.ds},
+        {"measure": ufl.dx(1)},
+        {"measure": "vertex"},
+        {"measure": ufl.dx(metadata=VERTEX)},
+        {"measure": ufl.dx, "quadrature_degree": 2},
+        {"measure": ufl.dx, "conserved": lambda u: u * ufl.dx},
+    ],
+)
+def test_a_measure_that_cannot_serve_is_refused(options):
+    V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
+    with pytest.raises((TypeError, ValueError), match="measure"):
+        BoundPreservingStep(V, (0, 1), **options)

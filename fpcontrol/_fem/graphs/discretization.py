@@ -1,14 +1,16 @@
 """A scalar space with its weight and periodicity, as flux graphs."""
 
 import numpy as np
+import ufl
 
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.graphs import cells
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.facets import BoundaryCells
-from fpcontrol._fem.graphs.mass_form import SchemesRule, as_weight, is_polynomial, users_measure
-from fpcontrol._fem.graphs.mass_matrix import MassMatrix
+from fpcontrol._fem.graphs.mass_form import SchemesRule, as_weight, is_polynomial
+from fpcontrol._fem.graphs.mass_matrix import LumpedMassMatrix, MassMatrix
+from fpcontrol._fem.graphs.mass_rule import is_gauss_rule, mass_measure
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -34,20 +36,31 @@ class Discretization:
         cell_nodes: For DG, the nodes of each cell, in the order of the cell graphs.
         dof_exchange: The halo of the space's own dofs.
         owner: That of all PETSc objects that are built on this.
+        is_lumped: Whether the masses are those of a rule such as the vertex rule or Lobatto's.
         log: For the warnings of all that is built on this.
     """
 
     def __init__(
-        self, subspace: Subspace, weight: Bound, periodic: Wrap | None, degree: int | None = None
+        self,
+        subspace: Subspace,
+        weight: Bound,
+        periodic: Wrap | None,
+        degree: int | None = None,
+        measure: ufl.Measure | None = None,
     ) -> None:
-        self.subspace, self._weight, self._degree = subspace, weight, degree
+        self.subspace, self._weight = subspace, weight
         self._rule: SchemesRule | None = None
         space, comm = subspace.space, subspace.comm
         self.owner = owner = Owner(comm)
         self._detector = ChangeDetector(space.mesh, weight)
         self.log = Log(comm)
         self.basis = Basis(owner, space, periodic)
-        self._mass = MassMatrix(space, weight, self.basis, users_measure(space, weight, degree))
+        dx = mass_measure(space, weight, degree, measure)
+        self.is_lumped = not is_gauss_rule(dx)
+        self._rule_is_given = degree is not None or bool(measure and measure.metadata())
+        self._mass = (LumpedMassMatrix if self.is_lumped else MassMatrix)(
+            space, weight, self.basis, dx
+        )
 
         self.cell_nodes: np.ndarray | None = None
         self._facets: cells.FacetGraph | None = None
@@ -104,7 +117,7 @@ class Discretization:
         """From now on, warn if a scheme without a degree would keep another integral."""
         space = self.subspace.space
         weight = as_weight(self._weight, space.mesh)
-        if self._degree is None and self.subspace.element.degree and not is_polynomial(weight):
+        if not self._rule_is_given and self.subspace.element.degree and not is_polynomial(weight):
             self._rule = SchemesRule(space, weight)
             self._compare_rules()
 
@@ -120,7 +133,7 @@ class Discretization:
                 "No rule integrates this weight exactly. The step keeps `weight * u * dx`, but a "
                 "scheme keeps the rows of `weight * trial * test * dx`, and its mass may drift. "
                 f"If the scheme's dx has no degree, pass quadrature_degree={rule.degree} to the "
-                "step. Otherwise pass the scheme's degree.",
+                "step. Otherwise pass the scheme's dx as measure=.",
             )
 
     def _take(self, entries: Floats) -> None:
