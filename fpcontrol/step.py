@@ -183,8 +183,15 @@ class BoundPreservingStep(HasOwner):
     def potential(self, field: int = 0) -> fem.Function:
         """The last correction's flux potential ``p`` for one field, as a new Function.
 
-        Node ``i`` received the mass ``Σ_j m_ij (p_i − p_j)``. For DG, ``p`` is constant on each
-        cell and drives the fluxes across facets.
+        Each node ``i`` without a Dirichlet condition received the mass ``Σ_j m_ij (p_i − p_j)``,
+        where ``m_ij`` are the entries of the mass matrix. For DG, ``p`` is constant on each cell,
+        and that formula holds for the cells: two that share a facet have ``m_ij = m_i m_j /
+        (n (m_i + m_j))``, with the cells' masses and the number ``n`` of facets of a cell.
+
+        Raises:
+            ValueError: No such potential describes the call. That is so for continuous elements
+                from degree 2 on or with a lumped ``measure``, with ``conserved``, after a call
+                that changed the mass or failed, and after `update_weight`.
         """
         engine = self._engine.alive()
         return self._function(engine.potential(engine.fields.number(field)), "potential")

@@ -169,3 +169,23 @@ def test_the_potential_accounts_for_every_change(solver):
     reference.assert_stationary(mass_matrix(V), before, gather(u), gather(step.potential()), 0, 1)
     step.apply(u)
     assert not gather(step.potential()).any()
+
+
+def test_a_potential_that_would_be_false_is_refused():
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, (0, 1), on_infeasible="keep-bounds")
+    events = {
+        "before update_weight": step.update_weight,
+        "changed this field's mass": lambda: step.apply(field(V), mass=0.45),
+        "to keep the bounds": lambda: step.apply(field(V, lambda x: 1 + x[0])),
+        "successful apply": lambda: pytest.raises(ValueError, step.apply, field(V), (1, 0)),
+    }
+    for message, event in events.items():
+        step.apply(field(V))
+        assert gather(step.potential()).any()
+        event()
+        with pytest.raises(ValueError, match=message):
+            step.potential()
+    quadratic = fem.functionspace(V.mesh, ("Lagrange", 2))
+    with pytest.raises(ValueError, match="degree 1"):
+        BoundPreservingStep(quadratic, (0, 1)).potential()

@@ -81,6 +81,8 @@ class Engine:
         self._history = History(space.graphs, len(fields) + (total is not None))
         self.last_call: CallRecord | None = None
         self.version = 0
+        # The fields whose mass the last call changed; None if that call is not known.
+        self._mass_changed: set[int] | None = set()
         self.owner.clean_up()
 
     def apply(
@@ -102,6 +104,7 @@ class Engine:
         out: Sequence[Place],
     ) -> Report:
         self.last_call, space = None, self.discretization
+        self._mass_changed = None
         remarks = functools.partial(explain_jumps, bounds)
         # 1. Read the dofs, the bounds and the conditions into a problem for each field.
         dofs = self.owned_dofs(places)
@@ -122,6 +125,8 @@ class Engine:
             self._write(places, dofs, given, corrections)
         # 4. Report.
         self.last_call, report = record, make_report(given, corrections, self.fields.several)
+        self._mass_changed = {k for k, c in enumerate(corrections) if c.relaxed == "mass"}
+        self._mass_changed.update(masses)
         self.diagnostics.of_call(places, given, corrections, report)
         return report
 
@@ -206,15 +211,32 @@ class Engine:
         return readers
 
     def potential(self, field: int) -> Floats:
-        """The flux potential of the last call, at the nodes."""
+        """Return the flux potential of the last call at the nodes, or refuse if it has none."""
+        space = self.discretization
+        if space.cell_nodes is None and (space.basis.bernstein or space.is_lumped):
+            raise ValueError(
+                "potential() needs a continuous element of degree 1 with Gauss's rule, or DG. "
+                "Otherwise mass does not move along the entries of the mass matrix."
+            )
+        if self._mass_changed is None:
+            raise ValueError(
+                "There is no call whose potential is known: ask after a successful apply, and "
+                "before update_weight."
+            )
+        if field in self._mass_changed:
+            raise ValueError(
+                "The last call changed this field's mass, by mass= or to keep the bounds. Fluxes "
+                "cannot do that, so the change has no potential."
+            )
         if self.last_call is None or not self.last_call.corrected:
-            return np.zeros(self.discretization.graph.size)
+            return np.zeros(space.graph.size)
         return self.core.corrector.potential(field)
 
     def reweigh(self) -> None:
         """Follow the weight and the mesh."""
         self.discretization.reweigh()
         self.last_call, self.version = None, self.version + 1
+        self._mass_changed = None
 
     def follow_mesh(self) -> None:
         """Reweigh if the mesh has moved."""
@@ -238,6 +260,7 @@ class Engine:
             if entries:
                 live.reweigh(entries)
                 self.last_call = None
+                self._mass_changed = None
 
     def alive(self) -> "Engine":
         """This engine, unless it has been destroyed."""
