@@ -15,6 +15,7 @@ from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
+from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig, SolverName
@@ -124,6 +125,12 @@ class BoundPreservingStep(HasOwner):
         self._owner, self._derivatives = self._engine.owner, Derivatives(self._engine)
         self._bounds = self._engine.readers(bounds)
         self._engine.discretization.watch_rule()
+        given = {"bounds": bounds, "solver": solver, "objective": objective}
+        given |= {"rtol": None if rtol is DEFAULT_RTOL else rtol, "petsc_options": petsc_options}
+        self._settings = describe_settings(self._engine.fields, given | options.changed())
+
+    def __repr__(self) -> str:
+        return f"<BoundPreservingStep {format_settings(self._settings)}>"
 
     @property
     def solver(self) -> PETSc.TAO:

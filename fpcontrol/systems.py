@@ -17,6 +17,7 @@ from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.fields import write_copy
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
+from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
@@ -79,6 +80,10 @@ class _SystemStep(HasOwner, ABC):
         self._names = (first, *(f"{axis} {momentum}" for axis in "xyz"[:count]), *rest)
         self._read(())
         engine.discretization.watch_rule()
+        self._settings = describe_settings(engine.fields, limits | options.changed())
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {format_settings(self._settings)}>"
 
     @abstractmethod
     def _correct(self, chain: Chain, limits: dict[str, float], sizes: list[float]) -> None:

@@ -41,3 +41,12 @@ def test_work_within_cells_is_not_called_zero_iterations():
     line = str(BoundPreservingStep(V, (0, 1), solver="sweep").apply(u))
     assert "changed" in line
     assert "iterations" not in line
+
+
+def test_a_step_shows_its_settings():
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, (0, None), solver="sweep", weight=field(V, lambda x: 1 + x[0]))
+    assert repr(step) == (
+        "<BoundPreservingStep element='P1', cell='triangle', dofs=90, fields=1, bounds=[0, None], "
+        "solver='sweep', weight='Function f'>"
+    )

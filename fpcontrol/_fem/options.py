@@ -1,5 +1,6 @@
 """The arguments of a step that do not choose its solver."""
 
+import dataclasses
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -73,6 +74,15 @@ class StepOptions:
                 f"mass_tolerance= does not combine with on_infeasible={self.on_infeasible!r}, "
                 "which has no limit. It says when 'raise' raises."
             )
+
+    def changed(self) -> dict[str, object]:
+        """Return the options that differ from their defaults, by name."""
+        return {
+            option.name: value
+            for option in dataclasses.fields(self)
+            if (value := getattr(self, option.name)) is not option.default
+            and not (isinstance(value, str) and value == option.default)
+        }
 
     def check_same_on_all_ranks(self, comm: MPI.Comm) -> None:
         """Refuse a tolerance with which one rank would raise alone. Collective."""
