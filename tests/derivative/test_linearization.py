@@ -19,7 +19,7 @@ from cases import (
     wrap,
 )
 from fpcontrol import BoundPreservingStep, DensityTarget, LocalBounds, NotDifferentiableError
-from reference import assert_ghosts_updated, gather, integral
+from reference import assert_ghosts_updated, coordinates, gather, integral
 
 ELEMENTS = [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 2)]
 
@@ -171,3 +171,23 @@ def test_inputs_that_change_after_the_call_do_not_matter():
         products.append(gather(change))
         ceiling.x.array[:], u.x.array[:] = 0.3, np.nan
     np.testing.assert_allclose(*products, rtol=0, atol=1e-11)
+
+
+def test_a_part_that_lies_on_its_bound_has_the_derivative_from_inside():
+    V = fem.functionspace(unit_mesh("interval", 9), ("Lagrange", 3))
+    weight = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: abs(x[0] - 0.5) > 0.05)
+    step = BoundPreservingStep(V, (0, 1), weight=weight, rtol=1e-11)
+    direction, length = field(V, lambda x: 1 + x[0] ** 2), 1e-6
+
+    def result(change):
+        u = field(V, lambda x: (x[0] > 0.6) * 1.1 * np.sin(8 * (x[0] - 0.6)) ** 2)
+        u.x.array[:] += change * direction.x.array
+        step.apply(u)
+        return gather(u)
+
+    differences = (result(length) - result(0.0)) / length
+    step.linearization().mult(direction)
+    on_the_bound = coordinates(V)[0] < 0.45
+    np.testing.assert_allclose(
+        gather(direction)[on_the_bound], differences[on_the_bound], rtol=1e-6
+    )
