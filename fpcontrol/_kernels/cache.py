@@ -1,7 +1,7 @@
 """Compiles the C files on first use, with the compiler that DOLFINx needs for its forms.
 
-A library's name is ``kernels-<sources>-<compiler>-<its own bytes>.so``, each part a digest. The
-last one exposes a truncated file, which could crash the loader.
+A library's name is ``kernels-<sources>-<machine>-<compiler>-<its own bytes>.so``, each part a
+digest. The last one exposes a truncated file, which could crash the loader.
 """
 
 import contextlib
@@ -9,6 +9,7 @@ import hashlib
 import math
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -42,10 +43,21 @@ def machine_kind() -> str:
 
     A compiler's wrapper may target the processor without any flag that shows it.
     """
-    processor = ""
+    return _digest(platform.machine(), platform.libc_ver(), _processor_features())
+
+
+def _processor_features() -> list[str]:
     with contextlib.suppress(OSError), open(_PROCESSORS) as lines:
-        processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return _digest(platform.machine(), platform.libc_ver(), processor)
+        return next((line for line in lines if line.startswith(("flags", "Features"))), "").split()
+    return []
+
+
+def _runs_here(path: Path) -> bool:
+    """Return whether this processor has every instruction set that a library was compiled for."""
+    if machine_kind() in path.name:
+        return True
+    needs = re.search(rb"fpcontrol needs:([\w ]*);", path.read_bytes())
+    return needs is not None and set(needs[1].decode().split()) <= set(_processor_features())
 
 
 def cache_folders(spare_folders: Sequence[Path]) -> list[Path]:
@@ -59,14 +71,15 @@ def find_or_build(
 ) -> Library:
     """This compiler's cached library, or a new one, or what another compiler has cached.
 
-    The last serves a compute node whose compiler is missing or lacks its headers.
+    The last serves a compute node whose compiler is missing or lacks its headers. It may come
+    from another kind of processor, such as a login node's.
     """
     texts = [path.read_text() for path in (*sources, *sorted(package.rglob("*.h")))]
     compiler = _compiler()
     program = shutil.which(compiler[0])
     identity = program and (os.path.realpath(program), os.path.getsize(program))
-    of_sources = f"kernels-{_digest(texts, _flags(), machine_kind())}-"
-    of_compiler = of_sources + _digest(compiler, identity)
+    of_sources = f"kernels-{_digest(texts, _flags(), platform.machine())}-"
+    of_compiler = f"{of_sources}{machine_kind()}-{_digest(compiler, identity)}"
     if library := _open_cached(ffi, folders, f"{of_compiler}*.so"):
         return library
     try:
@@ -128,7 +141,7 @@ def _open_cached(ffi: cffi.FFI, folders: Sequence[Path], pattern: str) -> Librar
         with contextlib.suppress(OSError):
             for path in sorted(folder.glob(pattern)):
                 with contextlib.suppress(OSError, RuntimeError):
-                    if _is_whole(path):
+                    if _is_whole(path) and _runs_here(path):
                         return _open(ffi, path)
     return None
 

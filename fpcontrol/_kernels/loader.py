@@ -21,7 +21,7 @@ _KERNELS = {
     "_correction": ["changes", "given_mass", "discontinuous/cells", "total/stack"],
     "_fem": ["graphs/entries"],
     "_graph": ["graph", "overlap", "sparse_map"],
-    "_kernels": ["arithmetic"],
+    "_kernels": ["arithmetic", "instruction_sets"],
     "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
     "_solvers/sweep": ["band", "news", "coupled_bands"],
     "_systems": ["speed"],

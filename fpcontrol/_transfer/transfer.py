@@ -71,7 +71,9 @@ class Transfer:
         self._plumpness: Floats | None = None
         self._detectors = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
         self._operator, self._mass = self._set_up()
-        self._variance: tuple[fem.Function, fem.Constant, fem.Form] | None = None
+        # Compiled now, so that a short run fills the cache for nodes without a compiler.
+        needs_variance = bounds is None and self._space.basis.bernstein
+        self._variance = self._variance_form() if needs_variance else None
 
     def _set_up(self) -> tuple[Operator, NodeMass]:
         source = self._source
@@ -210,12 +212,16 @@ class Transfer:
         round_off = 64 * EPSILON * size * np.sqrt(whole * volume * graph.unit)
         return abs(whole - kept) <= _SAME_VARIANCE * whole + round_off
 
-    def _old_variance(self, dofs: Floats, mean: float) -> float:
+    def _variance_form(self) -> tuple[fem.Function, fem.Constant, fem.Form]:
+        """Return ``u``, ``centre`` and the form ``∫ weight (u − centre)²`` on the old mesh."""
         space = self._source.space
-        if self._variance is None:
-            u, centre = fem.Function(space), fem.Constant(space.mesh, 0.0)
-            weight = as_weight(self._weights.old, space.mesh)
-            self._variance = u, centre, fem.form(weight * (u - centre) ** 2 * ufl.dx)
+        u = fem.Function(space)
+        centre = fem.Constant(space.mesh, 0.0)
+        weight = as_weight(self._weights.old, space.mesh)
+        return u, centre, fem.form(weight * (u - centre) ** 2 * ufl.dx)
+
+    def _old_variance(self, dofs: Floats, mean: float) -> float:
+        assert self._variance is not None
         u, centre, form = self._variance
         u.x.array[: len(dofs)], centre.value = dofs, mean
         u.x.scatter_forward()

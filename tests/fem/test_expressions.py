@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from cases import VERSION, field, p1, unit_mesh, warped_mesh
-from fpcontrol import BoundPreservingStep, remap
+from fpcontrol import BoundPreservingStep, Remap, remap
 from fpcontrol._fem.bounds import pointwise
 from fpcontrol._fem.graphs.mass_form import is_polynomial
 from fpcontrol._fem.subspace import Subspace
@@ -74,3 +74,13 @@ def test_a_constant_of_the_parent_mesh_serves_on_a_submesh(with_coordinates):
     assert integral((0.8 + with_coordinates * x[0]) * u, V.mesh) == pytest.approx(before, 1e-14)
     assert 0.8 <= gather(u).max() <= 0.8 + 0.1 * with_coordinates
     np.testing.assert_allclose(gather(remap(0.3, V, weight=weight)), 0.3, rtol=1e-12)
+
+
+def test_no_call_compiles_a_form(monkeypatch):
+    """A short run must fill the cache, even if it has nothing to correct."""
+    old, new = (fem.functionspace(warped_mesh(n=n), ("Lagrange", 2)) for n in (8, 4))
+    step = BoundPreservingStep(new, (0, 1), conserved=lambda h: ufl.exp(h) * ufl.dx)
+    transfer = Remap(old, new)
+    monkeypatch.setattr("dolfinx.jit.ffcx_jit", None)
+    assert step.apply(field(new)).changed_nodes
+    transfer.apply(field(old, lambda x: (x[0] - 0.43) ** 2), fem.Function(new))

@@ -149,3 +149,18 @@ def test_bare_options(arguments, warns):
     options = "-tao_type", "blmvm", "-tao_gatol", "1e-2"
     result = python("-c", PROGRAM.format(arguments=arguments), *options)
     assert ("-tao_gatol 1e-2 overrides" in result.stderr) == warns
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names instruction sets of x86")
+@pytest.mark.parametrize(
+    "flags, on_compute_node, status",
+    [("", "fpu sse2 another_flag", 0), ("-msse3", "sse2 pni", 0), ("-msse3", "sse2", 1)],
+)
+def test_a_login_nodes_library_serves_where_it_can_run(flags, on_compute_node, status, tmp_path):
+    def load(features, cc, status):
+        (tmp_path / "cpu").write_text(f"flags : {features}\n")
+        code = f"from fpcontrol._kernels import cache; cache._PROCESSORS = '{tmp_path}/cpu'; {LOAD}"
+        return python("-c", code, status=status, CC=cc, XDG_CACHE_HOME=str(tmp_path), **QUICK)
+
+    load("fpu sse2 pni avx512f", compiler(tmp_path, f'exec cc "$@" {flags}'), 0)
+    assert ("needs a C compiler" in load(on_compute_node, "none", status).stderr) == bool(status)

@@ -54,8 +54,9 @@ class ConservedQuantity:
         densities, slopes, not_a_number = [], [], fem.Constant(V.mesh, np.nan)
         terms, of_scheme = with_explicit_rules(form, degree, test)
         self._form, self._scheme, self._calls = form, of_scheme, 0
-        self._compared: list[fem.Form] = []
-        self._terms = [integral.reconstruct(integrand=integrand) for integrand, integral in terms]
+        ours = [integral.reconstruct(integrand=integrand) for integrand, integral in terms]
+        # Compiled now, so that a short run fills the cache for nodes without a compiler.
+        self._compared = fem.form([ufl.Form(of_scheme), ufl.Form(ours)]) if of_scheme else []
         for integrand, integral in terms:
             at_target, at_end = ufl.replace(integrand, {u: t}), ufl.replace(integrand, {u: end})
             slope, span = (at_end - at_target) / (end - t), abs(end - t)
@@ -90,7 +91,6 @@ class ConservedQuantity:
             self._calls.bit_count() > 1 and self._calls % _CALLS_BETWEEN_COMPARISONS
         ):
             return
-        self._compared = self._compared or fem.form([ufl.Form(self._scheme), ufl.Form(self._terms)])
         gaps = []
         for field in (target, values):
             self._set_values(field)

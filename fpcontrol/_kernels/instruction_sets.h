@@ -1,0 +1,1 @@
+const char *instruction_sets(void);
