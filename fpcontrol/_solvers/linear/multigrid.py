@@ -36,6 +36,8 @@ def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, obje
     }
     if safe_across_ranks and not _compat.HAS_L1_JACOBI:
         options |= {
+            # Chebyshev's method diverges beyond its interval, so it must not take the guess above.
+            "pc_gamg_use_sa_esteig": False,
             "mg_levels_ksp_type": "chebyshev",
             "mg_levels_ksp_max_it": 2,
             "mg_levels_pc_type": "jacobi",
