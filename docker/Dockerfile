@@ -7,7 +7,8 @@ FROM ${BASE}
 USER root
 ENV PATH=/opt/venv/bin:$PATH
 COPY . /opt/fpcontrol
-RUN /opt/fpcontrol/docker/install
+# The install is editable, and a clone made under a strict umask would serve root alone.
+RUN chmod -R a+rX /opt/fpcontrol && /opt/fpcontrol/docker/install
 
 WORKDIR /output
 ENTRYPOINT ["/opt/fpcontrol/docker/run-demo"]

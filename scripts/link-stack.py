@@ -16,30 +16,62 @@ from pathlib import Path
 SEARCH_PATHS = ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "PKG_CONFIG_PATH")
 # The compiler of forms, and the settings of PETSc and MPI.
 SETTINGS = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS", "CONDA_BUILD_SYSROOT", "SDKROOT", "OPAL_PREFIX")
-SETTINGS_BY_PREFIX = ("PETSC_", "OMPI_MCA_", "UCX_", "FI_")
+SETTINGS += ("PETSC_DIR", "PETSC_ARCH")
+# The activation of a conda environment tunes its MPI by these. Elsewhere they belong to one job.
+CONDA_SETTINGS_BY_PREFIX = ("OMPI_MCA_", "UCX_", "FI_")
+IS_CONDA = Path(sys.prefix, "conda-meta").is_dir()
+
+
+def search_path() -> str:
+    """Where the stack's programs are. The folder of a system's Python must not hide a module's."""
+    beside_python = sys.prefix + "/bin"
+    folders = [beside_python, os.environ["PATH"]]
+    is_environment = IS_CONDA or sys.prefix != sys.base_prefix
+    return os.pathsep.join(folders if is_environment else reversed(folders))
+
+
+def settings() -> dict[str, str]:
+    """The variables that the activation of this stack has set."""
+    hooks = Path(sys.prefix, "etc/conda/activate.d").glob("*.sh") if IS_CONDA else ()
+    scripts = "".join(hook.read_text() for hook in hooks)
+    return {
+        name: value
+        for name, value in sorted(os.environ.items())
+        if name in SETTINGS or (name.startswith(CONDA_SETTINGS_BY_PREFIX) and name in scripts)
+    }
+
+
+def search_paths(venv: Path) -> dict[str, str]:
+    """The lists of folders that the stack needs."""
+    paths = {name: os.environ[name] for name in SEARCH_PATHS if os.environ.get(name)}
+    return paths | {"PATH": os.pathsep.join([str(venv / "bin"), search_path()])}
 
 
 def activation(venv: Path) -> str:
     """Shell code that extends the search paths, and sets each setting unless the caller has."""
-    variables = dict(os.environ)
-    variables["PATH"] = os.pathsep.join([str(venv / "bin"), sys.prefix + "/bin", variables["PATH"]])
     lines = []
-    for name, value in sorted(variables.items()):
+    for name, value in search_paths(venv).items():
         quoted = shlex.quote(value)
-        if name in SEARCH_PATHS and value:
-            extend = f'export {name}={quoted}"${{{name}:+:${name}}}"'
-            lines.append(f'case "${{{name}:-}}" in {quoted}*) ;; *) {extend} ;; esac')
-        elif name in SETTINGS or name.startswith(SETTINGS_BY_PREFIX):
-            lines.append(f'[ -n "${{{name}+set}}" ] || export {name}={quoted}')
+        extend = f'export {name}={quoted}"${{{name}:+:${name}}}"'
+        lines.append(f'case "${{{name}:-}}" in {quoted}*) ;; *) {extend} ;; esac')
+    for name, value in settings().items():
+        lines.append(f'[ -n "${{{name}+set}}" ] || export {name}={shlex.quote(value)}')
     return "\n".join(lines) + "\n"
 
 
-def package_paths() -> str:
+def package_paths(venv: Path) -> str:
     """A ``.pth`` file. ``--system-site-packages`` would miss a DOLFINx in a virtual environment."""
     added = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
     users = [site.getusersitepackages()] if site.ENABLE_USER_SITE else []
-    folders = [*map(os.path.abspath, added), *site.getsitepackages(), *users]
+    folders = [*map(os.path.abspath, added), *users, *site.getsitepackages()]
     lines = [f"import site; site.addsitedir({folder!r})" for folder in folders]
+    # sys.executable, which pytest and notebooks start, bypasses the launcher and its activation.
+    path = search_paths(venv)["PATH"]
+    lines.append(
+        f"import os; os.environ.get('PATH', '').startswith({path!r}) or "
+        f"os.environ.update(PATH={path!r} + os.pathsep + os.environ.get('PATH', ''))"
+    )
+    lines += [f"import os; os.environ.setdefault{pair!r}" for pair in settings().items()]
     if any((lib := Path(sys.prefix, "lib")).glob("libmpi.*")):
         # A wheel of mpi4py looks for MPI under its own prefix.
         lines.insert(0, f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(lib)!r})")
@@ -59,10 +91,10 @@ def main(venv: Path) -> None:
     launchers = [programs / "python", programs / "python3"]
     for path in (*launchers, programs / interpreter, programs / "mpiexec"):
         path.unlink(missing_ok=True)
-    mpiexec = shutil.which("mpiexec", path=sys.prefix + "/bin") or shutil.which("mpiexec")
+    mpiexec = shutil.which("mpiexec", path=search_path())
     subprocess.run([sys.executable, "-m", "venv", venv], check=True)
     (packages,) = venv.glob(f"lib/{interpreter}*/site-packages")
-    (packages / "stack.pth").write_text(package_paths())
+    (packages / "stack.pth").write_text(package_paths(venv))
     (programs / "stack.sh").write_text(activation(venv))
 
     # The links of a new environment may lead through the two that become scripts.

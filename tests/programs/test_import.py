@@ -1,6 +1,7 @@
 """What importing the package needs, and says when that is missing."""
 
 import os
+import runpy
 import sys
 
 import pytest
@@ -71,3 +72,31 @@ def test_a_version_that_was_not_run_warns_once(version, count):
     pretend = f"dolfinx.__version__ = {version!r}; logging.captureWarnings(False)"
     code = f"import logging, mpi4py.MPI, dolfinx; {pretend}; import fpcontrol.forms"
     assert python("-c", code).stderr.count(f"not with {version}") == count
+
+
+def test_the_bare_interpreter_of_a_linked_stack_has_its_settings_and_no_others(tmp_path):
+    venv = tmp_path / "venv"
+    passing = {"PETSC_OPTIONS": "-log_view", "UCX_LOG_LEVEL": "trace"}
+    python(ROOT / "scripts/link-stack.py", venv, CC="the-stacks-cc", **passing)
+    (bare,) = venv.glob("bin/python3.*")
+    code = "import os, shutil; print(os.environ['CC'], shutil.which('mpiexec'), *os.environ)"
+    for interpreter in bare, venv / "bin/python":
+        cc, mpiexec, *names = run("env", "-i", interpreter, "-c", code).stdout.split()
+        assert (cc, mpiexec) == ("the-stacks-cc", str(venv / "bin/mpiexec"))
+        assert not passing.keys() & set(names)
+
+
+def test_the_folder_of_a_systems_python_does_not_hide_a_modules_mpiexec(monkeypatch, tmp_path):
+    for name in "prefix", "base_prefix":
+        monkeypatch.setattr(sys, name, str(tmp_path))
+    monkeypatch.setenv("PATH", "/modules/bin")
+    script = runpy.run_path(ROOT / "scripts/link-stack.py")
+    assert script["search_path"]().split(os.pathsep) == ["/modules/bin", f"{tmp_path}/bin"]
+
+
+def test_set_up_stops_at_a_dolfinx_that_does_not_start(tmp_path):
+    (tmp_path / "mpi4py.py").write_text("raise RuntimeError('no network card')")
+    variables = {"VENV": str(tmp_path / "venv"), "STACK": "", "PYTHONPATH": str(tmp_path)}
+    result = run(ROOT / "scripts/prepare-venv", status=1, PYTHON=sys.executable, **variables)
+    assert "no network card" in result.stderr
+    assert not (tmp_path / "venv").exists()
