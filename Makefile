@@ -22,9 +22,9 @@ BASES ?= docker.io/mambaorg/micromamba:2
 STACKS ?= 0.10-openmpi 0.9-mpich wheel
 ON_STACKS ?= test-all
 
-.PHONY: demo test test-all test-others test-stacks test-1 test-2 test-3 test-5 test-library
+.PHONY: demo test test-all test-others ci test-stacks test-1 test-2 test-3 test-5 test-library
 .PHONY: test-programs test-tools lint docs bench
-.PHONY: check-install check-image check-debian docker-build docker-run
+.PHONY: check-install check-image check-debian check-oldest-petsc docker-build docker-run
 
 demo:
 	@scripts/prepare-venv plot
@@ -38,10 +38,21 @@ test-all: test-tools
 	$(MAKE) --no-print-directory -j2 test-1 test-programs
 	$(MAKE) --no-print-directory test-2 test-3 test-5
 
-# What test-all has and test has not.
-test-others: test-tools
-	$(MAKE) --no-print-directory -j2 test-1 test-programs SHARE="--every=6 --others"
-	$(MAKE) --no-print-directory test-2 test-3 test-5
+# Each target installs its own extras, so the first shows that it works in a fresh clone. Every run
+# of a share has another draw, so that together they meet more variants.
+ci:
+	$(MAKE) --no-print-directory docs
+	$(MAKE) --no-print-directory lint
+	$(MAKE) --no-print-directory test
+	$(MAKE) --no-print-directory test-2 SHARE="--every=4 --draw=1"
+	$(MAKE) --no-print-directory test-3 SHARE="--every=8 --draw=4"
+	$(MAKE) --no-print-directory check-install FROM=wheel
+	$(MAKE) --no-print-directory check-oldest-petsc
+	$(MAKE) --no-print-directory $(STACKS:%=on-%) ON_STACKS=test-tools
+	$(MAKE) --no-print-directory -j2 $(STACKS:%=on-%) ON_STACKS=test-1 SHARE="--every=12 --draw=8"
+	$(MAKE) --no-print-directory on-0.10-openmpi ON_STACKS=test-2 SHARE="--every=12 --draw=9"
+
+test-others: test-all
 
 test-stacks: test-all $(STACKS:%=on-%)
 
@@ -77,6 +88,9 @@ check-image:
 
 check-debian:
 	scripts/check-debian
+
+check-oldest-petsc:
+	scripts/check-oldest-petsc
 
 lint:
 	@scripts/prepare-venv lint

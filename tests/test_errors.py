@@ -89,7 +89,8 @@ def test_mixed_topology():
     geometry = [fem.coordinate_element(kind, 1)._cpp_object for kind in kinds]
     cells = [np.array([0, 1, 2, 3]), np.array([1, 4, 3])]
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
-    both = cpp.mesh.create_mesh(MPI.COMM_SELF, cells, geometry, points, partitioner, 2)
+    threads = {"num_threads": 1} if VERSION > (0, 11) else {}
+    both = cpp.mesh.create_mesh(MPI.COMM_SELF, cells, geometry, points, partitioner, 2, **threads)
     scalars = [basix.ufl.element("Lagrange", kind.name, 1) for kind in kinds]
     elements = [
         fem.element.finiteelement(kind, e, float) for kind, e in zip(kinds, scalars, strict=True)

@@ -51,7 +51,8 @@ def interrupted(action, at_line):
 
 def assert_recovers(create, first, second, samples=25):
     expected = second(create())
-    lines = interrupted(lambda step=create(): first(step), at_line=None)
+    counted = create()
+    lines = interrupted(lambda: first(counted), at_line=None)
     for line in np.unique(np.linspace(1, lines, samples, dtype=int)):
         step = create()
         interrupted(lambda step=step: first(step), line)

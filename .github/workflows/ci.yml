@@ -22,7 +22,8 @@ jobs:
       fail-fast: false
       matrix:
         targets:
-          - docs lint test-all check-install
+          - ci
+          - test-all check-install
           - on-0.10-openmpi
           - on-0.9-mpich
           - on-wheel
@@ -65,6 +66,9 @@ jobs:
     container: ghcr.io/fenics/dolfinx/dolfinx:nightly
     continue-on-error: true
     timeout-minutes: 40
+    env:
+      OMPI_ALLOW_RUN_AS_ROOT: 1
+      OMPI_ALLOW_RUN_AS_ROOT_CONFIRM: 1
     steps:
       - uses: actions/checkout@v4
       - run: make test-1 test-2

@@ -174,7 +174,8 @@ def check_given_tolerance(
     return Verdict(
         accepted=False,
         field=int(np.argmax(defects)) if problems.total is None else None,
-        advice=f" A mass of {max(defects):.3g} would have to go, and mass_tolerance is {tolerance:.3g}.",
+        advice=f" A mass of {max(defects):.3g} would have to go, and "
+        f"mass_tolerance is {tolerance:.3g}.",
     )
 
 

@@ -71,9 +71,9 @@ def largest_violation(graph: FluxGraph, box: Box) -> float:
 
 def refuse_not_finite(graph: FluxGraph, fields: Sequence[Floats], name: str) -> None:
     """Raise a ValueError about the first field that holds NaN or infinite values. Collective."""
-    for field, is_bad in enumerate(graph.exchange.max(*(not np.isfinite(f).all() for f in fields))):
+    for k, is_bad in enumerate(graph.exchange.max(*(not np.isfinite(f).all() for f in fields))):
         if is_bad:
-            with about_field(field):
+            with about_field(k):
                 raise ValueError(f"The {name} holds NaN or infinite values.")
 
 

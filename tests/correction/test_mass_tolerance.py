@@ -1,4 +1,4 @@
-"""The mass that may be lost under `on_infeasible="raise"`, by the built-in rule or by the user's."""
+"""The mass that may be lost under `on_infeasible="raise"`, by our rule or by the user's."""
 
 import numpy as np
 import pytest

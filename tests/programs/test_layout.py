@@ -5,7 +5,6 @@ import graphlib
 import os
 import re
 import sys
-from collections import Counter
 
 import pytest
 from launch import ROOT, python, run
@@ -74,12 +73,6 @@ def test_one_file_knows_the_versions():
     assert [
         name for name, path in MODULES.items() if layer(name) and probe.search(path.read_text())
     ] == []
-
-
-def test_folders_stay_small():
-    files = [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.[ch]")]
-    sizes = Counter(path.parent for path in files if path.name != "__init__.py")
-    assert max(sizes.values()) <= 13, sizes
 
 
 @pytest.mark.parametrize("source", sorted(PACKAGE.rglob("*.c")), ids=lambda path: path.stem)

@@ -118,8 +118,8 @@ class ConservingEngine(Engine):
             subspace = self.fields.subspaces[k]
             if any(own.reads(u, subspace.storage(u)[1:]) for own in self._quantities):
                 raise ValueError(
-                    f"conserved reads a function that this step changes: {self.fields.labels(places)[k]}. "
-                    "Use its argument for the "
+                    "conserved reads a function that this step changes: "
+                    f"{self.fields.labels(places)[k]}. Use its argument for the "
                     "field itself, and a step of its own for each field that another one reads."
                 )
         self._checked = functions
