@@ -125,7 +125,7 @@ class BoundPreservingStep(HasOwner):
         self._owner, self._derivatives = self._engine.owner, Derivatives(self._engine)
         self._bounds = self._engine.readers(bounds)
         self._engine.discretization.watch_rule()
-        given = {"bounds": bounds, "solver": solver, "objective": objective}
+        given: dict[str, object] = {"bounds": bounds, "solver": solver, "objective": objective}
         given |= {"rtol": None if rtol is DEFAULT_RTOL else rtol, "petsc_options": petsc_options}
         self._settings = describe_settings(self._engine.fields, given | options.changed())
 
@@ -216,7 +216,7 @@ class BoundPreservingStep(HasOwner):
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed. A mesh that moves needs no such call."""
-        self._engine.alive().reweigh()
+        self._engine.alive().update_values()
 
 
 def _objective_factory(objective: PotentialL2 | DensityTarget | None) -> ObjectiveFactory | None:

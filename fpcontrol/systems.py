@@ -93,7 +93,7 @@ class _SystemStep(HasOwner, ABC):
         """The limits as they are now, and each field's largest size. Both must be finite."""
         limits = {name: float(limit) for name, limit in self._limits.items()}
         own_numbers = [*map(magnitude, dofs), *limits.values(), *(-own for own in limits.values())]
-        found = self._engine.discretization.graph.exchange.max(
+        found = self._engine.discretization.graph.exchange.global_max(
             *[math.inf if math.isnan(own) else own for own in own_numbers]
         )
         for k, name in enumerate(limits, len(dofs)):
@@ -142,7 +142,7 @@ class _SystemStep(HasOwner, ABC):
         if any(chain.corrections[k].changed for k in self._momenta):
             momenta = (chain.values[1 : self._momenta.stop] * 3)[:3]
             own = graph.lib.find_binding(graph.struct, speed, *pointers(chain.values[0], *momenta))
-            count, bound, whole = graph.exchange.sum(own.count, own.mass, own.whole)
+            count, bound, whole = graph.exchange.global_sum(own.count, own.mass, own.whole)
             share = bound / (whole or 1.0)
         return SystemReport(
             **vars(report),
@@ -153,7 +153,7 @@ class _SystemStep(HasOwner, ABC):
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed."""
-        self._engine.alive().reweigh()
+        self._engine.alive().update_values()
 
 
 class ShallowWaterStep(_SystemStep):

@@ -60,7 +60,7 @@ def messages(monkeypatch):
         monkeypatch.setattr(kind, name, counted)
 
     count(Exchange, "reduce", "reductions")
-    for name in ("forward", "fetch", "reverse", "scatter_max"):
+    for name in ("scatter_forward", "fetch", "scatter_reverse", "scatter_max"):
         count(Exchange, name, "halos")
     count(Neighbours, "swap", "halos")
     return counts

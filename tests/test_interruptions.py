@@ -125,7 +125,7 @@ def test_an_interruption_of_all_ranks_in_the_middle_of_a_drain(monkeypatch):
     V = p1(warped_mesh(n=24))
     step = BoundPreservingStep(V, (0.3, 0.7), solver="sweep")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("fpcontrol._solvers.sweep.moves.Moves._pour", interrupt)
+        patch.setattr("fpcontrol._solvers.sweep.moves.Moves._redistribute", interrupt)
         step.apply(field(V))
     u, expected = (field(V, lambda x: wavy(x + 1)) for _ in range(2))
     step.apply(u)

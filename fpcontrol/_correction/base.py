@@ -16,13 +16,13 @@ from fpcontrol._solvers.base import FieldProblem, Progress
 #: What the user wants if the mass does not fit.
 Policy = Literal["raise", "keep-bounds", "keep-mass"]
 #: What a corrector lets give way then. Local bounds do so only as far as the global ones.
-Concession = Literal["mass", "bounds", "local bounds"]
-#: Shares of Σ m|u|: a leftover that is not worth moving, a misfit that is round-off, and one that a
+Relaxation = Literal["mass", "bounds", "local bounds"]
+#: Shares of Σ m|u|: a residual that is not worth moving, an infeasibility that is round-off, and one that a
 #: linear solver may have left.
-NEGLIGIBLE_LEFTOVER, ROUND_OFF, SOLVER_NOISE = 1e-15, 8e-15, 1e-5
+NEGLIGIBLE_RESIDUAL, ROUND_OFF, SOLVER_ERROR = 1e-15, 8e-15, 1e-5
 
 
-class Holding(NamedTuple):
+class MassTotals(NamedTuple):
     """One rank's share of a field's masses in one call.
 
     Attributes:
@@ -43,21 +43,21 @@ class Problems(NamedTuple):
         fields: The problem of each field.
         total: The fields' sum with its bounds, if it has any.
         total_violation: How far the sum lies outside them.
-        holdings: This rank's masses of each field, and of their sum, as they were passed in.
+        totals: This rank's masses of each field, and of their sum, as they were passed in.
         fallback: Gives the same targets in a second set of boxes, for masses that miss these.
         remarks: Gives what an error should add about the bounds. Collective.
         any_open: Whether some rank has opened Dirichlet nodes.
-        gives_way: What does so where the mass does not fit.
+        relaxation: What does so where the mass does not fit.
     """
 
     fields: Sequence[FieldProblem]
     total: Box | None = None
     total_violation: float = 0.0
-    holdings: Sequence[Holding] = ()
+    totals: Sequence[MassTotals] = ()
     fallback: "Callable[[], Problems] | None" = None
     remarks: Callable[[], str] = str
     any_open: bool = False
-    gives_way: Concession = "mass"
+    relaxation: Relaxation = "mass"
 
     def with_boxes(self, graph: FluxGraph, boxes: Sequence[Box]) -> "Problems":
         """The fields in other boxes, with their violations of those. Collective."""
@@ -86,35 +86,35 @@ class Description(NamedTuple):
     field: int | None
 
 
-class Misfit(NamedTuple):
+class Infeasibility(NamedTuple):
     """The mass that does not fit, in the user's units. With a total, the fields count as one.
 
     Attributes:
         lack: By field and connected component, the mass that does not fit beyond round-off.
         size: ``Σ m|u|``, likewise.
         missed: Each field's lack, summed over all components.
-        beyond_noise: Whether each field lacks more than a linear solver explains.
+        beyond_solver_error: Whether each field lacks more than a linear solver explains.
         describe: Describes the lack of a field, or for None the worst. Collective.
     """
 
     lack: Floats
     size: Floats
     missed: list[float]
-    beyond_noise: list[bool]
+    beyond_solver_error: list[bool]
     describe: Callable[[int | None], Description]
 
     @staticmethod
     def of(
         graph: FluxGraph, lack: Floats, size: Floats, describe: Callable[[int | None], Description]
-    ) -> "Misfit | None":
+    ) -> "Infeasibility | None":
         """From a lack and a size in the graph's units; None if all ranks lack nothing."""
-        rows = *lack, *(lack > SOLVER_NOISE * size)
-        sums = graph.exchange.sum(*map(graph.components.total, rows))
+        rows = *lack, *(lack > SOLVER_ERROR * size)
+        sums = graph.exchange.global_sum(*map(graph.components.total, rows))
         missed, beyond = [graph.unit * own for own in sums[: len(lack)]], sums[len(lack) :]
-        misfit = Misfit(
+        infeasibility = Infeasibility(
             graph.unit * lack, graph.unit * size, missed, [*map(bool, beyond)], describe
         )
-        return misfit if any(missed) else None
+        return infeasibility if any(missed) else None
 
 
 class Changes:
@@ -187,15 +187,15 @@ class ActiveSet(NamedTuple):
 
     Attributes:
         sides: The nodes that the solver held.
-        held: Those that were put on a bound before it ran: in a full component, or dry.
-        sizes: With a total, ``|u|`` for each field, by which they share a misfit.
-        obstacle: Why the set does not give the derivative, if this rank knows of a reason.
+        held: Those that were put on a bound before it ran: in a full component, or massless.
+        sizes: With a total, ``|u|`` for each field, by which they share an infeasibility.
+        no_derivative: Why the set does not give the derivative, if this rank knows of a reason.
     """
 
     sides: Sides
     held: Sides
     sizes: Floats | None = None
-    obstacle: str = ""
+    no_derivative: str = ""
 
 
 #: The correction of each field, and if the result is an optimum the active set of each stage.
@@ -211,7 +211,7 @@ class Corrector(ABC):
         """The TAO that users see."""
 
     @abstractmethod
-    def misfit(self, problems: Problems) -> Misfit | None:
+    def infeasibility(self, problems: Problems) -> Infeasibility | None:
         """The mass that does not fit, without a solve. `correct` reuses the measurement."""
 
     @abstractmethod

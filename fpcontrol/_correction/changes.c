@@ -4,7 +4,7 @@
 #include "_graph/graph.h"
 #include "_kernels/inline.h"
 
-/* Room below this share of the violating mass is lost in the round-off of its own sum. */
+/* Room below this fraction of the violating mass is lost in the round-off of its own sum. */
 #define LEAST_ROOM (8 * DBL_EPSILON)
 #define MEMBERS(type) ((int64_t)(sizeof(type) / sizeof(double)))
 
@@ -54,12 +54,12 @@ static inline double spare(double value, double target, double lo, double hi) {
   return only_if(smaller(value - lo, hi - value) > 0, fabs(value - target));
 }
 
-/* The leftover of the listed nodes. If all nodes are clipped, it is counted from the clipped target,
+/* The residual of the listed nodes. If all nodes are clipped, it is counted from the clipped target,
    whose own gain the capacity has: that saves a pass over the mesh. */
-void tally_leftover(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums) {
+void sum_mass_residual(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums) {
   for (int32_t k = 0; k < c->count;) {
     int32_t component = g->component[c->nodes[k]], end = c->count - k > RUN ? k + RUN : c->count;
-    Leftover run = {0, 0, 0};
+    MassResidual run = {0, 0, 0};
     for (; k < end && (g->one_component || g->component[c->nodes[k]] == component); k++) {
       int32_t i = c->nodes[k], at = bound_index(box, i);
       double m = g->mass[i], value = c->values[k], t = box->target[i];
@@ -68,18 +68,18 @@ void tally_leftover(const Graph *g, const Box *box, const Changes *c, ComponentS
       run.can_give += m * smaller(most, value - lo);
       run.can_take += m * smaller(most, hi - value);
     }
-    accumulate_all(sums->work + MEMBERS(Leftover) * component, &run, MEMBERS(Leftover));
+    accumulate_all(sums->work + MEMBERS(MassResidual) * component, &run, MEMBERS(MassResidual));
   }
-  take_totals(MEMBERS(Leftover) * sums->count, sums->work, (double *)sums->leftover);
+  take_totals(MEMBERS(MassResidual) * sums->count, sums->work, (double *)sums->residual);
 }
 
-/* Turn each component's `gained` into the share of what its free nodes can return that they must,
+/* Turn each component's `gained` into the fraction of what its free nodes can return that they must,
    and start the summary with what clipping does. */
-static void share_leftover(const Changes *c, ComponentSums *sums, double negligible,
+static void share_residual(const Changes *c, ComponentSums *sums, double negligible,
                            Summary *summary, CompensatedSum *gained) {
   for (int32_t k = 0; k < sums->count; k++) {
     const Capacity *capacity = sums->capacity + k;
-    Leftover *own = sums->leftover + k;
+    MassResidual *own = sums->residual + k;
     int clipped = c->clips && sums->to_solve[k];
     double mass = own->gained + (clipped ? capacity->clipped : 0);
     double held = mass > 0 ? own->can_give : own->can_take;
@@ -93,12 +93,12 @@ static void share_leftover(const Changes *c, ComponentSums *sums, double negligi
   }
 }
 
-/* Return the tallied leftover, unless `sums` is null, and sum up the changes in the same pass. */
+/* Return the tallied residual, unless `sums` is null, and sum up the changes in the same pass. */
 void finish_changes(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums,
                     double negligible, Summary *summary) {
   CompensatedSum gained = {0, 0};
   *summary = (Summary){0, 0, 0, sums ? 0 : summary->size, 0, 0};
-  if (sums) share_leftover(c, sums, negligible, summary, &gained);
+  if (sums) share_residual(c, sums, negligible, summary, &gained);
   double moved = 0, largest = 0;
   int64_t changed = 0;
   for (int32_t k = 0; k < c->count;) {
@@ -107,7 +107,7 @@ void finish_changes(const Graph *g, const Box *box, const Changes *c, ComponentS
       int32_t i = c->nodes[k], at = bound_index(box, i);
       double value = c->values[k], t = box->target[i], lo = box->lower[at], hi = box->upper[at];
       if (sums) {
-        double part = sums->leftover[g->one_component ? 0 : g->component[i]].gained;
+        double part = sums->residual[g->one_component ? 0 : g->component[i]].gained;
         double most = smaller(spare(value, t, lo, hi), part > 0 ? value - lo : hi - value);
         c->values[k] = value = clip(value - part * most, lo, hi);
       }

@@ -19,14 +19,14 @@ typedef struct {
 /* The mass that an inexact solve has added to one component, and what its free nodes can return. */
 typedef struct {
   double gained, can_give, can_take;
-} Leftover;
+} MassResidual;
 
 /* See capacity.py. The work space is zero between calls. */
 typedef struct {
   int32_t count, first_counted;  /* the components, and the first that this rank sums up */
   CompensatedSum *work;
   Capacity *capacity;
-  Leftover *leftover;
+  MassResidual *residual;
   uint8_t *to_solve, *has_room;
 } ComponentSums;
 
@@ -40,12 +40,12 @@ typedef struct {
   double gained, moved, largest;
   double size;         /* the sum of m |target|; only a repair sets it */
   int64_t changed;
-  int32_t fell_short;  /* whether the free nodes of some component could not return its leftover */
+  int32_t fell_short;  /* whether the free nodes of some component could not return its residual */
 } Summary;
 
 void measure_capacities(const Graph *g, const Box *box, ComponentSums *sums);
 void classify_components(ComponentSums *sums, Findings *found);
-void tally_leftover(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums);
+void sum_mass_residual(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums);
 void finish_changes(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums,
                     double negligible, Summary *summary);
 void write_changes(int32_t size, const Box *box, const Changes *c, double *target);

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Floats, magnitude, ratio
-from fpcontrol._correction.base import NEGLIGIBLE_LEFTOVER, Changes, Correction
+from fpcontrol._correction.base import NEGLIGIBLE_RESIDUAL, Changes, Correction
 from fpcontrol._correction.feasibility import ComponentSums
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -37,18 +37,18 @@ def repair_mass(
     """Return the mass that an inexact solve lost or gained on each component. Collective.
 
     A free node ``i`` takes ``s · min(|u_i − t_i|, room_i)``, with one ``s`` for the component, so
-    the leftover stays where mass moved anyway. Only if ``s`` would exceed one do the other listed
+    the residual stays where mass moved anyway. Only if ``s`` would exceed one do the other listed
     nodes take part, and the rest of the component last of all. The values change in place, and the
     ``summary`` of each field's sums gets this rank's share of the figures.
     """
     lib, components, repaired, short = graph.lib, graph.components, list(changes), []
     for k, own in enumerate(sums):
-        lib.tally_leftover(graph.struct, boxes[k].struct, changes[k].struct, own.struct)
+        lib.sum_mass_residual(graph.struct, boxes[k].struct, changes[k].struct, own.struct)
     if components.shared:
-        components.reduce_each([own.leftover for own in sums])
+        components.reduce_each([own.residual for own in sums])
     for k, own in enumerate(sums):
         given = graph.struct, boxes[k].struct, changes[k].struct
-        lib.finish_changes(*given, own.struct, NEGLIGIBLE_LEFTOVER, own.summary)
+        lib.finish_changes(*given, own.struct, NEGLIGIBLE_RESIDUAL, own.summary)
         short.append(own.summary.fell_short)
     for k, is_short in enumerate(components.on_any_rank(short)):
         if is_short:
@@ -59,18 +59,18 @@ def repair_mass(
 
 
 def _repair_widely(graph: FluxGraph, box: Box, changes: Changes, size: Floats) -> Changes:
-    """The values after the listed nodes, and then all, have taken what leftover they can."""
+    """The values after the listed nodes, and then all, have taken what residual they can."""
     components, values = graph.components, changes.applied_to(box.target)
     label, listed = components.label, values != box.target
     listed[changes.nodes] = True
     for taking_part in (listed, True, True):
-        leftover = components.sum(graph.mass * (values - box.target))
-        leftover[np.abs(leftover) <= NEGLIGIBLE_LEFTOVER * size] = 0.0
-        if not graph.exchange.any(leftover.any()):
+        residual = components.sum(graph.mass * (values - box.target))
+        residual[np.abs(residual) <= NEGLIGIBLE_RESIDUAL * size] = 0.0
+        if not graph.exchange.on_any_rank(residual.any()):
             break
-        room = np.where(leftover[label] > 0, values - box.lower, box.upper - values)
-        spare = np.minimum(ratio(np.abs(leftover[label]), graph.mass), room) * taking_part
-        share = ratio(leftover, np.maximum(components.sum(graph.mass * spare), np.abs(leftover)))
+        room = np.where(residual[label] > 0, values - box.lower, box.upper - values)
+        spare = np.minimum(ratio(np.abs(residual[label]), graph.mass), room) * taking_part
+        share = ratio(residual, np.maximum(components.sum(graph.mass * spare), np.abs(residual)))
         values = np.clip(values - share[label] * spare, box.lower, box.upper)
     return Changes.everywhere(values)
 
@@ -83,7 +83,7 @@ def sum_over_ranks(
     if graph.exchange.parallel:
         sums = np.array([(c.gained, c.moved, c.size, c.flux, c.changed) for c in shares], float)
         rows = graph.exchange.reduce(sums).tolist()
-        largest = graph.exchange.max(*(c.largest for c in shares))
+        largest = graph.exchange.global_max(*(c.largest for c in shares))
         for k, (gained, moved, size, flux, changed) in enumerate(rows):
             masses = {"gained": gained, "moved": moved, "size": size, "flux": flux}
             corrections[k] = shares[k]._replace(**masses, changed=int(changed), largest=largest[k])
@@ -110,8 +110,8 @@ def restate(
     changed = [
         np.flatnonzero(a != b).astype(np.int32) for a, b in zip(results, targets, strict=True)
     ]
-    counts = graph.exchange.sum(*map(len, changed))
-    largest = graph.exchange.max(
+    counts = graph.exchange.global_sum(*map(len, changed))
+    largest = graph.exchange.global_max(
         *(magnitude(results[k][nodes] - targets[k][nodes]) for k, nodes in enumerate(changed))
     )
     return [

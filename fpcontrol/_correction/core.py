@@ -1,7 +1,7 @@
 """One correction on arrays: boxes and masses go in, and corrections come out.
 
 1. Plan: ask whether the mass fits, and choose the boxes, the openings and what gives way.
-2. Judge: refuse a misfit that the policy does not forgive.
+2. Judge: refuse an infeasibility that the policy does not forgive.
 3. Carry out: solve once, and give the open nodes their values back.
 """
 
@@ -13,28 +13,28 @@ import numpy as np
 
 from fpcontrol._arrays import Floats, Interval
 from fpcontrol._correction.base import (
-    SOLVER_NOISE,
-    Concession,
+    SOLVER_ERROR,
     Correction,
     Corrector,
-    Misfit,
+    Infeasibility,
     Policy,
     Problems,
+    Relaxation,
 )
 from fpcontrol._correction.boundary.opening import Mode, OpenBoundaries
 from fpcontrol._correction.corrector import GraphCorrector
 from fpcontrol._correction.discontinuous.coupled import CoupledTwoStageCorrector
 from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
 from fpcontrol._correction.fallback import blend_until_it_fits
-from fpcontrol._correction.forgiveness import (
+from fpcontrol._correction.given_mass import Shift, shift_to_masses
+from fpcontrol._correction.record import CORRECTED, CallRecord, record_call
+from fpcontrol._correction.tolerance import (
     Defects,
     Run,
     check_default_tolerance,
     check_given_tolerance,
-    is_local_noise,
+    is_solver_error_of_local_bounds,
 )
-from fpcontrol._correction.given_mass import Shift, shift_to_masses
-from fpcontrol._correction.record import CORRECTED, CallRecord, record_call
 from fpcontrol._correction.total.conflicts import resolve_conflicts
 from fpcontrol._correction.total.corrector import TotalCorrector
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -48,15 +48,15 @@ class Plan(NamedTuple):
 
     Attributes:
         given: The problems as they were passed in.
-        problems: Those for the corrector, in the chosen boxes and with the concession.
-        misfit: The mass that does not fit them.
+        problems: Those for the corrector, in the chosen boxes and with the relaxation.
+        infeasibility: The mass that does not fit them.
         shifts: By field, the shift to a given mass.
         shares: For each field, how far its box has gone towards the fallback's, if any has.
     """
 
     given: Problems
     problems: Problems
-    misfit: Misfit | None
+    infeasibility: Infeasibility | None
     shifts: dict[int, Shift]
     shares: Sequence[float] = ()
 
@@ -97,46 +97,53 @@ class Core:
     def plan(self, given: Problems, masses: Mapping[int, float]) -> Plan:
         """Choose the boxes, the openings and what gives way."""
         plan = self._arrange(given, masses)
-        if plan.misfit is not None and given.fallback is not None:
+        if plan.infeasibility is not None and given.fallback is not None:
             chosen, shares = blend_until_it_fits(
-                self._graphs, given, plan.misfit, lambda blend: self._arrange(blend, masses).misfit
+                self._graphs,
+                given,
+                plan.infeasibility,
+                lambda blend: self._arrange(blend, masses).infeasibility,
             )
             plan = self._arrange(chosen, masses)._replace(given=given, shares=shares)
-        if plan.misfit is None:
+        if plan.infeasibility is None:
             return plan
-        concession = self._concession(plan.problems, plan.misfit)
-        return plan._replace(problems=plan.problems._replace(gives_way=concession))
+        relaxation = self._relaxation(plan.problems, plan.infeasibility)
+        return plan._replace(problems=plan.problems._replace(relaxation=relaxation))
 
     def _arrange(self, given: Problems, masses: Mapping[int, float]) -> Plan:
         graphs = self._graphs
         problems = given if given.total is None else resolve_conflicts(graphs.nodes, given)
         problems, shifts = shift_to_masses(graphs, problems, masses) if masses else (problems, {})
-        problems, misfit = self._boundary.open(problems, self.corrector, self._policy == "raise")
-        return Plan(given, problems, misfit, shifts)
+        problems, infeasibility = self._boundary.open(
+            problems, self.corrector, self._policy == "raise"
+        )
+        return Plan(given, problems, infeasibility, shifts)
 
-    def _concession(self, problems: Problems, misfit: Misfit) -> Concession:
-        if self._policy == "keep-mass" and (problems.total is None or any(misfit.beyond_noise)):
+    def _relaxation(self, problems: Problems, infeasibility: Infeasibility) -> Relaxation:
+        if self._policy == "keep-mass" and (
+            problems.total is None or any(infeasibility.beyond_solver_error)
+        ):
             return "bounds"
-        if self._policy == "raise" and is_local_noise(problems, misfit):
+        if self._policy == "raise" and is_solver_error_of_local_bounds(problems, infeasibility):
             return "local bounds"
         return "mass"
 
     def judge(self, plan: Plan, run: Run | None, statement: str = "") -> Defects | None:
-        """Raise unless the plan's misfit is forgiven, and return the defects that add up.
+        """Raise unless the plan's infeasibility is forgiven, and return the defects that add up.
 
-        A ``statement`` takes the place of the misfit's own in the error.
+        A ``statement`` takes the place of the infeasibility's own in the error.
         """
-        if self._policy != "raise" or plan.misfit is None:
+        if self._policy != "raise" or plan.infeasibility is None:
             return None
         if self._mass_tolerance is None:
-            verdict = check_default_tolerance(self._graphs, plan.problems, plan.misfit, run)
+            verdict = check_default_tolerance(self._graphs, plan.problems, plan.infeasibility, run)
         else:
             verdict = check_given_tolerance(
-                self._graphs, plan.problems, plan.misfit, self._mass_tolerance
+                self._graphs, plan.problems, plan.infeasibility, self._mass_tolerance
             )
         if verdict.accepted:
             return verdict.defects
-        description = plan.misfit.describe(verdict.field)
+        description = plan.infeasibility.describe(verdict.field)
         with about_field(description.field):
             raise InfeasibleBoundsError(
                 f"{statement or description.statement} Likely causes: {description.causes}; or a "
@@ -165,8 +172,8 @@ def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> Non
     lost, sizes = np.array([(abs(own.gained), own.size) for own in corrections]).T
     if plan.problems.total is not None:
         lost, sizes = lost.sum(keepdims=True), sizes.sum(keepdims=True)
-    planned = np.array(plan.misfit.missed if plan.misfit else 0.0)
-    if (lost > SOLVER_NOISE * sizes + (1 + SOLVER_NOISE) * planned).any():
+    planned = np.array(plan.infeasibility.missed if plan.infeasibility else 0.0)
+    if (lost > SOLVER_ERROR * sizes + (1 + SOLVER_ERROR) * planned).any():
         with about_field(int(np.argmax(lost - planned)) if plan.problems.total is None else None):
             raise ConvergenceError(
                 f"The correction would have changed the mass by {np.max(lost):.3g}, though it fits "
@@ -177,10 +184,10 @@ def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> Non
 
 def _create_corrector(graphs: Graphs, fields: int, solver: SolverConfig) -> Corrector:
     """The corrector for so many fields. Collective."""
-    if graphs.members is not None and solver.objective is not None:
+    if graphs.cell_nodes is not None and solver.objective is not None:
         raise ValueError("From DG degree 1 on, only the default objective is defined.")
-    across = _on_graph(graphs.across, fields, solver)
-    if graphs.members is None:
+    across = _on_graph(graphs.transport, fields, solver)
+    if graphs.cell_nodes is None:
         return across
     in_cells = SolverConfig(
         "newton", solver.options.nested("cell_"), solver.rtol, None, solver.coupled

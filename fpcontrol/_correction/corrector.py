@@ -12,7 +12,7 @@ from fpcontrol._correction.base import (
     Changes,
     Correction,
     Corrector,
-    Misfit,
+    Infeasibility,
     Outcome,
     Problems,
 )
@@ -38,7 +38,7 @@ class GraphCorrector(Corrector):
         self, graph: FluxGraph, fields: int, solvers: Sequence[Solver], options: Options
     ) -> None:
         self.graph, self.solvers, self._finds_optimum = graph, solvers, solvers[0].finds_optimum
-        graph.on_reweigh(self._reweigh)
+        graph.on_update(self._follow_graph)
         self._neumann = NeumannSolver(graph, options)
         self._sums = [ComponentSums(graph) for _ in range(fields)]
         # For `potential`, by field: the masses that the last call's settling moved, and the
@@ -52,7 +52,7 @@ class GraphCorrector(Corrector):
     def tao(self) -> PETSc.TAO:
         return self.solvers[0].tao
 
-    def misfit(self, problems: Problems) -> Misfit | None:
+    def infeasibility(self, problems: Problems) -> Infeasibility | None:
         self._measured = fields = problems.fields
         sums = self._sums[: len(fields)]
         measure_capacities(self.graph, [problem.box for problem in fields], sums)
@@ -64,16 +64,16 @@ class GraphCorrector(Corrector):
     def correct(self, problems: Problems) -> Outcome:
         graph, boxes = self.graph, [problem.box for problem in problems.fields]
         if problems.fields is not self._measured:
-            self.misfit(problems)
+            self.infeasibility(problems)
         to_solve, settlements, self._measured = {}, {}, ()
         for k, problem in enumerate(problems.fields):
             sums = self._sums[k]
             problem, solvable = FieldProblem(*problem[:-1], sums.to_solve), sums.found.has_room
             if problem.previous is not None:
                 problem = problem._replace(to_solve=sums.has_room & (graph.components.masses > 0))
-                solvable = graph.exchange.any(problem.to_solve.any())
-            if sums.found.is_full or (graph.any_dry and problem.violation):
-                settlements[k] = feasibility.settle(graph, problem, sums, problems.gives_way)
+                solvable = graph.exchange.on_any_rank(problem.to_solve.any())
+            if sums.found.is_full or (graph.any_massless and problem.violation):
+                settlements[k] = feasibility.settle(graph, problem, sums, problems.relaxation)
                 problem = self._after_settling(problem, settlements[k].changes.values)
             if solvable:
                 to_solve[k] = problem
@@ -158,6 +158,6 @@ class GraphCorrector(Corrector):
             potential += self._neumann.solve_scaled(self._settled[field], ACCURATE)
         return potential
 
-    def _reweigh(self, relinked: bool) -> None:
-        if relinked:
+    def _follow_graph(self, pattern_changed: bool) -> None:
+        if pattern_changed:
             self._sums = [ComponentSums(self.graph) for _ in self._sums]

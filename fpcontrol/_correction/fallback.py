@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Misfit, Problems
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility, Problems
 from fpcontrol._correction.total.conflicts import fits_total
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
@@ -21,37 +21,40 @@ _ATTEMPTS = 9
 
 
 def blend_until_it_fits(
-    graphs: Graphs, first: Problems, misfit: Misfit, misfit_of: Callable[[Problems], Misfit | None]
+    graphs: Graphs,
+    first: Problems,
+    infeasibility: Infeasibility,
+    misfit_of: Callable[[Problems], Infeasibility | None],
 ) -> tuple[Problems, list[float]]:
-    """The problems in the chosen boxes, and the largest share of each field. Collective.
+    """The problems in the chosen boxes, and the largest fraction of each field. Collective.
 
-    Each connected component, and each independent field, has its own share.
+    Each connected component, and each independent field, has its own fraction.
     """
     assert first.fallback is not None
     exchange = graphs.nodes.exchange
-    second, is_noise = first.fallback(), misfit.lack <= SOLVER_NOISE * misfit.size
+    second, is_noise = first.fallback(), infeasibility.lack <= SOLVER_ERROR * infeasibility.size
     # No box of a field can make up for a sum that misses both totals by noise.
     can_fit = fits_total(graphs, first) | fits_total(graphs, second)
-    floor = np.where(can_fit, 0.0, SOLVER_NOISE * misfit.size)
-    if not exchange.any((lacking := misfit.lack > floor).any()):
+    floor = np.where(can_fit, 0.0, SOLVER_ERROR * infeasibility.size)
+    if not exchange.on_any_rank((lacking := infeasibility.lack > floor).any()):
         return first, []
     alone = _absent_fields(graphs, first, lacking & is_noise)
-    if exchange.any(alone.any()):
+    if exchange.on_any_rank(alone.any()):
         # Such a field may need all of its second box, which would cut the peaks of the others.
         eased = _blend(graphs, first, second, alone.astype(float), np.zeros(alone.shape[1]))
         left = misfit_of(eased)
-        if left is None or not exchange.any((left.lack > floor).any()):
-            return eased, exchange.max(*alone.any(axis=1))
+        if left is None or not exchange.on_any_rank((left.lack > floor).any()):
+            return eased, exchange.global_max(*alone.any(axis=1))
     pairs = zip(first.fields, second.fields, strict=True)
     distances = np.array([_distance(graphs, one.box, other.box) for one, other in pairs])
     is_local = np.array([own.is_local for own in second.fields])
     if first.total is not None:
         distances, is_local = distances.sum(axis=0)[None], is_local.any(keepdims=True)
-    shares = np.where(distances > 0, ratio(misfit.lack, distances), 1.0) * lacking
+    shares = np.where(distances > 0, ratio(infeasibility.lack, distances), 1.0) * lacking
 
     for attempt in range(_ATTEMPTS):
         growing = lacking & (shares < 1)
-        if attempt and not exchange.any(growing.any()):
+        if attempt and not exchange.on_any_rank(growing.any()):
             break
         grown = 1.0 if attempt == _ATTEMPTS - 1 else _GROWTH * shares
         shares = np.where(growing, grown, shares).clip(max=1.0)
@@ -60,11 +63,11 @@ def blend_until_it_fits(
     # Noise that fits neither box is not worth a change of the box.
     shares[lacking] = ~is_noise[lacking]
     # Only the second box of local bounds knows how far they may give way.
-    whole = np.array(exchange.max(*lacking.any(axis=1))) * is_local > 0
+    whole = np.array(exchange.global_max(*lacking.any(axis=1))) * is_local > 0
     shares[whole] = 1.0
     chosen, count = _blend(graphs, first, second, shares, shares[0]), len(first.fields)
     rows = zip(chosen.fields, second.fields, np.broadcast_to(whole, count), strict=True)
-    largest = np.maximum(exchange.max(*shares.max(axis=1, initial=0.0)), whole)
+    largest = np.maximum(exchange.global_max(*shares.max(axis=1, initial=0.0)), whole)
     chosen = chosen._replace(fields=[other if is_whole else own for own, other, is_whole in rows])
     return chosen, np.broadcast_to(largest, count).tolist()
 

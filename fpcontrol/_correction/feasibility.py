@@ -10,18 +10,18 @@ import numpy as np
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
 from fpcontrol._correction.base import (
     ROUND_OFF,
-    SOLVER_NOISE,
+    SOLVER_ERROR,
     Changes,
-    Concession,
     Correction,
     Description,
-    Misfit,
+    Infeasibility,
+    Relaxation,
 )
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._graph.root_finding import project
 from fpcontrol._kernels.loader import ffi, new_table, new_totals, pointer
 from fpcontrol._solvers.base import FieldProblem
-from fpcontrol._solvers.primal.dai_fletcher import project
 from fpcontrol.errors import first_of_ranks
 
 _CAUSES = {
@@ -41,7 +41,7 @@ class ComponentSums:
 
     Attributes:
         capacity: The ``Capacity`` of each component, as ``changes.h`` describes it.
-        leftover: The ``Leftover`` of each.
+        residual: The ``MassResidual`` of each.
         has_room: The components in which a solver has a choice.
         to_solve: Those of them that have a violation.
         found: The ``Findings`` about the components of all ranks.
@@ -51,11 +51,11 @@ class ComponentSums:
     def __init__(self, graph: FluxGraph) -> None:
         count = graph.components.count
         self.capacity, capacity = new_table("Capacity", count)
-        self.leftover, leftover = new_table("Leftover", count)
+        self.residual, residual = new_table("MassResidual", count)
         flags = np.zeros((2, count), np.uint8)
         self.to_solve, self.has_room = flags.view(bool)
         self._work = new_totals(count, self.capacity.itemsize // 8)
-        arrays = pointer(self._work), capacity, leftover, *map(pointer, flags)
+        arrays = pointer(self._work), capacity, residual, *map(pointer, flags)
         self.found, self.summary = ffi.new("Findings *"), ffi.new("Summary *")
         self.struct = ffi.new("ComponentSums *", [count, graph.components.first_counted, *arrays])
 
@@ -84,8 +84,11 @@ def _full_sides(sums: ComponentSums) -> Sides:
 
 def held_sides(graph: FluxGraph, box: Box, sums: ComponentSums) -> Sides:
     """The bound on which `settle` puts each node."""
-    sides, dry = _full_sides(sums)[graph.components.label], graph.dry
-    sides[dry] = np.sign(np.clip(box.target[dry], box.lower[dry], box.upper[dry]) - box.target[dry])
+    sides, massless = _full_sides(sums)[graph.components.label], graph.massless
+    sides[massless] = np.sign(
+        np.clip(box.target[massless], box.lower[massless], box.upper[massless])
+        - box.target[massless]
+    )
     return sides
 
 
@@ -98,33 +101,33 @@ def _lack(sums: ComponentSums) -> Floats:
 
 def misfit_of(
     graph: FluxGraph, fields: Sequence[FieldProblem], sums: Sequence[ComponentSums]
-) -> Misfit | None:
-    """The misfit of independent fields, from their capacities. Collective."""
+) -> Infeasibility | None:
+    """The infeasibility of independent fields, from their capacities. Collective."""
     lack, capacity = np.array(list(map(_lack, sums))), np.array([own.capacity for own in sums])
 
     def describe(field: int | None) -> Description:
         shares = ratio(lack, np.maximum(capacity["size"], lack))
-        worst = graph.exchange.max(*shares.max(axis=1, initial=0.0))
+        worst = graph.exchange.global_max(*shares.max(axis=1, initial=0.0))
         k = int(np.argmax(worst)) if field is None else field
-        infeasible = shares[k] >= min(worst[k], SOLVER_NOISE)
+        infeasible = shares[k] >= min(worst[k], SOLVER_ERROR)
         statement, causes = _describe(graph, fields[k], capacity[k], infeasible)
         return Description(statement, causes, field=k)
 
-    return Misfit.of(graph, lack, capacity["size"], describe)
+    return Infeasibility.of(graph, lack, capacity["size"], describe)
 
 
 def settle(
-    graph: FluxGraph, problem: FieldProblem, sums: ComponentSums, gives_way: Concession
+    graph: FluxGraph, problem: FieldProblem, sums: ComponentSums, relaxation: Relaxation
 ) -> Correction:
-    """Put full components on their bounds, clip dry nodes, and make the concession. Collective."""
-    box, sides, misfit = problem.box, held_sides(graph, problem.box, sums), _lack(sums) > 0
+    """Put full components on their bounds, clip massless nodes, and make the relaxation. Collective."""
+    box, sides, infeasibility = problem.box, held_sides(graph, problem.box, sums), _lack(sums) > 0
     values = np.select([sides == LOWER, sides == UPPER], [box.lower, box.upper], box.target)
     relaxed: Literal["bounds", "mass"] | None = None
-    if graph.exchange.any(misfit.any()):
+    if graph.exchange.on_any_rank(infeasibility.any()):
         relaxed = "mass"
-        if gives_way != "mass":
-            outer = (-np.inf, np.inf) if gives_way == "bounds" else problem.global_bounds
-            values, relaxed = _widen(graph, problem, values, sides == UPPER, misfit, outer)
+        if relaxation != "mass":
+            outer = (-np.inf, np.inf) if relaxation == "bounds" else problem.global_bounds
+            values, relaxed = _widen(graph, problem, values, sides == UPPER, infeasibility, outer)
     return Correction(Changes.everywhere(values), relaxed=relaxed)
 
 
@@ -133,7 +136,7 @@ def _widen(
     problem: FieldProblem,
     values: Floats,
     overfull: Flags,
-    misfit: Flags,
+    infeasibility: Flags,
     outer: tuple[Floats | float, Floats | float],
 ) -> tuple[Floats, Literal["bounds", "mass"]]:
     """Move the values beyond their bound by the least amount, the same at all that may move.
@@ -144,15 +147,17 @@ def _widen(
     lower, upper = np.where(overfull, values, outer[0]), np.where(overfull, outer[1], values)
     lower[fixed] = upper[fixed] = values[fixed]
     measure_capacities(graph, [Box(target, lower, upper)], [widened := ComponentSums(graph)])
-    fits = (misfit & widened.has_room)[graph.components.label]
+    fits = (infeasibility & widened.has_room)[graph.components.label]
     lower, upper = (np.where(fits, bound - target, 0.0) for bound in (lower, upper))
     change = project(graph, np.where(fits, values - target, 0.0), lower, upper)[0]
     values = np.where(fits & (lower < upper), np.clip(target + change, *outer), values)
-    return values, "mass" if graph.exchange.any((misfit & ~widened.has_room).any()) else "bounds"
+    return values, "mass" if graph.exchange.on_any_rank(
+        (infeasibility & ~widened.has_room).any()
+    ) else "bounds"
 
 
 def describe_range(mass: float, above: float, below: float, size: float) -> tuple[str, str]:
-    """A mass and the range that it misses, with digits enough to tell them apart, and no noise.
+    """A mass and the range that it misses, with digits enough to tell them apart, and no round-off.
 
     Args:
         mass: The mass.
@@ -161,9 +166,9 @@ def describe_range(mass: float, above: float, below: float, size: float) -> tupl
         size: ``Σ m|u|``, which sets the round-off of these figures.
     """
     miss, figures = -min(above, below), (mass, mass - above, mass + below)
-    noise = min(ROUND_OFF * max(size, miss), miss / 2)
+    round_off = min(ROUND_OFF * max(size, miss), miss / 2)
     digits = int(np.clip(np.ceil(np.log10(max(abs(mass) / miss, 1.0))) + 2, 9, 17))
-    shown, least, most = (f"{x if abs(x) > noise else 0.0:.{digits}g}" for x in figures)
+    shown, least, most = (f"{x if abs(x) > round_off else 0.0:.{digits}g}" for x in figures)
     if np.isinf(above) or np.isinf(below):
         held = f"at most {most}" if np.isinf(above) else f"at least {least}"
     else:
@@ -176,7 +181,7 @@ def _describe(
 ) -> tuple[str, str]:
     components, found = graph.components, None
     masses = components.sum(graph.mass * problem.box.target)
-    several = graph.exchange.sum(components.total(components.masses > 0))[0] > 1
+    several = graph.exchange.global_sum(components.total(components.masses > 0))[0] > 1
     if infeasible.any():
         k = int(np.argmax(infeasible))
         above, below, size = (graph.unit * capacity[n][k] for n in ("above", "below", "size"))

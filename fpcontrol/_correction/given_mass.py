@@ -14,13 +14,13 @@ from fpcontrol._arrays import EPSILON, LOWER, UPPER, Flags, Floats, ratio
 from fpcontrol._correction.base import Problems
 from fpcontrol._graph.components import exact_sum
 from fpcontrol._graph.graphs import Graphs
+from fpcontrol._graph.root_finding import find_roots
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._solvers.base import FieldProblem
-from fpcontrol._solvers.primal.dai_fletcher import find_roots
 
-#: A difference below this share of the values is the round-off of a flat field.
+#: A difference below this fraction of the values is the round-off of a flat field.
 FLAT = 1e-12
-# A difference of mass below this share of Σ m|u| changes nothing.
+# A difference of mass below this fraction of Σ m|u| changes nothing.
 _NEGLIGIBLE_SHIFT = 4 * EPSILON
 
 
@@ -113,13 +113,13 @@ def _find_factors(
         rests.update(zip(needs, wanted - done, strict=True))
         return done - wanted, slopes, (wanted - done > _NEGLIGIBLE_SHIFT * wanted) & (slopes > 0)
 
-    factors = find_roots(evaluate, np.ones(len(needs)), graphs.across.components)
+    factors = find_roots(evaluate, np.ones(len(needs)), graphs.transport.components)
     return dict(zip(needs, factors, strict=True)), rests
 
 
 def _variation(graphs: Graphs, problem: FieldProblem) -> tuple[Floats, Floats]:
     """The values on the graph along which mass travels, and their variation at each node."""
-    graph, means = graphs.across, graphs.mean(problem.box.target).copy()
+    graph, means = graphs.transport, graphs.mean(problem.box.target).copy()
     variation = np.empty(graph.size)
     graph.lib.variation(graph.struct, *pointers(graph.exchange.ghosted(means), variation), FLAT)
     variation = graphs.distribute(variation)
@@ -131,23 +131,27 @@ def _overflow(
     graphs: Graphs, fixed: np.ndarray, variation: Floats, room: Floats, rest: float
 ) -> Floats:
     """The changes that place the rest beyond the bounds. A flat component takes its part evenly."""
-    components, exchange, mass = graphs.across.components, graphs.nodes.exchange, graphs.nodes.mass
+    components, exchange, mass = (
+        graphs.transport.components,
+        graphs.nodes.exchange,
+        graphs.nodes.mass,
+    )
     movable = (mass > 0).astype(float)
     movable[fixed] = 0.0
-    if not exchange.any(movable.any()):
+    if not exchange.on_any_rank(movable.any()):
         movable = (mass > 0).astype(float)
     varying, volumes, rooms = (
         components.sum(graphs.sum_over_cells(mass * values))
         for values in (variation, movable, np.where(mass > 0, room, 0.0))
     )
     rooms = rooms.clip(0.0, rest)
-    # Components that vary come first. If no component has room, the misfit is for the corrector to
+    # Components that vary come first. If no component has room, the infeasibility is for the corrector to
     # judge.
     for shares in (np.where(varying > 0, rooms, 0.0), rooms):
-        if (total := exchange.sum(components.total(shares))[0]) >= rest:
+        if (total := exchange.global_sum(components.total(shares))[0]) >= rest:
             break
     if not total:
-        shares, total = volumes, exchange.sum(components.total(volumes))[0]
+        shares, total = volumes, exchange.global_sum(components.total(volumes))[0]
     if not total:
         raise ValueError("No mass can be given to a field whose weight is zero everywhere.")
     density = ratio(shares * (rest / total), np.where(varying > 0, varying, volumes))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, magnitude
-from fpcontrol._correction.base import SOLVER_NOISE, ActiveSet, Correction, Outcome, Problems
+from fpcontrol._correction.base import SOLVER_ERROR, ActiveSet, Correction, Outcome, Problems
 from fpcontrol._correction.given_mass import Shift
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol.report import Report
@@ -73,7 +73,7 @@ class CallRecord(NamedTuple):
         shifts: By field, the shift to a given mass.
         idle_total: If there is a total and no corrector ran: each field's ``|u|``, and the nodes
             at which the sum has a range.
-        obstacle: Why the call has no derivative, if this rank knows of a reason.
+        no_derivative: Why the call has no derivative, if this rank knows of a reason.
     """
 
     corrected: bool
@@ -83,7 +83,7 @@ class CallRecord(NamedTuple):
     following: Sequence[dict[int, np.ndarray]] = ()
     shifts: dict[int, Shift] = {}
     idle_total: tuple[Floats, Flags] | None = None
-    obstacle: str = ""
+    no_derivative: str = ""
 
 
 #: The records of calls that have no derivative.
@@ -103,9 +103,9 @@ def record_idle_call(given: Problems) -> CallRecord:
 def record_call(opened: Problems, outcome: Outcome, shifts: dict[int, Shift]) -> CallRecord:
     """The record of a call whose corrector found this outcome. Call it before ``u`` changes."""
     fields, (corrections, active_sets) = opened.fields, outcome
-    obstacles = {
+    reasons = {
         "A call in which the bounds or the total gave way has no derivative.": any(
-            own.relaxed == "bounds" or abs(own.total_misfit) > SOLVER_NOISE for own in corrections
+            own.relaxed == "bounds" or abs(own.total_misfit) > SOLVER_ERROR for own in corrections
         ),
         "A call that stopped before the optimum has no derivative.": not all(
             own.progress.converged for own in corrections
@@ -117,7 +117,7 @@ def record_call(opened: Problems, outcome: Outcome, shifts: dict[int, Shift]) ->
         "within them, and with total= a condition for each field.": any(
             map(_has_derived_bounds, fields, corrections)
         ),
-    } | {own.obstacle: bool(own.obstacle) for own in active_sets}
+    } | {own.no_derivative: bool(own.no_derivative) for own in active_sets}
     return CallRecord(
         True,
         active_sets,
@@ -125,7 +125,7 @@ def record_call(opened: Problems, outcome: Outcome, shifts: dict[int, Shift]) ->
         [problem.opened for problem in fields],
         list(map(_following, fields)),
         shifts,
-        obstacle=next((reason for reason, found in obstacles.items() if found), ""),
+        no_derivative=next((reason for reason, found in reasons.items() if found), ""),
     )
 
 
@@ -146,7 +146,7 @@ def _has_derived_bounds(problem: FieldProblem, correction: Correction) -> bool:
     if problem.box.lower is problem.free.lower:
         return False
     nodes, values = correction.changes.nodes, correction.changes.values
-    is_free, noise = np.ones(len(problem.box.lower), bool), SOLVER_NOISE * magnitude(values)
+    is_free, noise = np.ones(len(problem.box.lower), bool), SOLVER_ERROR * magnitude(values)
     is_free[problem.fixed] = False
     moved = is_free[nodes] & (values != problem.box.target[nodes])
     for side in (LOWER, UPPER):

@@ -62,7 +62,7 @@ class Separate:
     def _solve(self, masses: Floats) -> Floats:
         """The multipliers on the active set that bring it these masses."""
         graph, active = self._graph, self._active.sides != 0
-        fields = np.flatnonzero(graph.exchange.max(*active.any(axis=1))).tolist()
+        fields = np.flatnonzero(graph.exchange.global_max(*active.any(axis=1))).tolist()
         nodes = {field: np.flatnonzero(active[field]).astype(np.int32) for field in fields}
         precondition = functools.partial(self._snapshot.precondition, graph)
         multipliers, _, error = solve_on_active_sets(
@@ -81,17 +81,19 @@ class Separate:
     def _failure(self, error: float) -> Exception:
         return ConvergenceError(f"The solve for the derivative stopped at {error:.1e}.")
 
-    def _inflows(self, potentials: Floats) -> Floats:
-        return np.array([self._graph.inflow(row) for row in potentials])
+    def _laplacian_of_rows(self, potentials: Floats) -> Floats:
+        return np.array([self._graph.apply_laplacian(row) for row in potentials])
 
     def _optimize(self, targets: Floats, bounds: Floats) -> Floats:
         mass = self._graph.mass
         multipliers = self._solve(mass * (bounds - targets))
-        return targets + ratio(self._inflows(self._couple(multipliers)), mass)
+        return targets + ratio(self._laplacian_of_rows(self._couple(multipliers)), mass)
 
     def _optimize_transposed(self, cotangent: Floats) -> tuple[Floats, Floats]:
         mass = self._graph.mass
-        of_bounds = mass * self._solve(self._couple(self._inflows(ratio(cotangent, mass))))
+        of_bounds = mass * self._solve(
+            self._couple(self._laplacian_of_rows(ratio(cotangent, mass)))
+        )
         return cotangent - of_bounds, of_bounds
 
     def _binding(self, lower: Floats, upper: Floats) -> Floats:
@@ -123,19 +125,19 @@ class Coupled(Separate):
 
     def __init__(self, snapshot: Snapshot, graph: FluxGraph, active: ActiveSet) -> None:
         super().__init__(snapshot, graph, active)
-        live = np.ones((len(active.held), graph.components.count), bool)
-        live[:, graph.components.label] = active.held == 0
-        self._coupling = Coupling(graph.components, live)
+        unfixed = np.ones((len(active.held), graph.components.count), bool)
+        unfixed[:, graph.components.label] = active.held == 0
+        self._coupling = Coupling(graph.components, unfixed)
 
     def _couple(self, rows: Floats) -> Floats:
-        return self._coupling(rows * self._coupling.live)
+        return self._coupling(rows * self._coupling.unfixed)
 
     def _consistent(self, rows: Floats) -> Floats:
         """Where all fields are active, a common part of their rows has no meaning."""
         active = self._active.sides != 0
         counts = active.sum(axis=0)
-        crowded = counts == self._coupling.live.sum(axis=0)
-        common = ratio(np.where(active & crowded, rows, 0.0).sum(axis=0), counts.astype(float))
+        degenerate = counts == self._coupling.unfixed.sum(axis=0)
+        common = ratio(np.where(active & degenerate, rows, 0.0).sum(axis=0), counts.astype(float))
         return np.where(active, rows - common, 0.0)
 
     def _failure(self, error: float) -> Exception:
@@ -146,9 +148,9 @@ class Coupled(Separate):
 
     def _shares(self) -> tuple[Floats, Floats]:
         """Of a component's missing mass, and of a node's missing sum."""
-        graph, live = self._graph, self._coupling.live
+        graph, unfixed = self._graph, self._coupling.unfixed
         assert self._active.sizes is not None
-        sharing = live[:-1] * (1 - live[-1])
+        sharing = unfixed[:-1] * (1 - unfixed[-1])
         sizes = sharing * self._active.sizes
         of_component = self._component_sums(graph.mass * sizes.sum(axis=0))
         return ratio(sizes, of_component), ratio(sharing, self._coupling.count)

@@ -15,7 +15,7 @@ from fpcontrol._fem.graphs.discretization import Discretization
 
 #: What a call reads that may change, and that pyadjoint may follow.
 Input: TypeAlias = fem.Function | fem.Constant | float
-# Cells whose values at a dof differ by less than this share agree there.
+# Cells whose values at a dof differ by less than this fraction agree there.
 _TIE = 64 * EPSILON
 
 
@@ -67,7 +67,7 @@ class Pullback:
     def _of_values(self, values: NodeValues, cotangent: Floats) -> None:
         discretization, key = self._discretization, id(values.source)
         if key in self._numbers:
-            self._numbers[key] += discretization.graph.exchange.sum(cotangent.sum())[0]
+            self._numbers[key] += discretization.graph.exchange.global_sum(cotangent.sum())[0]
         elif isinstance(values, Stored) and key in self._vectors:
             self._vectors[key].array[values.index] += discretization.basis.extend(cotangent)
         elif isinstance(values, Evaluated):
@@ -81,11 +81,11 @@ class Pullback:
         by_cell = values.by_cell()
         dofs = subspace.space.dofmap.list[: len(by_cell)]
         chosen = values.extreme(by_cell, values.sign)
-        exchange.forward(chosen)
+        exchange.scatter_forward(chosen)
         with np.errstate(invalid="ignore"):
             ties = np.where(np.abs(by_cell - chosen[dofs]) <= _TIE * np.abs(chosen[dofs]), 1.0, 0.0)
         counts = np.bincount(dofs.ravel(), ties.ravel(), len(chosen)).astype(float)
-        exchange.reverse(counts)
+        exchange.scatter_reverse(counts)
         shares = ties * exchange.ghosted(ratio(at_dofs, counts[: subspace.size]))[dofs]
         return shares @ subspace.element.interpolation_matrix
 

@@ -52,7 +52,7 @@ class Derivatives:
             raise NotDifferentiableError("A step with conserved= has no derivative.")
         if engine.at_points:
             raise NotDifferentiableError("enforce='nodes' has no derivative.")
-        in_cells = engine.discretization.graphs.members is not None
+        in_cells = engine.discretization.graphs.cell_nodes is not None
         if (
             in_cells
             and engine.solver.coupled
@@ -93,7 +93,8 @@ class CallDerivative:
     def __init__(self, engine: Engine, snapshot: Snapshot, call: CallRecord) -> None:
         graphs = snapshot.graphs
         raise_together(
-            graphs.nodes.comm, NotDifferentiableError(call.obstacle) if call.obstacle else None
+            graphs.nodes.comm,
+            NotDifferentiableError(call.no_derivative) if call.no_derivative else None,
         )
         self.engine, self._shares = engine, engine.discretization.seam_shares()
         self._count, self._opened, self._following = len(call.fixed), call.opened, call.following

@@ -20,34 +20,34 @@ class ShiftDerivative:
         self._side, self._factor = BOUND[shift.side], shift.factor
         self._variation = np.where(shift.filled, 0.0, shift.variation)
         self._profile = self._variation
-        if not graphs.nodes.exchange.any(self._profile.any()):
+        if not graphs.nodes.exchange.on_any_rank(self._profile.any()):
             self._profile = np.ones(graphs.nodes.size)
             self._profile[fixed] = 0.0
 
     def _slopes(self) -> Floats:
         """A change of ``Σ_j m_ij (μ_i − μ_j)² / 2`` changes each node by so much."""
-        masses = self._graphs.distribute(self._graphs.across.mass)
+        masses = self._graphs.distribute(self._graphs.transport.mass)
         return self._factor * ratio(np.ones(len(masses)), masses * self._variation)
 
     def _profile_of_unit_mass(self) -> Floats:
         graph = self._graphs.nodes
-        return self._profile / graph.exchange.dot(graph.mass, self._profile)
+        return self._profile / graph.exchange.global_dot(graph.mass, self._profile)
 
     def forward(self, inputs: Floats) -> Floats:
         """The change of the shifted target, from one field's ``(3, nodes)``, for a fixed mass."""
-        graphs, means, laplacian = self._graphs, self._means, self._graphs.across.inflow
-        change = inputs[TARGET] if graphs.members is None else graphs.mean(inputs[TARGET])
+        graphs, means, laplacian = self._graphs, self._means, self._graphs.transport.apply_laplacian
+        change = inputs[TARGET] if graphs.cell_nodes is None else graphs.mean(inputs[TARGET])
         squares = means * laplacian(change) + change * laplacian(means) - laplacian(means * change)
         shifted = inputs[TARGET] + self._slopes() * graphs.distribute(squares)
         shifted = np.where(self._on_bound, inputs[self._side], shifted)
-        gained = graphs.nodes.exchange.dot(graphs.nodes.mass, shifted)
+        gained = graphs.nodes.exchange.global_dot(graphs.nodes.mass, shifted)
         return shifted - gained * self._profile_of_unit_mass()
 
     def backward(self, cotangent: Floats) -> tuple[Floats, float]:
         """The transpose, and the part of the mass."""
-        graphs, means, laplacian = self._graphs, self._means, self._graphs.across.inflow
+        graphs, means, laplacian = self._graphs, self._means, self._graphs.transport.apply_laplacian
         graph, inputs = graphs.nodes, np.zeros((3, len(cotangent)))
-        of_mass = graph.exchange.dot(cotangent, self._profile_of_unit_mass())
+        of_mass = graph.exchange.global_dot(cotangent, self._profile_of_unit_mass())
         cotangent = cotangent - of_mass * graph.mass
         inputs[self._side] = np.where(self._on_bound, cotangent, 0.0)
         inputs[TARGET] = cotangent - inputs[self._side]
@@ -55,7 +55,7 @@ class ShiftDerivative:
         of_means = (
             laplacian(means * squares) + squares * laplacian(means) - means * laplacian(squares)
         )
-        if graphs.members is not None:
+        if graphs.cell_nodes is not None:
             of_means = graph.mass * graphs.distribute(
                 ratio(of_means, graphs.sum_over_cells(graph.mass))
             )

@@ -61,8 +61,8 @@ def apply_on_tape(
         )
 
     derivatives.check_settings()
-    in_cells = engine.discretization.graphs.members is not None
-    obstacles = {
+    in_cells = engine.discretization.graphs.cell_nodes is not None
+    reasons = {
         "u must be a dolfinx_adjoint.Function, since other inputs are on the tape": not all(
             map(is_overloaded, outputs)
         ),
@@ -79,7 +79,7 @@ def apply_on_tape(
         and engine.solver.coupled
         and any(map(is_overloaded, of_bounds)),
     }
-    for message, found in obstacles.items():
+    for message, found in reasons.items():
         if found:
             raise NotDifferentiableError(
                 f"{message}, or call this within pyadjoint.stop_annotating()."

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._correction.base import SOLVER_NOISE, Correction, Policy, Problems
+from fpcontrol._correction.base import SOLVER_ERROR, Correction, Policy, Problems
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.expressions import skeleton_and_numbers
 from fpcontrol._fem.fields import Fields, Place
@@ -14,7 +14,7 @@ from fpcontrol.report import Report
 
 # Under local bounds, the wiggles of a scheme move mass across about two edges on average.
 _LONG_WAY = 8.0
-# Bounds that tighten by less than this share change a peak by a few percent at most.
+# Bounds that tighten by less than this fraction change a peak by a few percent at most.
 _TIGHT = 0.1
 
 
@@ -52,7 +52,7 @@ class Diagnostics:
                 )
             if (
                 given.fields[k].is_local
-                and 2 * own.flux > _LONG_WAY * own.moved > _LONG_WAY * SOLVER_NOISE * own.size
+                and 2 * own.flux > _LONG_WAY * own.moved > _LONG_WAY * SOLVER_ERROR * own.size
             ):
                 label = self._fields.labels(places)[k]
                 self._log.warn_once(
@@ -71,13 +71,13 @@ class Diagnostics:
                 "lowers peaks. Report.tightened shows each such call.",
             )
         acted = report.relaxed is not None and self._policy != "raise"
-        if report.relaxed == "mass" and 0 < abs(report.total_misfit) <= SOLVER_NOISE:
-            # An iterative solver leaves such a misfit in every time step.
+        if report.relaxed == "mass" and 0 < abs(report.total_misfit) <= SOLVER_ERROR:
+            # An iterative solver leaves such an infeasibility in every time step.
             acted = False
             self._log.warn_once(
-                "misfit",
+                "total",
                 f"The masses missed the total by {report.total_misfit:.1e} of their size, as a "
-                "linear solver's noise does. The fields share such a misfit, so their masses "
+                "linear solver's error does. The fields share such an infeasibility, so their masses "
                 "change by it; Report.total_misfit shows it. A tighter solve makes it smaller.",
             )
         elif report.relaxed == "mass" and not acted:

@@ -10,8 +10,8 @@ import numpy as np
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import Correction, Problems
 from fpcontrol._correction.core import Core
-from fpcontrol._correction.forgiveness import History, Run
 from fpcontrol._correction.record import UNCORRECTED, CallRecord, make_report, record_idle_call
+from fpcontrol._correction.tolerance import History, Run
 from fpcontrol._fem.bounds.reader import (
     BoundsReader,
     bounds_of_each,
@@ -116,7 +116,11 @@ class Engine:
         # 2. Plan, judge and correct.
         corrections, record = self._correct(given, masses, not (out or self.reader.replayed))
         # 3. Write the dofs.
-        if points is not None and space.graph.any_dry and any(c.tightened for c in corrections):
+        if (
+            points is not None
+            and space.graph.any_massless
+            and any(c.tightened for c in corrections)
+        ):
             results = self.corrected_dofs(dofs, given, corrections)
             write_copy(places, out or places, points.clipped_where_massless(space, results))
         elif out or space.basis.seam is not None:
@@ -151,14 +155,14 @@ class Engine:
             if self.discretization.basis.seam is None:
                 self.follow_mesh()
             plan = self.core.plan(given, masses)
-            run = Run(self._history, given.holdings, fed_back, given_masses=masses)
+            run = Run(self._history, given.totals, fed_back, given_masses=masses)
             remnants = self.core.judge(plan, run)
             corrections, record = self.core.carry_out(plan)
         else:
             corrections, remnants = [Correction()] * len(given.fields), None
             record = record_idle_call(given) if self.solver.finds_optimum else UNCORRECTED
         if not self.reader.replayed:
-            self._history.remember(given.holdings, remnants)
+            self._history.remember(given.totals, remnants)
         return corrections, record
 
     def corrected_dofs(
@@ -232,16 +236,16 @@ class Engine:
             return np.zeros(space.graph.size)
         return self.core.corrector.potential(field)
 
-    def reweigh(self) -> None:
+    def update_values(self) -> None:
         """Follow the weight and the mesh."""
-        self.discretization.reweigh()
+        self.discretization.update_values()
         self.last_call, self.version = None, self.version + 1
         self._mass_changed = None
 
     def follow_mesh(self) -> None:
         """Reweigh if the mesh has moved."""
         if self.discretization.mesh_has_moved():
-            self.reweigh()
+            self.update_values()
 
     @contextlib.contextmanager
     def replaying(
@@ -252,13 +256,13 @@ class Engine:
         entries = live.entries() if version != now else []
         self.reader.replayed, self.version = fixed, version
         if entries:
-            live.reweigh(graphs.entries())
+            live.update_values(graphs.entries())
         try:
             yield
         finally:
             self.reader.replayed, self.version = None, now
             if entries:
-                live.reweigh(entries)
+                live.update_values(entries)
                 self.last_call = None
                 self._mass_changed = None
 

@@ -42,21 +42,21 @@ class Box:
 
 
 def scan(graph: FluxGraph, boxes: Sequence[Box]) -> tuple[list[float], Struct]:
-    """How far each target lies outside its bounds, and this rank's ``Holding`` for each.
+    """How far each target lies outside its bounds, and this rank's ``MassTotals`` for each.
 
     It takes one pass for each box and one reduction, and refuses NaN and crossed bounds. The next
-    scan overwrites the holdings.
+    scan overwrites the totals.
     """
-    found, holdings = graph.scratch("Scan", len(boxes)), graph.scratch("Holding", len(boxes))
+    found, totals = graph.scratch("Scan", len(boxes)), graph.scratch("MassTotals", len(boxes))
     for place, box in enumerate(boxes):
-        graph.lib.scan(graph.struct, box.struct, found + place, holdings + place)
+        graph.lib.scan(graph.struct, box.struct, found + place, totals + place)
     violations = []
-    for place, own in enumerate(graph.exchange.combine(found, MPI.MAX)):
+    for place, own in enumerate(graph.exchange.reduce_structs(found, MPI.MAX)):
         if own.unusable:
             with about_field(place):
                 raise_together(graph.comm, _unusable(boxes[place]))
         violations.append(own.violation)
-    return violations, holdings
+    return violations, totals
 
 
 def largest_violations(graph: FluxGraph, boxes: Sequence[Box]) -> list[float]:
@@ -71,7 +71,9 @@ def largest_violation(graph: FluxGraph, box: Box) -> float:
 
 def refuse_not_finite(graph: FluxGraph, fields: Sequence[Floats], name: str) -> None:
     """Raise a ValueError about the first field that holds NaN or infinite values. Collective."""
-    for k, is_bad in enumerate(graph.exchange.max(*(not np.isfinite(f).all() for f in fields))):
+    for k, is_bad in enumerate(
+        graph.exchange.global_max(*(not np.isfinite(f).all() for f in fields))
+    ):
         if is_bad:
             with about_field(k):
                 raise ValueError(f"The {name} holds NaN or infinite values.")
@@ -88,8 +90,8 @@ def _unusable(box: Box) -> ValueError | None:
     return None
 
 
-def widened_by_noise(graph: FluxGraph, box: Box, noise: Floats) -> Box:
-    """The box, widened where its target leaves it by no more than ``noise``."""
+def widened_by_round_off(graph: FluxGraph, box: Box, round_off: Floats) -> Box:
+    """The box, widened where its target leaves it by no more than ``round_off``."""
     lower, upper = np.empty((2, graph.size))
-    graph.lib.forgive_noise(graph.size, box.struct, *pointers(noise, lower, upper))
+    graph.lib.widen_by_round_off(graph.size, box.struct, *pointers(round_off, lower, upper))
     return Box(box.target, lower, upper)

@@ -47,7 +47,7 @@ class Components:
         while changed:
             before = name[cut_roots]
             np.minimum.at(name, cut_roots, exchange.ghosted(name[roots])[ghosts])
-            changed = self._exchange.any((name[cut_roots] != before).any())
+            changed = self._exchange.on_any_rank((name[cut_roots] != before).any())
         shared = np.unique(np.concatenate(exchange.comm.allgather(np.unique(name[cut_roots]))))
         is_own = roots == np.arange(size)
         is_own[cut_roots] = False
@@ -58,12 +58,16 @@ class Components:
         self.shared = len(shared)
         self.count = self.shared + int(is_own.sum())
         self.first_counted = self.shared if exchange.comm.rank else 0
-        self.known_to_all = not (exchange.parallel and exchange.any(self.count > self.shared))
-        self.several = self.shared > 1 or exchange.sum(self.total(np.ones(self.count)))[0] > 1
+        self.known_to_all = not (
+            exchange.parallel and exchange.on_any_rank(self.count > self.shared)
+        )
+        self.several = (
+            self.shared > 1 or exchange.global_sum(self.total(np.ones(self.count)))[0] > 1
+        )
         self.sizes = self.sum(np.ones(size))
         self.masses = self.sum(mass)
 
-    def reweigh(self, mass: Floats) -> None:
+    def update_values(self, mass: Floats) -> None:
         """Follow a change of the nodes' masses."""
         self.masses = self.sum(mass)
 
@@ -80,7 +84,7 @@ class Components:
 
     def on_any_rank(self, found: Sequence[bool | np.bool_]) -> list[bool]:
         """For each finding about this rank's components, whether some rank has made it."""
-        return list(map(bool, found if self.known_to_all else self._exchange.max(*found)))
+        return list(map(bool, found if self.known_to_all else self._exchange.global_max(*found)))
 
     def local_sum(self, values: Floats, labels: Indices | None = None) -> Floats:
         """This rank's sum over each component, without loss of accuracy."""

@@ -35,7 +35,7 @@ class FluxGraph:
             multigrid solves; 0 if each is tiny and lies on one rank.
 
     Attributes:
-        dry: The nodes without mass.
+        massless: The nodes without mass.
         any_negative: Whether a mass came out negative, and was set to zero.
         is_in_use: Set while solvers work on this graph. If a call finds it still set, they were
             interrupted, and the graph must be `reset`.
@@ -70,59 +70,61 @@ class FluxGraph:
         self.struct = ffi.new("Graph *", {"size": size})
         for name in ARRAYS:
             self.store(name, getattr(self, name))
-        self.unit, self.any_dry, self.any_negative = 1.0, False, False
-        self.dry = np.empty(0, np.intp)
+        self.unit, self.any_massless, self.any_negative = 1.0, False, False
+        self.massless = np.empty(0, np.intp)
         self.is_in_use = False
-        self._weigh(entries)
+        self._set_values(entries)
         self.components = self._find_components()
 
-    def on_reweigh(self, method: Callable[[bool], None]) -> None:
-        """Call a method after each `reweigh`, with whether links came or went. Held weakly."""
+    def on_update(self, method: Callable[[bool], None]) -> None:
+        """Call a method after each `update_values`, with whether links came or went. Held weakly."""
         self._followers = [*(own for own in self._followers if own()), weakref.WeakMethod(method)]
 
-    def reweigh(self, entries: Floats) -> None:
+    def update_values(self, entries: Floats) -> None:
         """Take new values of ``M_C``. Collective."""
-        if relinked := self._weigh(entries):
+        if pattern_changed := self._set_values(entries):
             self.components = self._find_components()
         else:
-            self.components.reweigh(self.mass)
-        self._notify(relinked)
+            self.components.update_values(self.mass)
+        self._notify(pattern_changed)
 
     def reset(self) -> None:
         """Make all that follows this graph drop its state, as after an interruption. Collective."""
         self.components = self._find_components()
-        self._notify(relinked=True)
+        self._notify(pattern_changed=True)
 
-    def _notify(self, relinked: bool) -> None:
+    def _notify(self, pattern_changed: bool) -> None:
         for follower in self._followers:
             if method := follower():
-                method(relinked)
+                method(pattern_changed)
 
     def check_entries(self, entries: Floats) -> float:
         """Return the sum of new values of ``M_C``, or refuse them. Collective."""
-        total = self.exchange.sum(entries.sum())[0]
+        total = self.exchange.global_sum(entries.sum())[0]
         if not np.isfinite(total):
             raise ValueError("The weight is negative, infinite or NaN in part of the mesh.")
         return total
 
-    def _weigh(self, entries: Floats) -> bool:
+    def _set_values(self, entries: Floats) -> bool:
         total = self.check_entries(entries)
         self.unit = total / max(self.global_size, 1) or 1.0
-        found = ffi.new("Weighing *")
+        found = ffi.new("ValueUpdate *")
         outputs = pointers(self.weights, self.degree, self.mass)
-        self.lib.weigh(self.struct, pointer(entries), self.unit, *outputs, found)
-        were_dry = self.dry
-        self.exchange.combine(found, MPI.MAX)
-        relinked = bool(found.relinked)
-        self.any_dry, self.any_negative = bool(found.dry), bool(found.negative_mass)
-        self.dry = np.flatnonzero(self.mass == 0) if self.any_dry else self.dry[:0]
-        if self.any_dry:
+        self.lib.set_values(self.struct, pointer(entries), self.unit, *outputs, found)
+        were_massless = self.massless
+        self.exchange.reduce_structs(found, MPI.MAX)
+        pattern_changed = bool(found.pattern_changed)
+        self.any_massless, self.any_negative = bool(found.massless), bool(found.negative_mass)
+        self.massless = np.flatnonzero(self.mass == 0) if self.any_massless else self.massless[:0]
+        if self.any_massless:
             # A quadrature rule with a negative weight can link a node that has no mass.
             wet = self.exchange.ghosted(self.mass) > 0
             self.weights[~(wet[self.rows()] & wet[self.columns])] = 0.0
             self.degree[:] = np.add.reduceat(self.weights, self.indptr[:-1])
-            relinked |= self.exchange.any(not np.array_equal(were_dry, self.dry))
-        return relinked
+            pattern_changed |= self.exchange.on_any_rank(
+                not np.array_equal(were_massless, self.massless)
+            )
+        return pattern_changed
 
     def _find_components(self) -> Components:
         roots = np.empty(self.size, np.int32)
@@ -151,7 +153,7 @@ class FluxGraph:
         view = copy.copy(self)
         view.components, view.struct = copy.copy(components), ffi.new("Graph *", self.struct[0])
         view.components.label, view._followers = label, []
-        view.components.reweigh(self.mass)
+        view.components.update_values(self.mass)
         view.struct.component, view.struct.one_component = pointer(label), components.count == 1
         return view
 
@@ -171,11 +173,11 @@ class FluxGraph:
         """The row of each stored entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
-    def inflow(self, potential: Floats, weights: Floats | None = None) -> Floats:
+    def apply_laplacian(self, potential: Floats, weights: Floats | None = None) -> Floats:
         """``L p``: the mass that a potential brings to each node, perhaps by other weights."""
         masses, ghosted = np.empty(self.size), self.exchange.ghosted(potential)
         weights = self.weights if weights is None else weights
-        self.lib.total_inflow(self.struct, *pointers(weights, ghosted, masses))
+        self.lib.apply_laplacian(self.struct, *pointers(weights, ghosted, masses))
         return masses
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
@@ -190,7 +192,7 @@ class FluxGraph:
         ties = np.flatnonzero(self.exchange.ghosted(values)[self.columns] == largest[rows])
         shares = (amounts / np.bincount(rows[ties], minlength=self.size))[rows[ties]]
         traced = np.bincount(self.columns[ties], shares, self.ghosted_size).astype(float)
-        self.exchange.reverse(traced)
+        self.exchange.scatter_reverse(traced)
         return traced[: self.size]
 
     def range_around_groups(self, groups: Indices, values: Floats) -> tuple[Floats, Floats]:
@@ -234,7 +236,7 @@ class FluxGraph:
         first, local = self.comm.exscan(count) or 0, number[self.border]
         numbers = np.full(self.ghosted_size, -1.0)
         numbers[self.border] = np.where(local < 0, -1.0, local + float(first))
-        self.exchange.forward(numbers)
+        self.exchange.scatter_forward(numbers)
         return numbers[self.size :].copy()
 
     def empty_rows(self, nodes: Indices) -> tuple[Rows, Rows]:

@@ -3,7 +3,7 @@
 #include "_kernels/inline.h"
 
 /* Find the largest violation and any unusable value, and sum the masses around the target. */
-WIDE void scan(const Graph *g, const Box *box, Scan *found, Holding *holding) {
+WIDE void scan(const Graph *g, const Box *box, Scan *found, MassTotals *totals) {
   double violation = 0, unusable = 0, mass = 0, above = 0, below = 0;
   for (int32_t first = 0; first < g->size; first += LONG_RUN) {
     int32_t count = g->size - first < LONG_RUN ? g->size - first : LONG_RUN, at = bound_index(box, first);
@@ -18,7 +18,7 @@ WIDE void scan(const Graph *g, const Box *box, Scan *found, Holding *holding) {
     }
   }
   *found = (Scan){violation, unusable > 0 || violation > DBL_MAX};
-  *holding = (Holding){mass, above, below};
+  *totals = (MassTotals){mass, above, below};
 }
 
 void component_sums(int32_t size, const int32_t *component, const double *values, CompensatedSum *out) {
@@ -125,43 +125,43 @@ void range_of_groups(int32_t count, int32_t width, const int32_t *nodes, const d
   }
 }
 
-/* Widen the bounds where the target leaves them by noise alone, and uncross them likewise. */
-WIDE void forgive_noise(int32_t size, const Box *box, const double *noise, double *lower,
+/* Widen the bounds where the target leaves them by round-off alone, and uncross them likewise. */
+WIDE void widen_by_round_off(int32_t size, const Box *box, const double *round_off, double *lower,
                         double *upper) {
   const double *target = box->target, *lows = box->lower, *highs = box->upper;
 #pragma omp simd
   for (int32_t i = 0; i < size; i++) {
     double t = target[i], lo = lows[i], hi = highs[i];
-    int near = (lo - t <= noise[i]) & (t - hi <= noise[i]);
+    int near = (lo - t <= round_off[i]) & (t - hi <= round_off[i]);
     lo = near ? smaller(lo, t) : lo;
     hi = near ? larger(hi, t) : hi;
-    lower[i] = lo - hi <= noise[i] ? smaller(lo, hi) : lo;
+    lower[i] = lo - hi <= round_off[i] ? smaller(lo, hi) : lo;
     upper[i] = hi;
   }
 }
 
 /* Set the graph's arrays from the entries of M_C. */
-void weigh(const Graph *g, const double *entries, double unit, double *weights, double *degree,
-           double *mass, Weighing *found) {
-  int relinked = 0, dry = 0, negative = 0;
+void set_values(const Graph *g, const double *entries, double unit, double *weights, double *degree,
+           double *mass, ValueUpdate *found) {
+  int pattern_changed = 0, massless = 0, negative = 0;
   double scale = 1 / unit;
   for (int32_t i = 0; i < g->size; i++) {
     double all = 0, links = 0;
     EDGES(e, i) {
       /* Quadrature can leave an entry below zero. */
       double weight = only_if((g->columns[e] != i) & (entries[e] > 0), entries[e] * scale);
-      relinked |= (weight > 0) != (weights[e] > 0);
+      pattern_changed |= (weight > 0) != (weights[e] > 0);
       all += entries[e];
       links += weights[e] = weight;
     }
-    dry |= all <= 0, negative |= all < 0;
+    massless |= all <= 0, negative |= all < 0;
     mass[i] = larger(all, 0) * scale;
     degree[i] = links;
   }
-  *found = (Weighing){relinked, dry, negative};
+  *found = (ValueUpdate){pattern_changed, massless, negative};
 }
 
-void total_inflow(const Graph *g, const double *weights, const double *potential, double *masses) {
+void apply_laplacian(const Graph *g, const double *weights, const double *potential, double *masses) {
   for (int32_t i = 0; i < g->size; i++) {
     double sum = 0;
     EDGES(e, i) sum += weights[e] * (potential[i] - potential[g->columns[e]]);

@@ -8,14 +8,14 @@ typedef struct {
 /* The mass of a target, and the sums of m max(t - lower, 0) and of m max(upper - t, 0). */
 typedef struct {
   double mass, above, below;
-} Holding;
+} MassTotals;
 
 /* Each is 1 if that was found. */
 typedef struct {
-  double relinked, dry, negative_mass;
-} Weighing;
+  double pattern_changed, massless, negative_mass;
+} ValueUpdate;
 
-void scan(const Graph *g, const Box *box, Scan *found, Holding *holding);
+void scan(const Graph *g, const Box *box, Scan *found, MassTotals *totals);
 void component_sums(int32_t size, const int32_t *component, const double *values, CompensatedSum *out);
 void take_totals(int64_t count, CompensatedSum *totals, double *out);
 void label_components(const Graph *g, int32_t *root);
@@ -26,9 +26,9 @@ void extend_range(const Graph *g, const double *lows, const double *highs, doubl
                   double *high);
 void range_of_groups(int32_t count, int32_t width, const int32_t *nodes, const double *values,
                      double *low, double *high);
-void forgive_noise(int32_t size, const Box *box, const double *noise, double *lower, double *upper);
-void weigh(const Graph *g, const double *entries, double unit, double *weights, double *degree,
-           double *mass, Weighing *found);
-void total_inflow(const Graph *g, const double *weights, const double *potential, double *masses);
+void widen_by_round_off(int32_t size, const Box *box, const double *round_off, double *lower, double *upper);
+void set_values(const Graph *g, const double *entries, double unit, double *weights, double *degree,
+           double *mass, ValueUpdate *found);
+void apply_laplacian(const Graph *g, const double *weights, const double *potential, double *masses);
 void cell_means(const Graph *g, int32_t count, int32_t width, const int32_t *members,
                 const double *values, double *means);

@@ -17,31 +17,31 @@ class Graphs:
 
     Attributes:
         nodes: The graph of the nodes. From DG degree 1 on, each cell is a component of it.
-        across: The graph on which mass travels: that of the cell means, or else the same.
-        members: For each node of ``across``, the nodes that it stands for; None if it is the same.
+        transport: The graph on which mass travels: that of the cell means, or else the same.
+        cell_nodes: For each node of ``transport``, the nodes that it stands for; None if it is the same.
     """
 
     nodes: FluxGraph
-    across: FluxGraph
-    members: np.ndarray | None = None
+    transport: FluxGraph
+    cell_nodes: np.ndarray | None = None
 
     def sum_over_cells(self, values: Floats) -> Floats:
-        """At each node of ``across``, the sum over its members."""
-        return values if self.members is None else values[self.members].sum(axis=1)
+        """At each node of ``transport``, the sum over its members."""
+        return values if self.cell_nodes is None else values[self.cell_nodes].sum(axis=1)
 
     def mean(self, values: Floats) -> Floats:
-        """At each node of ``across``, the mean over those of its members that have mass."""
-        if self.members is None:
+        """At each node of ``transport``, the mean over those of its members that have mass."""
+        if self.cell_nodes is None:
             return values
-        means, graph = np.empty(len(self.members)), self.nodes
-        arrays = pointers(self.members, np.ascontiguousarray(values), means)
-        graph.lib.cell_means(graph.struct, *self.members.shape, *arrays)
+        means, graph = np.empty(len(self.cell_nodes)), self.nodes
+        arrays = pointers(self.cell_nodes, np.ascontiguousarray(values), means)
+        graph.lib.cell_means(graph.struct, *self.cell_nodes.shape, *arrays)
         return means
 
     def component_masses(self, values: Floats) -> Floats:
-        """``Σ m·values`` over each component of ``across``, without dry nodes. Collective."""
+        """``Σ m·values`` over each component of ``transport``, without massless nodes. Collective."""
         mass = self.nodes.mass
-        return self.across.components.sum(
+        return self.transport.components.sum(
             self.sum_over_cells(mass * np.where(mass > 0, values, 0.0))
         )
 
@@ -52,44 +52,44 @@ class Graphs:
         return above, below, size
 
     def fits(self, box: Box, round_off: float) -> Flags:
-        """By component, whether the box holds its mass to this share of ``Σ m|u|``. Collective."""
+        """By component, whether the box holds its mass to this fraction of ``Σ m|u|``. Collective."""
         above, below, size = self.capacity(box)
         return np.minimum(above, below) >= -round_off * size
 
     def at_nodes(self, by_component: np.ndarray) -> np.ndarray:
-        """At each node, the entry of its component of ``across``."""
-        return self.distribute(by_component[self.across.components.label])
+        """At each node, the entry of its component of ``transport``."""
+        return self.distribute(by_component[self.transport.components.label])
 
     def distribute(self, values: np.ndarray) -> np.ndarray:
-        """At each node, the value of the node of ``across`` that stands for it."""
-        if self.members is None:
+        """At each node, the value of the node of ``transport`` that stands for it."""
+        if self.cell_nodes is None:
             return values
         result = np.empty(self.nodes.size, values.dtype)
-        result[self.members] = values[:, None]
+        result[self.cell_nodes] = values[:, None]
         return result
 
     def joined(self) -> FluxGraph:
-        """The graph of the nodes, labelled by the components of ``across``, for sums over those."""
+        """The graph of the nodes, labelled by the components of ``transport``, for sums over those."""
         return self.nodes.with_components(
-            self.across.components, self.distribute(self.across.components.label)
+            self.transport.components, self.distribute(self.transport.components.label)
         )
 
     def copy(self, owner: Owner) -> "Graphs":
         """Graphs that keep today's weights. Collective."""
         nodes = self.nodes.copy(owner)
         return Graphs(
-            nodes, nodes if self.members is None else self.across.copy(owner), self.members
+            nodes, nodes if self.cell_nodes is None else self.transport.copy(owner), self.cell_nodes
         )
 
     def entries(self) -> list[Floats]:
         """The values of ``M_C`` that give each graph."""
         return [graph.entries() for graph in self.distinct()]
 
-    def reweigh(self, entries: list[Floats]) -> None:
+    def update_values(self, entries: list[Floats]) -> None:
         """Take such values. Collective."""
         for graph, own in zip(self.distinct(), entries, strict=True):
-            graph.reweigh(own)
+            graph.update_values(own)
 
     def distinct(self) -> list[FluxGraph]:
         """Each graph once, that on which mass travels first."""
-        return list(dict.fromkeys([self.across, self.nodes]))
+        return list(dict.fromkeys([self.transport, self.nodes]))

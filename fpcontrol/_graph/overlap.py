@@ -108,16 +108,16 @@ class Overlap:
             self._attach(name, np.concatenate([own, added[name].astype(own.dtype)]))
             graph.store(name, self._arrays[name][: len(own)])
         self._attach("component", np.zeros(self.size, np.int32))
-        self._reweigh(True)
-        graph.on_reweigh(self._reweigh)
+        self._follow_graph(True)
+        graph.on_update(self._follow_graph)
 
     def _attach(self, name: str, array: np.ndarray) -> None:
         self._arrays[name] = array
         setattr(self.struct, name, pointer(array))
 
-    def _reweigh(self, relinked: bool) -> None:
+    def _follow_graph(self, pattern_changed: bool) -> None:
         graph, arrays = self._graph, self._arrays
-        self._of_entries.forward(arrays["weights"])
+        self._of_entries.scatter_forward(arrays["weights"])
         labels: Floats = np.append(graph.components.label, np.zeros(self.size - graph.size))
         self.refresh([arrays["degree"], arrays["mass"], labels])
         # No flux reaches a component that another rank has to itself, so any label will do.

@@ -46,7 +46,7 @@ class SparseMap:
         """``Aᵀ y``."""
         x = np.zeros(self._columns + len(self._exchange.ghosts))
         self._lib.map_transposed(self._struct, self._rows, *pointers(np.ascontiguousarray(y), x))
-        self._exchange.reverse(x)
+        self._exchange.scatter_reverse(x)
         return x[: self._columns]
 
     def update(self, y: Floats, old_x: Floats, x: Floats) -> Floats:
@@ -60,5 +60,5 @@ class SparseMap:
         x = np.full(self._columns + len(self._exchange.ghosts), -np.inf)
         present = self._values != 0
         np.maximum.at(x, self._local[present], np.repeat(y, np.diff(self._indptr))[present])
-        self._exchange.reverse(x, MPI.MAX)
+        self._exchange.scatter_reverse(x, MPI.MAX)
         return x[: self._columns]

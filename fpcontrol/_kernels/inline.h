@@ -34,7 +34,7 @@ static inline double clip(double x, double lo, double hi) { return smaller(large
 static inline int32_t bound_index(const Box *box, int32_t i) { return i & (box->uniform - 1); }
 
 /* The round-off of a sum of so many fields, relative to the sum of their sizes. */
-static inline double sum_noise(int32_t fields) { return (2 + 0.5 * fields) * DBL_EPSILON; }
+static inline double sum_round_off(int32_t fields) { return (2 + 0.5 * fields) * DBL_EPSILON; }
 
 /* x or zero, without the branch that a compiler would choose. */
 static inline double only_if(int condition, double x) {

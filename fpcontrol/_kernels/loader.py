@@ -18,12 +18,12 @@ from fpcontrol.errors import raising_together
 _PACKAGE = Path(__file__).parents[1]
 # Named and not searched for: pip also installs the stale files in a clone's `build` folder.
 _KERNELS = {
-    "_correction": ["changes", "given_mass", "discontinuous/cells", "total/stack"],
+    "_correction": ["changes", "given_mass", "discontinuous/cells", "total/block"],
     "_fem": ["graphs/entries"],
     "_graph": ["graph", "overlap", "sparse_map"],
     "_kernels": ["arithmetic", "instruction_sets"],
     "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
-    "_solvers/sweep": ["band", "news", "coupled_bands"],
+    "_solvers/sweep": ["band", "sparse_halo", "coupled_bands"],
     "_systems": ["speed"],
     "_transfer": ["rows", "supermesh/boxes", "supermesh/integrals", "supermesh/measures"],
 }

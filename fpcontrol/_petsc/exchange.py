@@ -64,10 +64,10 @@ class Exchange:
             return np.ascontiguousarray(values)
         array = np.empty(self._size + len(self.ghosts))
         array[: self._size] = values
-        self.forward(array)
+        self.scatter_forward(array)
         return array
 
-    def forward(self, array: np.ndarray) -> None:
+    def scatter_forward(self, array: np.ndarray) -> None:
         """Copy owned entries to their ghosts."""
         if self.parallel:
             arguments = _row_type(array), array[: self._size], array[self._size :]
@@ -84,7 +84,7 @@ class Exchange:
         self._forest.bcastEnd(_row_type(values), values, fetched, MPI.REPLACE)
         return fetched
 
-    def reverse(self, array: Floats, op: MPI.Op = MPI.SUM) -> None:
+    def scatter_reverse(self, array: Floats, op: MPI.Op = MPI.SUM) -> None:
         """Combine ghost entries into their owners'."""
         if self.parallel:
             arguments = _row_type(array), array[self._size :], array[: self._size], op
@@ -96,7 +96,7 @@ class Exchange:
         if not self.parallel:
             return np.bincount(self.ghosts, of_ghosts, self._size).astype(float, copy=False)
         array = np.concatenate([np.zeros(self._size), of_ghosts])
-        self.reverse(array)
+        self.scatter_reverse(array)
         return array[: self._size]
 
     def scatter_max(self, owned: Floats, of_ghosts: Floats) -> None:
@@ -112,23 +112,23 @@ class Exchange:
             self.comm.Allreduce(MPI.IN_PLACE, array, op)
         return array
 
-    def combine(self, structs: Struct, op: MPI.Op) -> Struct:
+    def reduce_structs(self, structs: Struct, op: MPI.Op) -> Struct:
         """Reduce C structs of doubles over the ranks, in place."""
         if self.parallel:
             self.reduce(np.frombuffer(ffi.buffer(structs)), op)
         return structs
 
-    def sum(self, *values: SupportsFloat) -> list[float]:
+    def global_sum(self, *values: SupportsFloat) -> list[float]:
         """The sum of each value over the ranks, in one reduction."""
         return self._reduce_numbers(values, MPI.SUM)
 
-    def max(self, *values: SupportsFloat) -> list[float]:
+    def global_max(self, *values: SupportsFloat) -> list[float]:
         """The maximum of each value over the ranks, in one reduction."""
         return self._reduce_numbers(values, MPI.MAX)
 
-    def max_rows(self, rows: Sequence[Sequence[SupportsFloat]]) -> list[list[float]]:
-        """`max` for rows of any lengths, in one reduction."""
-        found = iter(self.max(*(value for row in rows for value in row)))
+    def global_max_rows(self, rows: Sequence[Sequence[SupportsFloat]]) -> list[list[float]]:
+        """`global_max` for rows of any lengths, in one reduction."""
+        found = iter(self.global_max(*(value for row in rows for value in row)))
         return [[next(found) for _ in row] for row in rows]
 
     def _reduce_numbers(self, values: tuple[SupportsFloat, ...], op: MPI.Op) -> list[float]:
@@ -146,17 +146,17 @@ class Exchange:
                 array[...] = message[start : start + array.size].reshape(array.shape)
                 start += array.size
 
-    def any(self, flag: object) -> bool:
+    def on_any_rank(self, flag: object) -> bool:
         """Whether the flag is set on some rank."""
-        return self.max(bool(flag))[0] > 0
+        return self.global_max(bool(flag))[0] > 0
 
-    def largest(self, array: Floats) -> float:
+    def max_norm(self, array: Floats) -> float:
         """The maximum norm of a distributed array."""
-        return self.max(magnitude(array))[0]
+        return self.global_max(magnitude(array))[0]
 
-    def dot(self, a: Floats, b: Floats) -> float:
+    def global_dot(self, a: Floats, b: Floats) -> float:
         """The inner product of two distributed arrays."""
-        return self.sum(dot(a, b))[0]
+        return self.global_sum(dot(a, b))[0]
 
 
 def fetch_once(owner: Owner, wanted: np.ndarray, values: np.ndarray) -> np.ndarray:

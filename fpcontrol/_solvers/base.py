@@ -31,7 +31,7 @@ class FieldProblem(NamedTuple):
         box: The target and its bounds, which coincide at closed Dirichlet nodes.
         violation: The target's largest violation of them, which scales a solver's unknowns.
         free: The box before the Dirichlet nodes were held.
-        global_bounds: The part of the bounds that holds even against a linear solver's noise.
+        global_bounds: The part of the bounds that holds even against a linear solver's error.
         is_local: Whether the rest of them are local bounds.
         fixed: This rank's Dirichlet nodes.
         may_open: Whether some rank has Dirichlet nodes that may supply or take mass.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._correction.base import SOLVER_NOISE, Correction, Misfit, Problems
+from fpcontrol._correction.base import SOLVER_ERROR, Correction, Infeasibility, Problems
 from fpcontrol._correction.changes import restate
 from fpcontrol._fem.engine import Engine
-from fpcontrol._graph.box import Box, largest_violations, widened_by_noise
+from fpcontrol._graph.box import Box, largest_violations, widened_by_round_off
 from fpcontrol._solvers.base import NO_PROBLEM, FieldProblem
 from fpcontrol.errors import InfeasibleBoundsError
 
@@ -32,7 +32,9 @@ class Chain:
     def __init__(self, engine: Engine, names: Sequence[str], dofs: Sequence[Floats]) -> None:
         space = engine.discretization
         self._engine, self.graphs, self.names, self._dofs = engine, space.graphs, names, dofs
-        self.targets, self.noises = zip(*map(space.basis.to_nodes_with_noise, dofs), strict=True)
+        self.targets, self.noises = zip(
+            *map(space.basis.to_nodes_with_round_off, dofs), strict=True
+        )
         self.values, self.fixed = list(self.targets), engine.reader.fixed_now(dofs)
         self.corrections = [Correction()] * len(dofs)
         self._problems, self._mesh_is_followed = [NO_PROBLEM] * len(dofs), False
@@ -50,15 +52,15 @@ class Chain:
         upper: Floats,
         noise: Floats | None = None,
         may_open: bool = False,
-    ) -> Misfit | None:
-        """Bring these fields within bounds, or change nothing and return the misfit.
+    ) -> Infeasibility | None:
+        """Bring these fields within bounds, or change nothing and return the infeasibility.
 
         Values may miss the bounds by ``noise``. With ``may_open``, Dirichlet nodes may supply mass.
         """
         graph, core = self.graphs.nodes, self._engine.core
         frees = [Box(self.values[k], lower, upper) for k in fields]
         if noise is not None:
-            frees = [widened_by_noise(graph, box, noise) for box in frees]
+            frees = [widened_by_round_off(graph, box, noise) for box in frees]
         boxes = [self._pinned(k, box) for k, box in zip(fields, frees, strict=True)]
         if not any(violations := largest_violations(graph, boxes)):
             return None
@@ -77,10 +79,10 @@ class Chain:
             for place, k in enumerate(fields)
         ]
         plan = core.plan(Problems(problems), {})
-        if (misfit := plan.misfit) and graph.exchange.any(
-            (misfit.lack > _ROUND_OFF_LACK * misfit.size).any()
+        if (infeasibility := plan.infeasibility) and graph.exchange.on_any_rank(
+            (infeasibility.lack > _ROUND_OFF_LACK * infeasibility.size).any()
         ):
-            return misfit
+            return infeasibility
         for k, problem, own in zip(fields, problems, core.carry_out(plan)[0], strict=True):
             self._problems[k], self.corrections[k] = problem, own
             if own.changed:
@@ -98,14 +100,14 @@ class Chain:
         noise: Floats | None = None,
     ) -> None:
         """`try_to_bound`, with the Dirichlet nodes as the last resort; then raise the cause."""
-        misfit = self.try_to_bound(fields, lower, upper, noise)
-        if misfit and any(self.fixed[k].conditions for k in fields):
-            misfit = self.try_to_bound(fields, lower, upper, noise, may_open=True)
-        if misfit:
-            shares = ratio(misfit.lack, np.maximum(misfit.size, misfit.lack))
-            worst = self.graphs.nodes.exchange.max(*shares.max(axis=1, initial=0.0))
+        infeasibility = self.try_to_bound(fields, lower, upper, noise)
+        if infeasibility and any(self.fixed[k].conditions for k in fields):
+            infeasibility = self.try_to_bound(fields, lower, upper, noise, may_open=True)
+        if infeasibility:
+            shares = ratio(infeasibility.lack, np.maximum(infeasibility.size, infeasibility.lack))
+            worst = self.graphs.nodes.exchange.global_max(*shares.max(axis=1, initial=0.0))
             field = fields[int(np.argmax(worst))]
-            raise self.error(field, f"{cause} {misfit.describe(None).statement}")
+            raise self.error(field, f"{cause} {infeasibility.describe(None).statement}")
 
     def replace(self, fields: Sequence[int], values: Sequence[Floats]) -> None:
         """Give these fields other values of the same masses."""
@@ -127,8 +129,10 @@ class Chain:
             return box
         pinned, nodes = fixed.pin(box, (box.lower, box.upper)), fixed.nodes
         moves = np.abs(pinned.lower[nodes] - box.target[nodes]).max(initial=0.0)
-        off, size = self.graphs.nodes.exchange.max(moves, np.abs(box.target).max(initial=0.0))
-        if off > SOLVER_NOISE * size:
+        off, size = self.graphs.nodes.exchange.global_max(
+            moves, np.abs(box.target).max(initial=0.0)
+        )
+        if off > SOLVER_ERROR * size:
             raise self.error(
                 field,
                 f"Its Dirichlet boundary values miss their bounds by {off:.3g}, and a step never "

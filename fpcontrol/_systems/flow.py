@@ -12,8 +12,8 @@ from fpcontrol._arrays import EPSILON, Floats, ratio
 from fpcontrol._systems.chain import Chain
 from fpcontrol._systems.mixing import kinetic_energy, mix_velocities
 
-# A value that must be positive keeps this share of its own size: far above round-off, and far
-# below any error of a scheme. The second, a share of the largest, guards against underflow.
+# A value that must be positive keeps this fraction of its own size: far above round-off, and far
+# below any error of a scheme. The second, a fraction of the largest, guards against underflow.
 _FLOOR, _LEAST_FLOOR = 1e-10, 1e-30
 # It also stays so many times above the round-off of its terms.
 _ABOVE_ROUND_OFF = 16.0
@@ -68,7 +68,7 @@ def _heat(chain: Chain) -> Floats:
     heat = ratio(internal, density)
     if not chain.corrections[0].changed:
         return heat
-    around = [graphs.across.neighbour_range(graphs.mean(own))[1] for own in (internal, density)]
+    around = [graphs.transport.neighbour_range(graphs.mean(own))[1] for own in (internal, density)]
     return np.where(chain.values[0] > density, graphs.distribute(ratio(*around)), heat)
 
 

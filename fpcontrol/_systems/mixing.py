@@ -3,7 +3,7 @@
 Mixing velocities keeps the momentum and the limit of speed, and lowers ``Σ m |m|² / 2ρ``. It starts
 around the nodes without internal energy and widens; at last a whole component takes its mean
 velocity, which leaves all the internal energy of the mean state. That sum is convex, so the least
-share of the mixed state that suffices is known without a search.
+fraction of the mixed state that suffices is known without a search.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,7 +32,7 @@ def mix_velocities(chain: Chain, speed: float, floor: Floats) -> None:
     masses, exchange, last = graphs.component_masses, graphs.nodes.exchange, len(momenta) + 1
     volumes, mass = masses(np.ones(len(density))), masses(density)
     at_most = masses(energy) - kinetic_energy(mass, list(map(masses, momenta)))
-    if exchange.any(((at_most <= 0) & (volumes > 0)).any()):
+    if exchange.on_any_rank(((at_most <= 0) & (volumes > 0)).any()):
         raise chain.error(
             last,
             "The mean state has no positive internal energy: the total energy is less than the "
@@ -42,7 +42,7 @@ def mix_velocities(chain: Chain, speed: float, floor: Floats) -> None:
     now = masses(internal)
     # With as much to spare as was lacking, the energy need not come from every node.
     wanted = np.minimum(np.maximum(-now, 4 * masses(floor)), at_most / 2)
-    if not exchange.any((short := (now < wanted) & (volumes > 0)).any()):
+    if not exchange.on_any_rank((short := (now < wanted) & (volumes > 0)).any()):
         return
 
     free = ~np.any([chain.held(k) for k in range(1, last + 1)], axis=0) & (graphs.nodes.mass > 0)
@@ -52,7 +52,7 @@ def mix_velocities(chain: Chain, speed: float, floor: Floats) -> None:
         done = short & ((now + gain >= wanted) | is_last)
         share = graphs.at_nodes(ratio(wanted - now, gain).clip(max=1.0) * done)
         result += share * (mixed - momenta)
-        if not exchange.any((short := short & ~done).any()):
+        if not exchange.on_any_rank((short := short & ~done).any()):
             break
     limit = np.maximum(speed * density, np.abs(momenta))
     chain.replace(range(1, last), list(result.clip(-limit, limit)))
@@ -65,7 +65,7 @@ def _mixtures(
 
     Nodes with a ``density`` of zero take no part.
     """
-    graph, weights, free = graphs.across, graphs.nodes.mass * density, density > 0
+    graph, weights, free = graphs.transport, graphs.nodes.mass * density, density > 0
     masses = graphs.sum_over_cells(weights)
     velocities = np.array(
         [ratio(graphs.sum_over_cells(graphs.nodes.mass * free * own), masses) for own in momenta]
@@ -83,7 +83,7 @@ def _mixtures(
         # With the lesser density on each edge, a new velocity is a mean of old ones.
         densities = graph.exchange.ghosted(ratio(masses, graph.mass) * active)
         links = graph.weights * np.minimum(densities[rows], densities[graph.columns])
-        velocities -= [ratio(graph.inflow(own, links), masses) for own in velocities]
+        velocities -= [ratio(graph.apply_laplacian(own, links), masses) for own in velocities]
     mass = graphs.component_masses(density)
     means = [graphs.at_nodes(ratio(graphs.component_masses(free * own), mass)) for own in momenta]
     yield np.where(free, density * np.array(means), momenta), True

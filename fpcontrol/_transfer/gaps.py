@@ -1,7 +1,7 @@
 """Bridges over the gaps between two meshes of one body.
 
 Where only the new mesh lies, the old field is extended: by its value at the nearest point within a
-sliver, and from node to node across a bay. Mass where only the old mesh lies goes to the nearest
+sliver, and from node to node across a wide gap. Mass where only the old mesh lies goes to the nearest
 new node.
 """
 
@@ -20,7 +20,7 @@ from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of, map_poi
 from fpcontrol._transfer.supermesh.coverage import ROUND_OFF_GAP
 from fpcontrol._transfer.supermesh.supermesh import Blocks, CellWeight, Supermesh
 
-# A search for the nearest node starts at this share of the mesh's extent, and widens by the factor.
+# A search for the nearest node starts at this fraction of the mesh's extent, and widens by the factor.
 _FIRST_RADIUS, _WIDENING = 2.0**-24, 4.0
 # Points are moved so far in no special direction, so that no two nodes are equally near.
 _NUDGE = 1e-9 * np.sqrt([1.0, 2.0, 3.0])
@@ -57,20 +57,22 @@ def extension_into_slivers(
     return Blocks(cells[cell], starts, columns, values.reshape(-1, new.dim))
 
 
-def fill_bays(graphs: Graphs, values: Floats, known: Flags) -> Floats:
+def fill_wide_gaps(graphs: Graphs, values: Floats, known: Flags) -> Floats:
     """Give the other wet nodes the mean of their known neighbours, layer by layer. Collective.
 
     A component that holds no known node gets the mean of all.
     """
-    graph, nodes = graphs.across, graphs.nodes
+    graph, nodes = graphs.transport, graphs.nodes
     has_value = graphs.sum_over_cells(known.astype(float)) > 0
     means = np.where(has_value, graphs.mean(values), 0.0)
     while True:
-        links, sums = -graph.inflow(has_value.astype(float)), -graph.inflow(means)
-        if not graph.exchange.any((layer := ~has_value & (links > 0)).any()):
+        links, sums = -graph.apply_laplacian(has_value.astype(float)), -graph.apply_laplacian(means)
+        if not graph.exchange.on_any_rank((layer := ~has_value & (links > 0)).any()):
             break
         means[layer], has_value = sums[layer] / links[layer], has_value | layer
-    mass, volume = nodes.exchange.sum((nodes.mass * values)[known].sum(), nodes.mass[known].sum())
+    mass, volume = nodes.exchange.global_sum(
+        (nodes.mass * values)[known].sum(), nodes.mass[known].sum()
+    )
     means[~has_value] = mass / (volume or 1.0)
     return np.where(known, values, graphs.distribute(means))
 
@@ -102,10 +104,10 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     comm, space, size = new.graph.comm, new.subspace.space, new.subspace.size
     at_boundary = np.zeros(size + len(new.dof_exchange.ghosts))
     at_boundary[space.dofmap.list[exterior_facets(space.mesh)[:, 0]]] = 1.0
-    new.dof_exchange.reverse(at_boundary)
+    new.dof_exchange.scatter_reverse(at_boundary)
     wet = new.basis.copy_across_seam(new.graph.mass) > 0
     # A closed surface has no boundary, and a weight may have a shore of its own.
-    inland = new.graph.any_dry or not new.graph.exchange.any(at_boundary.any())
+    inland = new.graph.any_massless or not new.graph.exchange.on_any_rank(at_boundary.any())
     candidates = np.flatnonzero(wet & (inland | (at_boundary[:size] > 0)))
     positions, numbers = node_positions(space)[candidates], new.node_numbers()[candidates]
 
@@ -114,11 +116,14 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     boxes = np.array(comm.allgather(box))
     holders = np.flatnonzero(boxes[:, 0] <= boxes[:, 3])
     of_ranks, both = Tree(lib, boxes[holders]), _box_around(np.vstack([points, positions]))
-    ends = exchange.max(*-both[:3], *both[3:])
+    ends = exchange.global_max(*-both[:3], *both[3:])
     extent = max(np.add(ends[:3], ends[3:]))
     points, radius = points + extent * _NUDGE, _FIRST_RADIUS * extent
     found = np.full(len(points), -1, np.int64)
-    while exchange.any(len(left := np.flatnonzero(found < 0))) and radius < 4 * _WIDENING * extent:
+    while (
+        exchange.on_any_rank(len(left := np.flatnonzero(found < 0)))
+        and radius < 4 * _WIDENING * extent
+    ):
         point, holder = of_ranks.pairs(np.hstack([points[left] - radius, points[left] + radius]))
         order = np.argsort(holder, kind="stable")
         asking, cuts = (
@@ -151,7 +156,7 @@ def _nearest_within(
     return answers
 
 
-def plumpness(new: Discretization) -> Floats:
+def shape_quality(new: Discretization) -> Floats:
     """For each node, one if its cells are no thinner than the mesh's mean, and less if they are.
 
     Thickness is a cell's volume divided by the power of its diameter. Collective.
@@ -161,7 +166,7 @@ def plumpness(new: Discretization) -> Floats:
     cells = Cells(graph.lib, dim, corners)
     thinnest = np.full(new.subspace.size + len(new.dof_exchange.ghosts), np.inf)
     np.minimum.at(thinnest, space.dofmap.list, (cells.volumes / cells.diameters**dim)[:, None])
-    new.dof_exchange.reverse(thinnest, MPI.MIN)
+    new.dof_exchange.scatter_reverse(thinnest, MPI.MIN)
     at_nodes = new.basis.pick_at_seam(thinnest[: new.subspace.size].copy())
-    mean, volume = graph.exchange.sum((graph.mass * at_nodes).sum(), graph.mass.sum())
+    mean, volume = graph.exchange.global_sum((graph.mass * at_nodes).sum(), graph.mass.sum())
     return np.minimum(ratio(at_nodes * volume, np.full(graph.size, mean)), 1.0)

@@ -15,7 +15,7 @@ from fpcontrol.errors import ConvergenceError
 
 # A weight that ends inside cells takes a few hundred.
 _MAX_ITERATIONS = 1000
-# Round-off may stop the solve short of its tolerance, but not of this share of the field's size.
+# Round-off may stop the solve short of its tolerance, but not of this fraction of the field's size.
 _USABLE = 1e-9
 # Links scaled by this factor make the matrix definite, and keep the masses.
 _DAMPING = 0.999
@@ -37,7 +37,7 @@ class NodeMass:
 
     def multiply(self, values: Floats) -> Floats:
         """``M_C values``."""
-        return self._graph.mass * values - self._graph.inflow(values, self._links)
+        return self._graph.mass * values - self._graph.apply_laplacian(values, self._links)
 
     def _precondition(self, load: Floats) -> Floats:
         """A diagonal in the basis of the dofs, which is far better conditioned than Bernstein's.
@@ -53,7 +53,9 @@ class NodeMass:
         """The solution to round-off, from that of the lumped matrix."""
         graph = self._graph
         residual = load - self.multiply(lumped)
-        rest, size = graph.exchange.max(magnitude(ratio(residual, graph.mass)), magnitude(lumped))
+        rest, size = graph.exchange.global_max(
+            magnitude(ratio(residual, graph.mass)), magnitude(lumped)
+        )
         if rest <= EPSILON * size:
             return lumped
         operators = self.multiply, self._precondition

@@ -3,7 +3,7 @@
 Its rows are scaled to the new masses, so that ``B u / m`` is a mean of old values. Where the meshes
 share their boundary, scaling its columns to the old masses then makes the mass exact. Where they do
 not, that would heap a sliver's mass onto cells that may be far thinner. The operator then returns
-that mass by itself, as the surplus, for `Transfer` to place. So it does with the mass by which the
+that mass by itself, as the gap mass, for `Transfer` to place. So it does with the mass by which the
 two meshes' quadratures of one weight differ, which would go to nodes that may be far lighter.
 """
 
@@ -28,7 +28,7 @@ from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.sparse import Csr, global_indices
 from fpcontrol._transfer.gaps import (
     extension_into_slivers,
-    fill_bays,
+    fill_wide_gaps,
     nearest_nodes,
     node_positions,
 )
@@ -40,7 +40,7 @@ from fpcontrol.bounds import Bound
 #: Which mesh may cover a region that the other does not.
 MayBeLarger = Literal["neither", "old", "both"]
 # Two weights are one density if, beyond the gaps, they differ by less than this share on average.
-# That is twice the largest share of bays, each of which counts on both meshes.
+# That is twice the largest fraction of wide gaps, each of which counts on both meshes.
 _SAME_DENSITY = 0.02
 
 
@@ -52,15 +52,15 @@ class Load(NamedTuple):
         lowest: The least value of the old nodes that reach each new one.
         highest: The largest.
         mass: The mass of ``values``, over all ranks.
-        surplus: Where the meshes differ, the mass that each node must gain besides.
-        whole_mass: The mass with that surplus.
+        gap_mass: Where the meshes differ, the mass that each node must gain besides.
+        whole_mass: The mass with that gap mass.
     """
 
     values: Floats
     lowest: Floats
     highest: Floats
     mass: float
-    surplus: Floats | None = None
+    gap_mass: Floats | None = None
     whole_mass: float = 0.0
 
     def range_or(self, fallback: Floats | float) -> Interval:
@@ -74,8 +74,8 @@ class Treatment(enum.Enum):
 
     #: The meshes share their boundary, and scaling the columns makes the mass exact.
     SCALE_COLUMNS = enum.auto()
-    #: They differ a little, or their rules for one density do: the rest is a surplus.
-    SURPLUS = enum.auto()
+    #: They differ a little, or their rules for one density do: the rest is a gap mass.
+    GAP_MASS = enum.auto()
     #: They differ, and the user wants only what lies in both.
     OVERLAP_ONLY = enum.auto()
     #: The old mesh is larger, or lacks the weight, so its mass is no goal.
@@ -109,21 +109,23 @@ class Operator:
         self._to_new = Exchange(new.owner, new.graph.size, new.node_numbers())
         self._to_nearest: Exchange | None = None
 
-        gaps = of_old.share + of_new.share
+        gaps = of_old.fraction + of_new.fraction
         curved = not (on_one_mesh or (_is_straight(old.mesh) and _is_straight(mesh)))
         inexact = weights.is_inexact_formula(old)
         only_overlap = larger == "both" and bool(gaps)
         row_masses, new_masses = self._row_sums(), new.graph.unit * new.graph.mass
-        self._in_bays = (
+        self._in_wide_gaps = (
             (row_masses == 0) & (new_masses > 0) & ((bool(gaps) or inexact) and not only_overlap)
         )
-        self._any_bay = new.graph.exchange.any(self._in_bays.any())
-        off, whole = new.graph.exchange.sum(np.abs(row_masses - new_masses).sum(), new_masses.sum())
+        self._any_wide_gap = new.graph.exchange.on_any_rank(self._in_wide_gaps.any())
+        off, whole = new.graph.exchange.global_sum(
+            np.abs(row_masses - new_masses).sum(), new_masses.sum()
+        )
         one_density = not weights.are_two or off <= (_SAME_DENSITY + 2 * gaps) * whole
         conditions = {
             Treatment.OVERLAP_ONLY: only_overlap,
             Treatment.NONE: of_old.is_region or weights.only_new,
-            Treatment.SURPLUS: (gaps or curved or inexact) and one_density,
+            Treatment.GAP_MASS: (gaps or curved or inexact) and one_density,
             Treatment.SCALE_COLUMNS: True,
         }
         self.treatment = next(treatment for treatment, holds in conditions.items() if holds)
@@ -136,8 +138,8 @@ class Operator:
             np.bincount(self._rows.columns, self._rows.values, len(nodes))
         )
         scales = np.minimum(ratio(masses, self.old_masses), largest_scale)
-        if self.treatment is Treatment.SURPLUS:
-            self._prepare_surplus(old, masses, scales)
+        if self.treatment is Treatment.GAP_MASS:
+            self._prepare_gap_mass(old, masses, scales)
         elif self.treatment is not Treatment.NONE:
             self._scale_columns(scales)
         if self.treatment is Treatment.SCALE_COLUMNS:
@@ -155,19 +157,21 @@ class Operator:
         self.old_masses = self.old_masses * scales
 
     def _warn_of_lost(self, masses: Floats) -> None:
-        if self._from_old.any((masses > 0).any()):
+        if self._from_old.on_any_rank((masses > 0).any()):
             self._new.log.warn_once(
-                "dry",
+                "massless",
                 "The new weight is zero where the old one is not. The mass from there is spread "
                 "over the places where the field varies.",
             )
 
-    def _prepare_surplus(self, old: fem.FunctionSpace, masses: Floats, scales: Floats) -> None:
-        """An old node's surplus follows its column of ``B``, or if that is empty goes nearby."""
+    def _prepare_gap_mass(self, old: fem.FunctionSpace, masses: Floats, scales: Floats) -> None:
+        """An old node's gap mass follows its column of ``B``, or if that is empty goes nearby."""
         graph, self._masses = self._new.graph, masses
-        self._surplus_shares = np.where(scales > 0, scales - 1, 0.0)
+        self._gap_mass_shares = np.where(scales > 0, scales - 1, 0.0)
         self._uncovered = np.flatnonzero((scales == 0) & (masses > 0))
-        if graph.exchange.any(len(self._uncovered)) and graph.exchange.any(graph.mass.any()):
+        if graph.exchange.on_any_rank(len(self._uncovered)) and graph.exchange.on_any_rank(
+            graph.mass.any()
+        ):
             nodes = nearest_nodes(self._new, node_positions(old)[self._uncovered])
             self._to_nearest = Exchange(graph.owner, graph.size, nodes)
 
@@ -181,12 +185,14 @@ class Operator:
         mesh = Supermesh(self._lib, self._new.owner, old, space)
         blocks = [mesh.integrate(old_weight, new_weight)]
         of_old, of_new = gap_of_old(mesh), gap_of_new(mesh)
-        if larger != "both" and (of_old.share or of_new.share):
-            self._judge(of_old, of_new, larger, _is_straight(old.mesh) and _is_straight(space.mesh))
+        if larger != "both" and (of_old.fraction or of_new.fraction):
+            self._check_gaps(
+                of_old, of_new, larger, _is_straight(old.mesh) and _is_straight(space.mesh)
+            )
             blocks.append(extension_into_slivers(mesh, old_weight, new_weight))
         return self._merge(blocks, len(mesh.global_nodes)), mesh.global_nodes, of_old, of_new
 
-    def _judge(self, of_old: Gap, of_new: Gap, larger: MayBeLarger, straight: bool) -> None:
+    def _check_gaps(self, of_old: Gap, of_new: Gap, larger: MayBeLarger, straight: bool) -> None:
         """Refuse meshes of different regions, and warn of those that differ a little."""
         shares = describe(of_old, of_new, self._new.subspace.space.mesh.geometry.dim)
         if of_new.is_region or (of_old.is_region and larger == "neither"):
@@ -229,7 +235,7 @@ class Operator:
 
         ``old_mass`` is the field's mass, if those values do not tell it exactly.
         """
-        conserves = self.treatment in (Treatment.SCALE_COLUMNS, Treatment.SURPLUS)
+        conserves = self.treatment in (Treatment.SCALE_COLUMNS, Treatment.GAP_MASS)
         old_mass = old_mass if conserves else None
         products, low, high = self._multiply(self._from_old.fetch(old_nodes))
         lowest, highest = np.full((2, self._new.graph.size), -np.inf)
@@ -237,26 +243,26 @@ class Operator:
         self._to_new.scatter_max(highest, high)
         values, lowest = self._to_new.scatter_add(products), -lowest
         mass = self._mass_of(self.old_masses * old_nodes)
-        in_bays = np.zeros(len(values))
-        if self._any_bay:
-            graph, bays = self._new.graph, self._in_bays
+        in_wide_gaps = np.zeros(len(values))
+        if self._any_wide_gap:
+            graph, wide = self._new.graph, self._in_wide_gaps
             masses = graph.unit * graph.mass
-            filled = fill_bays(self._new.graphs, ratio(values, masses), ~bays & (masses > 0))
-            lowest[bays] = highest[bays] = filled[bays]
+            filled = fill_wide_gaps(self._new.graphs, ratio(values, masses), ~wide & (masses > 0))
+            lowest[wide] = highest[wide] = filled[wide]
             if self.treatment is not Treatment.SCALE_COLUMNS:
-                in_bays = np.where(bays, masses * filled, 0.0)
-                values, mass = values + in_bays, mass + self._mass_of(in_bays)
-        if self.treatment is not Treatment.SURPLUS:
+                in_wide_gaps = np.where(wide, masses * filled, 0.0)
+                values, mass = values + in_wide_gaps, mass + self._mass_of(in_wide_gaps)
+        if self.treatment is not Treatment.GAP_MASS:
             return Load(values, lowest, highest, mass if old_mass is None else old_mass)
-        shares = self._from_old.fetch(self._surplus_shares * old_nodes)
-        surplus = self._to_new.scatter_add(self._multiply(shares)[0]) - in_bays
+        shares = self._from_old.fetch(self._gap_mass_shares * old_nodes)
+        gap_mass = self._to_new.scatter_add(self._multiply(shares)[0]) - in_wide_gaps
         if self._to_nearest is not None:
-            surplus += self._to_nearest.scatter_add((self._masses * old_nodes)[self._uncovered])
+            gap_mass += self._to_nearest.scatter_add((self._masses * old_nodes)[self._uncovered])
         whole_mass = self._mass_of(self._masses * old_nodes) if old_mass is None else old_mass
-        return Load(values, lowest, highest, mass, surplus, whole_mass)
+        return Load(values, lowest, highest, mass, gap_mass, whole_mass)
 
     def _mass_of(self, terms: Floats) -> float:
-        return self._from_old.sum(exact_sum(self._lib, terms))[0]
+        return self._from_old.global_sum(exact_sum(self._lib, terms))[0]
 
 
 def _is_straight(mesh: meshes.Mesh) -> bool:

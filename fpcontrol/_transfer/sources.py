@@ -116,7 +116,7 @@ class PointData(OldFields):
         dofs = np.empty(self.space.dofmap.index_map.size_local)
         fitted = np.clip(means + shares.min(axis=1, keepdims=True) * slopes, least, most)
         dofs[self.space.dofmap.list[: self._count]] = fitted
-        return dofs, self._at_vertices.sum(masses.sum())[0]
+        return dofs, self._at_vertices.global_sum(masses.sum())[0]
 
     def _around_vertices(self, by_cell: Floats) -> Floats:
         largest, width = np.full(self._vertex_count, -np.inf), self._table.shape[1]

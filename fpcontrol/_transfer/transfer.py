@@ -23,11 +23,11 @@ from fpcontrol._fem.options import StepOptions
 from fpcontrol._graph.box import Box, largest_violation, refuse_not_finite
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.catalogue import SolverConfig
-from fpcontrol._transfer.gaps import plumpness
+from fpcontrol._transfer.gap_mass import bounds_for_gap_mass, bounds_for_sum
+from fpcontrol._transfer.gaps import shape_quality
 from fpcontrol._transfer.node_mass import NodeMass, node_mass_of
 from fpcontrol._transfer.operator import Load, MayBeLarger, Operator
 from fpcontrol._transfer.sources import source_for
-from fpcontrol._transfer.surplus import room_for_sum, room_for_surplus
 from fpcontrol._transfer.weights import Weights
 from fpcontrol.bounds import Bounds
 from fpcontrol.errors import naming_fields
@@ -35,7 +35,7 @@ from fpcontrol.report import Report
 
 # The round-off of an intersection and a mass solve, relative to the field's size.
 _PROJECTION_ROUND_OFF = 1e-11
-# A projection that loses less than this share of the variance has lost nothing.
+# A projection that loses less than this fraction of the variance has lost nothing.
 _SAME_VARIANCE = 1e-12
 
 
@@ -68,7 +68,7 @@ class Transfer:
             )
         self._space = engine.discretization
         self._readers = None if bounds is None else engine.readers(bounds)
-        self._plumpness: Floats | None = None
+        self._shape_quality: Floats | None = None
         self._detectors = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
         self._operator, self._mass = self._set_up()
         # Compiled now, so that a short run fills the cache for nodes without a compiler.
@@ -85,11 +85,11 @@ class Transfer:
         self._weights.refresh()
         graph = self._space.graph
         has_changed = any(any(detector.changes()) for detector in self._detectors)
-        if graph.exchange.any(has_changed or graph.is_in_use):
-            self._engine.reweigh()
+        if graph.exchange.on_any_rank(has_changed or graph.is_in_use):
+            self._engine.update_values()
             self._engine.follow_mesh()
             self._operator, self._mass = self._set_up()
-            self._plumpness = None
+            self._shape_quality = None
             for detector in self._detectors:
                 detector.accept()
 
@@ -111,42 +111,42 @@ class Transfer:
         given = engine.reader.read(targets, limits, functools.partial(explain_jumps, readers or ()))
         corrections = engine.core.correct(given, {k: load.mass for k, load in enumerate(loads)})
         dofs = engine.corrected_dofs(targets, given, corrections)
-        if loads[0].surplus is not None:
-            dofs, seconds = self._add_surplus(dofs, loads, None if readers is None else limits)
+        if loads[0].gap_mass is not None:
+            dofs, seconds = self._add_gap_mass(dofs, loads, None if readers is None else limits)
             corrections = list(map(_combined, corrections, seconds))
         write(places, dofs)
         report = make_report(given, corrections, engine.fields.several)
         engine.diagnostics.of_call(places, given, corrections, report)
         return report
 
-    def _add_surplus(
+    def _add_gap_mass(
         self, projected: Sequence[Floats], loads: Sequence[Load], users: Sequence[Limits] | None
     ) -> tuple[list[Floats], list[Correction]]:
         """Give the bounded projection the mass of the gaps, by a second correction."""
         engine, graphs, basis = self._engine, self._space.graphs, self._space.basis
         graph, targets, gentle, wholes = graphs.nodes, [], [], []
-        if self._plumpness is None:
-            self._plumpness = plumpness(self._space)
+        if self._shape_quality is None:
+            self._shape_quality = shape_quality(self._space)
         for k, load in enumerate(loads):
-            assert load.surplus is not None
+            assert load.gap_mass is not None
             values = basis.to_nodes(projected[k])
-            local, surplus = load.range_or(values), ratio(load.surplus, graph.unit * graph.mass)
-            low, high = graph.exchange.max(
+            local, gap_mass = load.range_or(values), ratio(load.gap_mass, graph.unit * graph.mass)
+            low, high = graph.exchange.global_max(
                 -load.lowest.min(initial=np.inf), load.highest.max(initial=-np.inf)
             )
             hard = None if users is None else users[k][:2]
-            room = room_for_surplus(
-                graphs, values, surplus, local, (-low, high), self._plumpness, hard
+            room = bounds_for_gap_mass(
+                graphs, values, gap_mass, local, (-low, high), self._shape_quality, hard
             )
             gentle.append((Limits(*room[0]), room[1]))
-            targets.append(basis.to_dofs(values + surplus))
+            targets.append(basis.to_dofs(values + gap_mass))
             wholes.append((-low, high))
         limits, beyond = zip(*gentle, strict=True)
         given = asked = engine.reader.read(targets, limits)
         if given.total is not None and users is not None:
             given = given._replace(fallback=lambda: engine.reader.read(targets, users))
         elif given.total is not None:
-            given = room_for_sum(graphs, given, wholes)
+            given = bounds_for_sum(graphs, given, wholes)
         corrections = engine.core.correct(given, {k: own.whole_mass for k, own in enumerate(loads)})
         dofs = engine.corrected_dofs(targets, given, corrections)
         off_total = 0.0
@@ -156,7 +156,7 @@ class Transfer:
         for k, own in enumerate(corrections):
             outside = max(beyond[k] + own.remaining_violation, off_total)
             corrections[k] = own._replace(
-                largest=graph.exchange.largest(dofs[k] - projected[k]),
+                largest=graph.exchange.max_norm(dofs[k] - projected[k]),
                 relaxed=own.relaxed or ("bounds" if outside else None),
                 remaining_violation=outside,
             )
@@ -166,27 +166,31 @@ class Transfer:
         """The dofs of the L² projection, and its default bounds."""
         graph, basis = self._space.graph, self._space.basis
         values = load.values / graph.unit
-        # A dry node takes the middle of its range, and one that nothing reaches is zero.
+        # A massless node takes the middle of its range, and one that nothing reaches is zero.
         lower, upper = load.range_or(0.0)
         lumped = np.where(graph.mass > 0, ratio(values, graph.mass), (lower + upper) / 2)
         target = self._mass.solve(values, lumped)
-        noise = _PROJECTION_ROUND_OFF * graph.exchange.largest(lumped)
-        self._make_room(lower, upper, lumped, noise)
-        if self._readers is None and self._is_held(old, target, (lower - noise, upper + noise)):
-            lower = np.where(target < lower - noise, target, lower)
-            upper = np.where(target > upper + noise, target, upper)
+        round_off = _PROJECTION_ROUND_OFF * graph.exchange.max_norm(lumped)
+        self._widen_to_hold(lower, upper, lumped, round_off)
+        if self._readers is None and self._is_held(
+            old, target, (lower - round_off, upper + round_off)
+        ):
+            lower = np.where(target < lower - round_off, target, lower)
+            upper = np.where(target > upper + round_off, target, upper)
         clipped = np.clip(target, lower, upper)
-        target = np.where(np.abs(target - clipped) <= noise, clipped, target)
+        target = np.where(np.abs(target - clipped) <= round_off, clipped, target)
         return basis.to_dofs(target), Limits(lower, upper)
 
-    def _make_room(self, lower: Floats, upper: Floats, lumped: Floats, noise: float) -> None:
+    def _widen_to_hold(
+        self, lower: Floats, upper: Floats, lumped: Floats, round_off: float
+    ) -> None:
         """Widen the source's range to the lumped projection, where slivers or weights take it out.
 
         That field has the right mass, so the bounds can then be met.
         """
         graphs = self._space.graphs
         for bound, side in ((lower, LOWER), (upper, UPPER)):
-            np.copyto(bound, lumped, where=side * (bound - lumped) > noise)
+            np.copyto(bound, lumped, where=side * (bound - lumped) > round_off)
         # A quarter of the round-off leaves the rest to the mass solve and the change of basis.
         above, below, size = graphs.capacity(Box(lumped, lower, upper))
         np.minimum(lower, lumped, out=lower, where=graphs.at_nodes(above < -ROUND_OFF / 4 * size))
@@ -199,16 +203,16 @@ class Transfer:
         orthogonal projection keeps ``∫ (u − mean)²`` only if it changes nothing, which is the test.
         """
         graph, basis = self._space.graph, self._space.basis
-        if not basis.bernstein or not graph.exchange.any(_leaves(target, *box)):
+        if not basis.bernstein or not graph.exchange.on_any_rank(_leaves(target, *box)):
             return False
         if self._space.subspace.element.interpolation_is_identity:
             at_dofs = map(basis.copy_across_seam, box)
-            if graph.exchange.any(_leaves(basis.to_dofs(target), *at_dofs)):
+            if graph.exchange.on_any_rank(_leaves(basis.to_dofs(target), *at_dofs)):
                 return False
-        mass, volume = graph.exchange.sum(dot(graph.mass, target), graph.mass.sum())
+        mass, volume = graph.exchange.global_sum(dot(graph.mass, target), graph.mass.sum())
         deviation = target - mass / volume
-        kept = graph.unit * graph.exchange.dot(deviation, self._mass.multiply(deviation))
-        whole, size = self._old_variance(old, mass / volume), graph.exchange.largest(target)
+        kept = graph.unit * graph.exchange.global_dot(deviation, self._mass.multiply(deviation))
+        whole, size = self._old_variance(old, mass / volume), graph.exchange.max_norm(target)
         round_off = 64 * EPSILON * size * np.sqrt(whole * volume * graph.unit)
         return abs(whole - kept) <= _SAME_VARIANCE * whole + round_off
 
@@ -225,11 +229,11 @@ class Transfer:
         u, centre, form = self._variance
         u.x.array[: len(dofs)], centre.value = dofs, mean
         u.x.scatter_forward()
-        return self._space.graph.exchange.sum(fem.assemble_scalar(form))[0]
+        return self._space.graph.exchange.global_sum(fem.assemble_scalar(form))[0]
 
 
 def _combined(first: Correction, second: Correction) -> Correction:
-    """The figures of the projection's correction, with what the surplus moved and made give way."""
+    """The figures of the projection's correction, with what the gap mass moved and made give way."""
     return first._replace(
         progress=replace(
             first.progress, converged=first.progress.converged and second.progress.converged

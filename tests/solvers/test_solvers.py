@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import reference
 from cases import SOLVERS, WORLD, field, gaussian, p1, serial_only, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, DensityTarget, PotentialL2
-from fpcontrol._solvers.primal.dai_fletcher import project
+from fpcontrol._graph.root_finding import project
 from reference import apply_and_check, gather, mass_matrix
 from shapes import HARD_CASES
 

@@ -22,16 +22,16 @@ class BoundaryLayers:
     """
 
     def __init__(self, graphs: Graphs, fixed: np.ndarray) -> None:
-        self._graphs, self.fixed, graph = graphs, fixed, graphs.across
+        self._graphs, self.fixed, graph = graphs, fixed, graphs.transport
         marked = np.zeros(graphs.nodes.size)
         marked[fixed] = 1.0
         level = np.where(graphs.sum_over_cells(marked) > 0, 0.0, np.inf)
         for layer in range(1, len(_WINDOW)):
-            touched = graph.inflow((level < layer).astype(float)) < 0
+            touched = graph.apply_laplacian((level < layer).astype(float)) < 0
             level[touched & (level > layer)] = layer
         self._places = np.flatnonzero((level < np.inf) & (graph.mass > 0))
         self._window = _WINDOW[level[self._places].astype(int)]
-        members = graphs.members
+        members = graphs.cell_nodes
         self.nodes = self._places if members is None else members[self._places].ravel()
         self._holders = graphs.distribute(np.arange(graph.size))[fixed]
 
@@ -63,17 +63,17 @@ class BoundaryLayers:
         violation. From the outermost layer inwards, each node passes its sum in equal parts to its
         neighbours one layer closer. The boundary nodes then average with their neighbours.
         """
-        graph, mass = self._graphs.across, self._graphs.nodes.mass.take(self.nodes)
+        graph, mass = self._graphs.transport, self._graphs.nodes.mass.take(self.nodes)
         net = np.zeros((graph.ghosted_size, len(sides)))
         for column, side in enumerate(sides):
             room = np.where(mass > 0, self._room(box, side), 0.0) * mass
             by_place = room.reshape(len(self._places), -1).sum(axis=1) if len(room) else room
             net[self._places, column] = self._window * by_place
         for gather in self._inwards:
-            graph.exchange.forward(net)
+            graph.exchange.scatter_forward(net)
             net[gather.rows] += gather(net)
         for _ in range(_SIDEWAYS):
-            graph.exchange.forward(net)
+            graph.exchange.scatter_forward(net)
             net[self._along.rows] = self._along(net)
         return net[self._holders]
 

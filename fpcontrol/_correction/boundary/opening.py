@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Interval
-from fpcontrol._correction.base import ROUND_OFF, Correction, Corrector, Misfit, Problems
+from fpcontrol._correction.base import ROUND_OFF, Correction, Corrector, Infeasibility, Problems
 from fpcontrol._correction.boundary.layers import BoundaryLayers
 from fpcontrol._correction.changes import restate
-from fpcontrol._correction.forgiveness import is_local_noise
+from fpcontrol._correction.tolerance import is_solver_error_of_local_bounds
 from fpcontrol._correction.total.conflicts import hold_together
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
@@ -23,7 +23,7 @@ from fpcontrol._solvers.base import FieldProblem
 Mode = Literal["auto", "open", "closed"]
 #: By field, this rank's nodes to open. A field is listed on all ranks or on none.
 Openings = dict[int, np.ndarray]
-# A lack of room below this share of the largest violation opens nothing.
+# A lack of room below this fraction of the largest violation opens nothing.
 _NEGLIGIBLE = 1e-9
 
 
@@ -41,39 +41,39 @@ class OpenBoundaries:
     ) -> None:
         self._graphs, self._mode, self._neighbour_range = graphs, mode, neighbour_range
         self._layers: dict[int, BoundaryLayers] = {}
-        graphs.across.on_reweigh(self._reweigh)
+        graphs.transport.on_update(self._follow_graph)
 
-    def _reweigh(self, relinked: bool) -> None:
-        if relinked:
+    def _follow_graph(self, pattern_changed: bool) -> None:
+        if pattern_changed:
             self._layers = {}
 
     def open(
         self, problems: Problems, corrector: Corrector, must_fit: bool
-    ) -> tuple[Problems, Misfit | None]:
-        """The problems with the nodes open that lie near a lack of room, and their misfit.
+    ) -> tuple[Problems, Infeasibility | None]:
+        """The problems with the nodes open that lie near a lack of room, and their infeasibility.
 
         Unless the mass ``must_fit``, a boundary that cannot make it fit stays closed.
         """
         candidates = {k: p for k, p in enumerate(problems.fields) if p.may_open}
         if self._mode == "closed" or not candidates:
-            return problems, corrector.misfit(problems)
+            return problems, corrector.infeasibility(problems)
         whole = {k: problem.fixed for k, problem in candidates.items()}
         chosen = whole if self._mode == "open" else self._choose(candidates)
         if problems.total is not None:
             # Opening a node holds the fields that have no condition there, and may cost them room.
             for openings in (chosen, whole) if self._mode == "auto" else (whole,):
-                misfit = corrector.misfit(opened := self._open(problems, openings))
-                if misfit is None or not any(misfit.beyond_noise):
-                    return opened, misfit
-            return problems, corrector.misfit(problems)
+                infeasibility = corrector.infeasibility(opened := self._open(problems, openings))
+                if infeasibility is None or not any(infeasibility.beyond_solver_error):
+                    return opened, infeasibility
+            return problems, corrector.infeasibility(problems)
 
-        misfit = corrector.misfit(opened := self._open(problems, chosen))
-        if misfit is None or self._mode == "open":
-            return opened, misfit
-        may_close = not (must_fit and is_local_noise(problems, misfit))
+        infeasibility = corrector.infeasibility(opened := self._open(problems, chosen))
+        if infeasibility is None or self._mode == "open":
+            return opened, infeasibility
+        may_close = not (must_fit and is_solver_error_of_local_bounds(problems, infeasibility))
         if (revised := self._revise(candidates, chosen, may_close)) is None:
-            return opened, misfit
-        return (opened := self._open(problems, revised)), corrector.misfit(opened)
+            return opened, infeasibility
+        return (opened := self._open(problems, revised)), corrector.infeasibility(opened)
 
     def restore(
         self, given: Problems, opened: Problems, corrections: Sequence[Correction]
@@ -88,7 +88,7 @@ class OpenBoundaries:
             result[nodes] = problem.opened_values
             results.append(result)
         restated = restate(graph, [p.box.target for p in given.fields], results, corrections)
-        masses = graph.exchange.sum(*supplied)
+        masses = graph.exchange.global_sum(*supplied)
         return [
             own._replace(boundary_mass=mass) for own, mass in zip(restated, masses, strict=True)
         ]
@@ -102,7 +102,7 @@ class OpenBoundaries:
             for k, p in candidates.items()
             for side in (LOWER, UPPER)
         ]
-        found = iter(graph.exchange.max_rows(rows))
+        found = iter(graph.exchange.global_max_rows(rows))
         for k, problem in candidates.items():
             floor, sides = _NEGLIGIBLE * problem.violation, []
             for side in (LOWER, UPPER):
@@ -117,7 +117,9 @@ class OpenBoundaries:
         return self._where_any(chosen)
 
     def _where_any(self, chosen: Openings) -> Openings:
-        counts = self._graphs.nodes.exchange.max(*map(len, chosen.values())) if chosen else []
+        counts = (
+            self._graphs.nodes.exchange.global_max(*map(len, chosen.values())) if chosen else []
+        )
         return {k: chosen[k] for k, count in zip(chosen, counts, strict=True) if count}
 
     def _layers_of(self, k: int, problem: FieldProblem) -> BoundaryLayers:
@@ -128,7 +130,7 @@ class OpenBoundaries:
     def _revise(
         self, candidates: dict[int, FieldProblem], chosen: Openings, may_close: bool
     ) -> Openings | None:
-        """After a misfit: a better choice, or None.
+        """After an infeasibility: a better choice, or None.
 
         A component whose mass fits only with its whole boundary open gets that. One whose mass does
         not fit even then is left to the policy, and with ``may_close`` closed.
@@ -140,7 +142,9 @@ class OpenBoundaries:
             was_open = np.isin(problem.fixed, chosen.get(k, []))
             is_open = np.where(fits_now, was_open, can_fit | (was_open & (not may_close)))
             revised[k], changed = problem.fixed[is_open], changed or (is_open != was_open).any()
-        return self._where_any(revised) if self._graphs.nodes.exchange.any(changed) else None
+        return (
+            self._where_any(revised) if self._graphs.nodes.exchange.on_any_rank(changed) else None
+        )
 
     def _fits(self, problem: FieldProblem, nodes: np.ndarray | None) -> Flags:
         """For each Dirichlet node, whether its component holds its mass with these open."""

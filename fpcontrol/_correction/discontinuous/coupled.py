@@ -4,10 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fpcontrol._correction.base import ActiveSet, Correction, Corrector, Misfit, Outcome, Problems
+from fpcontrol._correction.base import (
+    ActiveSet,
+    Correction,
+    Corrector,
+    Infeasibility,
+    Outcome,
+    Problems,
+)
 from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
+from fpcontrol._correction.total.block import with_implied_bounds
 from fpcontrol._correction.total.corrector import TotalCorrector
-from fpcontrol._correction.total.stack import with_implied_bounds
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._petsc.options import Options
@@ -35,37 +42,40 @@ class CoupledTwoStageCorrector(TwoStageCorrector):
         super().__init__(graphs, across, inside, level=False)
         self._options = options
         self._whole: TotalCorrector | None = None
-        graphs.nodes.on_reweigh(self._reweigh)
+        graphs.nodes.on_update(self._follow_graph)
 
     def _on_whole_mesh(self, problems: Problems) -> TotalCorrector:
         count = len(problems.fields)
         self._whole = self._whole or TotalCorrector(self._graphs.joined(), count, (), self._options)
         return self._whole
 
-    def misfit(self, problems: Problems) -> Misfit | None:
-        return self._on_whole_mesh(problems).misfit(problems)
+    def infeasibility(self, problems: Problems) -> Infeasibility | None:
+        return self._on_whole_mesh(problems).infeasibility(problems)
 
     def correct(self, problems: Problems) -> Outcome:
         made = None
         # Bounds give way at the nodes, and never for the means alone.
-        if problems.gives_way != "bounds":
+        if problems.relaxation != "bounds":
             (made, active), cells_fit = self._within_implied(problems)
             if cells_fit:
                 return made, active
 
         def approximate(widened: Problems | None) -> list[Correction]:
             return (
-                made or self._within_implied((widened or problems)._replace(gives_way="mass"))[0][0]
+                made
+                or self._within_implied((widened or problems)._replace(relaxation="mass"))[0][0]
             )
 
         whole = self._on_whole_mesh(problems)
         nothing = np.empty(0, np.int8)
-        return whole.repair(problems, approximate), [ActiveSet(nothing, nothing, obstacle=_TRADED)]
+        return whole.repair(problems, approximate), [
+            ActiveSet(nothing, nothing, no_derivative=_TRADED)
+        ]
 
     def _within_implied(self, problems: Problems) -> tuple[Outcome, bool]:
         """Both stages. A mean must fit the range that all bounds together leave each node."""
         implied = with_implied_bounds(self._graphs.nodes, problems)
         return self._both_stages(problems, self._of_means(implied))
 
-    def _reweigh(self, relinked: bool) -> None:
+    def _follow_graph(self, pattern_changed: bool) -> None:
         self._whole = None

@@ -12,7 +12,7 @@ from fpcontrol._correction.base import (
     Changes,
     Correction,
     Corrector,
-    Misfit,
+    Infeasibility,
     Outcome,
     Problems,
 )
@@ -33,7 +33,7 @@ class TwoStageCorrector(Corrector):
 
     Args:
         graphs: Graphs with ``members``.
-        across: The corrector on the graph of the cells.
+        transport: The corrector on the graph of the cells.
         inside: Makes the corrector on the graph of the nodes, in which each cell is a component.
         level: Whether to clip each cell and shift its other nodes alike, which costs less.
     """
@@ -45,23 +45,23 @@ class TwoStageCorrector(Corrector):
         inside: Callable[[FluxGraph], Corrector],
         level: bool,
     ) -> None:
-        assert graphs.members is not None
-        self._graphs, self._members, self._across = graphs, graphs.members, across
+        assert graphs.cell_nodes is not None
+        self._graphs, self._cell_nodes, self._of_means_corrector = graphs, graphs.cell_nodes, across
         self._create_inside, self._level = inside, level
         self._inside = None if level else inside(graphs.nodes)
         self._measured: tuple[Sequence[FieldProblem], Problems] | None = None
 
     @property
     def tao(self) -> PETSc.TAO:
-        return self._across.tao
+        return self._of_means_corrector.tao
 
-    def misfit(self, problems: Problems) -> Misfit | None:
+    def infeasibility(self, problems: Problems) -> Infeasibility | None:
         self._measured = problems.fields, self._of_means(problems)
-        return self._across.misfit(self._measured[1])
+        return self._of_means_corrector.infeasibility(self._measured[1])
 
     def correct(self, problems: Problems) -> Outcome:
         known, self._measured = self._measured, None
-        if known and known[0] is problems.fields and problems.gives_way == "mass":
+        if known and known[0] is problems.fields and problems.relaxation == "mass":
             means = known[1]
         else:
             means = self._of_means(problems)
@@ -82,7 +82,7 @@ class TwoStageCorrector(Corrector):
         Also returns whether each cell has kept its mean.
         """
         graph = self._graphs.nodes
-        firsts, active = self._across.correct(means)
+        firsts, active = self._of_means_corrector.correct(means)
         pairs = zip(means.fields, firsts, strict=True)
         shifts = [first.changes.applied_to(own.box.target) - own.box.target for own, first in pairs]
         boxes = [problem.box for problem in problems.fields]
@@ -119,20 +119,20 @@ class TwoStageCorrector(Corrector):
             return Box(mean(box.target), mean(box.lower), mean(box.upper))
 
         boxes = [means_of(problem.box) for problem in problems.fields]
-        violations = largest_violations(self._graphs.across, boxes)
+        violations = largest_violations(self._graphs.transport, boxes)
         for problem, box, violation in zip(problems.fields, boxes, violations, strict=True):
             fixed, outer = problem.fixed, (box.lower, box.upper)
             if len(fixed):
                 is_fixed = np.zeros(self._graphs.nodes.size, bool)
                 is_fixed[fixed] = True
-                fixed = np.flatnonzero(is_fixed[self._members].all(axis=1))
-            if problem.is_local and problems.gives_way == "local bounds":
+                fixed = np.flatnonzero(is_fixed[self._cell_nodes].all(axis=1))
+            if problem.is_local and problems.relaxation == "local bounds":
                 outer = mean(problem.global_bounds[0]), mean(problem.global_bounds[1])
             fields.append(FieldProblem(box, violation, box, outer, problem.is_local, fixed))
         return problems._replace(fields=fields, total=problems.total and means_of(problems.total))
 
     def _level_cells(self, box: Box, shifts: Floats) -> Correction:
-        graph, members = self._graphs.nodes, self._members
+        graph, members = self._graphs.nodes, self._cell_nodes
         nodes, values = np.empty(graph.size, np.int32), np.empty(graph.size)
         arguments = *members.shape, *pointers(members), box.struct, *pointers(shifts, nodes, values)
         done = graph.lib.level_cells(graph.struct, *arguments)
@@ -150,7 +150,7 @@ class TwoStageCorrector(Corrector):
             for problem, shift in zip(fields, shifts, strict=True)
         ]
         in_cells = problems.with_boxes(graph, boxes)._replace(
-            gives_way="bounds" if widened else "mass"
+            relaxation="bounds" if widened else "mass"
         )
         corrections, active = self._inside.correct(in_cells)
         seconds = []
@@ -163,7 +163,7 @@ class TwoStageCorrector(Corrector):
         return seconds, active
 
     def potential(self, field: int) -> Floats:
-        return self._graphs.distribute(self._across.potential(field))
+        return self._graphs.distribute(self._of_means_corrector.potential(field))
 
     def iterate(self, field: int) -> Floats:
         raise ValueError("iterate() works inside a monitor, and not for DG from degree 1 on.")

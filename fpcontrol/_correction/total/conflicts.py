@@ -5,21 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Interval, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Problems
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
-# Bounds may miss the total by this share of its size through round-off alone.
+# Bounds may miss the total by this fraction of its size through round-off alone.
 _ROUND_OFF_GAP = 1e-14
 
 
 def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
     """Refuse a total that the bounds cannot meet. Collective.
 
-    Local bounds and boundary values carry a solver's noise, so they give way by that much.
+    Local bounds and boundary values carry a linear solver's error, so they give way by that much.
     """
     fields, total = problems.fields, problems.total
     assert total is not None
@@ -27,9 +27,11 @@ def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
     for problem in fields[1:]:
         over += problem.box.lower
         under -= problem.box.upper
-    if not (largest := max(graph.exchange.max(over.max(initial=0.0), under.max(initial=0.0)))):
+    if not (
+        largest := max(graph.exchange.global_max(over.max(initial=0.0), under.max(initial=0.0)))
+    ):
         return problems
-    size = graph.exchange.largest(np.abs([problem.box.target for problem in fields]).sum(axis=0))
+    size = graph.exchange.max_norm(np.abs([problem.box.target for problem in fields]).sum(axis=0))
     if largest <= _ROUND_OFF_GAP * size:
         return problems
 
@@ -42,7 +44,7 @@ def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
         below, above = lower - outer[:, 0], outer[:, 1] - upper
     rooms = np.where(change < 0, below, above).clip(0.0, size)
     error = None
-    if (wrong := np.abs(change) > np.minimum(rooms.sum(axis=0), SOLVER_NOISE * size)).any():
+    if (wrong := np.abs(change) > np.minimum(rooms.sum(axis=0), SOLVER_ERROR * size)).any():
         k = np.argmax(wrong)
         error = InfeasibleBoundsError(
             "The bounds and boundary values cannot meet the total: at one node they allow sums "
@@ -68,7 +70,7 @@ def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
 def fits_total(graphs: Graphs, problems: Problems) -> Flags:
     """Return, by component, whether the mass of the fields' sum fits its own bounds. Collective."""
     if problems.total is None:
-        return np.ones(graphs.across.components.count, bool)
+        return np.ones(graphs.transport.components.count, bool)
     sums = np.sum([problem.box.target for problem in problems.fields], axis=0)
     return graphs.fits(problems.total.with_target(sums), ROUND_OFF)
 

@@ -41,7 +41,7 @@ class Inflow:
         values = np.empty((0, 1))
         if len(self._facets):
             values = on_facets(self._compiled, self._mesh, self._facets)
-        if self._exchange.any(np.isnan(values).any()):
+        if self._exchange.on_any_rank(np.isnan(values).any()):
             raise ValueError("inflow is NaN on part of the boundary.")
         self._cells.scatter_max(upper, values.max(axis=1))
         np.negative(lower, out=lower)

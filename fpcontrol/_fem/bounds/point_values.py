@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats
-from fpcontrol._correction.base import SOLVER_NOISE
+from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._correction.total.conflicts import meet_total
 from fpcontrol._fem.bounds.reader import BoundsReader, Limits
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
@@ -109,7 +109,7 @@ def _nearest_with_total(
 ) -> Floats:
     """Point values near the clipped ones whose sum obeys its bounds too. Collective.
 
-    Dirichlet values, and local bounds, give way only to a linear solver's noise.
+    Dirichlet values, and local bounds, give way only to a linear solver's error.
     """
     values, sums = np.array(clipped), (total.lower, total.upper)
     lower, upper = np.array([(own.lower, own.upper) for own in limits]).swapaxes(0, 1)
@@ -121,7 +121,7 @@ def _nearest_with_total(
     floor, ceiling = np.array([own.outer or (own.lower, own.upper) for own in limits]).swapaxes(
         0, 1
     )
-    noise = SOLVER_NOISE * space.graph.exchange.largest(sizes)
+    noise = SOLVER_ERROR * space.graph.exchange.max_norm(sizes)
     wider = np.maximum(floor, values - noise), np.minimum(ceiling, values + noise)
     return meet_total(values, wider, sums, 2 * round_off)
 

@@ -18,7 +18,7 @@ from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol.bounds import Bound
 
-# Two cells evaluate a continuous expression alike to this share of its size.
+# Two cells evaluate a continuous expression alike to this fraction of its size.
 _ROUND_OFF_JUMP = 1e-9
 
 
@@ -141,7 +141,7 @@ class Evaluated(NodeValues):
         # MPI's maximum may drop a NaN; infinity on the wrong side is refused just the same.
         signed = np.where(np.isnan(by_cell), np.inf, sign * by_cell)
         np.maximum.at(values, dofmap.list[: len(by_cell)].ravel(), signed.ravel())
-        self._discretization.dof_exchange.reverse(values, MPI.MAX)
+        self._discretization.dof_exchange.scatter_reverse(values, MPI.MAX)
         return sign * values
 
     def jump(self) -> float:
@@ -149,5 +149,5 @@ class Evaluated(NodeValues):
         by_cell, size = self.by_cell(), self._discretization.subspace.size
         high, low = (np.nan_to_num(self.extreme(by_cell, sign)[:size] / 2) for sign in (1.0, -1.0))
         exchange = self._discretization.dof_exchange
-        jump = exchange.largest(high - low)
-        return 2 * jump if jump > _ROUND_OFF_JUMP * exchange.largest(high) else 0.0
+        jump = exchange.max_norm(high - low)
+        return 2 * jump if jump > _ROUND_OFF_JUMP * exchange.max_norm(high) else 0.0

@@ -2,7 +2,7 @@
 
 With the secant ``w = (θ(u) − θ(t)) / (u − t)`` between the result and the target, that integral is
 kept if ``∫ w (u − t) dx = 0``, which is what a step with the weight ``w`` does. So the call guesses
-``u``, corrects ``t`` with that weight, and repeats until the guess is good to a small share of the
+``u``, corrects ``t`` with that weight, and repeats until the guess is good to a small fraction of the
 moved mass. The nodes that gave mass then give a little more or less, until the integral is exact.
 """
 
@@ -14,29 +14,29 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import Flags, Floats, Indices, ratio
-from fpcontrol._correction.base import Correction, Holding, Problems
+from fpcontrol._correction.base import Correction, MassTotals, Problems
 from fpcontrol._correction.changes import restate
-from fpcontrol._correction.forgiveness import Defects, History, Run
 from fpcontrol._correction.record import UNCORRECTED, CallRecord
+from fpcontrol._correction.tolerance import Defects, History, Run
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.fields import Place, Spaces
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._graph.box import Box
+from fpcontrol._graph.root_finding import find_roots
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.base import FieldProblem
 from fpcontrol._solvers.catalogue import SolverConfig
-from fpcontrol._solvers.primal.dai_fletcher import find_roots
 from fpcontrol.errors import ConvergenceError, about_field, naming_fields
 from fpcontrol.report import Report
 
-# The rounds end once the secant misses no more than this share of the moved mass. The last change
+# The rounds end once the secant misses no more than this fraction of the moved mass. The last change
 # spreads that miss over all who gave, so it bounds what passes between two separate fronts.
 _GOOD_SECANT, _MAX_ROUNDS = 0.01, 12
 # Relative to ∫|θ|: the defect to aim for, and the one that is promised.
 _AIM, _PROMISED = 1e-14, 1e-12
-# A node counts as dry if its slope is below this share of the steepest.
+# A node counts as massless if its slope is below this fraction of the steepest.
 _FLAT = 1e-10
 # Where all nodes must take part, they move by at most so many times the largest change.
 _LARGEST_SHIFT = 1e3
@@ -104,7 +104,7 @@ class ConservingEngine(Engine):
         """Return the fields that are fuller or emptier than ever, which the history must see."""
         volumes = self.discretization.volumes()
         masses = [dot(volumes, problem.box.target) for problem in given.fields]
-        signed = np.outer(self.discretization.graph.exchange.sum(*masses), [1, -1])
+        signed = np.outer(self.discretization.graph.exchange.global_sum(*masses), [1, -1])
         is_extreme = (signed > self._extreme_masses).any(axis=1)
         self._extreme_masses = np.maximum(self._extreme_masses, signed)
         return is_extreme
@@ -126,15 +126,15 @@ class ConservingEngine(Engine):
 
     def _correct_field(
         self, k: int, of_all: Problems, mass: float | None, fed_back: bool
-    ) -> tuple[Correction, tuple[Sequence[Holding], Defects | None]]:
+    ) -> tuple[Correction, tuple[Sequence[MassTotals], Defects | None]]:
         """One field's correction, and what its history must remember."""
         given = _alone(of_all, k)
         space, quantity, (problem,) = self.discretization, self._quantities[k], given.fields
         graph, target = space.graph, problem.box.target
         held = quantity.start(target, problem.violation, space.volumes())
-        given = given._replace(holdings=[Holding(held.sum(), -np.inf, -np.inf)])
+        given = given._replace(totals=[MassTotals(held.sum(), -np.inf, -np.inf)])
         if not problem.violation and mass is None:
-            return Correction(), (given.holdings, None)
+            return Correction(), (given.totals, None)
         sizes = self._components.sum(np.abs(held))
         start, size = self._total(self._components.sum(held)), self._total(sizes)
 
@@ -142,14 +142,16 @@ class ConservingEngine(Engine):
         secant = quantity.secants(values)
         for _ in range(_MAX_ROUNDS):
             space.use_masses(weights := self._without_flat_parts(secant))
-            goal = None if mass is None else graph.exchange.dot(weights, target) + mass - start
+            goal = (
+                None if mass is None else graph.exchange.global_dot(weights, target) + mass - start
+            )
             plan = self.core.plan(given, {} if goal is None else {0: goal})
             (correction,), _ = self.core.carry_out(plan)
             guess, values = values, correction.changes.applied_to(target)
             cells = quantity.cells_around(self._matters(values - guess, secant, size))
             secant = secant + quantity.secants(values, cells) - quantity.secants(guess, cells)
-            miss = graph.exchange.dot(np.abs(secant - weights), np.abs(values - target))
-            # A misfit counts only once the secant is that of the field on its bound.
+            miss = graph.exchange.global_dot(np.abs(secant - weights), np.abs(values - target))
+            # An infeasibility counts only once the secant is that of the field on its bound.
             if (
                 miss
                 <= (_PROMISED if correction.relaxed == "mass" else _GOOD_SECANT) * correction.moved
@@ -162,10 +164,10 @@ class ConservingEngine(Engine):
         )
         run = Run(
             history=self._histories[k],
-            totals=given.holdings,
+            totals=given.totals,
             fed_back=fed_back,
             given_masses={} if mass is None else {0: mass},
-            span=quantity.span(problem.global_bounds) if plan.misfit else None,
+            span=quantity.span(problem.global_bounds) if plan.infeasibility else None,
         )
         remnants = self.core.judge(plan, run, statement)
 
@@ -175,7 +177,7 @@ class ConservingEngine(Engine):
         bounded = problem._replace(box=Box(target, *limits))
         sizes += self._components.sum(weights * np.abs(values - target))
         values, defects = self._make_exact(quantity, bounded, values, weights, secant, sizes)
-        if correction.relaxed != "mass" and graph.exchange.any(
+        if correction.relaxed != "mass" and graph.exchange.on_any_rank(
             (np.abs(defects) > _PROMISED * sizes).any()
         ):
             raise ConvergenceError(
@@ -184,17 +186,17 @@ class ConservingEngine(Engine):
             )
         exact = correction._replace(gained=correction.gained + self._total(defects), size=size)
         quantity.compare_rules(target, values, exact.moved)
-        return restate(graph, [target], [values], [exact])[0], (given.holdings, remnants)
+        return restate(graph, [target], [values], [exact])[0], (given.totals, remnants)
 
     def _without_flat_parts(self, secant: Floats) -> Floats:
         volumes = self.discretization.volumes()
-        steepest = self.discretization.graph.exchange.largest(ratio(secant, volumes))
+        steepest = self.discretization.graph.exchange.max_norm(ratio(secant, volumes))
         return np.where(secant > _FLAT * steepest * volumes, secant, 0.0)
 
     def _matters(self, change: Floats, secant: Floats, size: float) -> Flags:
         """The nodes whose change counts. All others together change the integral by round-off."""
         graph, change = self.discretization.graph, np.abs(change)
-        is_large = change > _FLAT * graph.exchange.largest(change)
+        is_large = change > _FLAT * graph.exchange.max_norm(change)
         return is_large | (change * secant > _AIM / 4 * size / graph.global_size)
 
     def _make_exact(
@@ -208,7 +210,7 @@ class ConservingEngine(Engine):
     ) -> tuple[Floats, Floats]:
         """Values with which each component gains what the linear problem gave it, and the defects.
 
-        That gain is zero, unless a boundary, a given mass or a misfit had a part. The free nodes
+        That gain is zero, unless a boundary, a given mass or an infeasibility had a part. The free nodes
         move first, by at most as much again as they have changed. Only if that fails do all.
         """
         exchange = self.discretization.graph.exchange
@@ -221,7 +223,7 @@ class ConservingEngine(Engine):
         free = changed & movable & (box.lower < values) & (values < box.upper)
         attempts: list[tuple[Indices | None, Floats, float]] = [
             (quantity.cells_around(changed), np.where(free, np.abs(change), 0.0), 1.0),
-            (None, np.where(movable, exchange.largest(change), 0.0), _LARGEST_SHIFT),
+            (None, np.where(movable, exchange.max_norm(change), 0.0), _LARGEST_SHIFT),
         ]
         for cells, direction, farthest in attempts:
             held = quantity.integrals(box.target, cells)
@@ -235,7 +237,7 @@ class ConservingEngine(Engine):
             values, defects = self._remove_defects(
                 defects_of, start, direction, secant, sizes, farthest
             )
-            if not exchange.any((np.abs(defects) > _PROMISED / 10 * sizes).any()):
+            if not exchange.on_any_rank((np.abs(defects) > _PROMISED / 10 * sizes).any()):
                 break
         return values, defects
 
@@ -275,7 +277,9 @@ class ConservingEngine(Engine):
         return values, defects
 
     def _total(self, by_component: Floats) -> float:
-        return self.discretization.graph.exchange.sum(self._components.total(by_component))[0]
+        return self.discretization.graph.exchange.global_sum(self._components.total(by_component))[
+            0
+        ]
 
     def potential(self, field: int) -> Floats:
         raise ValueError("With conserved=, a correction has no flux potential.")

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import Flags, Floats, Indices, Interval, magnitude, ratio
-from fpcontrol._correction.forgiveness import NO_BOUND
+from fpcontrol._correction.tolerance import NO_BOUND
 from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.conserved.form import (
     Conserved,
@@ -19,11 +19,11 @@ from fpcontrol._fem.expressions import values_of
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol.errors import raise_together
 
-# A secant spans at least this share of the field's size, or it would be round-off.
+# A secant spans at least this fraction of the field's size, or it would be round-off.
 _LEAST_SPAN = 1e-6
-# A fall of θ below this share of its size is round-off.
+# A fall of θ below this fraction of its size is round-off.
 _ROUND_OFF_FALL = 1e-13
-# Two rules matter if they differ by this share of the moved mass.
+# Two rules matter if they differ by this fraction of the moved mass.
 _RULES_DIFFER = 1e-3
 # They are compared in calls 1, 2, 4, … and then once in so many, which keeps that cheap.
 _CALLS_BETWEEN_COMPARISONS = 16
@@ -43,7 +43,7 @@ class ConservedQuantity:
     ) -> None:
         self._discretization, V = discretization, discretization.subspace.space
         self._target, self._values, self._load = (fem.Function(V) for _ in range(3))
-        self._span, self._middle, self._noise = (fem.Constant(V.mesh, 0.0) for _ in range(3))
+        self._span, self._middle, self._round_off = (fem.Constant(V.mesh, 0.0) for _ in range(3))
         t, u, test = self._target, self._values, ufl.TestFunction(V)
         # Where the field hardly changes, the secant points inwards, where θ is surely defined.
         probe = t + ufl.conditional(t <= self._middle, self._span, -self._span)
@@ -60,7 +60,7 @@ class ConservedQuantity:
         for integrand, integral in terms:
             at_target, at_end = ufl.replace(integrand, {u: t}), ufl.replace(integrand, {u: end})
             slope, span = (at_end - at_target) / (end - t), abs(end - t)
-            rises = ufl.ge(slope * span, -self._noise - _ROUND_OFF_FALL * abs(at_target))
+            rises = ufl.ge(slope * span, -self._round_off - _ROUND_OFF_FALL * abs(at_target))
             slope = ufl.conditional(rises, ufl.max_value(slope, 0.0), not_a_number)
             densities.append(integral.reconstruct(integrand=integrand * test))
             slopes.append(integral.reconstruct(integrand=slope * test))
@@ -70,12 +70,12 @@ class ConservedQuantity:
         """Take up a target, and return its ``∫ θ(t) φ_i``. ``volumes`` are the ``∫ φ_i``."""
         exchange, held = self._discretization.graph.exchange, self.integrals(target)
         self._target.x.array[:] = self._values.x.array
-        low, high, largest = exchange.max(
+        low, high, largest = exchange.global_max(
             -target.min(initial=np.inf),
             target.max(initial=-np.inf),
             magnitude(ratio(held, volumes)),
         )
-        self._middle.value, self._noise.value = (high - low) / 2, _ROUND_OFF_FALL * largest
+        self._middle.value, self._round_off.value = (high - low) / 2, _ROUND_OFF_FALL * largest
         self._span.value = _LEAST_SPAN * (max(abs(low), abs(high), violation) or 1.0)
         return held
 
@@ -96,7 +96,10 @@ class ConservedQuantity:
             self._set_values(field)
             schemes, own = map(fem.assemble_scalar, self._compared)
             gaps.append(schemes - own)
-        if abs(lost := space.graph.exchange.sum(gaps[1] - gaps[0])[0]) > _RULES_DIFFER * moved:
+        if (
+            abs(lost := space.graph.exchange.global_sum(gaps[1] - gaps[0])[0])
+            > _RULES_DIFFER * moved
+        ):
             degree = max(own.metadata()["quadrature_degree"] for own in self._scheme)
             self._scheme = []
             space.log.warn_once(
@@ -129,13 +132,13 @@ class ConservedQuantity:
     def span(self, bounds: Interval) -> float:
         """Return ``∫ θ(upper) − θ(lower)``, or infinity if a bound is absent or θ fails there."""
         exchange = self._discretization.graph.exchange
-        if max(map(exchange.largest, bounds)) >= NO_BOUND:
+        if max(map(exchange.max_norm, bounds)) >= NO_BOUND:
             return np.inf
         integrals = []
         for bound in bounds:
             self._set_values(bound)
             integrals.append(values_of(assemble_into(self._load, self._density.over(None))).sum())
-        at_lower, at_upper = exchange.sum(*integrals)
+        at_lower, at_upper = exchange.global_sum(*integrals)
         return at_upper - at_lower if np.isfinite([at_lower, at_upper]).all() else np.inf
 
     def secants(self, values: Floats, cells: Indices | None = None) -> Floats:
@@ -152,7 +155,7 @@ class ConservedQuantity:
         self._set_values(values)
         result = values_of(assemble_into(self._load, form.over(cells))).copy()
         wrong = ~np.isfinite(result)
-        if space.graph.exchange.any(wrong.any()):
+        if space.graph.exchange.on_any_rank(wrong.any()):
             fields = [self._values, self._target] if form is self._secant else [self._values]
             raise_together(space.graph.comm, _error(fields, wrong, fault))
         return space.basis.restrict(result)

@@ -12,7 +12,7 @@ from dolfinx import cpp, fem
 
 from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._compat import compiled_space_of
-from fpcontrol._correction.base import SOLVER_NOISE
+from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
@@ -114,9 +114,9 @@ def in_force(
         for own, values in zip(conditions, dofs, strict=True)
     ]
     kept = [
-        [c for c, miss in zip(own, misses, strict=True) if miss <= SOLVER_NOISE * size]
+        [c for c, miss in zip(own, misses, strict=True) if miss <= SOLVER_ERROR * size]
         for own, (size, *misses) in zip(
-            conditions, discretization.graph.exchange.max_rows(rows), strict=True
+            conditions, discretization.graph.exchange.global_max_rows(rows), strict=True
         )
     ]
     honoured = [condition.bc for own in kept for condition in own]

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Floats, Interval
-from fpcontrol._correction.base import SOLVER_NOISE
+from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._fem.dirichlet.conditions import Condition
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._graph.box import Box
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
-# A prescribed value may exceed a bound by this share of the field's size.
+# A prescribed value may exceed a bound by this fraction of the field's size.
 _EVALUATION_ERROR = 1e-14
 
 
@@ -55,18 +55,18 @@ class FixedNodes:
         return Box(box.target, lower, upper)
 
     def refuse_outside(self, dofs: Floats, clipped: Floats, replayed: bool) -> None:
-        """Refuse a point value outside its bounds, unless a solver's noise alone put it there."""
+        """Refuse a point value outside its bounds, unless a linear solver's error alone put it there."""
         held, exchange = self.dofs, self._discretization.graph.exchange
-        if self.conditions and exchange.any((dofs[held] != clipped[held]).any()):
+        if self.conditions and exchange.on_any_rank((dofs[held] != clipped[held]).any()):
             meant = clipped if replayed else self._prescribed(dofs, replayed)
-            self._refuse(dofs[held], clipped[held], meant[held], exchange.largest(dofs))
+            self._refuse(dofs[held], clipped[held], meant[held], exchange.max_norm(dofs))
 
     def is_off(self, box: Box) -> bool:
         """Whether `pin` has moved a value on this rank."""
         return bool((box.target[self.nodes] != box.lower[self.nodes]).any())
 
     def reconcile(self, box: Box, outer: Interval, dofs: Floats, replayed: bool) -> Box:
-        """Refuse a value outside the bounds, unless a solver's noise alone put it there.
+        """Refuse a value outside the bounds, unless a linear solver's error alone put it there.
 
         Values within the bounds are kept even where their Bernstein coefficients are not. The
         invariant is that every dof ends within the bounds, and a prescribed one changes by no more
@@ -74,7 +74,7 @@ class FixedNodes:
         if it exceeds the bounds in earnest, and at the bound if it does so by noise alone.
         """
         discretization, nodes = self._discretization, self.nodes
-        basis, size = discretization.basis, discretization.graph.exchange.largest(box.target)
+        basis, size = discretization.basis, discretization.graph.exchange.max_norm(box.target)
         prescribed = self._prescribed(dofs, replayed)
         coefficients = basis.to_nodes(prescribed)[nodes]
         if not (basis.bernstein and discretization.subspace.element.interpolation_is_identity):
@@ -93,7 +93,7 @@ class FixedNodes:
         own = (box.target + basis.to_nodes(clipping))[nodes]
         beyond = np.maximum(floor[nodes] - coefficients, coefficients - ceiling[nodes])
         clipped = np.abs(own - box.lower[nodes])
-        kept = (beyond > slack) | (clipped > SOLVER_NOISE * size) | (clipped <= slack)
+        kept = (beyond > slack) | (clipped > SOLVER_ERROR * size) | (clipped <= slack)
         return self._holding(box, outer, np.where(kept, own, box.lower[nodes]))
 
     def _holding(self, box: Box, outer: Interval, values: Floats) -> Box:
@@ -118,7 +118,7 @@ class FixedNodes:
         return Box(box.target, lower, upper)
 
     def _refuse(self, value: Floats, allowed: Floats, prescribed: Floats, size: float) -> None:
-        wrong = np.abs(value - allowed) > SOLVER_NOISE * size
+        wrong = np.abs(value - allowed) > SOLVER_ERROR * size
         wrong |= np.sign(value - allowed) * (prescribed - allowed) > _EVALUATION_ERROR * size
         error = None
         if wrong.any():

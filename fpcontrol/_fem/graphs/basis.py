@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import EPSILON, Floats, magnitude, ratio
-from fpcontrol._correction.base import SOLVER_NOISE
+from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._fem.graphs import bernstein, periodic
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.sparse_map import SparseMap
@@ -58,13 +58,13 @@ class Basis:
         """``R dofs``."""
         return self._to_nodes(dofs) if self._to_nodes else np.ascontiguousarray(dofs)
 
-    def to_nodes_with_noise(self, dofs: Floats) -> tuple[Floats, Floats | None]:
+    def to_nodes_with_round_off(self, dofs: Floats) -> tuple[Floats, Floats | None]:
         """``R dofs``, and how far a change to the Bernstein basis may have moved each node."""
         if not (self.bernstein and self._to_nodes):
             return self.to_nodes(dofs), None
-        nodes, noise = self._to_nodes.with_sizes(dofs)
-        noise *= _COEFFICIENT_ROUND_OFF
-        return nodes, noise
+        nodes, round_off = self._to_nodes.with_sizes(dofs)
+        round_off *= _COEFFICIENT_ROUND_OFF
+        return nodes, round_off
 
     def to_dofs(self, nodes: Floats) -> Floats:
         """``T nodes``."""
@@ -137,10 +137,10 @@ class Basis:
         picked = self.copy_across_seam(self.pick_at_seam(dofs))
         with np.errstate(invalid="ignore"):
             jumps = np.where(np.isfinite(dofs), dofs - picked, np.inf)
-        jump, size = graph.exchange.max(magnitude(jumps), magnitude(dofs))
+        jump, size = graph.exchange.global_max(magnitude(jumps), magnitude(dofs))
         if not np.isfinite(jump):
             raise ValueError(NOT_FINITE)
-        if jump > (SOLVER_NOISE + _STEEPEST * self.seam.mismatch) * size:
+        if jump > (SOLVER_ERROR + _STEEPEST * self.seam.mismatch) * size:
             raise ValueError(
                 f"u is not periodic: it jumps by {jump:.3g} across the seam, more than a linear "
                 "solver or the mismatch of the nodes explains."

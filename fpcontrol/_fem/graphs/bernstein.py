@@ -110,13 +110,13 @@ def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | N
     columns = global_indices(dofs, cells[cell])
     comm = lasting(space.mesh.comm)
     forth, back = (
-        matrix_from_rows(comm, columns, _without_noise(local)[row], dofs.size_local)
+        matrix_from_rows(comm, columns, _without_round_off(local)[row], dofs.size_local)
         for local in (to_dofs, np.linalg.inv(to_dofs))
     )
     return forth, back
 
 
-def _without_noise(matrix: Floats) -> Floats:
+def _without_round_off(matrix: Floats) -> Floats:
     """Exact zeros keep a dof on a facet independent of the cell behind it."""
     matrix = np.where(np.abs(matrix) > 1e-12 * np.abs(matrix).max(axis=1)[:, None], matrix, 0.0)
     sums = matrix.sum(axis=1, keepdims=True)

@@ -42,7 +42,7 @@ def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> Csr:
 class FacetGraph:
     """Links cells across facets, with weights ``m_i m_j / (m_i + m_j)`` over the facets a cell has.
 
-    The row sums are the cells' masses, as for a mass matrix, and a dry cell has no links.
+    The row sums are the cells' masses, as for a mass matrix, and a massless cell has no links.
     Every method is collective.
     """
 
@@ -51,7 +51,7 @@ class FacetGraph:
         self._facets = len(basix.topology(mesh.basix_cell())[-2])
         rows, sharing = self._rows(masses)
         self.graph = graph = FluxGraph(owner, rows, mesh.topology.dim)
-        links, inner_facets, branching = graph.exchange.sum(
+        links, inner_facets, branching = graph.exchange.global_sum(
             len(graph.columns) - graph.size, (sharing == 2).sum(), (sharing > 2).sum()
         )
         # Then each link stands for one facet, and its weight follows from its two ends.
@@ -66,15 +66,15 @@ class FacetGraph:
             incidence.diagonalScale(vector)
         return _gram(incidence, ratio(np.ones(len(totals)), totals)), sharing
 
-    def reweigh(self, masses: Floats) -> None:
+    def update_values(self, masses: Floats) -> None:
         """Take new masses of the cells."""
         graph = self.graph
         if not self._in_pairs:
-            graph.reweigh(self._rows(masses)[0].values)
+            graph.update_values(self._rows(masses)[0].values)
             return graph.owner.clean_up()
         entries, ghosted = np.empty(len(graph.weights)), graph.exchange.ghosted(masses)
         graph.lib.link_cells(graph.struct, pointer(ghosted), self._facets, pointer(entries))
-        graph.reweigh(entries)
+        graph.update_values(entries)
 
 
 def vertex_graph(owner: Owner, mesh: meshes.Mesh, cells: np.ndarray) -> FluxGraph:

@@ -22,7 +22,7 @@ from fpcontrol._petsc.options import phase
 from fpcontrol._petsc.owner import Owner
 from fpcontrol.bounds import Bound
 
-# Masses that differ by less than this share are those of one weight.
+# Masses that differ by less than this fraction are those of one weight.
 _SAME_MASS = 1e-12
 
 
@@ -95,12 +95,12 @@ class Discretization:
         masses = self._assembled.mass.take(self.cell_nodes)
         return self._assembled.unit * np.einsum("ij->i", masses)
 
-    def reweigh(self) -> None:
+    def update_values(self) -> None:
         """Follow the weight and the mesh. If the weight is refused, the graphs stay as they are."""
         with phase("FPBuildGraph"):
             entries = self._mass.entries()
             self._assembled.check_entries(entries)
-            was_cut_short = self._assembled.exchange.any(self._is_half_updated)
+            was_cut_short = self._assembled.exchange.on_any_rank(self._is_half_updated)
             self._is_half_updated = True
             self._take(entries)
             if was_cut_short:
@@ -126,7 +126,7 @@ class Discretization:
             return
         exchange, masses = self._assembled.exchange, self._assembled.unit * self._assembled.mass
         own = self.basis.restrict(rule.load()).clip(min=0.0)
-        if exchange.any(rule.differs(own, masses, exchange.largest(masses))):
+        if exchange.on_any_rank(rule.differs(own, masses, exchange.max_norm(masses))):
             self._rule = None
             self.log.warn_once(
                 "rule",
@@ -137,9 +137,9 @@ class Discretization:
             )
 
     def _take(self, entries: Floats) -> None:
-        self._assembled.reweigh(entries)
+        self._assembled.update_values(entries)
         if self._facets is not None:
-            self._facets.reweigh(self._cell_masses())
+            self._facets.update_values(self._cell_masses())
 
     def volumes(self) -> Floats:
         """The nodes' masses as they were last assembled, whatever `use_masses` has set since."""
@@ -165,7 +165,7 @@ class Discretization:
             self.log.warn_once(
                 "negative mass",
                 "The quadrature rule of `weight * u * dx` has a negative weight, and gives some "
-                "nodes a negative mass. They count as dry, so that integral is not kept exactly. "
+                "nodes a negative mass. They count as massless, so that integral is not kept exactly. "
                 "Interpolate the weight into a DG0 Function.",
             )
 
@@ -175,7 +175,7 @@ class Discretization:
         The same reduction finds a changed weight, and solvers that were interrupted on any rank.
         """
         moved_here, changed_here = self._detector.changes()
-        moved, changed, interrupted = self.graph.exchange.max(
+        moved, changed, interrupted = self.graph.exchange.global_max(
             moved_here or self._is_half_updated, changed_here, self.graph.is_in_use
         )
         if interrupted:
@@ -196,7 +196,7 @@ class Discretization:
             graph = self._assembled
             masses = np.add.reduceat(self._mass.entries(), graph.indptr[:-1]).clip(min=0.0)
             same = np.allclose(masses, graph.unit * graph.mass, rtol=_SAME_MASS, atol=0)
-            if graph.exchange.any(not same):
+            if graph.exchange.on_any_rank(not same):
                 self.log.warn_once(
                     "weight",
                     "The weight has changed, but the step conserves mass with the one that it "

@@ -20,7 +20,7 @@ _POLYNOMIAL = (
     *(ufl.classes.ListTensor, ufl.classes.Inner, ufl.classes.Dot),
 )
 _KINKS = ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs
-# Two rules matter if they differ by these shares of a node's own mass, or of the largest. The
+# Two rules matter if they differ by these fractions of a node's own mass, or of the largest. The
 # weights of `tests/fem/test_quadrature.py` lie on either side.
 _AT_A_KINK, _IF_SMOOTH = 1e-4, 1e-3
 

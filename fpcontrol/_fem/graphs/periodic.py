@@ -16,7 +16,7 @@ from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
 from fpcontrol.errors import raise_together, raising_together
 
 Wrap = Callable[[Floats], Floats]
-# Nodes that lie closer than this share of the least spacing are taken to be one.
+# Nodes that lie closer than this fraction of the least spacing are taken to be one.
 _LARGEST_MISMATCH = 1e-3
 # A unit vector to which no row of a structured mesh is perpendicular.
 _SKEW_DIRECTION = np.sqrt(np.array([2.0, 3.0, 5.0]) / 10)

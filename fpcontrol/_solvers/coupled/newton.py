@@ -26,15 +26,15 @@ from fpcontrol.errors import ConvergenceError, about_field
 
 # A round may hide an error of so many times its own change.
 _SAFETY = 4.0
-# A field is solved to this share of the last round's change, and at least to _LOOSEST.
+# A field is solved to this fraction of the last round's change, and at least to _LOOSEST.
 _INNER_SHARE, _LOOSEST = 0.01, 0.02
 # Conjugate gradients gain this factor while the active sets change, within so many iterations.
 _LOOSE_SOLVE, _MAX_CG = 0.02, 60
 # The round-off of the energy, and of the values, relative to the sizes of their terms.
-_ENERGY_NOISE, _VALUE_NOISE = 1e-11, 32 * EPSILON
+_ENERGY_ROUND_OFF, _VALUE_ROUND_OFF = 1e-11, 32 * EPSILON
 # The damping of the joint step after it first did harm, and the factors by which that changes.
 _FIRST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 1e-3, 10.0, 4.0
-# A joint step that leaves this share of its residual has met a singular system.
+# A joint step that leaves this fraction of its residual has met a singular system.
 _NO_GAIN = 0.5
 # The method has stalled after so many rounds that gain only round-off.
 _PATIENCE = 60
@@ -45,9 +45,9 @@ MAX_ROUNDS = 300
 class Coupling:
     """The symmetric matrix ``C`` that turns the multipliers of a node into its potentials.
 
-    Among the ``n`` fields that are live on a component, with ``1`` a column of ones,
+    Among the ``n`` fields that are unfixed on a component, with ``1`` a column of ones,
 
-        C = [[I, −1], [−1ᵀ, n]]   if the slack is live, with its row and column last,
+        C = [[I, −1], [−1ᵀ, n]]   if the slack is unfixed, with its row and column last,
         C = I − 1 1ᵀ / n          if the sum is fixed.
 
     The potentials ``C y`` sum to zero, so the fluxes keep the sum. ``C`` is the same throughout a
@@ -55,26 +55,30 @@ class Coupling:
 
     Args:
         components: Those of the graph.
-        live: For each field, the slack last, the components on which it is live.
+        unfixed: For each field, the slack last, the components on which it is unfixed.
 
     Attributes:
-        live: The same as ones and zeros at the nodes; a single column if there is one component.
-        count: How many fields are live there, without the slack.
+        unfixed: The same as ones and zeros at the nodes; a single column if there is one component.
+        count: How many fields are unfixed there, without the slack.
         diagonal: The matrix's diagonal, and one where it vanishes.
     """
 
-    def __init__(self, components: Components, live: Flags) -> None:
-        self.live = (live if components.count == 1 else live[:, components.label]).astype(float)
-        self.count = self.live[:-1].sum(axis=0)
-        self._mean = ratio(1 - self.live[-1], self.count)
-        diagonal = self.live * np.vstack([np.tile(1 - self._mean, (len(live) - 1, 1)), self.count])
+    def __init__(self, components: Components, unfixed: Flags) -> None:
+        self.unfixed = (unfixed if components.count == 1 else unfixed[:, components.label]).astype(
+            float
+        )
+        self.count = self.unfixed[:-1].sum(axis=0)
+        self._mean = ratio(1 - self.unfixed[-1], self.count)
+        diagonal = self.unfixed * np.vstack(
+            [np.tile(1 - self._mean, (len(unfixed) - 1, 1)), self.count]
+        )
         self.diagonal = np.where(diagonal > 0, diagonal, 1.0)
 
     def __call__(self, rows: Floats) -> Floats:
-        """The product with a row for each field, which vanishes where that is not live."""
+        """The product with a row for each field, which vanishes where that is not unfixed."""
         mixed = rows - (rows[-1] + self._mean * rows[:-1].sum(axis=0))
-        mixed *= self.live
-        mixed[-1] = -self.live[-1] * mixed[:-1].sum(axis=0)
+        mixed *= self.unfixed
+        mixed[-1] = -self.unfixed[-1] * mixed[:-1].sum(axis=0)
         return mixed
 
 
@@ -92,7 +96,7 @@ class CoupledNewton(Solver):
         )
         self._changes = np.zeros((fields, 0))
         self._active: dict[int, tuple[Indices, Sides]] = {}
-        self._noise = 0.0
+        self._round_off = 0.0
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         self._set_python_type(tao, self._run)
@@ -100,13 +104,13 @@ class CoupledNewton(Solver):
         return {}
 
     def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
-        live = np.zeros((len(self._y), self.graph.components.count), bool)
+        unfixed = np.zeros((len(self._y), self.graph.components.count), bool)
         for field, problem in problems.items():
-            live[field] = problem.to_solve
-        self._problems, self._coupling = problems, Coupling(self.graph.components, live)
+            unfixed[field] = problem.to_solve
+        self._problems, self._coupling = problems, Coupling(self.graph.components, unfixed)
         self._active = {}
         sizes = (magnitude(problem.box.target) for problem in problems.values())
-        self._noise = _VALUE_NOISE * self.graph.exchange.max(max(sizes))[0]
+        self._round_off = _VALUE_ROUND_OFF * self.graph.exchange.global_max(max(sizes))[0]
         self._y[:] = self._raw[:] = 0.0
         self._changes = np.zeros(self._y.shape)
         self._run_in_tao(self._tao.solve)
@@ -131,14 +135,14 @@ class CoupledNewton(Solver):
         for round_ in range(1, tao.getMaximumIterations() + 2):
             before, accuracy = self._changes, min(max(_INNER_SHARE * error, rtol / 20), loosest)
             steady = self._round(accuracy)
-            change, correction = exchange.max(
+            change, correction = exchange.global_max(
                 *map(magnitude, (self._changes - before, self._changes))
             )
             # The round-off of many nodes can gather at one.
-            change = max(change - self._noise * self.graph.global_size**0.5, 0.0)
+            change = max(change - self._round_off * self.graph.global_size**0.5, 0.0)
             error = _SAFETY * change / (correction or 1.0)
             error = max(error, *(self._newtons[k].progress.criticality for k in self._active), 0.0)
-            energy, noise = self._energy()
+            energy, round_off = self._energy()
             self.progress.iterations = round_
             self._record(round_, energy * self.graph.unit, error)
             if tao.getConvergedReason():
@@ -146,17 +150,17 @@ class CoupledNewton(Solver):
             if energy >= least:
                 # Inexact rounds can hide a cycle.
                 loosest = max(loosest / 4, rtol / 20)
-            if kept is not None and energy + noise > allowed + accuracy**2 * abs(least):
+            if kept is not None and energy + round_off > allowed + accuracy**2 * abs(least):
                 # The joint step did harm. Go back, take a plain round, and then a damped step.
                 self._assign(kept)
                 damping, kept = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0), None
                 continue
-            fruitless = 0 if energy < least - noise else fruitless + 1
+            fruitless = 0 if energy < least - round_off else fruitless + 1
             if may_stall and (fruitless == _PATIENCE or round_ >= MAX_ROUNDS - 2):
                 # Bounds and masses do not depend on the solver, so that is no reason to end a run.
                 return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
             damping = damping if kept is None else damping / _LESS_DAMPING
-            least, allowed, kept = energy, energy + 3 * noise, self._y.copy()
+            least, allowed, kept = energy, energy + 3 * round_off, self._y.copy()
             goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if steady else _LOOSE_SOLVE
             multipliers, residual = self._joint_step(goal, damping)
             if residual > _NO_GAIN:
@@ -173,7 +177,7 @@ class CoupledNewton(Solver):
             others = self._changes[field] - diagonal * self._raw[field]
             box = problem.box.with_target(problem.box.target + others)
             violation = largest_violation(graph, box)
-            if violation > (self._noise if problem.violation <= self._noise else 0.0):
+            if violation > (self._round_off if problem.violation <= self._round_off else 0.0):
                 newton.tao.setTolerances(gatol=accuracy)
                 own = problem._replace(box=box, violation=violation)
                 try:
@@ -194,11 +198,11 @@ class CoupledNewton(Solver):
             not np.array_equal(before[field][0], nodes)
             for field, (nodes, _) in self._active.items()
         )
-        return not graph.exchange.any(moved)
+        return not graph.exchange.on_any_rank(moved)
 
     def _set(self, field: int, multiplier: Floats) -> None:
         self._y[field] = multiplier
-        self._raw[field] = ratio(self.graph.inflow(multiplier), self.graph.mass)
+        self._raw[field] = ratio(self.graph.apply_laplacian(multiplier), self.graph.mass)
 
     def _assign(self, multipliers: Floats) -> None:
         for field in self._problems:
@@ -214,14 +218,14 @@ class CoupledNewton(Solver):
             terms = self._changes[field, nodes] / 2, _held(self._problems[field].box, nodes, sides)
             energy += dot(weighted, terms[0] - terms[1])
             size += dot(np.abs(weighted), np.abs(terms[0]) + np.abs(terms[1]))
-        energy, size = self.graph.exchange.sum(energy, size)
-        return energy, _ENERGY_NOISE * size
+        energy, size = self.graph.exchange.global_sum(energy, size)
+        return energy, _ENERGY_ROUND_OFF * size
 
     def _joint_step(self, rtol: float, damping: float) -> tuple[Floats, float]:
         """A step towards the multipliers that put all active nodes on their bounds at once.
 
         The system is singular where the active sets leave a group of fields no freedom. Damping
-        adds that share of each field's own block, as in the Levenberg–Marquardt method. Also
+        adds that fraction of each field's own block, as in the Levenberg–Marquardt method. Also
         returns the relative residual.
         """
         graph = self.graph
@@ -231,7 +235,7 @@ class CoupledNewton(Solver):
             misses[field, own] = (
                 _held(self._problems[field].box, own, sides) - self._changes[field, own]
             )
-        released, crowded = self._release(misses, nodes)
+        released, degenerate = self._release(misses, nodes)
 
         def couple(rows: Floats) -> Floats:
             potentials = self._coupling(rows)
@@ -245,8 +249,8 @@ class CoupledNewton(Solver):
         )
         self.progress.linear_iterations += iterations
         multipliers = self._y + step
-        live = np.broadcast_to(self._coupling.live, multipliers.shape)[:, crowded]
-        multipliers[:, crowded] -= live * multipliers[released, crowded]
+        unfixed = np.broadcast_to(self._coupling.unfixed, multipliers.shape)[:, degenerate]
+        multipliers[:, degenerate] -= unfixed * multipliers[released, degenerate]
         return multipliers, residual
 
     def _release(self, misses: Floats, held: dict[int, Indices]) -> tuple[np.ndarray, np.ndarray]:
@@ -258,13 +262,13 @@ class CoupledNewton(Solver):
         active = np.zeros(self._y.shape, bool)
         for field, own in held.items():
             active[field, own] = True
-        nodes = np.flatnonzero(active.sum(axis=0) == self._coupling.live.sum(axis=0))
+        nodes = np.flatnonzero(active.sum(axis=0) == self._coupling.unfixed.sum(axis=0))
         gaps = misses[:, nodes].sum(axis=0)
         ahead = -np.sign(gaps) * self._y[:, nodes]
         ahead = np.where(ahead >= 0, np.abs(self._y[:, nodes]), np.finfo(float).max)
         fields = np.where(active[:, nodes], ahead, np.inf).argmin(axis=0)
         misses[fields, nodes] -= gaps
-        real = np.abs(gaps) > self._noise
+        real = np.abs(gaps) > self._round_off
         return fields[real], nodes[real]
 
 

@@ -12,8 +12,8 @@ from fpcontrol._kernels.loader import Pointer, Struct, ffi, pointers
 from fpcontrol._solvers.base import FieldProblem, Solution, Solver
 from fpcontrol._solvers.coupled.newton import MAX_ROUNDS, CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
-from fpcontrol._solvers.sweep.drain import AMPLE, Drain
 from fpcontrol._solvers.sweep.moves import Moves
+from fpcontrol._solvers.sweep.passes import AMPLE, Drain
 from fpcontrol._solvers.sweep.solver import NEGLIGIBLE, Sweep
 
 # After so many passes of all fields, they take turns, each with so many passes at most.
@@ -74,11 +74,11 @@ class CoupledMoves(Moves):
             super().drain_bands({band: top})
 
     def drain_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
-        stranded = []
+        unplaced = []
         for band, need in needs.items():
-            stranded += super().drain_nearby({band: need}, side, reach)
+            unplaced += super().drain_nearby({band: need}, side, reach)
             self._lib.join_bands(self._everyone)
-        return stranded
+        return unplaced
 
 
 class CoupledSweep(Sweep):
@@ -90,7 +90,9 @@ class CoupledSweep(Sweep):
     def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
         # One field's violation becomes the others' work, but a trace keeps its own scale.
         largest = max(problem.violation for problem in problems.values())
-        sizes = self.graph.exchange.max(*(magnitude(p.box.target) for p in problems.values()))
+        sizes = self.graph.exchange.global_max(
+            *(magnitude(p.box.target) for p in problems.values())
+        )
         scaled = {
             field: problem._replace(violation=max(min(largest, size), problem.violation) or largest)
             for (field, problem), size in zip(problems.items(), sizes, strict=True)

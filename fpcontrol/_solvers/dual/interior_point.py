@@ -40,7 +40,7 @@ class InteriorPoint:
         self._mass = graph.mass[nodes]
         bounds = (np.array([box.lower[nodes], box.upper[nodes]]) - box.target[nodes]) / self._scale
         width = bounds[1] - bounds[0]
-        widest = graph.exchange.largest(np.minimum(width, 1.0))
+        widest = graph.exchange.max_norm(np.minimum(width, 1.0))
         self._fixed = width <= _NARROW * widest
         self._bounded = (np.abs(bounds) < _ABSENT) & ~self._fixed
         margin = np.minimum(width / 2, 1.0)
@@ -52,7 +52,7 @@ class InteriorPoint:
         centred = max(start, 1.0) / np.clip(self._mass, 1e-100, 1.0)
         self._multiplier = np.where(self._bounded, centred / np.maximum(self._slack, 1.0), 0.0)
         self._start = np.where(self._bounded, self._slack * self._multiplier, 1.0)
-        self._pairs = max(graph.exchange.sum(self._bounded.sum())[0], 1.0)
+        self._pairs = max(graph.exchange.global_sum(self._bounded.sum())[0], 1.0)
         self._potential = np.zeros(len(nodes))
         self._compliance, self._imbalance = np.zeros((2, len(nodes)))
         self.gap = 1.0
@@ -88,7 +88,7 @@ class InteriorPoint:
         return potential
 
     def _gap(self, slack: Floats, multiplier: Floats) -> float:
-        total = self._graph.exchange.sum((slack * multiplier / self._start).sum())[0]
+        total = self._graph.exchange.global_sum((slack * multiplier / self._start).sum())[0]
         return max(total / self._pairs, 1e-100)
 
     def _direction(
@@ -107,6 +107,6 @@ class InteriorPoint:
         shrinkage = np.maximum(
             -slack_step / slack, -multiplier_step / np.where(self._bounded, multiplier, 1.0)
         )
-        worst = self._graph.exchange.max(shrinkage.max(initial=0.0))[0]
+        worst = self._graph.exchange.global_max(shrinkage.max(initial=0.0))[0]
         length = _TO_BOUNDARY / max(worst, _TO_BOUNDARY)
         return (potential_step, change_step), slack_step, multiplier_step, length

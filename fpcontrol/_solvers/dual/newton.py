@@ -38,9 +38,9 @@ _LOOSE_SOLVE = 1e-2
 _ROUGH_SOLVE = 0.3
 # Below this relative error the next step will probably have the right sides.
 _NEARLY_STEADY = 0.1
-# The first solve is accurate if more than this share of recent first steps had the right sides.
+# The first solve is accurate if more than this fraction of recent first steps had the right sides.
 _WORTH_ACCURACY = 0.3
-# The weight of the last call in that share.
+# The weight of the last call in that fraction.
 _MEMORY = 0.25
 # The part of the tolerance that the linear solve may use, and the part of that left to the sides.
 _SOLVE_SHARE, _SIDES_SHARE = 0.8, 0.25
@@ -75,7 +75,7 @@ class DualNewton(Solver):
         self._problem, self._estimate = NO_PROBLEM, Estimate(np.inf, 1.0, 1.0)
         # How often, lately, the first step had the right sides and deserved an accurate solve.
         self._hit_rate = 0.0
-        graph.on_reweigh(self._reweigh)
+        graph.on_update(self._follow_graph)
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         self._set_python_type(tao, self._run)
@@ -197,7 +197,7 @@ class DualNewton(Solver):
                 potential[nodes] = start + length * step
                 state.replace(potential)
             self._smooth(predict and length > 0)
-            if self._estimate.energy <= before.energy + before.noise:
+            if self._estimate.energy <= before.energy + before.round_off:
                 return
 
     def _smooth(self, predict: bool) -> None:
@@ -229,6 +229,6 @@ class DualNewton(Solver):
         """Let the next solve start from this potential."""
         self._state.assign(potential)
 
-    def _reweigh(self, relinked: bool) -> None:
-        if relinked:
+    def _follow_graph(self, pattern_changed: bool) -> None:
+        if pattern_changed:
             self._state.reset()

@@ -20,7 +20,7 @@ static inline int32_t previous_watched(const Dual *d, int32_t i) {
 }
 
 /* (Lp)_i as a sum of fluxes, which stays accurate where p is large and smooth. */
-static inline double inflow(const Graph *g, const double *p, int32_t i) {
+static inline double laplacian_at(const Graph *g, const double *p, int32_t i) {
   double sum = 0;
   EDGES(e, i) sum += g->weights[e] * (p[i] - p[g->columns[e]]);
   return sum;
@@ -127,7 +127,7 @@ void choose_sides(const Graph *g, const Box *box, Dual *d, DualSums *sums, DualM
   const double *p = d->potential;
   double energy = 0, size = 0, misplaced = 0, correction = 0, lightest = INFINITY;
   WATCHED(i) {
-    double flow = inflow(g, p, i), a = LEAST(i), b = MOST(i);
+    double flow = laplacian_at(g, p, i), a = LEAST(i), b = MOST(i);
     int8_t side = p[i] != 0 ? sign(p[i]) : (flow < a) - (flow > b);
     double held = side > 0 ? a : side < 0 ? b : flow;
     if (side && p[i] == 0) watch_around(g, d, i);
@@ -149,7 +149,7 @@ int32_t start_spill(const Graph *g, const Box *box, Dual *d, double *excess, int
   WATCHED(i) {
     d->side[i] = sign(d->potential[i]);
     if (d->side[i]) continue;
-    excess[i] = inflow(g, d->potential, i);
+    excess[i] = laplacian_at(g, d->potential, i);
     if (excess[i] < LEAST(i) || excess[i] > MOST(i)) {
       queued[i] = 1;
       queue[count++] = i;
@@ -197,7 +197,7 @@ int32_t list_active(const Graph *g, const Box *box, const Dual *d, int32_t *node
                     double *residual, double *per_component) {
   int32_t count = 0;
   WATCHED(i) if (d->side[i]) {
-    residual[count] = (d->side[i] > 0 ? LEAST(i) : MOST(i)) - inflow(g, d->potential, i);
+    residual[count] = (d->side[i] > 0 ? LEAST(i) : MOST(i)) - laplacian_at(g, d->potential, i);
     nodes[count++] = i;
     per_component[g->component[i]]++;
   }
@@ -212,7 +212,7 @@ void measure(const Graph *g, const Box *box, const Dual *d, DualSums *sums, Dual
     double a = LEAST(i), b = MOST(i), held;
     if (d->side[i]) {
       held = d->side[i] > 0 ? a : b;
-      unsolved += fabs(held - inflow(g, p, i));
+      unsolved += fabs(held - laplacian_at(g, p, i));
       if (d->side[i] * p[i] < 0 && a < b) {
         /* However little mass is misplaced, it changes the value of this node itself. */
         lightest = smaller(lightest, g->mass[i]);
@@ -220,15 +220,15 @@ void measure(const Graph *g, const Box *box, const Dual *d, DualSums *sums, Dual
         else wrong_sign = larger(wrong_sign, fabs(p[i]));
       }
     } else {
-      double flow = 0, noise = 0;
+      double flow = 0, round_off = 0;
       EDGES(e, i) {
         double flux = g->weights[e] * (p[i] - p[g->columns[e]]);
         flow += flux;
-        noise += fabs(flux);
+        round_off += fabs(flux);
       }
       held = smaller(larger(flow, a), b);
-      misplaced += larger(0, fabs(held - flow) - 16 * DBL_EPSILON * noise);
-      if (noise > 0) lightest = smaller(lightest, g->mass[i]);
+      misplaced += larger(0, fabs(held - flow) - 16 * DBL_EPSILON * round_off);
+      if (round_off > 0) lightest = smaller(lightest, g->mass[i]);
     }
     correction = larger(correction, fabs(held) / g->mass[i]);
   }
@@ -243,7 +243,7 @@ int32_t corrected_values(const Graph *g, const Box *box, const Dual *d, int32_t 
   WATCHED(i) {
     double lo = box->lower[i], hi = box->upper[i], t = box->target[i], value;
     if (d->side[i]) value = d->side[i] > 0 ? lo : hi;
-    else value = smaller(larger(t + inflow(g, d->potential, i) / g->mass[i], lo), hi);
+    else value = smaller(larger(t + laplacian_at(g, d->potential, i) / g->mass[i], lo), hi);
     values[count] = value;
     nodes[count++] = i;
   }

@@ -15,7 +15,7 @@ from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 # A predicted front crosses so many borders between ranks at most; it is only a guess.
 _SPILL_ROUNDS = 8
 # The round-off of the energy, relative to the sum of its terms' sizes.
-_ENERGY_NOISE = 1e-12
+_ENERGY_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,14 @@ class Estimate:
         correction: Its largest change of a value.
         lightest: The least mass of a node that it moves.
         energy: The dual energy, where it was computed.
-        noise: The round-off in that energy.
+        round_off: The round-off in that energy.
     """
 
     error: float
     correction: float
     lightest: float
     energy: float = 0.0
-    noise: float = 0.0
+    round_off: float = 0.0
 
 
 class DualState:
@@ -71,9 +71,9 @@ class DualState:
         graph = self._graph.struct
         self._lib.keep_connected(graph, self._dual, marks, queue, count, *self._border)
         while self._exchange.parallel:
-            self._exchange.forward(self._marks)
+            self._exchange.scatter_forward(self._marks)
             found = self._lib.keep_connected(graph, self._dual, marks, queue, 0, *self._border)
-            if not self._exchange.any(found):
+            if not self._exchange.on_any_rank(found):
                 break
         self._lib.drop_unconnected(*self._all, marks)
         self._marks[self._graph.size :] = 0
@@ -97,7 +97,7 @@ class DualState:
     def share(self) -> None:
         """Update the ghosts after a change of the potential."""
         if self._exchange.parallel:
-            self._exchange.forward(self.potential)
+            self._exchange.scatter_forward(self.potential)
             self._lib.watch_border(self._graph.struct, self._dual, *self._border)
 
     def gauss_seidel(self, count: int) -> None:
@@ -115,13 +115,18 @@ class DualState:
         ``m_i |error_i| ≤ Σ |r|`` at every node.
         """
         sums, maxima = self._measured(self._lib.choose_sides)
-        error, noise = sums.misplaced * maxima.inverse_mass, _ENERGY_NOISE * sums.energy_size
-        return Estimate(error, maxima.correction, 1 / maxima.inverse_mass, sums.energy, noise)
+        error, round_off = (
+            sums.misplaced * maxima.inverse_mass,
+            _ENERGY_ROUND_OFF * sums.energy_size,
+        )
+        return Estimate(error, maxima.correction, 1 / maxima.inverse_mass, sums.energy, round_off)
 
     def _measured(self, kernel: Callable[..., None]) -> tuple[Struct, Struct]:
         sums, maxima = ffi.new("DualSums *"), ffi.new("DualMaxima *")
         kernel(*self._all, sums, maxima)
-        return self._exchange.combine(sums, MPI.SUM), self._exchange.combine(maxima, MPI.MAX)
+        return self._exchange.reduce_structs(sums, MPI.SUM), self._exchange.reduce_structs(
+            maxima, MPI.MAX
+        )
 
     def predict_front(self) -> tuple[Indices, np.ndarray]:
         """The free nodes that overflowing mass would fill, and their sides."""
@@ -130,11 +135,11 @@ class DualState:
         arrays = pointer(excess), pointer(queued), pointer(self._nodes)
         count = self._lib.start_spill(*self._all, *arrays)
         for _ in range(_SPILL_ROUNDS):
-            self._exchange.forward(self.side)
+            self._exchange.scatter_forward(self.side)
             sent = self._lib.spill(*self._all, *arrays, count, *self._border)
-            if not self._exchange.any(sent):
+            if not self._exchange.on_any_rank(sent):
                 break
-            self._exchange.reverse(excess)
+            self._exchange.scatter_reverse(excess)
             excess[size:], count = 0.0, 0
         nodes = np.flatnonzero(queued.view(bool)).astype(np.int32)
         return nodes, self.side[nodes]
@@ -148,7 +153,7 @@ class DualState:
             count = self._lib.list_active(*self._all, *pointers(*arrays))
             nodes = self._nodes[:count].copy()
             full = components.reduce(by_component) == components.sizes
-            if not self._exchange.any(full.any()):
+            if not self._exchange.on_any_rank(full.any()):
                 return nodes, self._values[:count]
             self._ground(nodes[full[components.label[nodes]]])
 
@@ -177,7 +182,7 @@ class DualState:
         left, left_labels = potential, labels
         while True:
             low, high = components.least(left, left_labels), -components.least(-left, left_labels)
-            if not self._exchange.any((low < high).any()):
+            if not self._exchange.on_any_rank((low < high).any()):
                 return low
             with np.errstate(invalid="ignore"):
                 level = np.where((low + high) / 2 < high, (low + high) / 2, low)

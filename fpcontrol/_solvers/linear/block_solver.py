@@ -17,7 +17,7 @@ _MULTIGRID_SET_UP = 12.0
 _FACTORIZATION, _LARGEST_FACTORIZATION = 0.25, 40.0
 # An old preconditioner gets so many iterations before it is rebuilt, and a fresh one so many.
 _PATIENCE, _MAX_ITERATIONS = 20, 500
-# Gauss-Seidel alone is slow if more than this share of the nodes touch no free node.
+# Gauss-Seidel alone is slow if more than this fraction of the nodes touch no free node.
 _THICK = 0.25
 
 
@@ -37,21 +37,23 @@ class BlockSolver:
         self._own_ksp = not options.any_under("ksp_", "pc_")
         self._current = True
         self.iterations = 0
-        graph.on_reweigh(self._reweigh)
+        graph.on_update(self._follow_graph)
 
-    def _reweigh(self, relinked: bool) -> None:
+    def _follow_graph(self, pattern_changed: bool) -> None:
         """Follow a change of the weights. The preconditioner stays for as long as it pays."""
         self._current = False
-        if relinked:
+        if pattern_changed:
             self.preconditioner.forget()
         else:
-            self.preconditioner.reweigh()
+            self.preconditioner.update_values()
 
     def select(self, ksp: PETSc.KSP, nodes: Indices, shift: Floats | None = None) -> None:
         """Make ``L`` on these nodes, plus a diagonal ``shift``, the operator. Collective."""
         if shift is not None or self._shift is not None:
             self.preconditioner.forget()
-        elif self._current and not self._graph.exchange.any(not np.array_equal(nodes, self._nodes)):
+        elif self._current and not self._graph.exchange.on_any_rank(
+            not np.array_equal(nodes, self._nodes)
+        ):
             return
         self._current = True
         ksp.reset()
@@ -69,7 +71,7 @@ class BlockSolver:
             if self._shift is not None:
                 with as_vectors(graph.comm, self._shift) as (diagonal,):
                     self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-            thick = graph.exchange.sum(enclosed)[0] - self._covered > _THICK * self._size
+            thick = graph.exchange.global_sum(enclosed)[0] - self._covered > _THICK * self._size
             if thick or self._shift is not None:
                 self._lost = np.inf
         return self._matrix

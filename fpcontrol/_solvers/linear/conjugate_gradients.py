@@ -26,14 +26,14 @@ def flexible_cg(
     The preconditioner may vary, and the operator be singular if the equations agree. Where they
     do so only to round-off, the iterates drift off in the end, which is why the best one is kept.
     """
-    x, scale = np.zeros(len(rhs)), exchange.largest(rhs)
+    x, scale = np.zeros(len(rhs)), exchange.max_norm(rhs)
     if not scale:
         return x, 0, 0.0
     residual, direction, product = rhs / scale, x, x
     best, least, first, curvature = x, np.inf, 0.0, 1.0
     for iteration in range(limit + 1):
         smoothed = precondition(residual)
-        energy, overlap = exchange.sum(dot(smoothed, residual), dot(smoothed, product))
+        energy, overlap = exchange.global_sum(dot(smoothed, residual), dot(smoothed, product))
         first = first or energy
         if (relative := np.sqrt(abs(energy) / first) if first > 0 else 0.0) < least:
             best, least = x, relative
@@ -41,7 +41,7 @@ def flexible_cg(
             break
         direction = smoothed - overlap / curvature * direction
         product = multiply(direction)
-        curvature, slope = exchange.sum(dot(direction, product), dot(direction, residual))
+        curvature, slope = exchange.global_sum(dot(direction, product), dot(direction, residual))
         if not curvature > 0:
             break
         x = x + slope / curvature * direction
@@ -76,7 +76,7 @@ def solve_on_active_sets(
 
     def multiply(x: Floats) -> Floats:
         potentials = couple(spread(x))
-        return gather(lambda field: graph.inflow(potentials[field]))
+        return gather(lambda field: graph.apply_laplacian(potentials[field]))
 
     def each(x: Floats) -> Floats:
         return np.concatenate(list(map(precondition, nodes, nodes.values(), np.split(x, ends))))

@@ -33,9 +33,9 @@ class NeumannSolver:
         self._nodes = np.empty(0, np.intp)
         self._empty = False
         self.cycles = 0
-        graph.on_reweigh(self._reweigh)
+        graph.on_update(self._follow_graph)
 
-    def _reweigh(self, relinked: bool) -> None:
+    def _follow_graph(self, pattern_changed: bool) -> None:
         self._ksp = None
 
     def _set_up(self) -> PETSc.KSP:
@@ -57,7 +57,7 @@ class NeumannSolver:
 
     def solve_scaled(self, source: Floats, rtol: float) -> Floats:
         """`solve` for a source of any size. Collective."""
-        size = self._graph.exchange.largest(source)
+        size = self._graph.exchange.max_norm(source)
         return size * self.solve(source / size, rtol) if size else np.zeros(len(source))
 
     def solve(self, source: Floats, rtol: float, atol: float = 0.0) -> Floats:

@@ -52,11 +52,11 @@ class RecycledPreconditioner:
     def follow(self, nodes: Indices) -> tuple[float, float]:
         """Precondition these nodes from now on. Returns how many there are, and are covered."""
         covered = self.inner.follow(nodes) if self.inner else 0
-        size, all_covered = self._graph.exchange.sum(len(nodes), covered)
+        size, all_covered = self._graph.exchange.global_sum(len(nodes), covered)
         self.fresh = self.direct and all_covered == size
         return size, all_covered
 
-    def reweigh(self) -> None:
+    def update_values(self) -> None:
         """Note that the weights have changed. A factor keeps its order, and multigrid all."""
         self.fresh = False
         if isinstance(self.inner, UpdatedCholesky):

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._graph.root_finding import project
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import (
@@ -17,7 +18,6 @@ from fpcontrol._solvers.base import (
     Solver,
 )
 from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH
-from fpcontrol._solvers.primal.dai_fletcher import project
 from fpcontrol._solvers.primal.objectives import Quadratic
 
 ObjectiveFactory = Callable[[FluxGraph, Options], Quadratic]
@@ -38,14 +38,14 @@ class PrimalSolver(Solver):
         self.x, self.shown, self.lower, self.upper = np.zeros((4, graph.size))
         self._problem, self.scale, self._solving = NO_PROBLEM, 1.0, np.zeros(graph.size, bool)
         super().__init__(graph, options, rtol, self.shown)
-        graph.on_reweigh(self._reweigh)
+        graph.on_update(self._follow_graph)
 
     def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
         ((field, self._problem),), graph = problems.items(), self.graph
         progress = self._run_in_tao(self._counted)
         flux = self.scale * graph.flux(self.objective.neumann.solve(graph.mass * self.x, ROUGH))
         # An inexact optimum may stop just short of a bound that holds it.
-        near = _ON_THE_BOUND * graph.exchange.largest(self.x)
+        near = _ON_THE_BOUND * graph.exchange.max_norm(self.x)
         low, high = self.x <= self.lower + near, self.x >= self.upper - near
         sides = np.where(self._solving, np.select([low, high], [1, -1]), 0).astype(np.int8)
         return {field: Solution(*self.iterate(field), flux, self._potential, progress, sides)}
@@ -55,7 +55,7 @@ class PrimalSolver(Solver):
         self.scale, change = problem.violation, None
         if problem.previous is not None:
             change = box.target - problem.previous
-            self.scale = max(self.scale, self.graph.exchange.largest(change)) or 1.0
+            self.scale = max(self.scale, self.graph.exchange.max_norm(change)) or 1.0
             change /= self.scale
         self._solving = problem.to_solve[self.graph.components.label]
         with np.errstate(over="ignore"):
@@ -105,8 +105,8 @@ class PrimalSolver(Solver):
         """
         step, exchange = moved - self.x, self.graph.exchange
         blocked = step[~self.free(moved)]
-        error = exchange.largest(step) + np.sqrt(exchange.sum(dot(blocked, blocked))[0])
-        return float(self.objective.sensitivity * error / (exchange.largest(self.x) or 1.0))
+        error = exchange.max_norm(step) + np.sqrt(exchange.global_sum(dot(blocked, blocked))[0])
+        return float(self.objective.sensitivity * error / (exchange.max_norm(self.x) or 1.0))
 
     def show(self, x: Floats) -> None:
         """Put values into the TAO's solution vector."""
@@ -127,5 +127,5 @@ class PrimalSolver(Solver):
         weights = np.where(self.free(self.x), graph.mass, 0.0)
         return self.scale * (potential - graph.components.mean(weights * potential, weights))
 
-    def _reweigh(self, relinked: bool) -> None:
+    def _follow_graph(self, pattern_changed: bool) -> None:
         self.objective = self._make_objective(self.graph, self.options)

@@ -12,7 +12,7 @@ from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.sparse import multiply
 from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalSolver
 
-# The share of the slope that a projected search must gain: Lin and Moré's μ₀.
+# The fraction of the slope that a projected search must gain: Lin and Moré's μ₀.
 _SUFFICIENT_DECREASE = 0.01
 # Hessian products are inexact, so CG gains nothing from more accuracy.
 _CG_RTOL, _CG_STEPS = 0.03, 30
@@ -83,7 +83,7 @@ class LinMore(PrimalSolver):
         self.x = self.project(np.zeros(self.graph.size), self._shift)
         gradient, criticality, distance = self._assess(1.0)
         progress.function_evaluations += 1
-        first, value = criticality or 1.0, exchange.dot(self.x, gradient) / 2
+        first, value = criticality or 1.0, exchange.global_dot(self.x, gradient) / 2
         radius, self._cauchy_length = max(criticality, self._norm(self.x)) * 10, 1.0
         for iteration in range(tao.getMaximumIterations() + 1):
             # The paper's absolute floor of 1e-9, made relative.
@@ -97,7 +97,7 @@ class LinMore(PrimalSolver):
             step = trial - self.x
             progress.function_evaluations += 1
             curvature = self.objective.hessian(step, self._fstop or 1e-2)
-            actual = exchange.dot(step, gradient + curvature / 2)
+            actual = exchange.global_dot(step, gradient + curvature / 2)
             ratio = actual / predicted if predicted < 0 else -1.0
             if ratio < _POOR:
                 radius = (min(radius, self._norm(step)) or radius) / _RADIUS_FACTOR
@@ -141,7 +141,7 @@ class LinMore(PrimalSolver):
             direction = self._truncated_cg(point - self.x, slope, free, radius)
             point, slope, gain, _ = self._search(point, slope, direction, 1.0, np.inf, 0.5, free)
             change += gain
-            if not self.graph.exchange.any((self.free(point) != free).any()):
+            if not self.graph.exchange.on_any_rank((self.free(point) != free).any()):
                 break
         return point, change
 
@@ -163,10 +163,10 @@ class LinMore(PrimalSolver):
             else:
                 trial = self.project_on_face(trial, face, self._shift)
             step = trial - point
-            linear = self.graph.exchange.dot(step, slope)
+            linear = self.graph.exchange.global_dot(step, slope)
             if linear < 0 and self._norm(step) <= radius:
                 curvature = self.hessian(step, self._hstop)
-                change = linear + self.graph.exchange.dot(step, curvature) / 2
+                change = linear + self.graph.exchange.global_dot(step, curvature) / 2
                 if change <= _SUFFICIENT_DECREASE * linear:
                     return trial, slope + curvature, change, length
             length *= shrink
@@ -190,14 +190,14 @@ class LinMore(PrimalSolver):
             else:
                 scaled = np.where(free, multiply(self._preconditioner, residual), 0.0)
                 scaled -= shift * self.graph.components.mean(mass * scaled, mass * shift)
-            size = exchange.dot(residual, scaled)
+            size = exchange.global_dot(residual, scaled)
             first = first or size
             if size <= max(_CG_RTOL**2 * first, 0.0):
                 break
             direction = scaled + (size / previous if previous else 0.0) * direction
             product = np.where(free, self.hessian(direction, self._hstop), 0.0)
             start, weighted = offset + step, direction / self._inverse_metric
-            curvature, descent, a, b, c = exchange.sum(
+            curvature, descent, a, b, c = exchange.global_sum(
                 dot(direction, product),
                 dot(direction, residual),
                 dot(direction, weighted),
@@ -212,4 +212,4 @@ class LinMore(PrimalSolver):
         return step
 
     def _norm(self, values: Floats) -> float:
-        return float(np.sqrt(self.graph.exchange.dot(values, values / self._inverse_metric)))
+        return float(np.sqrt(self.graph.exchange.global_dot(values, values / self._inverse_metric)))

@@ -114,8 +114,8 @@ class TaoBox(PrimalSolver):
     def _retreat(self, start: Floats, start_gradient: Floats, gradient: Floats) -> bool:
         """Shorten the last round's step if it went uphill, as it can when a pin meets a bound."""
         step, exchange = self.x - start, self.graph.exchange
-        slope = exchange.dot(step, self._level(start_gradient))
-        curvature = exchange.dot(step, self._level(gradient - start_gradient))
+        slope = exchange.global_dot(step, self._level(start_gradient))
+        curvature = exchange.global_dot(step, self._level(gradient - start_gradient))
         if curvature <= 0 or slope + curvature / 2 <= 0:
             return False
         length = max(-slope / curvature, 0.0)
@@ -127,8 +127,10 @@ class TaoBox(PrimalSolver):
         step, exchange = moved - self.x, self.graph.exchange
         change = self.hessian(step, _MODEL_RTOL)
         # By the projection theorem the slope is at most −‖step‖², and this has no round-off.
-        slope = max(-exchange.dot(step, gradient), exchange.dot(step, self.graph.mass * step))
-        length = slope / max(exchange.dot(step, change), slope)
+        slope = max(
+            -exchange.global_dot(step, gradient), exchange.global_dot(step, self.graph.mass * step)
+        )
+        length = slope / max(exchange.global_dot(step, change), slope)
         self.x = moved if length == 1 else np.clip(self.x + length * step, self.lower, self.upper)
         return gradient + length * change
 
@@ -195,11 +197,11 @@ class TaoBox(PrimalSolver):
     def _evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         """Update from the last point, so that a solve's error shrinks with the step."""
         step = x.array_r - self._point
-        if self.graph.exchange.any(step.any()):
+        if self.graph.exchange.on_any_rank(step.any()):
             self.progress.function_evaluations += 1
             self.progress.gradient_evaluations += 1
             change = self._curvature(step, _MODEL_RTOL)
-            self._value += self.graph.exchange.dot(step, self._gradient + change / 2)
+            self._value += self.graph.exchange.global_dot(step, self._gradient + change / 2)
             self._gradient = self._gradient + change
             self._point = x.array_r.copy()
         gradient.array_w[:] = np.where(self._moving, self._gradient, 0.0)
@@ -230,8 +232,8 @@ class TaoBox(PrimalSolver):
             # TAO's own test is absolute.
             tao.setConvergedReason(Reason.CONTINUE_ITERATING)
 
-    def _reweigh(self, relinked: bool) -> None:
-        super()._reweigh(relinked)
+    def _follow_graph(self, pattern_changed: bool) -> None:
+        super()._follow_graph(pattern_changed)
         renewed = self.objective.inverse_hessian()
         renewed.copy(self._preconditioner)
         renewed.getDiagonal(self._unpinned_diagonal)

@@ -1,6 +1,6 @@
 /* Sweep and drain. Each step depends on the graph alone, not on the order of its nodes.
 
-   Signs are noise in the band, so the loops avoid branches on them: a list is built by storing
+   Signs vary at random in the band, so the loops avoid branches on them: a list is built by storing
    every candidate and advancing past those that belong. Lists therefore have one spare entry. */
 #include "_solvers/sweep/band.h"
 #include "_solvers/sweep/coupled_bands.h"
@@ -155,9 +155,9 @@ int32_t band_values(const Band *band) {
     double gain = b->received[i], lo = lower[at], hi = upper[at];
     double value = clip(target[i] + gain / larger(b->graph->mass[i], DBL_MIN), lo, hi);
     /* A node that was brought to a bound lies on it to the last bit. */
-    double noise = 4 * DBL_EPSILON * fabs(value - target[i]);
-    value = value - lo < noise ? lo : value;
-    b->steps[count++] = hi - value < noise ? hi : value;
+    double round_off = 4 * DBL_EPSILON * fabs(value - target[i]);
+    value = value - lo < round_off ? lo : value;
+    b->steps[count++] = hi - value < round_off ? hi : value;
   }
   return count;
 }
@@ -243,7 +243,7 @@ void spread_levels(Band *band, int32_t from, int32_t to, int32_t valid) {
 
 /* Survey the owned nodes, once the levels up to `to` are final. */
 void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found) {
-  double stranded = 0;
+  double unplaced = 0;
   int32_t highest = 0, alive = 0;
   REGION(i) {
     if (i >= b->owned) continue;
@@ -252,16 +252,16 @@ void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found) {
     if (level <= highest) continue;
     double mass = excess(b, side, i);
     if (mass <= negligible(b, i)) continue;
-    if (level > to) stranded = larger(stranded, mass);
+    if (level > to) unplaced = larger(unplaced, mass);
     else highest = level;
   }
-  *found = (Survey){stranded, highest, alive};
+  *found = (Survey){unplaced, highest, alive};
 }
 
 /* From level `to` down to the one above `from`, each node takes in what the level above has sent,
    and sends its excess one level down. The potential holds what it sends over a unit of weight.
    Unless `coupled` is null, its other fields send as much back. */
-void pour(Band *band, int32_t side, int32_t from, int32_t to, int32_t valid, const CoupledBands *coupled) {
+void redistribute(Band *band, int32_t side, int32_t from, int32_t to, int32_t valid, const CoupledBands *coupled) {
   LOCAL_COPY;
   int32_t ends[LEVELS_AT_ONCE];
   const int32_t *level = b->level;
@@ -323,7 +323,7 @@ void first_pass_alone(Band *b, int32_t sweeps, double top, int32_t depth, int32_
   seed_band(b, top, depth);
   spread_levels(b, 1, farthest, INT32_MAX);
   survey_levels(b, 0, farthest, &survey);
-  pour(b, 0, 0, (int32_t)survey.highest, INT32_MAX, NULL);
+  redistribute(b, 0, 0, (int32_t)survey.highest, INT32_MAX, NULL);
   clear_region(b);
   measure_band(b, found);
 }

@@ -43,12 +43,12 @@ typedef struct {
 typedef struct {
   AtBound lower, upper;
   double violation;  /* the largest that matters */
-  double stranded;   /* the largest excess that found no room within reach */
+  double unplaced;   /* the largest excess that found no room within reach */
 } Remainder;
 
 /* The state of a search for room. */
 typedef struct {
-  double stranded;   /* the largest excess that is not reached */
+  double unplaced;   /* the largest excess that is not reached */
   double highest;    /* the highest level of one that is */
   double can_go_on;  /* 1 if the search has nodes left */
 } Survey;
@@ -57,7 +57,7 @@ void largest_by_component(const Graph *g, const Box *box, double *largest);
 void open_band(Band *b);
 void list_band(Band *b);
 
-/* A move takes the number of layers that are `valid` before it, and leaves out the spoilt ones. */
+/* A move takes the number of layers that are `valid` before it, and leaves out the stale ones. */
 void start_relaxing(Band *b);
 void relax_band(Band *b, int32_t sweeps, int32_t valid);
 void apply_potentials(Band *b, int32_t valid);
@@ -69,7 +69,7 @@ void seed_excess(Band *b, int32_t side, double need);
 void grow_region(Band *b, int32_t side, double need, int32_t edges);
 void spread_levels(Band *b, int32_t from, int32_t to, int32_t valid);
 void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found);
-void pour(Band *b, int32_t side, int32_t from, int32_t to, int32_t valid, const CoupledBands *coupled);
+void redistribute(Band *b, int32_t side, int32_t from, int32_t to, int32_t valid, const CoupledBands *coupled);
 void clear_region(Band *b);
 void first_pass_alone(Band *b, int32_t sweeps, double top, int32_t depth, int32_t farthest,
                       Remainder *found);

@@ -10,7 +10,7 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
 from fpcontrol._kernels.loader import Struct, ffi
 from fpcontrol._solvers.sweep.band import Band
-from fpcontrol._solvers.sweep.news import News
+from fpcontrol._solvers.sweep.sparse_halo import SparseHalo
 
 # The layers of overlap, by dimension. More save exchanges and repeat more work, as
 # `benchmarks/scaling.py` shows.
@@ -18,7 +18,7 @@ _LAYERS = {1: 8, 2: 8, 3: 3}
 # A search for room that must go on finds so many more levels before the ranks compare.
 _LEVELS_BETWEEN_SURVEYS = 6
 # What one rank has in the place of layers.
-_NEVER_SPOILT = 2**30
+_NEVER_STALE = 2**30
 # Less than ample room attracts from one edge less far for each quarter, so many times.
 _DEPTH = 8
 # The first pass looks no farther, which bounds its exchanges.
@@ -40,18 +40,18 @@ class Moves:
         self._spare = int(not self._independent)
         self.overlap = Overlap(graph, _LAYERS[graph.dimension] + self._spare)
         self.bands = [Band(graph, self.overlap) for _ in range(fields)]
-        self._layers = self._valid = _NEVER_SPOILT
+        self._layers = self._valid = _NEVER_STALE
         if graph.exchange.parallel:
             self._layers = _LAYERS[graph.dimension]
-            self._news = News(graph, self.overlap.neighbours, fields)
+            self._halo = SparseHalo(graph, self.overlap.neighbours, fields)
         self._busy: Sequence[Band] = []
         self._coupled = ffi.NULL
         # The level at which the last first drain began, and the next is likely to.
         self._highest = _LEVELS_BETWEEN_SURVEYS
-        graph.on_reweigh(self._reweigh)
+        graph.on_update(self._follow_graph)
 
-    def _reweigh(self, relinked: bool) -> None:
-        if relinked:
+    def _follow_graph(self, pattern_changed: bool) -> None:
+        if pattern_changed:
             for band in self.bands:
                 band.reset()
 
@@ -95,7 +95,7 @@ class Moves:
     def refresh(self) -> None:
         """Make all layers valid."""
         if self._valid < self._layers and self._graph.exchange.parallel:
-            self._news.exchange(self._busy)
+            self._halo.exchange(self._busy)
         self._valid = self._layers
 
     def _spend(self, wanted: int) -> tuple[int, int]:
@@ -122,13 +122,13 @@ class Moves:
         for band in self._busy:
             self._lib.apply_potentials(band.struct, valid)
 
-    def measure(self, bands: Sequence[Band], stranded: Sequence[float]) -> Struct:
-        """The ``Remainder`` of each field, with the largest of the ranks' ``stranded``."""
+    def measure(self, bands: Sequence[Band], unplaced: Sequence[float]) -> Struct:
+        """The ``Remainder`` of each field, with the largest of the ranks' ``unplaced``."""
         found = ffi.new("Remainder[]", len(bands))
         for place, band in enumerate(bands):
             self._lib.measure_band(band.struct, found + place)
-            found[place].stranded = stranded[place]
-        return self._graph.exchange.combine(found, MPI.MAX)
+            found[place].unplaced = unplaced[place]
+        return self._graph.exchange.reduce_structs(found, MPI.MAX)
 
     def drain_bands(self, tops: dict[Band, float]) -> None:
         """Pass the excess at both bounds through the band, to nodes with room on both sides."""
@@ -138,12 +138,12 @@ class Moves:
         level, goal = 1, self._highest + 1
         while True:
             level = self._spread(tops, level, min(goal, _LAST_LEVEL))
-            found = self._graph.exchange.combine(self._survey(tops, 0, level), MPI.MAX)
-            if level == _LAST_LEVEL or not any([own.stranded and own.can_go_on for own in found]):
+            found = self._graph.exchange.reduce_structs(self._survey(tops, 0, level), MPI.MAX)
+            if level == _LAST_LEVEL or not any([own.unplaced and own.can_go_on for own in found]):
                 break
             goal = level + _LEVELS_BETWEEN_SURVEYS
         self._highest = int(max([own.highest for own in found]))
-        self._pour(tops, 0, self._highest)
+        self._redistribute(tops, 0, self._highest)
 
     def drain_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
         """Pass the excess at one bound to the nearest nodes within reach that have the needed room.
@@ -159,9 +159,9 @@ class Moves:
             for band, need in needs.items():
                 self._lib.grow_region(band.struct, side, need, edges)
         level = self._spread(needs, 1, reach + 1)
-        stranded = [own.stranded for own in self._survey(needs, side, level)]
-        self._pour(needs, side, level)
-        return stranded
+        unplaced = [own.unplaced for own in self._survey(needs, side, level)]
+        self._redistribute(needs, side, level)
+        return unplaced
 
     def _spread(self, bands: Collection[Band], level: int, goal: int) -> int:
         """Find the levels from one that is final up to the goal, and return the last."""
@@ -178,12 +178,14 @@ class Moves:
             self._lib.survey_levels(band.struct, side, level, found + place)
         return found
 
-    def _pour(self, bands: Collection[Band], side: int, level: int) -> None:
+    def _redistribute(self, bands: Collection[Band], side: int, level: int) -> None:
         """Pass the excess down from this level to the first, and end the drain."""
         while level:
             moves, valid = self._spend(level)
             for band in bands:
-                self._lib.pour(band.struct, side, level - moves, level, valid, self._coupled)
+                self._lib.redistribute(
+                    band.struct, side, level - moves, level, valid, self._coupled
+                )
             level -= moves
         for band in bands:
             self._lib.clear_region(band.struct)

@@ -34,14 +34,14 @@ from fpcontrol._solvers.base import (
 )
 from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
-from fpcontrol._solvers.sweep.drain import AMPLE, Drain
 from fpcontrol._solvers.sweep.moves import Moves
+from fpcontrol._solvers.sweep.passes import AMPLE, Drain
 from fpcontrol.errors import ConvergenceError
 
-# A violation below this share of the largest is clipped, and the mass repair returns its mass. At
+# A violation below this fraction of the largest is clipped, and the mass repair returns its mass. At
 # 1e-7, changes of 1e-9 reach the far field.
 NEGLIGIBLE = 1e-9
-# That share rises with the square of an rtol above the first number, up to the second.
+# That fraction rises with the square of an rtol above the first number, up to the second.
 # `benchmarks/transport.py band` shows the cost, and the mass that weak plumes lose.
 _THINNING_FROM, _MOST_NEGLIGIBLE = 1e-6, 1e-4
 # The fewest Jacobi sweeps that keep such changes below 1e-9: with global bounds, with local ones,
@@ -77,7 +77,7 @@ class Sweep(Solver):
         self._watched = options.any_under("tao_")
         self._problems: Mapping[int, FieldProblem] = {}
         self._passes, self._one_floor = 0, list(np.zeros((fields, 1)))
-        # By field, the share of its violation that is left.
+        # By field, the fraction of its violation that is left.
         self._left: dict[int, float] = {}
         self._newtons: Sequence[Solver] = ()
         self._negligible = _negligible(rtol)

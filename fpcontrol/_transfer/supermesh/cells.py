@@ -9,10 +9,10 @@ from fpcontrol._compat import geometry_dofmap
 from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
-#: Two meshes of one shape lie within this share of a cell's diameter of each other. It lets a
+#: Two meshes of one shape lie within this fraction of a cell's diameter of each other. It lets a
 #: hexagon stand for a disc, which bulges by 1 − cos 30° = 0.134 of an edge.
 REACH = 0.15
-# A face is plane if its corners span less than this share of the volume.
+# A face is plane if its corners span less than this fraction of the volume.
 _PLANE = 1e-9
 
 

@@ -1,4 +1,4 @@
-"""What each mesh leaves of the other: nothing, slivers and bays, or whole regions."""
+"""What each mesh leaves of the other: nothing, slivers and wide gaps, or whole regions."""
 
 from typing import NamedTuple
 
@@ -10,27 +10,27 @@ from fpcontrol._arrays import Flags, Floats
 from fpcontrol._transfer.supermesh.cells import Cells
 from fpcontrol._transfer.supermesh.supermesh import Supermesh
 
-#: A cell is covered if it has less than this share of its volume outside the other mesh.
+#: A cell is covered if it has less than this fraction of its volume outside the other mesh.
 ROUND_OFF_GAP = 1e-7
 # A cell that is covered less is checked for points far outside the other mesh.
 _NEARLY_WHOLE = 0.99
-# Two meshes of one body leave less than this share of each other, whatever their cells.
-_LARGEST_BAY_SHARE = 0.01 * (1 - 1e-9)
+# Two meshes of one body leave less than this fraction of each other, whatever their cells.
+_LARGEST_WIDE_GAP_FRACTION = 0.01 * (1 - 1e-9)
 # Coarse ones may leave more, in slivers within REACH of a cell; a hexagon leaves 17% of its disc.
-_LARGEST_SLIVER_SHARE = 0.2
+_LARGEST_SLIVER_FRACTION = 0.2
 
 
 class Gap(NamedTuple):
     """The part of one mesh that the other does not cover.
 
     Attributes:
-        share: Its share of the mesh's volume; zero if every cell is covered.
+        fraction: Its fraction of the mesh's volume; zero if every cell is covered.
         is_wide: Whether some of it is more than a sliver beside a cell.
         is_region: Whether it is too large for two meshes of one body.
         point: A point in or at it.
     """
 
-    share: float
+    fraction: float
     is_wide: bool
     is_region: bool
     point: tuple[float, ...]
@@ -71,7 +71,7 @@ def _reached(cells: Cells, outside: Floats, others: Cells) -> Flags:
 def _gap(mesh: Supermesh, cells: Cells, outside: Floats, far: Flags) -> Gap:
     exchange = mesh.cell_exchange
     outside = np.where(outside > ROUND_OFF_GAP * cells.volumes, outside, 0.0)
-    lost, whole, any_far = exchange.sum(outside.sum(), cells.volumes.sum(), far.any())
+    lost, whole, any_far = exchange.global_sum(outside.sum(), cells.volumes.sum(), far.any())
     if not lost:
         return NO_GAP
     # The most telling cell is one that lies far outside, and has the most volume there.
@@ -82,7 +82,7 @@ def _gap(mesh: Supermesh, cells: Cells, outside: Floats, far: Flags) -> Gap:
             float(scores[cell]),
             tuple(_probes(cells.corners[[cell]])[0, np.argmax(far[cell])].tolist()),
         )
-    limit = _LARGEST_BAY_SHARE if any_far else _LARGEST_SLIVER_SHARE
+    limit = _LARGEST_WIDE_GAP_FRACTION if any_far else _LARGEST_SLIVER_FRACTION
     return Gap(
         lost / whole, bool(any_far), lost > limit * whole, exchange.comm.allreduce(best, MPI.MAX)[1]
     )
@@ -91,9 +91,10 @@ def _gap(mesh: Supermesh, cells: Cells, outside: Floats, far: Flags) -> Gap:
 def describe(of_old: Gap, of_new: Gap, dim: int) -> str:
     """Both shares, which never round to zero, and a point of ``dim`` coordinates in the larger."""
     new, old = (
-        f"{g.share:.2%}" if g.share >= 1e-3 else f"{100 * g.share:.2g}%" for g in (of_new, of_old)
+        f"{g.fraction:.2%}" if g.fraction >= 1e-3 else f"{100 * g.fraction:.2g}%"
+        for g in (of_new, of_old)
     )
-    point = max(of_old, of_new, key=lambda gap: (gap.is_region, gap.share)).point[:dim]
+    point = max(of_old, of_new, key=lambda gap: (gap.is_region, gap.fraction)).point[:dim]
     return (
         f"the old one does not cover {new} of the new one, and the new one does not cover {old} of "
         f"the old one, as at x = ({', '.join(f'{x:.6g}' for x in point)})"

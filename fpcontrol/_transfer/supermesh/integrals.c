@@ -7,10 +7,10 @@
 
 /* A barycentric coordinate this small is zero. That only saves slivers of no volume. */
 #define ON_FACE (8 * DBL_EPSILON)
-/* A common volume below this share of the smaller cell is a touch. */
+/* A common volume below this fraction of the smaller cell is a touch. */
 #define TOUCH 1e-14
 /* On surfaces, two simplices lie on one sheet within this gap, over the larger cell's diameter,
-   and if projection keeps this share of the volume. */
+   and if projection keeps this fraction of the volume. */
 #define SHEET_GAP 0.3
 #define SHEET_COSINE 0.5
 /* Beyond this, the first corner of a quadrilateral is too flat to serve as a frame. */

@@ -2,7 +2,7 @@
 #include "_transfer/supermesh/measures.h"
 #include "_transfer/supermesh/geometry.h"
 
-/* Distances and coordinates that differ by less than this share are equal. */
+/* Distances and coordinates that differ by less than this fraction are equal. */
 #define TIE 1e-7
 
 /* How far a box is from a parallelepiped: the largest change of an edge, relative to the edges. */

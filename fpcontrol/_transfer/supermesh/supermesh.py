@@ -132,7 +132,7 @@ class Supermesh:
         bend = min(max(self._comm.allreduce(bend, MPI.MAX), 1e-300), 1.0)
         # Each further degree gains about a factor of a quarter of the bend.
         extra = min(math.ceil(math.log(1e-15) / math.log(bend / 4)), _MOST_EXTRA_DEGREES[dim])
-        if self.cell_exchange.any(self.owned_old.any_warped() or self.new.any_warped()):
+        if self.cell_exchange.on_any_rank(self.owned_old.any_warped() or self.new.any_warped()):
             # Its tetrahedra only approximate such a cell, so a finer rule would be wasted.
             extra = 0
         simplex = basix.CellType[("interval", "triangle", "tetrahedron")[dim - 1]]

@@ -3,7 +3,7 @@
 A sound scheme ends a little beyond a bound when the last of a tracer leaves, or when the field
 rests on the bound. Unless the user gives a ``mass_tolerance``, two kinds of defect are tolerated:
 
-- solver error: up to `SOLVER_NOISE` of a connected component's ``Σ m|u|``;
+- solver error: up to `SOLVER_ERROR` of a connected component's ``Σ m|u|``;
 - a small defect: up to 0.1% of a reference mass in one call, and 1% of it over the run.
 
 With one bound, the reference is the peak mass: the most that the step has seen between the field
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Interval
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Holding, Misfit, Problems
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility, MassTotals, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
@@ -39,11 +39,11 @@ _MOST_PENDING_CALLS = 500
 _AWAY_FROM_BOUNDS = np.array([1.0, -1.0])
 
 
-def is_local_noise(problems: Problems, misfit: Misfit) -> bool:
+def is_solver_error_of_local_bounds(problems: Problems, infeasibility: Infeasibility) -> bool:
     """Return whether only local bounds miss the mass, and by no more than solver error."""
-    if problems.total is not None or any(misfit.beyond_noise):
+    if problems.total is not None or any(infeasibility.beyond_solver_error):
         return False
-    pairs = zip(problems.fields, misfit.missed, strict=True)
+    pairs = zip(problems.fields, infeasibility.missed, strict=True)
     return all(problem.is_local for problem, missed in pairs if missed)
 
 
@@ -87,14 +87,14 @@ class History:
 
     def __init__(self, graphs: Graphs, rows: int) -> None:
         self._exchange = graphs.nodes.exchange
-        self._pending: list[Sequence[Holding]] = []
+        self._pending: list[Sequence[MassTotals]] = []
         self._peak_within_bounds = np.full((rows, 2), -np.inf)
         # The largest mass, and minus the least.
         self._extreme_masses = np.full((rows, 2), -np.inf)
         self.defects = np.zeros((rows, 2))
         self.uncapped_defects = np.zeros((rows, 2))
 
-    def remember(self, totals: Sequence[Holding], defects: Defects | None = None) -> None:
+    def remember(self, totals: Sequence[MassTotals], defects: Defects | None = None) -> None:
         """Add a call that has succeeded, with this rank's mass totals and the call's defects."""
         self._pending.append(totals)
         if defects is not None:
@@ -114,7 +114,7 @@ class History:
             self._pending = []
 
     def peak_masses(
-        self, totals: Sequence[Holding], given_masses: Mapping[int, float], capacities: Floats
+        self, totals: Sequence[MassTotals], given_masses: Mapping[int, float], capacities: Floats
     ) -> Floats:
         """Return the most mass that has lain between each field and each bound.
 
@@ -147,18 +147,18 @@ class Run(NamedTuple):
     """
 
     history: History
-    totals: Sequence[Holding]
+    totals: Sequence[MassTotals]
     fed_back: bool
     given_masses: Mapping[int, float]
     span: float | None = None
 
 
 def check_given_tolerance(
-    graphs: Graphs, problems: Problems, misfit: Misfit, tolerance: float
+    graphs: Graphs, problems: Problems, infeasibility: Infeasibility, tolerance: float
 ) -> Verdict:
     """Compare each field's defect, or that of all under a total, with the user's limit."""
-    defects = misfit.missed
-    if problems.gives_way == "local bounds":
+    defects = infeasibility.missed
+    if problems.relaxation == "local bounds":
         # These give way first, so mass is lost only where the global bounds leave no capacity.
         defects = []
         for problem in problems.fields:
@@ -167,8 +167,10 @@ def check_given_tolerance(
             upper[problem.fixed] = problem.box.upper[problem.fixed]
             above, below, size = graphs.capacity(Box(problem.box.target, lower, upper))
             excess = -np.minimum(above, below)
-            on_rank = graphs.across.components.total(np.where(excess > ROUND_OFF * size, excess, 0))
-            defects.append(graphs.nodes.unit * graphs.nodes.exchange.sum(on_rank)[0])
+            on_rank = graphs.transport.components.total(
+                np.where(excess > ROUND_OFF * size, excess, 0)
+            )
+            defects.append(graphs.nodes.unit * graphs.nodes.exchange.global_sum(on_rank)[0])
     if max(defects) <= tolerance:
         return Verdict(accepted=True)
     return Verdict(
@@ -200,10 +202,10 @@ class _Sums(NamedTuple):
 
 
 def check_default_tolerance(
-    graphs: Graphs, problems: Problems, misfit: Misfit, run: Run | None
+    graphs: Graphs, problems: Problems, infeasibility: Infeasibility, run: Run | None
 ) -> Verdict:
     """Apply the rule at the top of this module. Collective."""
-    if not any(misfit.beyond_noise):
+    if not any(infeasibility.beyond_solver_error):
         return Verdict(accepted=True)
     sums = _sum_masses(graphs, problems)
     fields = len(problems.fields)
@@ -214,8 +216,8 @@ def check_default_tolerance(
 
     if problems.total is not None:
         # What one field lacks, the others must make up. More than that is a conflict among them.
-        solver_error = SOLVER_NOISE * sums.sizes[:fields, 0].sum()
-        if misfit.missed[0] > solver_error + 2 * (1 + SOLVER_NOISE) * sums.excesses.sum():
+        solver_error = SOLVER_ERROR * sums.sizes[:fields, 0].sum()
+        if infeasibility.missed[0] > solver_error + 2 * (1 + SOLVER_ERROR) * sums.excesses.sum():
             return Verdict(accepted=False)
     if run is None:
         too_large = sums.defects > _IN_ONE_CALL * sums.capacities.clip(min=0.0)
@@ -269,12 +271,12 @@ def _sum_masses(graphs: Graphs, problems: Problems) -> _Sums:
             by_component = _Sums(
                 capacities=capacity,
                 excesses=(-capacity).clip(min=0.0),
-                defects=np.where(-capacity > SOLVER_NOISE * size, -capacity, 0.0),
+                defects=np.where(-capacity > SOLVER_ERROR * size, -capacity, 0.0),
                 violating=graphs.component_masses(violations[column].clip(min=0.0)),
                 sizes=size,
                 spans=span,
             )
-            sums[:, row, column] = list(map(graphs.across.components.total, by_component))
+            sums[:, row, column] = list(map(graphs.transport.components.total, by_component))
     return _Sums(*graphs.nodes.unit * graphs.nodes.exchange.reduce(sums))
 
 

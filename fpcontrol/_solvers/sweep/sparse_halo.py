@@ -11,37 +11,39 @@ from fpcontrol._graph.overlap import Neighbours
 from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 from fpcontrol._solvers.sweep.band import Band
 
-_ITEM = ffi.sizeof("NewsItem")
+_ITEM = ffi.sizeof("HaloItem")
 
 
-class News:
+class SparseHalo:
     """The messages between neighbours, for so many fields. Unused room takes no memory."""
 
     def __init__(self, graph: FluxGraph, neighbours: Neighbours, fields: int) -> None:
         self._lib, self._neighbours = graph.lib, neighbours
         self._tables: list[Struct] = []
-        self._outgoing, self._out = self._post(
+        self._outgoing, self._out = self._buffers(
             neighbours.export_starts, neighbours.exported, fields
         )
-        self._incoming, self._in = self._post(neighbours.import_starts, neighbours.imported, fields)
+        self._incoming, self._in = self._buffers(
+            neighbours.import_starts, neighbours.imported, fields
+        )
         self._counts = ffi.new("int32_t[]", len(neighbours.ranks))
 
-    def _post(
+    def _buffers(
         self, starts: np.ndarray, nodes: np.ndarray, fields: int
     ) -> tuple[list[np.ndarray], Struct]:
         messages = [
             np.empty(_ITEM * (1 + fields * slots), np.uint8) for slots in np.diff(starts).tolist()
         ]
-        table = ffi.new("NewsItem *[]", [ffi.cast("NewsItem *", pointer(own)) for own in messages])
+        table = ffi.new("HaloItem *[]", [ffi.cast("HaloItem *", pointer(own)) for own in messages])
         self._tables.append(table)
-        return messages, ffi.new("Post *", [len(messages), *pointers(starts, nodes), table])
+        return messages, ffi.new("HaloBuffers *", [len(messages), *pointers(starts, nodes), table])
 
     def exchange(self, bands: Sequence[Band]) -> None:
         """Bring all layers of these fields up to date. Collective among the neighbours."""
         structs = [band.struct for band in bands]
-        self._lib.write_news(self._out, len(structs), structs, self._counts)
+        self._lib.pack_changes(self._out, len(structs), structs, self._counts)
         filled = zip(self._outgoing, self._counts, strict=True)
         self._neighbours.swap(
             [(own, _ITEM * count, MPI.UINT8_T) for own, count in filled], self._incoming
         )
-        self._lib.read_news(self._in, len(structs), structs)
+        self._lib.unpack_changes(self._in, len(structs), structs)

@@ -11,13 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_NOISE, Description, Misfit
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Description, Infeasibility
 from fpcontrol._correction.feasibility import ComponentSums, describe_range
-from fpcontrol._correction.total.stack import FieldStack
+from fpcontrol._correction.total.block import BlockBox
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import first_of_ranks
 
-# Room below this share of all violating mass is lost in the round-off of the other fields' fluxes.
+# Room below this fraction of all violating mass is lost in the round-off of the other fields' fluxes.
 _LEAST_ROOM = 1e-10
 # Each of two ends may be off by half the round-off, and a rest far below that is worth no turn.
 _AT_ONE_END, _NO_REST = ROUND_OFF / 2, ROUND_OFF / 128
@@ -28,19 +28,21 @@ _MOST_FIELDS_IN_GROUPS = 8
 GroupRanges = dict[tuple[int, ...], tuple[Floats, Floats]]
 
 
-def group_ranges(graph: FluxGraph, stack: FieldStack) -> GroupRanges:
+def group_ranges(graph: FluxGraph, block: BlockBox) -> GroupRanges:
     """The ranges of the groups that single fields and the slack do not decide. Collective.
 
     There are none if the bounds are uniform, or if a group's complement is a single field.
     """
-    fields, lower, upper = len(stack.values) - 1, stack.lower, stack.upper
+    fields, lower, upper = len(block.values) - 1, block.lower, block.upper
     if not 3 <= fields <= _MOST_FIELDS_IN_GROUPS:
         return {}
-    if fields == 3 and not graph.exchange.any((lower[-1] != upper[-1]).any()):
+    if fields == 3 and not graph.exchange.on_any_rank((lower[-1] != upper[-1]).any()):
         return {}
     varying = (lower != lower[:, :1]).any() or (upper != upper[:, :1]).any()
     first = np.append(lower[:, :1], upper[:, :1]) if graph.size else np.full(2 * fields + 2, np.nan)
-    ends = np.array(graph.exchange.max(varying, *np.nan_to_num([*first, *-first], nan=-np.inf)))
+    ends = np.array(
+        graph.exchange.global_max(varying, *np.nan_to_num([*first, *-first], nan=-np.inf))
+    )
     if not ends[0] and np.array_equal(ends[1 : 1 + len(first)], -ends[1 + len(first) :]):
         return {}
 
@@ -53,7 +55,7 @@ def group_ranges(graph: FluxGraph, stack: FieldStack) -> GroupRanges:
             np.maximum(lower[inside].sum(axis=0), -upper[~inside].sum(axis=0)),
             np.minimum(upper[inside].sum(axis=0), -lower[~inside].sum(axis=0)),
         )
-        gaps = np.where(graph.mass > 0, limits - stack.values[inside].sum(axis=0), 0.0)
+        gaps = np.where(graph.mass > 0, limits - block.values[inside].sum(axis=0), 0.0)
         ranges[:, place] = np.transpose(
             [graph.components.local_sum(graph.mass * gap) for gap in gaps]
         )
@@ -61,7 +63,7 @@ def group_ranges(graph: FluxGraph, stack: FieldStack) -> GroupRanges:
     return {group: (ranges[:, k, 0], ranges[:, k, 1]) for k, group in enumerate(groups)}
 
 
-class MassBudget:
+class GaleTest:
     """The masses that the fields can have together, and the least change that makes them fit.
 
     Its arrays have a row for each component, and a column for each field with the slack last.
@@ -76,7 +78,7 @@ class MassBudget:
         below: The room below its own upper bound.
         sizes: Its ``Σ m|u|``.
         gains: The change of each mass with which all of them fit.
-        misfit: For each component, ``Σ |gains|`` over the fields.
+        infeasibility: For each component, ``Σ |gains|`` over the fields.
     """
 
     def __init__(
@@ -92,11 +94,11 @@ class MassBudget:
         self.gains = self._share()
         if groups:
             self._fit_groups()
-        self.misfit = np.abs(self.gains[:, :-1]).sum(axis=1)
+        self.infeasibility = np.abs(self.gains[:, :-1]).sum(axis=1)
 
-    def beyond_noise(self) -> Flags:
-        """The components whose misfit is more than a linear solver leaves."""
-        return self.misfit > SOLVER_NOISE * self._size
+    def beyond_solver_error(self) -> Flags:
+        """The components whose infeasibility is more than a linear solver leaves."""
+        return self.infeasibility > SOLVER_ERROR * self._size
 
     def beyond_round_off(self) -> Flags:
         """The components on which the mass of some field must change."""
@@ -108,10 +110,10 @@ class MassBudget:
         Each field first gains what it needs by itself, and the slack takes up what it can. The rest
         is shared among the fields that have room, in proportion to their ``Σ m|u|``.
         """
-        least, most, noise = self._least, self._most, _AT_ONE_END * self.sizes
-        gains = _fitted(np.zeros(least.shape), least, most, noise)
+        least, most, round_off = self._least, self._most, _AT_ONE_END * self.sizes
+        gains = _fitted(np.zeros(least.shape), least, most, round_off)
         fields = gains[:, :-1]
-        gains[:, -1] = _fitted(-fields.sum(axis=1), least[:, -1], most[:, -1], noise[:, -1])
+        gains[:, -1] = _fitted(-fields.sum(axis=1), least[:, -1], most[:, -1], round_off[:, -1])
         rows = np.flatnonzero(gains.sum(axis=1))
         # Each turn by size fills a field or ends. The last one serves fields that are absent.
         for turn in range(gains.shape[1]):
@@ -139,10 +141,10 @@ class MassBudget:
         The groups among the first fields describe all that these can do, so each choice is safe.
         """
         fields, ranges = self.gains[:, :-1], self._all_ranges()
-        noise, wrong = _AT_ONE_END * self._size, np.zeros(len(fields), bool)
+        round_off, wrong = _AT_ONE_END * self._size, np.zeros(len(fields), bool)
         for group, (least, most) in self._groups.items():
             gain = fields[:, group].sum(axis=1)
-            wrong |= (gain < least - noise) | (gain > most + noise)
+            wrong |= (gain < least - round_off) | (gain > most + round_off)
         for group in sorted(ranges, key=lambda group: (group[-1], -len(group))):
             others = fields[:, group[:-1]].sum(axis=1)
             least, most = (end - others for end in ranges[group])
@@ -162,21 +164,25 @@ class MassBudget:
         return sides.astype(np.int8), np.where(room > _AT_ONE_END * self.sizes, room, 0.0)
 
     def figures(self, graph: FluxGraph) -> tuple[list[bool], float]:
-        """Whether each field's mass gives way, and the signed relative misfit. Collective."""
+        """Whether each field's mass gives way, and the signed relative infeasibility. Collective."""
         giving = np.abs(self.gains[:, :-1]) > ROUND_OFF * self._size[:, None]
         counted = giving.any(axis=1)
-        terms = self.misfit * counted, self.gains[:, :-1].sum(axis=1) * counted, self._size
-        misfit, net, size, *counts = graph.exchange.sum(
+        terms = self.infeasibility * counted, self.gains[:, :-1].sum(axis=1) * counted, self._size
+        infeasibility, net, size, *counts = graph.exchange.global_sum(
             *map(graph.components.total, (*terms, *giving.T))
         )
-        relative = float(np.copysign(misfit, -net)) / (size or misfit) if misfit else 0.0
+        relative = (
+            float(np.copysign(infeasibility, -net)) / (size or infeasibility)
+            if infeasibility
+            else 0.0
+        )
         return [count > 0 for count in counts], relative
 
-    def as_misfit(self, graph: FluxGraph, targets: Floats) -> Misfit | None:
-        """The misfit of all fields as one. Collective."""
+    def as_misfit(self, graph: FluxGraph, targets: Floats) -> Infeasibility | None:
+        """The infeasibility of all fields as one. Collective."""
         counted = (np.abs(self.gains[:, :-1]) > ROUND_OFF * self._size[:, None]).any(axis=1)
-        lack, size = (self.misfit * counted)[None], self._size[None]
-        return Misfit.of(graph, lack, size, lambda _: self._describe(graph, targets))
+        lack, size = (self.infeasibility * counted)[None], self._size[None]
+        return Infeasibility.of(graph, lack, size, lambda _: self._describe(graph, targets))
 
     def _describe(self, graph: FluxGraph, targets: Floats) -> Description:
         """Name the fields at fault."""
@@ -210,12 +216,12 @@ class MassBudget:
         return Description(statement, causes, field)
 
     def _worst_components(self, graph: FluxGraph) -> Flags:
-        """Return the components that miss by more than noise, or if none does by round-off."""
-        if graph.exchange.any(self.beyond_noise().any()):
-            return self.beyond_noise()
+        """Return the components that miss by more than round_off, or if none does by round-off."""
+        if graph.exchange.on_any_rank(self.beyond_solver_error().any()):
+            return self.beyond_solver_error()
         return self.beyond_round_off()
 
 
-def _fitted(gains: Floats, least: Floats, most: Floats, noise: Floats) -> Floats:
+def _fitted(gains: Floats, least: Floats, most: Floats, round_off: Floats) -> Floats:
     """The gains within their range, and at its end if they miss that by round-off."""
-    return np.select([gains <= least + noise, gains >= most - noise], [least, most], gains)
+    return np.select([gains <= least + round_off, gains >= most - round_off], [least, most], gains)

@@ -1,20 +1,20 @@
 /* Passes over several fields that sum to zero. */
-#include "_correction/total/stack.h"
+#include "_correction/total/block.h"
 #include "_kernels/inline.h"
 
 #define AT(rows, k, i) (rows)[(int64_t)(k) * s->size + (i)]
-#define TIERS 3
-/* A trade ends a field's leftover, or uses up a link between two fields: it is an augmenting path of
-   a maximum flow among the fields. A few for each field suffice, and the limit only ends a tier. */
+#define STAGES 3
+/* A transfer ends a field's residual, or uses up a link between two fields: it is an augmenting path of
+   a maximum flow among the fields. A few for each field suffice, and the limit only ends a stage. */
 #define ROUNDS_PER_FIELD 8
-/* Trades often tie exactly. A later one must be so much wider to win, or round-off would decide. */
+/* Transfers often tie exactly. A later one must be so much wider to win, or round-off would decide. */
 #define TIE 1.0137
 /* A value may move by at most so many times its distance from a bound. Without this limit, one that
-   round-off has lifted off its bound would trade as freely as any other. */
+   round-off has lifted off its bound would transfer as freely as any other. */
 #define STEEPEST_LEEWAY 100.0
 
 /* Minus the sum of the other rows. Nothing is subtracted, so infinite bounds need no care. */
-WIDE static void sum_of_others(const FieldStack *s, const double *rows, double *out) {
+WIDE static void sum_of_others(const BlockBox *s, const double *rows, double *out) {
   for (int32_t first = 0; first < s->size; first += WIDE_RUN) {
     int32_t count = s->size - first < WIDE_RUN ? s->size - first : WIDE_RUN;
     double before[WIDE_RUN] = {0}, after[WIDE_RUN] = {0};
@@ -34,7 +34,7 @@ WIDE static void sum_of_others(const FieldStack *s, const double *rows, double *
 }
 
 /* The range that a field's own bounds and those of the others leave it. */
-WIDE void imply_bounds(const FieldStack *s, double *lower, double *upper) {
+WIDE void imply_bounds(const BlockBox *s, double *lower, double *upper) {
   sum_of_others(s, s->upper, lower);
   sum_of_others(s, s->lower, upper);
   const double *own_lower = s->lower, *own_upper = s->upper;
@@ -48,7 +48,7 @@ WIDE void imply_bounds(const FieldStack *s, double *lower, double *upper) {
 
 /* The upper bounds without those that the other fields' lower bounds imply. Many are implied
    exactly, so the margin must be well above the round-off, which differs with the ranks. */
-WIDE void drop_implied(const FieldStack *s, double *upper) {
+WIDE void drop_implied(const BlockBox *s, double *upper) {
   sum_of_others(s, s->lower, upper);
   for (int32_t first = 0; first < s->size; first += WIDE_RUN) {
     int32_t count = s->size - first < WIDE_RUN ? s->size - first : WIDE_RUN;
@@ -57,7 +57,7 @@ WIDE void drop_implied(const FieldStack *s, double *upper) {
 #pragma omp simd
       for (int32_t i = 0; i < count; i++) {
         double size = fabs(AT(s->lower, k, first + i));
-        margin[i] += size <= DBL_MAX ? 16 * sum_noise(s->fields) * size : 0;
+        margin[i] += size <= DBL_MAX ? 16 * sum_round_off(s->fields) * size : 0;
       }
     for (int32_t k = 0; k < s->fields; k++)
 #pragma omp simd
@@ -68,29 +68,29 @@ WIDE void drop_implied(const FieldStack *s, double *upper) {
   }
 }
 
-/* Set the slack where it is live, by component and field. Elsewhere it stays, and the live fields make
-   up the difference: in equal parts, which moves no mass, or by their sizes if it is noise. */
-void meet_total(const FieldStack *s, const Graph *g, const uint8_t *live, double noise) {
+/* Set the slack where it is unfixed, by component and field. Elsewhere it stays, and the unfixed fields make
+   up the difference: in equal parts, which moves no mass, or by their sizes if it is round-off. */
+void meet_total(const BlockBox *s, const Graph *g, const uint8_t *unfixed, double round_off) {
   int32_t last = s->fields - 1;
   for (int32_t i = 0; i < s->size; i++) {
-    const uint8_t *is_live = live + (int64_t)g->component[i] * s->fields;
+    const uint8_t *is_unfixed = unfixed + (int64_t)g->component[i] * s->fields;
     double sum = 0, size = 0, count = 0;
     for (int32_t k = 0; k < last; k++) {
       sum += AT(s->values, k, i);
-      size += only_if(is_live[k], fabs(AT(s->values, k, i)));
-      count += is_live[k];
+      size += only_if(is_unfixed[k], fabs(AT(s->values, k, i)));
+      count += is_unfixed[k];
     }
-    if (is_live[last]) AT(s->values, last, i) = -sum;
+    if (is_unfixed[last]) AT(s->values, last, i) = -sum;
     double gap = -sum - AT(s->values, last, i);
-    if (fabs(gap) <= sum_noise(last) * size || g->mass[i] == 0) continue;
-    int by_size = fabs(gap) <= noise * size;
+    if (fabs(gap) <= sum_round_off(last) * size || g->mass[i] == 0) continue;
+    int by_size = fabs(gap) <= round_off * size;
     for (int32_t k = 0; k < last; k++)
-      if (is_live[k]) AT(s->values, k, i) += gap * (by_size ? fabs(AT(s->values, k, i)) / size : 1 / count);
+      if (is_unfixed[k]) AT(s->values, k, i) += gap * (by_size ? fabs(AT(s->values, k, i)) / size : 1 / count);
   }
 }
 
 /* What field k offers to close a gap: first only if it lies between its bounds. */
-static inline double offer(const FieldStack *s, int32_t k, int32_t i, double gap, double size, int turn) {
+static inline double offer(const BlockBox *s, int32_t k, int32_t i, double gap, double size, int turn) {
   double above = AT(s->values, k, i) - AT(s->lower, k, i), below = AT(s->upper, k, i) - AT(s->values, k, i);
   double ahead = gap > 0 ? below : above, behind = gap > 0 ? above : below;
   return smaller(ahead, turn ? fabs(gap) : smaller(behind, size));
@@ -98,7 +98,7 @@ static inline double offer(const FieldStack *s, int32_t k, int32_t i, double gap
 
 /* Bring each node within all bounds, the slack's to round-off. If the values are `solved`, a slack
    that lies on a bound stays there, as a field does. */
-void project_nodes(const FieldStack *s, int32_t solved) {
+void project_nodes(const BlockBox *s, int32_t solved) {
   int32_t last = s->fields - 1;
   for (int32_t i = 0; i < s->size; i++) {
     double slack = AT(s->values, last, i), lo = AT(s->lower, last, i), hi = AT(s->upper, last, i);
@@ -111,7 +111,7 @@ void project_nodes(const FieldStack *s, int32_t solved) {
       }
       AT(s->values, last, i) = clip(-sum, lo, hi);
       double gap = -sum - AT(s->values, last, i);
-      if (fabs(gap) <= sum_noise(last) * size / 2 || turn == 3) break;
+      if (fabs(gap) <= sum_round_off(last) * size / 2 || turn == 3) break;
       for (int32_t k = 0; k < last; k++) offers += offer(s, k, i, gap, size, turn);
       for (int32_t k = 0; k < last; k++)
         AT(s->values, k, i) += gap * (offer(s, k, i, gap, size, turn) / larger(offers, fabs(gap)));
@@ -126,7 +126,7 @@ static inline int8_t held_side(double value, double lower, double upper) {
 /* At each of these nodes, the Euclidean projection of the target: clip(target + shift), with the one
    shift that brings the sum within its bounds. The sum is piecewise linear in the shift, which
    therefore advances from kink to kink. `sides` has a row of `count` for each field and the slack. */
-void project_dry(const FieldStack *s, int32_t count, const int32_t *nodes, const double *target,
+void project_massless(const BlockBox *s, int32_t count, const int32_t *nodes, const double *target,
                  int8_t *sides) {
   int32_t last = s->fields - 1;
   for (int32_t place = 0; place < count; place++) {
@@ -157,7 +157,7 @@ void project_dry(const FieldStack *s, int32_t count, const int32_t *nodes, const
 }
 
 /* By component and field, the mass that the values have over the target. */
-WIDE void sum_gains(const Graph *g, const FieldStack *s, const double *target, CompensatedSum *gains) {
+WIDE void sum_gains(const Graph *g, const BlockBox *s, const double *target, CompensatedSum *gains) {
   for (int32_t first = 0, end; first < g->size; first = end) {
     end = end_of_run(g, first);
     for (int32_t k = 0; k < s->fields - 1; k++) {
@@ -169,60 +169,60 @@ WIDE void sum_gains(const Graph *g, const FieldStack *s, const double *target, C
   }
 }
 
-/* How far a value may fall (sign -1) or rise. In tier 0, only as far as it has moved, and only if
-   it lies between its bounds. In tier 1 as far as the nearer bound is, which keeps a field that
-   rests on a bound there and does not jump with round-off. In tier 2 up to the bound ahead. */
-static inline double leeway(const Trade *t, int32_t k, int32_t i, int32_t sign, int32_t tier) {
-  const FieldStack *s = t->stack;
+/* How far a value may fall (sign -1) or rise. In stage 0, only as far as it has moved, and only if
+   it lies between its bounds. In stage 1 as far as the nearer bound is, which keeps a field that
+   rests on a bound there and does not jump with round-off. In stage 2 up to the bound ahead. */
+static inline double leeway(const Rebalancing *t, int32_t k, int32_t i, int32_t sign, int32_t stage) {
+  const BlockBox *s = t->block;
   double value = AT(s->values, k, i), above = value - AT(s->lower, k, i), below = AT(s->upper, k, i) - value;
-  double limit = tier == 0 && k < s->fields - 1 ? fabs(value - AT(t->target, k, i)) : t->ample;
+  double limit = stage == 0 && k < s->fields - 1 ? fabs(value - AT(t->target, k, i)) : t->largest_move;
   double nearer = smaller(above, below);
-  double ahead = tier == 1 ? nearer : sign > 0 ? below : above;
-  if (tier == 0) limit = smaller(limit, STEEPEST_LEEWAY * nearer);
-  return only_if((tier == 2) | (nearer > 0), smaller(ahead, limit));
+  double ahead = stage == 1 ? nearer : sign > 0 ? below : above;
+  if (stage == 0) limit = smaller(limit, STEEPEST_LEEWAY * nearer);
+  return only_if((stage == 2) | (nearer > 0), smaller(ahead, limit));
 }
 
-/* Keep the nodes at which two fields can trade. */
-static void choose_nodes(Trade *t, const int32_t *nodes, int32_t count, int32_t tier) {
+/* Keep the nodes at which two fields can transfer. */
+static void choose_nodes(Rebalancing *t, const int32_t *nodes, int32_t count, int32_t stage) {
   int32_t kept = 0;
   for (int32_t place = 0; place < count; place++) {
     int32_t able = 0, i = t->chosen[kept] = nodes[place];
-    for (int32_t k = 0; k < t->stack->fields; k++) able += tier == 2 || leeway(t, k, i, 1, tier) > 0;
+    for (int32_t k = 0; k < t->block->fields; k++) able += stage == 2 || leeway(t, k, i, 1, stage) > 0;
     kept += able > 1;
   }
   t->chosen_count = kept;
 }
 
 /* capacity[k][l]: the mass that field k can hand to field l without leaving a node. */
-static void measure_capacity(Trade *t, int32_t tier) {
-  int32_t n = t->stack->fields;
+static void measure_capacity(Rebalancing *t, int32_t stage) {
+  int32_t n = t->block->fields;
   double *rise = t->capacity + n * n;
   memset(t->capacity, 0, n * n * sizeof(double));
   for (int32_t place = 0; place < t->chosen_count; place++) {
     int32_t i = t->chosen[place];
-    for (int32_t l = 0; l < n; l++) rise[l] = leeway(t, l, i, 1, tier);
+    for (int32_t l = 0; l < n; l++) rise[l] = leeway(t, l, i, 1, stage);
     for (int32_t k = 0; k < n; k++) {
-      double fall = leeway(t, k, i, -1, tier);
+      double fall = leeway(t, k, i, -1, stage);
       for (int32_t l = 0; l < n; l++) t->capacity[k * n + l] += t->graph->mass[i] * smaller(fall, rise[l]);
     }
   }
 }
 
-/* The widest path from a field to one that can absorb its leftover, which has this sign. A longer
+/* The widest path from a field to one that can absorb its residual, which has this sign. A longer
    path must be twice as wide. Returns the width, and sets the first field on the way. */
-static double widest_path(const Trade *t, int32_t from, int32_t sign, const double *leftover,
+static double widest_path(const Rebalancing *t, int32_t from, int32_t sign, const double *residual,
                           const double *tolerance, int32_t *next) {
-  int32_t n = t->stack->fields;
+  int32_t n = t->block->fields;
   double *width = t->capacity + n * n, *before = width + n;
   for (int32_t k = 0; k < n; k++)
-    width[k] = k == from ? 0 : k == n - 1 ? INFINITY : larger(tolerance[k] / 2 - sign * leftover[k], 0);
+    width[k] = k == from ? 0 : k == n - 1 ? INFINITY : larger(tolerance[k] / 2 - sign * residual[k], 0);
   for (int32_t hop = 1, wider = 1; hop < n && wider; hop++) {
     memcpy(before, width, n * sizeof(double));
     wider = 0;
     for (int32_t k = 0; k < n; k++)
       for (int32_t l = 0; l < n; l++) {
         double link = sign > 0 ? t->capacity[k * n + l] : t->capacity[l * n + k];
-        double through = smaller(smaller(link, before[l]), fabs(leftover[from]));
+        double through = smaller(smaller(link, before[l]), fabs(residual[from]));
         if (l == k || l == from || !(through > (hop == 1 && k == from ? TIE : 2 * TIE) * width[k])) continue;
         width[k] = through, wider = 1;
         if (k == from) *next = l;
@@ -231,67 +231,67 @@ static double widest_path(const Trade *t, int32_t from, int32_t sign, const doub
   return width[from];
 }
 
-/* Let the field with the worst leftover that can trade do so. Returns whether one did. */
-static int32_t trade_once(Trade *t, int32_t tier, double *leftover, const double *tolerance) {
-  const FieldStack *s = t->stack;
+/* Let the field with the worst residual that can transfer do so. Returns whether one did. */
+static int32_t transfer_once(Rebalancing *t, int32_t stage, double *residual, const double *tolerance) {
+  const BlockBox *s = t->block;
   int32_t n = s->fields, from = -1, to = 0;
   double amount = 0, gain = 0;
   for (int32_t k = 0, next = 0; k < n - 1; k++) {
-    if (fabs(leftover[k]) <= tolerance[k]) continue;
-    double width = widest_path(t, k, leftover[k] > 0 ? 1 : -1, leftover, tolerance, &next);
-    if (width > TIE * gain && width > 1e-3 * fabs(leftover[k]))
-      gain = width, amount = copysign(width, leftover[k]), from = k, to = next;
+    if (fabs(residual[k]) <= tolerance[k]) continue;
+    double width = widest_path(t, k, residual[k] > 0 ? 1 : -1, residual, tolerance, &next);
+    if (width > TIE * gain && width > 1e-3 * fabs(residual[k]))
+      gain = width, amount = copysign(width, residual[k]), from = k, to = next;
   }
   if (from < 0) return 0;
-  leftover[from] -= amount, leftover[to] += amount;
+  residual[from] -= amount, residual[to] += amount;
   int32_t giver = amount > 0 ? from : to, taker = amount > 0 ? to : from;
   double part = smaller(fabs(amount) / t->capacity[giver * n + taker], 1);
   for (int32_t place = 0; place < t->chosen_count; place++) {
     int32_t i = t->chosen[place];
-    double change = part * smaller(leeway(t, giver, i, -1, tier), leeway(t, taker, i, 1, tier));
+    double change = part * smaller(leeway(t, giver, i, -1, stage), leeway(t, taker, i, 1, stage));
     AT(s->values, giver, i) = larger(AT(s->values, giver, i) - change, AT(s->lower, giver, i));
     AT(s->values, taker, i) = smaller(AT(s->values, taker, i) + change, AT(s->upper, taker, i));
   }
   return 1;
 }
 
-static int any_left(int32_t fields, const double *leftover, const double *tolerance) {
+static int any_left(int32_t fields, const double *residual, const double *tolerance) {
   for (int32_t k = 0; k < fields - 1; k++)
-    if (fabs(leftover[k]) > tolerance[k]) return 1;
+    if (fabs(residual[k]) > tolerance[k]) return 1;
   return 0;
 }
 
-void start_trades(Trade *t, int32_t component) {
-  t->component = component, t->tier = t->first_tier, t->round = 0;
+void start_rebalancing(Rebalancing *t, int32_t component) {
+  t->component = component, t->stage = t->first_stage, t->round = 0;
 }
 
-/* Trade with the capacity last measured, and measure it anew. Returns 0 when the component is done.
+/* Transfer with the capacity last measured, and measure it anew. Returns 0 when the component is done.
    Between two calls, the ranks that share the component add up their capacities. */
-int32_t advance_trades(Trade *t) {
-  int32_t n = t->stack->fields;
-  double *left = t->leftovers + (int64_t)t->component * n;
+int32_t advance_rebalancing(Rebalancing *t) {
+  int32_t n = t->block->fields;
+  double *left = t->residuals + (int64_t)t->component * n;
   const double *allowed = t->tolerances + (int64_t)t->component * n;
   const int32_t *start = t->starts + t->component;
-  if (t->round && (!trade_once(t, t->tier, left, allowed) || t->round == ROUNDS_PER_FIELD * n))
-    t->tier++, t->round = 0;
-  if (t->tier == TIERS || !any_left(n, left, allowed)) return 0;
-  if (!t->round++) choose_nodes(t, t->nodes + start[0], start[1] - start[0], t->tier);
-  measure_capacity(t, t->tier);
+  if (t->round && (!transfer_once(t, t->stage, left, allowed) || t->round == ROUNDS_PER_FIELD * n))
+    t->stage++, t->round = 0;
+  if (t->stage == STAGES || !any_left(n, left, allowed)) return 0;
+  if (!t->round++) choose_nodes(t, t->nodes + start[0], start[1] - start[0], t->stage);
+  measure_capacity(t, t->stage);
   return 1;
 }
 
-/* All trades of the components [first, last), which no other rank has a part in. */
-void trade_within_rank(Trade *t, int32_t first, int32_t last) {
+/* All transfers of the components [first, last), which no other rank has a part in. */
+void rebalance_within_rank(Rebalancing *t, int32_t first, int32_t last) {
   for (int32_t component = first; component < last; component++)
-    for (start_trades(t, component); advance_trades(t);) continue;
+    for (start_rebalancing(t, component); advance_rebalancing(t);) continue;
 }
 
 /* Add one of several fields to their sum, and its share to the round-off of that. */
-WIDE void add_field(int32_t size, const double *values, double *sums, double *noise, int32_t fields) {
-  double share = sum_noise(fields);
+WIDE void add_field(int32_t size, const double *values, double *sums, double *round_off, int32_t fields) {
+  double share = sum_round_off(fields);
 #pragma omp simd
   for (int32_t i = 0; i < size; i++) {
     sums[i] += values[i];
-    noise[i] += share * fabs(values[i]);
+    round_off[i] += share * fabs(values[i]);
   }
 }

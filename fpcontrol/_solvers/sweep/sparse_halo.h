@@ -5,14 +5,14 @@ typedef struct {
   double received, potential;
   int32_t slot;  /* its place among the nodes that pass between the two ranks */
   int32_t level, field, in_band;
-} NewsItem;
+} HaloItem;
 
 /* One direction of an exchange, with a message for each neighbour. */
 typedef struct {
   int32_t neighbours;
   const int32_t *starts, *nodes;
-  NewsItem **messages;
-} Post;
+  HaloItem **messages;
+} HaloBuffers;
 
-void write_news(const Post *post, int32_t fields, Band *const *bands, int32_t *counts);
-void read_news(const Post *post, int32_t fields, Band *const *bands);
+void pack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands, int32_t *counts);
+void unpack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands);

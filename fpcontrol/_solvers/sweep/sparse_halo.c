@@ -1,15 +1,15 @@
 /* Tells the neighbours what has changed since the last exchange.
 
-   That suffices because a rank makes no move at a node whose inputs are spoilt. So its copy of a node
+   That suffices because a rank makes no move at a node whose inputs are stale. So its copy of a node
    differs from the owner's only where the owner has made a move. */
-#include "_solvers/sweep/news.h"
+#include "_solvers/sweep/sparse_halo.h"
 #include "_solvers/sweep/band_inline.h"
 
-void write_news(const Post *post, int32_t fields, Band *const *bands, int32_t *counts) {
-  for (int32_t r = 0; r < post->neighbours; r++) {
-    NewsItem *items = post->messages[r];
-    const int32_t *nodes = post->nodes + post->starts[r];
-    int32_t count = 1, slots = post->starts[r + 1] - post->starts[r];
+void pack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands, int32_t *counts) {
+  for (int32_t r = 0; r < buffers->neighbours; r++) {
+    HaloItem *items = buffers->messages[r];
+    const int32_t *nodes = buffers->nodes + buffers->starts[r];
+    int32_t count = 1, slots = buffers->starts[r + 1] - buffers->starts[r];
     for (int32_t field = 0; field < fields; field++) {
       const Band *b = bands[field];
       const uint8_t *changed = b->changed;
@@ -17,7 +17,7 @@ void write_news(const Post *post, int32_t fields, Band *const *bands, int32_t *c
       for (int32_t slot = 0; slot < slots; slot++) {
         int32_t i = nodes[slot];
         if (changed[i])
-          items[count++] = (NewsItem){b->received[i], b->potential[i], slot, b->level[i], field, b->in_band[i]};
+          items[count++] = (HaloItem){b->received[i], b->potential[i], slot, b->level[i], field, b->in_band[i]};
       }
     }
     items[0].slot = counts[r] = count;
@@ -25,13 +25,13 @@ void write_news(const Post *post, int32_t fields, Band *const *bands, int32_t *c
   for (int32_t field = 0; field < fields; field++) memset(bands[field]->changed, 0, bands[field]->owned);
 }
 
-void read_news(const Post *post, int32_t fields, Band *const *bands) {
-  for (int32_t r = 0; r < post->neighbours; r++) {
-    const NewsItem *items = post->messages[r];
-    for (const NewsItem *item = items + 1; item < items + items[0].slot; item++) {
+void unpack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands) {
+  for (int32_t r = 0; r < buffers->neighbours; r++) {
+    const HaloItem *items = buffers->messages[r];
+    for (const HaloItem *item = items + 1; item < items + items[0].slot; item++) {
       Band *b = bands[item->field];
       const Graph *g = b->graph;
-      int32_t i = post->nodes[post->starts[r] + item->slot];
+      int32_t i = buffers->nodes[buffers->starts[r] + item->slot];
       /* Outside a drain, a new potential is one of the Jacobi sweeps, and widens the band. */
       if (!item->level && item->potential != 0 && b->potential[i] == 0) {
         EDGES(e, i) b->in_band[g->columns[e]] = 1;

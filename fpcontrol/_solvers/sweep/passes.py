@@ -11,12 +11,12 @@ from fpcontrol._solvers.sweep.moves import Moves
 # and thus the ranks would decide. `benchmarks/transport.py` shows what a change does to the passes,
 # the cost and the far field.
 
-#: Room above this share of the first violation is ample: the sweeps leave a few percent of it.
+#: Room above this fraction of the first violation is ample: the sweeps leave a few percent of it.
 AMPLE = 0.1387
 # Later passes look for room of this many times the largest excess, since several may meet there.
 _MARGIN = 7.31
-# If none is that large, they settle for this share of the largest room, if that is at least the
-# second share of the excess.
+# If none is that large, they settle for this fraction of the largest room, if that is at least the
+# second fraction of the excess.
 _SHARE_OF_LARGEST, _LEAST_SHARE = 0.371, 0.0113
 # They look so far, and this many times farther while the largest excesses find nothing.
 _FIRST_REACH, _GROWTH, _LAST_REACH = 3, 3, 243
@@ -34,7 +34,7 @@ class Drain:
 
     def __init__(self, moves: Moves, bands: Sequence[Band], first: Struct) -> None:
         self._moves, self._bands, self._first, self._found = moves, bands, first, first
-        self._stranded = [0.0] * len(bands)
+        self._unplaced = [0.0] * len(bands)
         self._reach = [_FIRST_REACH] * len(bands)
 
     def violations(self) -> list[float]:
@@ -43,22 +43,22 @@ class Drain:
 
     def measure(self) -> None:
         """Find what is left, after moves. Collective."""
-        self._found = self._moves.measure(self._bands, self._stranded)
+        self._found = self._moves.measure(self._bands, self._unplaced)
 
     def nearby(self) -> None:
         """A later pass, which starts from each excess and may leave the band. Collective."""
         for field, own in enumerate(self._found):
-            if own.stranded > _SHARE_OF_LARGEST * max(own.lower.excess, own.upper.excess):
+            if own.unplaced > _SHARE_OF_LARGEST * max(own.lower.excess, own.upper.excess):
                 self._reach[field] = min(_GROWTH * self._reach[field], _LAST_REACH)
-            self._stranded[field] = 0.0
+            self._unplaced[field] = 0.0
         for side in (LOWER, UPPER):
             busy = [field for field, own in enumerate(self._found) if _at(own, side).excess]
             for reach in sorted({self._reach[field] for field in busy}):
                 fields = [field for field in busy if self._reach[field] == reach]
                 needs = {self._bands[field]: self._need(field, side) for field in fields}
                 left = self._moves.drain_nearby(needs, side, reach)
-                for field, stranded in zip(fields, left, strict=True):
-                    self._stranded[field] = max(self._stranded[field], stranded)
+                for field, unplaced in zip(fields, left, strict=True):
+                    self._unplaced[field] = max(self._unplaced[field], unplaced)
         self.measure()
 
     def _need(self, field: int, side: int) -> float:
