@@ -57,7 +57,7 @@ def _size(dim: int, n: int) -> list[float]:
     loop = Loop(dim, n, P1)
     step, unknowns = _step(loop, False, "sweep"), loop.V.dofmap.index_map.size_global
     scheme, correction = loop.seconds(step.apply, 15)
-    matrix = 12 * len(step._engine.discretization.graph.weights) + 4 * unknowns
+    matrix = 12 * len(step._pipeline.discretization.graph.weights) + 4 * unknowns
     held = resident_bytes()
     del step
     return [1e9 * correction / unknowns, correction / scheme, (held - resident_bytes()) / matrix]
@@ -192,7 +192,7 @@ def _race(n: int, method: str) -> list[float]:
     step = BoundPreservingStep(rotation.V, rotation.bounds, solver="sweep")
 
     def clip(u: fem.Function) -> None:
-        ranges = step._engine.discretization.neighbour_range(rotation.heun.stage_start.x.array)
+        ranges = step._pipeline.discretization.neighbour_range(rotation.heun.stage_start.x.array)
         np.clip(u.x.array, *ranges, out=u.x.array)
 
     def sweep(u: fem.Function) -> None:

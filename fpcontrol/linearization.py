@@ -30,9 +30,10 @@ class Linearization:
         self._in_place(g, lambda dofs: self._derivative.backward(dofs).dofs)
 
     def _in_place(self, u: object, product: Callable[[list[Floats]], list[Floats]]) -> None:
-        engine = self._derivative.engine.alive()
-        places = engine.fields.locate(u)
+        pipeline = self._derivative.pipeline
+        pipeline.owner.check_alive()
+        places = pipeline.fields.locate(u)
         dofs = [function.x.array[index] for function, index in places]
-        with naming_fields(lambda: engine.fields.labels(places)):
-            refuse_not_finite(engine.discretization.graph, dofs, "function")
+        with naming_fields(lambda: pipeline.fields.labels(places)):
+            refuse_not_finite(pipeline.discretization.graph, dofs, "function")
         write(places, product(dofs))

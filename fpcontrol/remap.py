@@ -78,8 +78,7 @@ class Remap(HasOwner):
 
         The report is that of the correction of the L² projection.
         """
-        if self._owner.destroyed:
-            raise ValueError("This Remap has been destroyed.")
+        self._owner.check_alive("Remap")
         refuse_on_tape(_NAMES, [u_old, u_new, *self._inputs])
         return self._transfer.apply(u_old, u_new)
 

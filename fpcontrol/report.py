@@ -11,7 +11,8 @@ class Report:
     Attributes:
         iterations: Iterations of the solver, or passes of the sweep; 0 if none was needed.
         converged: False if the solver stopped short of ``rtol`` because a monitor or an option such
-            as ``tao_gttol`` told it to, or because it stalled under ``total``.
+            as ``tao_gttol`` told it to, because it stalled under ``total``, or because the
+            secants of ``conserved`` did not settle.
         max_violation: How far the field passed in lay outside its bounds.
         max_correction: The largest change of a value.
         mass_defect: The change of mass, with its sign, divided by the field's size ``Σ m|u|``.

@@ -10,15 +10,16 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._derivative.call import Derivatives, is_recording
-from fpcontrol._fem.conserved.engine import ConservingEngine
 from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.invariant import Request
 from fpcontrol._fem.options import StepOptions
+from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig, SolverName
+from fpcontrol._solvers.catalogue import DEFAULT_RTOL, DefaultTolerance, SolverConfig, SolverName
 from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol.bounds import Bound, Bounds
@@ -101,10 +102,16 @@ class BoundPreservingStep(HasOwner):
         petsc_options_prefix: str | None = None,
     ) -> None:
         petsc = Options(petsc_options, petsc_options_prefix)
-        config = SolverConfig(solver, petsc, rtol, _objective_factory(objective), total is not None)
-        previous = (
-            objective.previous if isinstance(objective, PotentialL2) and objective.mu else None
+        config = SolverConfig(
+            name=solver,
+            options=petsc,
+            rtol=rtol,
+            objective=_objective_factory(objective),
+            coupled=total is not None,
         )
+        previous = None
+        if isinstance(objective, PotentialL2) and objective.mu:
+            previous = objective.previous
         options = StepOptions(
             total=total,
             bcs=bcs,
@@ -121,13 +128,18 @@ class BoundPreservingStep(HasOwner):
         )
         if conserved is not None and objective is not None:
             raise ValueError("conserved= does not combine with objective=.")
-        self._engine = (Engine if conserved is None else ConservingEngine)(V, config, options)
-        self._owner, self._derivatives = self._engine.owner, Derivatives(self._engine)
-        self._bounds = self._engine.readers(bounds)
-        self._engine.discretization.watch_rule()
+        self._pipeline = pipeline = Pipeline(V, config, options)
+        self._owner = pipeline.owner
+        self._engine = Engine(pipeline)
+        self._derivatives = Derivatives(self._engine)
+        self._bounds = pipeline.bounds_readers(bounds)
+        pipeline.discretization.watch_rule()
         given: dict[str, object] = {"bounds": bounds, "solver": solver, "objective": objective}
-        given |= {"rtol": None if rtol is DEFAULT_RTOL else rtol, "petsc_options": petsc_options}
-        self._settings = describe_settings(self._engine.fields, given | options.changed())
+        given |= {
+            "rtol": None if isinstance(rtol, DefaultTolerance) else rtol,
+            "petsc_options": petsc_options,
+        }
+        self._settings = describe_settings(pipeline.fields, given | options.changed())
 
     def __repr__(self) -> str:
         return f"<BoundPreservingStep {format_settings(self._settings)}>"
@@ -139,7 +151,8 @@ class BoundPreservingStep(HasOwner):
         For several independent fields it is that of the first, and from DG degree 1 on it is the
         one that corrects the cell means.
         """
-        return self._engine.alive().core.corrector.tao
+        self._owner.check_alive()
+        return self._pipeline.core.corrector.tao
 
     def apply(
         self,
@@ -166,17 +179,26 @@ class BoundPreservingStep(HasOwner):
             ConvergenceError: The solver failed.
             ValueError: ``u`` or a bound is NaN, the bounds cross, or ``u`` is on another space.
         """
-        engine = self._engine.alive()
-        places = engine.fields.locate(u)
-        masses = {} if mass is None else engine.fields.masses(mass)
-        readers = self._bounds if bounds is None else engine.readers(bounds, in_every_call=False)
-        copies = () if out is None else engine.fields.locate_copy(out, places)
+        self._owner.check_alive()
+        fields = self._pipeline.fields
+        places = fields.locate(u)
+        masses = {} if mass is None else fields.masses(mass)
+        readers = self._bounds
+        if bounds is not None:
+            readers = self._pipeline.bounds_readers(bounds)
+            self._pipeline.diagnostics.of_bounds_for_one_call(readers)
+        request = Request(
+            places=places,
+            bounds=readers,
+            masses=fields.mass_values(masses) if masses else {},
+            out=() if out is None else fields.locate_copy(out, places),
+            has_own_bounds=bounds is not None,
+        )
         if is_recording():
             from fpcontrol._derivative.tape import apply_on_tape
 
-            return apply_on_tape(self._derivatives, places, readers, masses, copies)
-        values = engine.fields.mass_values(masses) if masses else {}
-        return engine.apply(places, readers, values, copies)
+            return apply_on_tape(self._derivatives, request, masses)
+        return self._engine.apply(request)
 
     def linearization(self) -> Linearization:
         """The derivative of the last call, which stays valid after later ones.
@@ -184,7 +206,7 @@ class BoundPreservingStep(HasOwner):
         Raises:
             NotDifferentiableError: The call has none here, as with the sweep.
         """
-        self._engine.alive()
+        self._owner.check_alive()
         return Linearization(self._derivatives.of_last_call())
 
     def potential(self, field: int = 0) -> fem.Function:
@@ -200,23 +222,28 @@ class BoundPreservingStep(HasOwner):
                 from degree 2 on or with a lumped ``measure``, with ``conserved``, after a call
                 that changed the mass or failed, and after `update_weight`.
         """
-        engine = self._engine.alive()
-        return self._function(engine.potential(engine.fields.number(field)), "potential")
+        self._owner.check_alive()
+        potential = self._engine.potential(self._pipeline.fields.number(field))
+        return self._function(potential, "potential")
 
     def iterate(self, field: int = 0) -> fem.Function:
         """Inside a TAO monitor: the current iterate, within bounds and of the right mass."""
-        engine = self._engine.alive()
-        if engine.options.conserved is not None:
+        self._owner.check_alive()
+        pipeline = self._pipeline
+        if pipeline.options.conserved is not None:
             raise ValueError("iterate() does not combine with conserved=.")
-        return self._function(engine.core.corrector.iterate(engine.fields.number(field)), "iterate")
+        return self._function(
+            pipeline.core.corrector.iterate(pipeline.fields.number(field)), "iterate"
+        )
 
     def _function(self, nodes: Floats, name: str) -> fem.Function:
-        discretization = self._engine.discretization
+        discretization = self._pipeline.discretization
         return discretization.subspace.function(discretization.basis.to_dofs(nodes), name)
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed. A mesh that moves needs no such call."""
-        self._engine.alive().update_values()
+        self._owner.check_alive()
+        self._pipeline.update_weight()
 
 
 def _objective_factory(objective: PotentialL2 | DensityTarget | None) -> ObjectiveFactory | None:

@@ -11,12 +11,12 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import magnitude
-from fpcontrol._correction.record import make_report
+from fpcontrol._correction.reporting import make_report
 from fpcontrol._derivative.tape_guard import refuse_on_tape
-from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.fields import write_copy
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
+from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._petsc.options import Options
@@ -67,20 +67,23 @@ class _SystemStep(HasOwner, ABC):
             if not (is_scalar or isinstance(limit, numbers.Real)):
                 raise TypeError(f"{name} must be a number or a scalar Constant, not {limit!r}.")
         self._limits, solver = limits, SolverConfig("sweep", Options(None, None), DEFAULT_RTOL)
-        self._engine = engine = Engine(V, solver, options)
-        self._owner, (first, momentum, *rest) = engine.owner, self._NAMES
-        mesh, count = engine.discretization.subspace.space.mesh, len(engine.fields) - 1 - len(rest)
+        self._pipeline = pipeline = Pipeline(V, solver, options)
+        self._owner, (first, momentum, *rest) = pipeline.owner, self._NAMES
+        mesh, count = (
+            pipeline.discretization.subspace.space.mesh,
+            len(pipeline.fields) - 1 - len(rest),
+        )
         if count not in (mesh.topology.dim, mesh.geometry.dim):
             names = [first, *(f"{axis} {momentum}" for axis in "xyz"[: mesh.topology.dim]), *rest]
             raise ValueError(
                 f"On this mesh {type(self).__name__} takes {len(names)} fields: "
-                f"{', '.join(names)}. It got {len(engine.fields)}."
+                f"{', '.join(names)}. It got {len(pipeline.fields)}."
             )
         self._momenta = range(1, 1 + count)
         self._names = (first, *(f"{axis} {momentum}" for axis in "xyz"[:count]), *rest)
         self._read(())
-        engine.discretization.watch_rule()
-        self._settings = describe_settings(engine.fields, limits | options.changed())
+        pipeline.discretization.watch_rule()
+        self._settings = describe_settings(pipeline.fields, limits | options.changed())
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {format_settings(self._settings)}>"
@@ -93,7 +96,7 @@ class _SystemStep(HasOwner, ABC):
         """The limits as they are now, and each field's largest size. Both must be finite."""
         limits = {name: float(limit) for name, limit in self._limits.items()}
         own_numbers = [*map(magnitude, dofs), *limits.values(), *(-own for own in limits.values())]
-        found = self._engine.discretization.graph.exchange.global_max(
+        found = self._pipeline.discretization.graph.exchange.global_max(
             *[math.inf if math.isnan(own) else own for own in own_numbers]
         )
         for k, name in enumerate(limits, len(dofs)):
@@ -122,19 +125,21 @@ class _SystemStep(HasOwner, ABC):
             InfeasibleBoundsError: The mean state of a connected component, or a Dirichlet value, is
                 not admissible. No field has changed.
         """
-        engine = self._engine.alive()
-        places = engine.fields.locate(u)
-        copies = places if out is None else engine.fields.locate_copy(out, places)
-        refuse_on_tape("The steps for systems", [u, out, engine.options.weight])
-        dofs = engine.owned_dofs(places)
+        self._owner.check_alive()
+        pipeline = self._pipeline
+        pipeline.begin_call()
+        places = pipeline.fields.locate(u)
+        copies = places if out is None else pipeline.fields.locate_copy(out, places)
+        refuse_on_tape("The steps for systems", [u, out, pipeline.options.weight])
+        dofs = pipeline.owned_dofs(places)
         limits, sizes = self._read(dofs)
-        self._correct(chain := Chain(engine, self._names, dofs), limits, sizes)
+        self._correct(chain := Chain(pipeline, self._names, dofs), limits, sizes)
         given = chain.problems()
         report = self._report(
             chain, make_report(given, chain.corrections, True), limits["max_speed"]
         )
         write_copy(places, copies, chain.dofs())
-        engine.diagnostics.of_call(places, given, chain.corrections, report)
+        pipeline.diagnostics.of_call(places, given, chain.corrections, report)
         return report
 
     def _report(self, chain: Chain, report: Report, speed: float) -> SystemReport:
@@ -153,7 +158,8 @@ class _SystemStep(HasOwner, ABC):
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed."""
-        self._engine.alive().update_values()
+        self._owner.check_alive()
+        self._pipeline.update_weight()
 
 
 class ShallowWaterStep(_SystemStep):

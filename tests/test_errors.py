@@ -110,7 +110,7 @@ def test_a_capacity_that_jumps_is_named():
     step = BoundPreservingStep(V, (0, capacity))
     assert_refused(step, u, InfeasibleBoundsError, "upper bound jumps by 2 .* Use a DG space")
     smooth = 0.1 + 0.1 * ufl.SpatialCoordinate(V.mesh)[0]
-    assert_refused(step, u, InfeasibleBoundsError, r"'keep-mass'\.$", (0, smooth))
+    assert_refused(step, u, InfeasibleBoundsError, r"mass_tolerance=\.$", (0, smooth))
 
 
 def test_other_precisions():

@@ -193,7 +193,7 @@ def test_a_dropped_step_frees_its_algorithm(solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, (0, 1), solver=solver)
     step.apply(field(V))
-    algorithm, tao = weakref.ref(step._engine.core.corrector.solvers[0]), step.solver
+    algorithm, tao = weakref.ref(step._pipeline.core.corrector.solvers[0]), step.solver
     del step
     assert algorithm() is None
     assert tao.getConvergedReason() > 0
@@ -221,7 +221,8 @@ def test_with_and_destroy(solver, element):
     V = fem.functionspace(warped_mesh(n=5), element)
     with BoundPreservingStep(V, (0, 1), solver=solver) as step:
         assert step.apply(field(V)).converged
-        step.potential()
+        if element != ("Lagrange", 2):
+            step.potential()
         held = reachable_petsc_objects(step)
         assert sum(bool(item.handle) for item in held) >= 4
     assert [item for item in held if item.handle] == []

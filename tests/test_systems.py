@@ -314,3 +314,19 @@ def test_bad_input_is_named():
     with pytest.raises(ValueError, match="y momentum holds NaN"):
         GasStep([V] * 4, SPEED).apply(fields)
     assert_unchanged(fields, before)
+
+
+def test_the_report_has_all_mass_that_the_boundary_supplied():
+    V = p1(mesh.create_unit_interval(WORLD, 10))
+    state = [fem.Function(V) for _ in range(3)]
+    for u, value in zip(state, (1.0, 2.05, 5.0), strict=True):
+        u.x.array[:] = value
+    wall = boundary_condition(V, 0.0)
+    outlet = boundary_condition(V, 1.8, lambda x: np.isclose(x[0], 1))
+    wall.set(state[1].x.array)
+    outlet.set(state[2].x.array)
+    before = np.array([reference.integral(u) for u in state])
+    report = GasStep([V] * 3, 1.9, bcs=[[], [wall], [outlet]]).apply(state)
+    gains = [reference.integral(u) for u in state] - before
+    assert abs(gains[1]) > 0.01
+    assert gains == pytest.approx([each.boundary_mass for each in report.fields], abs=1e-13)

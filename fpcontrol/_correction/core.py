@@ -1,8 +1,8 @@
 """One correction on arrays: boxes and masses go in, and corrections come out.
 
-1. Plan: ask whether the mass fits, and choose the boxes, the openings and what gives way.
-2. Judge: refuse an infeasibility that the policy does not forgive.
-3. Carry out: solve once, and give the open nodes their values back.
+The `Core` has the three middle stages of a call. It plans, which is to ask whether the mass fits
+and to choose the boxes, the open Dirichlet nodes and the relaxation. It checks any mass defect
+against the tolerance. Then it solves once, and gives the open nodes their values back.
 """
 
 import functools
@@ -14,33 +14,36 @@ import numpy as np
 from fpcontrol._arrays import Floats, Interval
 from fpcontrol._correction.base import (
     SOLVER_ERROR,
-    Correction,
     Corrector,
     Infeasibility,
+    Measurement,
     Policy,
-    Problems,
     Relaxation,
 )
 from fpcontrol._correction.boundary.opening import Mode, OpenBoundaries
+from fpcontrol._correction.correction import Correction
 from fpcontrol._correction.corrector import GraphCorrector
 from fpcontrol._correction.discontinuous.coupled import CoupledTwoStageCorrector
-from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector
+from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector, TwoStages
 from fpcontrol._correction.fallback import blend_until_it_fits
 from fpcontrol._correction.given_mass import Shift, shift_to_masses
+from fpcontrol._correction.problems import Problems
 from fpcontrol._correction.record import CORRECTED, CallRecord, record_call
 from fpcontrol._correction.tolerance import (
-    Defects,
+    ACCEPTED,
     Run,
+    Verdict,
     check_default_tolerance,
     check_given_tolerance,
     is_solver_error_of_local_bounds,
 )
 from fpcontrol._correction.total.conflicts import resolve_conflicts
 from fpcontrol._correction.total.corrector import TotalCorrector
+from fpcontrol._correction.total.projection import TotalProjection
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.catalogue import SolverConfig
-from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError, about_field
+from fpcontrol.errors import ConvergenceError, about_field
 
 
 class Plan(NamedTuple):
@@ -48,17 +51,26 @@ class Plan(NamedTuple):
 
     Attributes:
         given: The problems as they were passed in.
-        problems: Those for the corrector, in the chosen boxes and with the relaxation.
-        infeasibility: The mass that does not fit them.
+        measurement: The corrector's measurement of the problems that it is to solve.
+        infeasibility: The mass that does not fit those.
+        relaxation: What is relaxed where it does not.
+        any_open: Whether some rank has opened Dirichlet nodes.
         shifts: By field, the shift to a given mass.
-        shares: For each field, how far its box has gone towards the fallback's, if any has.
+        tightened: For each field, how far its box has gone towards a fallback, if any has.
     """
 
     given: Problems
-    problems: Problems
+    measurement: Measurement
     infeasibility: Infeasibility | None
+    relaxation: Relaxation
+    any_open: bool
     shifts: dict[int, Shift]
-    shares: Sequence[float] = ()
+    tightened: Sequence[float] = ()
+
+    @property
+    def problems(self) -> Problems:
+        """The problems to solve: shifted to their masses, and with their open nodes."""
+        return self.measurement.problems
 
 
 class Core:
@@ -70,13 +82,14 @@ class Core:
         solver: The solver.
         policy: What to do if the mass does not fit.
         boundary: Whether Dirichlet nodes supply or take mass.
-        neighbour_range: The range of values around each node, as local bounds take it.
+        neighbour_range: Returns the range of values around each node, as local bounds take it.
         mass_tolerance: The mass that a call may lose under "raise", or None for the default rule.
     """
 
     def __init__(
         self,
         graphs: Graphs,
+        *,
         fields: int,
         solver: SolverConfig,
         policy: Policy,
@@ -84,97 +97,95 @@ class Core:
         neighbour_range: Callable[[Floats], Interval],
         mass_tolerance: float | None,
     ) -> None:
-        self._mass_tolerance = mass_tolerance
-        self._graphs, self._policy = graphs, policy
+        self.graphs = graphs
         self.corrector = _create_corrector(graphs, fields, solver)
+        self._policy = policy
+        self._mass_tolerance = mass_tolerance
         self._boundary = OpenBoundaries(graphs, boundary, neighbour_range)
 
-    def correct(self, given: Problems, masses: Mapping[int, float]) -> list[Correction]:
-        """All three stages, for a call that belongs to no run."""
-        self.judge(plan := self.plan(given, masses), run=None)
-        return self.carry_out(plan)[0]
-
     def plan(self, given: Problems, masses: Mapping[int, float]) -> Plan:
-        """Choose the boxes, the openings and what gives way."""
-        plan = self._arrange(given, masses)
-        if plan.infeasibility is not None and given.fallback is not None:
-            chosen, shares = blend_until_it_fits(
-                self._graphs,
-                given,
-                plan.infeasibility,
-                lambda blend: self._arrange(blend, masses).infeasibility,
-            )
-            plan = self._arrange(chosen, masses)._replace(given=given, shares=shares)
-        if plan.infeasibility is None:
-            return plan
-        relaxation = self._relaxation(plan.problems, plan.infeasibility)
-        return plan._replace(problems=plan.problems._replace(relaxation=relaxation))
-
-    def _arrange(self, given: Problems, masses: Mapping[int, float]) -> Plan:
-        graphs = self._graphs
-        problems = given if given.total is None else resolve_conflicts(graphs.nodes, given)
-        problems, shifts = shift_to_masses(graphs, problems, masses) if masses else (problems, {})
-        problems, infeasibility = self._boundary.open(
-            problems, self.corrector, self._policy == "raise"
+        """Shift the targets to any given masses, and choose the open nodes and the relaxation."""
+        problems = given
+        if given.total is not None:
+            problems = resolve_conflicts(self.graphs.nodes, problems)
+        shifts: dict[int, Shift] = {}
+        if masses:
+            problems, shifts = shift_to_masses(self.graphs, problems, masses)
+        opening = self._boundary.open(problems, self.corrector, must_fit=self._policy == "raise")
+        return Plan(
+            given=given,
+            measurement=opening.measurement,
+            infeasibility=opening.infeasibility,
+            relaxation=self._relaxation(opening.measurement.problems, opening.infeasibility),
+            any_open=opening.measurement.problems is not problems,
+            shifts=shifts,
         )
-        return Plan(given, problems, infeasibility, shifts)
 
-    def _relaxation(self, problems: Problems, infeasibility: Infeasibility) -> Relaxation:
-        if self._policy == "keep-mass" and (
-            problems.total is None or any(infeasibility.beyond_solver_error)
-        ):
+    def plan_with_fallback(
+        self, infeasible: Plan, fallback: Problems, masses: Mapping[int, float]
+    ) -> Plan:
+        """Return a plan whose boxes have gone towards the fallback's until the mass fits."""
+        assert infeasible.infeasibility is not None
+        blend, fractions = blend_until_it_fits(
+            self.graphs,
+            infeasible.given,
+            fallback,
+            infeasible.infeasibility,
+            infeasibility_of=lambda trial: self.plan(trial, masses).infeasibility,
+        )
+        return self.plan(blend, masses)._replace(given=infeasible.given, tightened=fractions)
+
+    def _relaxation(self, problems: Problems, infeasibility: Infeasibility | None) -> Relaxation:
+        if infeasibility is None:
+            return "mass"
+        # Under a total, a linear solver's error is shared by the masses whatever the policy.
+        is_serious = problems.total is None or any(infeasibility.beyond_solver_error)
+        if self._policy == "keep-mass" and is_serious:
             return "bounds"
         if self._policy == "raise" and is_solver_error_of_local_bounds(problems, infeasibility):
             return "local bounds"
         return "mass"
 
-    def judge(self, plan: Plan, run: Run | None, statement: str = "") -> Defects | None:
-        """Raise unless the plan's infeasibility is forgiven, and return the defects that add up.
-
-        A ``statement`` takes the place of the infeasibility's own in the error.
-        """
+    def check(self, plan: Plan, run: Run | None) -> Verdict:
+        """Return whether the plan's mass defect is tolerated. A `Remap` belongs to no run."""
         if self._policy != "raise" or plan.infeasibility is None:
-            return None
+            return ACCEPTED
         if self._mass_tolerance is None:
-            verdict = check_default_tolerance(self._graphs, plan.problems, plan.infeasibility, run)
-        else:
-            verdict = check_given_tolerance(
-                self._graphs, plan.problems, plan.infeasibility, self._mass_tolerance
-            )
-        if verdict.accepted:
-            return verdict.defects
-        description = plan.infeasibility.describe(verdict.field)
-        with about_field(description.field):
-            raise InfeasibleBoundsError(
-                f"{statement or description.statement} Likely causes: {description.causes}; or a "
-                "bug upstream. To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'"
-                f"{', or a larger mass_tolerance=' if run else ''}."
-                f"{plan.given.remarks()}{verdict.advice}"
-            )
+            return check_default_tolerance(self.graphs, plan.problems, plan.infeasibility, run)
+        return check_given_tolerance(
+            self.graphs, plan.problems, plan.infeasibility, plan.relaxation, self._mass_tolerance
+        )
 
-    def carry_out(self, plan: Plan) -> tuple[list[Correction], CallRecord]:
-        """The correction of each field, and the record for the derivative."""
-        problems = plan.problems
-        self._graphs.nodes.is_in_use = True
-        corrections, active_sets = outcome = self.corrector.correct(problems)
-        self._graphs.nodes.is_in_use = False
-        if self._policy == "raise" and any([own.relaxed == "mass" for own in corrections]):
+    def solve(self, plan: Plan) -> tuple[list[Correction], CallRecord]:
+        """Return the correction of each field, and the record for the derivative."""
+        self.graphs.nodes.is_in_use = True
+        outcome = self.corrector.correct(plan.measurement, plan.relaxation)
+        self.graphs.nodes.is_in_use = False
+
+        corrections = outcome.corrections
+        if self._policy == "raise" and any([each.relaxed == "mass" for each in corrections]):
             _refuse_unplanned_loss(plan, corrections)
-        record = record_call(problems, outcome, plan.shifts) if active_sets else CORRECTED
-        if plan.shifts or problems.any_open:
-            corrections = self._boundary.restore(plan.given, problems, corrections)
-        for k, share in enumerate(plan.shares):
-            corrections[k] = corrections[k]._replace(tightened=share)
+        record = CORRECTED
+        if outcome.active_sets:
+            record = record_call(plan.problems, outcome, plan.shifts)
+        if plan.shifts or plan.any_open:
+            corrections = self._boundary.restore(plan.given, plan.problems, corrections)
+        for field, fraction in enumerate(plan.tightened):
+            corrections[field] = corrections[field]._replace(tightened=fraction)
         return corrections, record
 
 
 def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> None:
-    lost, sizes = np.array([(abs(own.gained), own.size) for own in corrections]).T
-    if plan.problems.total is not None:
-        lost, sizes = lost.sum(keepdims=True), sizes.sum(keepdims=True)
-    planned = np.array(plan.infeasibility.missed if plan.infeasibility else 0.0)
+    """Raise if more mass was lost than the plan foresaw, which only a fault of ours can cause."""
+    lost = np.array([abs(correction.gained) for correction in corrections])
+    sizes = np.array([correction.size for correction in corrections])
+    has_total = plan.problems.total is not None
+    if has_total:
+        lost = lost.sum(keepdims=True)
+        sizes = sizes.sum(keepdims=True)
+    planned = np.array(plan.infeasibility.field_defects if plan.infeasibility else 0.0)
     if (lost > SOLVER_ERROR * sizes + (1 + SOLVER_ERROR) * planned).any():
-        with about_field(int(np.argmax(lost - planned)) if plan.problems.total is None else None):
+        with about_field(None if has_total else int(np.argmax(lost - planned))):
             raise ConvergenceError(
                 f"The correction would have changed the mass by {np.max(lost):.3g}, though it fits "
                 "the bounds. The field is unchanged. This is a fault in fpcontrol, or in the "
@@ -183,27 +194,36 @@ def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> Non
 
 
 def _create_corrector(graphs: Graphs, fields: int, solver: SolverConfig) -> Corrector:
-    """The corrector for so many fields. Collective."""
+    """Return the corrector for so many fields. Collective."""
     if graphs.cell_nodes is not None and solver.objective is not None:
         raise ValueError("From DG degree 1 on, only the default objective is defined.")
-    across = _on_graph(graphs.transport, fields, solver)
+    between_cells = _corrector_on(graphs.transport, fields, solver)
     if graphs.cell_nodes is None:
-        return across
-    in_cells = SolverConfig(
-        "newton", solver.options.nested("cell_"), solver.rtol, None, solver.coupled
-    )
-    inside: Callable[[FluxGraph], Corrector] = functools.partial(
-        _on_graph, fields=fields, solver=in_cells
-    )
+        return between_cells
+
+    # A cell is too small for the sweep. With it, the cells get a projection in place of a solve.
+    create_within_cells: Callable[[FluxGraph], Corrector]
     if solver.coupled and not solver.finds_optimum:
-        inside = functools.partial(
-            TotalCorrector, fields=fields, solvers=(), options=solver.options
+        create_within_cells = functools.partial(
+            TotalProjection, fields=fields, options=solver.options
         )
+    else:
+        newton = SolverConfig(
+            name="newton",
+            options=solver.options.nested("cell_"),
+            rtol=solver.rtol,
+            coupled=solver.coupled,
+        )
+        create_within_cells = functools.partial(_corrector_on, fields=fields, solver=newton)
+    may_clip_and_shift = not (solver.finds_optimum or solver.coupled)
+    stages = TwoStages(graphs, between_cells, create_within_cells, may_clip_and_shift)
     if solver.coupled:
-        return CoupledTwoStageCorrector(graphs, across, inside, solver.options)
-    return TwoStageCorrector(graphs, across, inside, level=not solver.finds_optimum)
+        return CoupledTwoStageCorrector(stages, fields, solver.options)
+    return TwoStageCorrector(stages)
 
 
-def _on_graph(graph: FluxGraph, fields: int, solver: SolverConfig) -> Corrector:
-    kind = TotalCorrector if solver.coupled else GraphCorrector
-    return kind(graph, fields, solver.create(graph, fields), solver.options)
+def _corrector_on(graph: FluxGraph, fields: int, solver: SolverConfig) -> Corrector:
+    solvers = solver.create(graph, fields)
+    if solver.coupled:
+        return TotalCorrector(graph, fields, solvers[0], solver.options)
+    return GraphCorrector(graph, solvers, solver.options)

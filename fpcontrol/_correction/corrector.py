@@ -6,158 +6,200 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Indices
-from fpcontrol._correction import feasibility
-from fpcontrol._correction.base import (
-    ActiveSet,
+from fpcontrol._correction.base import ActiveSet, Corrector, Outcome, Relaxation
+from fpcontrol._correction.correction import (
     Changes,
-    Correction,
-    Corrector,
-    Infeasibility,
-    Outcome,
-    Problems,
+    RankShare,
+    sum_over_ranks,
+    tally_changes,
+    with_relaxation,
 )
-from fpcontrol._correction.changes import figures_of, measure, repair_mass, sum_over_ranks
-from fpcontrol._correction.feasibility import ComponentSums, measure_capacities
+from fpcontrol._correction.feasibility import (
+    Capacities,
+    ComponentSums,
+    FixedValues,
+    fix_saturated,
+    forced_sides,
+    measure_capacities,
+)
+from fpcontrol._correction.mass_repair import repair_mass
+from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options, phase
-from fpcontrol._solvers.base import FieldProblem, Solution, Solver, solve_each
+from fpcontrol._solvers.base import Solution, Solver, SolverProblem, solve_each
 from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH, NeumannSolver
 
 
-class GraphCorrector(Corrector):
+class GraphCorrector(Corrector[Capacities]):
     """The corrector for independent fields, which share their reductions.
 
-    1. Measure the room of each connected component.
-    2. Settle the components that leave no choice, because they are full or overfull.
+    1. Measure the capacity of each connected component.
+    2. Fix the components that are saturated, and so leave no choice.
     3. Run the solver on the others.
     4. Make its values exact in bounds and mass.
     """
 
-    def __init__(
-        self, graph: FluxGraph, fields: int, solvers: Sequence[Solver], options: Options
-    ) -> None:
-        self.graph, self.solvers, self._finds_optimum = graph, solvers, solvers[0].finds_optimum
-        graph.on_update(self._follow_graph)
+    def __init__(self, graph: FluxGraph, solvers: Sequence[Solver], options: Options) -> None:
+        self.graph = graph
+        self.solvers = solvers
+        self._finds_optimum = solvers[0].finds_optimum
         self._neumann = NeumannSolver(graph, options)
-        self._sums = [ComponentSums(graph) for _ in range(fields)]
-        # For `potential`, by field: the masses that the last call's settling moved, and the
-        # solutions. For `iterate`, the problems that are being solved.
-        self._settled: dict[int, Floats] = {}
-        self._solved: dict[int, Solution] = {}
-        self._running: dict[int, FieldProblem] = {}
-        self._measured: Sequence[FieldProblem] = ()
+        # For `potential`, by field: what step 2 moved in the last call, and what step 3 found.
+        self._masses_moved_by_fixing: dict[int, Floats] = {}
+        self._solutions: dict[int, Solution] = {}
+        # For `iterate`, while a solver runs.
+        self._running: tuple[Mapping[int, SolverProblem], Sequence[ComponentSums]] = ({}, ())
 
     @property
     def tao(self) -> PETSc.TAO:
         return self.solvers[0].tao
 
-    def infeasibility(self, problems: Problems) -> Infeasibility | None:
-        self._measured = fields = problems.fields
-        sums = self._sums[: len(fields)]
-        measure_capacities(self.graph, [problem.box for problem in fields], sums)
-        for own in sums:
-            if own.found.is_full:
-                return feasibility.misfit_of(self.graph, fields, sums)
-        return None
+    def measure(self, problems: Problems) -> Capacities:
+        sums = measure_capacities(self.graph, problems.boxes())
+        return Capacities(graph=self.graph, problems=problems, sums=sums)
 
-    def correct(self, problems: Problems) -> Outcome:
-        graph, boxes = self.graph, [problem.box for problem in problems.fields]
-        if problems.fields is not self._measured:
-            self.infeasibility(problems)
-        to_solve, settlements, self._measured = {}, {}, ()
-        for k, problem in enumerate(problems.fields):
-            sums = self._sums[k]
-            problem, solvable = FieldProblem(*problem[:-1], sums.to_solve), sums.found.has_room
-            if problem.previous is not None:
-                problem = problem._replace(to_solve=sums.has_room & (graph.components.masses > 0))
-                solvable = graph.exchange.on_any_rank(problem.to_solve.any())
-            if sums.found.is_full or (graph.any_massless and problem.violation):
-                settlements[k] = feasibility.settle(graph, problem, sums, problems.relaxation)
-                problem = self._after_settling(problem, settlements[k].changes.values)
-            if solvable:
-                to_solve[k] = problem
+    def correct(self, measurement: Capacities, relaxation: Relaxation) -> Outcome:
+        graph = self.graph
+        fields = measurement.problems.fields
+        sums = measurement.sums
+        fixed: dict[int, FixedValues] = {}
+        for_solver = {}
+        for field, problem in enumerate(fields):
+            if sums[field].findings.is_saturated or (graph.any_massless and problem.violation):
+                fixed[field] = fix_saturated(graph, problem, sums[field], relaxation)
+            if rest := self._left_to_solve(problem, sums[field], fixed.get(field)):
+                for_solver[field] = rest
 
-        self._solved, self._settled, shares = {}, {}, []
-        solved = self._solve(to_solve) if to_solve else {}
-        for k, box in enumerate(boxes):
-            share = solved[k] if k in solved else Correction(size=self._size(k))
-            if k in settlements:
-                share = self._including(k, box, settlements[k], share)
+        self._masses_moved_by_fixing = {}
+        self._solutions = solutions = self._solve(for_solver, sums)
+        solved = self._repaired_shares(for_solver, sums, solutions)
+        shares = []
+        for field, problem in enumerate(fields):
+            share = solved.get(field) or RankShare(size=graph.unit * self._size(sums[field]))
+            if field in fixed:
+                share = self._share_with_fixed(field, problem.box, fixed[field].values, share)
             shares.append(share)
-        active = [self._active_set(boxes)] if self._finds_optimum else []
-        return sum_over_ranks(graph, boxes, shares), active
 
-    def _size(self, field: int) -> float:
-        return self.graph.unit * self.graph.components.total(self._sums[field].capacity["size"])
+        progress = [solutions[k].progress if k in solutions else None for k in range(len(fields))]
+        corrections = sum_over_ranks(graph, shares, progress)
+        for field, problem in enumerate(fields):
+            relaxed = fixed[field].relaxed if field in fixed else None
+            corrections[field] = with_relaxation(graph, problem.box, corrections[field], relaxed)
+        active_sets = [self._active_set(measurement)] if self._finds_optimum else []
+        return Outcome(corrections=corrections, active_sets=active_sets)
 
-    def _after_settling(self, problem: FieldProblem, settled: Floats) -> FieldProblem:
-        box, free = problem.box, problem.to_solve[self.graph.components.label]
-        box = Box(settled, np.where(free, box.lower, settled), np.where(free, box.upper, settled))
-        return problem._replace(box=box, violation=largest_violation(self.graph, box))
+    def _left_to_solve(
+        self, problem: FieldProblem, sums: ComponentSums, fixed: FixedValues | None
+    ) -> SolverProblem | None:
+        """Return the solver's part of a field's problem, or None if no component needs it."""
+        graph = self.graph
+        to_solve = sums.to_solve
+        has_work = sums.findings.has_capacity
+        if problem.previous is not None:
+            # A regularized objective changes even a component without a violation.
+            to_solve = sums.has_capacity & (graph.components.masses > 0)
+            has_work = graph.exchange.on_any_rank(to_solve.any())
+        if not has_work:
+            return None
+        box = problem.box
+        violation = problem.violation
+        if fixed is not None:
+            is_free = to_solve[graph.components.label]
+            lower = np.where(is_free, box.lower, fixed.values)
+            upper = np.where(is_free, box.upper, fixed.values)
+            box = Box(fixed.values, lower, upper)
+            violation = largest_violation(graph, box)
+        return SolverProblem(
+            box=box,
+            violation=violation,
+            to_solve=to_solve,
+            is_local=problem.is_local,
+            previous=problem.previous,
+        )
 
-    def _including(
-        self, field: int, box: Box, settled: Correction, solved: Correction
-    ) -> Correction:
-        """One correction of the box for its settling and the solve after it."""
-        graph, flux = self.graph, solved.flux
-        self._settled[field] = moved = graph.mass * (settled.changes.values - box.target)
-        if graph.dimension:
-            flux += graph.unit * graph.flux(self._neumann.solve_scaled(moved, ROUGH))
-        both = Changes.everywhere(solved.changes.applied_to(settled.changes.values))
-        return measure(graph, box, both, solved._replace(flux=flux, relaxed=settled.relaxed))
-
-    def _solve(self, problems: dict[int, FieldProblem]) -> dict[int, Correction]:
-        self._running = problems
+    def _solve(
+        self, problems: Mapping[int, SolverProblem], sums: Sequence[ComponentSums]
+    ) -> dict[int, Solution]:
+        if not problems:
+            return {}
+        self._running = problems, sums
         try:
-            self._solved = solutions = solve_each(self.solvers, problems)
+            return solve_each(self.solvers, problems)
         finally:
-            self._running = {}
-        graph, solved = self.graph, {}
-        for k, changes in zip(problems, self._repaired(problems, solutions), strict=True):
-            own, summary = solutions[k], self._sums[k].summary
-            size, flux = graph.unit * summary.size, graph.unit * own.flux
-            solved[k] = Correction(changes, *figures_of(graph, summary), size, flux, own.progress)
-        return solved
+            self._running = {}, ()
 
-    def _repaired(
+    def _repaired_shares(
         self,
-        problems: dict[int, FieldProblem],
-        found: Mapping[int, Solution | tuple[Indices, Floats]],
-    ) -> list[Changes]:
-        """A solver's nodes and values, with exact mass."""
-        boxes, changes, sums = [], [], []
-        for k, problem in problems.items():
+        problems: Mapping[int, SolverProblem],
+        sums: Sequence[ComponentSums],
+        solutions: Mapping[int, Solution],
+    ) -> dict[int, RankShare]:
+        """Give the solutions their exact masses, and return this rank's statistics of them."""
+        if not problems:
+            return {}
+        boxes = []
+        changes = []
+        for field, problem in problems.items():
             boxes.append(problem.box)
-            changes.append(Changes(*found[k][:2], None if self._finds_optimum else problem.box))
-            sums.append(self._sums[k])
+            changes.append(self._changes(problem, solutions[field].nodes, solutions[field].values))
         with phase("FPRepairMass"):
-            return repair_mass(self.graph, boxes, changes, sums)
+            changes, summaries = repair_mass(
+                self.graph, boxes, changes, [sums[field] for field in problems]
+            )
+        return {
+            field: RankShare.from_summary(
+                self.graph, change, summary, size=summary.size, flux=solutions[field].flux
+            )
+            for field, change, summary in zip(problems, changes, summaries, strict=True)
+        }
 
-    def _active_set(self, boxes: Sequence[Box]) -> ActiveSet:
-        components = self.graph.components
-        sides, held = np.zeros((2, len(boxes), self.graph.size), np.int8)
-        for k, solution in self._solved.items():
-            solved = self._sums[k].to_solve
-            sides[k] = (solved[components.label] if len(solved) != 1 else solved) * solution.sides
-        for k in self._settled:
-            held[k] = feasibility.held_sides(self.graph, boxes[k], self._sums[k])
-        return ActiveSet(sides, held)
+    def _changes(self, problem: SolverProblem, nodes: Indices, values: Floats) -> Changes:
+        # The sweep leaves tiny violations at the nodes that it has not visited.
+        return Changes(nodes, values, clipped_to=None if self._finds_optimum else problem.box)
+
+    def _size(self, sums: ComponentSums) -> float:
+        return self.graph.components.total(sums.capacity["size"])
+
+    def _share_with_fixed(
+        self, field: int, box: Box, fixed_values: Floats, solved: RankShare
+    ) -> RankShare:
+        """Return the statistics of the whole change: the fixing, and the solve after it."""
+        graph = self.graph
+        moved = graph.mass * (fixed_values - box.target)
+        self._masses_moved_by_fixing[field] = moved
+        flux = solved.flux / graph.unit
+        if graph.dimension:
+            flux += graph.flux(self._neumann.solve_scaled(moved, ROUGH))
+        changes = Changes.everywhere(solved.changes.applied_to(fixed_values))
+        return tally_changes(graph, box, changes, size=solved.size / graph.unit, flux=flux)
+
+    def _active_set(self, measurement: Capacities) -> ActiveSet:
+        graph = self.graph
+        boxes = measurement.problems.boxes()
+        sides, held = np.zeros((2, len(boxes), graph.size), np.int8)
+        for field, solution in self._solutions.items():
+            was_solved = measurement.sums[field].to_solve
+            if graph.components.count != 1:
+                was_solved = was_solved[graph.components.label]
+            sides[field] = was_solved * np.asarray(solution.sides)
+        for field in self._masses_moved_by_fixing:
+            held[field] = forced_sides(graph, boxes[field], measurement.sums[field])
+        return ActiveSet(sides=sides, held=held)
 
     def iterate(self, field: int) -> Floats:
-        if field not in self._running:
+        problems, sums = self._running
+        if field not in problems:
             raise ValueError("iterate() works inside a monitor, on a field that is being solved.")
-        problem, solver = self._running[field], self.solvers[field % len(self.solvers)]
-        (changes,) = self._repaired({field: problem}, {field: solver.iterate(field)})
-        return changes.applied_to(problem.box.target)
+        problem = problems[field]
+        solver = self.solvers[field % len(self.solvers)]
+        changes = self._changes(problem, *solver.iterate(field))
+        (repaired,), _ = repair_mass(self.graph, [problem.box], [changes], [sums[field]])
+        return repaired.applied_to(problem.box.target)
 
     def potential(self, field: int) -> Floats:
-        solved = self._solved.get(field)
-        potential = solved.potential() if solved else np.zeros(self.graph.size)
-        if field in self._settled:
-            potential += self._neumann.solve_scaled(self._settled[field], ACCURATE)
+        solution = self._solutions.get(field)
+        potential = solution.potential() if solution else np.zeros(self.graph.size)
+        if field in self._masses_moved_by_fixing:
+            potential += self._neumann.solve_scaled(self._masses_moved_by_fixing[field], ACCURATE)
         return potential
-
-    def _follow_graph(self, pattern_changed: bool) -> None:
-        if pattern_changed:
-            self._sums = [ComponentSums(self.graph) for _ in self._sums]

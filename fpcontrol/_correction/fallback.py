@@ -1,7 +1,7 @@
-"""Moves boxes that miss the mass towards a second set, by little more than they must.
+"""Moves boxes that cannot hold the mass towards a second set, by little more than they must.
 
 Every field within ``(1 − s) · first + s · second`` is such a mean of one from each box. So it obeys
-any convex bounds that both boxes guarantee, and a small lack costs a small share ``s``.
+any convex bounds that both boxes guarantee, and a small defect costs a small fraction ``s``.
 """
 
 from collections.abc import Callable
@@ -9,12 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility, Problems
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility
+from fpcontrol._correction.problems import Problems
 from fpcontrol._correction.total.conflicts import fits_total
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
-# Each attempt multiplies the share by this. A box that only just fits would leave no choice.
+# Each attempt multiplies the fraction by this. A box that only just fits would leave no choice.
 _GROWTH = 4.0
 # The last of so many attempts takes the second box itself.
 _ATTEMPTS = 9
@@ -23,92 +24,112 @@ _ATTEMPTS = 9
 def blend_until_it_fits(
     graphs: Graphs,
     first: Problems,
+    second: Problems,
     infeasibility: Infeasibility,
-    misfit_of: Callable[[Problems], Infeasibility | None],
+    infeasibility_of: Callable[[Problems], Infeasibility | None],
 ) -> tuple[Problems, list[float]]:
-    """The problems in the chosen boxes, and the largest fraction of each field. Collective.
+    """Return the problems in the chosen boxes, and each field's largest fraction. Collective.
 
-    Each connected component, and each independent field, has its own fraction.
+    Each connected component, and each independent field, has a fraction of its own.
     """
-    assert first.fallback is not None
     exchange = graphs.nodes.exchange
-    second, is_noise = first.fallback(), infeasibility.lack <= SOLVER_ERROR * infeasibility.size
-    # No box of a field can make up for a sum that misses both totals by noise.
+    solver_error = SOLVER_ERROR * infeasibility.sizes
+    is_solver_error = infeasibility.defects <= solver_error
+    # No box of a field can make up for a sum that misses both totals by a solver's error.
     can_fit = fits_total(graphs, first) | fits_total(graphs, second)
-    floor = np.where(can_fit, 0.0, SOLVER_ERROR * infeasibility.size)
-    if not exchange.on_any_rank((lacking := infeasibility.lack > floor).any()):
+    negligible = np.where(can_fit, 0.0, solver_error)
+    is_infeasible = infeasibility.defects > negligible
+    if not exchange.on_any_rank(is_infeasible.any()):
         return first, []
-    alone = _absent_fields(graphs, first, lacking & is_noise)
-    if exchange.on_any_rank(alone.any()):
+
+    def still_infeasible(blend: Problems) -> Flags:
+        remaining = infeasibility_of(blend)
+        return remaining.defects > negligible if remaining else np.zeros_like(is_infeasible)
+
+    is_absent = _absent_fields(graphs, first, is_infeasible & is_solver_error)
+    if exchange.on_any_rank(is_absent.any()):
         # Such a field may need all of its second box, which would cut the peaks of the others.
-        eased = _blend(graphs, first, second, alone.astype(float), np.zeros(alone.shape[1]))
-        left = misfit_of(eased)
-        if left is None or not exchange.on_any_rank((left.lack > floor).any()):
-            return eased, exchange.global_max(*alone.any(axis=1))
-    pairs = zip(first.fields, second.fields, strict=True)
-    distances = np.array([_distance(graphs, one.box, other.box) for one, other in pairs])
-    is_local = np.array([own.is_local for own in second.fields])
+        blend = _blend(graphs, first, second, is_absent.astype(float), np.zeros(is_absent.shape[1]))
+        if not exchange.on_any_rank(still_infeasible(blend).any()):
+            return blend, exchange.global_max(*is_absent.any(axis=1))
+
+    distances = np.array(
+        [_distance(graphs, *boxes) for boxes in zip(first.boxes(), second.boxes(), strict=True)]
+    )
+    is_local = np.array([problem.is_local for problem in second.fields])
     if first.total is not None:
-        distances, is_local = distances.sum(axis=0)[None], is_local.any(keepdims=True)
-    shares = np.where(distances > 0, ratio(infeasibility.lack, distances), 1.0) * lacking
-
+        distances = distances.sum(axis=0, keepdims=True)
+        is_local = is_local.any(keepdims=True)
+    fractions = np.where(distances > 0, ratio(infeasibility.defects, distances), 1.0)
+    fractions *= is_infeasible
     for attempt in range(_ATTEMPTS):
-        growing = lacking & (shares < 1)
-        if attempt and not exchange.on_any_rank(growing.any()):
+        can_grow = is_infeasible & (fractions < 1)
+        if attempt and not exchange.on_any_rank(can_grow.any()):
             break
-        grown = 1.0 if attempt == _ATTEMPTS - 1 else _GROWTH * shares
-        shares = np.where(growing, grown, shares).clip(max=1.0)
-        left = misfit_of(_blend(graphs, first, second, shares, shares[0]))
-        lacking = lacking & (left is not None and left.lack > floor)
-    # Noise that fits neither box is not worth a change of the box.
-    shares[lacking] = ~is_noise[lacking]
-    # Only the second box of local bounds knows how far they may give way.
-    whole = np.array(exchange.global_max(*lacking.any(axis=1))) * is_local > 0
-    shares[whole] = 1.0
-    chosen, count = _blend(graphs, first, second, shares, shares[0]), len(first.fields)
-    rows = zip(chosen.fields, second.fields, np.broadcast_to(whole, count), strict=True)
-    largest = np.maximum(exchange.global_max(*shares.max(axis=1, initial=0.0)), whole)
-    chosen = chosen._replace(fields=[other if is_whole else own for own, other, is_whole in rows])
-    return chosen, np.broadcast_to(largest, count).tolist()
+        grown = 1.0 if attempt == _ATTEMPTS - 1 else _GROWTH * fractions
+        fractions = np.where(can_grow, grown, fractions).clip(max=1.0)
+        is_infeasible &= still_infeasible(_blend(graphs, first, second, fractions, fractions[0]))
+
+    # A solver's error that fits neither box is not worth a change of the box.
+    fractions[is_infeasible] = ~is_solver_error[is_infeasible]
+    # Only the second box of local bounds knows how far they may be relaxed.
+    takes_second = np.array(exchange.global_max(*is_infeasible.any(axis=1))) * is_local > 0
+    fractions[takes_second] = 1.0
+    blend = _blend(graphs, first, second, fractions, fractions[0])
+    count = len(first.fields)
+    fields = [
+        second.fields[field] if is_taken else blend.fields[field]
+        for field, is_taken in enumerate(np.broadcast_to(takes_second, count))
+    ]
+    largest = np.maximum(exchange.global_max(*fractions.max(axis=1, initial=0.0)), takes_second)
+    return blend._replace(fields=fields), np.broadcast_to(largest, count).tolist()
 
 
-def _absent_fields(graphs: Graphs, problems: Problems, lacks_noise: Flags) -> Flags:
-    """Under a total, return by field and component whose own box misses its mass by noise."""
+def _absent_fields(graphs: Graphs, problems: Problems, is_solver_error: Flags) -> Flags:
+    """Under a total, return by field and component whose box misses its mass by solver error."""
     if problems.total is None:
-        return np.zeros(lacks_noise.shape, bool)
-    fits = np.array([graphs.fits(problem.box, ROUND_OFF) for problem in problems.fields])
-    return ~fits & lacks_noise
+        return np.zeros(is_solver_error.shape, bool)
+    fits = np.array([graphs.fits(box, ROUND_OFF) for box in problems.boxes()])
+    return ~fits & is_solver_error
 
 
-def _distance(graphs: Graphs, one: Box, other: Box) -> Floats:
-    """By component, the mass between the finite bounds of two boxes."""
+def _distance(graphs: Graphs, first: Box, second: Box) -> Floats:
+    """Return by component the mass between the finite bounds of two boxes."""
     with np.errstate(invalid="ignore"):
-        gaps = np.abs([one.lower - other.lower, one.upper - other.upper])
+        gaps = np.abs([first.lower - second.lower, first.upper - second.upper])
     return graphs.nodes.unit * graphs.component_masses(gaps.sum(axis=0, where=np.isfinite(gaps)))
 
 
 def _blend(
-    graphs: Graphs, first: Problems, second: Problems, shares: Floats, of_total: Floats
+    graphs: Graphs, first: Problems, second: Problems, fractions: Floats, total_fractions: Floats
 ) -> Problems:
-    at_nodes = [graphs.at_nodes(row) for row in shares] * (len(first.fields) // len(shares))
-    fields = [
-        one._replace(box=_between(one.box, other.box, s), free=_between(one.free, other.free, s))
-        for one, other, s in zip(first.fields, second.fields, at_nodes, strict=True)
-    ]
-    fields = [own._replace(global_bounds=(own.free.lower, own.free.upper)) for own in fields]
-    total = (
-        first.total
-        and second.total
-        and _between(first.total, second.total, graphs.at_nodes(of_total))
-    )
-    blend = first._replace(fields=fields, total=total)
-    return blend.with_boxes(graphs.nodes, [own.box for own in fields])
-
-
-def _between(one: Box, other: Box, share: Floats) -> Box:
-    with np.errstate(invalid="ignore"):
-        lower, upper = (
-            np.select([(a == b) | (share == 0), share == 1], [a, b], (1 - share) * a + share * b)
-            for a, b in ((one.lower, other.lower), (one.upper, other.upper))
+    """Blend the boxes. ``fractions`` has a row for each field, or one for all."""
+    at_nodes = [graphs.at_nodes(row) for row in fractions]
+    at_nodes *= len(first.fields) // len(fractions)
+    fields = []
+    for start, end, fraction in zip(first.fields, second.fields, at_nodes, strict=True):
+        unpinned = _between(start.unpinned, end.unpinned, fraction)
+        fields.append(
+            start._replace(
+                box=_between(start.box, end.box, fraction),
+                unpinned=unpinned,
+                global_bounds=(unpinned.lower, unpinned.upper),
+            )
         )
-    return Box(one.target, lower, np.maximum(lower, upper))
+    total = None
+    if first.total is not None and second.total is not None:
+        total = _between(first.total, second.total, graphs.at_nodes(total_fractions))
+    blend = first._replace(fields=fields, total=total)
+    return blend.with_boxes(graphs.nodes, blend.boxes())
+
+
+def _between(first: Box, second: Box, fraction: Floats) -> Box:
+    def interpolate(start: Floats, end: Floats) -> Floats:
+        # The ends are taken as they are, since a bound may be infinite.
+        with np.errstate(invalid="ignore"):
+            inner = (1 - fraction) * start + fraction * end
+        return np.select([(start == end) | (fraction == 0), fraction == 1], [start, end], inner)
+
+    lower = interpolate(first.lower, second.lower)
+    upper = interpolate(first.upper, second.upper)
+    return Box(first.target, lower, np.maximum(lower, upper))

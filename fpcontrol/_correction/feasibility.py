@@ -1,7 +1,13 @@
-"""The mass that each connected component can hold, and those that are full or overfull."""
+"""The mass that each connected component can hold, and the components that are saturated.
 
+A component is saturated if its mass fills its bounds, or exceeds them. It then has only one
+admissible state, or none, so no solver is needed there.
+"""
+
+import functools
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -11,17 +17,18 @@ from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
 from fpcontrol._correction.base import (
     ROUND_OFF,
     SOLVER_ERROR,
-    Changes,
-    Correction,
     Description,
     Infeasibility,
+    Measurement,
     Relaxation,
+    summarize_defects,
 )
+from fpcontrol._correction.correction import Relaxed
+from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.root_finding import project
-from fpcontrol._kernels.loader import ffi, new_table, new_totals, pointer
-from fpcontrol._solvers.base import FieldProblem
+from fpcontrol._kernels.loader import as_table, ffi
 from fpcontrol.errors import first_of_ranks
 
 _CAUSES = {
@@ -32,164 +39,211 @@ _CAUSES = {
     "too little": "a sink or an outflow that takes more than is there; a lower bound that is too "
     "tight",
 }
+# The kernels keep a compensated sum for each member of a component's ``Capacity``.
+_SUMS_PER_COMPONENT = ffi.sizeof("Capacity") // ffi.sizeof("double")
 
 
 class ComponentSums:
-    """The sums by component that one field needs in a call.
+    """The sums over each connected component for one field in one call.
 
-    The memory is made once, since on a small mesh NumPy's calls would be most of the cost.
+    The memory is C's, since on a small mesh NumPy's calls would be most of the cost.
 
     Attributes:
-        capacity: The ``Capacity`` of each component, as ``changes.h`` describes it.
-        residual: The ``MassResidual`` of each.
-        has_room: The components in which a solver has a choice.
-        to_solve: Those of them that have a violation.
-        found: The ``Findings`` about the components of all ranks.
-        summary: The ``Summary`` of the last mass repair.
+        to_solve: The components that have a violation, and capacity to spare.
+        findings: The ``Findings`` about the components of all ranks.
+        struct: The same for the kernels.
     """
 
     def __init__(self, graph: FluxGraph) -> None:
         count = graph.components.count
-        self.capacity, capacity = new_table("Capacity", count)
-        self.residual, residual = new_table("MassResidual", count)
-        flags = np.zeros((2, count), np.uint8)
-        self.to_solve, self.has_room = flags.view(bool)
-        self._work = new_totals(count, self.capacity.itemsize // 8)
-        arrays = pointer(self._work), capacity, residual, *map(pointer, flags)
-        self.found, self.summary = ffi.new("Findings *"), ffi.new("Summary *")
-        self.struct = ffi.new("ComponentSums *", [count, graph.components.first_counted, *arrays])
+        self._work = ffi.new("CompensatedSum[]", _SUMS_PER_COMPONENT * count)
+        self._capacity = ffi.new("Capacity[]", count)
+        self._residuals = ffi.new("MassResidual[]", count)
+        self._has_capacity = ffi.new("uint8_t[]", count)
+        self.to_solve: Flags = np.zeros(count, bool)
+        self.findings = ffi.new("Findings *")
+        members = {
+            "count": count,
+            "first_counted": graph.components.first_counted,
+            "work": self._work,
+            "capacity": self._capacity,
+            "residual": self._residuals,
+            "to_solve": ffi.from_buffer("uint8_t[]", self.to_solve),
+            "has_capacity": self._has_capacity,
+        }
+        self.struct = ffi.new("ComponentSums *", members)
+
+    @functools.cached_property
+    def capacity(self) -> np.ndarray:
+        """The ``Capacity`` of each component, whose members ``mass_repair.h`` describes."""
+        return as_table(self._capacity)
+
+    @property
+    def has_capacity(self) -> Flags:
+        """The components in which a solver has a choice."""
+        return np.frombuffer(ffi.buffer(self._has_capacity), bool)
+
+    def residuals(self) -> np.ndarray:
+        """Return the ``MassResidual`` of each component."""
+        return as_table(self._residuals)
+
+    def saturated_sides(self) -> Sides:
+        """Return for each saturated component the bound that it fills, and 0 for the others."""
+        is_saturated = (self.capacity["violating"] > 0) & ~self.has_capacity
+        sides = np.where(self.capacity["below"] < self.capacity["above"], UPPER, LOWER)
+        return (is_saturated * sides).astype(np.int8)
+
+    def defects(self) -> Floats:
+        """Return for each component the mass that does not fit, if it is more than round-off."""
+        defects = -np.minimum(self.capacity["above"], self.capacity["below"])
+        counts = (self.saturated_sides() != 0) & (defects > ROUND_OFF * self.capacity["size"])
+        return np.where(counts, defects, 0.0)
 
 
-def measure_capacities(
-    graph: FluxGraph, boxes: Sequence[Box], sums: Sequence[ComponentSums]
-) -> None:
-    """Fill the sums of each box. Collective."""
+def measure_capacities(graph: FluxGraph, boxes: Sequence[Box]) -> list[ComponentSums]:
+    """Return the sums of each box, with one reduction for all. Collective."""
     components = graph.components
-    for k, box in enumerate(boxes):
-        graph.lib.measure_capacities(graph.struct, box.struct, sums[k].struct)
+    sums = []
+    for box in boxes:
+        sums.append(ComponentSums(graph))
+        graph.lib.measure_capacities(graph.struct, box.struct, sums[-1].struct)
     if components.shared:
-        components.reduce_each([own.capacity for own in sums])
-    for own in sums:
-        graph.lib.classify_components(own.struct, own.found)
+        components.reduce_each([field_sums.capacity for field_sums in sums])
+    for field_sums in sums:
+        graph.lib.classify_components(field_sums.struct, field_sums.findings)
     if not components.known_to_all:
-        graph.exchange.reduce_each([np.frombuffer(ffi.buffer(own.found)) for own in sums], MPI.MAX)
+        findings = [np.frombuffer(ffi.buffer(field_sums.findings)) for field_sums in sums]
+        graph.exchange.reduce_each(findings, MPI.MAX)
+    return sums
 
 
-def _full_sides(sums: ComponentSums) -> Sides:
-    """For each component, the bound that a violation leaves no room from; else 0."""
-    capacity = sums.capacity
-    full = (capacity["violating"] > 0) & ~sums.has_room
-    return (full * np.where(capacity["below"] < capacity["above"], UPPER, LOWER)).astype(np.int8)
+@dataclass
+class Capacities(Measurement):
+    """The capacities of independent fields on one graph."""
 
+    graph: FluxGraph
+    problems: Problems
+    sums: list[ComponentSums]
 
-def held_sides(graph: FluxGraph, box: Box, sums: ComponentSums) -> Sides:
-    """The bound on which `settle` puts each node."""
-    sides, massless = _full_sides(sums)[graph.components.label], graph.massless
-    sides[massless] = np.sign(
-        np.clip(box.target[massless], box.lower[massless], box.upper[massless])
-        - box.target[massless]
-    )
-    return sides
+    def infeasibility(self) -> Infeasibility | None:
+        if not any([field_sums.findings.is_saturated for field_sums in self.sums]):
+            return None
+        defects = np.array([field_sums.defects() for field_sums in self.sums])
+        sizes = np.array([field_sums.capacity["size"] for field_sums in self.sums])
+        relative_defects = ratio(defects, np.maximum(sizes, defects))
+        describe = functools.partial(self._describe, relative_defects)
+        return summarize_defects(self.graph, defects, sizes, describe)
 
+    def _describe(self, relative_defects: Floats, field: int | None) -> Description:
+        graph = self.graph
+        components = graph.components
+        worst = graph.exchange.global_max(*relative_defects.max(axis=1, initial=0.0))
+        if field is None:
+            field = int(np.argmax(worst))
+        problem = self.problems.fields[field]
+        is_infeasible = relative_defects[field] >= min(worst[field], SOLVER_ERROR)
+        masses = components.sum(graph.mass * problem.box.target)
+        pieces = graph.exchange.global_sum(components.total(components.masses > 0))[0]
 
-def _lack(sums: ComponentSums) -> Floats:
-    """For each component, the mass that does not fit beyond round-off."""
-    capacity = sums.capacity
-    lack = -np.minimum(capacity["above"], capacity["below"])
-    return np.where((_full_sides(sums) != 0) & (lack > ROUND_OFF * capacity["size"]), lack, 0.0)
-
-
-def misfit_of(
-    graph: FluxGraph, fields: Sequence[FieldProblem], sums: Sequence[ComponentSums]
-) -> Infeasibility | None:
-    """The infeasibility of independent fields, from their capacities. Collective."""
-    lack, capacity = np.array(list(map(_lack, sums))), np.array([own.capacity for own in sums])
-
-    def describe(field: int | None) -> Description:
-        shares = ratio(lack, np.maximum(capacity["size"], lack))
-        worst = graph.exchange.global_max(*shares.max(axis=1, initial=0.0))
-        k = int(np.argmax(worst)) if field is None else field
-        infeasible = shares[k] >= min(worst[k], SOLVER_ERROR)
-        statement, causes = _describe(graph, fields[k], capacity[k], infeasible)
-        return Description(statement, causes, field=k)
-
-    return Infeasibility.of(graph, lack, capacity["size"], describe)
-
-
-def settle(
-    graph: FluxGraph, problem: FieldProblem, sums: ComponentSums, relaxation: Relaxation
-) -> Correction:
-    """Put full components on their bounds, clip massless nodes, and make the relaxation. Collective."""
-    box, sides, infeasibility = problem.box, held_sides(graph, problem.box, sums), _lack(sums) > 0
-    values = np.select([sides == LOWER, sides == UPPER], [box.lower, box.upper], box.target)
-    relaxed: Literal["bounds", "mass"] | None = None
-    if graph.exchange.on_any_rank(infeasibility.any()):
-        relaxed = "mass"
-        if relaxation != "mass":
-            outer = (-np.inf, np.inf) if relaxation == "bounds" else problem.global_bounds
-            values, relaxed = _widen(graph, problem, values, sides == UPPER, infeasibility, outer)
-    return Correction(Changes.everywhere(values), relaxed=relaxed)
-
-
-def _widen(
-    graph: FluxGraph,
-    problem: FieldProblem,
-    values: Floats,
-    overfull: Flags,
-    infeasibility: Flags,
-    outer: tuple[Floats | float, Floats | float],
-) -> tuple[Floats, Literal["bounds", "mass"]]:
-    """Move the values beyond their bound by the least amount, the same at all that may move.
-
-    The ``outer`` bounds still hold. Also returns what gave way: the mass, if they leave no room.
-    """
-    target, fixed = problem.box.target, problem.fixed
-    lower, upper = np.where(overfull, values, outer[0]), np.where(overfull, outer[1], values)
-    lower[fixed] = upper[fixed] = values[fixed]
-    measure_capacities(graph, [Box(target, lower, upper)], [widened := ComponentSums(graph)])
-    fits = (infeasibility & widened.has_room)[graph.components.label]
-    lower, upper = (np.where(fits, bound - target, 0.0) for bound in (lower, upper))
-    change = project(graph, np.where(fits, values - target, 0.0), lower, upper)[0]
-    values = np.where(fits & (lower < upper), np.clip(target + change, *outer), values)
-    return values, "mass" if graph.exchange.on_any_rank(
-        (infeasibility & ~widened.has_room).any()
-    ) else "bounds"
+        description = None
+        if is_infeasible.any():
+            component = int(np.argmax(is_infeasible))
+            capacity = self.sums[field].capacity[component]
+            above, below, size = (graph.unit * capacity[key] for key in ("above", "below", "size"))
+            mass, held = describe_range(graph.unit * masses[component], above, below, size)
+            cause = "too much" if below < above else "too little"
+            piece = " of one connected piece of the mesh" if pieces > 1 else ""
+            description = Description(
+                statement=f"The mass {mass}{piece} does not fit the bounds, which hold {held}.",
+                causes=_CAUSES["local" if problem.is_local else cause],
+                field=field,
+            )
+        return first_of_ranks(graph.comm, description) or Description("", "", field)
 
 
 def describe_range(mass: float, above: float, below: float, size: float) -> tuple[str, str]:
-    """A mass and the range that it misses, with digits enough to tell them apart, and no round-off.
+    """Format a mass and the range that it misses, with digits enough to tell them apart.
 
     Args:
         mass: The mass.
         above: How far it lies above the least that fits.
         below: How far it lies below the most.
-        size: ``Σ m|u|``, which sets the round-off of these figures.
+        size: ``Σ m|u|``, which sets the round-off of these numbers.
     """
-    miss, figures = -min(above, below), (mass, mass - above, mass + below)
-    round_off = min(ROUND_OFF * max(size, miss), miss / 2)
-    digits = int(np.clip(np.ceil(np.log10(max(abs(mass) / miss, 1.0))) + 2, 9, 17))
-    shown, least, most = (f"{x if abs(x) > round_off else 0.0:.{digits}g}" for x in figures)
-    if np.isinf(above) or np.isinf(below):
-        held = f"at most {most}" if np.isinf(above) else f"at least {least}"
+    defect = -min(above, below)
+    round_off = min(ROUND_OFF * max(size, defect), defect / 2)
+    digits = int(np.clip(np.ceil(np.log10(max(abs(mass) / defect, 1.0))) + 2, 9, 17))
+    shown, least, most = (
+        f"{number if abs(number) > round_off else 0.0:.{digits}g}"
+        for number in (mass, mass - above, mass + below)
+    )
+    if np.isinf(above):
+        held = f"at most {most}"
+    elif np.isinf(below):
+        held = f"at least {least}"
+    elif least == most:
+        held = f"exactly {least}"
     else:
-        held = f"exactly {least}" if least == most else f"between {least} and {most}"
-    return shown, f"{held} (off by {miss:.3g})"
+        held = f"between {least} and {most}"
+    return shown, f"{held} (off by {defect:.3g})"
 
 
-def _describe(
-    graph: FluxGraph, problem: FieldProblem, capacity: np.ndarray, infeasible: Flags
-) -> tuple[str, str]:
-    components, found = graph.components, None
-    masses = components.sum(graph.mass * problem.box.target)
-    several = graph.exchange.global_sum(components.total(components.masses > 0))[0] > 1
-    if infeasible.any():
-        k = int(np.argmax(infeasible))
-        above, below, size = (graph.unit * capacity[n][k] for n in ("above", "below", "size"))
-        mass, held = describe_range(graph.unit * masses[k], above, below, size)
-        cause = "local" if problem.is_local else "too much" if below < above else "too little"
-        piece = " of one connected piece of the mesh" if several else ""
-        found = (
-            f"The mass {mass}{piece} does not fit the bounds, which hold {held}.",
-            _CAUSES[cause],
-        )
-    return first_of_ranks(graph.comm, found) or ("", "")
+def forced_sides(graph: FluxGraph, box: Box, sums: ComponentSums) -> Sides:
+    """Return the bound on which `fix_saturated` puts each node, or 0."""
+    sides = sums.saturated_sides()[graph.components.label]
+    nodes = graph.massless
+    target = box.target[nodes]
+    sides[nodes] = np.sign(np.clip(target, box.lower[nodes], box.upper[nodes]) - target)
+    return sides
+
+
+class FixedValues(NamedTuple):
+    """A field's values after `fix_saturated`, and the guarantee that this gave up."""
+
+    values: Floats
+    relaxed: Relaxed
+
+
+def fix_saturated(
+    graph: FluxGraph, problem: FieldProblem, sums: ComponentSums, relaxation: Relaxation
+) -> FixedValues:
+    """Put saturated components on their bounds, and clip massless nodes. Collective."""
+    box = problem.box
+    sides = forced_sides(graph, box, sums)
+    values = np.select([sides == LOWER, sides == UPPER], [box.lower, box.upper], box.target)
+    is_infeasible = sums.defects() > 0
+    if not graph.exchange.on_any_rank(is_infeasible.any()):
+        return FixedValues(values=values, relaxed=None)
+    if relaxation == "mass":
+        return FixedValues(values=values, relaxed="mass")
+    outer_bounds = (-np.inf, np.inf) if relaxation == "bounds" else problem.global_bounds
+    return _relax_bounds(graph, problem, values, sides == UPPER, is_infeasible, outer_bounds)
+
+
+def _relax_bounds(
+    graph: FluxGraph,
+    problem: FieldProblem,
+    values: Floats,
+    is_overfull: Flags,
+    is_infeasible: Flags,
+    outer_bounds: tuple[Floats | float, Floats | float],
+) -> FixedValues:
+    """Move the values beyond their bound by the least amount, the same at all that may move.
+
+    The outer bounds still hold. Where they too lack the capacity, the mass is relaxed.
+    """
+    target = problem.box.target
+    lower = np.where(is_overfull, values, outer_bounds[0])
+    upper = np.where(is_overfull, outer_bounds[1], values)
+    lower[problem.fixed] = values[problem.fixed]
+    upper[problem.fixed] = values[problem.fixed]
+    (widened,) = measure_capacities(graph, [Box(target, lower, upper)])
+
+    fits = (is_infeasible & widened.has_capacity)[graph.components.label]
+    least_change = np.where(fits, lower - target, 0.0)
+    most_change = np.where(fits, upper - target, 0.0)
+    change, _ = project(graph, np.where(fits, values - target, 0.0), least_change, most_change)
+    may_move = fits & (least_change < most_change)
+    values = np.where(may_move, np.clip(target + change, *outer_bounds), values)
+    loses_mass = graph.exchange.on_any_rank((is_infeasible & ~widened.has_capacity).any())
+    return FixedValues(values=values, relaxed="mass" if loses_mass else "bounds")

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Flags, Floats, ratio
-from fpcontrol._correction.base import Problems
+from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.components import exact_sum
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._graph.root_finding import find_roots
 from fpcontrol._kernels.loader import pointers
-from fpcontrol._solvers.base import FieldProblem
 
 #: A difference below this fraction of the values is the round-off of a flat field.
 FLAT = 1e-12
@@ -75,7 +74,15 @@ def shift_to_masses(
         if overflowed:
             room = side * (target - box.bound(side))
             target -= side * _overflow(graphs, fields[k].fixed, variation, room, rests[k])
-        shifts[k] = Shift(means, variation, filled, on_bound, side, -side * factors[k], overflowed)
+        shifts[k] = Shift(
+            means=means,
+            variation=variation,
+            filled=filled,
+            on_bound=on_bound,
+            side=side,
+            factor=-side * factors[k],
+            overflowed=overflowed,
+        )
         boxes[k] = box.with_target(target)
     fields = list(problems.with_boxes(graph, boxes).fields)
     # A boundary that supplied mass would spoil the given one.

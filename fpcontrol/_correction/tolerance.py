@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Interval
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility, MassTotals, Problems
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility, Relaxation
+from fpcontrol._correction.problems import MassTotals, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
@@ -43,8 +44,8 @@ def is_solver_error_of_local_bounds(problems: Problems, infeasibility: Infeasibi
     """Return whether only local bounds miss the mass, and by no more than solver error."""
     if problems.total is not None or any(infeasibility.beyond_solver_error):
         return False
-    pairs = zip(problems.fields, infeasibility.missed, strict=True)
-    return all(problem.is_local for problem, missed in pairs if missed)
+    pairs = zip(problems.fields, infeasibility.field_defects, strict=True)
+    return all(problem.is_local for problem, defect in pairs if defect)
 
 
 class Defects(NamedTuple):
@@ -73,6 +74,9 @@ class Verdict(NamedTuple):
     defects: Defects | None = None
     field: int | None = None
     advice: str = ""
+
+
+ACCEPTED = Verdict(accepted=True)
 
 
 class History:
@@ -154,11 +158,15 @@ class Run(NamedTuple):
 
 
 def check_given_tolerance(
-    graphs: Graphs, problems: Problems, infeasibility: Infeasibility, tolerance: float
+    graphs: Graphs,
+    problems: Problems,
+    infeasibility: Infeasibility,
+    relaxation: Relaxation,
+    tolerance: float,
 ) -> Verdict:
     """Compare each field's defect, or that of all under a total, with the user's limit."""
-    defects = infeasibility.missed
-    if problems.relaxation == "local bounds":
+    defects = infeasibility.field_defects
+    if relaxation == "local bounds":
         # These give way first, so mass is lost only where the global bounds leave no capacity.
         defects = []
         for problem in problems.fields:
@@ -172,7 +180,7 @@ def check_given_tolerance(
             )
             defects.append(graphs.nodes.unit * graphs.nodes.exchange.global_sum(on_rank)[0])
     if max(defects) <= tolerance:
-        return Verdict(accepted=True)
+        return ACCEPTED
     return Verdict(
         accepted=False,
         field=int(np.argmax(defects)) if problems.total is None else None,
@@ -206,7 +214,7 @@ def check_default_tolerance(
 ) -> Verdict:
     """Apply the rule at the top of this module. Collective."""
     if not any(infeasibility.beyond_solver_error):
-        return Verdict(accepted=True)
+        return ACCEPTED
     sums = _sum_masses(graphs, problems)
     fields = len(problems.fields)
 
@@ -217,11 +225,14 @@ def check_default_tolerance(
     if problems.total is not None:
         # What one field lacks, the others must make up. More than that is a conflict among them.
         solver_error = SOLVER_ERROR * sums.sizes[:fields, 0].sum()
-        if infeasibility.missed[0] > solver_error + 2 * (1 + SOLVER_ERROR) * sums.excesses.sum():
+        if (
+            infeasibility.field_defects[0]
+            > solver_error + 2 * (1 + SOLVER_ERROR) * sums.excesses.sum()
+        ):
             return Verdict(accepted=False)
     if run is None:
         too_large = sums.defects > _IN_ONE_CALL * sums.capacities.clip(min=0.0)
-        return refusal(too_large) if too_large.any() else Verdict(accepted=True)
+        return refusal(too_large) if too_large.any() else ACCEPTED
 
     history = run.history
     peaks = history.peak_masses(run.totals, run.given_masses, sums.capacities)
@@ -239,7 +250,7 @@ def check_default_tolerance(
         may_be_a_tail = too_large & ~has_two_bounds & (2 * sums.defects < sums.violating)
         return refusal(too_large, _RESTART if may_be_a_tail.any() else "")
     if not run.fed_back:
-        return Verdict(accepted=True)
+        return ACCEPTED
     if (too_large := (sums.defects > 0) & (history.defects + sums.defects > run_limits)).any():
         lost = (history.defects + sums.defects)[too_large][0]
         return refusal(too_large, _ADDED_UP.format(lost, run_limits[too_large][0]))

@@ -13,6 +13,7 @@ from fpcontrol._derivative import BOUND, BOUNDS, TARGET
 from fpcontrol._derivative.active_set import Snapshot, Stages
 from fpcontrol._derivative.given_mass import ShiftDerivative
 from fpcontrol._fem.engine import Engine
+from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol.errors import NotDifferentiableError, raise_together
 
@@ -42,21 +43,22 @@ class Derivatives:
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
+        self._pipeline = engine.pipeline
         self._latest: Snapshot | None = None
 
     def check_settings(self) -> None:
         """Refuse a step none of whose calls has a derivative."""
-        engine = self.engine
-        engine.solver.check_differentiable()
-        if engine.options.conserved is not None:
+        pipeline = self._pipeline
+        pipeline.solver.check_differentiable()
+        if pipeline.options.conserved is not None:
             raise NotDifferentiableError("A step with conserved= has no derivative.")
-        if engine.at_points:
+        if pipeline.at_points:
             raise NotDifferentiableError("enforce='nodes' has no derivative.")
-        in_cells = engine.discretization.graphs.cell_nodes is not None
+        in_cells = pipeline.discretization.graphs.cell_nodes is not None
         if (
             in_cells
-            and engine.solver.coupled
-            and any(own.conditions for own in engine.reader.fixed)
+            and pipeline.solver.coupled
+            and any(own.conditions for own in pipeline.reader.fixed)
         ):
             raise NotDifferentiableError(
                 "From DG degree 1 on, total= with Dirichlet conditions has no derivative."
@@ -64,23 +66,25 @@ class Derivatives:
 
     def snapshot(self) -> Snapshot:
         """The graphs with the weights that they have now."""
-        engine, version = self.engine, self.engine.version
+        pipeline = self._pipeline
+        version = pipeline.version
         if self._latest is None or self._latest.version != version:
-            options = engine.solver.options.nested("derivative_")
-            self._latest = Snapshot(engine.discretization.graphs, version, options)
+            options = pipeline.solver.options.nested("derivative_")
+            self._latest = Snapshot(pipeline.discretization.graphs, version, options)
             # Older ones go with their derivatives.
-            self._owner = engine.owner.keep(self._latest.graphs.nodes.owner)
+            self._owner = pipeline.owner.keep(self._latest.graphs.nodes.owner)
         return self._latest
 
     def of_last_call(self, snapshot: Snapshot | None = None) -> "CallDerivative":
         """The derivative; with a snapshot, if the caller has that of the call."""
         self.check_settings()
-        if self.engine.last_call is None:
+        record = self.engine.last_record()
+        if record is None:
             raise ValueError(
                 "There is no call to linearize: ask after a successful apply, and before "
                 "update_weight."
             )
-        return CallDerivative(self.engine, snapshot or self.snapshot(), self.engine.last_call)
+        return CallDerivative(self._pipeline, snapshot or self.snapshot(), record)
 
 
 class CallDerivative:
@@ -90,15 +94,15 @@ class CallDerivative:
     input back. Every method is collective.
     """
 
-    def __init__(self, engine: Engine, snapshot: Snapshot, call: CallRecord) -> None:
+    def __init__(self, pipeline: Pipeline, snapshot: Snapshot, call: CallRecord) -> None:
         graphs = snapshot.graphs
         raise_together(
             graphs.nodes.comm,
             NotDifferentiableError(call.no_derivative) if call.no_derivative else None,
         )
-        self.engine, self._shares = engine, engine.discretization.seam_shares()
+        self.pipeline, self._shares = pipeline, pipeline.discretization.seam_shares()
         self._count, self._opened, self._following = len(call.fixed), call.opened, call.following
-        self._shape = 3, self._count + engine.solver.coupled, graphs.nodes.size
+        self._shape = 3, self._count + pipeline.solver.coupled, graphs.nodes.size
         self._stages = Stages(snapshot, call.active_sets or _idle_sets(graphs, call))
         self._shifts = {
             k: ShiftDerivative(graphs, own, call.fixed[k]) for k, own in call.shifts.items()
@@ -106,7 +110,7 @@ class CallDerivative:
 
     def forward(self, dofs: Sequence[Floats]) -> list[Floats]:
         """The change of the result for a change of the fields passed in."""
-        basis, inputs = self.engine.discretization.basis, np.zeros(self._shape)
+        basis, inputs = self.pipeline.discretization.basis, np.zeros(self._shape)
         given = [basis.average(np.ascontiguousarray(own), self._shares) for own in dofs]
         for k, change in enumerate(given):
             inputs[TARGET, k] = change
@@ -121,7 +125,7 @@ class CallDerivative:
 
     def backward(self, dofs: Sequence[Floats]) -> Cotangents:
         """The transpose, with the parts of the bounds and the masses."""
-        basis, masses = self.engine.discretization.basis, {}
+        basis, masses = self.pipeline.discretization.basis, {}
         cotangent = np.array([basis.restrict(np.ascontiguousarray(own)) for own in dofs])
         restored = [row[nodes] for row, nodes in zip(cotangent, self._opened, strict=True)]
         for row, nodes in zip(cotangent, self._opened, strict=True):

@@ -21,7 +21,9 @@ from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.bounds.values import NodeValues, Uniform
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.expressions import changeable_inputs, skeleton_and_numbers
-from fpcontrol._fem.fields import Mass, Place
+from fpcontrol._fem.fields import Mass
+from fpcontrol._fem.invariant import Request
+from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol.errors import NotDifferentiableError
 from fpcontrol.report import Report
 
@@ -35,67 +37,64 @@ _COMPILED_NUMBER = (
 )
 
 
-def apply_on_tape(
-    derivatives: Derivatives,
-    places: Sequence[Place],
-    readers: Sequence[BoundsReader],
-    masses: dict[int, Mass],
-    out: Sequence[Place],
-) -> Report:
-    """`Engine.apply`, recorded if pyadjoint follows any of its inputs."""
-    engine, outputs = derivatives.engine, _distinct([u for u, _ in places])
-    all_readers = [*readers, *filter(None, [engine.reader.total])]
-    values = [v for reader in all_readers for v in (reader.lower, reader.upper, reader.old)]
-    of_bounds = [term for own in values for term in inputs_of(own)]
-    of_inflows = [term for reader in all_readers for term in inputs_of(reader.inflow)]
-    weight = engine.options.weight
+def apply_on_tape(derivatives: Derivatives, request: Request, masses: dict[int, Mass]) -> Report:
+    """Make a call, and record it if pyadjoint follows any of its inputs.
+
+    ``masses`` are the objects from which the request's numbers were read.
+    """
+    pipeline = derivatives.engine.pipeline
+    readers = _with_total(pipeline, request.bounds)
+    values = [each for reader in readers for each in (reader.lower, reader.upper, reader.old)]
+    weight = pipeline.options.weight
     of_weight = changeable_inputs(weight) if isinstance(weight, ufl.core.expr.Expr) else [weight]
-    inputs = _distinct([*outputs, *of_bounds, *of_inflows, *masses.values(), *(u for u, _ in out)])
+    of_bounds = [term for each in values for term in inputs_of(each)]
+    of_inflows = [term for reader in readers for term in inputs_of(reader.inflow)]
+    outputs = _distinct([u for u, _ in request.places])
+    copies = [u for u, _ in request.out]
+    inputs = _distinct([*outputs, *of_bounds, *of_inflows, *masses.values(), *copies])
     refuse_views([*inputs, *of_weight])
     if not any(map(is_overloaded, [*inputs, *of_weight])):
-        return engine.apply(places, readers, engine.fields.mass_values(masses), out)
-    if out:
+        return derivatives.engine.apply(request)
+
+    if request.out:
         raise NotDifferentiableError(
             "out= has no derivative. For a copy that is only shown, call this within "
             "pyadjoint.stop_annotating(). Otherwise assign u to the copy, and correct that."
         )
-
     derivatives.check_settings()
-    in_cells = engine.discretization.graphs.cell_nodes is not None
-    reasons = {
-        "u must be a dolfinx_adjoint.Function, since other inputs are on the tape": not all(
-            map(is_overloaded, outputs)
-        ),
-        "The weight has no derivative: build it from plain dolfinx.fem objects": any(
-            map(is_overloaded, of_weight)
-        ),
-        "inflow has no derivative: build it from plain dolfinx.fem objects": any(
-            is_overloaded(term)
-            for r in all_readers
-            if r.inflow
-            for term in [*inputs_of(r.inflow), r.inflow.given]
-        ),
-        "From DG degree 1 on, the bounds of fields with a total have no derivative": in_cells
-        and engine.solver.coupled
-        and any(map(is_overloaded, of_bounds)),
-    }
-    for message, found in reasons.items():
-        if found:
-            raise NotDifferentiableError(
-                f"{message}, or call this within pyadjoint.stop_annotating()."
-            )
+    given_inflows = [reader.inflow.given for reader in readers if reader.inflow]
+    has_total_in_cells = (
+        pipeline.solver.coupled and pipeline.discretization.graphs.cell_nodes is not None
+    )
+    reason = ""
+    if not all(map(is_overloaded, outputs)):
+        reason = "u must be a dolfinx_adjoint.Function, since other inputs are on the tape"
+    elif any(map(is_overloaded, of_weight)):
+        reason = "The weight has no derivative: build it from plain dolfinx.fem objects"
+    elif any(map(is_overloaded, [*of_inflows, *given_inflows])):
+        reason = "inflow has no derivative: build it from plain dolfinx.fem objects"
+    elif has_total_in_cells and any(map(is_overloaded, of_bounds)):
+        reason = "From DG degree 1 on, the bounds of fields with a total have no derivative"
+    if reason:
+        raise NotDifferentiableError(f"{reason}, or call this within pyadjoint.stop_annotating().")
 
-    for reader in all_readers:
+    for reader in readers:
         if reader not in _COMPILED_INTO:
             _COMPILED_INTO[reader] = _compiled_in([*reader.compiled().values(), weight])
-    compiled = _distinct([number for reader in all_readers for number in _COMPILED_INTO[reader]])
-    block = StepBlock(derivatives, places, readers, masses, inputs, values, compiled)
+    compiled = _distinct([number for reader in readers for number in _COMPILED_INTO[reader]])
+    block = StepBlock(derivatives, request, masses, inputs, values, compiled)
     with pyadjoint.stop_annotating():
         report = block.first_run()
     pyadjoint.get_working_tape().add_block(block)
     for u in outputs:
         block.add_output(u.create_block_variable())
     return report
+
+
+def _with_total(pipeline: Pipeline, readers: Sequence[BoundsReader]) -> list[BoundsReader]:
+    """Return the readers of the fields' bounds, followed by that of their sum if there is one."""
+    total = pipeline.reader.total
+    return list(readers) if total is None else [*readers, total]
 
 
 def _distinct(items: Sequence[Item]) -> list[Item]:
@@ -156,8 +155,7 @@ class StepBlock(pyadjoint.Block):
     def __init__(
         self,
         derivatives: Derivatives,
-        places: Sequence[Place],
-        readers: Sequence[BoundsReader],
+        request: Request,
         masses: dict[int, Mass],
         inputs: Sequence[Input],
         values: Sequence[NodeValues | None],
@@ -165,7 +163,10 @@ class StepBlock(pyadjoint.Block):
     ) -> None:
         super().__init__()
         self._derivatives, self._engine = derivatives, derivatives.engine
-        self._places, self._readers, self._masses = places, readers, masses
+        self._pipeline = derivatives.engine.pipeline
+        self._request = request
+        self._places = request.places
+        self._masses = masses
         self._followed = list(filter(is_overloaded, inputs))
         self._numbers = [v for v in values if isinstance(v, Uniform) and is_overloaded(v.source)]
         plain = (
@@ -184,16 +185,14 @@ class StepBlock(pyadjoint.Block):
     def first_run(self) -> Report:
         """The recorded call itself. If it has no derivative, the fields are put back."""
         before = [(u, u.x.array.copy()) for u, _ in self._places]
-        report = self._engine.apply(
-            self._places, self._readers, self._engine.fields.mass_values(self._masses)
-        )
+        report = self._engine.apply(self._request)
         try:
             self._derivative = self._derivatives.of_last_call()
         except NotDifferentiableError:
             for u, values in before:
                 u.x.array[:] = values
             raise
-        self._conditions = self._engine.reader.fixed, self._derivatives.snapshot()
+        self._conditions = self._pipeline.reader.fixed, self._derivatives.snapshot()
         return report
 
     def _snapshot_of_bounds(self, inputs: Sequence[Input]) -> dict[int, Floats | float]:
@@ -231,7 +230,9 @@ class StepBlock(pyadjoint.Block):
     def prepare_recompute_component(
         self, inputs: Sequence[Input], relevant: object
     ) -> list[Floats]:
-        engine, (fixed, snapshot) = self._engine.alive(), self._conditions
+        self._pipeline.owner.check_alive()
+        engine = self._engine
+        fixed, snapshot = self._conditions
         if list(inputs[len(self._followed) :]) != list(self._compiled):
             raise NotDifferentiableError(_COMPILED_NUMBER)
         saved = self._snapshot(self._followed, inputs)
@@ -240,8 +241,9 @@ class StepBlock(pyadjoint.Block):
             k: m if isinstance(m, fem.Function) else saved.get(id(m), m)
             for k, m in self._masses.items()
         }
-        with self._with_values(saved), engine.replaying(fixed, snapshot.graphs, snapshot.version):
-            engine.apply(self._places, self._readers, engine.fields.mass_values(masses))
+        with self._with_values(saved), engine.with_weights_of(snapshot.graphs, snapshot.version):
+            mass_values = self._pipeline.fields.mass_values(masses)
+            engine.replay(self._request._replace(masses=mass_values), fixed)
             try:
                 self._derivative = self._derivatives.of_last_call(snapshot)
             except NotDifferentiableError as error:
@@ -262,7 +264,7 @@ class StepBlock(pyadjoint.Block):
     def prepare_evaluate_adj(
         self, inputs: Sequence[Input], adjoints: Sequence[la.Vector | None], relevant: object
     ) -> dict[int, la.Vector | float]:
-        engine = self._engine.alive()
+        self._pipeline.owner.check_alive()
         if isinstance(self._derivative, NotDifferentiableError):
             raise self._derivative
         vectors = {id(u): u._ad_new_like().x for u in self._followed if isinstance(u, fem.Function)}
@@ -279,9 +281,9 @@ class StepBlock(pyadjoint.Block):
             elif key in vectors:
                 vectors[key].array[:] += value
 
-        pullback = Pullback(engine.discretization, vectors, numbers)
+        pullback = Pullback(self._pipeline.discretization, vectors, numbers)
         with self._with_values(self._bounds_inputs):
-            for row, reader in enumerate([*self._readers, *filter(None, [engine.reader.total])]):
+            for row, reader in enumerate(_with_total(self._pipeline, self._request.bounds)):
                 pullback.of_bounds(reader, cotangents.bounds[:, row])
         for vector in vectors.values():
             vector.scatter_forward()

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._correction.base import SOLVER_ERROR, Correction, Policy, Problems
+from fpcontrol._correction.base import SOLVER_ERROR, Policy
+from fpcontrol._correction.correction import Correction
+from fpcontrol._correction.problems import Problems
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.expressions import skeleton_and_numbers
 from fpcontrol._fem.fields import Fields, Place
 from fpcontrol._log import Log
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
+from fpcontrol._solvers.catalogue import DefaultTolerance, SolverConfig
 from fpcontrol.report import Report
 
 # Under local bounds, the wiggles of a scheme move mass across about two edges on average.
@@ -27,7 +29,7 @@ class Diagnostics:
         self._compiled: dict[tuple[int, str], tuple[tuple[type, ...], list[float]]] = {}
         # A bare option may be meant for the user's own TAO.
         names = sorted(solver.options.bare & {"tao_gatol", "tao_grtol", "tao_gttol"})
-        if names and solver.rtol is not DEFAULT_RTOL:
+        if names and not isinstance(solver.rtol, DefaultTolerance):
             self._log.warn_once(
                 "rtol",
                 f"The option -{names[0]} {solver.options.get(names[0])} overrides the step's "
@@ -72,12 +74,12 @@ class Diagnostics:
             )
         acted = report.relaxed is not None and self._policy != "raise"
         if report.relaxed == "mass" and 0 < abs(report.total_misfit) <= SOLVER_ERROR:
-            # An iterative solver leaves such an infeasibility in every time step.
+            # An iterative solver leaves that defect in every time step.
             acted = False
             self._log.warn_once(
                 "total",
                 f"The masses missed the total by {report.total_misfit:.1e} of their size, as a "
-                "linear solver's error does. The fields share such an infeasibility, so their masses "
+                "linear solver's error does. The fields share that defect, so their masses "
                 "change by it; Report.total_misfit shows it. A tighter solve makes it smaller.",
             )
         elif report.relaxed == "mass" and not acted:

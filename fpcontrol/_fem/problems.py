@@ -1,24 +1,57 @@
 """From the dofs of the fields, their bounds and their conditions to problems at the nodes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fpcontrol._arrays import Floats
-from fpcontrol._correction.base import ROUND_OFF, MassTotals, Problems
+from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._correction.problems import FieldProblem, MassTotals, Problems
 from fpcontrol._correction.total.block import box_of_sum
 from fpcontrol._fem.bounds.point_values import PointBoxes, boxes_for_points
-from fpcontrol._fem.bounds.reader import BoundsReader, Limits, read_each
+from fpcontrol._fem.bounds.reader import BoundsReader, Limits
 from fpcontrol._fem.bounds.values import NodeValues
 from fpcontrol._fem.dirichlet.conditions import Condition, in_force
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._graph.box import Box, largest_violation, scan, widened_by_round_off
 from fpcontrol._petsc.options import phase
-from fpcontrol._solvers.base import NO_PROBLEM, FieldProblem
 from fpcontrol.errors import about_field
 
-_NO_ROOMS = -np.inf, -np.inf
+
+class Reading(NamedTuple):
+    """The input of one call.
+
+    Attributes:
+        dofs: Each field's owned dofs. Do not write to them.
+        fixed: Each field's Dirichlet nodes.
+        problems: The problems at the nodes.
+        totals: This rank's masses of each field, and of their sum if that has bounds.
+        points: Under ``enforce="nodes"``, the bounds at the element's points.
+    """
+
+    dofs: Sequence[Floats]
+    fixed: Sequence[FixedNodes]
+    problems: Problems
+    totals: list[MassTotals]
+    points: PointBoxes | None = None
+
+
+class _FieldBoxes(NamedTuple):
+    """One field before its violation is known.
+
+    Attributes:
+        pinned: Its box, with the Dirichlet nodes pinned.
+        unpinned: The same before that.
+        limits: The bounds as they were read.
+        round_off: From degree 2 on, that of the target's coefficients.
+    """
+
+    pinned: Box
+    unpinned: Box
+    limits: Limits
+    round_off: Floats | None
 
 
 class ProblemReader:
@@ -32,7 +65,6 @@ class ProblemReader:
 
     Attributes:
         fixed: The Dirichlet nodes of each field in the last call.
-        replayed: During the replay of a recorded call, its Dirichlet nodes.
     """
 
     def __init__(
@@ -42,114 +74,131 @@ class ProblemReader:
         total: BoundsReader | None,
         previous: Sequence[NodeValues],
     ) -> None:
-        self._discretization, self._conditions = discretization, conditions
-        self.total, self._previous = total, previous
-        self._in_doubt = not all(condition.certain for own in conditions for condition in own)
-        self._has_conditions, self._last_boxes = any(conditions), [NO_PROBLEM.box] * len(conditions)
-        self.fixed = [FixedNodes(discretization, own) for own in conditions]
-        self.replayed: Sequence[FixedNodes] | None = None
-
-    def read(
-        self, dofs: Sequence[Floats], limits: Sequence[Limits], remarks: Callable[[], str] = str
-    ) -> Problems:
-        """The problems of one call, from each field's owned dofs and its bounds."""
-        graph, fixed = self._discretization.graph, self.replayed or self.fixed_now(dofs)
-        basis, round_offs, boxes, frees = self._discretization.basis, [], [], []
-        for k, own in enumerate(limits):
-            (target, round_off), box = basis.to_nodes_with_round_off(dofs[k]), self._last_boxes[k]
-            # In a time loop these are the same arrays in every call.
-            if not (box.target is target and box.lower is own.lower and box.upper is own.upper):
-                box = self._last_boxes[k] = Box(target, own.lower, own.upper, own.uniform)
-            frees.append(box)
-            if fixed[k].conditions:
-                box = fixed[k].pin(box, own.outer or (own.lower, own.upper))
-            if round_off is not None:
-                box = widened_by_round_off(graph, box, round_off)
-                box = fixed[k].pin(box, (box.lower, box.upper))
-            round_offs.append(round_off)
-            boxes.append(box)
-        total = self.total.read() if self.total else None
-        problems = self._scanned(boxes, frees, limits, total, round_offs, fixed, remarks)
-        if self._has_conditions and problems.needs_work():
-            return problems._replace(fields=self._reconciled(problems.fields, fixed, dofs))
-        return problems
-
-    def read_at_points(
-        self, dofs: Sequence[Floats], bounds: Sequence[BoundsReader], remarks: Callable[[], str]
-    ) -> tuple[Problems, PointBoxes]:
-        """The same for bounds that hold only at the element's points, with `read` as fallback."""
-        space, fixed = self._discretization, self.replayed or self.fixed_now(dofs)
-        graph, replayed = space.graph, self.replayed is not None
-        targets, round_offs = zip(*map(space.basis.to_nodes_with_round_off, dofs), strict=True)
-        points = boxes_for_points(
-            space, dofs, targets, round_offs, bounds, self.total, fixed, replayed
-        )
-        frees, boxes, widest = [], [], []
-        total = points.total
-        for k, box in enumerate(points.boxes):
-            in_every_call = points.limits[k].in_every_call
-            frees.append(free := box.with_target(targets[k]))
-            pinned = widened_by_round_off(graph, fixed[k].pin_at(free, box.target), round_offs[k])
-            boxes.append(fixed[k].pin(pinned, (pinned.lower, pinned.upper)))
-            # Nothing may widen these boxes, but for the round-off of a sum.
-            slack = 0.0 if total is None else ROUND_OFF * graph.exchange.max_norm(box.target)
-            widest.append(Limits(box.lower - slack, box.upper + slack, in_every_call=in_every_call))
-        problems = self._scanned(boxes, frees, widest, total, round_offs, fixed, remarks)
-        return problems._replace(fallback=lambda: self.read(dofs, read_each(bounds))), points
-
-    def _scanned(
-        self,
-        boxes: Sequence[Box],
-        frees: Sequence[Box],
-        limits: Sequence[Limits],
-        total: Limits | None,
-        round_offs: Sequence[Floats | None],
-        fixed: Sequence[FixedNodes],
-        remarks: Callable[[], str],
-    ) -> Problems:
-        """The problems in these boxes, which are ``frees`` with the Dirichlet nodes held."""
-        graph, of_sum = self._discretization.graph, None
-        if total is not None:
-            of_sum, forgiven = box_of_sum(graph, (total.lower, total.upper), boxes, round_offs)
-            boxes, limits = [*boxes, forgiven], [*limits, total]
-        with phase("FPCheckBounds"):
-            violations, found = scan(graph, boxes)
-        totals, fields, unit = [], [], graph.unit
-        for k, own in enumerate(limits):
-            held = found[k]
-            rooms = (unit * held.above, unit * held.below) if own.in_every_call else _NO_ROOMS
-            totals.append(MassTotals(unit * held.mass, *rooms))
-        for k, free in enumerate(frees):
-            own, previous = limits[k], self._previous[k]() if self._previous else None
-            outer = own.outer or (own.lower, own.upper), own.outer is not None
-            conditions = fixed[k].nodes, bool(fixed[k].conditions)
-            fields.append(
-                FieldProblem(boxes[k], violations[k], free, *outer, *conditions, previous)
-            )
-        return Problems(fields, of_sum, violations[-1] if total else 0.0, totals, None, remarks)
+        self.total = total
+        self.fixed = [FixedNodes(discretization, of_field) for of_field in conditions]
+        self._discretization = discretization
+        self._conditions = conditions
+        self._previous = previous
+        self._has_conditions = any(conditions)
+        self._are_all_certain = all(each.certain for of_field in conditions for each in of_field)
+        self._last_boxes = [Box(*np.empty((3, 0)))] * len(conditions)
 
     def fixed_now(self, dofs: Sequence[Floats]) -> list[FixedNodes]:
-        """Each field's Dirichlet nodes, for these owned dofs."""
-        if self._in_doubt:
-            pairs = zip(
-                self.fixed, in_force(self._discretization, self._conditions, dofs), strict=True
-            )
+        """Return each field's Dirichlet nodes, for these owned dofs."""
+        if not self._are_all_certain:
+            space = self._discretization
             self.fixed = [
-                last if own == last.conditions else FixedNodes(self._discretization, own)
-                for last, own in pairs
+                last if conditions == last.conditions else FixedNodes(space, conditions)
+                for last, conditions in zip(
+                    self.fixed, in_force(space, self._conditions, dofs), strict=True
+                )
             ]
         return self.fixed
 
-    def _reconciled(
-        self, fields: Sequence[FieldProblem], fixed: Sequence[FixedNodes], dofs: Sequence[Floats]
-    ) -> list[FieldProblem]:
+    def read(
+        self, dofs: Sequence[Floats], limits: Sequence[Limits], fixed: Sequence[FixedNodes]
+    ) -> Reading:
+        """Return the problems of one call, from each field's owned dofs and its bounds."""
+        fields = []
+        for field, bounds in enumerate(limits):
+            target, round_off = self._discretization.basis.to_nodes_with_round_off(dofs[field])
+            unpinned = self._box(field, target, bounds)
+            pinned = unpinned
+            if fixed[field].conditions:
+                pinned = fixed[field].pin(unpinned, bounds.global_part())
+            if round_off is not None:
+                pinned = self._allow_for_round_off(pinned, round_off, fixed[field])
+            fields.append(
+                _FieldBoxes(pinned=pinned, unpinned=unpinned, limits=bounds, round_off=round_off)
+            )
+        problems, totals = self._scan(fields, self.total.read() if self.total else None, fixed)
+        if self._has_conditions and problems.needs_work():
+            problems = self._reconcile(problems, fixed, dofs)
+        return Reading(dofs=dofs, fixed=fixed, problems=problems, totals=totals)
+
+    def read_at_points(
+        self, dofs: Sequence[Floats], bounds: Sequence[BoundsReader], fixed: Sequence[FixedNodes]
+    ) -> Reading:
+        """Return the same for bounds that hold only at the element's points."""
+        space = self._discretization
+        targets, round_offs = zip(*map(space.basis.to_nodes_with_round_off, dofs), strict=True)
+        points = boxes_for_points(space, dofs, targets, round_offs, bounds, self.total, fixed)
+        fields = []
+        for field, around_reference in enumerate(points.boxes):
+            unpinned = around_reference.with_target(targets[field])
+            pinned = fixed[field].pin_at(unpinned, around_reference.target)
+            # Nothing may widen these boxes, but for the round-off of a sum.
+            margin = 0.0
+            if points.total is not None:
+                margin = ROUND_OFF * space.graph.exchange.max_norm(around_reference.target)
+            fields.append(
+                _FieldBoxes(
+                    pinned=self._allow_for_round_off(pinned, round_offs[field], fixed[field]),
+                    unpinned=unpinned,
+                    limits=Limits(lower=unpinned.lower - margin, upper=unpinned.upper + margin),
+                    round_off=round_offs[field],
+                )
+            )
+        problems, totals = self._scan(fields, points.total, fixed)
+        return Reading(dofs=dofs, fixed=fixed, problems=problems, totals=totals, points=points)
+
+    def _box(self, field: int, target: Floats, limits: Limits) -> Box:
+        # In a time loop these are the same arrays in every call, and a new box takes microseconds.
+        box = self._last_boxes[field]
+        if not (box.target is target and box.lower is limits.lower and box.upper is limits.upper):
+            box = Box(target, limits.lower, limits.upper, uniform=limits.uniform)
+            self._last_boxes[field] = box
+        return box
+
+    def _allow_for_round_off(self, box: Box, round_off: Floats, fixed: FixedNodes) -> Box:
+        box = widened_by_round_off(self._discretization.graph, box, round_off)
+        return fixed.pin(box, (box.lower, box.upper))
+
+    def _scan(
+        self, fields: Sequence[_FieldBoxes], total: Limits | None, fixed: Sequence[FixedNodes]
+    ) -> tuple[Problems, list[MassTotals]]:
+        """Find the violations and the masses, in one pass for each field."""
+        graph = self._discretization.graph
+        boxes = [boxes.pinned for boxes in fields]
+        of_sum = None
+        if total is not None:
+            round_offs = [boxes.round_off for boxes in fields]
+            of_sum, widened = box_of_sum(graph, (total.lower, total.upper), boxes, round_offs)
+            boxes.append(widened)
+        with phase("FPCheckBounds"):
+            violations, masses = scan(graph, boxes)
+
+        unit = graph.unit
+        totals = [
+            MassTotals(mass=unit * row.mass, above=unit * row.above, below=unit * row.below)
+            for row in masses
+        ]
+        problems = [
+            FieldProblem(
+                box=pinned,
+                violation=violations[field],
+                unpinned=unpinned,
+                global_bounds=limits.global_part(),
+                is_local=limits.outer is not None,
+                fixed=fixed[field].nodes,
+                may_open=bool(fixed[field].conditions),
+                previous=self._previous[field]() if self._previous else None,
+            )
+            for field, (pinned, unpinned, limits, _) in enumerate(fields)
+        ]
+        total_violation = violations[-1] if total else 0.0
+        return Problems(fields=problems, total=of_sum, total_violation=total_violation), totals
+
+    def _reconcile(
+        self, problems: Problems, fixed: Sequence[FixedNodes], dofs: Sequence[Floats]
+    ) -> Problems:
         """Deal with the boundary values that lie outside the bounds."""
-        graph, fields, replayed = self._discretization.graph, list(fields), bool(self.replayed)
-        off = graph.exchange.global_max(
-            *(own.is_off(p.box) for own, p in zip(fixed, fields, strict=True))
-        )
-        for k in np.flatnonzero(off).tolist():
-            with about_field(k):
-                box = fixed[k].reconcile(fields[k].box, fields[k].global_bounds, dofs[k], replayed)
-            fields[k] = fields[k]._replace(box=box, violation=largest_violation(graph, box))
-        return fields
+        graph = self._discretization.graph
+        fields = list(problems.fields)
+        is_outside = graph.exchange.global_max(*map(FixedNodes.is_off, fixed, problems.boxes()))
+        for field in np.flatnonzero(is_outside).tolist():
+            problem = fields[field]
+            with about_field(field):
+                box = fixed[field].reconcile(problem.box, problem.global_bounds, dofs[field])
+            fields[field] = problem._replace(box=box, violation=largest_violation(graph, box))
+        return problems._replace(fields=fields)

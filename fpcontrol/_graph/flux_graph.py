@@ -142,11 +142,14 @@ class FluxGraph:
         entries[self.columns == self.rows()] = self.mass - self.degree
         return self.unit * entries
 
-    def copy(self, owner: Owner) -> "FluxGraph":
-        """One that keeps today's weights. Collective."""
+    def as_rows(self) -> Csr:
+        """Return the rows of ``M_C`` that give this graph."""
         numbers = np.concatenate([self.first + np.arange(self.size), self.exchange.ghosts])
-        rows = Csr(self.indptr.copy(), numbers[self.columns], self.entries())
-        return FluxGraph(owner, rows, self.dimension)
+        return Csr(indptr=self.indptr.copy(), columns=numbers[self.columns], values=self.entries())
+
+    def copy(self, owner: Owner) -> "FluxGraph":
+        """Return a graph that keeps the present weights. Collective."""
+        return FluxGraph(owner, self.as_rows(), self.dimension)
 
     def with_components(self, components: Components, label: Indices) -> "FluxGraph":
         """A view whose nodes have these labels among another graph's components. Collective."""

@@ -1,5 +1,6 @@
 """Loads the C kernels, and hands them arrays."""
 
+import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,7 +19,7 @@ from fpcontrol.errors import raising_together
 _PACKAGE = Path(__file__).parents[1]
 # Named and not searched for: pip also installs the stale files in a clone's `build` folder.
 _KERNELS = {
-    "_correction": ["changes", "given_mass", "discontinuous/cells", "total/block"],
+    "_correction": ["mass_repair", "given_mass", "discontinuous/cells", "total/block"],
     "_fem": ["graphs/entries"],
     "_graph": ["graph", "overlap", "sparse_map"],
     "_kernels": ["arithmetic", "instruction_sets"],
@@ -27,7 +28,7 @@ _KERNELS = {
     "_systems": ["speed"],
     "_transfer": ["rows", "supermesh/boxes", "supermesh/integrals", "supermesh/measures"],
 }
-_SOURCES = [_PACKAGE / folder / f"{name}.c" for folder, own in _KERNELS.items() for name in own]
+_SOURCES = [_PACKAGE / folder / f"{name}.c" for folder, names in _KERNELS.items() for name in names]
 # In this order, each header comes after those that it includes.
 _HEADERS = [_PACKAGE / "_kernels/types.h", *(path.with_suffix(".h") for path in _SOURCES)]
 _LOADED: list[cache.Library] = []
@@ -66,10 +67,14 @@ def pointers(*arrays: np.ndarray) -> list[Pointer]:
     return list(map(pointer, arrays))
 
 
-def new_table(struct: str, count: int) -> tuple[np.ndarray, Pointer]:
-    """Zeroed C structs of doubles, as an array whose columns have their names, and as a pointer."""
-    table = np.zeros(count, [(name, np.float64) for name, _ in ffi.typeof(struct).fields])
-    return table, ffi.from_buffer(f"{struct}[]", table)
+def as_table(structs: Struct) -> np.ndarray:
+    """Return an array of C structs of doubles as a NumPy view, whose columns have their names."""
+    return np.frombuffer(ffi.buffer(structs), _table_type(ffi.typeof(structs)))
+
+
+@functools.cache
+def _table_type(array_type: cffi.FFI.CType) -> np.dtype:
+    return np.dtype([(name, np.float64) for name, _ in array_type.item.fields])
 
 
 def new_totals(*shape: int) -> np.ndarray:

@@ -53,6 +53,11 @@ class Owner:
         """Free what all ranks have dropped, whoever owned it."""
         PETSc.garbage_cleanup(self.comm)
 
+    def check_alive(self, name: str = "step") -> None:
+        """Refuse the use of a public object after its end."""
+        if self.destroyed:
+            raise ValueError(f"This {name} has been destroyed.")
+
     def abandon(self) -> None:
         """End the use of the objects, and leave them to a later clean-up. Not collective."""
         self.destroyed = True

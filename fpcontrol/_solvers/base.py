@@ -3,14 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol import _compat
-from fpcontrol._arrays import NO_NODES, Flags, Floats, Indices, Interval, Sides
+from fpcontrol._arrays import Flags, Floats, Indices, Sides
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options, phase
@@ -21,46 +21,26 @@ Reason = PETSc.TAO.Reason
 _FAILURES = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
 
-class FieldProblem(NamedTuple):
-    """One field to bring within its bounds.
-
-    This one record goes from the reading of a call down to the solver. A stage hands on a copy in
-    which it has replaced what it changes, so nothing can be lost on the way.
+class SolverProblem(NamedTuple):
+    """One field, as a solver sees it.
 
     Attributes:
-        box: The target and its bounds, which coincide at closed Dirichlet nodes.
-        violation: The target's largest violation of them, which scales a solver's unknowns.
-        free: The box before the Dirichlet nodes were held.
-        global_bounds: The part of the bounds that holds even against a linear solver's error.
-        is_local: Whether the rest of them are local bounds.
-        fixed: This rank's Dirichlet nodes.
-        may_open: Whether some rank has Dirichlet nodes that may supply or take mass.
+        box: The target and its bounds.
+        violation: The target's largest violation of them, which scales the solver's unknowns.
+        to_solve: The connected components to solve for. Each has capacity to spare.
+        is_local: Whether the bounds are local ones, which leave less capacity near a violation.
         previous: The field before the time step, for a regularized objective.
-        opened: The Dirichlet nodes that supply or take mass in this call.
-        opened_values: The values that they get back afterwards.
-        to_solve: For a solver, the connected components to solve for. All have room to spare.
     """
 
     box: Box
     violation: float
-    free: Box
-    global_bounds: Interval
+    to_solve: Flags
     is_local: bool = False
-    fixed: np.ndarray = NO_NODES
-    may_open: bool = False
     previous: Floats | None = None
-    opened: np.ndarray = NO_NODES
-    opened_values: Floats = np.empty(0)
-    to_solve: Flags = np.empty(0, bool)
-
-    @staticmethod
-    def plain(box: Box, violation: float = 0.0) -> "FieldProblem":
-        """A problem with global bounds and no conditions."""
-        return FieldProblem(box, violation, box, (box.lower, box.upper))
 
 
 #: What a solver holds before its first call.
-NO_PROBLEM = FieldProblem.plain(Box(*np.empty((3, 0))))
+NO_PROBLEM = SolverProblem(box=Box(*np.empty((3, 0))), violation=0.0, to_solve=np.empty(0, bool))
 
 
 @dataclass
@@ -77,10 +57,19 @@ class Progress:
     handed_over: bool = False
     converged: bool = True
 
-    def with_work_of(self, other: "Progress") -> "Progress":
-        """This outcome, with the counts of another stage of the same call added."""
-        counts = {k: n + vars(other)[k] for k, n in vars(self).items() if type(n) is int}
-        return replace(self, **counts, converged=self.converged and other.converged)
+    def __add__(self, other: "Progress") -> "Progress":
+        """Return the work of two solves of one call, with the worse of their outcomes."""
+        return Progress(
+            iterations=self.iterations + other.iterations,
+            criticality=max(self.criticality, other.criticality),
+            linear_iterations=self.linear_iterations + other.linear_iterations,
+            function_evaluations=self.function_evaluations + other.function_evaluations,
+            gradient_evaluations=self.gradient_evaluations + other.gradient_evaluations,
+            hessian_products=self.hessian_products + other.hessian_products,
+            projections=self.projections + other.projections,
+            handed_over=self.handed_over or other.handed_over,
+            converged=self.converged and other.converged,
+        )
 
 
 class Solution(NamedTuple):
@@ -135,7 +124,7 @@ class Solver(ABC):
         """Give the new TAO its type, and return the default options."""
 
     @abstractmethod
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+    def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
         """Solve for these fields, or raise `ConvergenceError`. Some methods take only one."""
 
     def iterate(self, field: int) -> tuple[Indices, Floats]:
@@ -204,7 +193,7 @@ class Solver(ABC):
 
 
 def solve_each(
-    solvers: Sequence[Solver], problems: Mapping[int, FieldProblem]
+    solvers: Sequence[Solver], problems: Mapping[int, SolverProblem]
 ) -> dict[int, Solution]:
     """Solve with one solver for all fields, or with one for each."""
     if len(solvers) == 1:

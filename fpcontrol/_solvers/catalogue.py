@@ -24,8 +24,13 @@ from fpcontrol.errors import NotDifferentiableError
 
 SolverName = Literal["newton", "tron", "bqnls", "lin-more", "sweep"]
 NAMES = get_args(SolverName)
-#: Known by its identity, which tells it from the same number that a user passes.
-DEFAULT_RTOL = float("1e-6")
+
+
+class DefaultTolerance(float):
+    """A tolerance that the user has left as it is, and that a PETSc option may thus override."""
+
+
+DEFAULT_RTOL = DefaultTolerance(1e-6)
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._correction.base import SOLVER_ERROR, Correction, Infeasibility, Problems
-from fpcontrol._correction.changes import restate
-from fpcontrol._fem.engine import Engine
+from fpcontrol._correction.base import SOLVER_ERROR, Infeasibility
+from fpcontrol._correction.correction import Correction, restate_from_targets
+from fpcontrol._correction.problems import FieldProblem, Problems
+from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.box import Box, largest_violations, widened_by_round_off
-from fpcontrol._solvers.base import NO_PROBLEM, FieldProblem
+from fpcontrol._solvers.base import NO_PROBLEM
 from fpcontrol.errors import InfeasibleBoundsError
 
 # Each stage keeps its masses to 2e-14, so the next may find a lack of a few times that.
@@ -29,15 +30,15 @@ class Chain:
         corrections: Each field's correction.
     """
 
-    def __init__(self, engine: Engine, names: Sequence[str], dofs: Sequence[Floats]) -> None:
-        space = engine.discretization
-        self._engine, self.graphs, self.names, self._dofs = engine, space.graphs, names, dofs
+    def __init__(self, pipeline: Pipeline, names: Sequence[str], dofs: Sequence[Floats]) -> None:
+        space = pipeline.discretization
+        self._pipeline, self.graphs, self.names, self._dofs = pipeline, space.graphs, names, dofs
         self.targets, self.noises = zip(
             *map(space.basis.to_nodes_with_round_off, dofs), strict=True
         )
-        self.values, self.fixed = list(self.targets), engine.reader.fixed_now(dofs)
+        self.values, self.fixed = list(self.targets), pipeline.reader.fixed_now(dofs)
         self.corrections = [Correction()] * len(dofs)
-        self._problems, self._mesh_is_followed = [NO_PROBLEM] * len(dofs), False
+        self._problems = [FieldProblem.plain(NO_PROBLEM.box)] * len(dofs)
 
     def held(self, field: int) -> Flags:
         """Whether a Dirichlet condition holds each node."""
@@ -57,16 +58,13 @@ class Chain:
 
         Values may miss the bounds by ``noise``. With ``may_open``, Dirichlet nodes may supply mass.
         """
-        graph, core = self.graphs.nodes, self._engine.core
+        graph, core = self.graphs.nodes, self._pipeline.core
         frees = [Box(self.values[k], lower, upper) for k in fields]
         if noise is not None:
             frees = [widened_by_round_off(graph, box, noise) for box in frees]
         boxes = [self._pinned(k, box) for k, box in zip(fields, frees, strict=True)]
         if not any(violations := largest_violations(graph, boxes)):
             return None
-        if not self._mesh_is_followed:
-            self._engine.follow_mesh()
-            self._mesh_is_followed = True
         problems = [
             FieldProblem(
                 boxes[place],
@@ -78,13 +76,13 @@ class Chain:
             )
             for place, k in enumerate(fields)
         ]
-        plan = core.plan(Problems(problems), {})
+        plan = self._pipeline.plan(Problems(problems), {})
         if (infeasibility := plan.infeasibility) and graph.exchange.on_any_rank(
-            (infeasibility.lack > _ROUND_OFF_LACK * infeasibility.size).any()
+            (infeasibility.defects > _ROUND_OFF_LACK * infeasibility.sizes).any()
         ):
             return infeasibility
-        for k, problem, own in zip(fields, problems, core.carry_out(plan)[0], strict=True):
-            self._problems[k], self.corrections[k] = problem, own
+        for k, problem, own in zip(fields, problems, core.solve(plan)[0], strict=True):
+            self._problems[k], self.corrections[k] = problem, self.corrections[k].then(own)
             if own.changed:
                 after = problem.box.with_target(self.values[k].copy())
                 own.changes.write_into(graph, after)
@@ -104,7 +102,9 @@ class Chain:
         if infeasibility and any(self.fixed[k].conditions for k in fields):
             infeasibility = self.try_to_bound(fields, lower, upper, noise, may_open=True)
         if infeasibility:
-            shares = ratio(infeasibility.lack, np.maximum(infeasibility.size, infeasibility.lack))
+            shares = ratio(
+                infeasibility.defects, np.maximum(infeasibility.sizes, infeasibility.defects)
+            )
             worst = self.graphs.nodes.exchange.global_max(*shares.max(axis=1, initial=0.0))
             field = fields[int(np.argmax(worst))]
             raise self.error(field, f"{cause} {infeasibility.describe(None).statement}")
@@ -112,7 +112,7 @@ class Chain:
     def replace(self, fields: Sequence[int], values: Sequence[Floats]) -> None:
         """Give these fields other values of the same masses."""
         targets, made = [self.targets[k] for k in fields], [self.corrections[k] for k in fields]
-        corrections = restate(self.graphs.nodes, targets, values, made)
+        corrections = restate_from_targets(self.graphs.nodes, targets, values, made)
         for k, own, correction in zip(fields, values, corrections, strict=True):
             self.values[k], self.corrections[k] = own, correction
 
@@ -146,7 +146,7 @@ class Chain:
 
     def dofs(self) -> Sequence[Floats]:
         """The corrected dofs. Those that no change reaches keep their bits."""
-        basis = self._engine.discretization.basis
+        basis = self._pipeline.discretization.basis
         if not any(own.changed for own in self.corrections):
             return self._dofs
         before = self.targets

@@ -15,7 +15,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Floats, Interval, ratio
-from fpcontrol._correction.base import ROUND_OFF, Problems
+from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._correction.problems import Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
@@ -80,11 +81,11 @@ def bounds_for_gap_mass(
 
 def bounds_for_sum(
     graphs: Graphs, given: Problems, wholes: Sequence[tuple[float, float]]
-) -> Problems:
+) -> tuple[Problems, Problems]:
     """Widen the total evenly by what the volumes make it lack. Collective.
 
-    The fields may then need more room than each does alone. Their fallback is each one's whole old
-    range, stretched as the sum is, which keeps a bound of zero.
+    The fields may then need more room than each does alone. So the second result is a fallback: each
+    one's whole old range, stretched as the sum is, which keeps a bound of zero.
     """
     total = given.total
     assert total is not None
@@ -104,4 +105,4 @@ def bounds_for_sum(
         )
         for own, (low, high) in zip(given.fields, wholes, strict=True)
     ]
-    return given._replace(fallback=lambda: given.with_boxes(graphs.nodes, boxes))
+    return given, given.with_boxes(graphs.nodes, boxes)

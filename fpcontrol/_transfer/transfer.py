@@ -1,6 +1,5 @@
-"""Projects old fields onto a new space, and has a step's engine bound them."""
+"""Projects old fields onto a new space, and bounds them as a step would."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,14 +11,16 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
-from fpcontrol._correction.base import ROUND_OFF, Correction
-from fpcontrol._correction.record import make_report
-from fpcontrol._fem.bounds.reader import Limits, explain_jumps, read_each
-from fpcontrol._fem.engine import Engine
+from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._correction.correction import Correction, restate_from_targets
+from fpcontrol._correction.problems import Problems
+from fpcontrol._fem.bounds.reader import Limits, read_each
 from fpcontrol._fem.fields import Functions, Place, Spaces, split_into_fields, write
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.options import StepOptions
+from fpcontrol._fem.pipeline import Pipeline
+from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.box import Box, largest_violation, refuse_not_finite
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._solvers.catalogue import SolverConfig
@@ -58,16 +59,16 @@ class Transfer:
         _check_comparable(*meshes)
         self._weights, self._larger = Weights(options.weight, *meshes), larger
         options = replace(options, weight=self._weights.new)
-        self._engine = engine = Engine(new, solver, options)
-        self.owner = engine.owner
+        self._pipeline = pipeline = Pipeline(new, solver, options)
+        self.owner = pipeline.owner
         self._source = source_for(self.owner, old, self._weights.old)
-        if self._source.count != len(engine.fields):
+        if self._source.count != len(pipeline.fields):
             raise ValueError(
                 f"The old space has {self._source.count} fields, and the new one "
-                f"{len(engine.fields)}."
+                f"{len(pipeline.fields)}."
             )
-        self._space = engine.discretization
-        self._readers = None if bounds is None else engine.readers(bounds)
+        self._space = pipeline.discretization
+        self._readers = None if bounds is None else pipeline.bounds_readers(bounds)
         self._shape_quality: Floats | None = None
         self._detectors = list(map(ChangeDetector, meshes, (self._weights.old, self._weights.new)))
         self._operator, self._mass = self._set_up()
@@ -82,12 +83,11 @@ class Transfer:
         return operator, node_mass_of(self._space, self._weights.new)
 
     def _follow_changes(self) -> None:
+        """Intersect the meshes again if one has moved, or a weight has changed."""
         self._weights.refresh()
-        graph = self._space.graph
         has_changed = any(any(detector.changes()) for detector in self._detectors)
-        if graph.exchange.on_any_rank(has_changed or graph.is_in_use):
-            self._engine.update_values()
-            self._engine.follow_mesh()
+        if self._space.graph.exchange.on_any_rank(has_changed):
+            self._pipeline.update_weight()
             self._operator, self._mass = self._set_up()
             self._shape_quality = None
             for detector in self._detectors:
@@ -95,70 +95,113 @@ class Transfer:
 
     def apply(self, u_old: Functions, u_new: Functions) -> Report:
         """Set the new fields. After an error they are as they were."""
-        places, fields = self._engine.fields.locate(u_new), self._source.read(u_old)
-        with naming_fields(lambda: self._engine.fields.labels(places)):
-            return self._apply(places, fields)
+        places = self._pipeline.fields.locate(u_new)
+        old_fields = self._source.read(u_old)
+        with naming_fields(lambda: self._pipeline.fields.labels(places)):
+            return self._apply(places, old_fields)
 
     def _apply(
-        self, places: Sequence[Place], fields: Sequence[tuple[Floats, float | None]]
+        self, places: Sequence[Place], old_fields: Sequence[tuple[Floats, float | None]]
     ) -> Report:
-        refuse_not_finite(self._space.graph, [dofs for dofs, _ in fields], "source")
+        pipeline = self._pipeline
+        pipeline.begin_call()
+        old_dofs = [dofs for dofs, _ in old_fields]
+        refuse_not_finite(self._space.graph, old_dofs, "source")
         self._follow_changes()
-        loads = [self._operator(self._source.basis.to_nodes(dofs), mass) for dofs, mass in fields]
-        engine, readers = self._engine, self._readers
-        targets, ranges = zip(*map(self._project, (dofs for dofs, _ in fields), loads), strict=True)
-        limits = ranges if readers is None else read_each(readers)
-        given = engine.reader.read(targets, limits, functools.partial(explain_jumps, readers or ()))
-        corrections = engine.core.correct(given, {k: load.mass for k, load in enumerate(loads)})
-        dofs = engine.corrected_dofs(targets, given, corrections)
+        to_nodes = self._source.basis.to_nodes
+        loads = [self._operator(to_nodes(dofs), mass) for dofs, mass in old_fields]
+        projections, default_limits = zip(*map(self._project, old_dofs, loads), strict=True)
+        users_limits = None if self._readers is None else read_each(self._readers)
+
+        reading = self._read(projections, users_limits or default_limits)
+        corrections = self._correct(reading.problems, [load.mass for load in loads])
+        dofs = pipeline.corrected_dofs(reading, corrections)
         if loads[0].gap_mass is not None:
-            dofs, seconds = self._add_gap_mass(dofs, loads, None if readers is None else limits)
-            corrections = list(map(_combined, corrections, seconds))
+            dofs, later = self._add_gap_mass(dofs, loads, users_limits)
+            targets = [box.target for box in reading.problems.boxes()]
+            results = list(map(self._space.basis.to_nodes, dofs))
+            later = restate_from_targets(self._space.graph, targets, results, later)
+            corrections = list(map(Correction.then, corrections, later))
         write(places, dofs)
-        report = make_report(given, corrections, engine.fields.several)
-        engine.diagnostics.of_call(places, given, corrections, report)
-        return report
+        return pipeline.report(places, reading.problems, corrections)
+
+    def _read(self, dofs: Sequence[Floats], limits: Sequence[Limits]) -> Reading:
+        reader = self._pipeline.reader
+        return reader.read(dofs, limits, reader.fixed)
+
+    def _correct(
+        self, problems: Problems, masses: Sequence[float], fallback: Problems | None = None
+    ) -> list[Correction]:
+        """Bring the fields within their boxes and to these masses."""
+        pipeline = self._pipeline
+        by_field = dict(enumerate(masses))
+        plan = pipeline.plan(problems, by_field)
+        if plan.infeasibility and fallback is not None:
+            plan = pipeline.core.plan_with_fallback(plan, fallback, by_field)
+        pipeline.check(plan, run=None, bounds=self._readers or ())
+        corrections, _ = pipeline.core.solve(plan)
+        return corrections
 
     def _add_gap_mass(
-        self, projected: Sequence[Floats], loads: Sequence[Load], users: Sequence[Limits] | None
+        self,
+        projected: Sequence[Floats],
+        loads: Sequence[Load],
+        users_limits: Sequence[Limits] | None,
     ) -> tuple[list[Floats], list[Correction]]:
         """Give the bounded projection the mass of the gaps, by a second correction."""
-        engine, graphs, basis = self._engine, self._space.graphs, self._space.basis
-        graph, targets, gentle, wholes = graphs.nodes, [], [], []
+        graphs = self._space.graphs
+        graph = graphs.nodes
+        basis = self._space.basis
         if self._shape_quality is None:
             self._shape_quality = shape_quality(self._space)
-        for k, load in enumerate(loads):
+        targets = []
+        limits = []
+        whole_ranges = []
+        widenings = []
+        for field, load in enumerate(loads):
             assert load.gap_mass is not None
-            values = basis.to_nodes(projected[k])
-            local, gap_mass = load.range_or(values), ratio(load.gap_mass, graph.unit * graph.mass)
-            low, high = graph.exchange.global_max(
+            values = basis.to_nodes(projected[field])
+            shift = ratio(load.gap_mass, graph.unit * graph.mass)
+            minus_lowest, highest = graph.exchange.global_max(
                 -load.lowest.min(initial=np.inf), load.highest.max(initial=-np.inf)
             )
-            hard = None if users is None else users[k][:2]
-            room = bounds_for_gap_mass(
-                graphs, values, gap_mass, local, (-low, high), self._shape_quality, hard
+            given = users_limits[field] if users_limits else None
+            (lower, upper), widening = bounds_for_gap_mass(
+                graphs,
+                values=values,
+                gap_mass=shift,
+                local=load.range_or(values),
+                whole=(-minus_lowest, highest),
+                shape_quality=self._shape_quality,
+                given=(given.lower, given.upper) if given else None,
             )
-            gentle.append((Limits(*room[0]), room[1]))
-            targets.append(basis.to_dofs(values + gap_mass))
-            wholes.append((-low, high))
-        limits, beyond = zip(*gentle, strict=True)
-        given = asked = engine.reader.read(targets, limits)
-        if given.total is not None and users is not None:
-            given = given._replace(fallback=lambda: engine.reader.read(targets, users))
-        elif given.total is not None:
-            given = bounds_for_sum(graphs, given, wholes)
-        corrections = engine.core.correct(given, {k: own.whole_mass for k, own in enumerate(loads)})
-        dofs = engine.corrected_dofs(targets, given, corrections)
-        off_total = 0.0
-        if asked.total is not None and given.total is not asked.total:
-            sums = np.sum([basis.to_nodes(own) for own in dofs], axis=0)
-            off_total = largest_violation(graph, asked.total.with_target(sums))
-        for k, own in enumerate(corrections):
-            outside = max(beyond[k] + own.remaining_violation, off_total)
-            corrections[k] = own._replace(
-                largest=graph.exchange.max_norm(dofs[k] - projected[k]),
-                relaxed=own.relaxed or ("bounds" if outside else None),
-                remaining_violation=outside,
+            targets.append(basis.to_dofs(values + shift))
+            limits.append(Limits(lower=lower, upper=upper))
+            whole_ranges.append((-minus_lowest, highest))
+            widenings.append(widening)
+
+        reading = self._read(targets, limits)
+        problems = reading.problems
+        asked_total = problems.total
+        fallback = None
+        if asked_total is not None and users_limits is not None:
+            fallback = self._read(targets, users_limits).problems
+        elif asked_total is not None:
+            problems, fallback = bounds_for_sum(graphs, problems, whole_ranges)
+        corrections = self._correct(problems, [load.whole_mass for load in loads], fallback)
+        dofs = self._pipeline.corrected_dofs(reading, corrections)
+
+        total_violation = 0.0
+        if asked_total is not None and problems.total is not asked_total:
+            sums = np.sum(list(map(basis.to_nodes, dofs)), axis=0)
+            total_violation = largest_violation(graph, asked_total.with_target(sums))
+        for field, correction in enumerate(corrections):
+            violation = max(widenings[field] + correction.remaining_violation, total_violation)
+            corrections[field] = correction._replace(
+                relaxed=correction.relaxed or ("bounds" if violation else None),
+                remaining_violation=violation,
+                # A transfer has no ``enforce``, to which this figure refers.
+                tightened=0.0,
             )
         return dofs, corrections
 
@@ -230,21 +273,6 @@ class Transfer:
         u.x.array[: len(dofs)], centre.value = dofs, mean
         u.x.scatter_forward()
         return self._space.graph.exchange.global_sum(fem.assemble_scalar(form))[0]
-
-
-def _combined(first: Correction, second: Correction) -> Correction:
-    """The figures of the projection's correction, with what the gap mass moved and made give way."""
-    return first._replace(
-        progress=replace(
-            first.progress, converged=first.progress.converged and second.progress.converged
-        ),
-        changed=max(first.changed, second.changed),
-        largest=max(first.largest, second.largest),
-        gained=second.gained,
-        relaxed=second.relaxed,
-        remaining_violation=second.remaining_violation,
-        total_misfit=second.total_misfit,
-    )
 
 
 def _leaves(values: Floats, lower: Floats, upper: Floats) -> bool:

@@ -20,7 +20,7 @@ from cases import (
     wavy,
 )
 from fpcontrol import BoundPreservingStep, ConvergenceError, InfeasibleBoundsError, LocalBounds
-from fpcontrol._correction.base import Changes
+from fpcontrol._correction.correction import Changes
 from fpcontrol._kernels.loader import ffi
 from reference import gather, mass_matrix
 
@@ -254,12 +254,11 @@ def test_mass_that_is_lost_for_no_known_reason_raises(monkeypatch):
     def clipped(graph, boxes, changes, sums):
         # The clipped target, with its true figures and without the repair.
         (box,), only_clipped = boxes, Changes.everywhere(np.clip(boxes[0].target, 0, 1))
-        figures = sums[0].summary
-        figures.size = graph.mass @ np.abs(box.target)
+        summaries = ffi.new("Summary[]", [{"size": graph.mass @ np.abs(box.target)}])
         graph.lib.finish_changes(
-            graph.struct, box.struct, only_clipped.struct, ffi.NULL, 0, figures
+            graph.struct, box.struct, only_clipped.struct, ffi.NULL, 0, summaries
         )
-        return [only_clipped]
+        return [only_clipped], summaries
 
     monkeypatch.setattr("fpcontrol._correction.corrector.repair_mass", clipped)
     u = field(V := p1(warped_mesh()), lambda x: wavy(x) - 0.2)

@@ -59,7 +59,7 @@ def test_an_update_keeps_what_newton_has_learned():
     density = field(V, lambda x: 1 + x[0])
     step = BoundPreservingStep(V, (0.2, 0.8), weight=density)
     first = step.apply(field(V))
-    preconditioner = step._engine.core.corrector.solvers[0]._linear.preconditioner
+    preconditioner = step._pipeline.core.corrector.solvers[0]._linear.preconditioner
     inner = preconditioner.inner
     density.x.array[:] **= 1.001
     step.update_weight()

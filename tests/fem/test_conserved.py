@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from cases import (
+    FAST_SOLVERS,
     WORLD,
     boundary_condition,
     field,
@@ -27,9 +28,9 @@ from fpcontrol import (
     LocalBounds,
     NotDifferentiableError,
 )
+from fpcontrol._correction.core import Core
 from reference import assert_ghosts_updated, coordinates, gather, sorted_by_position
 
-SOLVERS = ["newton", "sweep"]
 DX = ufl.dx(degree=3)
 
 
@@ -56,7 +57,7 @@ def apply_and_check(step, conserved, u, bounds=(0, 1), slack=0.0, **options):
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", FAST_SOLVERS)
 @pytest.mark.parametrize("conserved", [enthalpy, saturating])
 @pytest.mark.parametrize(
     ("cell", "element"),
@@ -101,7 +102,7 @@ def test_the_users_own_rule(rule):
         domain.geometry.x[:, 0] **= 1.1
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", FAST_SOLVERS)
 def test_a_linear_quantity_gives_the_plain_step(solver):
     V = p1(warped_mesh())
     u, plain = field(V), field(V)
@@ -126,7 +127,7 @@ def test_the_sweep_stays_local_whatever_the_ranks():
     np.testing.assert_allclose(*results, atol=1e-7)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", FAST_SOLVERS)
 @pytest.mark.parametrize("local", [False, True])
 @pytest.mark.parametrize("boundary", ["auto", "open"])
 def test_a_wall_that_is_switched_on(boundary, local, solver):
@@ -231,3 +232,26 @@ def test_it_has_no_derivative_and_must_not_read_the_field_itself():
     (step := BoundPreservingStep(V, (0, 1), conserved=enthalpy)).apply(u)
     with pytest.raises(NotDifferentiableError, match="conserved="):
         step.linearization()
+
+
+@pytest.mark.parametrize("solver", FAST_SOLVERS)
+def test_the_report_counts_all_rounds(solver, monkeypatch):
+    solve = Core.solve
+    rounds = []
+
+    def counting(core, plan):
+        corrections, record = solve(core, plan)
+        rounds.append(corrections[0].progress.iterations)
+        return corrections, record
+
+    monkeypatch.setattr(Core, "solve", counting)
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, (0, 1), conserved=enthalpy, solver=solver)
+    report = step.apply(field(V))
+    assert len(rounds) > 1 and report.iterations == sum(rounds) and report.converged
+
+    monkeypatch.setattr("fpcontrol._fem.conserved.integral._MAX_ROUNDS", 1)
+    u = field(V)
+    before = amount(enthalpy, u)
+    assert not step.apply(u).converged
+    assert amount(enthalpy, u) == pytest.approx(before, rel=1e-12)

@@ -20,7 +20,7 @@ from fpcontrol._graph.flux_graph import FluxGraph  # noqa: E402
 from fpcontrol._petsc.options import Options  # noqa: E402
 from fpcontrol._petsc.owner import Owner  # noqa: E402
 from fpcontrol._petsc.sparse import Csr  # noqa: E402
-from fpcontrol._solvers.base import FieldProblem  # noqa: E402
+from fpcontrol._solvers.base import SolverProblem  # noqa: E402
 from fpcontrol._solvers.catalogue import SolverConfig  # noqa: E402
 
 SIDE = 24
@@ -44,8 +44,8 @@ results = {}
 for name in ["newton", "lin-more", "tron", "sweep"] + ["bqnls"] * _compat.HAS_TAO_INTERNALS:
     graph = grid_graph()
     (solver,) = SolverConfig(name, Options(None, None), rtol=1e-8).create(graph, 1)
-    problem = FieldProblem.plain(box, largest_violation(graph, box))
-    solution = solver.solve({0: problem._replace(to_solve=np.ones(1, bool))})[0]
+    problem = SolverProblem(box, largest_violation(graph, box), to_solve=np.ones(1, bool))
+    solution = solver.solve({0: problem})[0]
     results[name] = target.clip(0, 1)
     results[name][solution.nodes] = solution.values
     assert abs(comm.allreduce((results[name] - target).sum())) < 1e-6, name

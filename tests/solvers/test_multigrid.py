@@ -16,7 +16,7 @@ pytestmark = pytest.mark.kernels
 def test_the_interpolation_is_a_smoothed_partition(cell, shifted):
     V = p1(warped_mesh(cell))
     graph, rng = (
-        BoundPreservingStep(V, (0, 1))._engine.discretization.graph,
+        BoundPreservingStep(V, (0, 1))._pipeline.discretization.graph,
         np.random.default_rng(3),
     )
     chosen = rng.random(graph.global_size) < 0.7

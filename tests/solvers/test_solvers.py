@@ -154,7 +154,7 @@ def test_density_target(lumped, solver):
 
 def test_the_projection_takes_one_reduction_a_trial(monkeypatch):
     V = p1(warped_mesh())
-    graph = BoundPreservingStep(V, (0, 1))._engine.discretization.graph
+    graph = BoundPreservingStep(V, (0, 1))._pipeline.discretization.graph
     point = field(V).x.array[: graph.size]
     lower, upper = np.full(graph.size, -0.3), np.full(graph.size, 0.2)
     reduce, clip = (mock.Mock(wraps=function) for function in (graph.exchange.reduce, np.clip))
@@ -221,5 +221,5 @@ def test_log_events_name_the_phases():
     V = p1(warped_mesh())
     PETSc.Log.begin()
     BoundPreservingStep(V, (0, fem.Constant(V.mesh, 1.0))).apply(field(V))
-    for name in ("FPBuildGraph", "FPCheckBounds", "FPSolve", "FPSweep", "FPRepairMass"):
+    for name in ("FPBuildGraph", "FPCheckBounds", "FPSolve", "FPGaussSeidel", "FPRepairMass"):
         assert PETSc.Log.Event(name).getPerfInfo()["count"] > 0

@@ -320,3 +320,12 @@ def test_local_bounds_get_their_sweeps_in_every_corrector(element, total, monkey
     us = [field(V), field(V, lambda x: 1 - wavy(x))]
     BoundPreservingStep([V, V], LocalBounds(old), total=total, solver="sweep").apply(us)
     assert set(counts) == {5}
+
+
+def test_the_tao_shows_the_last_call_whenever_it_is_asked_for():
+    V = p1(warped_mesh(n=20))
+    step = sweep(V)
+    report = step.apply(field(V))
+    assert step.solver.getIterationNumber() == report.iterations
+    assert step.solver.getConvergedReason() > 0
+    assert step.apply(field(V)) == report

@@ -5,26 +5,33 @@ correction it gets its value back, and the difference is the mass that the bound
 """
 
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Interval
-from fpcontrol._correction.base import ROUND_OFF, Correction, Corrector, Infeasibility, Problems
+from fpcontrol._correction.base import ROUND_OFF, Corrector, Infeasibility, Measurement
 from fpcontrol._correction.boundary.layers import BoundaryLayers
-from fpcontrol._correction.changes import restate
+from fpcontrol._correction.correction import Correction, restate_from_targets
+from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._correction.tolerance import is_solver_error_of_local_bounds
 from fpcontrol._correction.total.conflicts import hold_together
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._petsc.exchange import dot
-from fpcontrol._solvers.base import FieldProblem
 
 Mode = Literal["auto", "open", "closed"]
 #: By field, this rank's nodes to open. A field is listed on all ranks or on none.
 Openings = dict[int, np.ndarray]
 # A lack of room below this fraction of the largest violation opens nothing.
 _NEGLIGIBLE = 1e-9
+
+
+class Opening(NamedTuple):
+    """The measurement of problems whose Dirichlet nodes are chosen, and the mass that misses."""
+
+    measurement: Measurement
+    infeasibility: Infeasibility | None
 
 
 class OpenBoundaries:
@@ -47,50 +54,58 @@ class OpenBoundaries:
         if pattern_changed:
             self._layers = {}
 
-    def open(
-        self, problems: Problems, corrector: Corrector, must_fit: bool
-    ) -> tuple[Problems, Infeasibility | None]:
-        """The problems with the nodes open that lie near a lack of room, and their infeasibility.
+    def open(self, problems: Problems, corrector: Corrector, must_fit: bool) -> Opening:
+        """Open the Dirichlet nodes that lie near a lack of capacity, and measure the result.
 
         Unless the mass ``must_fit``, a boundary that cannot make it fit stays closed.
         """
-        candidates = {k: p for k, p in enumerate(problems.fields) if p.may_open}
-        if self._mode == "closed" or not candidates:
-            return problems, corrector.infeasibility(problems)
-        whole = {k: problem.fixed for k, problem in candidates.items()}
-        chosen = whole if self._mode == "open" else self._choose(candidates)
-        if problems.total is not None:
-            # Opening a node holds the fields that have no condition there, and may cost them room.
-            for openings in (chosen, whole) if self._mode == "auto" else (whole,):
-                infeasibility = corrector.infeasibility(opened := self._open(problems, openings))
-                if infeasibility is None or not any(infeasibility.beyond_solver_error):
-                    return opened, infeasibility
-            return problems, corrector.infeasibility(problems)
 
-        infeasibility = corrector.infeasibility(opened := self._open(problems, chosen))
-        if infeasibility is None or self._mode == "open":
-            return opened, infeasibility
-        may_close = not (must_fit and is_solver_error_of_local_bounds(problems, infeasibility))
-        if (revised := self._revise(candidates, chosen, may_close)) is None:
-            return opened, infeasibility
-        return (opened := self._open(problems, revised)), corrector.infeasibility(opened)
+        def trial(openings: Openings) -> Opening:
+            measurement = corrector.measure(self._open(problems, openings))
+            return Opening(measurement=measurement, infeasibility=measurement.infeasibility())
+
+        candidates = {
+            field: problem for field, problem in enumerate(problems.fields) if problem.may_open
+        }
+        if self._mode == "closed" or not candidates:
+            return trial({})
+        whole = {field: problem.fixed for field, problem in candidates.items()}
+        chosen = whole if self._mode == "open" else self._choose(candidates)
+
+        if problems.total is not None:
+            # An open node holds the fields that have no condition there, which costs them capacity.
+            for openings in (chosen, whole) if self._mode == "auto" else (whole,):
+                opening = trial(openings)
+                if not (opening.infeasibility and any(opening.infeasibility.beyond_solver_error)):
+                    return opening
+            return trial({})
+
+        opening = trial(chosen)
+        if opening.infeasibility is None or self._mode == "open":
+            return opening
+        is_harmless = must_fit and is_solver_error_of_local_bounds(problems, opening.infeasibility)
+        revised = self._revise(candidates, chosen, may_close=not is_harmless)
+        return opening if revised is None else trial(revised)
 
     def restore(
         self, given: Problems, opened: Problems, corrections: Sequence[Correction]
     ) -> list[Correction]:
         """Put the boundary values back, and state all changes from the targets as given."""
-        graph, results, supplied = self._graphs.nodes, [], []
+        graph = self._graphs.nodes
+        results = []
+        supplied = []
         for problem, correction in zip(opened.fields, corrections, strict=True):
-            nodes, result = problem.opened, correction.changes.applied_to(problem.box.target)
-            supplied.append(
-                graph.unit * dot(graph.mass[nodes], problem.opened_values - result[nodes])
-            )
+            nodes = problem.opened
+            result = correction.changes.applied_to(problem.box.target)
+            drawn = problem.opened_values - result[nodes]
+            supplied.append(graph.unit * dot(graph.mass[nodes], drawn))
             result[nodes] = problem.opened_values
             results.append(result)
-        restated = restate(graph, [p.box.target for p in given.fields], results, corrections)
-        masses = graph.exchange.global_sum(*supplied)
+        targets = [box.target for box in given.boxes()]
+        restated = restate_from_targets(graph, targets, results, corrections)
         return [
-            own._replace(boundary_mass=mass) for own, mass in zip(restated, masses, strict=True)
+            correction._replace(boundary_mass=mass)
+            for correction, mass in zip(restated, graph.exchange.global_sum(*supplied), strict=True)
         ]
 
     def _choose(self, candidates: dict[int, FieldProblem]) -> Openings:
@@ -166,8 +181,8 @@ class OpenBoundaries:
             fields = list(problems.fields)
         for k, nodes in chosen.items():
             fields[k] = _set_free(fields[k], nodes)
-        opened = problems._replace(fields=fields, any_open=True)
-        return opened.with_boxes(self._graphs.nodes, [own.box for own in fields])
+        opened = problems._replace(fields=fields)
+        return opened.with_boxes(self._graphs.nodes, opened.boxes())
 
     def _admit(self, problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
         """Widen local bounds by what enters at those of ``nodes`` that have a condition."""
@@ -187,8 +202,8 @@ class OpenBoundaries:
 def _set_free(problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
     box, values = problem.box, problem.box.lower[nodes]
     lower, upper = box.lower.copy(), box.upper.copy()
-    lower[nodes] = np.minimum(problem.free.lower[nodes], values)
-    upper[nodes] = np.maximum(problem.free.upper[nodes], values)
+    lower[nodes] = np.minimum(problem.unpinned.lower[nodes], values)
+    upper[nodes] = np.maximum(problem.unpinned.upper[nodes], values)
     return problem._replace(box=Box(box.target, lower, upper), opened=nodes, opened_values=values)
 
 
@@ -196,6 +211,7 @@ def _can_help(problem: FieldProblem) -> dict[int, Flags]:
     """By bound, the Dirichlet nodes that have room away from it, or that widen local bounds."""
     values = problem.box.lower[problem.fixed]
     rooms = {
-        side: side * (values - problem.free.bound(side)[problem.fixed]) for side in (LOWER, UPPER)
+        side: side * (values - problem.unpinned.bound(side)[problem.fixed])
+        for side in (LOWER, UPPER)
     }
     return {side: (room > 0) | problem.is_local for side, room in rooms.items()}

@@ -69,8 +69,8 @@ WIDE void drop_implied(const BlockBox *s, double *upper) {
 }
 
 /* Set the slack where it is unfixed, by component and field. Elsewhere it stays, and the unfixed fields make
-   up the difference: in equal parts, which moves no mass, or by their sizes if it is round-off. */
-void meet_total(const BlockBox *s, const Graph *g, const uint8_t *unfixed, double round_off) {
+   up the difference: in equal parts, which moves no mass, or by their sizes if it is a solver's error. */
+void restore_zero_sum(const BlockBox *s, const Graph *g, const uint8_t *unfixed, double solver_error) {
   int32_t last = s->fields - 1;
   for (int32_t i = 0; i < s->size; i++) {
     const uint8_t *is_unfixed = unfixed + (int64_t)g->component[i] * s->fields;
@@ -83,7 +83,7 @@ void meet_total(const BlockBox *s, const Graph *g, const uint8_t *unfixed, doubl
     if (is_unfixed[last]) AT(s->values, last, i) = -sum;
     double gap = -sum - AT(s->values, last, i);
     if (fabs(gap) <= sum_round_off(last) * size || g->mass[i] == 0) continue;
-    int by_size = fabs(gap) <= round_off * size;
+    int by_size = fabs(gap) <= solver_error * size;
     for (int32_t k = 0; k < last; k++)
       if (is_unfixed[k]) AT(s->values, k, i) += gap * (by_size ? fabs(AT(s->values, k, i)) / size : 1 / count);
   }

@@ -22,7 +22,7 @@ typedef struct {
 
 void imply_bounds(const BlockBox *s, double *lower, double *upper);
 void drop_implied(const BlockBox *s, double *upper);
-void meet_total(const BlockBox *s, const Graph *g, const uint8_t *unfixed, double round_off);
+void restore_zero_sum(const BlockBox *s, const Graph *g, const uint8_t *unfixed, double solver_error);
 void project_massless(const BlockBox *s, int32_t count, const int32_t *nodes, const double *target,
                  int8_t *sides);
 void project_nodes(const BlockBox *s, int32_t solved);

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Interval, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Problems
+from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR
+from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._solvers.base import FieldProblem
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
 # Bounds may miss the total by this fraction of its size through round-off alone.
@@ -75,7 +75,7 @@ def fits_total(graphs: Graphs, problems: Problems) -> Flags:
     return graphs.fits(problems.total.with_target(sums), ROUND_OFF)
 
 
-def meet_total(
+def project_onto_total(
     values: Floats, bounds: Interval, total: Interval, noise: Floats | float = 0.0
 ) -> Floats:
     """Move rows of values within their bounds until their sum is within ``noise`` of the total."""
@@ -96,7 +96,9 @@ def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict
     assert total is not None
     lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
     sums = total.lower[nodes], total.upper[nodes]
-    values = meet_total(np.clip(_rows(fields, "target", nodes), lower, upper), (lower, upper), sums)
+    values = project_onto_total(
+        np.clip(_rows(fields, "target", nodes), lower, upper), (lower, upper), sums
+    )
 
     exact = total.lower[nodes] == total.upper[nodes]
     opened = {k: nodes[exact | np.isin(nodes, problem.fixed)] for k, problem in enumerate(fields)}

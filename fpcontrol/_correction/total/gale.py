@@ -7,12 +7,20 @@ every group lies between the integrals of these limits (Gale's condition for a t
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Description, Infeasibility
+from fpcontrol._correction.base import (
+    ROUND_OFF,
+    SOLVER_ERROR,
+    Description,
+    Infeasibility,
+    summarize_defects,
+)
 from fpcontrol._correction.feasibility import ComponentSums, describe_range
+from fpcontrol._correction.problems import Problems
 from fpcontrol._correction.total.block import BlockBox
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import first_of_ranks
@@ -63,6 +71,18 @@ def group_ranges(graph: FluxGraph, block: BlockBox) -> GroupRanges:
     return {group: (ranges[:, k, 0], ranges[:, k, 1]) for k, group in enumerate(groups)}
 
 
+class MassChanges(NamedTuple):
+    """The changes of mass with which the fields fit, over all ranks.
+
+    Attributes:
+        is_changed: Whether each field's mass changes.
+        relative_defect: The sum of the changes' sizes over the fields' size, with the defect's sign.
+    """
+
+    is_changed: list[bool]
+    relative_defect: float
+
+
 class GaleTest:
     """The masses that the fields can have together, and the least change that makes them fit.
 
@@ -78,7 +98,7 @@ class GaleTest:
         below: The room below its own upper bound.
         sizes: Its ``Σ m|u|``.
         gains: The change of each mass with which all of them fit.
-        infeasibility: For each component, ``Σ |gains|`` over the fields.
+        infeasibility_by_component: For each component, ``Σ |gains|`` over the fields.
     """
 
     def __init__(
@@ -94,11 +114,11 @@ class GaleTest:
         self.gains = self._share()
         if groups:
             self._fit_groups()
-        self.infeasibility = np.abs(self.gains[:, :-1]).sum(axis=1)
+        self.infeasibility_by_component = np.abs(self.gains[:, :-1]).sum(axis=1)
 
     def beyond_solver_error(self) -> Flags:
         """The components whose infeasibility is more than a linear solver leaves."""
-        return self.infeasibility > SOLVER_ERROR * self._size
+        return self.infeasibility_by_component > SOLVER_ERROR * self._size
 
     def beyond_round_off(self) -> Flags:
         """The components on which the mass of some field must change."""
@@ -151,7 +171,7 @@ class GaleTest:
             fields[wrong, group[-1]] = np.clip(fields[:, group[-1]], least, most)[wrong]
         self.gains[wrong, -1] = -fields[wrong].sum(axis=1)
 
-    def without_room(self, in_cells: bool) -> tuple[Sides, Floats]:
+    def saturated(self, in_cells: bool) -> tuple[Sides, Floats]:
         """The side of each field that has no room worth a solve (else 0), and that room."""
         above, below = self.above + self.gains, self.below - self.gains
         limit = ROUND_OFF * self.sizes
@@ -163,57 +183,71 @@ class GaleTest:
         sides = np.where(room <= limit, np.where(above <= below, LOWER, UPPER), 0)
         return sides.astype(np.int8), np.where(room > _AT_ONE_END * self.sizes, room, 0.0)
 
-    def figures(self, graph: FluxGraph) -> tuple[list[bool], float]:
-        """Whether each field's mass gives way, and the signed relative infeasibility. Collective."""
-        giving = np.abs(self.gains[:, :-1]) > ROUND_OFF * self._size[:, None]
-        counted = giving.any(axis=1)
-        terms = self.infeasibility * counted, self.gains[:, :-1].sum(axis=1) * counted, self._size
-        infeasibility, net, size, *counts = graph.exchange.global_sum(
-            *map(graph.components.total, (*terms, *giving.T))
-        )
-        relative = (
-            float(np.copysign(infeasibility, -net)) / (size or infeasibility)
-            if infeasibility
-            else 0.0
-        )
-        return [count > 0 for count in counts], relative
+    def _changes_mass(self) -> Flags:
+        """Return by component and field whether the gain exceeds the round-off of all fields."""
+        return np.abs(self.gains[:, :-1]) > ROUND_OFF * self._size[:, None]
 
-    def as_misfit(self, graph: FluxGraph, targets: Floats) -> Infeasibility | None:
-        """The infeasibility of all fields as one. Collective."""
-        counted = (np.abs(self.gains[:, :-1]) > ROUND_OFF * self._size[:, None]).any(axis=1)
-        lack, size = (self.infeasibility * counted)[None], self._size[None]
-        return Infeasibility.of(graph, lack, size, lambda _: self._describe(graph, targets))
+    def mass_changes(self, graph: FluxGraph) -> MassChanges:
+        """Return what the report says about the gains. Collective."""
+        changes_mass = self._changes_mass()
+        counts = changes_mass.any(axis=1)
+        defects = self.infeasibility_by_component * counts
+        net_gains = self.gains[:, :-1].sum(axis=1) * counts
+        defect, net_gain, size, *changed_components = graph.exchange.global_sum(
+            *map(graph.components.total, (defects, net_gains, self._size, *changes_mass.T))
+        )
+        relative = float(np.copysign(defect, -net_gain)) / (size or defect) if defect else 0.0
+        return MassChanges(
+            is_changed=[count > 0 for count in changed_components], relative_defect=relative
+        )
 
-    def _describe(self, graph: FluxGraph, targets: Floats) -> Description:
-        """Name the fields at fault."""
-        masses = np.column_stack([graph.components.sum(graph.mass * row) for row in targets])
-        found = None
-        if (infeasible := self._worst_components(graph)).any():
-            component = np.argmax(infeasible)
-            mass, everyone = graph.unit * masses[component], tuple(range(len(targets) - 1))
-            ranges = self._all_ranges()
-            misses = {
-                g: max(least[component], -most[component]) for g, (least, most) in ranges.items()
-            }
-            group = next(g for g, miss in misses.items() if miss >= max(misses.values()) * 0.999)
-            least, most = (graph.unit * end[component] for end in ranges[group])
-            subject = (
-                "Their sum"
-                if group == everyone
-                else f"The mass of field {' + '.join(map(str, group))}"
-            )
-            size = graph.unit * self._size[component]
-            shown, held = describe_range(mass[list(group)].sum(), -least, most, size)
-            each = (f"{m:.9g}" if abs(m) > ROUND_OFF * size else "0" for m in mass[:-1])
-            sentence = (
-                f"The masses {', '.join(each)}"
-                f"{' of one connected piece of the mesh' if graph.components.several else ''} do "
-                f"not fit the bounds and the total. {subject} is {shown}, where they hold {held}."
-            )
-            found = sentence, group[0] if len(group) == 1 else None
-        statement, field = first_of_ranks(graph.comm, found) or ("", None)
+    def infeasibility(self, graph: FluxGraph, problems: Problems) -> Infeasibility | None:
+        """Return the mass that does not fit, for all fields as one. Collective."""
+        defects = self.infeasibility_by_component * self._changes_mass().any(axis=1)
+        return summarize_defects(
+            graph, defects[None], self._size[None], lambda _: self._describe(graph, problems)
+        )
+
+    def _describe(self, graph: FluxGraph, problems: Problems) -> Description:
+        """Name the fields at fault. Collective."""
+        masses = np.column_stack(
+            [graph.components.sum(graph.mass * box.target) for box in problems.boxes()]
+        )
+        is_infeasible = self._worst_components(graph)
+        finding = None
+        if is_infeasible.any():
+            component = int(np.argmax(is_infeasible))
+            finding = self._describe_component(graph, component, graph.unit * masses[component])
+        statement, field = first_of_ranks(graph.comm, finding) or ("", None)
         causes = "a source or an inflow that changes the sum; a loose linear solve"
-        return Description(statement, causes, field)
+        return Description(statement=statement, causes=causes, field=field)
+
+    def _describe_component(
+        self, graph: FluxGraph, component: int, masses: Floats
+    ) -> tuple[str, int | None]:
+        """Return a statement on the group that fits worst, and its field if it has only one."""
+        ranges = self._all_ranges()
+        defects = {
+            group: max(least[component], -most[component])
+            for group, (least, most) in ranges.items()
+        }
+        # Of groups that tie, round-off must not pick one.
+        nearly_worst = 0.999 * max(defects.values())
+        group = next(group for group, defect in defects.items() if defect >= nearly_worst)
+        least, most = (graph.unit * end[component] for end in ranges[group])
+        size = graph.unit * self._size[component]
+        shown, held = describe_range(masses[list(group)].sum(), -least, most, size)
+
+        subject = f"The mass of field {' + '.join(map(str, group))}"
+        if len(group) == len(masses):
+            subject = "Their sum"
+        each = ", ".join(f"{mass:.9g}" if abs(mass) > ROUND_OFF * size else "0" for mass in masses)
+        piece = " of one connected piece of the mesh" if graph.components.several else ""
+        statement = (
+            f"The masses {each}{piece} do not fit the bounds and the total. {subject} is {shown}, "
+            f"where they hold {held}."
+        )
+        return statement, group[0] if len(group) == 1 else None
 
     def _worst_components(self, graph: FluxGraph) -> Flags:
         """Return the components that miss by more than round_off, or if none does by round-off."""

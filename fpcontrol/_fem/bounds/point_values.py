@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats
+from fpcontrol._arrays import EPSILON, LOWER, UPPER, Flags, Floats
 from fpcontrol._correction.base import SOLVER_ERROR
-from fpcontrol._correction.total.conflicts import meet_total
+from fpcontrol._correction.total.conflicts import project_onto_total
 from fpcontrol._fem.bounds.reader import BoundsReader, Limits
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.graphs.discretization import Discretization
@@ -37,15 +37,15 @@ class PointBoxes(NamedTuple):
     nearest: list[Floats]
 
     def clipped_where_massless(
-        self, space: Discretization, results: Sequence[Floats]
-    ) -> list[Floats]:
-        """Return these dofs, with the nearest admissible value at each that has no mass.
+        self, space: Discretization, field: int, dofs: Floats, is_massless: Flags
+    ) -> Floats:
+        """Return a field's dofs, with the nearest admissible value at each that has no mass.
 
         Each connected component may go its own way towards the box of ``"everywhere"``. A cell of
         zero weight has coefficients of several components, and their mixture obeys neither box.
         """
-        massless = space.basis.copy_across_seam(space.graph.mass) == 0
-        return [np.where(massless, *pair) for pair in zip(self.nearest, results, strict=True)]
+        at_dofs = space.basis.copy_across_seam(is_massless.astype(float)) > 0
+        return np.where(at_dofs, self.nearest[field], dofs)
 
 
 def boxes_for_points(
@@ -56,7 +56,6 @@ def boxes_for_points(
     bounds: Sequence[BoundsReader],
     total: BoundsReader | None,
     fixed: Sequence[FixedNodes],
-    replayed: bool,
 ) -> PointBoxes:
     """Return each field's box around its reference, and the bounds of their sum. Collective."""
     limits = []
@@ -65,7 +64,7 @@ def boxes_for_points(
         with about_field(k):
             limits.append(_read(space, bounds[k], given, targets[k], fixed[k]))
             values.append(np.clip(given, limits[k].lower, limits[k].upper))
-            fixed[k].refuse_outside(given, values[k], replayed)
+            fixed[k].refuse_outside(given, values[k])
     if total is not None:
         with about_field(len(dofs)):
             of_sum = _read(space, total, dofs[0], targets[0], FixedNodes(space, ()))
@@ -117,13 +116,13 @@ def _nearest_with_total(
         lower[k, dofs] = upper[k, dofs] = values[k, dofs]
     sizes = np.abs(values).sum(axis=0)
     round_off = len(values) * EPSILON * sizes
-    values = meet_total(values, (lower, upper), sums, round_off)
+    values = project_onto_total(values, (lower, upper), sums, round_off)
     floor, ceiling = np.array([own.outer or (own.lower, own.upper) for own in limits]).swapaxes(
         0, 1
     )
     noise = SOLVER_ERROR * space.graph.exchange.max_norm(sizes)
     wider = np.maximum(floor, values - noise), np.minimum(ceiling, values + noise)
-    return meet_total(values, wider, sums, 2 * round_off)
+    return project_onto_total(values, wider, sums, 2 * round_off)
 
 
 def _box_around(

@@ -27,20 +27,20 @@ class Limits(NamedTuple):
         lower, upper: The bounds.
         outer: If they are local, their global part.
         uniform: Whether each has one value throughout.
-        in_every_call: Whether they are global bounds that serve in every call.
     """
 
     lower: Floats
     upper: Floats
     outer: Interval | None = None
     uniform: bool = False
-    in_every_call: bool = False
+
+    def global_part(self) -> Interval:
+        """Return the bounds that are not local."""
+        return self.outer or (self.lower, self.upper)
 
 
 class BoundsReader:
     """Reads bounds anew at every call. Collective.
-
-    With ``of_points``, local bounds are the ranges of point values, and not of coefficients.
 
     Attributes:
         lower, upper: The global bounds.
@@ -54,10 +54,8 @@ class BoundsReader:
         subspace: Subspace,
         bounds: Bounds,
         name: str = "",
-        in_every_call: bool = True,
-        of_points: bool = False,
     ) -> None:
-        self._discretization, self._of_points = discretization, of_points
+        self._discretization = discretization
         self.local = isinstance(bounds, LocalBounds)
         lower, upper = _as_pair(bounds.within if isinstance(bounds, LocalBounds) else bounds)
         self._clipped = lower is not None or upper is not None
@@ -65,7 +63,6 @@ class BoundsReader:
         self.lower = node_values(*field, -np.inf if lower is None else lower, name or "lower", True)
         self.upper = node_values(*field, np.inf if upper is None else upper, name or "upper", False)
         self.old = self.inflow = None
-        self._in_every_call = in_every_call
         self._uniform = all(isinstance(b, Uniform) for b in (self.lower, self.upper))
         if isinstance(bounds, LocalBounds):
             if not isinstance(bounds.u_old, ufl.core.expr.Expr):
@@ -76,28 +73,39 @@ class BoundsReader:
                 self.inflow = Inflow(discretization, bounds.inflow)
 
     def read(self) -> Limits:
-        """The bounds at the nodes."""
+        """Return the bounds at the nodes."""
         outer = self.lower(), self.upper()
         if self.old is None:
-            return Limits(*outer, None, self._uniform, self._in_every_call)
-        if not self._of_points:
-            return Limits(*self._within(self._range_around(self.old()), outer), outer)
-        # A coefficient within the range of each point that it reaches keeps those points in range.
-        basis, (lower, upper) = self._discretization.basis, self._range_around(self.old.at_points())
+            return Limits(lower=outer[0], upper=outer[1], uniform=self._uniform)
+        return self._within(self._range_around(self.old()), outer)
+
+    def read_for_points(self) -> Limits:
+        """Return bounds at the nodes that keep each point value within those of `read_at_points`.
+
+        A coefficient within the range of each point that it reaches keeps those points in range.
+        """
+        if self.old is None:
+            return self.read()
+        basis = self._discretization.basis
+        lower, upper = self._range_around(self.old.at_points())
         lower = basis.largest_at_dofs(basis.copy_across_seam(lower))
         upper = -basis.largest_at_dofs(basis.copy_across_seam(-upper))
-        return Limits(*self._within((lower, upper), outer), outer)
+        return self._within((lower, upper), (self.lower(), self.upper()))
 
     def read_at_points(self, entering: Floats) -> Limits:
-        """The bounds at each node's point. Dirichlet values (NaN where none) widen local ones."""
+        """Return the bounds at each node's point.
+
+        ``entering`` has the Dirichlet values, which widen local bounds, and NaN at other nodes.
+        """
         outer = self.lower.at_points(), self.upper.at_points()
         if self.old is None:
-            return Limits(*outer, None, self._uniform, self._in_every_call)
+            return Limits(lower=outer[0], upper=outer[1], uniform=self._uniform)
         lower, upper = self._range_around(self.old.at_points())
-        around, none = self._discretization.neighbour_range, np.isnan(entering)
-        lower = np.minimum(lower, around(np.where(none, np.inf, entering))[0])
-        upper = np.maximum(upper, around(np.where(none, -np.inf, entering))[1])
-        return Limits(*self._within((lower, upper), outer), outer)
+        neighbour_range = self._discretization.neighbour_range
+        is_free = np.isnan(entering)
+        lower = np.minimum(lower, neighbour_range(np.where(is_free, np.inf, entering))[0])
+        upper = np.maximum(upper, neighbour_range(np.where(is_free, -np.inf, entering))[1])
+        return self._within((lower, upper), outer)
 
     def _range_around(self, values: Floats) -> Interval:
         lower, upper = self._discretization.neighbour_range(values)
@@ -105,14 +113,15 @@ class BoundsReader:
             self.inflow.widen(lower, upper)
         return lower, upper
 
-    def _within(self, local: Interval, outer: Interval) -> Interval:
-        if not self._clipped:
-            return local
-        (lower, upper), (floor, ceiling) = local, outer
-        # In this order, a crossed `within` stays crossed and is reported.
-        return np.maximum(np.minimum(lower, ceiling), floor), np.minimum(
-            np.maximum(upper, floor), ceiling
-        )
+    def _within(self, local: Interval, outer: Interval) -> Limits:
+        """Clip local bounds to the global ones."""
+        lower, upper = local
+        if self._clipped:
+            floor, ceiling = outer
+            # In this order, a crossed `within` stays crossed and is reported.
+            lower = np.maximum(np.minimum(lower, ceiling), floor)
+            upper = np.minimum(np.maximum(upper, floor), ceiling)
+        return Limits(lower=lower, upper=upper, outer=outer)
 
     def compiled(self) -> dict[str, ufl.core.expr.Expr]:
         """By name, the inputs that are compiled expressions."""

@@ -28,11 +28,11 @@ class FixedNodes:
             self.dofs = np.flatnonzero(marked)
             self.nodes = np.flatnonzero(discretization.basis.largest_at_dofs(marked) > 0)
 
-    def _prescribed(self, dofs: Floats, replayed: bool) -> Floats:
-        """The conditions' values. In a replay they may have changed, so those of ``u`` serve."""
+    def _prescribed(self, dofs: Floats) -> Floats:
+        """Return the conditions' values at their dofs, and zero at the others."""
         prescribed = np.zeros(len(dofs))
         for condition in self.conditions:
-            prescribed[condition.dofs] = dofs[condition.dofs] if replayed else condition.values()
+            prescribed[condition.dofs] = condition.values()
         return prescribed
 
     def pin(self, box: Box, outer: Interval) -> Box:
@@ -54,18 +54,18 @@ class FixedNodes:
         lower[self.nodes] = upper[self.nodes] = values[self.nodes]
         return Box(box.target, lower, upper)
 
-    def refuse_outside(self, dofs: Floats, clipped: Floats, replayed: bool) -> None:
+    def refuse_outside(self, dofs: Floats, clipped: Floats) -> None:
         """Refuse a point value outside its bounds, unless a linear solver's error alone put it there."""
         held, exchange = self.dofs, self._discretization.graph.exchange
         if self.conditions and exchange.on_any_rank((dofs[held] != clipped[held]).any()):
-            meant = clipped if replayed else self._prescribed(dofs, replayed)
+            meant = self._prescribed(dofs)
             self._refuse(dofs[held], clipped[held], meant[held], exchange.max_norm(dofs))
 
     def is_off(self, box: Box) -> bool:
         """Whether `pin` has moved a value on this rank."""
         return bool((box.target[self.nodes] != box.lower[self.nodes]).any())
 
-    def reconcile(self, box: Box, outer: Interval, dofs: Floats, replayed: bool) -> Box:
+    def reconcile(self, box: Box, outer: Interval, dofs: Floats) -> Box:
         """Refuse a value outside the bounds, unless a linear solver's error alone put it there.
 
         Values within the bounds are kept even where their Bernstein coefficients are not. The
@@ -75,11 +75,10 @@ class FixedNodes:
         """
         discretization, nodes = self._discretization, self.nodes
         basis, size = discretization.basis, discretization.graph.exchange.max_norm(box.target)
-        prescribed = self._prescribed(dofs, replayed)
+        prescribed = self._prescribed(dofs)
         coefficients = basis.to_nodes(prescribed)[nodes]
         if not (basis.bernstein and discretization.subspace.element.interpolation_is_identity):
-            meant = box.lower[nodes] if replayed else coefficients
-            self._refuse(box.target[nodes], box.lower[nodes], meant, size)
+            self._refuse(box.target[nodes], box.lower[nodes], coefficients, size)
             return box
 
         held, clipping, (floor, ceiling) = self.dofs, np.zeros(len(dofs)), outer
@@ -88,7 +87,7 @@ class FixedNodes:
         slack = _EVALUATION_ERROR * size
         allowed = np.fmax(np.fmin(dofs[held], upper), lower)
         allowed = np.where(np.abs(allowed - dofs[held]) > slack, allowed, dofs[held])
-        self._refuse(dofs[held], allowed, allowed if replayed else prescribed[held], size)
+        self._refuse(dofs[held], allowed, prescribed[held], size)
         clipping[held] = allowed - dofs[held]
         own = (box.target + basis.to_nodes(clipping))[nodes]
         beyond = np.maximum(floor[nodes] - coefficients, coefficients - ceiling[nodes])
@@ -129,3 +128,19 @@ class FixedNodes:
                 "bounds or change the condition."
             )
         raise_together(self._discretization.graph.comm, error)
+
+
+class RecordedNodes(FixedNodes):
+    """The fixed nodes of a call that is replayed. Their conditions may have changed since."""
+
+    def __init__(self, original: FixedNodes) -> None:
+        vars(self).update(vars(original))
+
+    def _prescribed(self, dofs: Floats) -> Floats:
+        prescribed = np.zeros(len(dofs))
+        prescribed[self.dofs] = dofs[self.dofs]
+        return prescribed
+
+    def _refuse(self, value: Floats, allowed: Floats, prescribed: Floats, size: float) -> None:
+        # The field's own values stand for the prescribed ones, and may carry a solver's error.
+        super()._refuse(value, allowed, allowed, size)

@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import Floats
 from fpcontrol._fem.graphs import cells
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
@@ -12,10 +12,9 @@ from fpcontrol._fem.graphs.mass_form import SchemesRule, as_weight, is_polynomia
 from fpcontrol._fem.graphs.mass_matrix import LumpedMassMatrix, MassMatrix
 from fpcontrol._fem.graphs.mass_rule import is_gauss_rule, mass_measure
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.graphs.space_graphs import SpaceGraphs
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._graph.graphs import Graphs
-from fpcontrol._kernels.loader import pointers
 from fpcontrol._log import Log
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.options import phase
@@ -31,7 +30,8 @@ class Discretization:
 
     Attributes:
         subspace: The first field. Its space orders the dofs of all.
-        graphs: Its graphs.
+        space_graphs: Its graphs. Their masses are always the integrals of the weight.
+        graphs: The same, as the correctors see them.
         graph: That of the nodes.
         cell_nodes: For DG, the nodes of each cell, in the order of the cell graphs.
         dof_exchange: The halo of the space's own dofs.
@@ -62,51 +62,32 @@ class Discretization:
             space, weight, self.basis, dx
         )
 
-        self.cell_nodes: np.ndarray | None = None
-        self._facets: cells.FacetGraph | None = None
+        with phase("FPBuildGraph"):
+            self.space_graphs = SpaceGraphs(owner, subspace, self._mass.rows())
+        self.graphs = self.space_graphs.graphs
+        self.graph = self.graphs.nodes
+        self.cell_nodes = self.space_graphs.cell_nodes
+        self.dof_exchange = Exchange(owner, subspace.size, space.dofmap.index_map.ghosts)
+        self._unjoined = self._mass.unjoined
         self._vertex_graph: FluxGraph | None = None
         self._cell_of_node = np.empty(0, np.intp)
         self._boundary: BoundaryCells | None = None
-        self._as_assembled: tuple[Floats, Floats] | None = None
         self._is_half_updated = False
-        discontinuous = subspace.element.discontinuous
-        with phase("FPBuildGraph"):
-            dimension = 0 if discontinuous else space.mesh.topology.dim
-            self._assembled = FluxGraph(owner, self._mass.rows(), dimension)
-            self.graphs = Graphs(self._assembled, self._assembled)
-            if discontinuous:
-                dofs = space.dofmap.list[: subspace.size // subspace.element.dim]
-                self._cells = np.argsort(dofs[:, 0])
-                self.cell_nodes = dofs[self._cells].astype(np.int32)
-                self._facets = cells.FacetGraph(owner, space.mesh, self._cells, self._cell_masses())
-                self.graphs = self._with_cells(self._facets.graph)
-        self.graph = self.graphs.nodes
-        self._unjoined = self._mass.unjoined
-        self.dof_exchange = Exchange(owner, subspace.size, space.dofmap.index_map.ghosts)
         self._warn_of_negative_masses()
-
-    def _with_cells(self, across: FluxGraph) -> Graphs:
-        if self.subspace.element.degree > 0:
-            return Graphs(self._assembled, across, self.cell_nodes)
-        return Graphs(across, across)
-
-    def _cell_masses(self) -> Floats:
-        assert self.cell_nodes is not None
-        masses = self._assembled.mass.take(self.cell_nodes)
-        return self._assembled.unit * np.einsum("ij->i", masses)
 
     def update_values(self) -> None:
         """Follow the weight and the mesh. If the weight is refused, the graphs stay as they are."""
         with phase("FPBuildGraph"):
             entries = self._mass.entries()
-            self._assembled.check_entries(entries)
-            was_cut_short = self._assembled.exchange.on_any_rank(self._is_half_updated)
+            self.space_graphs.of_matrix.check_entries(entries)
+            was_interrupted = self.graph.exchange.on_any_rank(
+                self._is_half_updated or self.graph.is_in_use
+            )
             self._is_half_updated = True
-            self._take(entries)
-            if was_cut_short:
-                self._reset_graphs()
+            self.space_graphs.update_values(entries)
+            if was_interrupted:
+                self.space_graphs.reset()
         self._detector.accept()
-        self._as_assembled = None
         self._unjoined = self._mass.unjoined
         self._is_half_updated = False
         self._warn_of_negative_masses()
@@ -124,7 +105,8 @@ class Discretization:
     def _compare_rules(self) -> None:
         if (rule := self._rule) is None:
             return
-        exchange, masses = self._assembled.exchange, self._assembled.unit * self._assembled.mass
+        exchange = self.graph.exchange
+        masses = self.space_graphs.masses()
         own = self.basis.restrict(rule.load()).clip(min=0.0)
         if exchange.on_any_rank(rule.differs(own, masses, exchange.max_norm(masses))):
             self._rule = None
@@ -136,32 +118,8 @@ class Discretization:
                 "step. Otherwise pass the scheme's dx as measure=.",
             )
 
-    def _take(self, entries: Floats) -> None:
-        self._assembled.update_values(entries)
-        if self._facets is not None:
-            self._facets.update_values(self._cell_masses())
-
-    def volumes(self) -> Floats:
-        """The nodes' masses as they were last assembled, whatever `use_masses` has set since."""
-        return self._assembled_values()[0]
-
-    def _assembled_values(self) -> tuple[Floats, Floats]:
-        graph = self._assembled
-        self._as_assembled = self._as_assembled or (graph.unit * graph.mass, graph.entries())
-        return self._as_assembled
-
-    def use_masses(self, masses: Floats) -> None:
-        """Give the nodes these masses, without an assembly.
-
-        Each link is scaled as the lighter of its ends, so the links never outweigh a node.
-        """
-        graph, (volumes, assembled) = self._assembled, self._assembled_values()
-        scales, entries = graph.exchange.ghosted(ratio(masses, volumes)), np.empty(len(assembled))
-        graph.lib.scale_entries(graph.struct, *pointers(assembled, scales, masses, entries))
-        self._take(entries)
-
     def _warn_of_negative_masses(self) -> None:
-        if self._assembled.any_negative:
+        if self.space_graphs.of_matrix.any_negative:
             self.log.warn_once(
                 "negative mass",
                 "The quadrature rule of `weight * u * dx` has a negative weight, and gives some "
@@ -169,31 +127,27 @@ class Discretization:
                 "Interpolate the weight into a DG0 Function.",
             )
 
-    def mesh_has_moved(self) -> bool:
+    def mesh_has_moved(self, solver_graphs: SpaceGraphs) -> bool:
         """Return whether the graphs must be built again before a solve, as on a moved mesh.
 
-        The same reduction finds a changed weight, and solvers that were interrupted on any rank.
+        The same reduction finds a changed weight, and whether work on the solvers' graphs was
+        interrupted on any rank. They are then reset.
         """
         moved_here, changed_here = self._detector.changes()
         moved, changed, interrupted = self.graph.exchange.global_max(
-            moved_here or self._is_half_updated, changed_here, self.graph.is_in_use
+            moved_here or self._is_half_updated, changed_here, solver_graphs.graphs.nodes.is_in_use
         )
         if interrupted:
-            self._reset_graphs()
+            solver_graphs.reset()
         if changed and not moved:
             self._warn_of_changed_weight()
         return bool(moved)
-
-    def _reset_graphs(self) -> None:
-        for graph in self.graphs.distinct():
-            graph.reset()
-        self.graph.is_in_use = False
 
     def _warn_of_changed_weight(self) -> None:
         if not self.log.has_warned("weight"):
             self._detector.accept()
             # The change may lie in a component that the weight does not use.
-            graph = self._assembled
+            graph = self.space_graphs.of_matrix
             masses = np.add.reduceat(self._mass.entries(), graph.indptr[:-1]).clip(min=0.0)
             same = np.allclose(masses, graph.unit * graph.mass, rtol=_SAME_MASS, atol=0)
             if graph.exchange.on_any_rank(not same):
@@ -228,7 +182,7 @@ class Discretization:
                     np.argsort(self.cell_nodes, axis=None) // self.cell_nodes.shape[1]
                 )
                 self._vertex_graph = cells.vertex_graph(
-                    self.owner, self.subspace.space.mesh, self._cells
+                    self.owner, self.subspace.space.mesh, self.space_graphs.cells
                 )
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:

@@ -17,14 +17,14 @@ void link_cells(const Graph *g, const double *masses, int32_t facets, double *en
 }
 
 /* Scale each link by the lesser scale of its ends, and set the diagonal so that rows sum to `masses`. */
-void scale_entries(const Graph *g, const double *given, const double *scales, const double *masses,
+void scale_entries(const Graph *g, const double *scales, const double *masses,
                    double *entries) {
   for (int32_t i = 0; i < g->size; i++) {
     int64_t diagonal = 0;
     double rest = masses[i];
     EDGES(e, i) {
       if (g->columns[e] == i) diagonal = e;
-      else rest -= entries[e] = given[e] * smaller(scales[i], scales[g->columns[e]]);
+      else rest -= entries[e] = g->weights[e] * smaller(scales[i], scales[g->columns[e]]);
     }
     entries[diagonal] = rest;
   }

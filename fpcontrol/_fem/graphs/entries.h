@@ -1,6 +1,6 @@
 #include "_kernels/types.h"
 
 void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries);
-void scale_entries(const Graph *g, const double *given, const double *scales, const double *masses,
+void scale_entries(const Graph *g, const double *scales, const double *masses,
                    double *entries);
 uint64_t checksum(int64_t count, const double *values);

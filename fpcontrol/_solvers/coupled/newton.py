@@ -16,7 +16,7 @@ from fpcontrol._graph.components import Components
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
-from fpcontrol._solvers.base import FieldProblem, Reason, Solution, Solver
+from fpcontrol._solvers.base import Reason, Solution, Solver, SolverProblem
 from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
 from fpcontrol.errors import ConvergenceError, about_field
@@ -90,7 +90,7 @@ class CoupledNewton(Solver):
         # The multipliers, and the changes of value that each would make by itself.
         self._y, self._raw = np.zeros((2, fields, graph.size))
         super().__init__(graph, options, rtol, self._y[0])
-        self._problems: Mapping[int, FieldProblem] = {}
+        self._problems: Mapping[int, SolverProblem] = {}
         self._coupling = Coupling(
             graph.components, np.zeros((fields, graph.components.count), bool)
         )
@@ -103,7 +103,7 @@ class CoupledNewton(Solver):
         tao.setMaximumIterations(MAX_ROUNDS)
         return {}
 
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+    def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
         unfixed = np.zeros((len(self._y), self.graph.components.count), bool)
         for field, problem in problems.items():
             unfixed[field] = problem.to_solve

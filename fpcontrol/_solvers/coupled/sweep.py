@@ -9,7 +9,7 @@ from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Pointer, Struct, ffi, pointers
-from fpcontrol._solvers.base import FieldProblem, Solution, Solver
+from fpcontrol._solvers.base import Solution, Solver, SolverProblem
 from fpcontrol._solvers.coupled.newton import MAX_ROUNDS, CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
 from fpcontrol._solvers.sweep.moves import Moves
@@ -87,7 +87,7 @@ class CoupledSweep(Sweep):
     _moves_type = CoupledMoves
     _moves: CoupledMoves
 
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+    def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
         # One field's violation becomes the others' work, but a trace keeps its own scale.
         largest = max(problem.violation for problem in problems.values())
         sizes = self.graph.exchange.global_max(
@@ -147,5 +147,5 @@ class CoupledSweep(Sweep):
         newton.tao.setMaximumIterations(max(newton.tao.getMaximumIterations(), MAX_ROUNDS))
         return [newton]
 
-    def _worth_solving(self, problems: dict[int, FieldProblem]) -> dict[int, FieldProblem]:
+    def _worth_solving(self, problems: dict[int, SolverProblem]) -> dict[int, SolverProblem]:
         return problems if any(problem.violation for problem in problems.values()) else {}

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._solvers.base import FieldProblem
+from fpcontrol._solvers.base import SolverProblem
 from fpcontrol._solvers.linear.block_solver import BlockSolver
 
 _SIGN = np.array([[1.0], [-1.0]])
@@ -31,7 +31,7 @@ class InteriorPoint:
     Slacks are per unit mass. ``gap`` is the mean of ``s z`` relative to its start.
     """
 
-    def __init__(self, graph: FluxGraph, problem: FieldProblem, linear: BlockSolver) -> None:
+    def __init__(self, graph: FluxGraph, problem: SolverProblem, linear: BlockSolver) -> None:
         self._graph, self._linear, self._scale = graph, linear, problem.violation
         self._nodes = nodes = np.flatnonzero(problem.to_solve[graph.components.label]).astype(
             np.int32

@@ -18,10 +18,10 @@ from fpcontrol._petsc.options import Options, phase
 from fpcontrol._petsc.owner import Context
 from fpcontrol._solvers.base import (
     NO_PROBLEM,
-    FieldProblem,
     Progress,
     Solution,
     Solver,
+    SolverProblem,
 )
 from fpcontrol._solvers.dual.interior_point import InteriorPoint
 from fpcontrol._solvers.dual.state import DualState, Estimate
@@ -85,13 +85,13 @@ class DualNewton(Solver):
             return {}
         return {"ksp_type": "cg", "ksp_norm_type": "natural"}
 
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+    def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
         ((field, self._problem),), state = problems.items(), self._state
         progress, sides = self._run_in_tao(self._counted), np.sign(state.owned_potential)
         result = *state.values(), state.flux(), state.owned_potential.copy
         return {field: Solution(*result, progress, sides.astype(np.int8))}
 
-    def optimize(self, problem: FieldProblem) -> Optimum:
+    def optimize(self, problem: SolverProblem) -> Optimum:
         """`solve` for a caller that goes on with the dual unknowns."""
         self._problem, state = problem, self._state
         progress, nodes = self._run_in_tao(self._counted), state.active()[0]
@@ -203,7 +203,7 @@ class DualNewton(Solver):
     def _smooth(self, predict: bool) -> None:
         """Sweep, and choose the sides for the next step."""
         state = self._state
-        with phase("FPSweep"):
+        with phase("FPGaussSeidel"):
             if predict:
                 nodes, sides = state.predict_front()
             state.gauss_seidel(_SWEEPS)

@@ -13,9 +13,9 @@ from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import (
     NO_PROBLEM,
-    FieldProblem,
     Solution,
     Solver,
+    SolverProblem,
 )
 from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH
 from fpcontrol._solvers.primal.objectives import Quadratic
@@ -40,7 +40,7 @@ class PrimalSolver(Solver):
         super().__init__(graph, options, rtol, self.shown)
         graph.on_update(self._follow_graph)
 
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
+    def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
         ((field, self._problem),), graph = problems.items(), self.graph
         progress = self._run_in_tao(self._counted)
         flux = self.scale * graph.flux(self.objective.neumann.solve(graph.mass * self.x, ROUGH))

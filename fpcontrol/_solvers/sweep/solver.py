@@ -25,11 +25,11 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
 from fpcontrol._petsc.options import Options, phase
 from fpcontrol._solvers.base import (
-    FieldProblem,
     Progress,
     Reason,
     Solution,
     Solver,
+    SolverProblem,
     solve_each,
 )
 from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
@@ -57,8 +57,8 @@ _MAX_PASSES = 12
 class Sweep(Solver):
     """The sweep for independent fields, which share each exchange and reduction.
 
-    A TAO costs as much as the passes on a small mesh, so they run in one only once the user has
-    asked for it or has set an option of it. Its solution is the mass that the first field's nodes
+    ``TaoSolve`` costs as much as the passes on a small mesh, so it is called only if the TAO has
+    a monitor or an option. Either way the TAO holds the tolerance and the outcome. Its solution is the mass that the first field's nodes
     have gained, in units of the mean mass. An iteration is a pass, and the residual is the share
     of the violation that is left.
     """
@@ -74,8 +74,8 @@ class Sweep(Solver):
         self._sweeps = [min(count, _MOST_SWEEPS[graph.dimension]) for count in counts]
         self._moves, self._rtol = self._moves_type(graph, fields), rtol
         super().__init__(graph, options, rtol, self._moves.bands[0].received[: graph.size])
-        self._watched = options.any_under("tao_")
-        self._problems: Mapping[int, FieldProblem] = {}
+        self._has_tao_options = options.any_under("tao_")
+        self._problems: Mapping[int, SolverProblem] = {}
         self._passes, self._one_floor = 0, list(np.zeros((fields, 1)))
         # By field, the fraction of its violation that is left.
         self._left: dict[int, float] = {}
@@ -86,23 +86,18 @@ class Sweep(Solver):
         self._set_python_type(tao, self._run)
         return {}
 
-    @property
-    def tao(self) -> PETSc.TAO:
-        """The TAO. Asking for it makes all later calls run in it, so that monitors see them."""
-        if not self._watched and self._passes:
-            self._is_last(self._tao, 0.0)
-        self._watched = True
-        return self._tao
-
-    def solve(self, problems: Mapping[int, FieldProblem]) -> dict[int, Solution]:
-        self._problems, newtons = problems, {}
-        rtol = self._tao.getTolerances()[0] if self._watched else self._rtol
-        if self._watched:
-            self._negligible = _negligible(rtol)
-            self._run_in_tao(self._tao.solve)
+    def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
+        self._problems = problems
+        tao = self._tao
+        rtol = tao.getTolerances()[0]
+        self._negligible = _negligible(rtol)
+        if self._has_tao_options or tao.getMonitor():
+            self._run_in_tao(tao.solve)
         else:
             with phase("FPSolve"):
-                self._run(None)
+                tao.setConvergedReason(Reason.CONTINUE_ITERATING)
+                self._run(tao)
+        newtons = {}
         if any(self._left.values()) and self._tao.getConvergedReason() != Reason.CONVERGED_USER:
             newtons = self._hand_over([field for field, left in self._left.items() if left])
         solutions = {}
@@ -119,8 +114,8 @@ class Sweep(Solver):
     def iterate(self, field: int) -> tuple[Indices, Floats]:
         return self._moves.bands[field].values()
 
-    def _run(self, tao: PETSc.TAO | None) -> None:
-        """Take the passes, under the eyes of a TAO if there is one."""
+    def _run(self, tao: PETSc.TAO) -> None:
+        """Take passes until the TAO has a reason to stop."""
         bands, boxes, sweeps, tops = [], [], [], []
         for field, problem in self._problems.items():
             bands.append(self._moves.bands[field])
@@ -132,8 +127,7 @@ class Sweep(Solver):
         for passes in range(1, _MAX_PASSES + 1):
             violations = drain.violations()
             self._passes, self._left = passes, self._shares_left(violations)
-            done = passes == _MAX_PASSES or not any(self._left.values())
-            if self._is_last(tao, max(violations)) if tao else done:
+            if self._is_last(tao, max(violations)):
                 return
             self._next_pass(drain, passes)
 
@@ -195,7 +189,7 @@ class Sweep(Solver):
             newton.tao.setMaximumIterations(max(newton.tao.getMaximumIterations(), MAX_ITERATIONS))
         return newtons
 
-    def _worth_solving(self, problems: dict[int, FieldProblem]) -> dict[int, FieldProblem]:
+    def _worth_solving(self, problems: dict[int, SolverProblem]) -> dict[int, SolverProblem]:
         return {field: problem for field, problem in problems.items() if problem.violation}
 
     def _drained(self, field: int) -> Floats:
@@ -207,7 +201,11 @@ class Sweep(Solver):
         values = self._drained(field)
         values[newton.nodes] = newton.values
         nodes = np.flatnonzero(values != self._problems[field].box.target).astype(np.int32)
-        progress = replace(newton.progress.with_work_of(drain.progress), handed_over=True)
+        progress = replace(
+            drain.progress + newton.progress,
+            criticality=newton.progress.criticality,
+            handed_over=True,
+        )
         flux = drain.flux + newton.flux
         return Solution(
             nodes, values[nodes], flux, lambda: drain.potential() + newton.potential(), progress

@@ -21,18 +21,18 @@ typedef struct {
   double gained, can_give, can_take;
 } MassResidual;
 
-/* See capacity.py. The work space is zero between calls. */
+/* See feasibility.py. The work space is zero between calls. */
 typedef struct {
   int32_t count, first_counted;  /* the components, and the first that this rank sums up */
   CompensatedSum *work;
   Capacity *capacity;
   MassResidual *residual;
-  uint8_t *to_solve, *has_room;
+  uint8_t *to_solve, *has_capacity;
 } ComponentSums;
 
 /* Each is 1 if some component with a violation is of that kind. */
 typedef struct {
-  double has_room, is_full;
+  double has_capacity, is_saturated;
 } Findings;
 
 /* This rank's share of the figures of a correction. */

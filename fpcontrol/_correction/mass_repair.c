@@ -1,6 +1,6 @@
 /* The passes around a solve: the capacity of each component before it, and after it the mass repair
    over the nodes that it visited. Signs are noise there, so nothing branches on one. */
-#include "_correction/changes.h"
+#include "_correction/mass_repair.h"
 #include "_graph/graph.h"
 #include "_kernels/inline.h"
 
@@ -42,10 +42,10 @@ void classify_components(ComponentSums *sums, Findings *found) {
   *found = (Findings){0, 0};
   for (int32_t k = 0; k < sums->count; k++) {
     const Capacity *own = sums->capacity + k;
-    sums->has_room[k] = smaller(own->above, own->below) > LEAST_ROOM * own->violating;
-    sums->to_solve[k] = own->violating > 0 && sums->has_room[k];
-    if (sums->to_solve[k]) found->has_room = 1;
-    else if (own->violating > 0) found->is_full = 1;
+    sums->has_capacity[k] = smaller(own->above, own->below) > LEAST_ROOM * own->violating;
+    sums->to_solve[k] = own->violating > 0 && sums->has_capacity[k];
+    if (sums->to_solve[k]) found->has_capacity = 1;
+    else if (own->violating > 0) found->is_saturated = 1;
   }
 }
 

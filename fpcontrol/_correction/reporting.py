@@ -1,0 +1,56 @@
+"""Turns the corrections of a call into its report."""
+
+import dataclasses
+import operator
+from collections.abc import Sequence
+
+from fpcontrol._correction.correction import Correction
+from fpcontrol._correction.problems import Problems
+from fpcontrol.report import Report
+
+_STATISTICS = sorted(
+    {own.name for own in dataclasses.fields(Report)}
+    - {"relaxed", "converged", "changed_nodes", "fields"}
+)
+_statistics_of = operator.attrgetter(*_STATISTICS)
+
+
+def make_report(given: Problems, corrections: Sequence[Correction], several: bool) -> Report:
+    """The report of a call."""
+    reports = []
+    for k, own in enumerate(corrections):
+        # A frozen dataclass sets its fields one by one, which would be 3% of a small call.
+        report = object.__new__(Report)
+        # The conversions keep NumPy's types out, which JSON refuses.
+        vars(report).update(
+            vars(own.progress),
+            converged=bool(own.progress.converged),
+            criticality=float(own.progress.criticality),
+            max_violation=float(max(given.fields[k].violation, given.total_violation)),
+            max_correction=float(own.largest),
+            mass_defect=float(own.gained / (own.size or own.moved or 1.0)),
+            relaxed=own.relaxed,
+            remaining_violation=float(own.remaining_violation),
+            changed_nodes=int(own.changed),
+            distance=float(2 * own.flux / own.moved if own.moved else 0.0),
+            boundary_mass=float(own.boundary_mass),
+            total_misfit=float(own.total_misfit),
+            tightened=float(own.tightened),
+            fields=(),
+        )
+        reports.append(report)
+    return worst_of(reports) if several else reports[0]
+
+
+def worst_of(reports: Sequence[Report]) -> Report:
+    """One report for several fields: the figures of the largest size, and all changed nodes."""
+    columns = zip(*map(_statistics_of, reports), strict=True)
+    worst = {name: max(own, key=abs) for name, own in zip(_STATISTICS, columns, strict=True)}
+    relaxed = {report.relaxed for report in reports}
+    return Report(
+        **worst,
+        relaxed="mass" if "mass" in relaxed else "bounds" if "bounds" in relaxed else None,
+        converged=all(report.converged for report in reports),
+        changed_nodes=sum(report.changed_nodes for report in reports),
+        fields=tuple(reports),
+    )

@@ -1,0 +1,213 @@
+"""The stages of a call, which the step, ``conserved=``, `Remap` and the systems share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from fpcontrol._arrays import Floats
+from fpcontrol._correction.core import Core, Plan
+from fpcontrol._correction.correction import Correction
+from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.reporting import make_report
+from fpcontrol._correction.tolerance import Defects, Run
+from fpcontrol._fem.bounds.reader import (
+    BoundsReader,
+    bounds_of_each,
+    explain_jumps,
+    read_each,
+    total_reader,
+)
+from fpcontrol._fem.bounds.values import node_values
+from fpcontrol._fem.diagnostics import Diagnostics
+from fpcontrol._fem.dirichlet.conditions import conditions_of_each
+from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
+from fpcontrol._fem.fields import Fields, Place, Spaces, write
+from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.options import StepOptions
+from fpcontrol._fem.problems import ProblemReader, Reading
+from fpcontrol._solvers.catalogue import SolverConfig
+from fpcontrol.bounds import Bounds
+from fpcontrol.errors import InfeasibleBoundsError, about_field, naming_fields
+from fpcontrol.report import Report
+
+
+class Pipeline:
+    """Some fields with their graphs, and the stages that correct them. All is collective.
+
+    A caller begins with `begin_call`. It then reads, plans, checks, solves, writes and reports.
+
+    Attributes:
+        fields: The fields.
+        discretization: Their graphs.
+        solver_graphs: The graphs of the core: those, or under ``conserved=`` a copy.
+        reader: Reads the input of each call.
+        core: Brings it within its bounds.
+        at_points: Whether the bounds need hold only at the element's points.
+        version: Counts the changes of the weights.
+    """
+
+    def __init__(self, V: Spaces, solver: SolverConfig, options: StepOptions) -> None:
+        self.fields = fields = Fields(V)
+        self.options = options
+        self.solver = solver
+        conditions = conditions_of_each(fields, options.bcs)
+        self.discretization = space = Discretization(
+            fields.subspaces[0],
+            weight=options.weight,
+            periodic=options.periodic,
+            degree=options.quadrature_degree,
+            measure=options.measure,
+        )
+        self.owner = space.owner
+        options.check_same_on_all_ranks(space.graph.comm)
+        self.diagnostics = Diagnostics(space.log, fields, options.on_infeasible, solver)
+        previous = [
+            node_values(space, subspace, options.previous, name="previous", largest=True)
+            for subspace in (fields.subspaces if options.previous is not None else ())
+        ]
+        total = total_reader(space, fields, options.total)
+        self.reader = ProblemReader(space, conditions, total, previous)
+        self.at_points = options.bounds_only_points(space)
+
+        self.solver_graphs = space.space_graphs
+        if options.conserved is not None:
+            self.solver_graphs = space.space_graphs.copy()
+        self.core = Core(
+            self.solver_graphs.graphs,
+            fields=len(fields),
+            solver=replace(solver, high_order=space.basis.bernstein and space.cell_nodes is None),
+            policy=options.on_infeasible,
+            boundary=options.boundary,
+            neighbour_range=space.neighbour_range,
+            mass_tolerance=options.mass_tolerance,
+        )
+        self.version = 0
+        self._follows_mesh = False
+        self.owner.clean_up()
+
+    def bounds_readers(self, bounds: Bounds | Sequence[Bounds]) -> list[BoundsReader]:
+        """Return the reader of each field's bounds."""
+        readers = []
+        with naming_fields(self.fields.labels):
+            for field, pair in enumerate(bounds_of_each(self.fields, bounds)):
+                with about_field(field):
+                    subspace = self.fields.subspaces[field]
+                    readers.append(BoundsReader(self.discretization, subspace, pair))
+        return readers
+
+    def update_weight(self) -> None:
+        """Assemble the masses again, for the weight and the mesh as they are now."""
+        self.version += 1
+        self.discretization.update_values()
+
+    def begin_call(self) -> None:
+        """Note that the mesh may have moved since the last call."""
+        self._follows_mesh = False
+
+    def follow_mesh(self) -> None:
+        """Make the masses those of the mesh as it is now.
+
+        Only a change of values needs them, so a call that has nothing to correct never gets here.
+        """
+        if not self._follows_mesh:
+            if self.discretization.mesh_has_moved(self.solver_graphs):
+                self.update_weight()
+            self._follows_mesh = True
+
+    def owned_dofs(self, places: Sequence[Place]) -> list[Floats]:
+        """Return each field's owned dofs, with one value across a periodic seam.
+
+        They may be views of the user's functions, so do not write to them.
+        """
+        dofs = self.fields.owned_dofs(places)
+        if self.discretization.basis.seam is None:
+            return dofs
+        self.follow_mesh()
+        joined = []
+        for field, values in enumerate(dofs):
+            with about_field(field):
+                joined.append(self.discretization.join_seam(values))
+        return joined
+
+    def read(
+        self,
+        places: Sequence[Place],
+        bounds: Sequence[BoundsReader],
+        fixed: Sequence[FixedNodes] | None = None,
+    ) -> Reading:
+        """Read the dofs, the bounds and, unless they are given, the Dirichlet nodes."""
+        dofs = self.owned_dofs(places)
+        fixed = fixed or self.reader.fixed_now(dofs)
+        if self.at_points:
+            return self.reader.read_at_points(dofs, bounds, fixed)
+        return self.reader.read(dofs, read_each(bounds), fixed)
+
+    def plan(self, problems: Problems, masses: Mapping[int, float]) -> Plan:
+        """Ask whether the mass fits, and choose the open Dirichlet nodes and the relaxation."""
+        self.follow_mesh()
+        return self.core.plan(problems, masses)
+
+    def read_fallback(self, reading: Reading, bounds: Sequence[BoundsReader]) -> Problems:
+        """Return the boxes of ``"everywhere"``, for a mass that misses those of ``"nodes"``."""
+        limits = [reader.read_for_points() for reader in bounds]
+        return self.reader.read(reading.dofs, limits, reading.fixed).problems
+
+    def check(
+        self, plan: Plan, run: Run | None, bounds: Sequence[BoundsReader], statement: str = ""
+    ) -> Defects | None:
+        """Raise unless the plan's mass defect is tolerated. Return what adds up over the run.
+
+        A ``statement`` takes the place of the core's own in the error.
+        """
+        verdict = self.core.check(plan, run)
+        if verdict.accepted:
+            return verdict.defects
+        assert plan.infeasibility is not None
+        description = plan.infeasibility.describe(verdict.field)
+        with about_field(description.field):
+            raise InfeasibleBoundsError(
+                f"{statement or description.statement} Likely causes: {description.causes}; or a "
+                "bug upstream. To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'"
+                f"{', or a larger mass_tolerance=' if run else ''}."
+                f"{explain_jumps(bounds)}{verdict.advice}"
+            )
+
+    def corrected_dofs(self, reading: Reading, corrections: Sequence[Correction]) -> list[Floats]:
+        """Return each field's corrected dofs. Those that no change reaches keep their bits."""
+        space = self.discretization
+        results = list(reading.dofs)
+        for field, correction in enumerate(corrections):
+            if correction.changed:
+                before = reading.problems.fields[field].box
+                after = before.with_target(before.target.copy())
+                correction.changes.write_into(space.graph, after)
+                results[field] = space.basis.updated_dofs(
+                    results[field], before.target, after.target
+                )
+        return results
+
+    def write_in_place(
+        self, places: Sequence[Place], reading: Reading, corrections: Sequence[Correction]
+    ) -> None:
+        """Change the functions that were read, and update their ghosts."""
+        graph = self.discretization.graph
+        box = reading.problems.fields[0].box
+        results: Sequence[Floats | None] = [None]
+        is_view = box.target is reading.dofs[0] and isinstance(places[0][1], slice)
+        # One of several fields may be the bound of another, and must not change before it.
+        if len(places) > 1 or not is_view:
+            corrected = self.corrected_dofs(reading, corrections)
+            results = [
+                dofs if correction.changed else None
+                for dofs, correction in zip(corrected, corrections, strict=True)
+            ]
+        elif corrections[0].changed:
+            corrections[0].changes.write_into(graph, box)
+        write(places, results, has_ghosts=graph.exchange.parallel)
+
+    def report(
+        self, places: Sequence[Place], problems: Problems, corrections: Sequence[Correction]
+    ) -> Report:
+        """Return the report of a call, and log it."""
+        report = make_report(problems, corrections, self.fields.several)
+        self.diagnostics.of_call(places, problems, corrections, report)
+        return report
