@@ -1,4 +1,4 @@
-"""The types of arrays."""
+"""The types of arrays, and a few operations on them that NumPy lacks."""
 
 import numpy as np
 import numpy.typing as npt
@@ -11,24 +11,28 @@ Flags = npt.NDArray[np.bool_]
 Interval = tuple[Floats, Floats]
 #: At each node, the bound that holds it: `LOWER`, `UPPER`, or 0 if it is free.
 Sides = npt.NDArray[np.int8]
-#: The two bounds, here and in C. The sign is that of the way from the bound into the range, and so
+#: The lower bound, here and in C. The sign is that of the way from the bound into the range, and so
 #: of the potential at a node that the bound holds.
-LOWER, UPPER = 1, -1
+LOWER = 1
+#: The upper bound, likewise.
+UPPER = -1
 
+#: The spacing of doubles near one.
 EPSILON = float(np.finfo(float).eps)
+#: An empty list of nodes.
 NO_NODES: Indices = np.empty(0, np.int32)
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """The quotient where the denominator is positive, and zero elsewhere."""
+    """Return the quotient where the denominator is positive, and zero elsewhere."""
     return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0)
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """``start, start + 1, …`` for ``count`` numbers, one such range after the other."""
+    """Return the ranges ``start, …, start + count − 1``, one after the other."""
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
 def magnitude(values: Floats) -> float:
-    """The largest absolute value, or zero if there is none."""
+    """Return the largest absolute value, or zero if there is none."""
     return float(max(values.max(initial=0.0), -values.min(initial=0.0)))

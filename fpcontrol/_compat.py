@@ -7,7 +7,12 @@ import importlib
 import re
 import warnings
 
-_OLDEST, _NEWEST, _OLDEST_PETSC = (0, 9), (0, 11), (3, 19)
+# The oldest DOLFINx that works.
+_OLDEST = (0, 9)
+# The newest that has been run. A later one gets a warning.
+_NEWEST = (0, 11)
+# The oldest petsc4py that works, which is that of Ubuntu 24.04.
+_OLDEST_PETSC = (3, 19)
 _ADVICE = (
     "fpcontrol needs DOLFINx 0.9 or later, with petsc4py 3.19 or later. Install it with "
     "`conda create -n fenicsx -c conda-forge fenics-dolfinx mpich`, Spack or Docker, or, on Linux "
@@ -53,53 +58,53 @@ _IS_0_9 = _DOLFINX == (0, 9)
 
 
 def with_element(space: fem.FunctionSpace, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
-    """A space that gives the same dofs another scalar element."""
-    mesh, kind, dofmap = space.mesh, type(space._cpp_object), space._cpp_object.dofmap
+    """Return a space that gives the same dofs another scalar element."""
+    mesh, space_type, dofmap = space.mesh, type(space._cpp_object), space._cpp_object.dofmap
     if _IS_0_9:
         compiled = cpp.fem.FiniteElement_float64(element.basix_element._e, 1, False)
-        return fem.FunctionSpace(mesh, element, kind(mesh._cpp_object, compiled, dofmap, ()))
+        return fem.FunctionSpace(mesh, element, space_type(mesh._cpp_object, compiled, dofmap, ()))
     compiled = fem.element.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
-    return fem.FunctionSpace(mesh, element, kind(mesh._cpp_object, compiled, dofmap))
+    return fem.FunctionSpace(mesh, element, space_type(mesh._cpp_object, compiled, dofmap))
 
 
 def cell_types(mesh: Mesh) -> list[dolfinx.mesh.CellType]:
-    """The kinds of cell in a mesh."""
+    """Return the kinds of cell in a mesh."""
     topology = mesh.topology._cpp_object
     return topology.entity_types[topology.dim]
 
 
 def geometry_dofmap(mesh: Mesh) -> np.ndarray:
-    """For each cell, its rows in the mesh's coordinates."""
+    """Return, for each cell, its rows in the mesh's coordinates."""
     return mesh.geometry.dofmaps[0] if _DOLFINX >= (0, 11) else mesh.geometry.dofmap
 
 
 def cells_of_exterior_facets(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
-    """Pairs (cell, facet in it)."""
+    """Return the pairs (cell, facet in it) of these facets."""
     dim = [mesh.topology.dim - 1] if _IS_0_9 else []
     kind = fem.IntegralType.exterior_facet
     return np.reshape(fem.compute_integration_domains(kind, mesh.topology, facets, *dim), (-1, 2))
 
 
 def on_facets(compiled: fem.Expression, mesh: Mesh, pairs: np.ndarray) -> np.ndarray:
-    """A row of a scalar expression's values for each pair (cell, facet in it)."""
+    """Return a row of a scalar expression's values for each pair (cell, facet in it)."""
     return compiled.eval(mesh, pairs.ravel() if _IS_0_9 else pairs).reshape(len(pairs), -1)
 
 
 def sampling_owners(found: geometry.PointOwnershipData) -> np.ndarray:
-    """From the data of an interpolation between meshes: the rank that holds each point, or −1."""
+    """Return the rank that holds each point of an interpolation between meshes, or −1."""
     return np.asarray(found.src_owner() if _IS_0_9 else found.src_owner)
 
 
 def by_entity_dimension(entries: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
-    """The lists that define a custom element. Basix 0.9 wants four, whatever the cell."""
+    """Return the lists that define a custom element. Basix 0.9 wants four, whatever the cell."""
     return entries + [[]] * (4 - len(entries)) if _IS_0_9 else entries
 
 
 def compiled_space_of(bc: fem.DirichletBC) -> cpp.fem.FunctionSpace_float64:
-    """A condition's space. After 0.11, DOLFINx gives its Python object."""
+    """Return a condition's space. After 0.11, DOLFINx gives its Python object."""
     return getattr(bc.function_space, "_cpp_object", bc.function_space)
 
 
 def adjoint_values(adjoint: la.Vector | fem.Function) -> np.ndarray:
-    """The array of what a block of dolfinx-adjoint hands back, which is either kind."""
+    """Return the array of what a block of dolfinx-adjoint hands back, which is either kind."""
     return adjoint.x.array if isinstance(adjoint, fem.Function) else adjoint.array

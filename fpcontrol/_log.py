@@ -15,16 +15,16 @@ class Log:
         self._warned: set[str] = set()
 
     def write(self, name: str, message: object, warning: bool) -> None:
-        """A line about the function of this name."""
+        """Log a line about the function of this name."""
         if self._speaks:
             _LOGGER.log(logging.WARNING if warning else logging.INFO, "%s: %s", name, message)
 
     def is_verbose(self) -> bool:
-        """Whether anybody listens to lines that are no warnings."""
+        """Return whether anybody listens to lines that are no warnings."""
         return self._speaks and _LOGGER.isEnabledFor(logging.INFO)
 
     def has_warned(self, topic: str) -> bool:
-        """Whether `warn_once` has been called on this topic."""
+        """Return whether `warn_once` has been called on this topic."""
         return topic in self._warned
 
     def warn_once(self, topic: str, message: str) -> None:

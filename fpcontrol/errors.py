@@ -23,7 +23,7 @@ class NotDifferentiableError(NotImplementedError):
 
 
 def first_of_ranks(comm: MPI.Comm, finding: Finding | None) -> Finding | None:
-    """On every rank, the finding of the first rank that has one. Collective."""
+    """Return, on every rank, the finding of the first rank that has one. Collective."""
     first = comm.allreduce(comm.size if finding is None else comm.rank, MPI.MIN)
     return comm.bcast(finding, root=first) if first < comm.size else None
 
@@ -36,7 +36,7 @@ def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
 
 @contextlib.contextmanager
 def raising_together(comm: MPI.Comm, rule: str = "") -> Iterator[None]:
-    """A block without communication, whose error on any rank is raised on all. Collective.
+    """Run a block without communication, and raise any rank's error on all. Collective.
 
     Around a user's function, the error becomes a ValueError that names the ``rule`` it broke.
     """

@@ -18,7 +18,7 @@ Style = Literal["relief", "flat", "phase", "cut"]
 
 
 def piece(u: fem.Function) -> pyvista.UnstructuredGrid:
-    """This rank's cells with the values of ``u``, a scalar Lagrange function of degree ≥ 1."""
+    """Return this rank's cells with the values of ``u``, a scalar Lagrange function of degree ≥ 1."""
     V = u.function_space
     owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
     grid = pyvista.UnstructuredGrid(*plot.vtk_mesh(V, np.arange(owned, dtype=np.int32)))

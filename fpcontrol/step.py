@@ -201,7 +201,7 @@ class BoundPreservingStep(HasOwner):
         return self._engine.apply(request)
 
     def linearization(self) -> Linearization:
-        """The derivative of the last call, which stays valid after later ones.
+        """Return the derivative of the last call, which stays valid after later ones.
 
         Raises:
             NotDifferentiableError: The call has none here, as with the sweep.
@@ -210,7 +210,7 @@ class BoundPreservingStep(HasOwner):
         return Linearization(self._derivatives.of_last_call())
 
     def potential(self, field: int = 0) -> fem.Function:
-        """The last correction's flux potential ``p`` for one field, as a new Function.
+        """Return the last correction's flux potential ``p`` for one field, as a new Function.
 
         Each node ``i`` without a Dirichlet condition received the mass ``Σ_j m_ij (p_i − p_j)``,
         where ``m_ij`` are the entries of the mass matrix. For DG, ``p`` is constant on each cell,

@@ -90,10 +90,10 @@ class _SystemStep(HasOwner, ABC):
 
     @abstractmethod
     def _correct(self, chain: Chain, limits: dict[str, float], sizes: list[float]) -> None:
-        """The description of the system."""
+        """Return the description of the system."""
 
     def _read(self, dofs: Sequence[np.ndarray]) -> tuple[dict[str, float], list[float]]:
-        """The limits as they are now, and each field's largest size. Both must be finite."""
+        """Return the limits as they are now, and each field's largest size. Both must be finite."""
         limits = {name: float(limit) for name, limit in self._limits.items()}
         own_numbers = [*map(magnitude, dofs), *limits.values(), *(-own for own in limits.values())]
         found = self._pipeline.discretization.graph.exchange.global_max(

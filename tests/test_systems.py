@@ -325,8 +325,8 @@ def test_the_report_has_all_mass_that_the_boundary_supplied():
     outlet = boundary_condition(V, 1.8, lambda x: np.isclose(x[0], 1))
     wall.set(state[1].x.array)
     outlet.set(state[2].x.array)
-    before = np.array([reference.integral(u) for u in state])
+    before = np.array([reference.integral(u, V.mesh) for u in state])
     report = GasStep([V] * 3, 1.9, bcs=[[], [wall], [outlet]]).apply(state)
-    gains = [reference.integral(u) for u in state] - before
+    gains = [reference.integral(u, V.mesh) for u in state] - before
     assert abs(gains[1]) > 0.01
     assert gains == pytest.approx([each.boundary_mass for each in report.fields], abs=1e-13)

@@ -1,8 +1,8 @@
 """Shifts a target to a given mass, where the field varies.
 
-Node ``i`` changes by ``sign · min(factor · variation_i, room_i)``, with one factor for the whole
+Node ``i`` changes by ``sign · min(factor · variation_i, capacity_i)``, with one factor for the whole
 mesh and ``variation_i = sqrt(Σ_j m_ij (u_i − u_j)² / m_i)``. A front thus shifts, and a flat region
-keeps every bit. What finds no room there goes beyond the bounds, and the solver pushes it on.
+keeps every bit. What finds no capacity there goes beyond the bounds, and the solver pushes it on.
 """
 
 from collections.abc import Mapping
@@ -29,11 +29,11 @@ class Shift(NamedTuple):
     Attributes:
         means: The original values on the graph where the variation was measured.
         variation: The variation at each node; zero at Dirichlet nodes.
-        filled: The nodes whose room is used up.
+        filled: The nodes whose capacity is used up.
         on_bound: Those of them that had some.
         side: The bound towards which the field moved.
         factor: The factor of the variation, with the sign of the change.
-        overflowed: Whether some mass found no room where the field varies.
+        overflowed: Whether some mass found no capacity where the field varies.
     """
 
     means: Floats
@@ -53,46 +53,58 @@ def shift_to_masses(
     The fields share their reductions. Collective.
     """
     graph, fields = graphs.nodes, list(problems.fields)
-    needs, rooms, sides = {}, {}, {}
+    needs, capacities, sides = {}, {}, {}
     sums = _masses(
-        graphs, {k: (fields[k].box.target, np.abs(fields[k].box.target)) for k in masses}
+        graphs,
+        {field: (fields[field].box.target, np.abs(fields[field].box.target)) for field in masses},
     )
-    for k, (mass, size) in sums.items():
-        box, need = fields[k].box, masses[k] / graph.unit - mass
-        needs[k] = abs(need) if abs(need) > _NEGLIGIBLE_SHIFT * size else 0.0
-        sides[k] = UPPER if need > 0 else LOWER
-        rooms[k] = np.maximum(sides[k] * (box.target - box.bound(sides[k])), 0.0)
-    measured = {k: _variation(graphs, fields[k]) for k in masses}
-    factors, rests = _find_factors(graphs, {k: v for k, (_, v) in measured.items()}, rooms, needs)
+    for field, (mass, size) in sums.items():
+        box, need = fields[field].box, masses[field] / graph.unit - mass
+        needs[field] = abs(need) if abs(need) > _NEGLIGIBLE_SHIFT * size else 0.0
+        sides[field] = UPPER if need > 0 else LOWER
+        capacities[field] = np.maximum(sides[field] * (box.target - box.bound(sides[field])), 0.0)
+    measured = {field: _variation(graphs, fields[field]) for field in masses}
+    factors, rests = _find_factors(
+        graphs, {field: variation for field, (_, variation) in measured.items()}, capacities, needs
+    )
 
     shifts, boxes = {}, [problem.box for problem in fields]
-    for k, (means, variation) in measured.items():
-        box, side, change = fields[k].box, sides[k], np.minimum(factors[k] * variation, rooms[k])
-        filled = (change >= rooms[k]) & (variation > 0) & (needs[k] > 0)
-        on_bound, overflowed = filled & (change > 0), rests[k] > _NEGLIGIBLE_SHIFT * needs[k]
+    for field, (means, variation) in measured.items():
+        box, side, change = (
+            fields[field].box,
+            sides[field],
+            np.minimum(factors[field] * variation, capacities[field]),
+        )
+        filled = (change >= capacities[field]) & (variation > 0) & (needs[field] > 0)
+        on_bound, overflowed = (
+            filled & (change > 0),
+            rests[field] > _NEGLIGIBLE_SHIFT * needs[field],
+        )
         target = np.where(on_bound, box.bound(side), box.target - side * change)
         if overflowed:
-            room = side * (target - box.bound(side))
-            target -= side * _overflow(graphs, fields[k].fixed, variation, room, rests[k])
-        shifts[k] = Shift(
+            capacity = side * (target - box.bound(side))
+            target -= side * _overflow(
+                graphs, fields[field].fixed, variation, capacity, rests[field]
+            )
+        shifts[field] = Shift(
             means=means,
             variation=variation,
             filled=filled,
             on_bound=on_bound,
             side=side,
-            factor=-side * factors[k],
+            factor=-side * factors[field],
             overflowed=overflowed,
         )
-        boxes[k] = box.with_target(target)
+        boxes[field] = box.with_target(target)
     fields = list(problems.with_boxes(graph, boxes).fields)
     # A boundary that supplied mass would spoil the given one.
-    for k in masses if problems.total is None else range(len(fields)):
-        fields[k] = fields[k]._replace(may_open=False)
+    for field in masses if problems.total is None else range(len(fields)):
+        fields[field] = fields[field]._replace(may_open=False)
     return problems._replace(fields=fields), shifts
 
 
 def _masses(graphs: Graphs, pairs: dict[int, tuple[Floats, Floats]]) -> dict[int, list[float]]:
-    """``Σ m·values`` for two arrays of each field, in one reduction."""
+    """Return ``Σ m·values`` for two arrays of each field, in one reduction."""
     graph = graphs.nodes
     sums = [
         [exact_sum(graph.lib, graph.mass * values) for values in pair] for pair in pairs.values()
@@ -101,9 +113,12 @@ def _masses(graphs: Graphs, pairs: dict[int, tuple[Floats, Floats]]) -> dict[int
 
 
 def _find_factors(
-    graphs: Graphs, variations: dict[int, Floats], rooms: dict[int, Floats], needs: dict[int, float]
+    graphs: Graphs,
+    variations: dict[int, Floats],
+    capacities: dict[int, Floats],
+    needs: dict[int, float],
 ) -> tuple[dict[int, float], dict[int, float]]:
-    """Each field's factor, and the part of its need that finds no room.
+    """Return each field's factor, and the part of its need that finds no capacity.
 
     The mass placed is concave in the factor, so Newton's method rises to it from below.
     """
@@ -111,10 +126,12 @@ def _find_factors(
 
     def evaluate(factors: Floats) -> tuple[Floats, Floats, Flags]:
         placed = {
-            k: np.minimum(s * variations[k], rooms[k]) for k, s in zip(needs, factors, strict=True)
+            field: np.minimum(factor * variations[field], capacities[field])
+            for field, factor in zip(needs, factors, strict=True)
         }
         terms = {
-            k: (own, np.where(own < rooms[k], variations[k], 0.0)) for k, own in placed.items()
+            field: (change, np.where(change < capacities[field], variations[field], 0.0))
+            for field, change in placed.items()
         }
         done, slopes = np.array(list(_masses(graphs, terms).values())).T
         rests.update(zip(needs, wanted - done, strict=True))
@@ -125,7 +142,7 @@ def _find_factors(
 
 
 def _variation(graphs: Graphs, problem: FieldProblem) -> tuple[Floats, Floats]:
-    """The values on the graph along which mass travels, and their variation at each node."""
+    """Return the values on the transport graph, and their variation at each node."""
     graph, means = graphs.transport, graphs.mean(problem.box.target).copy()
     variation = np.empty(graph.size)
     graph.lib.variation(graph.struct, *pointers(graph.exchange.ghosted(means), variation), FLAT)
@@ -135,9 +152,11 @@ def _variation(graphs: Graphs, problem: FieldProblem) -> tuple[Floats, Floats]:
 
 
 def _overflow(
-    graphs: Graphs, fixed: np.ndarray, variation: Floats, room: Floats, rest: float
+    graphs: Graphs, fixed: np.ndarray, variation: Floats, capacity: Floats, rest: float
 ) -> Floats:
-    """The changes that place the rest beyond the bounds. A flat component takes its part evenly."""
+    """Return the changes that place the rest beyond the bounds. A flat component takes its part
+    evenly.
+    """
     components, exchange, mass = (
         graphs.transport.components,
         graphs.nodes.exchange,
@@ -147,19 +166,18 @@ def _overflow(
     movable[fixed] = 0.0
     if not exchange.on_any_rank(movable.any()):
         movable = (mass > 0).astype(float)
-    varying, volumes, rooms = (
+    varying, volumes, capacities = (
         components.sum(graphs.sum_over_cells(mass * values))
-        for values in (variation, movable, np.where(mass > 0, room, 0.0))
+        for values in (variation, movable, np.where(mass > 0, capacity, 0.0))
     )
-    rooms = rooms.clip(0.0, rest)
-    # Components that vary come first. If no component has room, the infeasibility is for the corrector to
-    # judge.
-    for shares in (np.where(varying > 0, rooms, 0.0), rooms):
-        if (total := exchange.global_sum(components.total(shares))[0]) >= rest:
+    capacities = capacities.clip(0.0, rest)
+    # Components that vary come first. If none has capacity, the corrector finds the mass infeasible.
+    for portions in (np.where(varying > 0, capacities, 0.0), capacities):
+        if (total := exchange.global_sum(components.total(portions))[0]) >= rest:
             break
     if not total:
-        shares, total = volumes, exchange.global_sum(components.total(volumes))[0]
+        portions, total = volumes, exchange.global_sum(components.total(volumes))[0]
     if not total:
         raise ValueError("No mass can be given to a field whose weight is zero everywhere.")
-    density = ratio(shares * (rest / total), np.where(varying > 0, varying, volumes))
+    density = ratio(portions * (rest / total), np.where(varying > 0, varying, volumes))
     return graphs.at_nodes(density) * np.where(graphs.at_nodes(varying) > 0, variation, movable)

@@ -93,30 +93,33 @@ def _why_no_derivative(problems: Problems, outcome: Outcome, shifts: dict[int, S
 
 
 def _following(problem: FieldProblem) -> dict[int, np.ndarray]:
+    """Return by bound the Dirichlet nodes whose own value is that bound."""
     nodes, closed = problem.opened, problem.fixed
     if not len(nodes):
         return {LOWER: closed, UPPER: closed}
     beyond = {
-        s: s * (problem.unpinned.bound(s)[nodes] - problem.opened_values) > 0
-        for s in (LOWER, UPPER)
+        side: side * (problem.unpinned.bound(side)[nodes] - problem.opened_values) > 0
+        for side in (LOWER, UPPER)
     }
     return {
-        side: np.append(np.setdiff1d(closed, nodes), nodes[own]) for side, own in beyond.items()
+        side: np.append(np.setdiff1d(closed, nodes), nodes[is_beyond])
+        for side, is_beyond in beyond.items()
     }
 
 
 def _has_derived_bounds(problem: FieldProblem, correction: Correction) -> bool:
-    """Whether a node without a condition is open, or lies on a bound that is not the user's."""
+    """Return whether a node without a condition is open, or lies on a bound that is not the user's."""
     if problem.box.lower is problem.unpinned.lower:
         return False
     nodes, values = correction.changes.nodes, correction.changes.values
-    is_free, noise = np.ones(len(problem.box.lower), bool), SOLVER_ERROR * magnitude(values)
+    is_free, negligible = np.ones(len(problem.box.lower), bool), SOLVER_ERROR * magnitude(values)
     is_free[problem.fixed] = False
     moved = is_free[nodes] & (values != problem.box.target[nodes])
     for side in (LOWER, UPPER):
         binding = nodes[moved & (values == problem.box.bound(side)[nodes])]
         if (
-            np.abs(problem.box.bound(side)[binding] - problem.unpinned.bound(side)[binding]) > noise
+            np.abs(problem.box.bound(side)[binding] - problem.unpinned.bound(side)[binding])
+            > negligible
         ).any():
             return True
     return bool(is_free[problem.opened].any())

@@ -9,33 +9,33 @@ from fpcontrol._correction.problems import Problems
 from fpcontrol.report import Report
 
 _STATISTICS = sorted(
-    {own.name for own in dataclasses.fields(Report)}
+    {member.name for member in dataclasses.fields(Report)}
     - {"relaxed", "converged", "changed_nodes", "fields"}
 )
 _statistics_of = operator.attrgetter(*_STATISTICS)
 
 
 def make_report(given: Problems, corrections: Sequence[Correction], several: bool) -> Report:
-    """The report of a call."""
+    """Return the report of a call."""
     reports = []
-    for k, own in enumerate(corrections):
+    for field, correction in enumerate(corrections):
         # A frozen dataclass sets its fields one by one, which would be 3% of a small call.
         report = object.__new__(Report)
         # The conversions keep NumPy's types out, which JSON refuses.
         vars(report).update(
-            vars(own.progress),
-            converged=bool(own.progress.converged),
-            criticality=float(own.progress.criticality),
-            max_violation=float(max(given.fields[k].violation, given.total_violation)),
-            max_correction=float(own.largest),
-            mass_defect=float(own.gained / (own.size or own.moved or 1.0)),
-            relaxed=own.relaxed,
-            remaining_violation=float(own.remaining_violation),
-            changed_nodes=int(own.changed),
-            distance=float(2 * own.flux / own.moved if own.moved else 0.0),
-            boundary_mass=float(own.boundary_mass),
-            total_misfit=float(own.total_misfit),
-            tightened=float(own.tightened),
+            vars(correction.progress),
+            converged=bool(correction.progress.converged),
+            criticality=float(correction.progress.criticality),
+            max_violation=float(max(given.fields[field].violation, given.total_violation)),
+            max_correction=float(correction.largest),
+            mass_defect=float(correction.gained / (correction.size or correction.moved or 1.0)),
+            relaxed=correction.relaxed,
+            remaining_violation=float(correction.remaining_violation),
+            changed_nodes=int(correction.changed),
+            distance=float(2 * correction.flux / correction.moved if correction.moved else 0.0),
+            boundary_mass=float(correction.boundary_mass),
+            total_misfit=float(correction.total_misfit),
+            tightened=float(correction.tightened),
             fields=(),
         )
         reports.append(report)
@@ -43,9 +43,9 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
 
 
 def worst_of(reports: Sequence[Report]) -> Report:
-    """One report for several fields: the figures of the largest size, and all changed nodes."""
+    """Return one report for several fields: the figures of the largest size, and all changed nodes."""
     columns = zip(*map(_statistics_of, reports), strict=True)
-    worst = {name: max(own, key=abs) for name, own in zip(_STATISTICS, columns, strict=True)}
+    worst = {name: max(column, key=abs) for name, column in zip(_STATISTICS, columns, strict=True)}
     relaxed = {report.relaxed for report in reports}
     return Report(
         **worst,

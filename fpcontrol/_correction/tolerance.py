@@ -167,7 +167,7 @@ def check_given_tolerance(
     """Compare each field's defect, or that of all under a total, with the user's limit."""
     defects = infeasibility.field_defects
     if relaxation == "local bounds":
-        # These give way first, so mass is lost only where the global bounds leave no capacity.
+        # These are relaxed first, so mass is lost only where the global bounds leave no capacity.
         defects = []
         for problem in problems.fields:
             lower, upper = (bound.copy() for bound in problem.global_bounds)

@@ -7,5 +7,9 @@ bounds, with a row for each field, and with a total one more for the sum's bound
 
 from fpcontrol._arrays import LOWER, UPPER
 
-#: The places in such an array: of the targets, of each bound, and of both.
-TARGET, BOUND, BOUNDS = 0, {LOWER: 1, UPPER: 2}, slice(1, 3)
+#: The place of the targets in such an array.
+TARGET = 0
+#: The place of each bound.
+BOUND = {LOWER: 1, UPPER: 2}
+#: The places of both.
+BOUNDS = slice(1, 3)

@@ -18,7 +18,10 @@ from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
 from fpcontrol.errors import ConvergenceError, NotDifferentiableError
 
-_RTOL, _MAX_ITERATIONS = 1e-12, 500
+# A derivative is compared with finite differences, so its solve goes nearly to round-off.
+_RTOL = 1e-12
+# Preconditioned conjugate gradients need a few tens.
+_MAX_ITERATIONS = 500
 # Round-off may stop the solve short of its tolerance, but not of this.
 _USABLE = 1e-8
 
@@ -38,7 +41,7 @@ class Snapshot:
         self._newtons: dict[tuple[FluxGraph, int], DualNewton] = {}
 
     def precondition(self, graph: FluxGraph, field: int, nodes: Indices, masses: Floats) -> Floats:
-        """Roughly the potential on one field's active nodes that brings them these masses."""
+        """Return roughly the potential on one field's active nodes that brings them these masses."""
         # It is put back only after it has finished, so an interruption leaves nothing half done.
         newton = self._newtons.pop((graph, field), None)
         newton = newton or DualNewton(graph, self._options, DEFAULT_RTOL)
@@ -48,7 +51,10 @@ class Snapshot:
 
 
 class Separate:
-    """Independent fields: ``du = dt + L E L_AA⁻¹ m (d bound − dt) / m`` on the active set A."""
+    """The derivative for independent fields: ``du = dt + L E L_AA⁻¹ m (d bound − dt) / m``.
+
+    Here ``A`` is the active set, and ``E`` extends a vector on it by zeros.
+    """
 
     def __init__(self, snapshot: Snapshot, graph: FluxGraph, active: ActiveSet) -> None:
         self._snapshot, self._graph, self._active = snapshot, graph, active
@@ -60,7 +66,7 @@ class Separate:
         return rows
 
     def _solve(self, masses: Floats) -> Floats:
-        """The multipliers on the active set that bring it these masses."""
+        """Return the multipliers on the active set that bring it these masses."""
         graph, active = self._graph, self._active.sides != 0
         fields = np.flatnonzero(graph.exchange.global_max(*active.any(axis=1))).tolist()
         nodes = {field: np.flatnonzero(active[field]).astype(np.int32) for field in fields}
@@ -97,26 +103,28 @@ class Separate:
         return cotangent - of_bounds, of_bounds
 
     def _binding(self, lower: Floats, upper: Floats) -> Floats:
+        """Return at each node the change of the bound that holds it."""
         return np.where(self._active.sides + self._active.held > 0, lower, upper)
 
     def _by_side(self, of_bounds: Floats) -> list[Floats]:
+        """Split cotangents between the lower and the upper bound: the transpose of `_binding`."""
         is_lower = self._active.sides + self._active.held > 0
         return [np.where(is_lower, of_bounds, 0.0), np.where(is_lower, 0.0, of_bounds)]
 
     def forward(self, inputs: Floats) -> Floats:
-        """The change of the fields."""
+        """Return the change of the fields."""
         bounds = self._binding(*inputs[BOUNDS])
         return self._optimize(np.where(self._active.held, bounds, inputs[TARGET]), bounds)
 
     def backward(self, cotangent: Floats) -> Floats:
-        """The transpose."""
+        """Apply the transpose of `forward`."""
         of_targets, of_bounds = self._optimize_transposed(cotangent)
         of_held = np.where(self._active.held, of_targets, 0.0)
         return np.array([of_targets - of_held, *self._by_side(of_bounds + of_held)])
 
 
 class Coupled(Separate):
-    """Fields with a total: ``du = dt + L C y / m``, with the `Coupling` ``C``.
+    """The derivative for fields with a total: ``du = dt + L C y / m``, with the `Coupling` ``C``.
 
     The multipliers ``y`` vanish off the active sets, and on them put each row on its bound. Where
     the sum is fixed, the targets are first made to have it: a component's missing mass is shared by
@@ -133,7 +141,7 @@ class Coupled(Separate):
         return self._coupling(rows * self._coupling.unfixed)
 
     def _consistent(self, rows: Floats) -> Floats:
-        """Where all fields are active, a common part of their rows has no meaning."""
+        """Remove the rows' common part where all fields are active, since it has no meaning there."""
         active = self._active.sides != 0
         counts = active.sum(axis=0)
         degenerate = counts == self._coupling.unfixed.sum(axis=0)
@@ -146,8 +154,8 @@ class Coupled(Separate):
             "call lies on a kink and has no derivative in this direction."
         )
 
-    def _shares(self) -> tuple[Floats, Floats]:
-        """Of a component's missing mass, and of a node's missing sum."""
+    def _fractions(self) -> tuple[Floats, Floats]:
+        """Return each field's fraction of a component's missing mass, and of a node's missing sum."""
         graph, unfixed = self._graph, self._coupling.unfixed
         assert self._active.sizes is not None
         sharing = unfixed[:-1] * (1 - unfixed[-1])
@@ -161,7 +169,7 @@ class Coupled(Separate):
     def forward(self, inputs: Floats) -> Floats:
         lower, upper = inputs[BOUNDS].copy()
         lower[-1], upper[-1] = -inputs[BOUND[UPPER], -1], -inputs[BOUND[LOWER], -1]
-        bounds, (by_size, evenly) = self._binding(lower, upper), self._shares()
+        bounds, (by_size, evenly) = self._binding(lower, upper), self._fractions()
         fields = np.where(self._active.held, bounds, inputs[TARGET])[:-1]
         fields -= by_size * self._component_sums(
             self._graph.mass * (bounds[-1] + fields.sum(axis=0))
@@ -170,12 +178,12 @@ class Coupled(Separate):
         return self._optimize(np.vstack([fields, -fields.sum(axis=0)]), bounds)[:-1]
 
     def backward(self, cotangent: Floats) -> Floats:
-        (by_size, evenly), none = self._shares(), np.zeros(self._graph.size)
-        of_targets, of_bounds = self._optimize_transposed(np.vstack([cotangent, none]))
+        (by_size, evenly), zeros = self._fractions(), np.zeros(self._graph.size)
+        of_targets, of_bounds = self._optimize_transposed(np.vstack([cotangent, zeros]))
         fields = of_targets[:-1] - of_targets[-1]
         of_gap = (evenly * fields).sum(axis=0)
         of_gap += self._graph.mass * self._component_sums((by_size * (fields - of_gap)).sum(axis=0))
-        of_targets = np.vstack([fields - of_gap, none])
+        of_targets = np.vstack([fields - of_gap, zeros])
         of_bounds[-1] -= of_gap
         of_held = np.where(self._active.held, of_targets, 0.0)
         lower, upper = self._by_side(of_bounds + of_held)
@@ -192,7 +200,7 @@ class Stages:
         self._first, *self._second = (kind(snapshot, graph, active) for graph, active in pairs)
 
     def forward(self, inputs: Floats) -> Floats:
-        """The change of the fields."""
+        """Return the change of the fields."""
         graphs = self._graphs
         if not self._second:
             return self._first.forward(inputs)
@@ -203,7 +211,7 @@ class Stages:
         return self._second[0].forward(shifted)
 
     def backward(self, cotangent: Floats) -> Floats:
-        """The transpose."""
+        """Apply the transpose of `forward`."""
         graphs = self._graphs
         if not self._second:
             return self._first.backward(cotangent)

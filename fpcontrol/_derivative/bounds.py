@@ -20,7 +20,7 @@ _TIE = 64 * EPSILON
 
 
 def inputs_of(values: NodeValues | Inflow | None) -> list[Input]:
-    """The Functions, Constants and numbers that a `NodeValues` or an `Inflow` reads."""
+    """Return the Functions, Constants and numbers that a `NodeValues` or an `Inflow` reads."""
     if values is None:
         return []
     is_expression = isinstance(values.source, ufl.core.expr.Expr)
@@ -45,12 +45,14 @@ class Pullback:
         self._discretization, self._vectors, self._numbers = discretization, vectors, numbers
 
     def of_bounds(self, reader: BoundsReader, cotangents: Floats) -> None:
-        """From the cotangents of one field's lower and upper bounds."""
+        """Pull back the cotangents of one field's lower and upper bounds."""
         outer = [cotangents[0], cotangents[1]]
         if reader.old is not None:
             discretization, old = self._discretization, reader.old()
             bounds = reader.read()
-            ranges, outer, traced = discretization.neighbour_range(old), [0.0 * old] * 2, 0.0 * old
+            ranges = discretization.neighbour_range(old)
+            outer = [np.zeros(len(old))] * 2
+            traced = np.zeros(len(old))
             for place, side in enumerate((LOWER, UPPER)):
                 # Each bound is the local range, or else the end of `within` that has clipped it.
                 bound, cotangent = (bounds.lower, bounds.upper)[place], cotangents[place]
@@ -92,6 +94,9 @@ class Pullback:
     def _of_expression(
         self, expression: ufl.core.expr.Expr, function: fem.Function, at_points: Floats
     ) -> None:
+        """Pull back cotangents at the element's points through an expression, to one Function in
+        it.
+        """
         subspace, space = self._discretization.subspace, function.function_space
         derivative = ufl.algorithms.expand_derivatives(
             ufl.derivative(expression, function, ufl.TestFunction(space))

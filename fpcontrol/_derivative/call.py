@@ -19,19 +19,21 @@ from fpcontrol.errors import NotDifferentiableError, raise_together
 
 
 def is_recording() -> bool:
-    """Whether the user has imported pyadjoint, and its tape is running."""
+    """Return whether the user has imported pyadjoint, and its tape is running."""
     return (pyadjoint := sys.modules.get("pyadjoint")) is not None and pyadjoint.annotate_tape()
 
 
 def is_overloaded(value: object) -> bool:
-    """Whether pyadjoint follows this object."""
+    """Return whether pyadjoint follows this object."""
     pyadjoint = sys.modules.get("pyadjoint")
     return pyadjoint is not None and isinstance(value, pyadjoint.OverloadedType)
 
 
 @dataclass
 class Cotangents:
-    """Of each field's dofs, of the bounds at the nodes as ``(2, rows, nodes)``, and of masses."""
+    """The cotangents of each field's dofs, of the bounds as ``(2, rows, nodes)``, and of given
+    masses.
+    """
 
     dofs: list[Floats]
     bounds: Floats
@@ -54,18 +56,18 @@ class Derivatives:
             raise NotDifferentiableError("A step with conserved= has no derivative.")
         if pipeline.at_points:
             raise NotDifferentiableError("enforce='nodes' has no derivative.")
-        in_cells = pipeline.discretization.graphs.cell_nodes is not None
+        has_cells = pipeline.discretization.graphs.cell_nodes is not None
         if (
-            in_cells
+            has_cells
             and pipeline.solver.coupled
-            and any(own.conditions for own in pipeline.reader.fixed)
+            and any(fixed.conditions for fixed in pipeline.reader.fixed)
         ):
             raise NotDifferentiableError(
                 "From DG degree 1 on, total= with Dirichlet conditions has no derivative."
             )
 
     def snapshot(self) -> Snapshot:
-        """The graphs with the weights that they have now."""
+        """Return the graphs with the weights that they have now."""
         pipeline = self._pipeline
         version = pipeline.version
         if self._latest is None or self._latest.version != version:
@@ -76,7 +78,7 @@ class Derivatives:
         return self._latest
 
     def of_last_call(self, snapshot: Snapshot | None = None) -> "CallDerivative":
-        """The derivative; with a snapshot, if the caller has that of the call."""
+        """Return the derivative of the last call. A caller that has its snapshot may pass it."""
         self.check_settings()
         record = self.engine.last_record()
         if record is None:
@@ -105,50 +107,53 @@ class CallDerivative:
         self._shape = 3, self._count + pipeline.solver.coupled, graphs.nodes.size
         self._stages = Stages(snapshot, call.active_sets or _idle_sets(graphs, call))
         self._shifts = {
-            k: ShiftDerivative(graphs, own, call.fixed[k]) for k, own in call.shifts.items()
+            field: ShiftDerivative(graphs, shift, call.fixed[field])
+            for field, shift in call.shifts.items()
         }
 
     def forward(self, dofs: Sequence[Floats]) -> list[Floats]:
-        """The change of the result for a change of the fields passed in."""
+        """Return the change of the result for a change of the fields passed in."""
         basis, inputs = self.pipeline.discretization.basis, np.zeros(self._shape)
-        given = [basis.average(np.ascontiguousarray(own), self._shares) for own in dofs]
-        for k, change in enumerate(given):
-            inputs[TARGET, k] = change
-            for side, nodes in self._following[k].items():
-                inputs[BOUND[side], k, nodes] = change[nodes]
-            if k in self._shifts:
-                inputs[TARGET, k] = self._shifts[k].forward(inputs[:, k])
+        given = [basis.average(np.ascontiguousarray(of_field), self._shares) for of_field in dofs]
+        for field, change in enumerate(given):
+            inputs[TARGET, field] = change
+            for side, nodes in self._following[field].items():
+                inputs[BOUND[side], field, nodes] = change[nodes]
+            if field in self._shifts:
+                inputs[TARGET, field] = self._shifts[field].forward(inputs[:, field])
         results = self._stages.forward(inputs)
         for result, change, nodes in zip(results, given, self._opened, strict=True):
             result[nodes] = change[nodes]
         return [basis.to_dofs(result) for result in results]
 
     def backward(self, dofs: Sequence[Floats]) -> Cotangents:
-        """The transpose, with the parts of the bounds and the masses."""
+        """Apply the transpose of `forward`, and also return the cotangents of the bounds and the
+        masses.
+        """
         basis, masses = self.pipeline.discretization.basis, {}
-        cotangent = np.array([basis.restrict(np.ascontiguousarray(own)) for own in dofs])
+        cotangent = np.array([basis.restrict(np.ascontiguousarray(of_field)) for of_field in dofs])
         restored = [row[nodes] for row, nodes in zip(cotangent, self._opened, strict=True)]
         for row, nodes in zip(cotangent, self._opened, strict=True):
             row[nodes] = 0.0
         inputs = self._stages.backward(cotangent)
-        for k in range(self._count):
-            if k in self._shifts:
-                before, masses[k] = self._shifts[k].backward(inputs[TARGET, k])
-                inputs[TARGET, k] = before[TARGET]
-                inputs[BOUNDS, k] += before[BOUNDS]
-            for side, nodes in self._following[k].items():
-                inputs[TARGET, k, nodes] += inputs[BOUND[side], k, nodes]
-                inputs[BOUND[side], k, nodes] = 0.0
-            inputs[TARGET, k, self._opened[k]] += restored[k]
+        for field in range(self._count):
+            if field in self._shifts:
+                before, masses[field] = self._shifts[field].backward(inputs[TARGET, field])
+                inputs[TARGET, field] = before[TARGET]
+                inputs[BOUNDS, field] += before[BOUNDS]
+            for side, nodes in self._following[field].items():
+                inputs[TARGET, field, nodes] += inputs[BOUND[side], field, nodes]
+                inputs[BOUND[side], field, nodes] = 0.0
+            inputs[TARGET, field, self._opened[field]] += restored[field]
         of_dofs = [
             basis.average(row, self._shares, transpose=True)
             for row in inputs[TARGET, : self._count]
         ]
-        return Cotangents(of_dofs, inputs[BOUNDS], masses)
+        return Cotangents(dofs=of_dofs, bounds=inputs[BOUNDS], masses=masses)
 
 
 def _idle_sets(graphs: Graphs, call: CallRecord) -> list[ActiveSet]:
-    """The active sets of a call that had nothing to do. A fixed total binds even then."""
+    """Return the active sets of a call that had nothing to do. A fixed total binds even then."""
     sets = []
     for graph in graphs.distinct():
         rows, sizes = len(call.fixed) + (call.idle_total is not None), None
@@ -159,5 +164,5 @@ def _idle_sets(graphs: Graphs, call: CallRecord) -> list[ActiveSet]:
                 sizes = np.array(list(map(graphs.mean, sizes)))
                 ranged = graphs.sum_over_cells(ranged)
             held[-1] = (graph.components.sum(ranged) == 0)[graph.components.label]
-        sets.append(ActiveSet(sides, held, sizes))
+        sets.append(ActiveSet(sides=sides, held=held, sizes=sizes))
     return sets

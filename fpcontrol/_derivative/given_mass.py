@@ -25,7 +25,7 @@ class ShiftDerivative:
             self._profile[fixed] = 0.0
 
     def _slopes(self) -> Floats:
-        """A change of ``Σ_j m_ij (μ_i − μ_j)² / 2`` changes each node by so much."""
+        """Return the change of each node for a unit change of ``Σ_j m_ij (μ_i − μ_j)² / 2``."""
         masses = self._graphs.distribute(self._graphs.transport.mass)
         return self._factor * ratio(np.ones(len(masses)), masses * self._variation)
 
@@ -34,7 +34,9 @@ class ShiftDerivative:
         return self._profile / graph.exchange.global_dot(graph.mass, self._profile)
 
     def forward(self, inputs: Floats) -> Floats:
-        """The change of the shifted target, from one field's ``(3, nodes)``, for a fixed mass."""
+        """Return the change of the shifted target, from one field's ``(3, nodes)``, for a fixed
+        mass.
+        """
         graphs, means, laplacian = self._graphs, self._means, self._graphs.transport.apply_laplacian
         change = inputs[TARGET] if graphs.cell_nodes is None else graphs.mean(inputs[TARGET])
         squares = means * laplacian(change) + change * laplacian(means) - laplacian(means * change)
@@ -44,7 +46,7 @@ class ShiftDerivative:
         return shifted - gained * self._profile_of_unit_mass()
 
     def backward(self, cotangent: Floats) -> tuple[Floats, float]:
-        """The transpose, and the part of the mass."""
+        """Apply the transpose of `forward`, and also return the cotangent of the mass."""
         graphs, means, laplacian = self._graphs, self._means, self._graphs.transport.apply_laplacian
         graph, inputs = graphs.nodes, np.zeros((3, len(cotangent)))
         of_mass = graph.exchange.global_dot(cotangent, self._profile_of_unit_mass())

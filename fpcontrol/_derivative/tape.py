@@ -102,17 +102,23 @@ def _distinct(items: Sequence[Item]) -> list[Item]:
 
 
 def _compiled_in(expressions: Sequence[object]) -> list[float]:
-    """The ``AdjFloat`` objects that these expressions may have been built from.
+    """Return the ``AdjFloat`` objects that these expressions may have been built from.
 
     UFL turns one into a plain number, so all that is left to know it by is its value. The block
     depends on each, and raises only if a gradient or a replay shows that one matters.
     """
-    given = (e for e in expressions if isinstance(e, ufl.core.expr.Expr))
-    numbers = {abs(number) for e in given for number in skeleton_and_numbers(e)[1]}
+    given = (expression for expression in expressions if isinstance(expression, ufl.core.expr.Expr))
+    numbers = {
+        abs(number) for expression in given for number in skeleton_and_numbers(expression)[1]
+    }
     if not numbers:
         return []
     alive = gc.get_referrers(pyadjoint.AdjFloat)
-    return [n for n in alive if isinstance(n, pyadjoint.AdjFloat) and abs(float(n)) in numbers]
+    return [
+        candidate
+        for candidate in alive
+        if isinstance(candidate, pyadjoint.AdjFloat) and abs(float(candidate)) in numbers
+    ]
 
 
 def refuse_views(inputs: Sequence[Input]) -> None:
@@ -127,7 +133,11 @@ def refuse_views(inputs: Sequence[Input]) -> None:
     if not views:
         return
     blocks = reversed(pyadjoint.get_working_tape().get_blocks())
-    variables = (v for block in blocks for v in (*block.get_outputs(), *block.get_dependencies()))
+    variables = (
+        variable
+        for block in blocks
+        for variable in (*block.get_outputs(), *block.get_dependencies())
+    )
     for followed in itertools.chain(inputs, (variable.output for variable in variables)):
         if (
             is_overloaded(followed)
@@ -145,7 +155,8 @@ def _values(term: fem.Function | fem.Constant) -> np.ndarray:
 
 
 class StepBlock(pyadjoint.Block):
-    """A replay writes the saved values into the user's objects, runs the step, and restores them.
+    """The block of one call. A replay writes the saved values into the user's objects, runs the
+    step, and restores them.
 
     Inputs that pyadjoint does not follow keep the values that they had when it was recorded. The
     block also keeps its own copy of the bounds' inputs in its last run, since under checkpointing
@@ -168,12 +179,18 @@ class StepBlock(pyadjoint.Block):
         self._places = request.places
         self._masses = masses
         self._followed = list(filter(is_overloaded, inputs))
-        self._numbers = [v for v in values if isinstance(v, Uniform) and is_overloaded(v.source)]
+        self._numbers = [
+            reader
+            for reader in values
+            if isinstance(reader, Uniform) and is_overloaded(reader.source)
+        ]
         plain = (
-            t for t in inputs if isinstance(t, fem.Function | fem.Constant) and not is_overloaded(t)
+            term
+            for term in inputs
+            if isinstance(term, fem.Function | fem.Constant) and not is_overloaded(term)
         )
         self._unfollowed = [(term, _values(term).copy()) for term in plain]
-        of_bounds = {id(term) for own in values for term in inputs_of(own)}
+        of_bounds = {id(term) for reader in values for term in inputs_of(reader)}
         self._read_by_bounds = [term for term in self._followed if id(term) in of_bounds]
         self._bounds_inputs = self._snapshot_of_bounds(self._followed)
         self._compiled = compiled
@@ -183,7 +200,7 @@ class StepBlock(pyadjoint.Block):
         self._conditions: tuple[Sequence[FixedNodes], Snapshot]
 
     def first_run(self) -> Report:
-        """The recorded call itself. If it has no derivative, the fields are put back."""
+        """Make the recorded call itself. If it has no derivative, put the fields back."""
         before = [(u, u.x.array.copy()) for u, _ in self._places]
         report = self._engine.apply(self._request)
         try:
@@ -201,7 +218,7 @@ class StepBlock(pyadjoint.Block):
     def _snapshot(
         self, terms: Sequence[Input], inputs: Sequence[Input]
     ) -> dict[int, Floats | float]:
-        """By their ``id``, copies of the values that pyadjoint has saved for these terms."""
+        """Return, by their ``id``, copies of the values that pyadjoint has saved for these terms."""
         saved = dict(zip(map(id, self._followed), inputs, strict=False))
         return {
             id(term): _values(saved[id(term)]).copy()
@@ -213,9 +230,11 @@ class StepBlock(pyadjoint.Block):
     @contextlib.contextmanager
     def _with_values(self, saved: dict[int, Floats | float]) -> Iterator[None]:
         """Give the user's objects these values for a while."""
-        functions = [t for t in self._followed if isinstance(t, fem.Function) and id(t) in saved]
+        functions = [
+            term for term in self._followed if isinstance(term, fem.Function) and id(term) in saved
+        ]
         changes = [*self._unfollowed, *((u, saved[id(u)]) for u in functions)]
-        live = [(term, _values(term).copy()) for term, _ in changes]
+        present = [(term, _values(term).copy()) for term, _ in changes]
         for term, values in changes:
             _values(term)[...] = values
         try:
@@ -224,7 +243,7 @@ class StepBlock(pyadjoint.Block):
                     numbers.enter_context(uniform.standing_for(float(saved[id(uniform.source)])))
                 yield
         finally:
-            for term, values in live:
+            for term, values in present:
                 _values(term)[...] = values
 
     def prepare_recompute_component(
@@ -238,8 +257,8 @@ class StepBlock(pyadjoint.Block):
         saved = self._snapshot(self._followed, inputs)
         self._bounds_inputs = self._snapshot_of_bounds(inputs)
         masses = {
-            k: m if isinstance(m, fem.Function) else saved.get(id(m), m)
-            for k, m in self._masses.items()
+            field: mass if isinstance(mass, fem.Function) else saved.get(id(mass), mass)
+            for field, mass in self._masses.items()
         }
         with self._with_values(saved), engine.with_weights_of(snapshot.graphs, snapshot.version):
             mass_values = self._pipeline.fields.mass_values(masses)

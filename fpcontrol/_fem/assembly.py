@@ -11,7 +11,7 @@ from fpcontrol.errors import ConvergenceError
 
 
 def matrix_of(form: ufl.Form | fem.Form) -> PETSc.Mat:
-    """The assembled matrix of a bilinear form, on a communicator that outlasts its mesh."""
+    """Return the assembled matrix of a bilinear form, on a communicator that outlasts its mesh."""
     on_mesh = assemble_matrix(fem.form(form) if isinstance(form, ufl.Form) else form)
     on_mesh.assemble()
     comm, maps = Owner(on_mesh.comm.tompi4py()).comm, on_mesh.getLGMap()

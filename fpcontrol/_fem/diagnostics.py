@@ -45,27 +45,31 @@ class Diagnostics:
         report: Report,
     ) -> None:
         """Log one line. It is a warning if ``on_infeasible`` has acted."""
-        for k, own in enumerate(corrections):
-            if given.total is not None and not own.progress.converged:
+        for field, correction in enumerate(corrections):
+            if given.total is not None and not correction.progress.converged:
                 self._log.warn_once(
                     "stalled",
                     "With total=, the solver stopped short of rtol. Bounds and masses hold, "
                     "but the fields are not the nearest. Report.converged shows each such call.",
                 )
             if (
-                given.fields[k].is_local
-                and 2 * own.flux > _LONG_WAY * own.moved > _LONG_WAY * SOLVER_ERROR * own.size
+                given.fields[field].is_local
+                and 2 * correction.flux
+                > _LONG_WAY * correction.moved
+                > _LONG_WAY * SOLVER_ERROR * correction.size
             ):
-                label = self._fields.labels(places)[k]
+                label = self._fields.labels(places)[field]
                 self._log.warn_once(
                     "far",
-                    f"Local bounds sent mass of {label} across {2 * own.flux / own.moved:.0f} "
+                    f"Local bounds sent mass of {label} across {2 * correction.flux / correction.moved:.0f} "
                     "edges on average. They have no room for new extrema, such as an inflow or a "
                     "source makes. For an inflow pass LocalBounds(..., inflow=); for a source use "
                     "global bounds.",
                 )
         if report.tightened > _TIGHT and report.relaxed is None:
-            label = self._fields.labels(places)[np.argmax([c.tightened for c in corrections])]
+            label = self._fields.labels(places)[
+                np.argmax([correction.tightened for correction in corrections])
+            ]
             self._log.warn_once(
                 "tightened",
                 f"The mass of {label} did not fit the bounds of enforce='nodes', so "
@@ -83,15 +87,22 @@ class Diagnostics:
                 "change by it; Report.total_misfit shows it. A tighter solve makes it smaller.",
             )
         elif report.relaxed == "mass" and not acted:
-            k = int(np.argmax([abs(c.gained) * (c.relaxed == "mass") for c in corrections]))
-            gained, size = corrections[k].gained, corrections[k].size
-            share = (
+            field = int(
+                np.argmax(
+                    [
+                        abs(correction.gained) * (correction.relaxed == "mass")
+                        for correction in corrections
+                    ]
+                )
+            )
+            gained, size = corrections[field].gained, corrections[field].size
+            relative = (
                 f"{100 * abs(gained) / size:.3g}% of the field's" if size else "the field had none"
             )
             self._log.warn_once(
-                f"forgiven {k}",
-                f"The mass of {self._fields.labels(places)[k]} missed its bounds, so a mass of "
-                f"{abs(gained):.3g} ({share}) was {'added' if gained > 0 else 'removed'} to keep "
+                f"forgiven {field}",
+                f"The mass of {self._fields.labels(places)[field]} missed its bounds, so a mass of "
+                f"{abs(gained):.3g} ({relative}) was {'added' if gained > 0 else 'removed'} to keep "
                 "them. That is within the tolerance, which mass_tolerance= sets. "
                 "Report.mass_defect shows each such call.",
             )

@@ -14,7 +14,7 @@ from fpcontrol._arrays import Floats
 def as_scalar_expression(
     value: ufl.core.expr.Expr, mesh: meshes.Mesh, name: str
 ) -> ufl.core.expr.Expr:
-    """A user's input as a scalar UFL expression, or an error that names it."""
+    """Return a user's input as a scalar UFL expression, or an error that names it."""
     if isinstance(value, numbers.Real):
         return ufl.as_ufl(float(value))
     if not isinstance(value, ufl.core.expr.Expr):
@@ -45,13 +45,13 @@ def _alias_on(mesh: meshes.Mesh, constant: fem.Constant) -> fem.Constant:
 
 
 def changeable_inputs(expression: ufl.core.expr.Expr) -> list[fem.Function | fem.Constant]:
-    """The Functions and Constants in an expression."""
+    """Return the Functions and Constants in an expression."""
     terms = unique_pre_traversal(expression)
     return [term for term in terms if isinstance(term, fem.Function | fem.Constant)]
 
 
 def values_of(term: fem.Function | fem.Constant) -> Floats:
-    """A Constant's values, or a Function's owned ones."""
+    """Return a Constant's values, or a Function's owned ones."""
     if isinstance(term, fem.Constant):
         return np.asarray(term.value, dtype=float).reshape(-1)
     vector = term.x
@@ -59,7 +59,7 @@ def values_of(term: fem.Function | fem.Constant) -> Floats:
 
 
 def skeleton_and_numbers(expression: ufl.core.expr.Expr) -> tuple[tuple[type, ...], list[float]]:
-    """The kinds of an expression's terms, and the Python numbers that are compiled into it."""
+    """Return the kinds of an expression's terms, and the Python numbers that are compiled into it."""
     terms = list(unique_pre_traversal(expression))
     literal = ufl.constantvalue.ScalarValue
     kinds = tuple(literal if isinstance(term, literal) else type(term) for term in terms)
@@ -67,7 +67,7 @@ def skeleton_and_numbers(expression: ufl.core.expr.Expr) -> tuple[tuple[type, ..
 
 
 def on_owned_cells(compiled: fem.Expression, mesh: meshes.Mesh) -> Floats:
-    """A row of a scalar expression's values for each owned cell."""
+    """Return a row of a scalar expression's values for each owned cell."""
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     if not len(cells):
         return np.empty((0, len(compiled.X())))

@@ -29,7 +29,7 @@ _UNNAMED = "f"
 
 
 def split_into_fields(V: Spaces) -> list[list[fem.FunctionSpace]]:
-    """For each space that the user passed, its scalar parts. All must be alike."""
+    """Return, for each space that the user passed, its scalar parts. All must be alike."""
     spaces = list(V) if isinstance(V, list | tuple) else [V]
     if not spaces:
         raise ValueError("The list of spaces is empty.")
@@ -85,7 +85,7 @@ class Fields:
         return labels
 
     def locate(self, u: Functions) -> list[Place]:
-        """Each field's place in a function, or in a list of them."""
+        """Return each field's place in a function, or in a list of them."""
         if not self.several:
             return [(u, self.subspaces[0].locate_unknown(u))]
         pairs = list(zip(self.subspaces, self._function_of_each(u), strict=True))
@@ -102,30 +102,35 @@ class Fields:
         return places
 
     def locate_copy(self, out: Functions, originals: Sequence[Place]) -> list[Place]:
-        """`locate` for the argument ``out``, which shares no values with the originals."""
+        """Locate the fields in the argument ``out``, which shares no values with the originals."""
         try:
             places = self.locate(out)
         except (TypeError, ValueError) as error:
             raise type(error)(
                 f"out must be given as u is, and on the same space. {error}"
             ) from None
-        theirs, ours = (
-            {own.storage(u) for own, (u, _) in zip(self.subspaces, those, strict=True)}
-            for those in (originals, places)
+        of_originals, of_copies = (
+            {
+                subspace.storage(u)
+                for subspace, (u, _) in zip(self.subspaces, some_places, strict=True)
+            }
+            for some_places in (originals, places)
         )
-        if theirs & ours:
+        if of_originals & of_copies:
             raise ValueError("out shares its values with u. To correct u itself, leave out= out.")
         return places
 
     def owned_dofs(self, places: Sequence[Place]) -> list[Floats]:
-        """Each field's owned dofs: a view of its function if they are contiguous, else a copy."""
+        """Return each field's owned dofs: a view of its function if they are contiguous, else a
+        copy.
+        """
         dofs = []
-        for k, (function, index) in enumerate(places):
-            vector, view = self._views.get(k, (None, None))
+        for field, (function, index) in enumerate(places):
+            vector, view = self._views.get(field, (None, None))
             if view is None or vector is not function.x or not isinstance(index, slice):
                 view = function.x.array[index]
                 if isinstance(index, slice):
-                    self._views[k] = function.x, view
+                    self._views[field] = function.x, view
             dofs.append(view)
         return dofs
 
@@ -158,28 +163,30 @@ class Fields:
         return views
 
     def number(self, field: int) -> int:
-        """A user's number of a field, if there is one such."""
+        """Return a field's number as the user gave it, or refuse it."""
         if field not in range(len(self)):
             raise ValueError(f"field must be a number from 0 to {len(self) - 1}, not {field!r}.")
         return int(field)
 
     def masses(self, mass: Mass | Sequence[Mass | None]) -> dict[int, Mass]:
-        """By field, the masses that a user asks for, as objects that pyadjoint may follow."""
+        """Return, by field, the masses that a user asks for, as objects that pyadjoint may follow."""
         given = mass.value if isinstance(mass, fem.Constant) else mass
         is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
         each: list[Mass | None] = self.one_for_each(list(given) if is_list else [given], "masses")  # type: ignore[arg-type, list-item]
-        if not all(m is None or _is_number(m) for m in each):
+        if not all(entry is None or _is_number(entry) for entry in each):
             raise TypeError(f"mass must be a number, or one for each field, not {mass!r}.")
         return {
-            k: m if isinstance(m, float | fem.Function) else float(m)
-            for k, m in enumerate(each)
-            if m is not None
+            field: entry if isinstance(entry, float | fem.Function) else float(entry)
+            for field, entry in enumerate(each)
+            if entry is not None
         }
 
     def mass_values(self, masses: Mapping[int, Mass]) -> dict[int, float]:
-        """The numbers that these masses hold now, which all ranks must agree on. Collective."""
+        """Return the numbers that these masses hold now, which all ranks must agree on. Collective."""
         values = {k: self._number(mass) for k, mass in masses.items()}
-        both = np.array([[m, -m] if math.isfinite(m) else [np.inf] * 2 for m in values.values()])
+        both = np.array(
+            [[value, -value] if math.isfinite(value) else [np.inf] * 2 for value in values.values()]
+        )
         self.subspaces[0].comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
         for field, (largest, minus_least) in zip(values, both, strict=True):
             with naming_fields(self.labels), about_field(field):
@@ -198,7 +205,7 @@ class Fields:
         return self.subspaces[0].comm.allreduce(float(values_of(mass).sum()))
 
     def one_for_each(self, values: Collection[Entry], name: str) -> list[Entry]:
-        """A user's list, if it is as long as the fields are many."""
+        """Return a user's list, if it is as long as the fields are many."""
         if len(values) != len(self):
             raise ValueError(
                 f"This step corrects {len(self)} fields, but got {name} for {len(values)}."
@@ -215,19 +222,19 @@ def _is_number(mass: object) -> bool:
 
 def write(places: Sequence[Place], dofs: Sequence[Floats | None], has_ghosts: bool = True) -> None:
     """Set the owned dofs of the fields that have new ones, and update all ghosts. Collective."""
-    for k, (u, index) in enumerate(places):
-        if dofs[k] is not None:
-            u.x.array[index] = dofs[k]
+    for field, (u, index) in enumerate(places):
+        if dofs[field] is not None:
+            u.x.array[index] = dofs[field]
     if has_ghosts:
         for vector in {id(u.x._cpp_object): u.x for u, _ in places}.values():
             vector.scatter_forward()
 
 
 def write_copy(originals: Sequence[Place], places: Sequence[Place], dofs: Sequence[Floats]) -> None:
-    """`write` into other functions. Whole ones also get the originals' other components."""
+    """Write the dofs into other functions. Whole ones also get the originals' other components."""
     for (u, _), (copy, _) in zip(originals, places, strict=True):
         spaces = u.function_space, copy.function_space
-        are_whole = not any(is_scalar(own) or len(own.component()) for own in spaces)
+        are_whole = not any(is_scalar(space) or len(space.component()) for space in spaces)
         if u is not copy and are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
             copy.x.array[:] = u.x.array
     write(places, dofs)

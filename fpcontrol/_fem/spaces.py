@@ -11,13 +11,13 @@ _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 def is_scalar(space: fem.FunctionSpace) -> bool:
-    """Whether it holds one value at a point. That includes the shape ``(1,)``."""
+    """Return whether it holds one value at a point. That includes the shape ``(1,)``."""
     element = space.ufl_element()
     return not element.is_mixed and element.reference_value_size == 1
 
 
 def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The components of a blocked or mixed space, to any depth; or the space itself."""
+    """Return the components of a blocked or mixed space, to any depth; or the space itself."""
     element = space.ufl_element()
     # DOLFINx gives no components of a blocked quadrature space.
     count = 0 if is_scalar(space) or element.is_quadrature else element.num_sub_elements
@@ -25,13 +25,13 @@ def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
 
 
 def scalar_element(space: fem.FunctionSpace) -> ufl.AbstractFiniteElement:
-    """The UFL element of a scalar space, without a shape of ``(1,)``."""
+    """Return the UFL element of a scalar space, without a shape of ``(1,)``."""
     element = space.ufl_element()
     return element.sub_elements[0] if is_scalar(space) and element.sub_elements else element
 
 
 def on_its_own(space: fem.FunctionSpace) -> fem.FunctionSpace:
-    """A scalar space as one that is no component, and has no shape."""
+    """Return a scalar space as one that is no component, and has no shape."""
     space = space.collapse()[0] if len(space.component()) else space
     return with_element(space, scalar_element(space)) if space.value_shape else space
 
@@ -47,7 +47,7 @@ def _is_lagrange(space: fem.FunctionSpace) -> bool:
 
 
 def can_be_intersected(old: fem.FunctionSpace, new: fem.FunctionSpace) -> bool:
-    """Whether a transfer serves the old space; if not, its functions can only be sampled."""
+    """Return whether a transfer serves the old space; if not, its functions can only be sampled."""
     check_mesh(new)
     known = (scalar_element(p).is_quadrature or _is_lagrange(p) for p in scalar_parts(old))
     return all(known) and old.mesh.topology.dim == new.mesh.topology.dim

@@ -41,14 +41,14 @@ class Subspace:
         return f"{'DG' if self.element.discontinuous else 'P'}{self.element.degree}"
 
     def match_dofs(self, cell_dofs: np.ndarray) -> np.ndarray:
-        """Where the owned dofs are in a space of the same element that has this dof map."""
+        """Return where the owned dofs are in a space of the same element that has this dof map."""
         mine = self.space.dofmap
         index = np.empty(self.size + mine.index_map.num_ghosts, np.intp)
         index[mine.list] = cell_dofs
         return index[: self.size]
 
     def locate(self, function: fem.Function) -> Index | None:
-        """Where a function of this element, or of the parent's, keeps the values. Else None."""
+        """Return where a function of this element, or of the parent's, keeps the values; else None."""
         if function.x.array.dtype != np.float64:
             raise TypeError(
                 f"Functions must be real double precision, not {function.x.array.dtype}."
@@ -72,7 +72,7 @@ class Subspace:
         return self.match_dofs(space.dofmap.list) if same else None
 
     def locate_unknown(self, u: fem.Function) -> Index:
-        """Like `locate`, for the function to be corrected, which must be this component."""
+        """Do as `locate` for the function to be corrected, which must be this component."""
         if self._last_unknown and u is not None and self._last_unknown[0]() is u:
             return self._last_unknown[1]
         if not isinstance(u, fem.Function):
@@ -88,12 +88,12 @@ class Subspace:
         return index
 
     def storage(self, function: fem.Function) -> tuple[int, ...]:
-        """What two components have in common only if they `locate` the same values."""
+        """Return a key that two components have in common only if they `locate` the same values."""
         space = function.function_space
         return id(function.x._cpp_object), *(space if is_scalar(space) else self.given).component()
 
     def function(self, values: Floats, name: str) -> fem.Function:
-        """A new Function with these owned values. Collective."""
+        """Return a new Function with these owned values. Collective."""
         function = fem.Function(self.space, name=name)
         function.x.array[: self.size] = values
         function.x.scatter_forward()

@@ -15,7 +15,7 @@ from fpcontrol.errors import NOT_FINITE, about_field, raise_together
 
 @dataclass(frozen=True)
 class Box:
-    """A target and its bounds at the owned nodes, as contiguous arrays.
+    """A target together with its lower and upper bounds, as contiguous arrays of the owned nodes.
 
     Attributes:
         uniform: Whether each bound has one value throughout, which lets the kernels read less.
@@ -33,49 +33,52 @@ class Box:
         object.__setattr__(self, "struct", ffi.new("Box *", members))
 
     def with_target(self, target: Floats) -> "Box":
-        """The same bounds for another target."""
+        """Return the same bounds for another target."""
         return Box(target, self.lower, self.upper, self.uniform)
 
     def bound(self, side: int) -> Floats:
-        """The `LOWER` or the `UPPER` bound."""
+        """Return the `LOWER` or the `UPPER` bound."""
         return self.lower if side == LOWER else self.upper
 
 
 def scan(graph: FluxGraph, boxes: Sequence[Box]) -> tuple[list[float], Struct]:
-    """How far each target lies outside its bounds, and this rank's ``MassTotals`` for each.
+    """Return how far each target lies outside its bounds, and this rank's ``MassTotals`` for each.
 
     It takes one pass for each box and one reduction, and refuses NaN and crossed bounds. The next
     scan overwrites the totals.
     """
-    found, totals = graph.scratch("Scan", len(boxes)), graph.scratch("MassTotals", len(boxes))
+    results, mass_totals = (
+        graph.scratch("Scan", len(boxes)),
+        graph.scratch("MassTotals", len(boxes)),
+    )
     for place, box in enumerate(boxes):
-        graph.lib.scan(graph.struct, box.struct, found + place, totals + place)
+        graph.lib.scan(graph.struct, box.struct, results + place, mass_totals + place)
     violations = []
-    for place, own in enumerate(graph.exchange.reduce_structs(found, MPI.MAX)):
-        if own.unusable:
+    for place, result in enumerate(graph.exchange.reduce_structs(results, MPI.MAX)):
+        if result.unusable:
             with about_field(place):
                 raise_together(graph.comm, _unusable(boxes[place]))
-        violations.append(own.violation)
-    return violations, totals
+        violations.append(result.violation)
+    return violations, mass_totals
 
 
 def largest_violations(graph: FluxGraph, boxes: Sequence[Box]) -> list[float]:
-    """How far each target lies outside its bounds. Collective."""
+    """Return how far each target lies outside its bounds. Collective."""
     return scan(graph, boxes)[0]
 
 
 def largest_violation(graph: FluxGraph, box: Box) -> float:
-    """How far one target lies outside its bounds. Collective."""
+    """Return how far one target lies outside its bounds. Collective."""
     return largest_violations(graph, [box])[0]
 
 
 def refuse_not_finite(graph: FluxGraph, fields: Sequence[Floats], name: str) -> None:
     """Raise a ValueError about the first field that holds NaN or infinite values. Collective."""
-    for k, is_bad in enumerate(
+    for field, is_bad in enumerate(
         graph.exchange.global_max(*(not np.isfinite(f).all() for f in fields))
     ):
         if is_bad:
-            with about_field(k):
+            with about_field(field):
                 raise ValueError(f"The {name} holds NaN or infinite values.")
 
 
@@ -91,7 +94,7 @@ def _unusable(box: Box) -> ValueError | None:
 
 
 def widened_by_round_off(graph: FluxGraph, box: Box, round_off: Floats) -> Box:
-    """The box, widened where its target leaves it by no more than ``round_off``."""
+    """Return the box, widened where its target leaves it by no more than ``round_off``."""
     lower, upper = np.empty((2, graph.size))
     graph.lib.widen_by_round_off(graph.size, box.struct, *pointers(round_off, lower, upper))
     return Box(box.target, lower, upper)

@@ -1,4 +1,4 @@
-"""The components of a flux graph. Each keeps its own mass."""
+"""The connected components of a flux graph. Each keeps its mass."""
 
 from collections.abc import Sequence
 
@@ -13,14 +13,14 @@ from fpcontrol._petsc.exchange import Exchange
 
 
 def exact_sum(lib: Kernels, values: Floats) -> float:
-    """This rank's sum over all components, without loss of accuracy."""
+    """Return this rank's sum over all components, without loss of accuracy."""
     total, labels = new_totals(1), np.zeros(len(values), np.int32)
     lib.component_sums(len(values), *pointers(labels, values, total))
     return float(rounded(total)[0])
 
 
 class Components:
-    """Labels and reductions by component.
+    """Labels the nodes by their connected component, and sums over each.
 
     The first ``shared`` labels belong to components that span ranks and mean the same everywhere.
     The rest are this rank's own, so a graph of many small components costs no global storage.
@@ -40,23 +40,27 @@ class Components:
         roots: Indices,
         cut_edges: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self._exchange, self._lib, size = exchange, load(exchange.comm), len(mass)
-        cut_roots, ghosts = roots[cut_edges[0]], cut_edges[1]
+        self._exchange = exchange
+        self._lib = load(exchange.comm)
+        size = len(mass)
+        cut_roots = roots[cut_edges[0]]
+        ghosts = cut_edges[1]
+        # Label propagation: each piece takes the least name among the pieces that it touches.
         name = exchange.first + np.arange(size, dtype=float)
-        changed = self._exchange.parallel
+        changed = exchange.parallel
         while changed:
             before = name[cut_roots]
             np.minimum.at(name, cut_roots, exchange.ghosted(name[roots])[ghosts])
-            changed = self._exchange.on_any_rank((name[cut_roots] != before).any())
+            changed = exchange.on_any_rank((name[cut_roots] != before).any())
         shared = np.unique(np.concatenate(exchange.comm.allgather(np.unique(name[cut_roots]))))
-        is_own = roots == np.arange(size)
-        is_own[cut_roots] = False
-        label = len(shared) + np.cumsum(is_own, dtype=np.int32) - 1
+        is_unshared_root = roots == np.arange(size)
+        is_unshared_root[cut_roots] = False
+        label = len(shared) + np.cumsum(is_unshared_root, dtype=np.int32) - 1
         label[cut_roots] = np.searchsorted(shared, name[cut_roots])
 
         self.label: Indices = label[roots]
         self.shared = len(shared)
-        self.count = self.shared + int(is_own.sum())
+        self.count = self.shared + int(is_unshared_root.sum())
         self.first_counted = self.shared if exchange.comm.rank else 0
         self.known_to_all = not (
             exchange.parallel and exchange.on_any_rank(self.count > self.shared)
@@ -78,27 +82,28 @@ class Components:
         return by_component
 
     def reduce_each(self, arrays: list[Floats], op: MPI.Op = MPI.SUM) -> None:
-        """`reduce` for several arrays, in one reduction."""
+        """Apply `reduce` to several arrays, in one reduction."""
         if self.shared:
             self._exchange.reduce_each([array[: self.shared].view(float) for array in arrays], op)
 
     def on_any_rank(self, found: Sequence[bool | np.bool_]) -> list[bool]:
-        """For each finding about this rank's components, whether some rank has made it."""
+        """Return, for each finding about this rank's components, whether some rank has made it."""
         return list(map(bool, found if self.known_to_all else self._exchange.global_max(*found)))
 
     def local_sum(self, values: Floats, labels: Indices | None = None) -> Floats:
-        """This rank's sum over each component, without loss of accuracy."""
+        """Return this rank's sum over each component, without loss of accuracy."""
         sums = new_totals(self.count)
         labels = self.label if labels is None else labels
         self._lib.component_sums(len(labels), *pointers(labels, values, sums))
         return rounded(sums)
 
     def sum(self, values: Floats, labels: Indices | None = None) -> Floats:
-        """The sum over each component of values at all nodes, or at nodes with these labels."""
+        """Return the sum over each component of values at all nodes, or at nodes with these labels."""
         return self.reduce(self.local_sum(values, labels))
 
     def mean(self, weighted: Floats, weights: Floats | None = None) -> Floats:
-        """At each node, ``Σ weighted / Σ weights`` over its component; by default the masses.
+        """Return, at each node, ``Σ weighted / Σ weights`` over its component; by default the
+        masses.
 
         It is zero where the weights vanish.
         """
@@ -108,18 +113,18 @@ class Components:
         return ratio(sums[:, 0], sums[:, 1])[self.label]
 
     def total(self, by_component: np.ndarray) -> float:
-        """This rank's share of a sum over all components: rank 0 counts the shared ones."""
-        own = by_component[self.first_counted :]
-        return float(own[0] if len(own) == 1 else own.sum())
+        """Return this rank's share of a sum over all components: rank 0 counts the shared ones."""
+        counted = by_component[self.first_counted :]
+        return float(counted[0] if len(counted) == 1 else counted.sum())
 
     def least(self, values: Floats, labels: Indices) -> Floats:
-        """The minimum over each component of values at nodes with these labels."""
+        """Return the minimum over each component of values at nodes with these labels."""
         least = np.full(self.count, np.inf)
         np.minimum.at(least, labels, values)
         return self.reduce(least, MPI.MIN)
 
     def argmin(self, keys: Floats, nodes: np.ndarray) -> np.ndarray:
-        """Those of ``nodes`` that hold the least key of their component: one in each component."""
+        """Return the one of ``nodes`` in each component that holds its least key."""
         for _ in range(2):
             labels = self.label[nodes]
             nodes = nodes[keys == self.least(keys, labels)[labels]]

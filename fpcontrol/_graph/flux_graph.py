@@ -24,12 +24,12 @@ ARRAYS = ("indptr", "columns", "weights", "degree", "mass")
 
 
 class FluxGraph:
-    """Lumped masses ``m`` and the graph Laplacian ``L = M_L − M_C``, by owned rows.
+    """Holds the lumped masses ``m`` and the graph Laplacian ``L = M_L − M_C``, by owned rows.
 
     Both are divided by the mean mass, ``unit``, so that no solver sees the size of a cell.
 
     Args:
-        owner: That of its PETSc objects, and of its solvers'.
+        owner: The owner of its PETSc objects, and of those of its solvers.
         rows: ``M_C``: symmetric, non-negative, with a stored diagonal. The arrays are taken over.
         dimension: The dimension of the graph's components, which decides between direct and
             multigrid solves; 0 if each is tiny and lies on one rank.
@@ -42,7 +42,8 @@ class FluxGraph:
     """
 
     def __init__(self, owner: Owner, rows: Csr, dimension: int) -> None:
-        self.owner, self.comm = owner, (comm := owner.comm)
+        self.owner = owner
+        self.comm = comm = owner.comm
         self.lib = loader.load(self.comm)
         self.dimension = dimension
         indptr, columns, entries = rows
@@ -51,7 +52,7 @@ class FluxGraph:
         self.global_size = comm.allreduce(size)
 
         check_index_range(comm, self.global_size, PETSc.IntType, "unknowns")
-        ghosts, far = split_off_ghosts(columns, self.first, size)
+        ghosts, ghost_entries = split_off_ghosts(columns, self.first, size)
         check_index_range(
             comm, max(len(entries), size + len(ghosts)), np.int32, "entries on one rank"
         )
@@ -59,9 +60,9 @@ class FluxGraph:
         self.columns: Indices = columns.astype(np.int32, copy=False)
         self.ghosted_size = size + len(ghosts)
         self.exchange = Exchange(owner, size, ghosts)
-        far_rows = np.searchsorted(self.indptr, far, side="right") - 1
-        self.border: Indices = np.unique(far_rows).astype(np.int32)
-        self._far = far
+        ghost_rows = np.searchsorted(self.indptr, ghost_entries, side="right") - 1
+        self.border: Indices = np.unique(ghost_rows).astype(np.int32)
+        self._ghost_entries = ghost_entries
         self._followers: list[weakref.WeakMethod[Callable[[bool], None]]] = []
         self._scratch: dict[tuple[str, int], Struct] = {}
 
@@ -77,8 +78,11 @@ class FluxGraph:
         self.components = self._find_components()
 
     def on_update(self, method: Callable[[bool], None]) -> None:
-        """Call a method after each `update_values`, with whether links came or went. Held weakly."""
-        self._followers = [*(own for own in self._followers if own()), weakref.WeakMethod(method)]
+        """Call a method after each `update_values`, with whether the pattern changed. It is held
+        weakly.
+        """
+        self._followers = [follower for follower in self._followers if follower() is not None]
+        self._followers.append(weakref.WeakMethod(method))
 
     def update_values(self, entries: Floats) -> None:
         """Take new values of ``M_C``. Collective."""
@@ -106,30 +110,31 @@ class FluxGraph:
         return total
 
     def _set_values(self, entries: Floats) -> bool:
+        """Set the weights and the masses, and return whether edges came or went."""
         total = self.check_entries(entries)
         self.unit = total / max(self.global_size, 1) or 1.0
-        found = ffi.new("ValueUpdate *")
+        update = ffi.new("ValueUpdate *")
         outputs = pointers(self.weights, self.degree, self.mass)
-        self.lib.set_values(self.struct, pointer(entries), self.unit, *outputs, found)
-        were_massless = self.massless
-        self.exchange.reduce_structs(found, MPI.MAX)
-        pattern_changed = bool(found.pattern_changed)
-        self.any_massless, self.any_negative = bool(found.massless), bool(found.negative_mass)
+        self.lib.set_values(self.struct, pointer(entries), self.unit, *outputs, update)
+        massless_before = self.massless
+        self.exchange.reduce_structs(update, MPI.MAX)
+        pattern_changed = bool(update.pattern_changed)
+        self.any_massless, self.any_negative = bool(update.massless), bool(update.negative_mass)
         self.massless = np.flatnonzero(self.mass == 0) if self.any_massless else self.massless[:0]
         if self.any_massless:
             # A quadrature rule with a negative weight can link a node that has no mass.
-            wet = self.exchange.ghosted(self.mass) > 0
-            self.weights[~(wet[self.rows()] & wet[self.columns])] = 0.0
+            has_mass = self.exchange.ghosted(self.mass) > 0
+            self.weights[~(has_mass[self.rows()] & has_mass[self.columns])] = 0.0
             self.degree[:] = np.add.reduceat(self.weights, self.indptr[:-1])
             pattern_changed |= self.exchange.on_any_rank(
-                not np.array_equal(were_massless, self.massless)
+                not np.array_equal(massless_before, self.massless)
             )
         return pattern_changed
 
     def _find_components(self) -> Components:
         roots = np.empty(self.size, np.int32)
         self.lib.label_components(self.struct, pointer(roots))
-        cut = self._far[self.weights[self._far] > 0]
+        cut = self._ghost_entries[self.weights[self._ghost_entries] > 0]
         cut_edges = np.searchsorted(self.indptr, cut, side="right") - 1, self.columns[cut]
         components = Components(self.exchange, self.mass, roots, cut_edges)
         self.struct.component = pointer(components.label)
@@ -137,7 +142,7 @@ class FluxGraph:
         return components
 
     def entries(self) -> Floats:
-        """The values of ``M_C`` that give this graph."""
+        """Return the values of ``M_C`` that give this graph."""
         entries = self.weights.copy()
         entries[self.columns == self.rows()] = self.mass - self.degree
         return self.unit * entries
@@ -152,7 +157,7 @@ class FluxGraph:
         return FluxGraph(owner, self.as_rows(), self.dimension)
 
     def with_components(self, components: Components, label: Indices) -> "FluxGraph":
-        """A view whose nodes have these labels among another graph's components. Collective."""
+        """Return a view whose nodes have these labels among another graph's components. Collective."""
         view = copy.copy(self)
         view.components, view.struct = copy.copy(components), ffi.new("Graph *", self.struct[0])
         view.components.label, view._followers = label, []
@@ -166,25 +171,29 @@ class FluxGraph:
         setattr(self.struct, name, pointer(array))
 
     def scratch(self, struct: str, count: int) -> Struct:
-        """So many C structs for a kernel to fill. The next request for the same gets them again."""
+        """Return so many C structs for a kernel to fill. The same request gets the same memory
+        again.
+        """
         try:
             return self._scratch[struct, count]
         except KeyError:
             return self._scratch.setdefault((struct, count), ffi.new(f"{struct}[]", count))
 
     def rows(self) -> Indices:
-        """The row of each stored entry."""
+        """Return the row of each stored entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
     def apply_laplacian(self, potential: Floats, weights: Floats | None = None) -> Floats:
-        """``L p``: the mass that a potential brings to each node, perhaps by other weights."""
+        """Return ``L p``, the mass that a potential brings to each node; perhaps with other
+        weights.
+        """
         masses, ghosted = np.empty(self.size), self.exchange.ghosted(potential)
         weights = self.weights if weights is None else weights
         self.lib.apply_laplacian(self.struct, *pointers(weights, ghosted, masses))
         return masses
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
-        """The range of ``values`` over each node and its neighbours. Collective."""
+        """Return the range of ``values`` over each node and its neighbours. Collective."""
         low, high, values = np.empty(self.size), np.empty(self.size), self.exchange.ghosted(values)
         self.lib.extend_range(self.struct, *pointers(values, values, low, high))
         return low, high
@@ -199,41 +208,50 @@ class FluxGraph:
         return traced[: self.size]
 
     def range_around_groups(self, groups: Indices, values: Floats) -> tuple[Floats, Floats]:
-        """`neighbour_range` for nodes that each stand for a row of ``groups``. Collective."""
-        own, (low, high) = np.empty((2, self.size)), np.empty((2, self.size))
-        self.lib.range_of_groups(*groups.shape, *pointers(groups, values, *own))
-        self.lib.extend_range(self.struct, *pointers(*map(self.exchange.ghosted, own), low, high))
+        """Return `neighbour_range` for nodes that each stand for a row of ``groups``. Collective."""
+        of_groups, (low, high) = np.empty((2, self.size)), np.empty((2, self.size))
+        self.lib.range_of_groups(*groups.shape, *pointers(groups, values, *of_groups))
+        self.lib.extend_range(
+            self.struct, *pointers(*map(self.exchange.ghosted, of_groups), low, high)
+        )
         return low, high
 
     def flux(self, potential: Floats) -> float:
-        """This rank's ``Σ |flux|`` over the edges. Collective."""
+        """Return this rank's ``Σ |flux|`` over the edges. Collective."""
         return self.lib.total_flux(self.struct, pointer(self.exchange.ghosted(potential)))
 
     @functools.cached_property
-    def _number(self) -> Indices:
+    def _block_numbers(self) -> Indices:
         """Work space for `block`, which a sweep never needs. It is -1 between calls."""
         return np.full(self.ghosted_size, -1, np.int32)
 
     def block(self, nodes: Indices) -> tuple[PETSc.Mat, int]:
-        """``L`` on the sorted ``nodes``, and how many here touch no other node. Collective."""
-        count, number = len(nodes), self._number
+        """Return ``L`` on the sorted ``nodes``, and how many of them here touch no other node.
+        Collective.
+        """
+        count, number = len(nodes), self._block_numbers
         # If this call is interrupted, the next one gets new work space.
-        del self._number
+        del self._block_numbers
         number[nodes] = np.arange(count, dtype=np.int32)
         of_ghosts = self.numbers_of_ghosts(number, count)
         number[self.size :] = np.minimum(of_ghosts, 0)
-        near, far = self.empty_rows(nodes)
+        owned_columns, ghost_columns = self.empty_rows(nodes)
         enclosed = self.lib.extract_block(
-            self.struct, pointer(nodes), count, pointer(number), near.struct, far.struct
+            self.struct,
+            pointer(nodes),
+            count,
+            pointer(number),
+            owned_columns.struct,
+            ghost_columns.struct,
         )
         number[nodes] = -1
-        self._number = number
-        matrix = as_matrix(self.comm, (count, count), near, far, of_ghosts)
+        self._block_numbers = number
+        matrix = as_matrix(self.comm, (count, count), owned_columns, ghost_columns, of_ghosts)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix, enclosed
 
     def numbers_of_ghosts(self, number: Indices, count: int) -> Floats:
-        """The ghosts' global numbers, from ``count`` local ones and −1 for none. Collective."""
+        """Return the ghosts' global numbers, from ``count`` local ones and −1 for none. Collective."""
         if not self.exchange.parallel:
             return np.empty(0)
         first, local = self.comm.exscan(count) or 0, number[self.border]
@@ -243,10 +261,10 @@ class FluxGraph:
         return numbers[self.size :].copy()
 
     def empty_rows(self, nodes: Indices) -> tuple[Rows, Rows]:
-        """Room for the entries of these nodes in this rank's columns, and in the others'."""
+        """Allocate the rows of these nodes: their entries in owned columns, and in ghost columns."""
         entries = int((self.indptr[1:].take(nodes) - self.indptr.take(nodes)).sum())
-        return Rows(len(nodes), entries), Rows(len(nodes), len(self._far))
+        return Rows(len(nodes), entries), Rows(len(nodes), len(self._ghost_entries))
 
     def laplacian(self) -> PETSc.Mat:
-        """All of ``L``, as a matrix that the caller owns. Collective."""
+        """Return all of ``L``, as a matrix that the caller owns. Collective."""
         return self.block(np.arange(self.size, dtype=np.int32))[0]

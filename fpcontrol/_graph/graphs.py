@@ -18,7 +18,7 @@ class Graphs:
     Attributes:
         nodes: The graph of the nodes. From DG degree 1 on, each cell is a component of it.
         transport: The graph on which mass travels: that of the cell means, or else the same.
-        cell_nodes: For each node of ``transport``, the nodes that it stands for; None if it is the same.
+        cell_nodes: The nodes of each cell; None if the two graphs are the same.
     """
 
     nodes: FluxGraph
@@ -26,11 +26,11 @@ class Graphs:
     cell_nodes: np.ndarray | None = None
 
     def sum_over_cells(self, values: Floats) -> Floats:
-        """At each node of ``transport``, the sum over its members."""
+        """Return the sum over the nodes of each cell. For a continuous field, return the values."""
         return values if self.cell_nodes is None else values[self.cell_nodes].sum(axis=1)
 
     def mean(self, values: Floats) -> Floats:
-        """At each node of ``transport``, the mean over those of its members that have mass."""
+        """Return the mass-weighted mean over each cell. For a continuous field, return the values."""
         if self.cell_nodes is None:
             return values
         means, graph = np.empty(len(self.cell_nodes)), self.nodes
@@ -39,29 +39,35 @@ class Graphs:
         return means
 
     def component_masses(self, values: Floats) -> Floats:
-        """``Σ m·values`` over each component of ``transport``, without massless nodes. Collective."""
+        """Return ``Σ m·values`` over each component of ``transport``, without massless nodes.
+        Collective.
+        """
         mass = self.nodes.mass
         return self.transport.components.sum(
             self.sum_over_cells(mass * np.where(mass > 0, values, 0.0))
         )
 
     def capacity(self, box: Box) -> tuple[Floats, Floats, Floats]:
-        """By component: the mass above the lower bound, the room below the upper, ``Σ m|u|``."""
+        """Return by component the mass above the lower bound, that which fits below the upper one,
+        and ``Σ m|u|``.
+        """
         gaps = box.target - box.lower, box.upper - box.target, np.abs(box.target)
         above, below, size = map(self.component_masses, gaps)
         return above, below, size
 
     def fits(self, box: Box, round_off: float) -> Flags:
-        """By component, whether the box holds its mass to this fraction of ``Σ m|u|``. Collective."""
+        """Return, by component, whether the box holds its mass to this fraction of ``Σ m|u|``.
+        Collective.
+        """
         above, below, size = self.capacity(box)
         return np.minimum(above, below) >= -round_off * size
 
     def at_nodes(self, by_component: np.ndarray) -> np.ndarray:
-        """At each node, the entry of its component of ``transport``."""
+        """Return, at each node, the entry of its component of ``transport``."""
         return self.distribute(by_component[self.transport.components.label])
 
     def distribute(self, values: np.ndarray) -> np.ndarray:
-        """At each node, the value of the node of ``transport`` that stands for it."""
+        """Give each node the value of its cell. For a continuous field, return the values."""
         if self.cell_nodes is None:
             return values
         result = np.empty(self.nodes.size, values.dtype)
@@ -69,27 +75,29 @@ class Graphs:
         return result
 
     def joined(self) -> FluxGraph:
-        """The graph of the nodes, labelled by the components of ``transport``, for sums over those."""
+        """Return the graph of the nodes, labelled by the components of ``transport``, for sums over
+        those.
+        """
         return self.nodes.with_components(
             self.transport.components, self.distribute(self.transport.components.label)
         )
 
     def copy(self, owner: Owner) -> "Graphs":
-        """Graphs that keep today's weights. Collective."""
+        """Return graphs that keep the present weights. Collective."""
         nodes = self.nodes.copy(owner)
         return Graphs(
             nodes, nodes if self.cell_nodes is None else self.transport.copy(owner), self.cell_nodes
         )
 
     def entries(self) -> list[Floats]:
-        """The values of ``M_C`` that give each graph."""
+        """Return the values of ``M_C`` that give each graph."""
         return [graph.entries() for graph in self.distinct()]
 
     def update_values(self, entries: list[Floats]) -> None:
-        """Take such values. Collective."""
-        for graph, own in zip(self.distinct(), entries, strict=True):
-            graph.update_values(own)
+        """Take new values of ``M_C``, as `entries` gives them. Collective."""
+        for graph, of_graph in zip(self.distinct(), entries, strict=True):
+            graph.update_values(of_graph)
 
     def distinct(self) -> list[FluxGraph]:
-        """Each graph once, that on which mass travels first."""
+        """Return each graph once, beginning with the one on which mass travels."""
         return list(dict.fromkeys([self.transport, self.nodes]))

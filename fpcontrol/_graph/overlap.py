@@ -30,12 +30,13 @@ class Neighbours:
     def __init__(self, graph: FluxGraph, wanted: np.ndarray) -> None:
         self._comm = comm = graph.comm
         owners = graph.exchange.owners_of(wanted)
-        asked, order = np.bincount(owners, minlength=comm.size), np.argsort(owners, kind="stable")
-        comm.Alltoall(asked, offered := np.empty_like(asked))
+        order = np.argsort(owners, kind="stable")
+        asked = np.bincount(owners, minlength=comm.size)
+        offered = np.empty_like(asked)
+        comm.Alltoall(asked, offered)
         self.ranks: list[int] = np.flatnonzero(asked + offered).tolist()
-        self.import_starts, self.export_starts = (
-            np.cumsum([0, *counts[self.ranks]], dtype=np.int32) for counts in (asked, offered)
-        )
+        self.import_starts = np.cumsum([0, *asked[self.ranks]], dtype=np.int32)
+        self.export_starts = np.cumsum([0, *offered[self.ranks]], dtype=np.int32)
         exported = np.empty(self.export_starts[-1], np.int64)
         self.swap(
             self.split(wanted[order], self.import_starts), self.split(exported, self.export_starts)
@@ -45,7 +46,7 @@ class Neighbours:
 
     @staticmethod
     def split(rows: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
-        """Each rank's part of an array."""
+        """Return each rank's part of an array."""
         return [rows[start:end] for start, end in itertools.pairwise(starts.tolist())]
 
     def swap(self, outgoing: Sequence[object], incoming: Sequence[object]) -> None:
@@ -84,15 +85,16 @@ class Overlap:
             graph.size + len(nodes),
             np.cumsum([graph.size, *sizes], dtype=np.int32),
         )
+        # Number the columns locally, and drop those beyond the outermost layer.
         order = np.argsort(nodes)
-        place = np.searchsorted(nodes, columns, sorter=order).clip(max=len(nodes) - 1)
-        owned = (graph.first <= columns) & (columns < graph.first + graph.size)
-        kept = owned | (nodes[order[place]] == columns)
-        local = np.where(owned, columns - graph.first, graph.size + order[place])[kept]
-        ends = np.concatenate([[0], np.cumsum(kept)])[np.cumsum(counts)]
+        position = np.searchsorted(nodes, columns, sorter=order).clip(max=len(nodes) - 1)
+        is_owned = (graph.first <= columns) & (columns < graph.first + graph.size)
+        is_kept = is_owned | (nodes[order[position]] == columns)
+        local = np.where(is_owned, columns - graph.first, graph.size + order[position])[is_kept]
+        ends = np.concatenate([[0], np.cumsum(is_kept)])[np.cumsum(counts)]
 
         self.neighbours = Neighbours(graph, nodes)
-        self._of_entries = Exchange(graph.owner, len(graph.weights), entries[kept])
+        self._of_entries = Exchange(graph.owner, len(graph.weights), entries[is_kept])
 
         check_index_range(comm, len(graph.weights) + len(local), np.int32, "entries on one rank")
         added = {
@@ -104,9 +106,9 @@ class Overlap:
         }
         self.struct = ffi.new("Graph *", {"size": self.size})
         for name in ARRAYS:
-            own = getattr(graph, name)
-            self._attach(name, np.concatenate([own, added[name].astype(own.dtype)]))
-            graph.store(name, self._arrays[name][: len(own)])
+            of_owned = getattr(graph, name)
+            self._attach(name, np.concatenate([of_owned, added[name].astype(of_owned.dtype)]))
+            graph.store(name, self._arrays[name][: len(of_owned)])
         self._attach("component", np.zeros(self.size, np.int32))
         self._follow_graph(True)
         graph.on_update(self._follow_graph)
@@ -128,33 +130,41 @@ class Overlap:
 
     def refresh(self, arrays: Sequence[Floats]) -> None:
         """Copy the owners' values into the layers of these arrays, in one exchange."""
-        lib, near, width = self._graph.lib, self.neighbours, len(arrays)
+        lib, neighbours, width = self._graph.lib, self.neighbours, len(arrays)
         if width not in self._buffers:
-            sent, received = (np.empty((len(own), width)) for own in (near.exported, near.imported))
-            parts = near.split(sent, near.export_starts), near.split(received, near.import_starts)
+            sent, received = (
+                np.empty((len(nodes), width))
+                for nodes in (neighbours.exported, neighbours.imported)
+            )
+            parts = (
+                neighbours.split(sent, neighbours.export_starts),
+                neighbours.split(received, neighbours.import_starts),
+            )
             self._buffers[width] = sent, received, *parts
         (sent, received, outgoing, incoming), columns = self._buffers[width], pointers(*arrays)
-        lib.gather_rows(width, columns, len(sent), *pointers(near.exported, sent))
-        near.swap(outgoing, incoming)
-        lib.scatter_rows(width, columns, len(received), *pointers(near.imported, received))
+        lib.gather_rows(width, columns, len(sent), *pointers(neighbours.exported, sent))
+        neighbours.swap(outgoing, incoming)
+        lib.scatter_rows(width, columns, len(received), *pointers(neighbours.imported, received))
 
 
 def _walk_outwards(graph: FluxGraph, layers: int) -> tuple[list[int], list[np.ndarray]]:
-    """The layers' sizes; and their nodes, lengths of rows, entries and columns, all global."""
+    """Return the layers' sizes; and their nodes, row lengths, entries and columns, in global
+    numbers.
+    """
     comm, ghosts = graph.comm, graph.exchange.ghosts.astype(np.int64)
     first_entry = np.int64(comm.exscan(len(graph.columns)) or 0)
     rows = np.column_stack(
         [graph.indptr[:-1].astype(np.int64) + first_entry, np.diff(graph.indptr)]
     )
     all_columns = np.concatenate([graph.first + np.arange(graph.size), ghosts])[graph.columns]
-    found, known, layer = [], ghosts, ghosts
+    by_layer, known, layer = [], ghosts, ghosts
     for _ in range(layers):
         starts, counts = fetch_once(graph.owner, layer, rows).T
         entries = ranges(starts, counts)
         columns = fetch_once(graph.owner, entries, all_columns)
-        found.append((layer, counts, entries, columns))
+        by_layer.append((layer, counts, entries, columns))
         outside = (columns < graph.first) | (columns >= graph.first + graph.size)
         layer = np.setdiff1d(columns[outside], known)
         known = np.concatenate([known, layer])
-    joined = [np.concatenate(parts) for parts in zip(*found, strict=True)]
-    return [len(own[0]) for own in found], joined
+    joined = [np.concatenate(parts) for parts in zip(*by_layer, strict=True)]
+    return [len(layer_rows[0]) for layer_rows in by_layer], joined

@@ -1,4 +1,8 @@
-"""Places mass within room: the root of a sum of ``clip(x + s · d)``, after Dai and Fletcher."""
+"""Finds the roots of monotone functions, and projects onto a box with a fixed sum.
+
+The method is that of Dai and Fletcher, *New algorithms for singly linearly constrained quadratic
+programs subject to lower and upper bounds* (2006).
+"""
 
 from collections.abc import Callable
 
@@ -20,7 +24,9 @@ def find_roots(
     components: Components,
     farthest: float = np.inf,
 ) -> Floats:
-    """The roots of several rising functions, from zero. The last trial is at them. Collective.
+    """Return the roots of several rising functions, starting from zero. Collective.
+
+    The last call of ``evaluate`` is at those roots.
 
     Each root is bracketed, and then approached by the local slope, by secants or by bisection.
 
@@ -30,33 +36,42 @@ def find_roots(
         components: Those of the graph; other ranks may have further functions.
         farthest: The largest root to try.
     """
-    root, stride, left_sum, right_sum = np.zeros((4, len(mean_slopes)))
+    root, stride, left_residual, right_residual = np.zeros((4, len(mean_slopes)))
     left, right = np.full(len(root), -np.inf), np.full(len(root), np.inf)
     for trial in range(_MAX_TRIALS + 1):
-        total, slope, unfinished = evaluate(root)
-        below = total < 0
-        left, left_sum = np.where(below, root, left), np.where(below, total, left_sum)
-        right, right_sum = np.where(below, right, root), np.where(below, right_sum, total)
+        residual, slope, unfinished = evaluate(root)
+        is_below = residual < 0
+        left, left_residual = (
+            np.where(is_below, root, left),
+            np.where(is_below, residual, left_residual),
+        )
+        right, right_residual = (
+            np.where(is_below, right, root),
+            np.where(is_below, right_residual, residual),
+        )
         with np.errstate(all="ignore"):
-            stride = np.maximum(4 * stride, np.abs(total) / mean_slopes)
-            newton, bracketed = root - total / slope, np.isfinite(right - left)
-            secant = left - left_sum * (right - left) / (right_sum - left_sum)
-            inner = secant if trial % 2 else (left + right) / 2
-            fallback = np.where(bracketed, inner, root - np.sign(total) * stride)
-            following = np.where((left < newton) & (newton < right), newton, fallback)
-        narrow = bracketed & (right - left <= _RESOLUTION * np.minimum(np.abs(left), np.abs(right)))
+            stride = np.maximum(4 * stride, np.abs(residual) / mean_slopes)
+            newton, bracketed = root - residual / slope, np.isfinite(right - left)
+            secant = left - left_residual * (right - left) / (right_residual - left_residual)
+            in_bracket = secant if trial % 2 else (left + right) / 2
+            fallback = np.where(bracketed, in_bracket, root - np.sign(residual) * stride)
+            next_root = np.where((left < newton) & (newton < right), newton, fallback)
+        is_narrow = bracketed & (
+            right - left <= _RESOLUTION * np.minimum(np.abs(left), np.abs(right))
+        )
         at_end = (np.abs(root) >= farthest) & ~bracketed
-        unfinished = unfinished & ~narrow & ~at_end & (mean_slopes > 0)
+        unfinished = unfinished & ~is_narrow & ~at_end & (mean_slopes > 0)
         if trial == _MAX_TRIALS or not components.on_any_rank([unfinished.any()])[0]:
             break
-        root = np.where(unfinished, following.clip(-farthest, farthest), root)
+        root = np.where(unfinished, next_root.clip(-farthest, farthest), root)
     return root
 
 
 def project(
     graph: FluxGraph, point: Floats, lower: Floats, upper: Floats, direction: Floats | float = 1.0
 ) -> tuple[Floats, Floats]:
-    """The nearest ``x`` in the box with ``Σ m x = 0`` on each component, and its multipliers.
+    """Return the nearest ``x`` in the box with ``Σ m x = 0`` on each component, and its
+    multipliers.
 
     It is ``clip(point + λ direction)``, nearest in the norm with weights ``m / direction``. The
     sum is piecewise linear in ``λ``, so its local slope is exact on the last segment.
@@ -65,12 +80,12 @@ def project(
 
     def evaluate(multipliers: Floats) -> tuple[Floats, Floats, Flags]:
         shifted = point + multipliers[components.label] * direction
-        weighted, free = (
+        weighted, is_free = (
             mass * np.clip(shifted, lower, upper),
             (lower < shifted) & (shifted < upper),
         )
-        sizes = np.abs(weighted) + np.where(free, np.abs(mass * point), 0.0)
-        terms = map(components.local_sum, (weighted, np.where(free, rate, 0.0), sizes))
+        sizes = np.abs(weighted) + np.where(is_free, np.abs(mass * point), 0.0)
+        terms = map(components.local_sum, (weighted, np.where(is_free, rate, 0.0), sizes))
         total, slope, size = components.reduce(np.column_stack(list(terms))).T
         return total, slope, np.abs(total) > _RESOLUTION * size
 

@@ -9,14 +9,16 @@ from fpcontrol._kernels.loader import ffi, pointers
 
 
 class Rows:
-    """Compressed rows with room for so many entries. Room that stays unused takes no memory."""
+    """Holds compressed rows with space for so many entries. Space that stays unused takes no
+    memory.
+    """
 
     def __init__(self, count: int, entries: int) -> None:
         self._arrays = np.empty(count + 1, np.int32), np.empty(entries, np.int32), np.empty(entries)
         self.struct = ffi.new("Rows *", pointers(*self._arrays))
 
     def csr(self, numbers: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The filled arrays, with each column replaced by its entry in ``numbers``."""
+        """Return the filled arrays, with each column replaced by its entry in ``numbers``."""
         indptr, columns, values = self._arrays
         columns = columns[: indptr[-1]] if numbers is None else numbers[columns[: indptr[-1]]]
         as_index = {"dtype": PETSc.IntType, "copy": False}
@@ -26,7 +28,7 @@ class Rows:
 def as_matrix(
     comm: MPI.Comm, shape: tuple[int, int], near: Rows, far: Rows, far_numbers: np.ndarray
 ) -> PETSc.Mat:
-    """A matrix of this local shape. Collective.
+    """Return a PETSc matrix of this local shape, which shares the rows' memory. Collective.
 
     ``near`` has this rank's own columns, and ``far`` has indices into the global ``far_numbers``.
     """

@@ -31,32 +31,32 @@ class SparseMap:
         self._struct = ffi.new("Rows *", pointers(self._indptr, self._local, values))
 
     def __call__(self, x: Floats) -> Floats:
-        """``A x``."""
+        """Return ``A x``."""
         y, x = np.empty(self._rows), self._exchange.ghosted(x)
         self._lib.map_forward(self._struct, self._rows, pointer(x), pointer(y), ffi.NULL)
         return y
 
     def with_sizes(self, x: Floats) -> tuple[Floats, Floats]:
-        """``A x`` and ``|A| |x|``, which sets its round-off."""
+        """Return ``A x`` and ``|A| |x|``, which sets its round-off."""
         y, sizes, x = np.empty(self._rows), np.empty(self._rows), self._exchange.ghosted(x)
         self._lib.map_forward(self._struct, self._rows, *pointers(x, y, sizes))
         return y, sizes
 
     def transposed(self, y: Floats) -> Floats:
-        """``Aᵀ y``."""
+        """Return ``Aᵀ y``."""
         x = np.zeros(self._columns + len(self._exchange.ghosts))
         self._lib.map_transposed(self._struct, self._rows, *pointers(np.ascontiguousarray(y), x))
         self._exchange.scatter_reverse(x)
         return x[: self._columns]
 
     def update(self, y: Floats, old_x: Floats, x: Floats) -> Floats:
-        """``A x`` in the rows that read an entry which differs from ``old_x``; else ``y``."""
+        """Return ``y`` with ``A x`` in the rows that read an entry which differs from ``old_x``."""
         y, arrays = y.copy(), map(self._exchange.ghosted, (old_x, x))
         self._lib.map_changes(self._struct, self._rows, *pointers(*arrays, y))
         return y
 
     def largest_in_columns(self, y: Floats) -> Floats:
-        """For each column, the largest ``y`` among the rows that have an entry in it."""
+        """Return, for each column, the largest ``y`` among the rows that have an entry in it."""
         x = np.full(self._columns + len(self._exchange.ghosts), -np.inf)
         present = self._values != 0
         np.maximum.at(x, self._local[present], np.repeat(y, np.diff(self._indptr))[present])

@@ -24,7 +24,9 @@ import cffi
 #: The compiled functions. Their signatures stand in the C headers, where no type checker looks.
 Kernels: TypeAlias = Any
 
+# Where Linux lists the processor's instruction sets.
 _PROCESSORS = "/proc/cpuinfo"
+# The user's flags follow these.
 _FLAGS = ["-std=c99", "-O2", "-fopenmp-simd", "-fPIC", "-shared"]
 # These follow the user's flags, and so override them and the compiler's own defaults.
 _IEEE_FLAGS = ["-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-trapping-math"]
@@ -39,7 +41,7 @@ class Library(NamedTuple):
 
 
 def machine_kind() -> str:
-    """A digest of the architecture, the C library and, on Linux, the processor's features.
+    """Return a digest of the architecture, the C library and, on Linux, the processor's features.
 
     A compiler's wrapper may target the processor without any flag that shows it.
     """
@@ -61,7 +63,7 @@ def _runs_here(path: Path) -> bool:
 
 
 def cache_folders(spare_folders: Sequence[Path]) -> list[Path]:
-    """The folders that may hold a library, in the order of preference."""
+    """Return the folders that may hold a library, in the order of preference."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     return [folder / "fpcontrol" for folder in (home, *spare_folders)]
 
@@ -69,7 +71,7 @@ def cache_folders(spare_folders: Sequence[Path]) -> list[Path]:
 def find_or_build(
     ffi: cffi.FFI, package: Path, sources: Sequence[Path], folders: Sequence[Path]
 ) -> Library:
-    """This compiler's cached library, or a new one, or what another compiler has cached.
+    """Return this compiler's cached library, or a new one, or what another compiler has cached.
 
     The last serves a compute node whose compiler is missing or lacks its headers. It may come
     from another kind of processor, such as a login node's.
@@ -115,14 +117,14 @@ def _digest(*parts: object) -> str:
 def _compiler() -> list[str]:
     if chosen := shlex.split(os.environ.get("CC", "")):
         return chosen
-    pythons = shlex.split(sysconfig.get_config_var("CC") or "cc")
-    return pythons if shutil.which(pythons[0]) else ["cc"]
+    of_python = shlex.split(sysconfig.get_config_var("CC") or "cc")
+    return of_python if shutil.which(of_python[0]) else ["cc"]
 
 
 def _flags() -> list[str]:
     # No later flag stops -Ofast from linking code that changes the whole process's arithmetic.
-    users = os.environ.get("FPCONTROL_CFLAGS", "").replace("-Ofast", "-O3")
-    return [*_FLAGS, *shlex.split(users), *_IEEE_FLAGS]
+    of_user = os.environ.get("FPCONTROL_CFLAGS", "").replace("-Ofast", "-O3")
+    return [*_FLAGS, *shlex.split(of_user), *_IEEE_FLAGS]
 
 
 def _open(ffi: cffi.FFI, path: Path) -> Library:

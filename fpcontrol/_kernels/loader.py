@@ -52,7 +52,7 @@ _ARRAY_TYPES = {
 
 
 def pointer(array: np.ndarray) -> Pointer:
-    """A C view of a contiguous array. The view keeps the array alive; a struct does not.
+    """Return a C view of a contiguous array. The view keeps the array alive; a struct does not.
 
     It has the array's own type, so a kernel that expects another refuses it.
     """
@@ -63,7 +63,7 @@ def pointer(array: np.ndarray) -> Pointer:
 
 
 def pointers(*arrays: np.ndarray) -> list[Pointer]:
-    """`pointer` for each array."""
+    """Return a `pointer` to each array."""
     return list(map(pointer, arrays))
 
 
@@ -78,17 +78,17 @@ def _table_type(array_type: cffi.FFI.CType) -> np.dtype:
 
 
 def new_totals(*shape: int) -> np.ndarray:
-    """Zeros to which a kernel adds without loss."""
+    """Return compensated sums of zero, to which a kernel adds without loss."""
     return np.zeros(shape, _TOTAL)
 
 
 def rounded(totals: np.ndarray) -> Floats:
-    """The values of `new_totals`."""
+    """Return the values of `new_totals`."""
     return totals["sum"] + totals["dropped"]
 
 
 def load(comm: MPI.Comm, spare_folders: Sequence[Path] = ()) -> Kernels:
-    """The compiled kernels. Collective.
+    """Return the compiled kernels. Collective.
 
     One rank of each kind of machine finds or compiles the library, and sends it to the others.
     The first call decides where it is cached; ``spare_folders`` serve if the home is read-only.

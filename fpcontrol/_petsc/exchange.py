@@ -1,4 +1,7 @@
-"""All communication of the solvers outside PETSc's own: halos and reductions."""
+"""Halo exchanges and reductions over the ranks, for NumPy arrays.
+
+The sweep's wider halo is in ``_graph/overlap.py``.
+"""
 
 import functools
 import math
@@ -33,12 +36,13 @@ def _row_type(array: np.ndarray) -> MPI.Datatype:
 
 
 class Exchange:
-    """Links ghost entries, stored after the owned ones, to their owners.
+    """Updates a halo, whose ghost entries are stored after the owned ones, and reduces over the
+    ranks.
 
     An entry may be a row of a contiguous array.
 
     Args:
-        owner: That of its star forest.
+        owner: The owner of its PETSc star forest.
         size: The number of owned entries. Global indices run through the ranks in order.
         ghosts: The global index of each ghost.
     """
@@ -55,11 +59,11 @@ class Exchange:
         self._forest.setGraph(self._size, None, remote.ravel())
 
     def owners_of(self, indices: np.ndarray) -> np.ndarray:
-        """The rank that owns each global index."""
+        """Return the rank that owns each global index."""
         return np.searchsorted(self._firsts, indices, side="right") - 1
 
     def ghosted(self, values: Floats) -> Floats:
-        """Owned values followed by their ghosts."""
+        """Return the owned values followed by their ghosts."""
         if not self.parallel:
             return np.ascontiguousarray(values)
         array = np.empty(self._size + len(self.ghosts))
@@ -75,7 +79,7 @@ class Exchange:
             self._forest.bcastEnd(*arguments, MPI.REPLACE)
 
     def fetch(self, values: np.ndarray) -> np.ndarray:
-        """The ghosts' entries, from the owned ones. A ghost may also lie on its own rank."""
+        """Return the ghosts' entries, from the owned ones. A ghost may also lie on its own rank."""
         if not self.parallel:
             return values[self.ghosts]
         values = np.ascontiguousarray(values)
@@ -92,7 +96,7 @@ class Exchange:
             self._forest.reduceEnd(*arguments)
 
     def scatter_add(self, of_ghosts: Floats) -> Floats:
-        """For each owned entry the sum of its ghosts, which may lie on its own rank."""
+        """Return, for each owned entry the sum of its ghosts, which may lie on its own rank."""
         if not self.parallel:
             return np.bincount(self.ghosts, of_ghosts, self._size).astype(float, copy=False)
         array = np.concatenate([np.zeros(self._size), of_ghosts])
@@ -119,17 +123,17 @@ class Exchange:
         return structs
 
     def global_sum(self, *values: SupportsFloat) -> list[float]:
-        """The sum of each value over the ranks, in one reduction."""
+        """Return the sum of each value over the ranks, in one reduction."""
         return self._reduce_numbers(values, MPI.SUM)
 
     def global_max(self, *values: SupportsFloat) -> list[float]:
-        """The maximum of each value over the ranks, in one reduction."""
+        """Return the maximum of each value over the ranks, in one reduction."""
         return self._reduce_numbers(values, MPI.MAX)
 
     def global_max_rows(self, rows: Sequence[Sequence[SupportsFloat]]) -> list[list[float]]:
-        """`global_max` for rows of any lengths, in one reduction."""
-        found = iter(self.global_max(*(value for row in rows for value in row)))
-        return [[next(found) for _ in row] for row in rows]
+        """Apply `global_max` to rows of any lengths, in one reduction."""
+        maxima = iter(self.global_max(*(value for row in rows for value in row)))
+        return [[next(maxima) for _ in row] for row in rows]
 
     def _reduce_numbers(self, values: tuple[SupportsFloat, ...], op: MPI.Op) -> list[float]:
         if not self.parallel:
@@ -147,32 +151,32 @@ class Exchange:
                 start += array.size
 
     def on_any_rank(self, flag: object) -> bool:
-        """Whether the flag is set on some rank."""
+        """Return whether the flag is set on some rank."""
         return self.global_max(bool(flag))[0] > 0
 
     def max_norm(self, array: Floats) -> float:
-        """The maximum norm of a distributed array."""
+        """Return the maximum norm of a distributed array."""
         return self.global_max(magnitude(array))[0]
 
     def global_dot(self, a: Floats, b: Floats) -> float:
-        """The inner product of two distributed arrays."""
+        """Return the inner product of two distributed arrays."""
         return self.global_sum(dot(a, b))[0]
 
 
 def fetch_once(owner: Owner, wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The entries with these global indices, of which each rank owns ``values``. Collective."""
+    """Return the entries with these global indices, of which each rank owns ``values``. Collective."""
     return Exchange(owner, len(values), wanted).fetch(values)
 
 
 def split_off_ghosts(columns: np.ndarray, first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Number global columns locally, in place. Returns the ghosts, and their entries."""
     columns -= first
-    far = np.flatnonzero((columns < 0) | (columns >= size))
-    ghosts, position = np.unique(columns[far], return_inverse=True)
-    columns[far] = size + position
-    return ghosts + first, far
+    ghost_entries = np.flatnonzero((columns < 0) | (columns >= size))
+    ghosts, position = np.unique(columns[ghost_entries], return_inverse=True)
+    columns[ghost_entries] = size + position
+    return ghosts + first, ghost_entries
 
 
 def dot(a: Floats, b: Floats) -> float:
-    """This rank's part of an inner product. BLAS would start threads that fight the ranks."""
+    """Return this rank's part of an inner product. BLAS would start threads that fight the ranks."""
     return float(np.einsum("i,i", a, b))

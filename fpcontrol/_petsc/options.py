@@ -14,11 +14,13 @@ _OPTION_NAME = re.compile(r"-([A-Za-z]\w*)")
 
 
 _NOT_LOGGED = contextlib.nullcontext()
-_event, _is_logging = functools.cache(PETSc.Log.Event), PETSc.Log.isActive
+# PETSc would search its list of events at each use of a name.
+_event = functools.cache(PETSc.Log.Event)
+_is_logging = PETSc.Log.isActive
 
 
 def phase(name: str) -> contextlib.AbstractContextManager[object]:
-    """A context that shows its block under this name, if PETSc is logging."""
+    """Return a context that shows its block under this name, if PETSc is logging."""
     return _event(name) if _is_logging() else _NOT_LOGGED
 
 
@@ -37,13 +39,19 @@ class Options:
         self._values = {name.lstrip("-"): value for name, value in (values or {}).items()}
         # petsc4py reads sys.argv only if the program asks it to.
         given = _command_line() | PETSc.Options().getAll()
-        bare = {k: v for k, v in given.items() if k.startswith("tao_") and k != "tao_type"}
-        bare = bare if prefix is None else {}
-        own = {
-            k.removeprefix(self.prefix): v for k, v in given.items() if k.startswith(self.prefix)
+        bare = {
+            key: value
+            for key, value in given.items()
+            if key.startswith("tao_") and key != "tao_type"
         }
-        self._values |= bare | own
-        self.bare = bare.keys() - own.keys()
+        bare = bare if prefix is None else {}
+        prefixed = {
+            key.removeprefix(self.prefix): value
+            for key, value in given.items()
+            if key.startswith(self.prefix)
+        }
+        self._values |= bare | prefixed
+        self.bare = bare.keys() - prefixed.keys()
         # Reading them tells -options_left that they were used.
         for name in bare:
             PETSc.Options().getString(name, "")
@@ -52,22 +60,24 @@ class Options:
         return name in self._values
 
     def any_under(self, *prefixes: str) -> bool:
-        """Whether some option's name starts with one of these."""
+        """Return whether some option's name starts with one of these."""
         return any(name.startswith(prefixes) for name in self._values)
 
     def get(self, name: str) -> object:
-        """The value of an option, or None."""
+        """Return the value of an option, or None."""
         return self._values.get(name)
 
     def nested(self, prefix: str) -> "Options":
-        """The options of an inner solver, which carry a further prefix."""
+        """Return the options of an inner solver, which carry a further prefix."""
         values = {
-            k.removeprefix(prefix): v for k, v in self._values.items() if k.startswith(prefix)
+            key.removeprefix(prefix): value
+            for key, value in self._values.items()
+            if key.startswith(prefix)
         }
         return Options(values, self.prefix + prefix)
 
     def number(self, name: str) -> float | None:
-        """The value of a numerical option of this package, if it is set."""
+        """Return the value of a numerical option of this package, if it is set."""
         if name not in self:
             return None
         PETSc.Options(self.prefix).getString(name, "")

@@ -1,4 +1,4 @@
-"""Who frees the PETSc objects.
+"""The ownership of PETSc's objects, which must be freed on all ranks together.
 
 In parallel, petsc4py frees a dropped object only in a collective clean-up on that object's
 communicator. So all objects live on a communicator that outlasts the meshes, and whoever builds a
@@ -21,7 +21,7 @@ _COMMUNICATORS: list[MPI.Intracomm] = []
 
 
 def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
-    """A communicator of the same ranks, made once for all meshes on them. Collective."""
+    """Return a communicator of the same ranks, made once for all meshes on them. Collective."""
     for kept in _COMMUNICATORS:
         if kept.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return kept
@@ -93,7 +93,7 @@ class HasOwner:
 
 
 def weakly(method: Callable[..., object]) -> Callable[..., object]:
-    """A function that calls a bound method for as long as its object lives."""
+    """Return a function that calls a bound method for as long as its object lives."""
     reference = weakref.WeakMethod(method)
 
     def call(*arguments: object) -> object:

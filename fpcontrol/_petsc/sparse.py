@@ -21,7 +21,9 @@ class IndexMap(Protocol):
 
 
 class Csr(NamedTuple):
-    """Owned rows: where each starts, the global columns in order, and the values."""
+    """The owned rows of a sparse matrix: where each starts, the sorted global columns, and the
+    values.
+    """
 
     indptr: np.ndarray
     columns: np.ndarray
@@ -41,7 +43,7 @@ def check_index_range(comm: MPI.Comm, count: int, dtype: npt.DTypeLike, things: 
 def matrix_from_rows(
     comm: MPI.Comm, columns: np.ndarray, values: np.ndarray | float, owned_columns: int
 ) -> PETSc.Mat:
-    """The matrix whose owned row ``i`` has ``values[i]`` at the global ``columns[i]``.
+    """Return the matrix whose owned row ``i`` has ``values[i]`` at the global ``columns[i]``.
 
     Zeros are left out. Collective.
     """
@@ -52,19 +54,19 @@ def matrix_from_rows(
 
 
 def global_indices(index_map: IndexMap, local: np.ndarray) -> np.ndarray:
-    """The global index of each local one, in the same shape."""
+    """Return the global index of each local one, in the same shape."""
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])[local]
 
 
 def take_rows(matrix: PETSc.Mat) -> Csr:
-    """The owned rows of a matrix, which is destroyed. Collective."""
+    """Return the owned rows of a matrix, and destroy it. Collective."""
     rows = Csr(*matrix.getValuesCSR())
     matrix.destroy()
     return rows
 
 
 def matrix_from_csr(comm: MPI.Comm, rows: Csr, owned_columns: int) -> PETSc.Mat:
-    """The inverse of `take_rows`. Collective."""
+    """Return the matrix with these owned rows. Collective."""
     indptr, columns, values = rows
     check_index_range(comm, indptr[-1], PETSc.IntType, "entries on one rank")
     check_index_range(comm, columns.max(initial=0), PETSc.IntType, "unknowns")
@@ -75,7 +77,7 @@ def matrix_from_csr(comm: MPI.Comm, rows: Csr, owned_columns: int) -> PETSc.Mat:
 
 @contextlib.contextmanager
 def as_vectors(comm: MPI.Comm | PETSc.Comm, *arrays: Floats) -> Iterator[list[PETSc.Vec]]:
-    """Vectors that share the memory of contiguous arrays. Collective."""
+    """Yield PETSc vectors that share the memory of contiguous arrays. Collective."""
     vectors = [PETSc.Vec().createWithArray(array, comm=comm) for array in arrays]
     try:
         yield vectors
@@ -85,7 +87,7 @@ def as_vectors(comm: MPI.Comm | PETSc.Comm, *arrays: Floats) -> Iterator[list[PE
 
 
 def multiply(matrix: PETSc.Mat, values: Floats, transpose: bool = False) -> Floats:
-    """The product of a matrix, or its transpose, with an array. Collective."""
+    """Return the product of a matrix, or its transpose, with an array. Collective."""
     rows, columns = matrix.getLocalSize()
     product = np.empty(columns if transpose else rows)
     with as_vectors(matrix.comm, np.ascontiguousarray(values, dtype=float), product) as vectors:

@@ -45,7 +45,7 @@ NO_PROBLEM = SolverProblem(box=Box(*np.empty((3, 0))), violation=0.0, to_solve=n
 
 @dataclass
 class Progress:
-    """A solver's figures, under the names of `Report`."""
+    """The counts and the outcome of a solve, under the names of `Report`."""
 
     iterations: int = 0
     criticality: float = float("inf")
@@ -103,7 +103,7 @@ class Solver(ABC):
     finds_optimum = True
 
     def __init__(self, graph: FluxGraph, options: Options, rtol: float, shown: Floats) -> None:
-        """The TAO's solution vector shares the memory of ``shown``."""
+        """Create the TAO, whose solution vector shares the memory of ``shown``."""
         self.graph, self.options, self.progress = graph, options, Progress()
         self._vector = graph.owner.keep(PETSc.Vec().createWithArray(shown, comm=graph.comm))
         self._tao = tao = graph.owner.keep(PETSc.TAO().create(graph.comm))
@@ -128,7 +128,9 @@ class Solver(ABC):
         """Solve for these fields, or raise `ConvergenceError`. Some methods take only one."""
 
     def iterate(self, field: int) -> tuple[Indices, Floats]:
-        """For a monitor: the nodes that the running iterate may have changed, and their values."""
+        """Return, for a monitor, the nodes that the running iterate may have changed, and their
+        values.
+        """
         raise NotImplementedError
 
     def _set_python_type(self, tao: PETSc.TAO, run: Callable[[PETSc.TAO], None]) -> None:
@@ -153,7 +155,7 @@ class Solver(ABC):
         self._tao.monitor(iteration, objective, distance, 0.0, 1.0)
 
     def _record(self, iteration: int, objective: float, distance: float) -> None:
-        """`_show` an iterate, and run the TAO's convergence test on it."""
+        """Show an iterate to the monitors, and run the TAO's convergence test on it."""
         tao, self.progress.criticality = self._tao, distance
         self._show(iteration, objective, distance)
         if _compat.HAS_TAO_INTERNALS:
@@ -168,7 +170,8 @@ class Solver(ABC):
 
     def _run_in_tao(self, run: Callable[[], None]) -> Progress:
         """Run a solve under its options. Raises a callback's own error, or `ConvergenceError`."""
-        tao, self.progress = self._tao, (progress := Progress())
+        tao = self._tao
+        self.progress = progress = Progress()
         error: BaseException | None = None
         try:
             with phase("FPSolve"), self.options.applied():

@@ -79,7 +79,7 @@ class SolverConfig:
             raise NotDifferentiableError("Only the default objective has a derivative.")
 
     def create(self, graph: FluxGraph, fields: int) -> Sequence[Solver]:
-        """One solver for so many fields, or one for each. Collective."""
+        """Return one solver for so many fields, or one for each. Collective."""
         name, settings = self.name, (self.options, self.rtol)
         if name == "sweep":
             kind = CoupledSweep if self.coupled else Sweep

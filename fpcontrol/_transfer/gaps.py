@@ -20,8 +20,10 @@ from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of, map_poi
 from fpcontrol._transfer.supermesh.coverage import ROUND_OFF_GAP
 from fpcontrol._transfer.supermesh.supermesh import Blocks, CellWeight, Supermesh
 
-# A search for the nearest node starts at this fraction of the mesh's extent, and widens by the factor.
-_FIRST_RADIUS, _WIDENING = 2.0**-24, 4.0
+# A search for the nearest node starts at this fraction of the mesh's extent.
+_FIRST_RADIUS = 2.0**-24
+# It widens by this factor.
+_WIDENING = 4.0
 # Points are moved so far in no special direction, so that no two nodes are equally near.
 _NUDGE = 1e-9 * np.sqrt([1.0, 2.0, 3.0])
 
@@ -29,7 +31,8 @@ _NUDGE = 1e-9 * np.sqrt([1.0, 2.0, 3.0])
 def extension_into_slivers(
     mesh: Supermesh, old_weight: CellWeight | None, new_weight: CellWeight | None
 ) -> Blocks:
-    """``∫ weight φ_new(x) ψ_old(nearest point to x)`` over the uncovered part of each new cell.
+    """Return ``∫ weight φ_new(x) ψ_old(nearest point to x)`` over the uncovered part of each new
+    cell.
 
     Those points of a quadrature rule that lie in that part share its volume. A weight counts by
     its mean over a cell. Collective.
@@ -37,12 +40,12 @@ def extension_into_slivers(
     (old, new), outside = mesh.elements, mesh.new.volumes - mesh.new.covered
     cells = np.flatnonzero(outside > ROUND_OFF_GAP * mesh.new.volumes)
     rule = new.cell_type, old.degree + new.degree + 3, basix.QuadratureType.gauss_jacobi
-    points, shares = basix.make_quadrature(*rule)
+    points, weights = basix.make_quadrature(*rule)
     physical = map_points(new.cell_type, points, mesh.new.corners[cells])
     nearest, reference, beside = mesh.old.nearest(physical.reshape(-1, 3))
     beside = beside.reshape(len(cells), len(points))
-    shares = shares * (beside | ~beside.any(axis=1, keepdims=True))
-    volumes = (shares * (outside[cells] / shares.sum(axis=1))[:, None]).ravel()
+    weights = weights * (beside | ~beside.any(axis=1, keepdims=True))
+    volumes = (weights * (outside[cells] / weights.sum(axis=1))[:, None]).ravel()
 
     used = np.flatnonzero((nearest >= 0) & (volumes > 0))
     cell, point = np.divmod(used, len(points))
@@ -58,7 +61,7 @@ def extension_into_slivers(
 
 
 def fill_wide_gaps(graphs: Graphs, values: Floats, known: Flags) -> Floats:
-    """Give the other wet nodes the mean of their known neighbours, layer by layer. Collective.
+    """Give the other nodes with mass the mean of their known neighbours, layer by layer. Collective.
 
     A component that holds no known node gets the mean of all.
     """
@@ -66,10 +69,13 @@ def fill_wide_gaps(graphs: Graphs, values: Floats, known: Flags) -> Floats:
     has_value = graphs.sum_over_cells(known.astype(float)) > 0
     means = np.where(has_value, graphs.mean(values), 0.0)
     while True:
-        links, sums = -graph.apply_laplacian(has_value.astype(float)), -graph.apply_laplacian(means)
-        if not graph.exchange.on_any_rank((layer := ~has_value & (links > 0)).any()):
+        weights, sums = (
+            -graph.apply_laplacian(has_value.astype(float)),
+            -graph.apply_laplacian(means),
+        )
+        if not graph.exchange.on_any_rank((layer := ~has_value & (weights > 0)).any()):
             break
-        means[layer], has_value = sums[layer] / links[layer], has_value | layer
+        means[layer], has_value = sums[layer] / weights[layer], has_value | layer
     mass, volume = nodes.exchange.global_sum(
         (nodes.mass * values)[known].sum(), nodes.mass[known].sum()
     )
@@ -78,11 +84,11 @@ def fill_wide_gaps(graphs: Graphs, values: Floats, known: Flags) -> Floats:
 
 
 def node_positions(space: fem.FunctionSpace) -> Floats:
-    """For each owned dof, where its Bernstein polynomial peaks; for DG, within its cell."""
+    """Return, for each owned dof, where its Bernstein polynomial peaks; for DG, within its cell."""
     element = space.ufl_element().basix_element
     dim, centre = space.mesh.topology.dim, basix.geometry(element.cell_type).mean(axis=0)
     peaks = (
-        bernstein.monomials(element)[1][:, :dim] / element.degree
+        bernstein.factors_and_exponents(element)[1][:, :dim] / element.degree
         if element.degree
         else centre[None]
     )
@@ -96,7 +102,8 @@ def node_positions(space: fem.FunctionSpace) -> Floats:
 
 
 def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
-    """The global number of the wet node at the boundary that is nearest to each point. Collective.
+    """Return the global number of the node with mass at the boundary that is nearest to each point.
+    Collective.
 
     A point goes only to the ranks whose nodes' box lies within its radius, which grows until one
     of them has a node there.
@@ -105,10 +112,10 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     at_boundary = np.zeros(size + len(new.dof_exchange.ghosts))
     at_boundary[space.dofmap.list[exterior_facets(space.mesh)[:, 0]]] = 1.0
     new.dof_exchange.scatter_reverse(at_boundary)
-    wet = new.basis.copy_across_seam(new.graph.mass) > 0
+    has_mass = new.basis.copy_across_seam(new.graph.mass) > 0
     # A closed surface has no boundary, and a weight may have a shore of its own.
     inland = new.graph.any_massless or not new.graph.exchange.on_any_rank(at_boundary.any())
-    candidates = np.flatnonzero(wet & (inland | (at_boundary[:size] > 0)))
+    candidates = np.flatnonzero(has_mass & (inland | (at_boundary[:size] > 0)))
     positions, numbers = node_positions(space)[candidates], new.node_numbers()[candidates]
 
     lib, exchange = new.graph.lib, new.graph.exchange
@@ -121,17 +128,21 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     points, radius = points + extent * _NUDGE, _FIRST_RADIUS * extent
     found = np.full(len(points), -1, np.int64)
     while (
-        exchange.on_any_rank(len(left := np.flatnonzero(found < 0)))
+        exchange.on_any_rank(len(unanswered := np.flatnonzero(found < 0)))
         and radius < 4 * _WIDENING * extent
     ):
-        point, holder = of_ranks.pairs(np.hstack([points[left] - radius, points[left] + radius]))
+        point, holder = of_ranks.pairs(
+            np.hstack([points[unanswered] - radius, points[unanswered] + radius])
+        )
         order = np.argsort(holder, kind="stable")
         asking, cuts = (
-            left[point[order]],
+            unanswered[point[order]],
             np.searchsorted(holders[holder[order]], range(1, comm.size)),
         )
         questions = comm.alltoall(np.split(points[asking], cuts))
-        answers = [_nearest_within(tree, positions, numbers, own, radius) for own in questions]
+        answers = [
+            _nearest_within(tree, positions, numbers, question, radius) for question in questions
+        ]
         distances, nodes = np.hstack(comm.alltoall(answers))
         # The nearest is assigned last.
         hits = np.argsort(-distances)[np.count_nonzero(np.isinf(distances)) :]
@@ -146,7 +157,7 @@ def _box_around(points: Floats) -> Floats:
 def _nearest_within(
     tree: Tree, positions: Floats, numbers: np.ndarray, points: Floats, radius: float
 ) -> Floats:
-    """Two rows: each point's distance to the nearest position, and its number; else infinities."""
+    """Return each point's distance to the nearest position, and its number; else infinities."""
     answers = np.full((2, len(points)), np.inf)
     if len(points):
         point, node = tree.pairs(np.hstack([points - radius, points + radius]))
@@ -157,7 +168,8 @@ def _nearest_within(
 
 
 def shape_quality(new: Discretization) -> Floats:
-    """For each node, one if its cells are no thinner than the mesh's mean, and less if they are.
+    """Return one at each node whose cells are no thinner than the mesh's mean, and less at the
+    others.
 
     Thickness is a cell's volume divided by the power of its diameter. Collective.
     """

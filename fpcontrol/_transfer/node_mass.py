@@ -36,21 +36,22 @@ class NodeMass:
         self._diagonal, self._damped = basis.mass_diagonal(graph.mass), False
 
     def multiply(self, values: Floats) -> Floats:
-        """``M_C values``."""
+        """Return ``M_C values``."""
         return self._graph.mass * values - self._graph.apply_laplacian(values, self._links)
 
     def _precondition(self, load: Floats) -> Floats:
-        """A diagonal in the basis of the dofs, which is far better conditioned than Bernstein's.
+        """Return a diagonal in the basis of the dofs, which is far better conditioned than
+        Bernstein's.
 
         The damped matrix takes the lumped one, which bounds its condition by ``1 / (1 − damping)``.
         """
         if self._damped:
             return ratio(load, self._graph.mass)
-        wet = self._graph.mass > 0
-        return wet * self._basis.to_nodes(ratio(self._basis.extend(load), self._diagonal))
+        has_mass = self._graph.mass > 0
+        return has_mass * self._basis.to_nodes(ratio(self._basis.extend(load), self._diagonal))
 
     def solve(self, load: Floats, lumped: Floats) -> Floats:
-        """The solution to round-off, from that of the lumped matrix."""
+        """Return the solution to round-off, from that of the lumped matrix."""
         graph = self._graph
         residual = load - self.multiply(lumped)
         rest, size = graph.exchange.global_max(
@@ -74,7 +75,7 @@ class NodeMass:
 
 
 def node_mass_of(discretization: Discretization, weight: Bound) -> NodeMass:
-    """The mass matrix whose row sums are the masses that a step conserves. Collective."""
+    """Return the mass matrix whose row sums are the masses that a step conserves. Collective."""
     graph, space, basis = discretization.graph, discretization.subspace.space, discretization.basis
     if discretization.subspace.element.degree == 0:
         # These links are fluxes across facets, and no part of the matrix.

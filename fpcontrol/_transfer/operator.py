@@ -64,7 +64,9 @@ class Load(NamedTuple):
     whole_mass: float = 0.0
 
     def range_or(self, fallback: Floats | float) -> Interval:
-        """The old field's range around each node, or ``fallback`` where no old node reaches it."""
+        """Return the old field's range around each node, or ``fallback`` where no old node reaches
+        it.
+        """
         reached = self.lowest <= self.highest
         return np.where(reached, self.lowest, fallback), np.where(reached, self.highest, fallback)
 
@@ -122,13 +124,14 @@ class Operator:
             np.abs(row_masses - new_masses).sum(), new_masses.sum()
         )
         one_density = not weights.are_two or off <= (_SAME_DENSITY + 2 * gaps) * whole
-        conditions = {
-            Treatment.OVERLAP_ONLY: only_overlap,
-            Treatment.NONE: of_old.is_region or weights.only_new,
-            Treatment.GAP_MASS: (gaps or curved or inexact) and one_density,
-            Treatment.SCALE_COLUMNS: True,
-        }
-        self.treatment = next(treatment for treatment, holds in conditions.items() if holds)
+        if only_overlap:
+            self.treatment = Treatment.OVERLAP_ONLY
+        elif of_old.is_region or weights.only_new:
+            self.treatment = Treatment.NONE
+        elif (gaps or curved or inexact) and one_density:
+            self.treatment = Treatment.GAP_MASS
+        else:
+            self.treatment = Treatment.SCALE_COLUMNS
 
         # Within the overlap, only approximate geometry can make a sum too large.
         largest_scale = 1.0 if only_overlap else np.inf
@@ -165,7 +168,7 @@ class Operator:
             )
 
     def _prepare_gap_mass(self, old: fem.FunctionSpace, masses: Floats, scales: Floats) -> None:
-        """An old node's gap mass follows its column of ``B``, or if that is empty goes nearby."""
+        """Let an old node's gap mass follow its column of ``B``, or if that is empty go nearby."""
         graph, self._masses = self._new.graph, masses
         self._gap_mass_shares = np.where(scales > 0, scales - 1, 0.0)
         self._uncovered = np.flatnonzero((scales == 0) & (masses > 0))
@@ -178,7 +181,9 @@ class Operator:
     def _intersect(
         self, old: fem.FunctionSpace, weights: Weights, larger: MayBeLarger
     ) -> tuple[Csr, np.ndarray, Gap, Gap]:
-        """The rows, the old node of each column, and the gaps of the old mesh and of the new."""
+        """Return the rows, the old node of each column, and the gaps of the old mesh and of the
+        new.
+        """
         space = self._new.subspace.space
         old_weight = by_cell(weights.old, old.mesh)
         new_weight = by_cell(weights.new, space.mesh) if weights.only_new else None
@@ -209,16 +214,19 @@ class Operator:
             )
 
     def _merge(self, parts: list[Blocks], column_count: int) -> Csr:
-        """A row for each dof of this rank's new cells, ghosts included."""
+        """Return a row for each dof of this rank's new cells, ghosts included."""
         dofmap, blocks = self._new.subspace.space.dofmap, _joined(parts)
         count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
         dofs = dofmap.list[blocks.cells].ravel()
         first_use = np.concatenate([[0], np.cumsum(np.bincount(dofs, minlength=count))])
-        room = blocks.values.size
-        rows = Csr(np.empty(count + 1, np.int64), np.empty(room, np.int32), np.empty(room))
+        most_entries = blocks.values.size
+        rows = Csr(
+            np.empty(count + 1, np.int64), np.empty(most_entries, np.int32), np.empty(most_entries)
+        )
         self._lib.merge_blocks(
             ffi.new("LongRows *", pointers(blocks.starts, blocks.columns, blocks.values)),
-            *(dofmap.list.shape[1], count),
+            dofmap.list.shape[1],
+            count,
             *pointers(first_use, np.argsort(dofs, kind="stable"), np.full(column_count, -1)),
             ffi.new("LongRows *", pointers(*rows)),
         )
@@ -231,7 +239,7 @@ class Operator:
         return results
 
     def __call__(self, old_nodes: Floats, old_mass: float | None) -> Load:
-        """The load of a field with these values at the owned old nodes.
+        """Return the load of a field with these values at the owned old nodes.
 
         ``old_mass`` is the field's mass, if those values do not tell it exactly.
         """
@@ -253,13 +261,21 @@ class Operator:
                 in_wide_gaps = np.where(wide, masses * filled, 0.0)
                 values, mass = values + in_wide_gaps, mass + self._mass_of(in_wide_gaps)
         if self.treatment is not Treatment.GAP_MASS:
-            return Load(values, lowest, highest, mass if old_mass is None else old_mass)
+            mass = mass if old_mass is None else old_mass
+            return Load(values=values, lowest=lowest, highest=highest, mass=mass)
         shares = self._from_old.fetch(self._gap_mass_shares * old_nodes)
         gap_mass = self._to_new.scatter_add(self._multiply(shares)[0]) - in_wide_gaps
         if self._to_nearest is not None:
             gap_mass += self._to_nearest.scatter_add((self._masses * old_nodes)[self._uncovered])
         whole_mass = self._mass_of(self._masses * old_nodes) if old_mass is None else old_mass
-        return Load(values, lowest, highest, mass, gap_mass, whole_mass)
+        return Load(
+            values=values,
+            lowest=lowest,
+            highest=highest,
+            mass=mass,
+            gap_mass=gap_mass,
+            whole_mass=whole_mass,
+        )
 
     def _mass_of(self, terms: Floats) -> float:
         return self._from_old.global_sum(exact_sum(self._lib, terms))[0]
@@ -270,7 +286,7 @@ def _is_straight(mesh: meshes.Mesh) -> bool:
 
 
 def _masses(space: fem.FunctionSpace, basis: Basis, weight: Bound) -> Floats:
-    """Those of the owned nodes, as the user's ``weight * u * dx`` has them."""
+    """Return the masses of the owned nodes, as the user's ``weight * u * dx`` has them."""
     density = checked_weight(weight, space.mesh) * ufl.TestFunction(space)
     form = fem.form(density * users_measure(space, weight))
     load = values_of(assemble_into(fem.Function(space), form))
@@ -282,7 +298,7 @@ def _masses(space: fem.FunctionSpace, basis: Basis, weight: Bound) -> Floats:
 def _assemble_on_one_mesh(
     old: fem.FunctionSpace, old_basis: Basis, new: Discretization, weight: Bound
 ) -> tuple[Csr, np.ndarray]:
-    """One mesh needs no intersection, and so its curved cells are no approximation."""
+    """Assemble ``B`` by quadrature: one mesh needs no intersection, even if it is curved."""
     product = checked_weight(weight, old.mesh) * old_basis.argument(1) * new.basis.argument(0)
     matrix = fem.assemble_matrix(compile_for_nodes(product * ufl.dx, True))
     columns = matrix.index_map(1)
@@ -300,4 +316,4 @@ def _joined(parts: list[Blocks]) -> Blocks:
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("cells", "columns", "values")
     )
-    return Blocks(cells, np.cumsum(lengths), columns, values)
+    return Blocks(cells=cells, starts=np.cumsum(lengths), columns=columns, values=values)

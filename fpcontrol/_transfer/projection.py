@@ -90,16 +90,16 @@ class Projector:
             raise ValueError("The quadrature misses much of the source. Raise quadrature_degree.")
 
     def _at_nodes(self) -> Floats:
-        """The load ``b``, in the basis of the nodes."""
+        """Return the load ``b``, in the basis of the nodes."""
         return self._basis.restrict(self._load.x.array[: self._subspace.size])
 
     def lumped(self) -> fem.Function:
-        """``M_L⁻¹ b``: a mean of the source around each node."""
+        """Return ``M_L⁻¹ b``: a mean of the source around each node."""
         means = ratio(self._at_nodes(), self._masses)
         return self._subspace.function(self._basis.to_dofs(means), "u")
 
     def consistent(self) -> fem.Function:
-        """``M_C⁻¹ b``, with the solver's residual lumped in so that no mass is lost."""
+        """Return ``M_C⁻¹ b``, with the solver's residual lumped in so that no mass is lost."""
         space, basis = self._subspace.space, self._basis
         rows = MassMatrix(space, self._weight, basis, self._dx).rows()
         graph = FluxGraph(self._owner, rows, space.mesh.topology.dim)
@@ -119,7 +119,7 @@ def project(
     weight: ufl.core.expr.Expr | None = None,
     periodic: Wrap | None = None,
 ) -> fem.Function:
-    """The consistent or ``lumped`` L² projection. The other arguments are those of `remap`."""
+    """Return the consistent or ``lumped`` L² projection. The other arguments are those of `remap`."""
     projector = Projector(source, V, quadrature_degree, weight, periodic)
     return projector.lumped() if lumped else projector.consistent()
 

@@ -21,7 +21,7 @@ from fpcontrol.bounds import Bound
 
 
 class OldFields(ABC):
-    """Every method is collective.
+    """Reads the old fields. Every method is collective.
 
     Attributes:
         space: The scalar space whose nodes hold each field.
@@ -34,18 +34,18 @@ class OldFields(ABC):
 
     @abstractmethod
     def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
-        """Each field's owned dofs on `space`, and its mass if they do not tell it exactly."""
+        """Return each field's owned dofs on `space`, and its mass if they do not tell it exactly."""
 
 
 def source_for(owner: Owner, V: Spaces, weight: Bound) -> OldFields:
-    """The source that serves a space, or a list of them."""
+    """Return the source that serves a space, or a list of them."""
     parts = [part for group in split_into_fields(V) for part in group]
     is_data = scalar_element(parts[0]).is_quadrature
     return PointData(owner, parts, weight) if is_data else Lagrange(owner, V)
 
 
 class Lagrange(OldFields):
-    """Fields that a step could correct."""
+    """Reads fields that a step could correct."""
 
     def __init__(self, owner: Owner, V: Spaces) -> None:
         self._fields = Fields(V)
@@ -58,7 +58,7 @@ class Lagrange(OldFields):
 
 
 class PointData(OldFields):
-    """Values at quadrature points, fitted in each cell by a constant or a linear function.
+    """Reads values at quadrature points, and fits a constant or a linear function in each cell.
 
     The fit keeps the cell's mass. Its slope is cut so that it stays within the data of the cells
     around each vertex.
@@ -98,7 +98,7 @@ class PointData(OldFields):
         return [self._fit(data, volumes) for part in parts for data in self._by_cell(*part)]
 
     def _by_cell(self, function: fem.Function, space: fem.FunctionSpace) -> Floats:
-        """The values by component, cell and point."""
+        """Return the values by component, cell and point."""
         width, dofs = space.dofmap.bs, space.dofmap.list[: self._count]
         values = function.x.array[width * dofs[:, :, None] + np.arange(width)]
         shape = self._count, len(self._weights), space.ufl_element().block_size
@@ -110,11 +110,12 @@ class PointData(OldFields):
         means = np.clip(ratio(masses, sizes), low, high)[:, None]
         slopes = (data - means) @ np.linalg.pinv(self._table).T
         slopes -= ratio((volumes @ self._table * slopes).sum(axis=1), sizes)[:, None]
+        # The slope limiter of Barth and Jespersen, with Kuzmin's bounds at the vertices.
         least, most = -self._around_vertices(-low), self._around_vertices(high)
-        rooms = np.where(slopes > 0, most - means, means - least)
-        shares = np.where(np.abs(slopes) > rooms, ratio(rooms, np.abs(slopes)), 1.0)
+        capacities = np.where(slopes > 0, most - means, means - least)
+        factors = np.where(np.abs(slopes) > capacities, ratio(capacities, np.abs(slopes)), 1.0)
         dofs = np.empty(self.space.dofmap.index_map.size_local)
-        fitted = np.clip(means + shares.min(axis=1, keepdims=True) * slopes, least, most)
+        fitted = np.clip(means + factors.min(axis=1, keepdims=True) * slopes, least, most)
         dofs[self.space.dofmap.list[: self._count]] = fitted
         return dofs, self._at_vertices.global_sum(masses.sum())[0]
 

@@ -206,7 +206,7 @@ class Transfer:
         return dofs, corrections
 
     def _project(self, old: Floats, load: Load) -> tuple[Floats, Limits]:
-        """The dofs of the L² projection, and its default bounds."""
+        """Return the dofs of the L² projection, and its default bounds."""
         graph, basis = self._space.graph, self._space.basis
         values = load.values / graph.unit
         # A massless node takes the middle of its range, and one that nothing reaches is zero.
@@ -240,7 +240,8 @@ class Transfer:
         np.maximum(upper, lumped, out=upper, where=graphs.at_nodes(below < -ROUND_OFF / 4 * size))
 
     def _is_held(self, old: Floats, target: Floats, box: Sequence[Floats]) -> bool:
-        """Whether the projection is the old field itself, though its coefficients leave the range.
+        """Return whether the projection is the old field itself, though its coefficients leave the
+        range.
 
         Subdivision draws Bernstein coefficients inwards, so that happens on coarsening. An
         orthogonal projection keeps ``∫ (u − mean)²`` only if it changes nothing, which is the test.

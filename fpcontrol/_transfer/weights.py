@@ -40,14 +40,16 @@ class Weights:
             raise ValueError("weight holds a Function of the old mesh. Pass a pair (old, new).")
         else:
             self.old, self.new, self.only_new = None, weight, True
-        for own, mesh in ((self.old, old), (self.new, new)):
-            if own is not None:
-                as_scalar_expression(own, mesh, "weight")
+        for on_mesh, mesh in ((self.old, old), (self.new, new)):
+            if on_mesh is not None:
+                as_scalar_expression(on_mesh, mesh, "weight")
 
     def _on(self, mesh: meshes.Mesh, formula: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        """A formula of the coordinates and of Constants, on this mesh."""
-        others = [d for d in ufl.domain.extract_domains(formula) if d != mesh.ufl_domain()]
-        swaps = {ufl.SpatialCoordinate(d): ufl.SpatialCoordinate(mesh) for d in others}
+        """Return a formula of the coordinates and of Constants, on this mesh."""
+        others = [
+            domain for domain in ufl.domain.extract_domains(formula) if domain != mesh.ufl_domain()
+        ]
+        swaps = {ufl.SpatialCoordinate(domain): ufl.SpatialCoordinate(mesh) for domain in others}
         for constant in changeable_inputs(formula):
             if constant.ufl_domain() != mesh.ufl_domain():
                 swaps[constant] = fem.Constant(mesh, np.array(constant.value))
@@ -55,7 +57,9 @@ class Weights:
         return ufl.replace(formula, swaps)
 
     def is_inexact_formula(self, old: fem.FunctionSpace) -> bool:
-        """Whether one weight serves both meshes, and quadrature or `by_cell` approximates it."""
+        """Return whether one weight serves both meshes, and quadrature or `by_cell` approximates
+        it.
+        """
         if self.old is None or self.are_two:
             return False
         degree = ufl.algorithms.estimate_total_polynomial_degree(as_weight(self.old, old.mesh))
@@ -68,7 +72,7 @@ class Weights:
 
 
 def by_cell(weight: Bound, mesh: meshes.Mesh) -> CellWeight | None:
-    """The weight's interpolant on each owned cell. Collective."""
+    """Return the weight's interpolant on each owned cell. Collective."""
     if weight is None:
         return None
     weight = as_weight(weight, mesh)

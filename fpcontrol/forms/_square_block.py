@@ -26,7 +26,7 @@ class SquareBlockPreconditioner:
         self._first = self._second if equal else _multigrid(mass, -1.0, lower)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        """Called by PETSc."""
+        """Apply the preconditioner. PETSc calls this."""
         top, bottom = np.split(residual.array_r, 2)
         work, difference, second = top - bottom, np.zeros(len(top)), np.zeros(len(top))
         with as_vectors(pc.comm, work, difference, second) as (rhs, x_minus_y, y):

@@ -15,7 +15,7 @@ def advection_form(
     inflow: Expression = 0.0,
     boundary: ufl.Measure | None = ufl.ds,
 ) -> ufl.Form:
-    """The right-hand side of ``∂u/∂t = −∇·(v u)``, tested with ``w``.
+    """Return the right-hand side of ``∂u/∂t = −∇·(v u)``, tested with ``w``.
 
     A discontinuous ``w`` adds upwind fluxes across facets, which need ghost cells under MPI.
 

@@ -18,14 +18,15 @@ _MOBILITY_POWERS = {"constant": 0, "degenerate": 1, "biquadratic": 2}
 
 
 def free_energy_form(u: ufl.core.expr.Expr, kappa: float) -> ufl.Form:
-    """The Cahn–Hilliard energy ``∫ κ/2 |∇u|² + (u² − 1)² / 4 dx``, as a form."""
+    """Return the Cahn–Hilliard energy ``∫ κ/2 |∇u|² + (u² − 1)² / 4 dx``, as a form."""
     return (kappa / 2 * ufl.dot(ufl.grad(u), ufl.grad(u)) + (u**2 - 1) ** 2 / 4) * ufl.dx
 
 
 def cahn_hilliard_forms(
     u_old: fem.Function, kappa: float, dt: float, mobility: str = "constant"
 ) -> tuple[list[list[ufl.Form]], list[ufl.Form]]:
-    """The blocks of the system for ``(u, μ)`` at the next time level, and its right-hand side.
+    """Return the blocks of the system for ``(u, μ)`` at the next time level, and its right-hand
+    side.
 
     Args:
         u_old: The last time level.

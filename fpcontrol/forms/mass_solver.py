@@ -12,7 +12,7 @@ from fpcontrol._solvers.linear.multigrid import TINY_PIVOT
 
 
 def lumped_mass(V: fem.FunctionSpace, weight: ufl.core.expr.Expr | None = None) -> fem.Function:
-    """The row sums ``m_i`` of the mass matrix, as the dofs of a Function. Collective."""
+    """Return the row sums ``m_i`` of the mass matrix, as the dofs of a Function. Collective."""
     form = mass_form(V, weight)
     row_sums = ufl.replace(form, {form.arguments()[1]: ufl.as_ufl(1.0)})
     return assemble_into(fem.Function(V, name="lumped_mass"), fem.form(row_sums))

@@ -23,7 +23,7 @@ from fpcontrol._petsc.exchange import dot
 Mode = Literal["auto", "open", "closed"]
 #: By field, this rank's nodes to open. A field is listed on all ranks or on none.
 Openings = dict[int, np.ndarray]
-# A lack of room below this fraction of the largest violation opens nothing.
+# A lack of capacity below this fraction of the largest violation opens nothing.
 _NEGLIGIBLE = 1e-9
 
 
@@ -109,78 +109,87 @@ class OpenBoundaries:
         ]
 
     def _choose(self, candidates: dict[int, FieldProblem]) -> Openings:
-        """The nodes that can help where the layers beside them lack room."""
-        graph, chosen = self._graphs.nodes, {}
-        able = {k: _can_help(problem) for k, problem in candidates.items()}
-        rows = [
-            [self._layers_of(k, p).violation(p.box, side), float(able[k][side].any())]
-            for k, p in candidates.items()
+        """Return the nodes that can help where the layers beside them lack capacity."""
+        graph = self._graphs.nodes
+        can_help = {field: _can_help(problem) for field, problem in candidates.items()}
+        findings: list[list[float]] = [
+            [
+                self._layers_of(field, problem).violation(problem.box, side),
+                float(can_help[field][side].any()),
+            ]
+            for field, problem in candidates.items()
             for side in (LOWER, UPPER)
         ]
-        found = iter(graph.exchange.global_max_rows(rows))
-        for k, problem in candidates.items():
-            floor, sides = _NEGLIGIBLE * problem.violation, []
+        on_all_ranks = iter(graph.exchange.global_max_rows(findings))
+        chosen = {}
+        for field, problem in candidates.items():
+            negligible = _NEGLIGIBLE * problem.violation
+            sides = []
             for side in (LOWER, UPPER):
-                violation, any_able = next(found)
-                sides += [side] if violation > floor and any_able else []
+                violation, any_can_help = next(on_all_ranks)
+                if violation > negligible and any_can_help:
+                    sides.append(side)
             if sides:
-                short = (
-                    -floor * graph.mass[problem.fixed]
-                    > self._layers[k].net_room(problem.box, sides).T
-                )
-                chosen[k] = problem.fixed[(short & [able[k][side] for side in sides]).any(axis=0)]
+                net_capacity = self._layers[field].net_capacity(problem.box, sides).T
+                is_short = net_capacity < -negligible * graph.mass[problem.fixed]
+                is_useful = is_short & [can_help[field][side] for side in sides]
+                chosen[field] = problem.fixed[is_useful.any(axis=0)]
         return self._where_any(chosen)
 
     def _where_any(self, chosen: Openings) -> Openings:
+        """Keep the fields for which some rank has a node to open."""
         counts = (
             self._graphs.nodes.exchange.global_max(*map(len, chosen.values())) if chosen else []
         )
-        return {k: chosen[k] for k, count in zip(chosen, counts, strict=True) if count}
+        return {field: chosen[field] for field, count in zip(chosen, counts, strict=True) if count}
 
-    def _layers_of(self, k: int, problem: FieldProblem) -> BoundaryLayers:
-        if k not in self._layers or self._layers[k].fixed is not problem.fixed:
-            self._layers[k] = BoundaryLayers(self._graphs, problem.fixed)
-        return self._layers[k]
+    def _layers_of(self, field: int, problem: FieldProblem) -> BoundaryLayers:
+        if field not in self._layers or self._layers[field].fixed is not problem.fixed:
+            self._layers[field] = BoundaryLayers(self._graphs, problem.fixed)
+        return self._layers[field]
 
     def _revise(
         self, candidates: dict[int, FieldProblem], chosen: Openings, may_close: bool
     ) -> Openings | None:
-        """After an infeasibility: a better choice, or None.
+        """Return a better choice after the mass did not fit, or None.
 
         A component whose mass fits only with its whole boundary open gets that. One whose mass does
         not fit even then is left to the policy, and with ``may_close`` closed.
         """
         revised, changed = {}, False
-        for k, problem in candidates.items():
-            fits_now = self._fits(problem, chosen.get(k))
+        for field, problem in candidates.items():
+            fits_now = self._fits(problem, chosen.get(field))
             can_fit = self._fits(problem, problem.fixed)
-            was_open = np.isin(problem.fixed, chosen.get(k, []))
+            was_open = np.isin(problem.fixed, chosen.get(field, []))
             is_open = np.where(fits_now, was_open, can_fit | (was_open & (not may_close)))
-            revised[k], changed = problem.fixed[is_open], changed or (is_open != was_open).any()
+            revised[field] = problem.fixed[is_open]
+            changed = changed or (is_open != was_open).any()
         return (
             self._where_any(revised) if self._graphs.nodes.exchange.on_any_rank(changed) else None
         )
 
     def _fits(self, problem: FieldProblem, nodes: np.ndarray | None) -> Flags:
-        """For each Dirichlet node, whether its component holds its mass with these open."""
+        """Return, for each Dirichlet node, whether its component holds its mass with these open."""
         graphs = self._graphs
-        box = (problem if nodes is None else _set_free(self._admit(problem, nodes), nodes)).box
-        return graphs.at_nodes(graphs.fits(box, ROUND_OFF))[problem.fixed]
+        if nodes is not None:
+            problem = _set_free(self._admit(problem, nodes), nodes)
+        return graphs.at_nodes(graphs.fits(problem.box, ROUND_OFF))[problem.fixed]
 
     def _open(self, problems: Problems, chosen: Openings) -> Problems:
+        """Return the problems with these nodes open."""
         if not chosen:
             return problems
         fields = list(problems.fields)
         if problems.total is None:
-            for k, nodes in chosen.items():
-                fields[k] = self._admit(fields[k], nodes)
+            for field, nodes in chosen.items():
+                fields[field] = self._admit(fields[field], nodes)
         else:
             nodes = np.unique(np.concatenate(list(chosen.values())))
-            admitted = problems._replace(fields=[self._admit(own, nodes) for own in fields])
+            admitted = problems._replace(fields=[self._admit(problem, nodes) for problem in fields])
             problems, chosen = hold_together(admitted, nodes)
             fields = list(problems.fields)
-        for k, nodes in chosen.items():
-            fields[k] = _set_free(fields[k], nodes)
+        for field, nodes in chosen.items():
+            fields[field] = _set_free(fields[field], nodes)
         opened = problems._replace(fields=fields)
         return opened.with_boxes(self._graphs.nodes, opened.boxes())
 
@@ -188,7 +197,9 @@ class OpenBoundaries:
         """Widen local bounds by what enters at those of ``nodes`` that have a condition."""
         if not (problem.is_local and problem.may_open):
             return problem
-        box, (floor, ceiling), fixed = problem.box, problem.global_bounds, problem.fixed
+        box = problem.box
+        fixed = problem.fixed
+        floor, ceiling = problem.global_bounds
         entering, nodes = np.full(len(box.lower), np.inf), np.intersect1d(nodes, fixed)
         entering[nodes] = np.clip(box.lower[nodes], floor[nodes], ceiling[nodes])
         least = self._neighbour_range(entering)[0]
@@ -200,6 +211,7 @@ class OpenBoundaries:
 
 
 def _set_free(problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
+    """Give open nodes the bounds of ordinary ones, widened to hold their own values."""
     box, values = problem.box, problem.box.lower[nodes]
     lower, upper = box.lower.copy(), box.upper.copy()
     lower[nodes] = np.minimum(problem.unpinned.lower[nodes], values)
@@ -208,10 +220,12 @@ def _set_free(problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
 
 
 def _can_help(problem: FieldProblem) -> dict[int, Flags]:
-    """By bound, the Dirichlet nodes that have room away from it, or that widen local bounds."""
+    """Return, by bound, the Dirichlet nodes that have capacity away from it, or that widen local
+    bounds.
+    """
     values = problem.box.lower[problem.fixed]
-    rooms = {
+    capacities = {
         side: side * (values - problem.unpinned.bound(side)[problem.fixed])
         for side in (LOWER, UPPER)
     }
-    return {side: (room > 0) | problem.is_local for side, room in rooms.items()}
+    return {side: (capacity > 0) | problem.is_local for side, capacity in capacities.items()}

@@ -19,50 +19,59 @@ _ROUND_OFF_GAP = 1e-14
 def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
     """Refuse a total that the bounds cannot meet. Collective.
 
-    Local bounds and boundary values carry a linear solver's error, so they give way by that much.
+    Local bounds and boundary values carry a linear solver's error, so they are relaxed by that much.
     """
-    fields, total = problems.fields, problems.total
+    fields = problems.fields
+    total = problems.total
     assert total is not None
-    over, under = fields[0].box.lower - total.upper, total.lower - fields[0].box.upper
+    # By how much the least sum that the fields allow is too large, and the largest too small.
+    over = fields[0].box.lower - total.upper
+    under = total.lower - fields[0].box.upper
     for problem in fields[1:]:
         over += problem.box.lower
         under -= problem.box.upper
-    if not (
-        largest := max(graph.exchange.global_max(over.max(initial=0.0), under.max(initial=0.0)))
-    ):
+    largest_gap = max(graph.exchange.global_max(over.max(initial=0.0), under.max(initial=0.0)))
+    if not largest_gap:
         return problems
     size = graph.exchange.max_norm(np.abs([problem.box.target for problem in fields]).sum(axis=0))
-    if largest <= _ROUND_OFF_GAP * size:
+    if largest_gap <= _ROUND_OFF_GAP * size:
         return problems
 
     nodes = np.flatnonzero(np.maximum(over, under) > _ROUND_OFF_GAP * size)
     change = np.where(over[nodes] > 0, -over[nodes], under[nodes])
-    lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
-    outer = np.array([[bound[nodes] for bound in problem.global_bounds] for problem in fields])
+    lower = _rows(fields, "lower", nodes)
+    upper = _rows(fields, "upper", nodes)
+    floor = np.array([problem.global_bounds[0][nodes] for problem in fields])
+    ceiling = np.array([problem.global_bounds[1][nodes] for problem in fields])
     with np.errstate(invalid="ignore"):
-        # NaN where a bound is absent, which is never the side that must give way.
-        below, above = lower - outer[:, 0], outer[:, 1] - upper
-    rooms = np.where(change < 0, below, above).clip(0.0, size)
+        # These are NaN where a bound is absent, which is never the side that must be relaxed.
+        may_fall = lower - floor
+        may_rise = ceiling - upper
+    capacities = np.where(change < 0, may_fall, may_rise).clip(0.0, size)
+    is_conflict = np.abs(change) > np.minimum(capacities.sum(axis=0), SOLVER_ERROR * size)
     error = None
-    if (wrong := np.abs(change) > np.minimum(rooms.sum(axis=0), SOLVER_ERROR * size)).any():
-        k = np.argmax(wrong)
+    if is_conflict.any():
+        first = np.argmax(is_conflict)
         error = InfeasibleBoundsError(
             "The bounds and boundary values cannot meet the total: at one node they allow sums "
-            f"from {lower[:, k].sum():.9g} to {upper[:, k].sum():.9g}, and total those from "
-            f"{total.lower[nodes[k]]:.9g} to {total.upper[nodes[k]]:.9g}."
+            f"from {lower[:, first].sum():.9g} to {upper[:, first].sum():.9g}, and total those "
+            f"from {total.lower[nodes[first]]:.9g} to {total.upper[nodes[first]]:.9g}."
         )
     raise_together(graph.comm, error)
-    # A field that rests on a global bound stays there.
-    inside = np.fmin(below, above).clip(0.0, size)
-    rooms = np.where(inside.sum(axis=0) >= np.abs(change), inside, rooms)
-    moved = np.where(change < 0, lower, upper) + change * ratio(rooms, rooms.sum(axis=0)[None])
-    moved, held = np.clip(moved, outer[:, 0], outer[:, 1]), lower == upper
-    lower, upper = (
-        np.where(held | side, moved, b) for b, side in ((lower, change < 0), (upper, change > 0))
+
+    # A field that rests on a global bound stays there, if the others can make the change.
+    inside = np.fmin(may_fall, may_rise).clip(0.0, size)
+    capacities = np.where(inside.sum(axis=0) >= np.abs(change), inside, capacities)
+    moved = np.where(change < 0, lower, upper) + change * ratio(
+        capacities, capacities.sum(axis=0)[None]
     )
+    moved = np.clip(moved, floor, ceiling)
+    is_pinned = lower == upper
+    lower = np.where(is_pinned | (change < 0), moved, lower)
+    upper = np.where(is_pinned | (change > 0), moved, upper)
     resolved = [
-        _with_bounds(problem, nodes, *rows)
-        for problem, *rows in zip(fields, lower, upper, strict=True)
+        _with_bounds(problem, nodes, lower[field], upper[field])
+        for field, problem in enumerate(fields)
     ]
     return problems._replace(fields=resolved)
 
@@ -76,14 +85,14 @@ def fits_total(graphs: Graphs, problems: Problems) -> Flags:
 
 
 def project_onto_total(
-    values: Floats, bounds: Interval, total: Interval, noise: Floats | float = 0.0
+    values: Floats, bounds: Interval, total: Interval, tolerance: Floats | float = 0.0
 ) -> Floats:
-    """Move rows of values within their bounds until their sum is within ``noise`` of the total."""
+    """Move rows of values within their bounds until their sum is within ``tolerance`` of the total."""
     (lower, upper), sums = bounds, values.sum(axis=0)
     change = np.clip(sums, *total) - sums
-    change[np.abs(change) <= noise] = 0.0
-    rooms = np.where(change < 0, values - lower, upper - values).clip(0.0, np.abs(change))
-    return np.clip(values + change * ratio(rooms, rooms.sum(axis=0)[None]), lower, upper)
+    change[np.abs(change) <= tolerance] = 0.0
+    capacities = np.where(change < 0, values - lower, upper - values).clip(0.0, np.abs(change))
+    return np.clip(values + change * ratio(capacities, capacities.sum(axis=0)[None]), lower, upper)
 
 
 def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict[int, np.ndarray]]:
@@ -100,10 +109,13 @@ def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict
         np.clip(_rows(fields, "target", nodes), lower, upper), (lower, upper), sums
     )
 
-    exact = total.lower[nodes] == total.upper[nodes]
-    opened = {k: nodes[exact | np.isin(nodes, problem.fixed)] for k, problem in enumerate(fields)}
+    is_fixed_sum = total.lower[nodes] == total.upper[nodes]
+    opened = {
+        field: nodes[is_fixed_sum | np.isin(nodes, problem.fixed)]
+        for field, problem in enumerate(fields)
+    }
     lifted = Box(total.target, total.lower.copy(), total.upper.copy())
-    lifted.lower[nodes[~exact]], lifted.upper[nodes[~exact]] = -np.inf, np.inf
+    lifted.lower[nodes[~is_fixed_sum]], lifted.upper[nodes[~is_fixed_sum]] = -np.inf, np.inf
     held = [
         _with_bounds(problem, nodes, row, row) for problem, row in zip(fields, values, strict=True)
     ]

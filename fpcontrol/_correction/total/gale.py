@@ -25,10 +25,12 @@ from fpcontrol._correction.total.block import BlockBox
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import first_of_ranks
 
-# Room below this fraction of all violating mass is lost in the round-off of the other fields' fluxes.
-_LEAST_ROOM = 1e-10
-# Each of two ends may be off by half the round-off, and a rest far below that is worth no turn.
-_AT_ONE_END, _NO_REST = ROUND_OFF / 2, ROUND_OFF / 128
+# Capacity below this fraction of all violating mass is lost in the round-off of the other fields' fluxes.
+_LEAST_CAPACITY = 1e-10
+# Each of a range's two ends may be off by half the round-off.
+_AT_ONE_END = ROUND_OFF / 2
+# A rest far below the round-off is not worth another turn of sharing.
+_NO_REST = ROUND_OFF / 128
 # The number of groups doubles with each field, so beyond this many they are not checked.
 _MOST_FIELDS_IN_GROUPS = 8
 
@@ -37,7 +39,7 @@ GroupRanges = dict[tuple[int, ...], tuple[Floats, Floats]]
 
 
 def group_ranges(graph: FluxGraph, block: BlockBox) -> GroupRanges:
-    """The ranges of the groups that single fields and the slack do not decide. Collective.
+    """Return the ranges of the groups that single fields and the slack do not decide. Collective.
 
     There are none if the bounds are uniform, or if a group's complement is a single field.
     """
@@ -46,12 +48,7 @@ def group_ranges(graph: FluxGraph, block: BlockBox) -> GroupRanges:
         return {}
     if fields == 3 and not graph.exchange.on_any_rank((lower[-1] != upper[-1]).any()):
         return {}
-    varying = (lower != lower[:, :1]).any() or (upper != upper[:, :1]).any()
-    first = np.append(lower[:, :1], upper[:, :1]) if graph.size else np.full(2 * fields + 2, np.nan)
-    ends = np.array(
-        graph.exchange.global_max(varying, *np.nan_to_num([*first, *-first], nan=-np.inf))
-    )
-    if not ends[0] and np.array_equal(ends[1 : 1 + len(first)], -ends[1 + len(first) :]):
+    if _is_uniform(graph, lower, upper):
         return {}
 
     sizes = range(2, fields)
@@ -71,6 +68,14 @@ def group_ranges(graph: FluxGraph, block: BlockBox) -> GroupRanges:
     return {group: (ranges[:, k, 0], ranges[:, k, 1]) for k, group in enumerate(groups)}
 
 
+def _is_uniform(graph: FluxGraph, lower: Floats, upper: Floats) -> bool:
+    """Return whether each row of the bounds has one value on all ranks. Collective."""
+    bounds = [*lower, *upper]
+    largest = graph.exchange.global_max(*(row.max(initial=-np.inf) for row in bounds))
+    minus_least = graph.exchange.global_max(*(-row.min(initial=np.inf) for row in bounds))
+    return np.array_equal(largest, np.negative(minus_least))
+
+
 class MassChanges(NamedTuple):
     """The changes of mass with which the fields fit, over all ranks.
 
@@ -84,51 +89,52 @@ class MassChanges(NamedTuple):
 
 
 class GaleTest:
-    """The masses that the fields can have together, and the least change that makes them fit.
+    """Tests whether the fields' masses fit together, and finds the least change with which they do.
 
     Its arrays have a row for each component, and a column for each field with the slack last.
 
     Args:
-        own: The sums of each field within its own bounds.
+        alone: The sums of each field within its own bounds.
         implied: The sums within the range that all bounds together leave each field.
         groups: The result of `group_ranges`.
 
     Attributes:
         above: The mass above a field's own lower bound.
-        below: The room below its own upper bound.
+        below: The capacity below its own upper bound.
         sizes: Its ``Σ m|u|``.
         gains: The change of each mass with which all of them fit.
         infeasibility_by_component: For each component, ``Σ |gains|`` over the fields.
     """
 
     def __init__(
-        self, own: Sequence[ComponentSums], implied: Sequence[ComponentSums], groups: GroupRanges
+        self, alone: Sequence[ComponentSums], implied: Sequence[ComponentSums], groups: GroupRanges
     ) -> None:
         capacity, within_all = (
-            np.column_stack([s.capacity for s in sums]) for sums in (own, implied)
+            np.column_stack([field_sums.capacity for field_sums in sums])
+            for sums in (alone, implied)
         )
         self.above, self.below, self.sizes = capacity["above"], capacity["below"], capacity["size"]
         self._least, self._most, self._groups = -within_all["above"], within_all["below"], groups
         self._violating = capacity["violating"].sum(axis=1)
         self._size = self.sizes[:, :-1].sum(axis=1)
-        self.gains = self._share()
+        self.gains = self._nearest_gains()
         if groups:
             self._fit_groups()
         self.infeasibility_by_component = np.abs(self.gains[:, :-1]).sum(axis=1)
 
     def beyond_solver_error(self) -> Flags:
-        """The components whose infeasibility is more than a linear solver leaves."""
+        """Return the components whose infeasibility is more than a linear solver leaves."""
         return self.infeasibility_by_component > SOLVER_ERROR * self._size
 
     def beyond_round_off(self) -> Flags:
-        """The components on which the mass of some field must change."""
+        """Return the components on which the mass of some field must change."""
         return (np.abs(self.gains) > ROUND_OFF * self.sizes)[:, :-1].any(axis=1)
 
-    def _share(self) -> Floats:
-        """The gains ``least ≤ g ≤ most`` with ``Σ g = 0``, nearest to zero in this sense.
+    def _nearest_gains(self) -> Floats:
+        """Return the gains ``least ≤ g ≤ most`` with ``Σ g = 0``, nearest to zero in this sense.
 
         Each field first gains what it needs by itself, and the slack takes up what it can. The rest
-        is shared among the fields that have room, in proportion to their ``Σ m|u|``.
+        is shared among the fields that have capacity, in proportion to their ``Σ m|u|``.
         """
         least, most, round_off = self._least, self._most, _AT_ONE_END * self.sizes
         gains = _fitted(np.zeros(least.shape), least, most, round_off)
@@ -138,21 +144,23 @@ class GaleTest:
         # Each turn by size fills a field or ends. The last one serves fields that are absent.
         for turn in range(gains.shape[1]):
             rest = -gains[rows].sum(axis=1, keepdims=True)
-            room = np.where(rest > 0, most[rows] - gains[rows], gains[rows] - least[rows])[:, :-1]
-            weights = np.where(room > 0, self.sizes[rows, :-1], 0.0)
+            capacity = np.where(rest > 0, most[rows] - gains[rows], gains[rows] - least[rows])[
+                :, :-1
+            ]
+            weights = np.where(capacity > 0, self.sizes[rows, :-1], 0.0)
             if turn == gains.shape[1] - 1:
-                weights = room.clip(0.0, np.abs(rest))
-            shares = np.abs(rest) * ratio(weights, weights.sum(axis=1, keepdims=True))
-            fields[rows] += np.sign(rest) * np.minimum(shares, room.clip(min=0.0))
+                weights = capacity.clip(0.0, np.abs(rest))
+            portions = np.abs(rest) * ratio(weights, weights.sum(axis=1, keepdims=True))
+            fields[rows] += np.sign(rest) * np.minimum(portions, capacity.clip(min=0.0))
             rows = rows[np.abs(gains[rows].sum(axis=1)) > _NO_REST * self.sizes[rows, -1]]
             if not len(rows):
                 break
         return gains
 
     def _all_ranges(self) -> GroupRanges:
-        """The ranges of all fields together, of the groups, and of each field alone."""
+        """Return the ranges of all fields together, of the groups, and of each field alone."""
         everyone = tuple(range(self._least.shape[1] - 1))
-        alone = {(k,): (self._least[:, k], self._most[:, k]) for k in everyone}
+        alone = {(field,): (self._least[:, field], self._most[:, field]) for field in everyone}
         return {everyone: (-self._most[:, -1], -self._least[:, -1])} | self._groups | alone
 
     def _fit_groups(self) -> None:
@@ -161,27 +169,29 @@ class GaleTest:
         The groups among the first fields describe all that these can do, so each choice is safe.
         """
         fields, ranges = self.gains[:, :-1], self._all_ranges()
-        round_off, wrong = _AT_ONE_END * self._size, np.zeros(len(fields), bool)
+        round_off, is_outside = _AT_ONE_END * self._size, np.zeros(len(fields), bool)
         for group, (least, most) in self._groups.items():
             gain = fields[:, group].sum(axis=1)
-            wrong |= (gain < least - round_off) | (gain > most + round_off)
+            is_outside |= (gain < least - round_off) | (gain > most + round_off)
         for group in sorted(ranges, key=lambda group: (group[-1], -len(group))):
             others = fields[:, group[:-1]].sum(axis=1)
             least, most = (end - others for end in ranges[group])
-            fields[wrong, group[-1]] = np.clip(fields[:, group[-1]], least, most)[wrong]
-        self.gains[wrong, -1] = -fields[wrong].sum(axis=1)
+            fields[is_outside, group[-1]] = np.clip(fields[:, group[-1]], least, most)[is_outside]
+        self.gains[is_outside, -1] = -fields[is_outside].sum(axis=1)
 
     def saturated(self, in_cells: bool) -> tuple[Sides, Floats]:
-        """The side of each field that has no room worth a solve (else 0), and that room."""
+        """Return the side of each field that has no capacity worth a solve (else 0), and that
+        capacity.
+        """
         above, below = self.above + self.gains, self.below - self.gains
         limit = ROUND_OFF * self.sizes
-        limit[:, :-1] = np.maximum(limit[:, :-1], _LEAST_ROOM * self._violating[:, None])
+        limit[:, :-1] = np.maximum(limit[:, :-1], _LEAST_CAPACITY * self._violating[:, None])
         if in_cells:
             # A cell's mean carries the round-off of all fields.
             limit = np.maximum(limit, ROUND_OFF * self._size[:, None])
-        room = np.minimum(above, below)
-        sides = np.where(room <= limit, np.where(above <= below, LOWER, UPPER), 0)
-        return sides.astype(np.int8), np.where(room > _AT_ONE_END * self.sizes, room, 0.0)
+        capacity = np.minimum(above, below)
+        sides = np.where(capacity <= limit, np.where(above <= below, LOWER, UPPER), 0)
+        return sides.astype(np.int8), np.where(capacity > _AT_ONE_END * self.sizes, capacity, 0.0)
 
     def _changes_mass(self) -> Flags:
         """Return by component and field whether the gain exceeds the round-off of all fields."""
@@ -257,5 +267,5 @@ class GaleTest:
 
 
 def _fitted(gains: Floats, least: Floats, most: Floats, round_off: Floats) -> Floats:
-    """The gains within their range, and at its end if they miss that by round-off."""
+    """Return the gains within their range, and at its end if they miss that by round-off."""
     return np.select([gains <= least + round_off, gains >= most - round_off], [least, most], gains)

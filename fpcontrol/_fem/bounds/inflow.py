@@ -44,6 +44,7 @@ class Inflow:
         if self._exchange.on_any_rank(np.isnan(values).any()):
             raise ValueError("inflow is NaN on part of the boundary.")
         self._cells.scatter_max(upper, values.max(axis=1))
+        # The least value is minus the largest of the negated ones.
         np.negative(lower, out=lower)
         self._cells.scatter_max(lower, -values.min(axis=1))
         np.negative(lower, out=lower)

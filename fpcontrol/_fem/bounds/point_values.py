@@ -1,9 +1,9 @@
 """Boxes of Bernstein coefficients that bound only the values at the element's points.
 
 Let the reference ``w`` interpolate the nearest admissible point values. A coefficient may fall
-below that of ``w`` by the least room ``w_i − lower_i`` among the points that it reaches, and rise
+below that of ``w`` by the least capacity ``w_i − lower_i`` among the points that it reaches, and rise
 likewise. A point's value is a convex combination of those coefficients, so it falls by no more than
-its own room. ``w`` is as accurate as the field, and so the order of convergence is kept.
+its own capacity. ``w`` is as accurate as the field, and so the order of convergence is kept.
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ def boxes_for_points(
     space: Discretization,
     dofs: Sequence[Floats],
     targets: Sequence[Floats],
-    noises: Sequence[Floats],
+    round_offs: Sequence[Floats],
     bounds: Sequence[BoundsReader],
     total: BoundsReader | None,
     fixed: Sequence[FixedNodes],
@@ -60,25 +60,32 @@ def boxes_for_points(
     """Return each field's box around its reference, and the bounds of their sum. Collective."""
     limits = []
     values = []
-    for k, given in enumerate(dofs):
-        with about_field(k):
-            limits.append(_read(space, bounds[k], given, targets[k], fixed[k]))
-            values.append(np.clip(given, limits[k].lower, limits[k].upper))
-            fixed[k].refuse_outside(given, values[k])
+    for field, given in enumerate(dofs):
+        with about_field(field):
+            limits.append(_read(space, bounds[field], given, targets[field], fixed[field]))
+            values.append(np.clip(given, limits[field].lower, limits[field].upper))
+            fixed[field].refuse_outside(given, values[field])
     if total is not None:
         with about_field(len(dofs)):
             of_sum = _read(space, total, dofs[0], targets[0], FixedNodes(space, ()))
         values = list(_nearest_with_total(space, values, limits, fixed, of_sum))
-    references = [targets[k] + space.basis.to_nodes(values[k] - own) for k, own in enumerate(dofs)]
+    references = [
+        targets[field] + space.basis.to_nodes(values[field] - field_dofs)
+        for field, field_dofs in enumerate(dofs)
+    ]
     boxes = [
-        _box_around(space, references[k], noises[k], values[k], own, bounds[k])
-        for k, own in enumerate(limits)
+        _box_around(
+            space, references[field], round_offs[field], values[field], at_points, bounds[field]
+        )
+        for field, at_points in enumerate(limits)
     ]
     if total is None:
         return PointBoxes(boxes=boxes, total=None, limits=limits, nearest=values)
     sums = np.clip(np.sum(values, axis=0), of_sum.lower, of_sum.upper)
     box, plain = (
-        _box_around(space, np.sum(references, axis=0), np.sum(noises, axis=0), sums, of_sum, total),
+        _box_around(
+            space, np.sum(references, axis=0), np.sum(round_offs, axis=0), sums, of_sum, total
+        ),
         total.read(),
     )
     # A fixed sum is the same polynomial at the points and between them.
@@ -90,7 +97,7 @@ def boxes_for_points(
 def _read(
     space: Discretization, reader: BoundsReader, dofs: Floats, target: Floats, fixed: FixedNodes
 ) -> Limits:
-    """The bounds at the dofs. NaN and crossed bounds are refused before any arithmetic."""
+    """Return the bounds at the dofs. NaN and crossed bounds are refused before any arithmetic."""
     entering, copy = np.full(len(dofs), np.nan), space.basis.copy_across_seam
     entering[fixed.dofs] = dofs[fixed.dofs]
     limits = reader.read_at_points(space.basis.pick_at_seam(entering))
@@ -106,47 +113,56 @@ def _nearest_with_total(
     fixed: Sequence[FixedNodes],
     total: Limits,
 ) -> Floats:
-    """Point values near the clipped ones whose sum obeys its bounds too. Collective.
+    """Return point values near the clipped ones whose sum obeys its bounds too. Collective.
 
-    Dirichlet values, and local bounds, give way only to a linear solver's error.
+    Dirichlet values, and local bounds, are relaxed only to a linear solver's error.
     """
     values, sums = np.array(clipped), (total.lower, total.upper)
-    lower, upper = np.array([(own.lower, own.upper) for own in limits]).swapaxes(0, 1)
-    for k, dofs in enumerate(own.dofs for own in fixed):
-        lower[k, dofs] = upper[k, dofs] = values[k, dofs]
+    lower, upper = np.array([(at_points.lower, at_points.upper) for at_points in limits]).swapaxes(
+        0, 1
+    )
+    for field, dofs in enumerate(conditions.dofs for conditions in fixed):
+        lower[field, dofs] = upper[field, dofs] = values[field, dofs]
     sizes = np.abs(values).sum(axis=0)
     round_off = len(values) * EPSILON * sizes
     values = project_onto_total(values, (lower, upper), sums, round_off)
-    floor, ceiling = np.array([own.outer or (own.lower, own.upper) for own in limits]).swapaxes(
-        0, 1
-    )
-    noise = SOLVER_ERROR * space.graph.exchange.max_norm(sizes)
-    wider = np.maximum(floor, values - noise), np.minimum(ceiling, values + noise)
+    floor, ceiling = np.array(
+        [at_points.outer or (at_points.lower, at_points.upper) for at_points in limits]
+    ).swapaxes(0, 1)
+    solver_error = SOLVER_ERROR * space.graph.exchange.max_norm(sizes)
+    wider = np.maximum(floor, values - solver_error), np.minimum(ceiling, values + solver_error)
     return project_onto_total(values, wider, sums, 2 * round_off)
 
 
 def _box_around(
     space: Discretization,
     reference: Floats,
-    noise: Floats,
+    round_off: Floats,
     values: Floats,
     at_points: Limits,
     reader: BoundsReader,
 ) -> Box:
-    """The box around a reference with these point values. Collective.
+    """Return the box around a reference with these point values. Collective.
 
     A cell in which the reference obeys the coefficients of global bounds keeps those, so that no
-    new wiggle may arise there. It may miss them by its ``noise``, or round-off would decide.
+    new wiggle may arise there. It may miss them by its ``round_off``, or round-off would decide.
     """
-    bounds, plain = [], None if reader.local else reader.read()[:2]
+    bounds, of_coefficients = [], None if reader.local else reader.read().global_part()
     for place, side in enumerate((LOWER, UPPER)):
-        room = side * (values - (at_points.lower, at_points.upper)[place])
-        bound = side * reference + space.basis.largest_at_dofs(-room.clip(min=0.0))
-        if plain is not None:
-            own = side * plain[place]
-            near = (
-                space.graph.neighbour_range((side * reference < own - noise).astype(float))[1] > 0
+        capacity = side * (values - (at_points.lower, at_points.upper)[place])
+        bound = side * reference + space.basis.largest_at_dofs(-capacity.clip(min=0.0))
+        if of_coefficients is not None:
+            coefficient_bound = side * of_coefficients[place]
+            is_near_violation = (
+                space.graph.neighbour_range(
+                    (side * reference < coefficient_bound - round_off).astype(float)
+                )[1]
+                > 0
             )
-            bound = np.where(near, np.maximum(bound, np.minimum(side * reference, own)), own)
+            bound = np.where(
+                is_near_violation,
+                np.maximum(bound, np.minimum(side * reference, coefficient_bound)),
+                coefficient_bound,
+            )
         bounds.append(side * bound)
     return Box(reference, bounds[0], bounds[1])

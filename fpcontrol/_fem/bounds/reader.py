@@ -1,5 +1,6 @@
 """The bounds of one field, and how a user's argument is shared among several."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -59,15 +60,16 @@ class BoundsReader:
         self.local = isinstance(bounds, LocalBounds)
         lower, upper = _as_pair(bounds.within if isinstance(bounds, LocalBounds) else bounds)
         self._clipped = lower is not None or upper is not None
-        field = discretization, subspace
-        self.lower = node_values(*field, -np.inf if lower is None else lower, name or "lower", True)
-        self.upper = node_values(*field, np.inf if upper is None else upper, name or "upper", False)
+        read = functools.partial(node_values, discretization, subspace)
+        # Where cells disagree at a node, the tighter bound holds.
+        self.lower = read(-np.inf if lower is None else lower, name or "lower", largest=True)
+        self.upper = read(np.inf if upper is None else upper, name or "upper", largest=False)
         self.old = self.inflow = None
-        self._uniform = all(isinstance(b, Uniform) for b in (self.lower, self.upper))
+        self._uniform = all(isinstance(bound, Uniform) for bound in (self.lower, self.upper))
         if isinstance(bounds, LocalBounds):
             if not isinstance(bounds.u_old, ufl.core.expr.Expr):
                 raise TypeError(f"LocalBounds needs a Function, not {type(bounds.u_old).__name__}.")
-            self.old = node_values(*field, bounds.u_old, "u_old", True)
+            self.old = read(bounds.u_old, "u_old", largest=True)
             discretization.prepare_neighbours()
             if bounds.inflow is not None:
                 self.inflow = Inflow(discretization, bounds.inflow)
@@ -124,14 +126,18 @@ class BoundsReader:
         return Limits(lower=lower, upper=upper, outer=outer)
 
     def compiled(self) -> dict[str, ufl.core.expr.Expr]:
-        """By name, the inputs that are compiled expressions."""
+        """Return, by name, the inputs that are compiled expressions."""
         inputs = {
             "lower": self.lower,
             "upper": self.upper,
             "u_old": self.old,
             "inflow": self.inflow,
         }
-        return {k: v.source for k, v in inputs.items() if isinstance(v, Evaluated | Inflow)}
+        return {
+            name: reader.source
+            for name, reader in inputs.items()
+            if isinstance(reader, Evaluated | Inflow)
+        }
 
 
 def read_each(readers: Sequence[BoundsReader]) -> list[Limits]:
@@ -144,7 +150,7 @@ def read_each(readers: Sequence[BoundsReader]) -> list[Limits]:
 
 
 def explain_jumps(readers: Sequence[BoundsReader]) -> str:
-    """A sentence on the first bound that jumps between cells, or nothing. Collective."""
+    """Return a sentence on the first bound that jumps between cells, or nothing. Collective."""
     for reader in readers:
         for name, bound in (("lower", reader.lower), ("upper", reader.upper)):
             if isinstance(bound, Evaluated) and (jump := bound.jump()):
@@ -166,7 +172,7 @@ def _as_pair(pair: object) -> tuple[Bound, Bound]:
 
 
 def bounds_of_each(fields: Fields, bounds: Bounds | Sequence[Bounds]) -> list[Bounds]:
-    """One pair or `LocalBounds` for each field, from one for all or a list."""
+    """Return one pair or `LocalBounds` for each field, from one for all or a list."""
     if not fields.several:
         return [bounds if isinstance(bounds, LocalBounds) else _as_pair(bounds)]
     kinds = *_SEQUENCES, LocalBounds
@@ -183,7 +189,7 @@ def bounds_of_each(fields: Fields, bounds: Bounds | Sequence[Bounds]) -> list[Bo
 
 
 def _select(fields: Fields, field: int, bounds: object) -> Bounds:
-    """One field's part of a pair or of `LocalBounds`."""
+    """Return one field's part of a pair or of `LocalBounds`."""
     lower, upper = _as_pair(bounds.within if isinstance(bounds, LocalBounds) else bounds)
     pair = _part(fields, field, lower), _part(fields, field, upper)
     if not isinstance(bounds, LocalBounds):
@@ -195,7 +201,7 @@ def _select(fields: Fields, field: int, bounds: object) -> Bounds:
 def _part(
     fields: Fields, field: int, value: ufl.core.expr.Expr, may_be_whole: bool = True
 ) -> Bound:
-    """One field's part of an input that has a component, or an entry, for each."""
+    """Return one field's part of an input that has a component, or an entry, for each."""
     if isinstance(value, _SEQUENCES):
         return fields.one_for_each(value, "values")[field]
     if not (isinstance(value, ufl.core.expr.Expr) and (shape := value.ufl_shape)):
@@ -211,7 +217,7 @@ def _part(
 def total_reader(
     discretization: Discretization, fields: Fields, total: Bound | Bounds
 ) -> BoundsReader | None:
-    """The reader for the bounds of the fields' sum: a value, a pair or `LocalBounds`."""
+    """Return the reader for the bounds of the fields' sum: a value, a pair or `LocalBounds`."""
     if total is None:
         return None
     if len(fields) < 2:

@@ -33,10 +33,12 @@ class NodeValues(ABC):
 
     @abstractmethod
     def __call__(self) -> Floats:
-        """Its values at the nodes. Do not write to them."""
+        """Return the values at the nodes. Do not write to them."""
 
     def at_points(self) -> Floats:
-        """For each node, the value at its point, which from degree 2 on is not the node's own."""
+        """Return, for each node, the value at its point, which from degree 2 on is not the node's
+        own.
+        """
         return self()
 
 
@@ -47,7 +49,7 @@ def node_values(
     name: str,
     largest: bool,
 ) -> NodeValues:
-    """The reader of ``source`` for one field.
+    """Return the reader of ``source`` for one field.
 
     Where cells disagree at a node, it takes the ``largest`` value, or else the smallest.
     """
@@ -64,7 +66,7 @@ def node_values(
 
 
 class Uniform(NodeValues):
-    """A number or a Constant."""
+    """Reads a number or a Constant."""
 
     def __init__(self, source: float | ufl.core.expr.Expr, size: int) -> None:
         self.source, self._filled_with, self._array = source, np.nan, np.full(size, np.nan)
@@ -87,7 +89,7 @@ class Uniform(NodeValues):
 
 
 class Stored(NodeValues):
-    """A Function of the field's own element."""
+    """Reads a Function of the field's own element."""
 
     def __init__(self, discretization: Discretization, source: fem.Function, index: Index) -> None:
         self.source, self.index, self._basis = source, index, discretization.basis
@@ -100,7 +102,7 @@ class Stored(NodeValues):
 
 
 class Evaluated(NodeValues):
-    """A UFL expression, interpolated in a way that does not depend on the cells' order."""
+    """Reads a UFL expression, interpolated in a way that does not depend on the cells' order."""
 
     def __init__(
         self, discretization: Discretization, expression: ufl.core.expr.Expr, largest: bool
@@ -126,7 +128,7 @@ class Evaluated(NodeValues):
         return values
 
     def by_cell(self) -> Floats:
-        """The dofs of the interpolant on each owned cell."""
+        """Return the dofs of the interpolant on each owned cell."""
         subspace = self._discretization.subspace
         values = on_owned_cells(self._compiled, subspace.space.mesh)
         if subspace.element.interpolation_is_identity:
@@ -134,7 +136,9 @@ class Evaluated(NodeValues):
         return values @ subspace.element.interpolation_matrix.T
 
     def extreme(self, by_cell: Floats, sign: float) -> Floats:
-        """At the dofs, the largest value of their cells, or the least. Ghosts are not final."""
+        """Return, at the dofs, the largest value of their cells, or the least. Ghosts are not
+        final.
+        """
         subspace = self._discretization.subspace
         dofmap = subspace.space.dofmap
         values = np.full(subspace.size + dofmap.index_map.num_ghosts, -np.inf)
@@ -145,7 +149,7 @@ class Evaluated(NodeValues):
         return sign * values
 
     def jump(self) -> float:
-        """The largest jump between cells; zero if it is round-off."""
+        """Return the largest jump between cells; zero if it is round-off."""
         by_cell, size = self.by_cell(), self._discretization.subspace.size
         high, low = (np.nan_to_num(self.extreme(by_cell, sign)[:size] / 2) for sign in (1.0, -1.0))
         exchange = self._discretization.dof_exchange

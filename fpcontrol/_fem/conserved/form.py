@@ -16,7 +16,7 @@ Conserved: TypeAlias = Callable[[ufl.core.expr.Expr], ufl.Form]
 
 
 def checked_form(conserved: Conserved, u: fem.Function) -> ufl.Form:
-    """The form for this field, if it is one that a step can keep."""
+    """Return the form for this field, if it is one that a step can keep."""
     # A form or an expression can be called too, but with another meaning.
     is_ufl = isinstance(conserved, ufl.Form | ufl.core.expr.Expr)
     form = conserved(u) if callable(conserved) and not is_ufl else None
@@ -40,7 +40,8 @@ def checked_form(conserved: Conserved, u: fem.Function) -> ufl.Form:
 def with_explicit_rules(
     form: ufl.Form, degree: int | None, test: ufl.Argument
 ) -> tuple[list[tuple[ufl.core.expr.Expr, ufl.Integral]], list[ufl.Integral]]:
-    """The integrand of each measure, and its integral with ``degree`` or that which FFCx picks.
+    """Return the integrand of each measure, and its integral with ``degree`` or that which FFCx
+    picks.
 
     Also returns the integrals with the degrees of a scheme, whose form has a ``test`` function;
     or none, if the user has given the degrees or the rules are exact.
@@ -51,44 +52,46 @@ def with_explicit_rules(
         groups.setdefault(repr(measure), []).append(integral)
     terms, of_scheme, may_differ = [], [], False
     for first, *others in groups.values():
-        integrand = sum((own.integrand() for own in others), first.integrand())
-        own = schemes = first.metadata().get("quadrature_degree", -1)
-        if own >= 0 and degree not in (None, own):
+        integrand = sum((other.integrand() for other in others), first.integrand())
+        our_degree = schemes_degree = first.metadata().get("quadrature_degree", -1)
+        if our_degree >= 0 and degree not in (None, our_degree):
             raise ValueError(
-                f"quadrature_degree={degree} contradicts the degree {own} in conserved=."
+                f"quadrature_degree={degree} contradicts the degree {our_degree} in conserved=."
             )
-        if own < 0 and degree is not None:
-            own = schemes = int(degree)
-        elif own < 0:
-            own, schemes = (
+        if our_degree < 0 and degree is not None:
+            our_degree = schemes_degree = int(degree)
+        elif our_degree < 0:
+            our_degree, schemes_degree = (
                 estimated_degree(ufl.Form([first.reconstruct(integrand=integrand * factor)]))
                 for factor in (1, test)
             )
-            may_differ |= own != schemes and not is_polynomial(integrand)
-        rules = [first.metadata() | {"quadrature_degree": n} for n in (own, schemes)]
+            may_differ |= our_degree != schemes_degree and not is_polynomial(integrand)
+        rules = [first.metadata() | {"quadrature_degree": n} for n in (our_degree, schemes_degree)]
         terms.append((integrand, first.reconstruct(metadata=rules[0])))
         of_scheme.append(first.reconstruct(integrand=integrand, metadata=rules[1]))
     return terms, of_scheme if may_differ else []
 
 
 def reads_component(form: ufl.Form, function: fem.Function, component: list[int]) -> bool:
-    """Whether a form reads, through this function or view, that component of the whole space."""
-    space, place = function.function_space, 0
-    own = list(space.component())
-    if component[: len(own)] != own:
+    """Return whether a form reads, through this function or view, that component of the whole
+    space.
+    """
+    space, offset = function.function_space, 0
+    of_view = list(space.component())
+    if component[: len(of_view)] != of_view:
         return False
-    for i in component[len(own) :]:
+    for i in component[len(of_view) :]:
         sizes = [math.prod(space.sub(j).value_shape) for j in range(space.num_sub_spaces)]
         if sum(sizes) != math.prod(space.value_shape):
             # A symmetric tensor shows one component in two places.
             return True
-        space, place = space.sub(i), place + sum(sizes[:i])
+        space, offset = space.sub(i), offset + sum(sizes[:i])
     if not (shape := function.ufl_shape):
         return True
     expanded = ufl.algorithms.expand_indices(ufl.algorithms.expand_derivatives(form))
     entries = (entry.ufl_operands for entry in extract_type(expanded, ufl.classes.Indexed))
     return any(
-        np.ravel_multi_index([int(i) for i in indices[: len(shape)]], shape) == place
+        np.ravel_multi_index([int(i) for i in indices[: len(shape)]], shape) == offset
         for tensor, indices in entries
         if function in extract_coefficients(tensor)
     )

@@ -58,6 +58,7 @@ class ConservedQuantity:
         # Compiled now, so that a short run fills the cache for nodes without a compiler.
         self._compared = fem.form([ufl.Form(of_scheme), ufl.Form(ours)]) if of_scheme else []
         for integrand, integral in terms:
+            # A secant that falls beyond round-off becomes NaN, which the assembly then reports.
             at_target, at_end = ufl.replace(integrand, {u: t}), ufl.replace(integrand, {u: end})
             slope, span = (at_end - at_target) / (end - t), abs(end - t)
             rises = ufl.ge(slope * span, -self._round_off - _ROUND_OFF_FALL * abs(at_target))
@@ -68,19 +69,21 @@ class ConservedQuantity:
 
     def start(self, target: Floats, violation: float, volumes: Floats) -> Floats:
         """Take up a target, and return its ``∫ θ(t) φ_i``. ``volumes`` are the ``∫ φ_i``."""
-        exchange, held = self._discretization.graph.exchange, self.integrals(target)
+        exchange, integrals = self._discretization.graph.exchange, self.integrals(target)
         self._target.x.array[:] = self._values.x.array
         low, high, largest = exchange.global_max(
             -target.min(initial=np.inf),
             target.max(initial=-np.inf),
-            magnitude(ratio(held, volumes)),
+            magnitude(ratio(integrals, volumes)),
         )
         self._middle.value, self._round_off.value = (high - low) / 2, _ROUND_OFF_FALL * largest
         self._span.value = _LEAST_SPAN * (max(abs(low), abs(high), violation) or 1.0)
-        return held
+        return integrals
 
     def reads(self, u: fem.Function, component: Sequence[int]) -> bool:
-        """Whether θ reads this component of the values that ``u`` shares, but by its argument."""
+        """Return whether θ reads this component of the values that ``u`` shares, but by its
+        argument.
+        """
         shared = (term for term in self.inputs if term.x._cpp_object is u.x._cpp_object)
         return any(reads_component(self._form, term, list(component)) for term in shared)
 
@@ -94,13 +97,13 @@ class ConservedQuantity:
         gaps = []
         for field in (target, values):
             self._set_values(field)
-            schemes, own = map(fem.assemble_scalar, self._compared)
-            gaps.append(schemes - own)
+            of_scheme, ours = map(fem.assemble_scalar, self._compared)
+            gaps.append(of_scheme - ours)
         if (
             abs(lost := space.graph.exchange.global_sum(gaps[1] - gaps[0])[0])
             > _RULES_DIFFER * moved
         ):
-            degree = max(own.metadata()["quadrature_degree"] for own in self._scheme)
+            degree = max(integral.metadata()["quadrature_degree"] for integral in self._scheme)
             self._scheme = []
             space.log.warn_once(
                 "conserved rule",
@@ -116,14 +119,14 @@ class ConservedQuantity:
         self._values.x.scatter_forward()
 
     def cells_around(self, nodes: Flags) -> Indices:
-        """The owned cells in which these nodes have a part."""
+        """Return the owned cells in which these nodes have a part."""
         space, exchange = self._discretization.subspace.space, self._discretization.dof_exchange
         count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
         marked = exchange.ghosted(nodes.astype(float)).take(space.dofmap.list[:count])
         return np.flatnonzero(np.einsum("ij->i", marked)).astype(np.int32)
 
     def integrals(self, values: Floats, cells: Indices | None = None) -> Floats:
-        """``∫ θ(u) φ_i`` for a field with these values at the nodes.
+        """Return ``∫ θ(u) φ_i`` for a field with these values at the nodes.
 
         With ``cells``, the others may be left out: that serves differences in which they cancel.
         """
@@ -142,7 +145,8 @@ class ConservedQuantity:
         return at_upper - at_lower if np.isfinite([at_lower, at_upper]).all() else np.inf
 
     def secants(self, values: Floats, cells: Indices | None = None) -> Floats:
-        """``∫ w φ_i`` with the secant ``w = (θ(u) − θ(t)) / (u − t)``, perhaps only over ``cells``.
+        """Return ``∫ w φ_i`` with the secant ``w = (θ(u) − θ(t)) / (u − t)``, perhaps only over
+        ``cells``.
 
         With these as the nodes' masses ``m``, ``Σ m (u − t)`` is the change of ``∫ θ``.
         """
@@ -167,11 +171,14 @@ class NodalForm:
     def __init__(self, V: fem.FunctionSpace, integrals: list[ufl.Integral]) -> None:
         self._space, self._compiled = V, None
         if all(
-            own.integral_type() == "cell" and own.subdomain_id() == "everywhere"
-            for own in integrals
+            integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
+            for integral in integrals
         ):
             form = ufl.Form(
-                [own.reconstruct(subdomain_id=1, subdomain_data=None) for own in integrals]
+                [
+                    integral.reconstruct(subdomain_id=1, subdomain_data=None)
+                    for integral in integrals
+                ]
             )
             self._compiled = fem.compile_form(V.mesh.comm, form)
             self._inputs = [
@@ -191,7 +198,7 @@ class NodalForm:
         )
 
     def over(self, cells: Indices | None) -> fem.Form:
-        """The form over these cells, or over all if it has subdomains or facets of its own."""
+        """Return the form over these cells, or over all if it has subdomains or facets of its own."""
         if cells is None or self._compiled is None:
             return self._whole
         if cells is not self._cells:
@@ -200,7 +207,7 @@ class NodalForm:
 
 
 def _error(fields: list[fem.Function], wrong: Flags, fault: str) -> ValueError | None:
-    """An error that names the first of the ``wrong`` dofs, and the fields' values around it."""
+    """Return an error that names the first of the ``wrong`` dofs, and the fields' values around it."""
     V = fields[0].function_space
     points = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
     if not wrong.any():

@@ -44,18 +44,21 @@ class Condition:
         self._index = index[self.dofs]
 
     def values(self) -> Floats:
-        """What it prescribes at `dofs` now."""
+        """Return what it prescribes at `dofs` now."""
         array = np.empty(self._length)
         self.bc.set(array)
         return array[self._index]
 
 
 def conditions_of_each(fields: Fields, bcs: Conditions) -> list[list[Condition]]:
-    """From one list for all fields, or a list for each."""
+    """Return each field's conditions, from one list for all fields or a list for each."""
     given = _as_list(bcs)
     if fields.several and any(isinstance(entry, list | tuple) for entry in given):
         lists = map(_as_list, fields.one_for_each(given, "lists of bcs"))
-        return [_match(own, [c], c) for own, c in zip(lists, fields.subspaces, strict=True)]
+        return [
+            _match(of_field, [subspace], subspace)
+            for of_field, subspace in zip(lists, fields.subspaces, strict=True)
+        ]
     return [_match(given, fields.subspaces, subspace) for subspace in fields.subspaces]
 
 
@@ -66,6 +69,9 @@ def _as_list(bcs: Conditions) -> list[fem.DirichletBC]:
 def _match(
     bcs: list[fem.DirichletBC], rivals: Sequence[Subspace], subspace: Subspace
 ) -> list[Condition]:
+    """Return the conditions that concern a field. The ``rivals`` are all fields that share the
+    list.
+    """
     if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
         raise TypeError("bcs must be a list of DOLFINx DirichletBC objects.")
     mine, conditions = subspace.given._cpp_object, []
@@ -94,6 +100,7 @@ def _leaves(space: CompiledSpace) -> Iterator[CompiledSpace]:
 
 
 def _is_twin(space: CompiledSpace, subspace: Subspace) -> bool:
+    """Return whether a space has the field's element, and is no other component of its parent."""
     theirs, mine = list(space.component()), list(subspace.given.component())
     is_sibling = theirs and mine and theirs != mine
     if is_sibling or space.element.space_dimension != subspace.element.dim:
@@ -108,19 +115,28 @@ def _is_twin(space: CompiledSpace, subspace: Subspace) -> bool:
 def in_force(
     discretization: Discretization, conditions: list[list[Condition]], dofs: Sequence[Floats]
 ) -> list[list[Condition]]:
-    """The conditions that count for these values of the fields. Collective."""
+    """Return the conditions that count for these values of the fields. Collective."""
     rows = [
-        [magnitude(values), *(_miss(condition, values) for condition in own)]
-        for own, values in zip(conditions, dofs, strict=True)
+        [magnitude(values), *(_distance_from_values(condition, values) for condition in of_field)]
+        for of_field, values in zip(conditions, dofs, strict=True)
     ]
     kept = [
-        [c for c, miss in zip(own, misses, strict=True) if miss <= SOLVER_ERROR * size]
-        for own, (size, *misses) in zip(
+        [
+            condition
+            for condition, error in zip(of_field, errors, strict=True)
+            if error <= SOLVER_ERROR * size
+        ]
+        for of_field, (size, *errors) in zip(
             conditions, discretization.graph.exchange.global_max_rows(rows), strict=True
         )
     ]
-    honoured = [condition.bc for own in kept for condition in own]
-    dropped = (c.bc for own in conditions for c in own if c.bc not in honoured)
+    honoured = [condition.bc for of_field in kept for condition in of_field]
+    dropped = (
+        condition.bc
+        for of_field in conditions
+        for condition in of_field
+        if condition.bc not in honoured
+    )
     if any(not any(_are_siblings(bc, other) for other in honoured) for bc in dropped):
         discretization.log.warn_once(
             "twin",
@@ -132,12 +148,13 @@ def in_force(
     return kept
 
 
-def _miss(condition: Condition, dofs: Floats) -> float:
+def _distance_from_values(condition: Condition, dofs: Floats) -> float:
     if condition.certain:
         return 0.0
     return magnitude(dofs[condition.dofs] - condition.values())
 
 
 def _are_siblings(bc: fem.DirichletBC, other: fem.DirichletBC) -> bool:
+    """Return whether two conditions are on different components of one space."""
     one, two = compiled_space_of(bc), compiled_space_of(other)
     return one.dofmap.index_map is two.dofmap.index_map and one.component() != two.component()

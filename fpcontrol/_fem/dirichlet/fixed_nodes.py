@@ -36,7 +36,7 @@ class FixedNodes:
         return prescribed
 
     def pin(self, box: Box, outer: Interval) -> Box:
-        """The box with these nodes held at their values, or at the global bound they exceed."""
+        """Return the box with these nodes held at their values, or at the global bound they exceed."""
         if not self.conditions:
             return box
         floor, ceiling = outer
@@ -47,7 +47,7 @@ class FixedNodes:
         return Box(box.target, lower, upper)
 
     def pin_at(self, box: Box, values: Floats) -> Box:
-        """The box with these nodes held at their entries of ``values``."""
+        """Return the box with these nodes held at their entries of ``values``."""
         if not self.conditions:
             return box
         lower, upper = box.lower.copy(), box.upper.copy()
@@ -62,7 +62,7 @@ class FixedNodes:
             self._refuse(dofs[held], clipped[held], meant[held], exchange.max_norm(dofs))
 
     def is_off(self, box: Box) -> bool:
-        """Whether `pin` has moved a value on this rank."""
+        """Return whether `pin` has moved a value on this rank."""
         return bool((box.target[self.nodes] != box.lower[self.nodes]).any())
 
     def reconcile(self, box: Box, outer: Interval, dofs: Floats) -> Box:
@@ -84,18 +84,20 @@ class FixedNodes:
         held, clipping, (floor, ceiling) = self.dofs, np.zeros(len(dofs)), outer
         lower, upper = (basis.to_dofs(bound)[held] for bound in outer)
         # The change of basis may turn an infinite bound into NaN, and blurs a finite one.
-        slack = _EVALUATION_ERROR * size
+        tolerance = _EVALUATION_ERROR * size
         allowed = np.fmax(np.fmin(dofs[held], upper), lower)
-        allowed = np.where(np.abs(allowed - dofs[held]) > slack, allowed, dofs[held])
+        allowed = np.where(np.abs(allowed - dofs[held]) > tolerance, allowed, dofs[held])
         self._refuse(dofs[held], allowed, prescribed[held], size)
         clipping[held] = allowed - dofs[held]
-        own = (box.target + basis.to_nodes(clipping))[nodes]
+        of_clipped_dofs = (box.target + basis.to_nodes(clipping))[nodes]
         beyond = np.maximum(floor[nodes] - coefficients, coefficients - ceiling[nodes])
-        clipped = np.abs(own - box.lower[nodes])
-        kept = (beyond > slack) | (clipped > SOLVER_ERROR * size) | (clipped <= slack)
-        return self._holding(box, outer, np.where(kept, own, box.lower[nodes]))
+        clipped = np.abs(of_clipped_dofs - box.lower[nodes])
+        kept = (beyond > tolerance) | (clipped > SOLVER_ERROR * size) | (clipped <= tolerance)
+        return self._pinned_with_margins(
+            box, outer, np.where(kept, of_clipped_dofs, box.lower[nodes])
+        )
 
-    def _holding(self, box: Box, outer: Interval, values: Floats) -> Box:
+    def _pinned_with_margins(self, box: Box, outer: Interval, values: Floats) -> Box:
         """Pin the coefficients at these values, and make up for their excess within each cell.
 
         An excess ``e`` of the pinned coefficients changes the other dofs by ``T e``. The bounds of
@@ -106,7 +108,7 @@ class FixedNodes:
         def margin(excess: Floats) -> Floats:
             at_nodes = np.zeros(len(box.target))
             at_nodes[nodes] = np.maximum(excess, 0.0)
-            return basis.own_share(basis.to_dofs(at_nodes))
+            return basis.by_diagonal(basis.to_dofs(at_nodes))
 
         rise, fall = margin(floor[nodes] - values), margin(values - ceiling[nodes])
         lower = np.where(rise > 0, np.maximum(box.lower, floor + rise), box.lower)

@@ -40,26 +40,28 @@ class Basis:
             self._copy = self._to_dofs = SparseMap(owner, seam.copy)
             self._pick = self._to_nodes = SparseMap(owner, seam.pick)
         if polynomial is not None:
-            forth, back = polynomial
-            self._diagonal = forth.getDiagonal().array_r.copy()
-            self._to_nodes = self._to_coefficients = SparseMap(owner, back)
+            to_dofs, to_nodes = polynomial
+            self._diagonal = to_dofs.getDiagonal().array_r.copy()
+            self._to_nodes = self._to_coefficients = SparseMap(owner, to_nodes)
             if seam is not None:
-                forth, back = forth.matMult(seam.copy), seam.pick.matMult(back)
-                self._to_nodes = SparseMap(owner, back)
-            self._to_dofs = SparseMap(owner, forth)
+                to_dofs, to_nodes = to_dofs.matMult(seam.copy), seam.pick.matMult(to_nodes)
+                self._to_nodes = SparseMap(owner, to_nodes)
+            self._to_dofs = SparseMap(owner, to_dofs)
 
     def argument(self, number: int) -> ufl.core.expr.Expr:
-        """A test function (0) or a trial function (1) for the nodes, before any seam joins them."""
+        """Return a test function (0) or a trial function (1) for the nodes, before any seam joins
+        them.
+        """
         if self.bernstein:
             return bernstein.bernstein_argument(self._space, number)
         return ufl.Argument(self._space, number)
 
     def to_nodes(self, dofs: Floats) -> Floats:
-        """``R dofs``."""
+        """Return ``R dofs``."""
         return self._to_nodes(dofs) if self._to_nodes else np.ascontiguousarray(dofs)
 
     def to_nodes_with_round_off(self, dofs: Floats) -> tuple[Floats, Floats | None]:
-        """``R dofs``, and how far a change to the Bernstein basis may have moved each node."""
+        """Return ``R dofs``, and how far a change to the Bernstein basis may have moved each node."""
         if not (self.bernstein and self._to_nodes):
             return self.to_nodes(dofs), None
         nodes, round_off = self._to_nodes.with_sizes(dofs)
@@ -67,39 +69,45 @@ class Basis:
         return nodes, round_off
 
     def to_dofs(self, nodes: Floats) -> Floats:
-        """``T nodes``."""
+        """Return ``T nodes``."""
         return self._to_dofs(nodes) if self._to_dofs else nodes
 
     def updated_dofs(self, dofs: Floats, before: Floats, after: Floats) -> Floats:
-        """The dofs after a change of the nodes. Those that it does not reach keep their bits."""
+        """Return the dofs after a change of the nodes. Those that it does not reach keep their
+        bits.
+        """
         return self._to_dofs.update(dofs, before, after) if self._to_dofs else after
 
     def restrict(self, load: Floats) -> Floats:
-        """``Tᵀ load``: integrals against the nodes' basis functions."""
+        """Return ``Tᵀ load``: integrals against the nodes' basis functions."""
         return self._to_dofs.transposed(load) if self._to_dofs else load
 
     def extend(self, load: Floats) -> Floats:
-        """``Rᵀ load``: a load on the dofs that `restrict` turns into this one."""
+        """Return ``Rᵀ load``: a load on the dofs that `restrict` turns into this one."""
         return self._to_nodes.transposed(load) if self._to_nodes else load
 
     def copy_across_seam(self, at_nodes: Floats) -> Floats:
-        """For each dof, the entry of the node that lies at its place."""
+        """Return, for each dof, the entry of the node that lies at its place."""
         return self._copy(at_nodes) if self._copy else at_nodes
 
     def pick_at_seam(self, at_dofs: Floats) -> Floats:
-        """For each node, the entry of one dof that lies at its place."""
+        """Return, for each node, the entry of one dof that lies at its place."""
         return self._pick(at_dofs) if self._pick else at_dofs
 
     def sum_across_seam(self, at_dofs: Floats) -> Floats:
-        """For each node, the sum over the dofs that lie at its place."""
+        """Return, for each node, the sum over the dofs that lie at its place."""
         return self._copy.transposed(at_dofs) if self._copy else at_dofs
 
-    def own_share(self, at_dofs: Floats) -> Floats:
-        """The change of each Bernstein coefficient that by itself changes its dof by so much."""
+    def by_diagonal(self, at_dofs: Floats) -> Floats:
+        """Return the change of each Bernstein coefficient that by itself changes its dof by so
+        much.
+        """
         return self.pick_at_seam(ratio(at_dofs, self._diagonal))
 
     def average(self, values: Floats, shares: Floats | None, transpose: bool = False) -> Floats:
-        """The derivative of `join_seam` followed by `to_nodes`, with these shares at the seam."""
+        """Return the derivative of `join_seam` followed by `to_nodes`, with these shares at the
+        seam.
+        """
         change = self._to_coefficients
         if shares is None:
             return self.extend(values) if transpose else self.to_nodes(values)
@@ -109,7 +117,8 @@ class Basis:
         return self.sum_across_seam(shares * (change(values) if change else values))
 
     def mass_diagonal(self, masses: Floats) -> Floats:
-        """The diagonal of the dofs' mass matrix, up to a factor, estimated from the nodes' masses.
+        """Return the diagonal of the dofs' mass matrix, up to a factor, estimated from the nodes'
+        masses.
 
         On an affine cell all Bernstein polynomials have the same integral. So entry ``i`` is
         ``m_i ∫ φ_i²``, with the dof's basis function ``φ_i`` on the reference cell.
@@ -124,11 +133,11 @@ class Basis:
         return masses * squares[: len(masses)]
 
     def largest_at_dofs(self, at_dofs: Floats) -> Floats:
-        """For each node, the largest entry among the dofs that depend on it."""
+        """Return, for each node, the largest entry among the dofs that depend on it."""
         return self._to_dofs.largest_in_columns(at_dofs) if self._to_dofs else at_dofs
 
     def join_seam(self, dofs: Floats, graph: FluxGraph, unjoined: Floats) -> Floats:
-        """The dofs with one value across a periodic seam, and the same mass.
+        """Return the dofs with one value across a periodic seam, and the same mass.
 
         ``unjoined`` are the masses that the nodes would have without the seam.
         """

@@ -23,6 +23,7 @@ _SCALE = math.pi / 3
 
 
 def _lattice(element: Element) -> Element:
+    """Return the equispaced Lagrange element with the same cell, degree and order of dofs."""
     return basix.create_element(
         basix.ElementFamily.P,
         element.cell_type,
@@ -33,45 +34,49 @@ def _lattice(element: Element) -> Element:
     )
 
 
-def monomials(element: Element) -> tuple[Floats, np.ndarray]:
-    """The Bernstein polynomials, as factors and powers of `barycentric` coordinates.
+def factors_and_exponents(element: Element) -> tuple[Floats, np.ndarray]:
+    """Return the factor of each Bernstein polynomial, and the exponents of its `barycentric`
+    coordinates.
 
     They are numbered like the equispaced Lagrange points at which they peak. Both then change
-    alike when an edge or face is turned over, so DOLFINx's dof map orients them too.
+    alike when an edge or face is reflected or rotated, so DOLFINx's dof map orients them too.
     """
     degree, lattice = element.degree, _lattice(element)
     peaks = barycentric(element, lattice.interpolation_matrix @ lattice.points)
-    powers = np.rint(degree * peaks).astype(np.int32)
+    exponents = np.rint(degree * peaks).astype(np.int32)
     factorial = np.array([math.factorial(n) for n in range(degree + 1)], dtype=float)
     simplices = 1 if is_simplex(element.cell_type) else lattice.points.shape[1]
-    return factorial[degree] ** simplices / factorial[powers].prod(axis=1), powers
+    return factorial[degree] ** simplices / factorial[exponents].prod(axis=1), exponents
 
 
 def is_simplex(cell: basix.CellType) -> bool:
-    """Whether it is no product of intervals."""
+    """Return whether a cell is an interval, a triangle or a tetrahedron."""
     return cell.name in ("interval", "triangle", "tetrahedron")
 
 
 def barycentric(element: Element, points: Floats) -> Floats:
-    """The reference coordinates, followed by one minus their sum, or on a box one minus each."""
+    """Return the reference coordinates, followed by one minus their sum, or on a box one minus
+    each.
+    """
     rest = points.sum(axis=1, keepdims=True) if is_simplex(element.cell_type) else points
     return np.hstack([points, 1 - rest])
 
 
 def tabulate(element: Element, points: Floats) -> Floats:
-    """The element's Bernstein polynomials, one row for each point."""
-    factors, powers = monomials(element)
-    return factors * (barycentric(element, points)[:, None] ** powers).prod(axis=2)
+    """Return the element's Bernstein polynomials, one row for each point."""
+    factors, exponents = factors_and_exponents(element)
+    return factors * (barycentric(element, points)[:, None] ** exponents).prod(axis=2)
 
 
 def bernstein_argument(space: fem.FunctionSpace, number: int) -> ufl.core.expr.Expr:
-    """A test function (0) or a trial function (1) on these dofs, in the Bernstein basis."""
+    """Return a test function (0) or a trial function (1) on these dofs, in the Bernstein basis."""
     return ufl.Argument(with_element(space, _scaled_element(space.ufl_element())), number) / _SCALE
 
 
 @functools.cache
 def _scaled_element(lagrange: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:
-    """The Bernstein polynomials times `_SCALE`. Basix takes up to a second to make an element.
+    """Return the Bernstein polynomials times `_SCALE`. Basix takes up to a second to make an
+    element.
 
     It claims to be discontinuous, since the dof map has already oriented it.
     """
@@ -80,22 +85,27 @@ def _scaled_element(lagrange: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteEl
     dim = points.shape[1]
     x = [[np.empty((0, dim)) for _ in of_dimension] for of_dimension in entities]
     functionals = [[np.empty((0, 1, 0, 1)) for _ in of_dimension] for of_dimension in entities]
+    # All dofs belong to the cell's interior. Their functionals are dual to the polynomials.
     x[dim] = [np.array(points)]
     functionals[dim] = [np.linalg.inv(_SCALE * tabulate(element, points))[:, None, :, None]]
+    # Basix's versions disagree on the keywords, so the arguments are given in order.
     return basix.ufl.custom_element(
-        *(
-            element.cell_type,
-            (),
-            np.eye(element.dim),
-            *map(by_entity_dimension, (x, functionals)),
-            0,
-        ),
-        *(basix.MapType.identity, basix.SobolevSpace.L2, True, element.degree, element.degree),
+        element.cell_type,
+        (),  # value shape
+        np.eye(element.dim),  # the polynomials that it spans
+        by_entity_dimension(x),
+        by_entity_dimension(functionals),
+        0,  # derivatives in the functionals
+        basix.MapType.identity,
+        basix.SobolevSpace.L2,
+        True,  # discontinuous
+        element.degree,  # embedded subdegree
+        element.degree,  # embedded superdegree
     )
 
 
 def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | None:
-    """The matrices from Bernstein coefficients to dofs and back; None if they are the same."""
+    """Return the matrices from Bernstein coefficients to dofs and back; None if they are the same."""
     element = space.ufl_element().basix_element
     if element.degree == 0 and element.interpolation_is_identity:
         return None
@@ -109,15 +119,15 @@ def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | N
     cell, row = np.divmod(occurrence[: dofs.size_local], len(to_dofs))
     columns = global_indices(dofs, cells[cell])
     comm = lasting(space.mesh.comm)
-    forth, back = (
+    forward, backward = (
         matrix_from_rows(comm, columns, _without_round_off(local)[row], dofs.size_local)
         for local in (to_dofs, np.linalg.inv(to_dofs))
     )
-    return forth, back
+    return forward, backward
 
 
 def _without_round_off(matrix: Floats) -> Floats:
-    """Exact zeros keep a dof on a facet independent of the cell behind it."""
+    """Set tiny entries to zero, which keeps a dof on a facet independent of the cell behind it."""
     matrix = np.where(np.abs(matrix) > 1e-12 * np.abs(matrix).max(axis=1)[:, None], matrix, 0.0)
     sums = matrix.sum(axis=1, keepdims=True)
     # Rows that reproduce constants do so to the last bit that they can.

@@ -20,7 +20,7 @@ from fpcontrol._petsc.sparse import (
 
 
 def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray) -> PETSc.Mat:
-    """One row for each of the owned ``cells``, with ones at its entities of this dimension."""
+    """Return one row for each of the owned ``cells``, with ones at its entities of this dimension."""
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
@@ -32,6 +32,7 @@ def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray) -> PETSc.Mat:
 
 
 def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> Csr:
+    """Return ``B W Bᵀ`` for an incidence matrix ``B``: it links the cells that share an entity."""
     transposed = incidence.transpose(PETSc.Mat())
     if entity_weights is not None:
         with as_vectors(incidence.comm, entity_weights) as (vector,):
@@ -58,7 +59,7 @@ class FacetGraph:
         self._in_pairs = links == 2 * inner_facets and not branching
 
     def _rows(self, masses: Floats) -> tuple[Csr, Floats]:
-        """The matrix, and how many cells share each owned facet."""
+        """Return the matrix, and how many cells share each owned facet."""
         incidence = _incidence(self._mesh, self._mesh.topology.dim - 1, self._cells)
         sharing = multiply(incidence, np.ones(len(masses)), transpose=True)
         totals = self._facets * multiply(incidence, masses, transpose=True)

@@ -11,7 +11,7 @@ from fpcontrol.bounds import Bound
 
 
 def load_kernels(mesh: meshes.Mesh) -> loader.Kernels:
-    """The kernels; DOLFINx's own cache serves if the user's cannot be written. Collective."""
+    """Return the kernels; DOLFINx's own cache serves if the user's cannot be written. Collective."""
     return loader.load(lasting(mesh.comm), [jit.get_options()["cache_dir"]])
 
 
@@ -31,7 +31,7 @@ class ChangeDetector:
         return checksum(len(self._coordinates), self._coordinates), of_weight
 
     def changes(self) -> tuple[bool, bool]:
-        """Whether the coordinates, and the weight's inputs, differ from the known ones."""
+        """Return whether the coordinates, and the weight's inputs, differ from the known ones."""
         of_mesh, of_weight = self._checksums()
         return of_mesh != self._of_mesh, of_weight != self._of_weight
 

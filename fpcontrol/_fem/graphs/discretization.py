@@ -35,7 +35,7 @@ class Discretization:
         graph: That of the nodes.
         cell_nodes: For DG, the nodes of each cell, in the order of the cell graphs.
         dof_exchange: The halo of the space's own dofs.
-        owner: That of all PETSc objects that are built on this.
+        owner: The owner of all PETSc objects that are built on this.
         is_lumped: Whether the masses are those of a rule such as the vertex rule or Lobatto's.
         log: For the warnings of all that is built on this.
     """
@@ -95,7 +95,7 @@ class Discretization:
         self.owner.clean_up()
 
     def watch_rule(self) -> None:
-        """From now on, warn if a scheme without a degree would keep another integral."""
+        """Return, from now on, warn if a scheme without a degree would keep another integral."""
         space = self.subspace.space
         weight = as_weight(self._weight, space.mesh)
         if not self._rule_is_given and self.subspace.element.degree and not is_polynomial(weight):
@@ -107,8 +107,8 @@ class Discretization:
             return
         exchange = self.graph.exchange
         masses = self.space_graphs.masses()
-        own = self.basis.restrict(rule.load()).clip(min=0.0)
-        if exchange.on_any_rank(rule.differs(own, masses, exchange.max_norm(masses))):
+        of_scheme = self.basis.restrict(rule.load()).clip(min=0.0)
+        if exchange.on_any_rank(rule.differs(of_scheme, masses, exchange.max_norm(masses))):
             self._rule = None
             self.log.warn_once(
                 "rule",
@@ -158,7 +158,7 @@ class Discretization:
                 )
 
     def seam_shares(self) -> Floats | None:
-        """On a periodic mesh, each unjoined node's share of the node that it belongs to."""
+        """Return, on a periodic mesh, each unjoined node's share of the node that it belongs to."""
         if self.basis.seam is None:
             return None
         basis = self.basis
@@ -166,11 +166,13 @@ class Discretization:
         return masses / basis.copy_across_seam(basis.sum_across_seam(masses))
 
     def join_seam(self, dofs: Floats) -> Floats:
-        """The dofs with one value across a periodic seam, and the same mass."""
+        """Return the dofs with one value across a periodic seam, and the same mass."""
         return self.basis.join_seam(dofs, self.graph, self._unjoined)
 
     def node_numbers(self) -> np.ndarray:
-        """For each dof, ghosts included, the global number of the node that lies at its place."""
+        """Return, for each dof, ghosts included, the global number of the node that lies at its
+        place.
+        """
         numbers = self.basis.copy_across_seam(self.graph.first + np.arange(float(self.graph.size)))
         return self.dof_exchange.ghosted(numbers).astype(np.int64)
 
@@ -186,7 +188,9 @@ class Discretization:
                 )
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
-        """The range of values around each node: over its cells, or for DG the cells they touch."""
+        """Return the range of values around each node: over its cells, or for DG the cells they
+        touch.
+        """
         if self.cell_nodes is None:
             return self.graph.neighbour_range(values)
         assert self._vertex_graph is not None, "prepare_neighbours comes first"
@@ -194,7 +198,9 @@ class Discretization:
         return low.take(self._cell_of_node), high.take(self._cell_of_node)
 
     def trace_range(self, values: Floats, side: int, cotangent: Floats) -> Floats:
-        """The transposed derivative of one end of `neighbour_range`. Nodes that tie share alike."""
+        """Return the transposed derivative of one end of `neighbour_range`. Nodes that tie share
+        alike.
+        """
         sign = -side
         if self.cell_nodes is None:
             return self.graph.trace_largest(sign * values, cotangent)
@@ -207,7 +213,7 @@ class Discretization:
         return traced
 
     def boundary_cells(self) -> BoundaryCells:
-        """The cells at the boundary, which only an inflow needs."""
+        """Return the cells at the boundary, which only an inflow needs."""
         space = self.subspace.space
         self._boundary = self._boundary or BoundaryCells(
             space, self.basis, self.graph, self.dof_exchange, self.node_numbers()

@@ -33,6 +33,7 @@ class BoundaryCells:
         topology, dofs = space.mesh.topology, space.dofmap.list
         facets = exterior_facets(space.mesh)
         if basis.seam is not None:
+            # A facet lies on the seam if each of its dofs has a copy.
             copies = basis.copy_across_seam(
                 basis.sum_across_seam(np.ones(space.dofmap.index_map.size_local))
             )
@@ -41,6 +42,7 @@ class BoundaryCells:
             facets = facets[(dof_exchange.ghosted(copies)[on_facets] == 1).any(axis=1)]
         self.facets = facets
 
+        # Values pass from the facets to their vertices, to the cells there, and to those cells' nodes.
         reference, vertex_map = basix.topology(space.mesh.basix_cell()), topology.index_map(0)
         local = topology.connectivity(topology.dim, 0).array.reshape(-1, len(reference[0]))
         vertices = global_indices(vertex_map, local[: topology.index_map(topology.dim).size_local])
@@ -71,7 +73,7 @@ class BoundaryCells:
 
 
 def exterior_facets(mesh: meshes.Mesh) -> np.ndarray:
-    """Pairs (cell, facet in it) for this rank's part of the boundary. Collective."""
+    """Return the pairs (cell, facet in it) of this rank's part of the boundary. Collective."""
     topology = mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     topology.create_connectivity(topology.dim, topology.dim - 1)

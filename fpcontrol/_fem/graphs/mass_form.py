@@ -14,52 +14,64 @@ from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.expressions import as_scalar_expression, values_of
 from fpcontrol.bounds import Bound
 
+# The terms that are polynomials if their operands are.
 _POLYNOMIAL = (
-    *(ufl.classes.Sum, ufl.classes.Product, ufl.classes.Coefficient, ufl.classes.SpatialCoordinate),
-    *(ufl.classes.Indexed, ufl.classes.IndexSum, ufl.classes.ComponentTensor, ufl.classes.Variable),
-    *(ufl.classes.ListTensor, ufl.classes.Inner, ufl.classes.Dot),
+    ufl.classes.Coefficient,
+    ufl.classes.ComponentTensor,
+    ufl.classes.Dot,
+    ufl.classes.Indexed,
+    ufl.classes.IndexSum,
+    ufl.classes.Inner,
+    ufl.classes.ListTensor,
+    ufl.classes.Product,
+    ufl.classes.SpatialCoordinate,
+    ufl.classes.Sum,
+    ufl.classes.Variable,
 )
+# The terms that make a kink or a jump.
 _KINKS = ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs
-# Two rules matter if they differ by these fractions of a node's own mass, or of the largest. The
-# weights of `tests/fem/test_quadrature.py` lie on either side.
-_AT_A_KINK, _IF_SMOOTH = 1e-4, 1e-3
+# For a weight with a kink, two rules matter if they differ by this fraction of a node's mass. The
+# weights of `tests/fem/test_quadrature.py` lie on either side of this number and the next.
+_AT_A_KINK = 1e-4
+# For a smooth weight, they matter if they differ by this fraction of the largest mass.
+_IF_SMOOTH = 1e-3
 
 
 def mass_form(V: fem.FunctionSpace, weight: float | ufl.core.expr.Expr | None = None) -> ufl.Form:
-    """The consistent mass ``∫ weight u w dx``, as a bilinear form."""
+    """Return the consistent mass ``∫ weight u w dx``, as a bilinear form."""
     u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
     return u * w * ufl.dx if weight is None else as_weight(weight, V.mesh) * u * w * ufl.dx
 
 
 def as_weight(weight: Bound, mesh: meshes.Mesh) -> ufl.core.expr.Expr:
-    """A user's weight as an expression that cannot simplify a form to nothing."""
+    """Return a user's weight as an expression that cannot simplify a form to nothing."""
     weight = as_scalar_expression(1.0 if weight is None else weight, mesh, "weight")
     is_number = isinstance(weight, ufl.constantvalue.ConstantValue)
     return fem.Constant(mesh, float(weight)) if is_number else weight
 
 
 def checked_weight(weight: Bound, mesh: meshes.Mesh) -> ufl.core.expr.Expr:
-    """The weight, or NaN where it is negative or not finite."""
+    """Return the weight, or NaN where it is negative or not finite."""
     weight = as_weight(weight, mesh)
     usable = ufl.And(ufl.ge(weight, 0), ufl.lt(weight, 1e300))
     return ufl.conditional(usable, weight, fem.Constant(mesh, np.nan))
 
 
 def check_degree(degree: object) -> None:
-    """Refuse a ``quadrature_degree`` that is none."""
+    """Refuse a ``quadrature_degree`` that is not a whole number from zero."""
     is_whole = isinstance(degree, numbers.Integral) and not isinstance(degree, bool)
     if degree is not None and not (is_whole and degree >= 0):  # type: ignore[operator]
         raise ValueError(f"quadrature_degree must be a whole number from 0, not {degree!r}.")
 
 
 def estimated_degree(form: ufl.Form) -> int:
-    """The degree of the rule that FFCx picks for a form with one measure."""
+    """Return the degree of the rule that FFCx picks for a form with one measure."""
     data = ufl.algorithms.compute_form_data(form, do_apply_integral_scaling=True).integral_data[0]
     return int(np.max(data.integrals[0].metadata()["estimated_polynomial_degree"]))
 
 
 def users_measure(V: fem.FunctionSpace, weight: Bound, degree: int | None = None) -> ufl.Measure:
-    """The ``dx`` with which a mass matrix sums to the user's own ``weight * u * dx``.
+    """Return the ``dx`` with which a mass matrix sums to the user's own ``weight * u * dx``.
 
     Where no degree is given and no rule is exact, that is the one that FFCx picks for that form.
     """
@@ -85,14 +97,16 @@ class SchemesRule:
         self._has_kink = any(isinstance(term, _KINKS) for term in unique_pre_traversal(weight))
 
     def load(self) -> Floats:
-        """``∫ weight · φ_i dx`` for the owned dofs. Collective."""
+        """Return ``∫ weight · φ_i dx`` for the owned dofs. Collective."""
         return values_of(assemble_into(self._load, self._form))
 
-    def differs(self, own: Floats, masses: Floats, largest: float) -> bool:
-        """Whether its own masses differ enough from these to make a run drift."""
+    def differs(self, of_scheme: Floats, masses: Floats, largest: float) -> bool:
+        """Return whether the scheme's masses differ enough from the step's to make a run drift."""
         # Mass leaks at a kink however light its nodes are, since that is where fields overshoot.
-        scale = _AT_A_KINK * np.maximum(own, masses) if self._has_kink else _IF_SMOOTH * largest
-        return bool((np.abs(own - masses) > np.maximum(scale, EPSILON * largest)).any())
+        scale = (
+            _AT_A_KINK * np.maximum(of_scheme, masses) if self._has_kink else _IF_SMOOTH * largest
+        )
+        return bool((np.abs(of_scheme - masses) > np.maximum(scale, EPSILON * largest)).any())
 
 
 def is_polynomial(expression: ufl.core.expr.Expr) -> bool:

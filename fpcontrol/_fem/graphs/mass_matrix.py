@@ -44,13 +44,15 @@ class MassMatrix:
         self.unjoined = np.empty(0)
 
     def rows(self) -> Csr:
-        """The owned rows. This keeps no memory."""
+        """Return the owned rows. This keeps no memory."""
         rows = self._joined(self._unjoined_entries())
         self._matrix = self._order = None
         return rows
 
     def entries(self) -> Floats:
-        """The values of `rows`. This keeps a matrix for the next time, and may lend its memory."""
+        """Return the values of `rows`. This keeps a matrix for the next time, and may lend its
+        memory.
+        """
         entries = self._unjoined_entries()
         return entries if self._seam is None else self._joined(entries).values
 

@@ -37,7 +37,7 @@ class Seam(NamedTuple):
 
 
 def identify(owner: Owner, space: fem.FunctionSpace, wrap: Wrap) -> Seam:
-    """The seam that a map of coordinates makes. Collective."""
+    """Return the seam that a map of coordinates makes. Collective."""
     element = space.ufl_element().basix_element
     if element.discontinuous or not element.interpolation_is_identity:
         raise ValueError("periodic needs a continuous element whose dofs are point values.")

@@ -26,14 +26,24 @@ from fpcontrol.errors import ConvergenceError, about_field
 
 # A round may hide an error of so many times its own change.
 _SAFETY = 4.0
-# A field is solved to this fraction of the last round's change, and at least to _LOOSEST.
-_INNER_SHARE, _LOOSEST = 0.01, 0.02
-# Conjugate gradients gain this factor while the active sets change, within so many iterations.
-_LOOSE_SOLVE, _MAX_CG = 0.02, 60
-# The round-off of the energy, and of the values, relative to the sizes of their terms.
-_ENERGY_ROUND_OFF, _VALUE_ROUND_OFF = 1e-11, 32 * EPSILON
-# The damping of the joint step after it first did harm, and the factors by which that changes.
-_FIRST_DAMPING, _MORE_DAMPING, _LESS_DAMPING = 1e-3, 10.0, 4.0
+# A field is solved to this fraction of the last round's change.
+_INNER_FRACTION = 0.01
+# It is solved at least to this relative accuracy.
+_LOOSEST = 0.02
+# Conjugate gradients gain this factor while the active sets change.
+_LOOSE_SOLVE = 0.02
+# They get so many iterations in a round.
+_MAX_CG = 60
+# The round-off of the energy, relative to the sizes of its terms.
+_ENERGY_ROUND_OFF = 1e-11
+# The round-off of the values, likewise.
+_VALUE_ROUND_OFF = 32 * EPSILON
+# The damping of the joint step after it first did harm.
+_FIRST_DAMPING = 1e-3
+# A step that does harm multiplies the damping by this.
+_MORE_DAMPING = 10.0
+# One that does not divides it by this.
+_LESS_DAMPING = 4.0
 # A joint step that leaves this fraction of its residual has met a singular system.
 _NO_GAIN = 0.5
 # The method has stalled after so many rounds that gain only round-off.
@@ -75,7 +85,7 @@ class Coupling:
         self.diagonal = np.where(diagonal > 0, diagonal, 1.0)
 
     def __call__(self, rows: Floats) -> Floats:
-        """The product with a row for each field, which vanishes where that is not unfixed."""
+        """Return the product with a row for each field. It vanishes where that field is fixed."""
         mixed = rows - (rows[-1] + self._mean * rows[:-1].sum(axis=0))
         mixed *= self.unfixed
         mixed[-1] = -self.unfixed[-1] * mixed[:-1].sum(axis=0)
@@ -83,13 +93,16 @@ class Coupling:
 
 
 class CoupledNewton(Solver):
-    """An iteration is a round, and the TAO's solution the first field's multiplier."""
+    """Block coordinate descent on the dual energy, accelerated by joint Newton steps.
+
+    An iteration is a round, and the TAO's solution is the first field's multiplier.
+    """
 
     def __init__(self, graph: FluxGraph, fields: int, options: Options, rtol: float) -> None:
         self._newtons = [DualNewton(graph, options.nested("field_"), rtol) for _ in range(fields)]
         # The multipliers, and the changes of value that each would make by itself.
-        self._y, self._raw = np.zeros((2, fields, graph.size))
-        super().__init__(graph, options, rtol, self._y[0])
+        self._multipliers, self._uncoupled_changes = np.zeros((2, fields, graph.size))
+        super().__init__(graph, options, rtol, self._multipliers[0])
         self._problems: Mapping[int, SolverProblem] = {}
         self._coupling = Coupling(
             graph.components, np.zeros((fields, graph.components.count), bool)
@@ -104,17 +117,17 @@ class CoupledNewton(Solver):
         return {}
 
     def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
-        unfixed = np.zeros((len(self._y), self.graph.components.count), bool)
+        unfixed = np.zeros((len(self._multipliers), self.graph.components.count), bool)
         for field, problem in problems.items():
             unfixed[field] = problem.to_solve
         self._problems, self._coupling = problems, Coupling(self.graph.components, unfixed)
         self._active = {}
         sizes = (magnitude(problem.box.target) for problem in problems.values())
         self._round_off = _VALUE_ROUND_OFF * self.graph.exchange.global_max(max(sizes))[0]
-        self._y[:] = self._raw[:] = 0.0
-        self._changes = np.zeros(self._y.shape)
+        self._multipliers[:] = self._uncoupled_changes[:] = 0.0
+        self._changes = np.zeros(self._multipliers.shape)
         self._run_in_tao(self._tao.solve)
-        potentials = self._coupling(self._y)
+        potentials = self._coupling(self._multipliers)
         return {field: self._solution(field, potentials[field]) for field in problems}
 
     def _solution(self, field: int, potential: Floats) -> Solution:
@@ -124,44 +137,61 @@ class CoupledNewton(Solver):
         values = np.clip(box.target + self._changes[field], box.lower, box.upper)
         values = np.select([sides > 0, sides < 0], [box.lower, box.upper], values)
         nodes, flux = np.arange(len(values), dtype=np.int32), self.graph.flux(potential)
-        return Solution(nodes, values, flux, potential.copy, self.progress, sides)
+        return Solution(
+            nodes=nodes,
+            values=values,
+            flux=flux,
+            potential=potential.copy,
+            progress=self.progress,
+            sides=sides,
+        )
 
     def _run(self, tao: PETSc.TAO) -> None:
-        """Called by PETSc."""
+        """Take rounds until the TAO has a reason to stop. PETSc calls this."""
         exchange, rtol = self.graph.exchange, tao.getTolerances()[0]
-        error, damping, loosest, kept = 1.0, 0.0, _LOOSEST, None
-        least = allowed = np.inf
-        fruitless, may_stall = 0, tao.getMaximumIterations() == MAX_ROUNDS
+        error, damping, loosest, accepted = 1.0, 0.0, _LOOSEST, None
+        least_energy = allowed_energy = np.inf
+        rounds_without_gain, may_stall = 0, tao.getMaximumIterations() == MAX_ROUNDS
         for round_ in range(1, tao.getMaximumIterations() + 2):
-            before, accuracy = self._changes, min(max(_INNER_SHARE * error, rtol / 20), loosest)
-            steady = self._round(accuracy)
+            before, accuracy = self._changes, min(max(_INNER_FRACTION * error, rtol / 20), loosest)
+            is_steady = self._round(accuracy)
             change, correction = exchange.global_max(
                 *map(magnitude, (self._changes - before, self._changes))
             )
             # The round-off of many nodes can gather at one.
             change = max(change - self._round_off * self.graph.global_size**0.5, 0.0)
             error = _SAFETY * change / (correction or 1.0)
-            error = max(error, *(self._newtons[k].progress.criticality for k in self._active), 0.0)
+            error = max(
+                error, *(self._newtons[field].progress.criticality for field in self._active), 0.0
+            )
             energy, round_off = self._energy()
             self.progress.iterations = round_
             self._record(round_, energy * self.graph.unit, error)
             if tao.getConvergedReason():
                 return
-            if energy >= least:
+            if energy >= least_energy:
                 # Inexact rounds can hide a cycle.
                 loosest = max(loosest / 4, rtol / 20)
-            if kept is not None and energy + round_off > allowed + accuracy**2 * abs(least):
+            if accepted is not None and energy + round_off > allowed_energy + accuracy**2 * abs(
+                least_energy
+            ):
                 # The joint step did harm. Go back, take a plain round, and then a damped step.
-                self._assign(kept)
-                damping, kept = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0), None
+                self._assign(accepted)
+                damping, accepted = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0), None
                 continue
-            fruitless = 0 if energy < least - round_off else fruitless + 1
-            if may_stall and (fruitless == _PATIENCE or round_ >= MAX_ROUNDS - 2):
+            rounds_without_gain = (
+                0 if energy < least_energy - round_off else rounds_without_gain + 1
+            )
+            if may_stall and (rounds_without_gain == _PATIENCE or round_ >= MAX_ROUNDS - 2):
                 # Bounds and masses do not depend on the solver, so that is no reason to end a run.
                 return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
-            damping = damping if kept is None else damping / _LESS_DAMPING
-            least, allowed, kept = energy, energy + 3 * round_off, self._y.copy()
-            goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if steady else _LOOSE_SOLVE
+            damping = damping if accepted is None else damping / _LESS_DAMPING
+            least_energy, allowed_energy, accepted = (
+                energy,
+                energy + 3 * round_off,
+                self._multipliers.copy(),
+            )
+            goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if is_steady else _LOOSE_SOLVE
             multipliers, residual = self._joint_step(goal, damping)
             if residual > _NO_GAIN:
                 # The active sets ask for more than the fields can do together.
@@ -174,14 +204,14 @@ class CoupledNewton(Solver):
         graph, before, self._active = self.graph, self._active, {}
         for field, problem in self._problems.items():
             diagonal, newton = self._coupling.diagonal[field], self._newtons[field]
-            others = self._changes[field] - diagonal * self._raw[field]
+            others = self._changes[field] - diagonal * self._uncoupled_changes[field]
             box = problem.box.with_target(problem.box.target + others)
             violation = largest_violation(graph, box)
             if violation > (self._round_off if problem.violation <= self._round_off else 0.0):
                 newton.tao.setTolerances(gatol=accuracy)
-                own = problem._replace(box=box, violation=violation)
+                alone = problem._replace(box=box, violation=violation)
                 try:
-                    optimum = newton.optimize(own)
+                    optimum = newton.optimize(alone)
                 except ConvergenceError as cause:
                     with about_field(field):
                         raise ConvergenceError(
@@ -192,8 +222,8 @@ class CoupledNewton(Solver):
                 self._active[field] = optimum.nodes, optimum.sides
                 self._set(field, optimum.potential / diagonal)
             else:
-                self._y[field] = self._raw[field] = 0.0
-            self._changes = self._coupling(self._raw)
+                self._multipliers[field] = self._uncoupled_changes[field] = 0.0
+            self._changes = self._coupling(self._uncoupled_changes)
         moved = before.keys() != self._active.keys() or any(
             not np.array_equal(before[field][0], nodes)
             for field, (nodes, _) in self._active.items()
@@ -201,77 +231,85 @@ class CoupledNewton(Solver):
         return not graph.exchange.on_any_rank(moved)
 
     def _set(self, field: int, multiplier: Floats) -> None:
-        self._y[field] = multiplier
-        self._raw[field] = ratio(self.graph.apply_laplacian(multiplier), self.graph.mass)
+        self._multipliers[field] = multiplier
+        self._uncoupled_changes[field] = ratio(
+            self.graph.apply_laplacian(multiplier), self.graph.mass
+        )
 
     def _assign(self, multipliers: Floats) -> None:
         for field in self._problems:
             self._set(field, multipliers[field])
             self._newtons[field].start_from(self._coupling.diagonal[field] * multipliers[field])
-        self._changes = self._coupling(self._raw)
+        self._changes = self._coupling(self._uncoupled_changes)
 
     def _energy(self) -> tuple[float, float]:
-        """The dual energy, and its round-off."""
+        """Return the dual energy, and its round-off."""
         energy = size = 0.0
         for field, (nodes, sides) in self._active.items():
-            weighted = self.graph.mass[nodes] * self._y[field, nodes]
-            terms = self._changes[field, nodes] / 2, _held(self._problems[field].box, nodes, sides)
+            weighted = self.graph.mass[nodes] * self._multipliers[field, nodes]
+            terms = (
+                self._changes[field, nodes] / 2,
+                _changes_to_bounds(self._problems[field].box, nodes, sides),
+            )
             energy += dot(weighted, terms[0] - terms[1])
             size += dot(np.abs(weighted), np.abs(terms[0]) + np.abs(terms[1]))
         energy, size = self.graph.exchange.global_sum(energy, size)
         return energy, _ENERGY_ROUND_OFF * size
 
     def _joint_step(self, rtol: float, damping: float) -> tuple[Floats, float]:
-        """A step towards the multipliers that put all active nodes on their bounds at once.
+        """Return a step towards the multipliers that put all active nodes on their bounds at once.
 
         The system is singular where the active sets leave a group of fields no freedom. Damping
         adds that fraction of each field's own block, as in the Levenberg–Marquardt method. Also
         returns the relative residual.
         """
         graph = self.graph
-        nodes = {field: own for field, (own, _) in self._active.items()}
-        misses = np.zeros(self._y.shape)
-        for field, (own, sides) in self._active.items():
-            misses[field, own] = (
-                _held(self._problems[field].box, own, sides) - self._changes[field, own]
+        nodes = {field: active for field, (active, _) in self._active.items()}
+        residuals = np.zeros(self._multipliers.shape)
+        for field, (active, sides) in self._active.items():
+            residuals[field, active] = (
+                _changes_to_bounds(self._problems[field].box, active, sides)
+                - self._changes[field, active]
             )
-        released, degenerate = self._release(misses, nodes)
+        released, degenerate = self._release(residuals, nodes)
 
         def couple(rows: Floats) -> Floats:
             potentials = self._coupling(rows)
             return potentials + damping * self._coupling.diagonal * rows if damping else potentials
 
-        def precondition(field: int, own: Indices, masses: Floats) -> Floats:
-            return self._newtons[field].precondition(own, masses)
+        def precondition(field: int, active: Indices, masses: Floats) -> Floats:
+            return self._newtons[field].precondition(active, masses)
 
         step, iterations, residual = solve_on_active_sets(
-            graph, nodes, graph.mass * misses, couple, precondition, rtol, _MAX_CG
+            graph, nodes, graph.mass * residuals, couple, precondition, rtol, _MAX_CG
         )
         self.progress.linear_iterations += iterations
-        multipliers = self._y + step
+        multipliers = self._multipliers + step
         unfixed = np.broadcast_to(self._coupling.unfixed, multipliers.shape)[:, degenerate]
         multipliers[:, degenerate] -= unfixed * multipliers[released, degenerate]
         return multipliers, residual
 
-    def _release(self, misses: Floats, held: dict[int, Indices]) -> tuple[np.ndarray, np.ndarray]:
+    def _release(
+        self, residuals: Floats, held: dict[int, Indices]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Where all fields are held and their bounds miss the sum, let one make up for it.
 
         Adding one number to all multipliers of a node changes no potential. The energy then falls
         until one of them is zero, and that is the field. Returns it, and the nodes.
         """
-        active = np.zeros(self._y.shape, bool)
-        for field, own in held.items():
-            active[field, own] = True
+        active = np.zeros(self._multipliers.shape, bool)
+        for field, active_nodes in held.items():
+            active[field, active_nodes] = True
         nodes = np.flatnonzero(active.sum(axis=0) == self._coupling.unfixed.sum(axis=0))
-        gaps = misses[:, nodes].sum(axis=0)
-        ahead = -np.sign(gaps) * self._y[:, nodes]
-        ahead = np.where(ahead >= 0, np.abs(self._y[:, nodes]), np.finfo(float).max)
+        gaps = residuals[:, nodes].sum(axis=0)
+        ahead = -np.sign(gaps) * self._multipliers[:, nodes]
+        ahead = np.where(ahead >= 0, np.abs(self._multipliers[:, nodes]), np.finfo(float).max)
         fields = np.where(active[:, nodes], ahead, np.inf).argmin(axis=0)
-        misses[fields, nodes] -= gaps
-        real = np.abs(gaps) > self._round_off
-        return fields[real], nodes[real]
+        residuals[fields, nodes] -= gaps
+        is_beyond_round_off = np.abs(gaps) > self._round_off
+        return fields[is_beyond_round_off], nodes[is_beyond_round_off]
 
 
-def _held(box: Box, nodes: Indices, sides: Sides) -> Floats:
-    """The changes that put these nodes on their bounds."""
+def _changes_to_bounds(box: Box, nodes: Indices, sides: Sides) -> Floats:
+    """Return the changes that put these nodes on their bounds."""
     return np.where(sides > 0, box.lower[nodes], box.upper[nodes]) - box.target[nodes]

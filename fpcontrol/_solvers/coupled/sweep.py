@@ -13,11 +13,13 @@ from fpcontrol._solvers.base import Solution, Solver, SolverProblem
 from fpcontrol._solvers.coupled.newton import MAX_ROUNDS, CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
 from fpcontrol._solvers.sweep.moves import Moves
-from fpcontrol._solvers.sweep.passes import AMPLE, Drain
+from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol._solvers.sweep.solver import NEGLIGIBLE, Sweep
 
-# After so many passes of all fields, they take turns, each with so many passes at most.
-_PASSES_TOGETHER, _PASSES_ALONE = 2, 12
+# After so many passes of all fields together, they take turns.
+_PASSES_TOGETHER = 2
+# Each has at most so many passes in its turn.
+_PASSES_ALONE = 12
 # The last field is left with the negligible violations of all the others.
 _POOLED_NEGLIGIBLE = 100 * NEGLIGIBLE
 # After a hand-over, Newton's method gains at least two digits on what is left.
@@ -25,7 +27,7 @@ _LOOSEST = 0.01
 
 
 class CoupledMoves(Moves):
-    """The fields drain one after the other, and the others make up for each one's flows."""
+    """The fields redistribute one after the other, and the others make up for each one's flows."""
 
     _independent = False
 
@@ -57,26 +59,26 @@ class CoupledMoves(Moves):
         band, bounds = self._busy[place], np.empty((2, self.overlap.size))
         self._lib.condition_bounds(self._everyone, place, *pointers(*bounds))
         box = band.struct.box
-        own, (box.lower, box.upper) = (box.lower, box.upper), pointers(*bounds)
+        original, (box.lower, box.upper) = (box.lower, box.upper), pointers(*bounds)
         self._coupled = self._couple(self._busy[place:]) if place else self._everyone
         try:
             yield band
         finally:
-            (box.lower, box.upper), self._coupled = own, self._everyone
+            (box.lower, box.upper), self._coupled = original, self._everyone
 
     def _apply_potentials(self, valid: int) -> None:
         self._lib.join_bands(self._coupled)
         self._lib.balance_potentials(self._coupled)
         super()._apply_potentials(valid)
 
-    def drain_bands(self, tops: dict[Band, float]) -> None:
-        for band, top in tops.items():
-            super().drain_bands({band: top})
+    def redistribute_in_bands(self, thresholds: dict[Band, float]) -> None:
+        for band, threshold in thresholds.items():
+            super().redistribute_in_bands({band: threshold})
 
-    def drain_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
+    def redistribute_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
         unplaced = []
         for band, need in needs.items():
-            unplaced += super().drain_nearby({band: need}, side, reach)
+            unplaced += super().redistribute_nearby({band: need}, side, reach)
             self._lib.join_bands(self._everyone)
         return unplaced
 
@@ -91,7 +93,7 @@ class CoupledSweep(Sweep):
         # One field's violation becomes the others' work, but a trace keeps its own scale.
         largest = max(problem.violation for problem in problems.values())
         sizes = self.graph.exchange.global_max(
-            *(magnitude(p.box.target) for p in problems.values())
+            *(magnitude(problem.box.target) for problem in problems.values())
         )
         scaled = {
             field: problem._replace(violation=max(min(largest, size), problem.violation) or largest)
@@ -99,28 +101,31 @@ class CoupledSweep(Sweep):
         }
         return super().solve(scaled)
 
-    def _next_pass(self, drain: Drain, passes: int) -> None:
-        """Drain all fields together, but once let them take turns.
+    def _next_pass(self, later_passes: LaterPasses, passes: int) -> None:
+        """Redistribute all fields together, but once let them take turns.
 
         Where all bounds are narrow, the fields would otherwise pass an excess back and forth.
         """
         if passes != _PASSES_TOGETHER:
-            return drain.nearby()
+            return later_passes.nearby()
         for place, problem in enumerate(list(self._problems.values())[:-1]):
             with self._moves.in_turn(place) as band:
-                self._moves.drain_bands({band: AMPLE * problem.violation})
-                alone = Drain(self._moves, [band], self._moves.measure([band], [0.0]))
+                self._moves.redistribute_in_bands({band: CAPACITY_THRESHOLD * problem.violation})
+                alone = LaterPasses(self._moves, [band], self._moves.measure([band], [0.0]))
                 for _ in range(_PASSES_ALONE):
                     if not alone.violations()[0]:
                         break
                     alone.nearby()
-        drain.measure()
+        later_passes.measure()
 
-    def _shares_left(self, violations: list[float]) -> dict[int, float]:
+    def _fractions_left(self, violations: list[float]) -> dict[int, float]:
         pooled = max(_POOLED_NEGLIGIBLE, 2 * self._negligible)
         floors = (pooled * problem.violation for problem in self._problems.values())
-        left = [v if v > floor else 0.0 for v, floor in zip(violations, floors, strict=True)]
-        return super()._shares_left(left)
+        left = [
+            violation if violation > floor else 0.0
+            for violation, floor in zip(violations, floors, strict=True)
+        ]
+        return super()._fractions_left(left)
 
     def _floors(self) -> list[Floats]:
         # An infinite floor tells the kernels that a field takes no part on that component.

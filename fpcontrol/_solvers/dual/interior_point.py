@@ -14,19 +14,24 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._solvers.base import SolverProblem
 from fpcontrol._solvers.linear.block_solver import BlockSolver
 
+# The sign of a change in the slack of the lower bound, and in that of the upper one.
 _SIGN = np.array([[1.0], [-1.0]])
-# Relative to the violation: narrower nodes count as fixed, and farther bounds as absent.
-_NARROW, _ABSENT = 1e-9, 1e9
+# A node whose bounds lie closer than this, relative to the violation, counts as fixed.
+_NARROW = 1e-9
+# A bound that is farther away than this, likewise, counts as absent.
+_ABSENT = 1e9
 # A step stops just short of the boundary, as is usual.
 _TO_BOUNDARY = 0.995
-# The predictor only sets the corrector's goal, so its solve may be looser.
-_PREDICTOR_RTOL, _CORRECTOR_RTOL = 1e-3, 1e-5
+# The predictor only sets the corrector's goal, so its solve may be loose.
+_PREDICTOR_RTOL = 1e-3
+# The corrector's solve gives the step.
+_CORRECTOR_RTOL = 1e-5
 # The first multipliers, over the square of the mesh's width in layers.
 _START = 0.01
 
 
 class InteriorPoint:
-    """Mehrotra's predictor and corrector, in units of the largest violation.
+    """Mehrotra's predictor–corrector method (1992), in units of the largest violation.
 
     Slacks are per unit mass. ``gap`` is the mean of ``s z`` relative to its start.
     """
@@ -69,6 +74,7 @@ class InteriorPoint:
 
         _, slack_step, multiplier_step, length = self._direction(ksp, 0.0, _PREDICTOR_RTOL)
         reached = self._gap(slack + length * slack_step, multiplier + length * multiplier_step)
+        # Mehrotra's centring parameter, and his second-order correction.
         goal = (reached / self.gap) ** 3 * self.gap * self._start
         goal = np.where(self._bounded, goal - length * slack_step * multiplier_step, 0.0)
         (potential_step, change_step), slack_step, multiplier_step, length = self._direction(
@@ -81,7 +87,7 @@ class InteriorPoint:
         self.gap = self._gap(slack, multiplier)
 
     def potential(self) -> Floats:
-        """The potential at the owned nodes, zero where a node looks free."""
+        """Return the potential at the owned nodes, zero where a node looks free."""
         potential = np.zeros(self._graph.size)
         held = self._fixed | (self._multiplier > self._slack).any(axis=0)
         potential[self._nodes] = np.where(held, self._scale * self._potential, 0.0)
@@ -94,7 +100,7 @@ class InteriorPoint:
     def _direction(
         self, ksp: PETSc.KSP, goal: Floats | float, rtol: float
     ) -> tuple[tuple[Floats, Floats], Floats, Floats, float]:
-        """The Newton direction towards ``s z = goal``, and the longest safe step along it."""
+        """Return the Newton direction towards ``s z = goal``, and the longest safe step along it."""
         slack, multiplier = self._slack, self._multiplier
         pull = (_SIGN * goal / slack).sum(axis=0) - self._potential
         # Solving for p + Δp − pull where a node is free keeps the right-hand side moderate.

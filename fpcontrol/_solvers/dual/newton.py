@@ -42,15 +42,25 @@ _NEARLY_STEADY = 0.1
 _WORTH_ACCURACY = 0.3
 # The weight of the last call in that fraction.
 _MEMORY = 0.25
-# The part of the tolerance that the linear solve may use, and the part of that left to the sides.
-_SOLVE_SHARE, _SIDES_SHARE = 0.8, 0.25
+# The fraction of the tolerance that the linear solve may use.
+_SOLVE_FRACTION = 0.8
+# The sides count as steady if their error is below this fraction of that.
+_SIDES_FRACTION = 0.25
 # The short ones serve a nearly full mesh, whose few free nodes make the step far too long. The last
 # returns to the old iterate, where sweeps alone lower the energy.
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125, 2**-5, 2**-7, 2**-9, 2**-12, 2**-15, 2**-18, 0.0)
-# Newton has stalled after so many steps, or if three fail to gain the factor while it is still far.
-_MAX_NEWTON_STEPS, _GAIN_IN_THREE, _STILL_FAR = 20, 4.0, 10.0
-# The interior point hands back at this gap, and closer each time, down to round-off.
-_FIRST_GAP, _GAP_FACTOR, _LEAST_GAP = 1e-7, 1e-3, 1e-17
+# Newton's method has stalled after so many steps.
+_MAX_NEWTON_STEPS = 20
+# It has also stalled if three steps fail to gain this factor while it is still far.
+_GAIN_IN_THREE = 4.0
+# It is far if the estimated error is so many times the correction.
+_STILL_FAR = 10.0
+# The interior-point method first hands back at this duality gap.
+_FIRST_GAP = 1e-7
+# Each further time, the gap is smaller by this factor.
+_GAP_FACTOR = 1e-3
+# Below this gap there is only round-off.
+_LEAST_GAP = 1e-17
 # It has stalled in its turn if so many steps fail to halve the gap.
 _INTERIOR_PATIENCE = 8
 #: The default of ``tao_max_it``.
@@ -67,12 +77,18 @@ class Optimum(NamedTuple):
 
 
 class DualNewton(Solver):
-    """For one field. The TAO's solution is the potential, its residual the distance left."""
+    """The primal–dual active set method of Hintermüller, Ito and Kunisch (2002), for one field.
+
+    The TAO's solution is the potential, and its residual is the estimated distance to the optimum.
+    """
 
     def __init__(self, graph: FluxGraph, options: Options, rtol: float) -> None:
         self._state, self._linear = DualState(graph), BlockSolver(graph, options)
         super().__init__(graph, options, rtol, self._state.owned_potential)
-        self._problem, self._estimate = NO_PROBLEM, Estimate(np.inf, 1.0, 1.0)
+        self._problem, self._estimate = (
+            NO_PROBLEM,
+            Estimate(error=np.inf, correction=1.0, lightest=1.0),
+        )
         # How often, lately, the first step had the right sides and deserved an accurate solve.
         self._hit_rate = 0.0
         graph.on_update(self._follow_graph)
@@ -86,21 +102,35 @@ class DualNewton(Solver):
         return {"ksp_type": "cg", "ksp_norm_type": "natural"}
 
     def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
-        ((field, self._problem),), state = problems.items(), self._state
-        progress, sides = self._run_in_tao(self._counted), np.sign(state.owned_potential)
-        result = *state.values(), state.flux(), state.owned_potential.copy
-        return {field: Solution(*result, progress, sides.astype(np.int8))}
+        ((field, self._problem),) = problems.items()
+        state = self._state
+        progress = self._run_in_tao(self._solve_and_count)
+        nodes, values = state.values()
+        solution = Solution(
+            nodes=nodes,
+            values=values,
+            flux=state.flux(),
+            potential=state.owned_potential.copy,
+            progress=progress,
+            sides=np.sign(state.owned_potential).astype(np.int8),
+        )
+        return {field: solution}
 
     def optimize(self, problem: SolverProblem) -> Optimum:
-        """`solve` for a caller that goes on with the dual unknowns."""
+        """Solve, for a caller that goes on with the dual unknowns."""
         self._problem, state = problem, self._state
-        progress, nodes = self._run_in_tao(self._counted), state.active()[0]
-        return Optimum(state.owned_potential.copy(), nodes, state.side[nodes], progress)
+        progress, nodes = self._run_in_tao(self._solve_and_count), state.active()[0]
+        return Optimum(
+            potential=state.owned_potential.copy(),
+            nodes=nodes,
+            sides=state.side[nodes],
+            progress=progress,
+        )
 
     def iterate(self, field: int) -> tuple[Indices, Floats]:
         return self._state.values()
 
-    def _counted(self) -> None:
+    def _solve_and_count(self) -> None:
         self._attach_preconditioner()
         before = self._linear.iterations
         self._tao.solve(self._vector)
@@ -113,7 +143,7 @@ class DualNewton(Solver):
             pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
 
     def _run(self, tao: PETSc.TAO) -> None:
-        """Called by PETSc."""
+        """Alternate Newton's method and its safeguard until the TAO stops. PETSc calls this."""
         self._state.start(self._problem.box)
         self._smooth(predict=False)
         if not self._estimate.energy < 0:
@@ -146,7 +176,7 @@ class DualNewton(Solver):
         state, scale, ksp = self._state, self._problem.violation, tao.getKSP()
         forcing = 0.0 if self._hit_rate > _WORTH_ACCURACY else _LOOSE_SOLVE
         errors: list[float] = []
-        steady = False
+        is_steady = False
         while not tao.getConvergedReason():
             far_and_slow = len(errors) > 3 and errors[-1] > max(
                 errors[-4] / _GAIN_IN_THREE, _STILL_FAR
@@ -157,29 +187,29 @@ class DualNewton(Solver):
             residual /= scale
             # An error e in the energy norm moves a value by at most e / sqrt(m).
             per_energy = scale / np.sqrt(self._estimate.lightest)
-            goal = _SOLVE_SHARE * tao.getTolerances()[0] * self._estimate.correction
+            goal = _SOLVE_FRACTION * tao.getTolerances()[0] * self._estimate.correction
             with phase("FPBlockSolve"):
                 self._linear.select(ksp, nodes)
                 # Steady sides need only refinement, whose error the KSP can measure.
                 step, error = self._linear.solve(
-                    ksp, residual, forcing, goal / per_energy, direct=not steady
+                    ksp, residual, forcing, goal / per_energy, direct=not is_steady
                 )
             start, step = state.potential.take(nodes), step * scale
             state.potential[nodes] = start + step
-            state.share()
-            sides, unsolved = state.measure()
+            state.update_ghosts()
+            of_sides, unsolved = state.measure()
             self._record_estimate(
-                replace(sides, error=sides.error + min(error * per_energy, unsolved))
+                replace(of_sides, error=of_sides.error + min(error * per_energy, unsolved))
             )
-            steady = sides.error < _SIDES_SHARE * goal
+            is_steady = of_sides.error < _SIDES_FRACTION * goal
             if not errors:
-                self._hit_rate += _MEMORY * (float(steady) - self._hit_rate)
-            errors.append(sides.error / sides.correction)
-            forcing = 0.0 if steady or errors[-1] < _NEARLY_STEADY else _LOOSE_SOLVE
+                self._hit_rate += _MEMORY * (float(is_steady) - self._hit_rate)
+            errors.append(of_sides.error / of_sides.correction)
+            forcing = 0.0 if is_steady or errors[-1] < _NEARLY_STEADY else _LOOSE_SOLVE
             if tao.getConvergedReason():
                 break
-            if steady:
-                self._estimate = replace(self._estimate, correction=sides.correction)
+            if is_steady:
+                self._estimate = replace(self._estimate, correction=of_sides.correction)
             else:
                 self._descend(nodes, start, step, predict=errors[-1] > 1)
             # The next solve is the peak of memory.
@@ -219,7 +249,7 @@ class DualNewton(Solver):
         self._record(iteration, energy, estimate.error / estimate.correction)
 
     def precondition(self, nodes: Indices, masses: Floats) -> Floats:
-        """Roughly the potential on these nodes that brings them these masses."""
+        """Return roughly the potential on these nodes that brings them these masses."""
         self._attach_preconditioner()
         with self.options.applied():
             self._linear.select(ksp := self._tao.getKSP(), nodes)

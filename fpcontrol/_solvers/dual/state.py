@@ -55,19 +55,19 @@ class DualState:
         self._dual = ffi.new("Dual *", pointers(self.potential, self.side, self._watched))
         self._border = pointer(graph.border), len(graph.border)
         self._box = Box(*np.empty((3, 0)))
-        self._all = graph.struct, self._box.struct, self._dual
+        self._structs = graph.struct, self._box.struct, self._dual
 
     def start(self, box: Box) -> None:
         """Take up a new problem, with as much of the last potential as can belong to it."""
         self._box = box
-        self._all = self._graph.struct, box.struct, self._dual
-        self._lib.watch_violators(*self._all)
+        self._structs = self._graph.struct, box.struct, self._dual
+        self._lib.watch_violators(*self._structs)
         self.prune()
 
     def prune(self) -> None:
         """Zero each region of one sign that holds no violation of that sign."""
         marks, queue = pointer(self._marks), pointer(self._nodes)
-        count = self._lib.queue_sources(*self._all, marks, queue)
+        count = self._lib.queue_sources(*self._structs, marks, queue)
         graph = self._graph.struct
         self._lib.keep_connected(graph, self._dual, marks, queue, count, *self._border)
         while self._exchange.parallel:
@@ -75,9 +75,9 @@ class DualState:
             found = self._lib.keep_connected(graph, self._dual, marks, queue, 0, *self._border)
             if not self._exchange.on_any_rank(found):
                 break
-        self._lib.drop_unconnected(*self._all, marks)
+        self._lib.drop_unconnected(*self._structs, marks)
         self._marks[self._graph.size :] = 0
-        self.share()
+        self.update_ghosts()
 
     def reset(self) -> None:
         """Return to the state before the first solve. This needs no communication."""
@@ -94,17 +94,17 @@ class DualState:
         self.assign(potential)
         self.prune()
 
-    def share(self) -> None:
+    def update_ghosts(self) -> None:
         """Update the ghosts after a change of the potential."""
         if self._exchange.parallel:
             self._exchange.scatter_forward(self.potential)
             self._lib.watch_border(self._graph.struct, self._dual, *self._border)
 
     def gauss_seidel(self, count: int) -> None:
-        """Projected Gauss–Seidel, which never raises the energy."""
+        """Take so many sweeps of projected Gauss–Seidel, which never raises the energy."""
         for index in range(count):
-            self._lib.gauss_seidel(*self._all, index % 2)
-            self.share()
+            self._lib.gauss_seidel(*self._structs, index % 2)
+            self.update_ghosts()
 
     def choose_sides(self) -> Estimate:
         """Choose the active set by the sign of the potential, and estimate the error.
@@ -119,24 +119,30 @@ class DualState:
             sums.misplaced * maxima.inverse_mass,
             _ENERGY_ROUND_OFF * sums.energy_size,
         )
-        return Estimate(error, maxima.correction, 1 / maxima.inverse_mass, sums.energy, round_off)
+        return Estimate(
+            error=error,
+            correction=maxima.correction,
+            lightest=1 / maxima.inverse_mass,
+            energy=sums.energy,
+            round_off=round_off,
+        )
 
     def _measured(self, kernel: Callable[..., None]) -> tuple[Struct, Struct]:
         sums, maxima = ffi.new("DualSums *"), ffi.new("DualMaxima *")
-        kernel(*self._all, sums, maxima)
+        kernel(*self._structs, sums, maxima)
         return self._exchange.reduce_structs(sums, MPI.SUM), self._exchange.reduce_structs(
             maxima, MPI.MAX
         )
 
     def predict_front(self) -> tuple[Indices, np.ndarray]:
-        """The free nodes that overflowing mass would fill, and their sides."""
+        """Return the free nodes that overflowing mass would fill, and their sides."""
         size = self._graph.size
         excess, queued = np.zeros(len(self.potential)), np.zeros(len(self.potential), np.int8)
         arrays = pointer(excess), pointer(queued), pointer(self._nodes)
-        count = self._lib.start_spill(*self._all, *arrays)
+        count = self._lib.start_spill(*self._structs, *arrays)
         for _ in range(_SPILL_ROUNDS):
             self._exchange.scatter_forward(self.side)
-            sent = self._lib.spill(*self._all, *arrays, count, *self._border)
+            sent = self._lib.spill(*self._structs, *arrays, count, *self._border)
             if not self._exchange.on_any_rank(sent):
                 break
             self._exchange.scatter_reverse(excess)
@@ -145,12 +151,12 @@ class DualState:
         return nodes, self.side[nodes]
 
     def active(self) -> tuple[Indices, Floats]:
-        """The active nodes and their residual. Each component keeps one free node."""
+        """Return the active nodes and their residual. Each component keeps one free node."""
         components = self._graph.components
         while True:
             by_component = np.zeros(components.count)
             arrays = self._nodes, self._values, by_component
-            count = self._lib.list_active(*self._all, *pointers(*arrays))
+            count = self._lib.list_active(*self._structs, *pointers(*arrays))
             nodes = self._nodes[:count].copy()
             full = components.reduce(by_component) == components.sizes
             if not self._exchange.on_any_rank(full.any()):
@@ -165,10 +171,10 @@ class DualState:
         self.side[nodes] = np.where(at_zero, self.side[nodes], np.sign(potential[nodes]))
         nodes = nodes[at_zero]
         self.side[components.argmin(box.lower[nodes] - box.upper[nodes], nodes)] = 0
-        self.share()
+        self.update_ghosts()
 
     def _balancing_level(self, nodes: Indices) -> Floats:
-        """For each component, the least potential at which its mass fits, by bisection.
+        """Return, for each component, the least potential at which its mass fits, by bisection.
 
         Nodes above a level lie on their lower bound, and the others on their upper one.
         """
@@ -177,31 +183,42 @@ class DualState:
         potential = self.potential[nodes]
         labels = graph.components.label[nodes]
         least, most = (
-            graph.mass[nodes] * (b[nodes] - box.target[nodes]) for b in (box.lower, box.upper)
+            graph.mass[nodes] * (bound[nodes] - box.target[nodes])
+            for bound in (box.lower, box.upper)
         )
-        left, left_labels = potential, labels
+        candidates, candidate_labels = potential, labels
         while True:
-            low, high = components.least(left, left_labels), -components.least(-left, left_labels)
+            low, high = (
+                components.least(candidates, candidate_labels),
+                -components.least(-candidates, candidate_labels),
+            )
             if not self._exchange.on_any_rank((low < high).any()):
                 return low
             with np.errstate(invalid="ignore"):
                 level = np.where((low + high) / 2 < high, (low + high) / 2, low)
             fits = components.sum(np.where(potential > level[labels], least, most), labels) >= 0
-            keep = (left <= level[left_labels]) == (fits | (low == high))[left_labels]
-            left, left_labels = left[keep], left_labels[keep]
+            keep = (candidates <= level[candidate_labels]) == (fits | (low == high))[
+                candidate_labels
+            ]
+            candidates, candidate_labels = candidates[keep], candidate_labels[keep]
 
     def measure(self) -> tuple[Estimate, float]:
-        """After a Newton step: the error of the sides, and a bound on that of the linear solve."""
+        """Return, after a Newton step, the error of the sides and a bound on that of the linear
+        solve.
+        """
         sums, maxima = self._measured(self._lib.measure)
         inverse_mass = maxima.inverse_mass or 1.0
         error = sums.misplaced * inverse_mass + maxima.wrong_sign
-        return Estimate(error, maxima.correction, 1 / inverse_mass), sums.unsolved * inverse_mass
+        estimate = Estimate(error=error, correction=maxima.correction, lightest=1 / inverse_mass)
+        return estimate, sums.unsolved * inverse_mass
 
     def values(self) -> tuple[Indices, Floats]:
-        """The visited nodes and their corrected values."""
-        count = self._lib.corrected_values(*self._all, pointer(self._nodes), pointer(self._values))
+        """Return the visited nodes and their corrected values."""
+        count = self._lib.corrected_values(
+            *self._structs, pointer(self._nodes), pointer(self._values)
+        )
         return self._nodes[:count].copy(), self._values[:count].copy()
 
     def flux(self) -> float:
-        """This rank's ``Σ |flux|`` over the edges."""
+        """Return this rank's ``Σ |flux|`` over the edges."""
         return self._lib.watched_flux(self._graph.struct, self._dual)

@@ -11,12 +11,21 @@ from fpcontrol._solvers.linear.recycled import RecycledPreconditioner
 
 # Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
 # Only speed depends on these numbers: `benchmarks/cost.py` and `scaling.py` show a change.
-_PER_DIGIT_WITH_FACTOR, _PER_DIGIT_WITH_MULTIGRID = 0.2, 1.3
+
+# The iterations for each digit of accuracy, with a fresh Cholesky factor.
+_PER_DIGIT_WITH_FACTOR = 0.2
+# The same with a fresh multigrid hierarchy.
+_PER_DIGIT_WITH_MULTIGRID = 1.3
+# The set-up of such a hierarchy.
 _MULTIGRID_SET_UP = 12.0
-# A factorization of n nodes costs this times √n, up to a limit.
-_FACTORIZATION, _LARGEST_FACTORIZATION = 0.25, 40.0
-# An old preconditioner gets so many iterations before it is rebuilt, and a fresh one so many.
-_PATIENCE, _MAX_ITERATIONS = 20, 500
+# A factorization of n nodes costs this times √n.
+_FACTORIZATION = 0.25
+# It counts as no dearer than this.
+_LARGEST_FACTORIZATION = 40.0
+# An old preconditioner gets so many iterations before it is rebuilt.
+_PATIENCE = 20
+# A fresh one gets so many.
+_MAX_ITERATIONS = 500
 # Gauss-Seidel alone is slow if more than this fraction of the nodes touch no free node.
 _THICK = 0.25
 
@@ -33,15 +42,15 @@ class BlockSolver:
         self._matrix: PETSc.Mat | None = None
         self._nodes: Indices = np.empty(0, np.int32)
         self._shift: Floats | None = None
-        self._size = self._covered = self._lost = 0.0
-        self._own_ksp = not options.any_under("ksp_", "pc_")
-        self._current = True
+        self._size = self._covered = self._lost_iterations = 0.0
+        self._has_default_ksp = not options.any_under("ksp_", "pc_")
+        self._is_current = True
         self.iterations = 0
         graph.on_update(self._follow_graph)
 
     def _follow_graph(self, pattern_changed: bool) -> None:
         """Follow a change of the weights. The preconditioner stays for as long as it pays."""
-        self._current = False
+        self._is_current = False
         if pattern_changed:
             self.preconditioner.forget()
         else:
@@ -51,11 +60,11 @@ class BlockSolver:
         """Make ``L`` on these nodes, plus a diagonal ``shift``, the operator. Collective."""
         if shift is not None or self._shift is not None:
             self.preconditioner.forget()
-        elif self._current and not self._graph.exchange.on_any_rank(
+        elif self._is_current and not self._graph.exchange.on_any_rank(
             not np.array_equal(nodes, self._nodes)
         ):
             return
-        self._current = True
+        self._is_current = True
         ksp.reset()
         if self._matrix is not None:
             self._matrix.destroy()
@@ -63,7 +72,7 @@ class BlockSolver:
         self._size, self._covered = self.preconditioner.follow(nodes)
 
     def _operator(self) -> PETSc.Mat:
-        """The block as a matrix, which a direct solve does without."""
+        """Return the block as a matrix, which a direct solve does without."""
         if self._matrix is None:
             graph = self._graph
             self._matrix, enclosed = graph.block(self._nodes)
@@ -73,23 +82,23 @@ class BlockSolver:
                     self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             thick = graph.exchange.global_sum(enclosed)[0] - self._covered > _THICK * self._size
             if thick or self._shift is not None:
-                self._lost = np.inf
+                self._lost_iterations = np.inf
         return self._matrix
 
     def solve(
         self, ksp: PETSc.KSP, rhs: Floats, rtol: float, atol: float, direct: bool = False
     ) -> tuple[Floats, float]:
-        """The solution, and an estimate of its error in the energy norm. Collective.
+        """Return the solution, and an estimate of its error in the energy norm. Collective.
 
         With ``direct``, an exact factor may stand in for the KSP. The estimate is then infinite.
         """
         preconditioner, recycling = self.preconditioner, ksp.getPC().getType() == "python"
         if recycling and not preconditioner.fresh:
             self._operator()
-            if self._lost > self._cost_of_set_up():
+            if self._lost_iterations > self._cost_of_set_up():
                 self._rebuild()
         exact = recycling and preconditioner.exact
-        if direct and exact and self._own_ksp and preconditioner.inner:
+        if direct and exact and self._has_default_ksp and preconditioner.inner:
             self.iterations += 1
             return preconditioner.inner.solve(rhs), np.inf
         return self._iterate(ksp, rhs, rtol, atol, recycling)
@@ -105,29 +114,31 @@ class BlockSolver:
         preconditioner, solution = self.preconditioner, np.zeros(len(rhs))
         ksp.setOperators(self._operator())
         with as_vectors(self._graph.comm, rhs, solution) as vectors:
-            for patient in (not recycling or preconditioner.fresh, True):
-                ksp.setTolerances(rtol, atol, max_it=_MAX_ITERATIONS if patient else _PATIENCE)
+            for is_last_attempt in (not recycling or preconditioner.fresh, True):
+                ksp.setTolerances(
+                    rtol, atol, max_it=_MAX_ITERATIONS if is_last_attempt else _PATIENCE
+                )
                 ksp.setConvergenceHistory(2, reset=True)
                 ksp.solve(*vectors)
                 reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
                 self.iterations += iterations
-                if reason > 0 or patient:
+                if reason > 0 or is_last_attempt:
                     break
                 self._rebuild()
         error = ksp.getResidualNorm()
         if not preconditioner.fresh and iterations and error > 0:
             digits = np.log10(ksp.getConvergenceHistory()[0] / error)
             rate = _PER_DIGIT_WITH_FACTOR if preconditioner.direct else _PER_DIGIT_WITH_MULTIGRID
-            self._lost += max(0.0, iterations - rate * digits)
+            self._lost_iterations += max(0.0, iterations - rate * digits)
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
             return np.zeros(len(rhs)), np.inf
         return solution, error
 
     def multiply(self, values: Floats) -> Floats:
-        """The product with the current operator. Collective."""
+        """Return the product with the current operator. Collective."""
         return multiply(self._operator(), values)
 
     def _rebuild(self) -> None:
         self.preconditioner.rebuild(self._nodes, self._size, self._operator(), self._shift)
         self._covered = self._size
-        self._lost = 0.0
+        self._lost_iterations = 0.0

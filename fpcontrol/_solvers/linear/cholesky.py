@@ -7,8 +7,10 @@ from fpcontrol._arrays import Floats, Indices, ranges
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
-# The envelope leaves the active set room to drift: so many layers, up to this multiple of its size.
-_LAYERS, _GROWTH = 8, 1.6
+# The envelope lets the active set drift by so many layers.
+_LAYERS = 8
+# It grows to no more than this multiple of the set's size.
+_GROWTH = 1.6
 # Any envelope may grow by so many nodes, which cost next to nothing.
 _FREE_GROWTH = 200
 # Round-off builds up over this many changes of side at most.
@@ -16,7 +18,9 @@ _CHANGES_PER_FACTORIZATION = 2_000
 
 
 class UpdatedCholesky:
-    """An exact solve on the active nodes within an envelope. It needs no communication.
+    """Solves exactly on the active nodes within an envelope, without communication.
+
+    Nodes join and leave by the row modifications of Davis and Hager (2005).
 
     Args:
         graph: A graph whose edges all lie on this rank.
@@ -49,7 +53,7 @@ class UpdatedCholesky:
         self._attach(starts=starts, rows=rows, values=np.empty(len(rows)))
         # A change of side passes through the longest columns; a new factor costs Σ length² / 2.
         lengths = counts + 4.0
-        self._worthwhile = (lengths**2).sum() / (3 * lengths.max(initial=1) ** 2)
+        self._most_updates = (lengths**2).sum() / (3 * lengths.max(initial=1) ** 2)
 
         self._places, diagonal = self._position.take(nodes), np.zeros(size)
         diagonal[self._places] = 0.0 if shift is None else shift
@@ -76,7 +80,7 @@ class UpdatedCholesky:
         wanted = self._wanted()
         changed = np.flatnonzero(wanted != self._active).astype(np.int32)
         self._changes += len(changed)
-        if len(changed) > self._worthwhile or self._changes > _CHANGES_PER_FACTORIZATION:
+        if len(changed) > self._most_updates or self._changes > _CHANGES_PER_FACTORIZATION:
             self._factorize(wanted)
         else:
             arguments = *pointers(wanted, changed), len(changed)
@@ -88,7 +92,7 @@ class UpdatedCholesky:
         self._changes = _CHANGES_PER_FACTORIZATION + 1
 
     def solve(self, rhs: Floats) -> Floats:
-        """The solution on the covered nodes, and zero on the others."""
+        """Return the solution on the covered nodes, and zero on the others."""
         solution = np.zeros(len(rhs))
         places = pointer(self._places), len(rhs)
         self._lib.substitute(self._factor, *places, *pointers(rhs, solution))
@@ -101,6 +105,7 @@ class UpdatedCholesky:
 
 
 def _widened(graph: FluxGraph, nodes: Indices) -> Indices:
+    """Return the nodes with some layers of their neighbours."""
     inside, front, size = np.zeros(graph.size, bool), nodes, len(nodes)
     inside[nodes] = True
     for _ in range(_LAYERS):
@@ -115,6 +120,7 @@ def _widened(graph: FluxGraph, nodes: Indices) -> Indices:
 
 
 def _ordered(graph: FluxGraph, nodes: Indices) -> Indices:
+    """Return the nodes in the order of nested dissection."""
     if not len(nodes):
         return nodes
     return nodes[graph.block(nodes)[0].getOrdering("nd")[0].getIndices()]

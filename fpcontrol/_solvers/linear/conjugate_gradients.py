@@ -1,6 +1,7 @@
 """Conjugate gradients on arrays, for operators that span several fields."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,74 +14,101 @@ LinearMap = Callable[[Floats], Floats]
 _DRIFT = 1e8
 
 
+class KrylovResult(NamedTuple):
+    """The outcome of conjugate gradients.
+
+    Attributes:
+        solution: The iterate with the least residual.
+        iterations: The number of iterations.
+        residual: Its residual relative to the first, in the norm of the preconditioner.
+    """
+
+    solution: Floats
+    iterations: int
+    residual: float
+
+
 def flexible_cg(
     exchange: Exchange,
     multiply: LinearMap,
     precondition: LinearMap,
     rhs: Floats,
     rtol: float,
-    limit: int,
-) -> tuple[Floats, int, float]:
-    """The best iterate, the iterations, and that iterate's relative residual. Collective.
+    max_it: int,
+) -> KrylovResult:
+    """Solve ``A x = rhs`` by Notay's *Flexible conjugate gradients* (2000). Collective.
 
-    The preconditioner may vary, and the operator be singular if the equations agree. Where they
-    do so only to round-off, the iterates drift off in the end, which is why the best one is kept.
+    The preconditioner may vary, and the operator may be singular if the system is consistent. Where
+    it is so only to round-off, the iterates drift off in the end, which is why the best is kept.
     """
-    x, scale = np.zeros(len(rhs)), exchange.max_norm(rhs)
+    x = np.zeros(len(rhs))
+    scale = exchange.max_norm(rhs)
     if not scale:
-        return x, 0, 0.0
-    residual, direction, product = rhs / scale, x, x
-    best, least, first, curvature = x, np.inf, 0.0, 1.0
-    for iteration in range(limit + 1):
-        smoothed = precondition(residual)
-        energy, overlap = exchange.global_sum(dot(smoothed, residual), dot(smoothed, product))
-        first = first or energy
-        if (relative := np.sqrt(abs(energy) / first) if first > 0 else 0.0) < least:
-            best, least = x, relative
-        if not rtol < relative < _DRIFT * least or iteration == limit:
+        return KrylovResult(solution=x, iterations=0, residual=0.0)
+    # The usual names: the residual r, the preconditioned residual z, the direction p, and A p.
+    r = rhs / scale
+    p = a_p = np.zeros(len(rhs))
+    p_a_p = 1.0
+    first_r_z = 0.0
+    best_x = x
+    least_residual = np.inf
+    for iteration in range(max_it + 1):
+        z = precondition(r)
+        r_z, z_a_p = exchange.global_sum(dot(z, r), dot(z, a_p))
+        first_r_z = first_r_z or r_z
+        residual = np.sqrt(abs(r_z) / first_r_z) if first_r_z > 0 else 0.0
+        if residual < least_residual:
+            best_x = x
+            least_residual = residual
+        if not rtol < residual < _DRIFT * least_residual or iteration == max_it:
             break
-        direction = smoothed - overlap / curvature * direction
-        product = multiply(direction)
-        curvature, slope = exchange.global_sum(dot(direction, product), dot(direction, residual))
-        if not curvature > 0:
+        # The explicit orthogonalization against the last direction makes the method flexible.
+        p = z - z_a_p / p_a_p * p
+        a_p = multiply(p)
+        p_a_p, p_r = exchange.global_sum(dot(p, a_p), dot(p, r))
+        if not p_a_p > 0:
             break
-        x = x + slope / curvature * direction
-        residual = residual - slope / curvature * product
-    return scale * best, iteration, float(least)
+        x = x + p_r / p_a_p * p
+        r = r - p_r / p_a_p * a_p
+    return KrylovResult(
+        solution=scale * best_x, iterations=iteration, residual=float(least_residual)
+    )
 
 
 def solve_on_active_sets(
     graph: FluxGraph,
-    nodes: Mapping[int, Indices],
-    masses: Floats,
+    active_nodes: Mapping[int, Indices],
+    rhs: Floats,
     couple: LinearMap,
     precondition: Callable[[int, Indices, Floats], Floats],
     rtol: float,
-    limit: int,
-) -> tuple[Floats, int, float]:
-    """The multipliers ``y`` with ``L couple(y) = masses`` on each field's active nodes. Collective.
+    max_it: int,
+) -> KrylovResult:
+    """Solve ``L couple(y) = rhs`` on each field's active nodes. Collective.
 
-    Both have a row for each field, and ``y`` vanishes off the active ``nodes``. ``precondition``
-    solves roughly for one field. Also returns the iterations and the relative residual.
+    Both ``y`` and ``rhs`` have a row for each field, and ``y`` vanishes off the active nodes.
+    ``precondition`` solves roughly for one field, and makes a block-Jacobi preconditioner.
     """
-    ends = np.cumsum([len(own) for own in nodes.values()])[:-1]
+    ends = np.cumsum([len(nodes) for nodes in active_nodes.values()])[:-1]
 
-    def gather(rows: Callable[[int], Floats]) -> Floats:
-        return np.concatenate([np.empty(0), *(rows(k)[own] for k, own in nodes.items())])
+    def restrict(row_of: Callable[[int], Floats]) -> Floats:
+        parts = [row_of(field)[nodes] for field, nodes in active_nodes.items()]
+        return np.concatenate([np.empty(0), *parts])
 
-    def spread(x: Floats) -> Floats:
-        rows = np.zeros(masses.shape)
-        for (field, own), part in zip(nodes.items(), np.split(x, ends), strict=False):
-            rows[field, own] = part
+    def extend(x: Floats) -> Floats:
+        rows = np.zeros(rhs.shape)
+        for (field, nodes), part in zip(active_nodes.items(), np.split(x, ends), strict=False):
+            rows[field, nodes] = part
         return rows
 
     def multiply(x: Floats) -> Floats:
-        potentials = couple(spread(x))
-        return gather(lambda field: graph.apply_laplacian(potentials[field]))
+        potentials = couple(extend(x))
+        return restrict(lambda field: graph.apply_laplacian(potentials[field]))
 
-    def each(x: Floats) -> Floats:
-        return np.concatenate(list(map(precondition, nodes, nodes.values(), np.split(x, ends))))
+    def block_jacobi(x: Floats) -> Floats:
+        parts = map(precondition, active_nodes, active_nodes.values(), np.split(x, ends))
+        return np.concatenate(list(parts))
 
-    rhs = gather(lambda field: masses[field])
-    x, iterations, residual = flexible_cg(graph.exchange, multiply, each, rhs, rtol, limit)
-    return spread(x), iterations, residual
+    active_rhs = restrict(lambda field: rhs[field])
+    result = flexible_cg(graph.exchange, multiply, block_jacobi, active_rhs, rtol, max_it)
+    return result._replace(solution=extend(result.solution))

@@ -19,7 +19,7 @@ _COARSEST_IF_PLANAR = 1500
 
 
 def gamg_options(prefix: str, safe_across_ranks: bool = False) -> dict[str, object]:
-    """Smoothed aggregation with a symmetric Gauss–Seidel sweep on the way down, and one up.
+    """Return the options for smoothed aggregation, with symmetric Gauss–Seidel as the smoother.
 
     Between ranks that sweep is Jacobi's, which can diverge on a coarse level and so break CG.
     ``safe_across_ranks`` takes l1-Jacobi instead, which converges for any scale below 2.
@@ -65,7 +65,8 @@ _DAMPING = 0.89
 
 
 def interpolation(graph: FluxGraph, nodes: Indices, shift: Floats | None) -> PETSc.Mat:
-    """From groups of neighbours to the ``nodes``, for ``L`` plus a diagonal shift. Collective.
+    """Return the prolongation from aggregates to the ``nodes``, for ``L`` plus a diagonal shift.
+    Collective.
 
     This smoothed aggregation costs a fraction of GAMG's first level, which would square the graph.
     GAMG's other way to coarsen as fast, a distance-2 independent set, loops forever on several
@@ -75,14 +76,14 @@ def interpolation(graph: FluxGraph, nodes: Indices, shift: Floats | None) -> PET
     groups = graph.lib.aggregate(graph.struct, pointer(nodes), len(nodes), pointer(group))
     of_ghosts = graph.numbers_of_ghosts(group, groups)
     grouped = of_ghosts >= 0
-    far_groups, position = np.unique(of_ghosts[grouped], return_inverse=True)
+    ghost_groups, position = np.unique(of_ghosts[grouped], return_inverse=True)
     group[graph.size :][grouped] = groups + position
 
     diagonal = graph.degree.take(nodes) + (0.0 if shift is None else shift)
-    near, far = graph.empty_rows(nodes)
+    owned_columns, ghost_columns = graph.empty_rows(nodes)
     arguments = pointer(nodes), len(nodes), *pointers(diagonal, group), groups, _DAMPING
-    graph.lib.smooth_groups(graph.struct, *arguments, near.struct, far.struct)
-    return as_matrix(graph.comm, (len(nodes), groups), near, far, far_groups)
+    graph.lib.smooth_groups(graph.struct, *arguments, owned_columns.struct, ghost_columns.struct)
+    return as_matrix(graph.comm, (len(nodes), groups), owned_columns, ghost_columns, ghost_groups)
 
 
 class BlockMultigrid:
@@ -101,8 +102,8 @@ class BlockMultigrid:
     ) -> None:
         self._position = np.full(graph.size, -1, np.int32)
         self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
-        self._here: Index = slice(None)
-        self._there: Index = slice(None)
+        self._covered: Index = slice(None)
+        self._places_of_covered: Index = slice(None)
         self._interpolation = graph.owner.keep(interpolation(graph, nodes, shift))
         product = matrix.ptap(self._interpolation)
         # A product holds on to its factors and its work space.
@@ -122,19 +123,19 @@ class BlockMultigrid:
     def follow(self, nodes: Indices) -> int:
         """Solve on these nodes from now on. Returns how many of them here are covered."""
         position = self._position.take(nodes)
-        self._here = np.flatnonzero(position >= 0)
-        self._there = position.take(self._here).astype(np.intp)
-        return len(self._here)
+        self._covered = np.flatnonzero(position >= 0)
+        self._places_of_covered = position.take(self._covered).astype(np.intp)
+        return len(self._covered)
 
     def solve(self, rhs: Floats) -> Floats:
-        """An approximate solution on the covered nodes, and zero on the others."""
+        """Return an approximate solution on the covered nodes, and zero on the others."""
         (fine, source, correction), solution = self._vectors, np.zeros(len(rhs))
         fine.zeroEntries()
-        fine.array_w[self._there] = rhs[self._here]
+        fine.array_w[self._places_of_covered] = rhs[self._covered]
         self._interpolation.multTranspose(fine, source)
         self._pc.apply(source, correction)
         self._interpolation.mult(correction, fine)
-        solution[self._here] = fine.array_r[self._there]
+        solution[self._covered] = fine.array_r[self._places_of_covered]
         return solution
 
     def view(self, viewer: PETSc.Viewer) -> None:

@@ -1,4 +1,4 @@
-"""The paper's S̃: the potential that a zero-sum source produces."""
+"""The pseudo-inverse of the graph Laplacian, which the paper calls S̃."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,7 +19,7 @@ _MAX_ITERATIONS = 500
 
 
 class NeumannSolver:
-    """CG and GAMG on ``L``, with the heaviest node of each component pinned to zero.
+    """Solves with ``L`` by CG and GAMG, with the heaviest node of each component pinned to zero.
 
     It is set up by its first solve.
 
@@ -56,12 +56,13 @@ class NeumannSolver:
         return ksp
 
     def solve_scaled(self, source: Floats, rtol: float) -> Floats:
-        """`solve` for a source of any size. Collective."""
+        """Do as `solve` for a source of any size. Collective."""
         size = self._graph.exchange.max_norm(source)
         return size * self.solve(source / size, rtol) if size else np.zeros(len(source))
 
     def solve(self, source: Floats, rtol: float, atol: float = 0.0) -> Floats:
-        """The ``p`` of zero mean with ``L p = source``, less the source's own mean. Collective.
+        """Return the ``p`` of zero mean with ``L p = source``, less the source's own mean.
+        Collective.
 
         The tolerances apply to the 2-norm of the preconditioned residual, which is close to
         the error of ``p``.

@@ -28,7 +28,7 @@ class RecycledPreconditioner:
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
         self._graph, self._options = graph, options
-        self._users_own = options.any_under("block_")
+        self._has_users_options = options.any_under("block_")
         self.inner: UpdatedCholesky | BlockMultigrid | None = None
         self.fresh = False
 
@@ -43,10 +43,10 @@ class RecycledPreconditioner:
         return self.fresh and self.direct
 
     def factorizes(self, size: float) -> bool:
-        """Whether a block of this global size is factorized rather than coarsened."""
+        """Return whether a block of this global size is factorized rather than coarsened."""
         graph = self._graph
-        if self._users_own or graph.dimension == 0:
-            return not self._users_own
+        if self._has_users_options or graph.dimension == 0:
+            return not self._has_users_options
         return not graph.exchange.parallel and size <= _DIRECT_LIMIT[graph.dimension]
 
     def follow(self, nodes: Indices) -> tuple[float, float]:
@@ -74,7 +74,7 @@ class RecycledPreconditioner:
         self.fresh = True
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        """Called by PETSc."""
+        """Apply the preconditioner. PETSc calls this."""
         if self.inner and self.exact:
             result.array_w[:] = self.inner.solve(residual.array_r)
             return
@@ -89,7 +89,7 @@ class RecycledPreconditioner:
         matrix.SOR(residual, result, sortype=_SOR.LOCAL_BACKWARD_SWEEP)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """Called by PETSc."""
+        """Describe the inner solve. PETSc calls this."""
         if self.inner:
             self.inner.view(viewer)
 

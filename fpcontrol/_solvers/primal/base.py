@@ -21,11 +21,12 @@ from fpcontrol._solvers.linear.neumann import ACCURATE, ROUGH
 from fpcontrol._solvers.primal.objectives import Quadratic
 
 ObjectiveFactory = Callable[[FluxGraph, Options], Quadratic]
+# A value within this fraction of the largest correction from a bound counts as held by it.
 _ON_THE_BOUND = 1e-12
 
 
 class PrimalSolver(Solver):
-    """For one field: minimizes a quadratic over a box, with ``Σ m x = 0`` on each component.
+    """Minimizes a quadratic over a box, with ``Σ m x = 0`` on each component, for one field.
 
     The unknowns are ``x = (u − t) / scale``: the paper's ``D = M_L⁻¹``, brought to order one.
     ``self.x`` is the last feasible iterate.
@@ -41,16 +42,26 @@ class PrimalSolver(Solver):
         graph.on_update(self._follow_graph)
 
     def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
-        ((field, self._problem),), graph = problems.items(), self.graph
-        progress = self._run_in_tao(self._counted)
+        ((field, self._problem),) = problems.items()
+        graph = self.graph
+        progress = self._run_in_tao(self._solve_and_count)
         flux = self.scale * graph.flux(self.objective.neumann.solve(graph.mass * self.x, ROUGH))
         # An inexact optimum may stop just short of a bound that holds it.
         near = _ON_THE_BOUND * graph.exchange.max_norm(self.x)
         low, high = self.x <= self.lower + near, self.x >= self.upper - near
         sides = np.where(self._solving, np.select([low, high], [1, -1]), 0).astype(np.int8)
-        return {field: Solution(*self.iterate(field), flux, self._potential, progress, sides)}
+        nodes, values = self.iterate(field)
+        solution = Solution(
+            nodes=nodes,
+            values=values,
+            flux=flux,
+            potential=self._potential,
+            progress=progress,
+            sides=sides,
+        )
+        return {field: solution}
 
-    def _counted(self) -> None:
+    def _solve_and_count(self) -> None:
         problem, box = self._problem, self._problem.box
         self.scale, change = problem.violation, None
         if problem.previous is not None:
@@ -68,37 +79,37 @@ class PrimalSolver(Solver):
 
     @abstractmethod
     def _minimize(self, tao: PETSc.TAO) -> None:
-        """The method itself."""
+        """Run the method itself."""
 
     def project(self, point: Floats, direction: Floats | float = 1.0) -> Floats:
-        """The nearest feasible point."""
+        """Return the nearest feasible point."""
         self.progress.projections += 1
         return project(self.graph, point, self.lower, self.upper, direction)[0]
 
     def project_on_face(
         self, point: Floats, face: np.ndarray, direction: Floats | float = 1.0
     ) -> Floats:
-        """Like `project`, but other nodes move only if those of the face cannot take the mass."""
+        """Project, but move other nodes only if those of the face cannot take the mass."""
         components, clipped = self.graph.components, np.clip(point, self.lower, self.upper)
         mass, face = self.graph.mass, face & self._solving
         extremes = [mass * np.where(face, bound, clipped) for bound in (self.lower, self.upper)]
         least, most = components.reduce(
-            np.column_stack([components.local_sum(e) for e in extremes])
+            np.column_stack([components.local_sum(extreme) for extreme in extremes])
         ).T
         moving = face | ((least >= 0) | (most <= 0))[components.label]
         return self.project(point, np.where(moving, direction, 0.0))
 
     def free(self, x: Floats) -> np.ndarray:
-        """The nodes strictly between their bounds."""
+        """Return the nodes strictly between their bounds."""
         return (self.lower < x) & (x < self.upper)
 
     def hessian(self, direction: Floats, rtol: float) -> Floats:
-        """A counted product with the Hessian."""
+        """Return a counted product with the Hessian."""
         self.progress.hessian_products += 1
         return self.objective.hessian(direction, rtol)
 
     def distance(self, moved: Floats) -> float:
-        """The relative distance of ``x`` from the optimum, given ``P(x − gradient / m)``.
+        """Return the relative distance of ``x`` from the optimum, given ``P(x − gradient / m)``.
 
         At free nodes the maximum principle bounds the error by the largest step. Nodes that
         have yet to reach a bound all push their mass the same way, so their steps add up.

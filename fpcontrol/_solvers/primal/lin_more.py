@@ -14,21 +14,32 @@ from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalSolver
 
 # The fraction of the slope that a projected search must gain: Lin and Moré's μ₀.
 _SUFFICIENT_DECREASE = 0.01
-# Hessian products are inexact, so CG gains nothing from more accuracy.
-_CG_RTOL, _CG_STEPS = 0.03, 30
-# Limits on the faces that one iteration visits, and on the trials of one search.
-_FACES, _SEARCH_STEPS = 5, 30
-# Ratios of actual to predicted gain: above the first a step counts, below the second the trust
-# region shrinks by the factor, and above the third it grows by it.
-_ACCEPTED, _POOR, _GOOD, _RADIUS_FACTOR = 1e-4, 0.05, 0.75, 4.0
-# A gradient is asked to be this much more accurate than the iterate, and must be the second.
-_ASKED_MARGIN, _NEEDED_MARGIN = 1e-2, 0.1
+# Hessian products are inexact, so CG gains nothing from more accuracy than this.
+_CG_RTOL = 0.03
+# The most steps of CG on one face.
+_CG_STEPS = 30
+# The most faces that one iteration visits.
+_FACES = 5
+# The most trials of one projected search.
+_SEARCH_STEPS = 30
+# A step counts if the ratio of its actual to its predicted gain is above this.
+_ACCEPTED = 1e-4
+# Below this ratio the trust region shrinks.
+_POOR = 0.05
+# Above this one it grows.
+_GOOD = 0.75
+# It does either by this factor.
+_RADIUS_FACTOR = 4.0
+# A gradient is asked for with this fraction of the iterate's error.
+_ASKED_MARGIN = 1e-2
+# It is accepted with this fraction.
+_NEEDED_MARGIN = 0.1
 # The least error that a gradient of order one can have.
 _FINEST = 1e-16
 
 
 class LinMore(PrimalSolver):
-    """A Cauchy step, truncated CG on its face, and a projected search; always feasible.
+    """Takes a Cauchy step, truncated CG on its face, and a projected search. It stays feasible.
 
     Options, after the prefix and ``tao_lin_more_``:
         ``fstop``, ``gstop``, ``hstop``: fixed relative tolerances of S̃ for the function, the
@@ -51,7 +62,8 @@ class LinMore(PrimalSolver):
         self._preconditioned = option("preconditioned", 1)
         super().__init__(graph, options, rtol, objective)
         self._inverse_metric = self.objective.inverse_mass
-        self._shift: Floats | float = 1.0
+        # A projection moves the nodes along this, which makes it the nearest point in the metric.
+        self._projection_direction: Floats | float = 1.0
         self._preconditioner: PETSc.Mat | None = None
         self._cauchy_length = 1.0
 
@@ -64,7 +76,7 @@ class LinMore(PrimalSolver):
         inverse_mass = self.objective.inverse_mass
         # The paper measures its unknowns in M_L. Unscaled, they are m x.
         self._inverse_metric = inverse_mass if self._scaled else inverse_mass**3
-        self._shift = 1.0 if self._scaled else inverse_mass**2
+        self._projection_direction = 1.0 if self._scaled else inverse_mass**2
         self._preconditioner = (
             self.graph.owner.keep(self.objective.inverse_hessian())
             if self._preconditioned
@@ -78,19 +90,25 @@ class LinMore(PrimalSolver):
         self.progress.iterations = tao.getIterationNumber()
 
     def _run(self, tao: PETSc.TAO) -> None:
-        """Called by PETSc."""
+        """Take trust-region steps until the TAO stops. PETSc calls this."""
         progress, exchange = self.progress, self.graph.exchange
-        self.x = self.project(np.zeros(self.graph.size), self._shift)
+        self.x = self.project(np.zeros(self.graph.size), self._projection_direction)
         gradient, criticality, distance = self._assess(1.0)
         progress.function_evaluations += 1
-        first, value = criticality or 1.0, exchange.global_dot(self.x, gradient) / 2
+        first_criticality, value = criticality or 1.0, exchange.global_dot(self.x, gradient) / 2
         radius, self._cauchy_length = max(criticality, self._norm(self.x)) * 10, 1.0
         for iteration in range(tao.getMaximumIterations() + 1):
             # The paper's absolute floor of 1e-9, made relative.
-            paper = min(criticality / first, 1e3 * criticality / (self._norm(self.x) or 1.0))
+            papers_measure = min(
+                criticality / first_criticality, 1e3 * criticality / (self._norm(self.x) or 1.0)
+            )
             self.show(self.x)
             objective = value * self.graph.unit * self.scale**2
-            self._record(iteration, objective, paper if self._paper_test else max(paper, distance))
+            self._record(
+                iteration,
+                objective,
+                papers_measure if self._paper_test else max(papers_measure, distance),
+            )
             if tao.getConvergedReason():
                 return
             trial, predicted = self._model_minimizer(gradient, radius)
@@ -108,7 +126,7 @@ class LinMore(PrimalSolver):
             gradient, criticality, distance = self._assess(min(distance, 1.0))
 
     def _assess(self, expected: float) -> tuple[Floats, float, float]:
-        """The gradient, the paper's criticality measure, and the distance to the optimum.
+        """Return the gradient, the paper's criticality measure, and the distance to the optimum.
 
         The adaptive tolerance tightens until the gradient's error is small beside that distance.
         """
@@ -126,20 +144,24 @@ class LinMore(PrimalSolver):
         level = self.graph.components.mean(np.where(free, gradient, 0.0), weights)
         gradient = gradient - self.graph.mass * level
         if not self._scaled:
-            moved = self.project(self.x - gradient * self._inverse_metric, self._shift)
+            moved = self.project(
+                self.x - gradient * self._inverse_metric, self._projection_direction
+            )
         return gradient, self._norm(moved - self.x), expected
 
     def _model_minimizer(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
-        """A feasible point in the trust region, and the model's change there."""
+        """Return a feasible point in the trust region, and the model's change there."""
         descent = -gradient * self._inverse_metric
-        point, slope, change, length = self._search(
+        point, model_gradient, change, length = self._search(
             self.x, gradient, descent, self._cauchy_length, radius, shrink=0.25
         )
         self._cauchy_length = min(2 * length, 1e6) if length else 1.0
         for _ in range(_FACES):
             free = self.free(point)
-            direction = self._truncated_cg(point - self.x, slope, free, radius)
-            point, slope, gain, _ = self._search(point, slope, direction, 1.0, np.inf, 0.5, free)
+            direction = self._truncated_cg(point - self.x, model_gradient, free, radius)
+            point, model_gradient, gain, _ = self._search(
+                point, model_gradient, direction, 1.0, np.inf, 0.5, free
+            )
             change += gain
             if not self.graph.exchange.on_any_rank((self.free(point) != free).any()):
                 break
@@ -148,53 +170,56 @@ class LinMore(PrimalSolver):
     def _search(
         self,
         point: Floats,
-        slope: Floats,
+        model_gradient: Floats,
         direction: Floats,
         length: float,
         radius: float,
         shrink: float,
         face: np.ndarray | None = None,
     ) -> tuple[Floats, Floats, float, float]:
-        """Backtrack along the projected path: the point, the model's slope and change, the step."""
+        """Backtrack along the projected path: the point, the model's gradient and change, the step."""
         for _ in range(_SEARCH_STEPS):
             trial = point + length * direction
             if face is None:
-                trial = self.project(trial, self._shift)
+                trial = self.project(trial, self._projection_direction)
             else:
-                trial = self.project_on_face(trial, face, self._shift)
+                trial = self.project_on_face(trial, face, self._projection_direction)
             step = trial - point
-            linear = self.graph.exchange.global_dot(step, slope)
+            linear = self.graph.exchange.global_dot(step, model_gradient)
             if linear < 0 and self._norm(step) <= radius:
                 curvature = self.hessian(step, self._hstop)
                 change = linear + self.graph.exchange.global_dot(step, curvature) / 2
                 if change <= _SUFFICIENT_DECREASE * linear:
-                    return trial, slope + curvature, change, length
+                    return trial, model_gradient + curvature, change, length
             length *= shrink
-        return point, slope, 0.0, 0.0
+        return point, model_gradient, 0.0, 0.0
 
     def _truncated_cg(
-        self, offset: Floats, slope: Floats, free: np.ndarray, radius: float
+        self, offset: Floats, model_gradient: Floats, free: np.ndarray, radius: float
     ) -> Floats:
-        """Steihaug's CG over the free nodes, in the null space of the sum."""
+        """Run Steihaug's truncated CG (1983) over the free nodes, in the null space of the sum."""
         exchange, mass = self.graph.exchange, self.graph.mass
-        shift, free_mass = np.where(free, self._shift, 0.0), np.where(free, mass, 0.0)
-        step, direction = np.zeros((2, len(slope)))
-        residual = np.where(free, -slope, 0.0)
+        normal, free_mass = (
+            np.where(free, self._projection_direction, 0.0),
+            np.where(free, mass, 0.0),
+        )
+        step, direction = np.zeros((2, len(model_gradient)))
+        residual = np.where(free, -model_gradient, 0.0)
         first = previous = 0.0
         for _ in range(_CG_STEPS):
             residual = residual - free_mass * self.graph.components.mean(
-                residual * shift, mass * shift
+                residual * normal, mass * normal
             )
             if self._preconditioner is None:
                 scaled = residual * self._inverse_metric
             else:
                 scaled = np.where(free, multiply(self._preconditioner, residual), 0.0)
-                scaled -= shift * self.graph.components.mean(mass * scaled, mass * shift)
-            size = exchange.global_dot(residual, scaled)
-            first = first or size
-            if size <= max(_CG_RTOL**2 * first, 0.0):
+                scaled -= normal * self.graph.components.mean(mass * scaled, mass * normal)
+            residual_norm = exchange.global_dot(residual, scaled)
+            first = first or residual_norm
+            if residual_norm <= max(_CG_RTOL**2 * first, 0.0):
                 break
-            direction = scaled + (size / previous if previous else 0.0) * direction
+            direction = scaled + (residual_norm / previous if previous else 0.0) * direction
             product = np.where(free, self.hessian(direction, self._hstop), 0.0)
             start, weighted = offset + step, direction / self._inverse_metric
             curvature, descent, a, b, c = exchange.global_sum(
@@ -204,11 +229,12 @@ class LinMore(PrimalSolver):
                 dot(start, weighted),
                 dot(start, start / self._inverse_metric),
             )
+            # The positive root of a t² + 2 b t + c = radius², where the step leaves the trust region.
             to_boundary = (np.sqrt(max(b * b + a * (radius**2 - c), 0.0)) - b) / a
             if descent >= to_boundary * curvature:
                 return step + max(to_boundary, 0.0) * direction
             step += descent / curvature * direction
-            residual, previous = residual - descent / curvature * product, size
+            residual, previous = residual - descent / curvature * product, residual_norm
         return step
 
     def _norm(self, values: Floats) -> float:

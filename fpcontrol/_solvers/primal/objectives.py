@@ -40,15 +40,15 @@ class Quadratic(ABC):
 
     @abstractmethod
     def gradient(self, x: Floats, rtol: float, atol: float) -> Floats:
-        """The gradient. Its solves start from those of the last call."""
+        """Return the gradient. Its solves start from those of the last call."""
 
     @abstractmethod
     def hessian(self, direction: Floats, rtol: float) -> Floats:
-        """The product of the Hessian with a direction of zero mass."""
+        """Return the product of the Hessian with a direction of zero mass."""
 
     @abstractmethod
     def inverse_hessian(self) -> PETSc.Mat:
-        """A sparse approximation of the Hessian's inverse, which the caller owns."""
+        """Return a sparse approximation of the Hessian's inverse, which the caller owns."""
 
     def _refine(self, potential: Floats, source: Floats, rtol: float, atol: float) -> None:
         potential += self.neumann.solve(source - multiply(self._laplacian, potential), rtol, atol)
@@ -82,14 +82,14 @@ class PotentialNorm(Quadratic):
 
     def __init__(self, graph: FluxGraph, options: Options, mu: float) -> None:
         super().__init__(graph, options)
-        self._share = mu / (1 + mu)
+        self._regularization = mu / (1 + mu)
         self._adjoint = np.zeros(graph.size)
         self._offset: Floats | float = 0.0
 
     def start(self, time_step_change: Floats | None) -> None:
         super().start(time_step_change)
         self._adjoint = np.zeros(self._graph.size)
-        self._offset = 0.0 if time_step_change is None else self._share * time_step_change
+        self._offset = 0.0 if time_step_change is None else self._regularization * time_step_change
 
     def gradient(self, x: Floats, rtol: float, atol: float) -> Floats:
         graph = self._graph

@@ -22,11 +22,14 @@ from fpcontrol._solvers.base import (
 from fpcontrol._solvers.linear.neumann import ACCURATE
 from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalSolver
 
-# A round ends at this gain, which its loose solves cannot pass, or after so many iterations.
+# A round ends at this gain, which its loose solves cannot pass.
 _GAIN_PER_ROUND = 1e-2
+# It also ends after so many iterations.
 _ROUND_LENGTH = {"tron": 10, "bqnls": 30}
-# The tolerances of S̃ in a round: for the model's value and gradient, and for Hessian products.
-_MODEL_RTOL, _HESSIAN_RTOL = 1e-2, 1e-1
+# The tolerance of S̃ for the model's value and gradient.
+_MODEL_RTOL = 1e-2
+# The same for products with the Hessian.
+_HESSIAN_RTOL = 1e-1
 
 
 class TaoBox(PrimalSolver):
@@ -101,12 +104,12 @@ class TaoBox(PrimalSolver):
             progress.iterations += max(tao.getIterationNumber(), 1)
 
     def _accurate_gradient(self, rtol: float) -> Floats:
-        """The only kind that the stopping test may see."""
+        """Return a gradient that is accurate enough for the stopping test."""
         self.progress.gradient_evaluations += 1
         return self.objective.gradient(self.x, ACCURATE, 0.01 * rtol)
 
     def _warm_start(self) -> Floats:
-        """The target's projection, with the nodes that were at a bound last time back at it."""
+        """Return the target's projection, with the nodes that were at a bound last time back at it."""
         bound = np.where(self._sides > 0, self.lower, self.upper)
         held = (self._sides != 0) & (np.abs(bound) <= 1)
         return self.project_on_face(np.where(held, bound, 0.0), ~held)
@@ -174,7 +177,7 @@ class TaoBox(PrimalSolver):
         ksp.destroy()
 
     def _level(self, gradient: Floats) -> Floats:
-        """The gradient whose potential vanishes at the pins."""
+        """Return the gradient whose potential vanishes at the pins."""
         components, pins = self.graph.components, self._pins
         level = components.sum(
             gradient[pins] * self.objective.inverse_mass[pins], components.label[pins]
@@ -182,7 +185,7 @@ class TaoBox(PrimalSolver):
         return gradient - self.graph.mass * level[components.label]
 
     def _curvature(self, direction: Floats, rtol: float) -> Floats:
-        """The model's Hessian times a direction of any mass."""
+        """Return the model's Hessian times a direction of any mass."""
         graph, pins, label = self.graph, self._pins, self.graph.components.label
         total = graph.components.sum(graph.mass * direction)
         balanced = direction.copy()
@@ -208,7 +211,7 @@ class TaoBox(PrimalSolver):
         return self._value
 
     def _show_projection(self, tao: PETSc.TAO) -> None:
-        """The projection callback. It runs before all other monitors."""
+        """Show the iterate's feasible projection. This runs before all other monitors."""
         self._unprojected = x = self.shown.copy()
         self.x = self.project_on_face(x, self.free(x))
         self.show(self.x)

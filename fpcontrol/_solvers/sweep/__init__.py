@@ -1,1 +1,1 @@
-"""The local method: a few sweeps on the dual problem, then a drain of what is left."""
+"""The local method: a few sweeps on the dual problem, then a redistribution of what is left."""

@@ -13,7 +13,9 @@ _LONGEST_RUN = 128
 
 
 class Band:
-    """The nodes that violate or have received mass. Memory beyond them is mostly never touched.
+    """Holds the narrow band: the nodes that violate or have received mass.
+
+    The memory of the other nodes is mostly never touched.
 
     Attributes:
         received: The mass that each node has gained.
@@ -49,15 +51,15 @@ class Band:
         if not self._graph.exchange.parallel:
             self._box, self.struct.box = box, box.struct[0]
             return []
-        own, size = self._box, self._graph.size
-        self.struct.box, self.struct.box.uniform = own.struct[0], box.uniform
-        own.target[:size] = box.target
+        copy, size = self._box, self._graph.size
+        self.struct.box, self.struct.box.uniform = copy.struct[0], box.uniform
+        copy.target[:size] = box.target
         if not box.uniform:
-            own.lower[:size], own.upper[:size] = box.lower, box.upper
-            return [own.target, own.lower, own.upper]
+            copy.lower[:size], copy.upper[:size] = box.lower, box.upper
+            return [copy.target, copy.lower, copy.upper]
         if size:
-            own.lower[:_LONGEST_RUN], own.upper[:_LONGEST_RUN] = box.lower[0], box.upper[0]
-        return [own.target]
+            copy.lower[:_LONGEST_RUN], copy.upper[:_LONGEST_RUN] = box.lower[0], box.upper[0]
+        return [copy.target]
 
     def clear(self) -> None:
         """Undo all moves."""
@@ -71,6 +73,6 @@ class Band:
             setattr(self.struct, name, 0)
 
     def values(self) -> tuple[Indices, Floats]:
-        """The owned nodes of the band, and their values within bounds, until the next move."""
+        """Return the owned nodes of the band, and their values within bounds, until the next move."""
         count = self._graph.lib.band_values(self.struct)
         return self._arrays["band"][:count], self._arrays["steps"][:count]

@@ -15,11 +15,11 @@ from fpcontrol._solvers.sweep.sparse_halo import SparseHalo
 # The layers of overlap, by dimension. More save exchanges and repeat more work, as
 # `benchmarks/scaling.py` shows.
 _LAYERS = {1: 8, 2: 8, 3: 3}
-# A search for room that must go on finds so many more levels before the ranks compare.
+# A search for capacity that must go on finds so many more levels before the ranks compare.
 _LEVELS_BETWEEN_SURVEYS = 6
 # What one rank has in the place of layers.
 _NEVER_STALE = 2**30
-# Less than ample room attracts from one edge less far for each quarter, so many times.
+# Less than ample capacity attracts from one edge less far for each quarter, so many times.
 _DEPTH = 8
 # The first pass looks no farther, which bounds its exchanges.
 _LAST_LEVEL = 48
@@ -36,7 +36,7 @@ class Moves:
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
         self._graph, self._lib = graph, graph.lib
-        # What coupled fields send back runs one edge ahead of the drain.
+        # What coupled fields send back runs one edge ahead of the redistribution.
         self._spare = int(not self._independent)
         self.overlap = Overlap(graph, _LAYERS[graph.dimension] + self._spare)
         self.bands = [Band(graph, self.overlap) for _ in range(fields)]
@@ -46,7 +46,7 @@ class Moves:
             self._halo = SparseHalo(graph, self.overlap.neighbours, fields)
         self._busy: Sequence[Band] = []
         self._coupled = ffi.NULL
-        # The level at which the last first drain began, and the next is likely to.
+        # The level at which the last first redistribution began, and the next is likely to.
         self._highest = _LEVELS_BETWEEN_SURVEYS
         graph.on_update(self._follow_graph)
 
@@ -61,26 +61,26 @@ class Moves:
         boxes: Sequence[Box],
         floors: Sequence[Floats],
         sweeps: Sequence[int],
-        tops: Sequence[float],
+        thresholds: Sequence[float],
     ) -> Struct:
-        """Take up problems, relax and drain them, and return the ``Remainder`` of each.
+        """Take up problems, relax and redistribute them, and return the ``Remainder`` of each.
 
         Args:
             bands: The fields.
             boxes: Their targets and bounds.
             floors: For each, by component, the violation that does not matter.
             sweeps: The number of Jacobi sweeps for each.
-            tops: The room that is ample for each.
+            thresholds: The capacity that is ample for each.
         """
         if self._graph.exchange.parallel or not self._independent:
             self._start(bands, boxes, floors)
             self._relax(sweeps)
-            self.drain_bands(dict(zip(bands, tops, strict=True)))
+            self.redistribute_in_bands(dict(zip(bands, thresholds, strict=True)))
             return self.measure(bands, [0.0] * len(bands))
         found = self._graph.scratch("Remainder", len(bands))
-        for k, band in enumerate(bands):
-            band.take_up(boxes[k], floors[k])
-            arguments = sweeps[k], tops[k], _DEPTH, _LAST_LEVEL, found + k
+        for field, band in enumerate(bands):
+            band.take_up(boxes[field], floors[field])
+            arguments = sweeps[field], thresholds[field], _DEPTH, _LAST_LEVEL, found + field
             self._lib.first_pass_alone(band.struct, *arguments)
         return found
 
@@ -107,7 +107,7 @@ class Moves:
         return moves, valid + self._spare
 
     def _relax(self, sweeps: Sequence[int]) -> None:
-        """The first move: so many projected Jacobi sweeps for each field."""
+        """Return the first move: so many projected Jacobi sweeps for each field."""
         for band in self._busy:
             self._lib.start_relaxing(band.struct)
         done = 1
@@ -123,30 +123,32 @@ class Moves:
             self._lib.apply_potentials(band.struct, valid)
 
     def measure(self, bands: Sequence[Band], unplaced: Sequence[float]) -> Struct:
-        """The ``Remainder`` of each field, with the largest of the ranks' ``unplaced``."""
+        """Return the ``Remainder`` of each field, with the largest of the ranks' ``unplaced``."""
         found = ffi.new("Remainder[]", len(bands))
         for place, band in enumerate(bands):
             self._lib.measure_band(band.struct, found + place)
             found[place].unplaced = unplaced[place]
         return self._graph.exchange.reduce_structs(found, MPI.MAX)
 
-    def drain_bands(self, tops: dict[Band, float]) -> None:
-        """Pass the excess at both bounds through the band, to nodes with room on both sides."""
+    def redistribute_in_bands(self, thresholds: dict[Band, float]) -> None:
+        """Pass the excess at both bounds through the band, to nodes with capacity on both sides."""
         self.refresh()
-        for band, top in tops.items():
-            self._lib.seed_band(band.struct, top, _DEPTH)
+        for band, threshold in thresholds.items():
+            self._lib.seed_band(band.struct, threshold, _DEPTH)
         level, goal = 1, self._highest + 1
         while True:
-            level = self._spread(tops, level, min(goal, _LAST_LEVEL))
-            found = self._graph.exchange.reduce_structs(self._survey(tops, 0, level), MPI.MAX)
-            if level == _LAST_LEVEL or not any([own.unplaced and own.can_go_on for own in found]):
+            level = self._spread(thresholds, level, min(goal, _LAST_LEVEL))
+            found = self._graph.exchange.reduce_structs(self._survey(thresholds, 0, level), MPI.MAX)
+            if level == _LAST_LEVEL or not any(
+                [survey.unplaced and survey.can_go_on for survey in found]
+            ):
                 break
             goal = level + _LEVELS_BETWEEN_SURVEYS
-        self._highest = int(max([own.highest for own in found]))
-        self._redistribute(tops, 0, self._highest)
+        self._highest = int(max([survey.highest for survey in found]))
+        self._redistribute(thresholds, 0, self._highest)
 
-    def drain_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
-        """Pass the excess at one bound to the nearest nodes within reach that have the needed room.
+    def redistribute_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
+        """Pass the excess at one bound to the nearest nodes within reach that have the needed capacity.
 
         Returns this rank's largest excess of each field that found none.
         """
@@ -159,7 +161,7 @@ class Moves:
             for band, need in needs.items():
                 self._lib.grow_region(band.struct, side, need, edges)
         level = self._spread(needs, 1, reach + 1)
-        unplaced = [own.unplaced for own in self._survey(needs, side, level)]
+        unplaced = [survey.unplaced for survey in self._survey(needs, side, level)]
         self._redistribute(needs, side, level)
         return unplaced
 
@@ -179,7 +181,7 @@ class Moves:
         return found
 
     def _redistribute(self, bands: Collection[Band], side: int, level: int) -> None:
-        """Pass the excess down from this level to the first, and end the drain."""
+        """Pass the excess down from this level to the first, and end the redistribution."""
         while level:
             moves, valid = self._spend(level)
             for band in bands:

@@ -11,24 +11,29 @@ from fpcontrol._solvers.sweep.moves import Moves
 # and thus the ranks would decide. `benchmarks/transport.py` shows what a change does to the passes,
 # the cost and the far field.
 
-#: Room above this fraction of the first violation is ample: the sweeps leave a few percent of it.
-AMPLE = 0.1387
-# Later passes look for room of this many times the largest excess, since several may meet there.
+#: Capacity above this fraction of the first violation is ample: the sweeps leave a few percent of it.
+CAPACITY_THRESHOLD = 0.1387
+# Later passes look for capacity of this many times the largest excess, since several may meet there.
 _MARGIN = 7.31
-# If none is that large, they settle for this fraction of the largest room, if that is at least the
-# second fraction of the excess.
-_SHARE_OF_LARGEST, _LEAST_SHARE = 0.371, 0.0113
-# They look so far, and this many times farther while the largest excesses find nothing.
-_FIRST_REACH, _GROWTH, _LAST_REACH = 3, 3, 243
+# If none is that large, they accept this fraction of the largest capacity.
+_FRACTION_OF_LARGEST = 0.371
+# But they accept no less than this fraction of the excess.
+_LEAST_FRACTION = 0.0113
+# They first look across so many edges.
+_FIRST_REACH = 3
+# They look this many times farther while the largest excesses find nothing.
+_GROWTH = 3
+# They never look farther than this.
+_LAST_REACH = 243
 
 
-class Drain:
+class LaterPasses:
     """The passes of one call after the first. Each field goes its own way.
 
     Args:
         moves: The moves.
         bands: The fields.
-        first: What the first pass left of each. Its rooms serve in all passes, since later the
+        first: What the first pass left of each. Its capacities serve in all passes, since later the
             band depends on the ranks.
     """
 
@@ -38,33 +43,40 @@ class Drain:
         self._reach = [_FIRST_REACH] * len(bands)
 
     def violations(self) -> list[float]:
-        """The largest violation that each field has left."""
-        return [own.violation for own in self._found]
+        """Return the largest violation that each field has left."""
+        return [remainder.violation for remainder in self._found]
 
     def measure(self) -> None:
         """Find what is left, after moves. Collective."""
         self._found = self._moves.measure(self._bands, self._unplaced)
 
     def nearby(self) -> None:
-        """A later pass, which starts from each excess and may leave the band. Collective."""
-        for field, own in enumerate(self._found):
-            if own.unplaced > _SHARE_OF_LARGEST * max(own.lower.excess, own.upper.excess):
+        """Return a later pass, which starts from each excess and may leave the band. Collective."""
+        for field, remainder in enumerate(self._found):
+            if remainder.unplaced > _FRACTION_OF_LARGEST * max(
+                remainder.lower.excess, remainder.upper.excess
+            ):
                 self._reach[field] = min(_GROWTH * self._reach[field], _LAST_REACH)
             self._unplaced[field] = 0.0
         for side in (LOWER, UPPER):
-            busy = [field for field, own in enumerate(self._found) if _at(own, side).excess]
+            busy = [
+                field for field, remainder in enumerate(self._found) if _at(remainder, side).excess
+            ]
             for reach in sorted({self._reach[field] for field in busy}):
                 fields = [field for field in busy if self._reach[field] == reach]
                 needs = {self._bands[field]: self._need(field, side) for field in fields}
-                left = self._moves.drain_nearby(needs, side, reach)
+                left = self._moves.redistribute_nearby(needs, side, reach)
                 for field, unplaced in zip(fields, left, strict=True):
                     self._unplaced[field] = max(self._unplaced[field], unplaced)
         self.measure()
 
     def _need(self, field: int, side: int) -> float:
-        """The room that makes a node worth a path."""
-        excess, room = _at(self._found[field], side).excess, _at(self._first[field], side).room
-        return min(_MARGIN * excess, max(_SHARE_OF_LARGEST * room, _LEAST_SHARE * excess))
+        """Return the capacity that makes a node worth a path."""
+        excess, capacity = (
+            _at(self._found[field], side).excess,
+            _at(self._first[field], side).capacity,
+        )
+        return min(_MARGIN * excess, max(_FRACTION_OF_LARGEST * capacity, _LEAST_FRACTION * excess))
 
 
 def _at(remainder: Struct, side: int) -> Struct:

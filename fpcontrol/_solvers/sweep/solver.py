@@ -1,12 +1,12 @@
 """The sweep: a local correction, which visits only a band around the violations.
 
 1. A few projected Jacobi sweeps on the dual problem shape the correction as the optimum would.
-2. Each node of the band gets a level: its distance from a node with room.
+2. Each node of the band gets a level: its distance from a node with capacity.
 3. From the highest level down, each node passes its excess to its neighbours one level lower.
 4. Further passes search farther for what is left.
 
 Every move is a flux along an edge, so the mass is kept throughout, and far plumes are left alone.
-If the passes run out, Newton's method finishes from where the drain stands. If that fails too, it
+If the passes run out, Newton's method finishes from where the redistribution stands. If that fails too, it
 solves the original problem, so the sweep succeeds wherever ``solver="newton"`` does.
 """
 
@@ -35,22 +35,27 @@ from fpcontrol._solvers.base import (
 from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 from fpcontrol._solvers.sweep.moves import Moves
-from fpcontrol._solvers.sweep.passes import AMPLE, Drain
+from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol.errors import ConvergenceError
 
 # A violation below this fraction of the largest is clipped, and the mass repair returns its mass. At
 # 1e-7, changes of 1e-9 reach the far field.
 NEGLIGIBLE = 1e-9
-# That fraction rises with the square of an rtol above the first number, up to the second.
-# `benchmarks/transport.py band` shows the cost, and the mass that weak plumes lose.
-_THINNING_FROM, _MOST_NEGLIGIBLE = 1e-6, 1e-4
-# The fewest Jacobi sweeps that keep such changes below 1e-9: with global bounds, with local ones,
-# and from degree 2 on. Accuracy gains nothing from more.
-_SWEEPS, _SWEEPS_IF_LOCAL, _SWEEPS_IF_HIGH_ORDER = 3, 5, 8
+# That fraction rises with the square of an rtol above this.
+_THINNING_FROM = 1e-6
+# It rises no higher than this.
+_MOST_NEGLIGIBLE = 1e-4
+# The fewest Jacobi sweeps that keep such changes below 1e-9. Accuracy gains nothing from more.
+_SWEEPS = 3
+# The same with local bounds.
+_SWEEPS_IF_LOCAL = 5
+# The same from degree 2 on.
+_SWEEPS_IF_HIGH_ORDER = 8
 # By dimension, more Jacobi sweeps would widen the band for too little gain.
 _MOST_SWEEPS = {1: 8, 2: 8, 3: 5}
 # Newton's tolerance after a hand-over, at which the result no longer depends on the ranks.
 _HAND_OVER_RTOL = 1e-9
+# Newton's method takes over after so many passes.
 _MAX_PASSES = 12
 
 
@@ -103,12 +108,15 @@ class Sweep(Solver):
         solutions = {}
         for field, left in self._left.items():
             band, potential = self._moves.bands[field], functools.partial(self._potential, field)
-            own = Solution(
+            solution = Solution(
                 *band.values(), band.struct.flux, potential, Progress(self._passes, left)
             )
             if field in newtons:
-                own = self._joined(field, own, newtons[field])
-            own.progress.converged, solutions[field] = own.progress.criticality <= rtol, own
+                solution = self._joined(field, solution, newtons[field])
+            solution.progress.converged, solutions[field] = (
+                solution.progress.criticality <= rtol,
+                solution,
+            )
         return solutions
 
     def iterate(self, field: int) -> tuple[Indices, Floats]:
@@ -116,26 +124,26 @@ class Sweep(Solver):
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Take passes until the TAO has a reason to stop."""
-        bands, boxes, sweeps, tops = [], [], [], []
+        bands, boxes, sweeps, thresholds = [], [], [], []
         for field, problem in self._problems.items():
             bands.append(self._moves.bands[field])
             boxes.append(problem.box)
             sweeps.append(self._sweeps[problem.is_local])
-            tops.append(AMPLE * problem.violation)
-        first = self._moves.first_pass(bands, boxes, self._floors(), sweeps, tops)
-        drain = Drain(self._moves, bands, first)
+            thresholds.append(CAPACITY_THRESHOLD * problem.violation)
+        first = self._moves.first_pass(bands, boxes, self._floors(), sweeps, thresholds)
+        later_passes = LaterPasses(self._moves, bands, first)
         for passes in range(1, _MAX_PASSES + 1):
-            violations = drain.violations()
-            self._passes, self._left = passes, self._shares_left(violations)
+            violations = later_passes.violations()
+            self._passes, self._left = passes, self._fractions_left(violations)
             if self._is_last(tao, max(violations)):
                 return
-            self._next_pass(drain, passes)
+            self._next_pass(later_passes, passes)
 
-    def _next_pass(self, drain: Drain, passes: int) -> None:
-        drain.nearby()
+    def _next_pass(self, later_passes: LaterPasses, passes: int) -> None:
+        later_passes.nearby()
 
     def _floors(self) -> list[Floats]:
-        """For each field and component, the violation that is too small to be worth a path."""
+        """Return, for each field and component, the violation that is too small to be worth a path."""
         graph, problems = self.graph, self._problems.values()
         if not graph.components.several:
             for field, problem in self._problems.items():
@@ -148,7 +156,7 @@ class Sweep(Solver):
         graph.components.reduce_each(largest, MPI.MAX)
         return [self._negligible * by_component for by_component in largest]
 
-    def _shares_left(self, violations: list[float]) -> dict[int, float]:
+    def _fractions_left(self, violations: list[float]) -> dict[int, float]:
         problems = enumerate(self._problems.items())
         return {field: violations[k] / problem.violation for k, (field, problem) in problems}
 
@@ -175,10 +183,14 @@ class Sweep(Solver):
         return solve_each(self._create_newtons(self._rtol), {k: self._problems[k] for k in fields})
 
     def _finish(self, fields: list[int]) -> dict[int, Solution]:
-        """Let Newton go on from where the drain stands, so that what is done stays local."""
-        boxes = [self._problems[k].box.with_target(self._drained(k)) for k in fields]
+        """Let Newton go on from where the redistribution stands, so that what is done stays local."""
+        boxes = [
+            self._problems[field].box.with_target(self._present_values(field)) for field in fields
+        ]
         triples = zip(fields, boxes, largest_violations(self.graph, boxes), strict=True)
-        rest = {k: self._problems[k]._replace(box=box, violation=v) for k, box, v in triples}
+        rest = {
+            field: self._problems[field]._replace(box=box, violation=v) for field, box, v in triples
+        }
         rest = self._worth_solving(rest)
         return solve_each(self._newtons, rest) if rest else {}
 
@@ -192,27 +204,33 @@ class Sweep(Solver):
     def _worth_solving(self, problems: dict[int, SolverProblem]) -> dict[int, SolverProblem]:
         return {field: problem for field, problem in problems.items() if problem.violation}
 
-    def _drained(self, field: int) -> Floats:
+    def _present_values(self, field: int) -> Floats:
         received = self._moves.bands[field].received[: self.graph.size]
         return self._problems[field].box.target + ratio(received, self.graph.mass)
 
-    def _joined(self, field: int, drain: Solution, newton: Solution) -> Solution:
-        """One solution for the drain and for Newton's method after it."""
-        values = self._drained(field)
+    def _joined(self, field: int, later_passes: Solution, newton: Solution) -> Solution:
+        """Return one solution for the redistribution and for Newton's method after it."""
+        values = self._present_values(field)
         values[newton.nodes] = newton.values
         nodes = np.flatnonzero(values != self._problems[field].box.target).astype(np.int32)
         progress = replace(
-            drain.progress + newton.progress,
+            later_passes.progress + newton.progress,
             criticality=newton.progress.criticality,
             handed_over=True,
         )
-        flux = drain.flux + newton.flux
+        flux = later_passes.flux + newton.flux
         return Solution(
-            nodes, values[nodes], flux, lambda: drain.potential() + newton.potential(), progress
+            nodes,
+            values[nodes],
+            flux,
+            lambda: later_passes.potential() + newton.potential(),
+            progress,
         )
 
     def _potential(self, field: int) -> Floats:
-        """The potential whose fluxes make the same change. The drain's own fluxes have none."""
+        """Return the potential whose fluxes make the same change. The redistribution's own fluxes
+        have none.
+        """
         received = self._moves.bands[field].received[: self.graph.size]
         return NeumannSolver(self.graph, self.options).solve_scaled(received, ACCURATE)
 

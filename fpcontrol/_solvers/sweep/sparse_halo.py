@@ -15,7 +15,7 @@ _ITEM = ffi.sizeof("HaloItem")
 
 
 class SparseHalo:
-    """The messages between neighbours, for so many fields. Unused room takes no memory."""
+    """Holds the messages between neighbours, for so many fields. Unused space takes no memory."""
 
     def __init__(self, graph: FluxGraph, neighbours: Neighbours, fields: int) -> None:
         self._lib, self._neighbours = graph.lib, neighbours
@@ -34,7 +34,9 @@ class SparseHalo:
         messages = [
             np.empty(_ITEM * (1 + fields * slots), np.uint8) for slots in np.diff(starts).tolist()
         ]
-        table = ffi.new("HaloItem *[]", [ffi.cast("HaloItem *", pointer(own)) for own in messages])
+        table = ffi.new(
+            "HaloItem *[]", [ffi.cast("HaloItem *", pointer(message)) for message in messages]
+        )
         self._tables.append(table)
         return messages, ffi.new("HaloBuffers *", [len(messages), *pointers(starts, nodes), table])
 
@@ -44,6 +46,6 @@ class SparseHalo:
         self._lib.pack_changes(self._out, len(structs), structs, self._counts)
         filled = zip(self._outgoing, self._counts, strict=True)
         self._neighbours.swap(
-            [(own, _ITEM * count, MPI.UINT8_T) for own, count in filled], self._incoming
+            [(message, _ITEM * count, MPI.UINT8_T) for message, count in filled], self._incoming
         )
         self._lib.unpack_changes(self._in, len(structs), structs)

@@ -17,7 +17,7 @@ _PLANE = 1e-9
 
 
 def corners_of(mesh: meshes.Mesh, ghosts: bool = False) -> Floats:
-    """The coordinates of each owned cell's vertices, and perhaps each ghost cell's."""
+    """Return the coordinates of each owned cell's vertices, and perhaps each ghost cell's."""
     geometry, count = mesh.geometry, mesh.topology.index_map(mesh.topology.dim).size_local
     dofmap = geometry_dofmap(mesh)
     # A coordinate element may order its dofs otherwise, as Basix's tensor-product ones do.
@@ -26,7 +26,7 @@ def corners_of(mesh: meshes.Mesh, ghosts: bool = False) -> Floats:
 
 
 def map_points(cell: basix.CellType, reference: Floats, corners: Floats) -> Floats:
-    """Reference points in each of some straight cells, as an array ``(cells, points, 3)``."""
+    """Return reference points in each of some straight cells, as an array ``(cells, points, 3)``."""
     linear = basix.create_element(basix.ElementFamily.P, cell, 1)
     return np.einsum("pv,cvx->cpx", linear.tabulate(0, reference)[0, :, :, 0], corners)
 
@@ -43,13 +43,15 @@ class Tree:
         lib.build_tree(self.struct, pointer((boxes[:, :3] + boxes[:, 3:]) / 2))
 
     def cover(self, depth: int) -> Floats:
-        """``2 ** depth`` boxes that hold all; or the boxes themselves, if the tree is shallower."""
+        """Return ``2 ** depth`` boxes that hold all; or the boxes themselves, if the tree is
+        shallower.
+        """
         if len(self._boxes) <= self._lib.LEAF << depth:
             return self._boxes
         return self._nodes[(1 << depth) - 1 : (2 << depth) - 1]
 
     def pairs(self, boxes: Floats) -> np.ndarray:
-        """Two rows: the indices of these boxes, and of the tree's that they meet."""
+        """Return two rows: the indices of these boxes, and of those of the tree that they meet."""
         work = np.empty(len(self._boxes) + 1, np.int32)
         arguments = self.struct, len(boxes), *pointers(np.ascontiguousarray(boxes), work)
         pairs = np.empty((self._lib.pair_with_boxes(*arguments, ffi.NULL), 2), np.int32)
@@ -76,7 +78,7 @@ class Cells:
         self.struct.bent, self.struct.covered = pointers(self._bent, self.covered)
 
     def any_warped(self) -> bool:
-        """Whether some hexahedron has a face that is not plane."""
+        """Return whether some hexahedron has a face that is not plane."""
         if self.corners.shape[1] < 8:
             return False
         bent = np.flatnonzero(self._bent)
@@ -85,11 +87,11 @@ class Cells:
         return bool((warps > _PLANE * self.volumes[bent, None]).any())
 
     def widened_boxes(self) -> Floats:
-        """Boxes that hold all within `REACH` of each cell."""
+        """Return boxes that hold all within `REACH` of each cell."""
         return self.boxes + np.outer(REACH * self.diameters, [-1, -1, -1, 1, 1, 1])
 
     def nearest(self, points: Floats) -> tuple[Indices, Floats, Flags]:
-        """For each point the nearest cell within about `REACH`, or -1.
+        """Return, for each point the nearest cell within about `REACH`, or -1.
 
         Also returns the reference coordinates of that cell's nearest point, and whether the point
         lies beside the cell: not in it, nor on a surface over it.
@@ -104,7 +106,7 @@ class Cells:
         return cells, reference[:, : self.struct.dim].clip(0.0, 1.0), beside.view(bool)
 
     def reaches(self, points: Floats) -> Flags:
-        """Whether each point lies within `REACH` of some cell."""
+        """Return whether each point lies within `REACH` of some cell."""
         reached = np.zeros(len(points), bool)
         if len(points):
             # The points are few, so it is they that get a tree.

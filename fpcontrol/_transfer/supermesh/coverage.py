@@ -36,17 +36,17 @@ class Gap(NamedTuple):
     point: tuple[float, ...]
 
 
-NO_GAP = Gap(0.0, False, False, ())
+NO_GAP = Gap(fraction=0.0, is_wide=False, is_region=False, point=())
 
 
 def gap_of_new(mesh: Supermesh) -> Gap:
-    """The gap of the new mesh, after the integration. Collective."""
+    """Return the gap of the new mesh, after the integration. Collective."""
     outside = (mesh.new.volumes - mesh.new.covered).clip(min=0.0)
     return _gap(mesh, mesh.new, outside, ~_reached(mesh.new, outside, mesh.old))
 
 
 def gap_of_old(mesh: Supermesh) -> Gap:
-    """The gap of the old mesh, in whose cells several ranks may have a part. Collective."""
+    """Return the gap of the old mesh, in whose cells several ranks may have a part. Collective."""
     exchange, owned = mesh.cell_exchange, mesh.owned_old
     outside = (owned.volumes - exchange.scatter_add(mesh.old.covered)).clip(min=0.0)
     reached = _reached(mesh.old, exchange.fetch(outside), mesh.new).astype(float)
@@ -55,12 +55,12 @@ def gap_of_old(mesh: Supermesh) -> Gap:
 
 
 def _probes(corners: Floats) -> Floats:
-    """Each cell's centre and corners."""
+    """Return each cell's centre and corners."""
     return np.concatenate([corners.mean(axis=1, keepdims=True), corners], axis=1)
 
 
 def _reached(cells: Cells, outside: Floats, others: Cells) -> Flags:
-    """Whether each of the `_probes` lies near the other cells."""
+    """Return whether each of the `_probes` lies near the other cells."""
     doubtful = np.flatnonzero(outside > (1 - _NEARLY_WHOLE) * cells.volumes)
     reached = np.ones((len(outside), cells.corners.shape[1] + 1), bool)
     near = others.reaches(_probes(cells.corners[doubtful]).reshape(-1, 3))
@@ -83,16 +83,17 @@ def _gap(mesh: Supermesh, cells: Cells, outside: Floats, far: Flags) -> Gap:
             tuple(_probes(cells.corners[[cell]])[0, np.argmax(far[cell])].tolist()),
         )
     limit = _LARGEST_WIDE_GAP_FRACTION if any_far else _LARGEST_SLIVER_FRACTION
+    _, point = exchange.comm.allreduce(best, MPI.MAX)
     return Gap(
-        lost / whole, bool(any_far), lost > limit * whole, exchange.comm.allreduce(best, MPI.MAX)[1]
+        fraction=lost / whole, is_wide=bool(any_far), is_region=lost > limit * whole, point=point
     )
 
 
 def describe(of_old: Gap, of_new: Gap, dim: int) -> str:
-    """Both shares, which never round to zero, and a point of ``dim`` coordinates in the larger."""
+    """Describe both gaps by their fractions, which never round to zero, and a point in the larger."""
     new, old = (
-        f"{g.fraction:.2%}" if g.fraction >= 1e-3 else f"{100 * g.fraction:.2g}%"
-        for g in (of_new, of_old)
+        f"{gap.fraction:.2%}" if gap.fraction >= 1e-3 else f"{100 * gap.fraction:.2g}%"
+        for gap in (of_new, of_old)
     )
     point = max(of_old, of_new, key=lambda gap: (gap.is_region, gap.fraction)).point[:dim]
     return (

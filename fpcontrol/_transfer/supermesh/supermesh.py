@@ -1,4 +1,7 @@
-"""Brings the old cells to the ranks whose new cells they meet, and integrates over both."""
+"""Brings the old cells to the ranks whose new cells they meet, and integrates over both.
+
+This is the local supermeshing of Farrell and Maddison (2011).
+"""
 
 import math
 from dataclasses import dataclass
@@ -56,7 +59,9 @@ class Supermesh:
     def __init__(
         self, lib: Kernels, owner: Owner, old: fem.FunctionSpace, new: fem.FunctionSpace
     ) -> None:
-        self._lib, self._comm, self._dim = lib, (comm := owner.comm), new.mesh.topology.dim
+        self._lib = lib
+        self._comm = comm = owner.comm
+        self._dim = new.mesh.topology.dim
         self.elements = [space.ufl_element().basix_element for space in (old, new)]
         self._on_surface = max(old.mesh.geometry.dim, new.mesh.geometry.dim) > self._dim
         self.new, self.owned_old = (Cells(lib, self._dim, corners_of(s.mesh)) for s in (new, old))
@@ -81,7 +86,7 @@ class Supermesh:
         return np.concatenate(comm.alltoall(offers))
 
     def integrate(self, old_weight: CellWeight | None, new_weight: CellWeight | None) -> Blocks:
-        """The integrals of all products of an old and a new basis function with the weights."""
+        """Return the integrals of all products of an old and a new basis function with the weights."""
         if old_weight is not None:
             old_weight = old_weight[0], self.cell_exchange.fetch(old_weight[1])
         # The structs only point to these.
@@ -93,8 +98,14 @@ class Supermesh:
                 cells.struct.weight_basis = _polynomials(weight[0], memory)
                 cells.struct.weights = pointer(weight[1])
 
-        boxes = [c.widened_boxes() if self._on_surface else c.boxes for c in (self.old, self.new)]
-        tree, (columns, rows) = Tree(self._lib, boxes[0]), (e.dim for e in self.elements)
+        boxes = [
+            cells.widened_boxes() if self._on_surface else cells.boxes
+            for cells in (self.old, self.new)
+        ]
+        tree, (columns, rows) = (
+            Tree(self._lib, boxes[0]),
+            (element.dim for element in self.elements),
+        )
         work = {
             "old_nodes": self.old_nodes,
             "new_boxes": boxes[1],
@@ -106,7 +117,10 @@ class Supermesh:
         job = ffi.new("Intersection *", {name: pointer(array) for name, array in work.items()})
         job.old, job.new, job.old_tree = self.old.struct, self.new.struct, tree.struct
         job.old_node_count, job.on_surface = len(self.global_nodes), self._on_surface
-        factors = [*self.elements, *(w[0] for w in (old_weight, new_weight) if w is not None)]
+        factors = [
+            *self.elements,
+            *(weight[0] for weight in (old_weight, new_weight) if weight is not None),
+        ]
         job.simplex_rule, job.bent_rule, job.box_rule = self._rules(factors, memory)
         return self._run(job, work["starts"], rows)
 
@@ -125,9 +139,12 @@ class Supermesh:
         return Blocks(np.arange(count), starts, columns[: starts[-1]], values[: starts[-1]])
 
     def _rules(self, factors: list[bernstein.Element], memory: list[np.ndarray]) -> list[object]:
-        """For simplices, for those in a bent box, and for boxes."""
+        """Return the quadrature rules for simplices, for those in a bent box, and for boxes."""
         dim = self._dim
-        degree = sum(e.degree * (1 if bernstein.is_simplex(e.cell_type) else dim) for e in factors)
+        degree = sum(
+            element.degree * (1 if bernstein.is_simplex(element.cell_type) else dim)
+            for element in factors
+        )
         bend = max(magnitude(cells.bends) for cells in (self.owned_old, self.new))
         bend = min(max(self._comm.allreduce(bend, MPI.MAX), 1e-300), 1.0)
         # Each further degree gains about a factor of a quarter of the bend.
@@ -140,7 +157,7 @@ class Supermesh:
         wanted = [
             (simplex, degree),
             (simplex, degree + extra),
-            (box, sum(e.degree for e in factors)),
+            (box, sum(element.degree for element in factors)),
         ]
         rules: list[object] = []
         for cell, exactness in wanted:
@@ -157,7 +174,7 @@ class Supermesh:
 
 
 def _polynomials(element: bernstein.Element, memory: list[np.ndarray]) -> list[object]:
-    memory += map(np.ascontiguousarray, bernstein.monomials(element))
+    memory += map(np.ascontiguousarray, bernstein.factors_and_exponents(element))
     powers = memory[-1]
     is_bilinear = powers.tolist() == [[0, 0, 1, 1], [1, 0, 0, 1], [0, 1, 1, 0], [1, 1, 0, 0]]
     return [element.dim, element.degree, powers.shape[1], is_bilinear, *pointers(*memory[-2:])]
