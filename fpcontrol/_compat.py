@@ -59,7 +59,9 @@ _IS_0_9 = _DOLFINX == (0, 9)
 
 def with_element(space: fem.FunctionSpace, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
     """Return a space that gives the same dofs another scalar element."""
-    mesh, space_type, dofmap = space.mesh, type(space._cpp_object), space._cpp_object.dofmap
+    mesh = space.mesh
+    space_type = type(space._cpp_object)
+    dofmap = space._cpp_object.dofmap
     if _IS_0_9:
         compiled = cpp.fem.FiniteElement_float64(element.basix_element._e, 1, False)
         return fem.FunctionSpace(mesh, element, space_type(mesh._cpp_object, compiled, dofmap, ()))

@@ -18,7 +18,9 @@ Style = Literal["relief", "flat", "phase", "cut"]
 
 
 def piece(u: fem.Function) -> pyvista.UnstructuredGrid:
-    """Return this rank's cells with the values of ``u``, a scalar Lagrange function of degree ≥ 1."""
+    """Return this rank's cells with the values of ``u``, a scalar Lagrange function of
+    degree ≥ 1.
+    """
     V = u.function_space
     owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
     grid = pyvista.UnstructuredGrid(*plot.vtk_mesh(V, np.arange(owned, dtype=np.int32)))
@@ -64,7 +66,8 @@ def save(
         low, high = grid.get_data_range("u")
         limits = bounds or (low, high)
         # Values on a bound move inwards a little: the colour table would blur them into the next.
-        values, margin = grid["u"], 0.01 * (limits[1] - limits[0])
+        values = grid["u"]
+        margin = 0.01 * (limits[1] - limits[0])
         inside = (limits[0] - 1e-10 * margin <= values) & (values <= limits[1] + 1e-10 * margin)
         grid["colour"] = np.where(
             inside, np.clip(values, limits[0] + margin, limits[1] - margin), values

@@ -71,7 +71,8 @@ class Remap(HasOwner):
         )
         larger: MayBeLarger = "both" if overlap_only else "neither"
         self._transfer = Transfer(V_old, V_new, bounds, config, options, larger)
-        self._inputs, self._owner = (bounds, total, weight), self._transfer.owner
+        self._inputs = bounds, total, weight
+        self._owner = self._transfer.owner
 
     def apply(self, u_old: Functions, u_new: Functions) -> Report:
         """Set ``u_new`` from ``u_old``. After an error ``u_new`` is as it was.

@@ -227,7 +227,7 @@ class BoundPreservingStep(HasOwner):
         return self._function(potential, "potential")
 
     def iterate(self, field: int = 0) -> fem.Function:
-        """Inside a TAO monitor: the current iterate, within bounds and of the right mass."""
+        """Return the current iterate inside a TAO monitor, within bounds and of the right mass."""
         self._owner.check_alive()
         pipeline = self._pipeline
         if pipeline.options.conserved is not None:

@@ -66,13 +66,13 @@ class _SystemStep(HasOwner, ABC):
             is_scalar = isinstance(limit, fem.Constant) and not limit.ufl_shape
             if not (is_scalar or isinstance(limit, numbers.Real)):
                 raise TypeError(f"{name} must be a number or a scalar Constant, not {limit!r}.")
-        self._limits, solver = limits, SolverConfig("sweep", Options(None, None), DEFAULT_RTOL)
+        self._limits = limits
+        solver = SolverConfig("sweep", Options(None, None), DEFAULT_RTOL)
         self._pipeline = pipeline = Pipeline(V, solver, options)
-        self._owner, (first, momentum, *rest) = pipeline.owner, self._NAMES
-        mesh, count = (
-            pipeline.discretization.subspace.space.mesh,
-            len(pipeline.fields) - 1 - len(rest),
-        )
+        self._owner = pipeline.owner
+        (first, momentum, *rest) = self._NAMES
+        mesh = pipeline.discretization.subspace.space.mesh
+        count = len(pipeline.fields) - 1 - len(rest)
         if count not in (mesh.topology.dim, mesh.geometry.dim):
             names = [first, *(f"{axis} {momentum}" for axis in "xyz"[: mesh.topology.dim]), *rest]
             raise ValueError(
@@ -143,7 +143,9 @@ class _SystemStep(HasOwner, ABC):
         return report
 
     def _report(self, chain: Chain, report: Report, speed: float) -> SystemReport:
-        count, share, graph = 0.0, 0.0, chain.graphs.nodes
+        count = 0.0
+        share = 0.0
+        graph = chain.graphs.nodes
         if any(chain.corrections[k].changed for k in self._momenta):
             momenta = (chain.values[1 : self._momenta.stop] * 3)[:3]
             own = graph.lib.find_binding(graph.struct, speed, *pointers(chain.values[0], *momenta))

@@ -326,7 +326,7 @@ def test_the_report_has_all_mass_that_the_boundary_supplied():
     wall.set(state[1].x.array)
     outlet.set(state[2].x.array)
     before = np.array([reference.integral(u, V.mesh) for u in state])
-    report = GasStep([V] * 3, 1.9, bcs=[[], [wall], [outlet]]).apply(state)
+    report = GasStep([V] * 3, 2.0, bcs=[[], [wall], [outlet]]).apply(state)
     gains = [reference.integral(u, V.mesh) for u in state] - before
     assert abs(gains[1]) > 0.01
     assert gains == pytest.approx([each.boundary_mass for each in report.fields], abs=1e-13)

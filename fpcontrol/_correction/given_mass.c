@@ -3,13 +3,14 @@
 
 /* The variation sqrt(sum_j m_ij (u_i - u_j)^2 / m_i) at each node. Differences below the share
    `flat` of the values are left out. */
-void variation(const Graph *g, const double *values, double *out, double flat) {
-  for (int32_t i = 0; i < g->size; i++) {
+void variation(const Graph *graph, const double *values, double *out, double flat) {
+  for (int32_t i = 0; i < graph->size; i++) {
     double sum = 0;
-    EDGES(e, i) {
-      double difference = values[i] - values[g->columns[e]];
-      sum += only_if(fabs(difference) > flat * fabs(values[i]), g->weights[e] * difference * difference);
+    FOR_EDGES (e, graph, i) {
+      double difference = values[i] - values[graph->columns[e]];
+      sum += only_if(fabs(difference) > flat * fabs(values[i]),
+                     graph->weights[e] * difference * difference);
     }
-    out[i] = g->mass[i] > 0 ? sqrt(sum / g->mass[i]) : 0;
+    out[i] = graph->mass[i] > 0 ? sqrt(sum / graph->mass[i]) : 0;
   }
 }

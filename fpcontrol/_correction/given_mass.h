@@ -1,3 +1,3 @@
 #include "_kernels/types.h"
 
-void variation(const Graph *g, const double *values, double *out, double flat);
+void variation(const Graph *graph, const double *values, double *out, double flat);

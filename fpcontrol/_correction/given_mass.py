@@ -1,8 +1,9 @@
 """Shifts a target to a given mass, where the field varies.
 
-Node ``i`` changes by ``sign · min(factor · variation_i, capacity_i)``, with one factor for the whole
-mesh and ``variation_i = sqrt(Σ_j m_ij (u_i − u_j)² / m_i)``. A front thus shifts, and a flat region
-keeps every bit. What finds no capacity there goes beyond the bounds, and the solver pushes it on.
+Node ``i`` changes by ``sign · min(factor · variation_i, capacity_i)``, with one factor for the
+whole mesh and ``variation_i = sqrt(Σ_j m_ij (u_i − u_j)² / m_i)``. A front thus shifts, and a flat
+region keeps every bit. What finds no capacity there goes beyond the bounds, and the solver pushes
+it on.
 """
 
 from collections.abc import Mapping
@@ -52,14 +53,18 @@ def shift_to_masses(
 
     The fields share their reductions. Collective.
     """
-    graph, fields = graphs.nodes, list(problems.fields)
-    needs, capacities, sides = {}, {}, {}
+    graph = graphs.nodes
+    fields = list(problems.fields)
+    needs = {}
+    capacities = {}
+    sides = {}
     sums = _masses(
         graphs,
         {field: (fields[field].box.target, np.abs(fields[field].box.target)) for field in masses},
     )
     for field, (mass, size) in sums.items():
-        box, need = fields[field].box, masses[field] / graph.unit - mass
+        box = fields[field].box
+        need = masses[field] / graph.unit - mass
         needs[field] = abs(need) if abs(need) > _NEGLIGIBLE_SHIFT * size else 0.0
         sides[field] = UPPER if need > 0 else LOWER
         capacities[field] = np.maximum(sides[field] * (box.target - box.bound(sides[field])), 0.0)
@@ -68,18 +73,15 @@ def shift_to_masses(
         graphs, {field: variation for field, (_, variation) in measured.items()}, capacities, needs
     )
 
-    shifts, boxes = {}, [problem.box for problem in fields]
+    shifts = {}
+    boxes = [problem.box for problem in fields]
     for field, (means, variation) in measured.items():
-        box, side, change = (
-            fields[field].box,
-            sides[field],
-            np.minimum(factors[field] * variation, capacities[field]),
-        )
+        box = fields[field].box
+        side = sides[field]
+        change = np.minimum(factors[field] * variation, capacities[field])
         filled = (change >= capacities[field]) & (variation > 0) & (needs[field] > 0)
-        on_bound, overflowed = (
-            filled & (change > 0),
-            rests[field] > _NEGLIGIBLE_SHIFT * needs[field],
-        )
+        on_bound = filled & (change > 0)
+        overflowed = rests[field] > _NEGLIGIBLE_SHIFT * needs[field]
         target = np.where(on_bound, box.bound(side), box.target - side * change)
         if overflowed:
             capacity = side * (target - box.bound(side))
@@ -122,7 +124,8 @@ def _find_factors(
 
     The mass placed is concave in the factor, so Newton's method rises to it from below.
     """
-    wanted, rests = np.array(list(needs.values())), dict(needs)
+    wanted = np.array(list(needs.values()))
+    rests = dict(needs)
 
     def evaluate(factors: Floats) -> tuple[Floats, Floats, Flags]:
         placed = {
@@ -143,7 +146,8 @@ def _find_factors(
 
 def _variation(graphs: Graphs, problem: FieldProblem) -> tuple[Floats, Floats]:
     """Return the values on the transport graph, and their variation at each node."""
-    graph, means = graphs.transport, graphs.mean(problem.box.target).copy()
+    graph = graphs.transport
+    means = graphs.mean(problem.box.target).copy()
     variation = np.empty(graph.size)
     graph.lib.variation(graph.struct, *pointers(graph.exchange.ghosted(means), variation), FLAT)
     variation = graphs.distribute(variation)
@@ -157,11 +161,9 @@ def _overflow(
     """Return the changes that place the rest beyond the bounds. A flat component takes its part
     evenly.
     """
-    components, exchange, mass = (
-        graphs.transport.components,
-        graphs.nodes.exchange,
-        graphs.nodes.mass,
-    )
+    components = graphs.transport.components
+    exchange = graphs.nodes.exchange
+    mass = graphs.nodes.mass
     movable = (mass > 0).astype(float)
     movable[fixed] = 0.0
     if not exchange.on_any_rank(movable.any()):
@@ -171,12 +173,14 @@ def _overflow(
         for values in (variation, movable, np.where(mass > 0, capacity, 0.0))
     )
     capacities = capacities.clip(0.0, rest)
-    # Components that vary come first. If none has capacity, the corrector finds the mass infeasible.
+    # Components that vary come first. If none has capacity, the corrector finds the mass
+    # infeasible.
     for portions in (np.where(varying > 0, capacities, 0.0), capacities):
         if (total := exchange.global_sum(components.total(portions))[0]) >= rest:
             break
     if not total:
-        portions, total = volumes, exchange.global_sum(components.total(volumes))[0]
+        portions = volumes
+        total = exchange.global_sum(components.total(volumes))[0]
     if not total:
         raise ValueError("No mass can be given to a field whose weight is zero everywhere.")
     density = ratio(portions * (rest / total), np.where(varying > 0, varying, volumes))

@@ -9,11 +9,11 @@ typedef struct {
 
 /* The masses of a target on one connected component. */
 typedef struct {
-  double above, below;  /* the mass above the lower bound, and the room below the upper one */
-  double size;          /* the sum of m |target| */
-  double violating;     /* the mass beyond the bounds */
-  double clipped;       /* the mass that clipping would add */
-  double violators;     /* the number of nodes beyond the bounds */
+  double above, below; /* the mass above the lower bound, and the capacity below the upper one */
+  double size;         /* the sum of m |target| */
+  double violating;    /* the mass beyond the bounds */
+  double clipped;      /* the mass that clipping would add */
+  double violators;    /* the number of nodes beyond the bounds */
 } Capacity;
 
 /* The mass that an inexact solve has added to one component, and what its free nodes can return. */
@@ -23,7 +23,7 @@ typedef struct {
 
 /* See feasibility.py. The work space is zero between calls. */
 typedef struct {
-  int32_t count, first_counted;  /* the components, and the first that this rank sums up */
+  int32_t count, first_counted; /* the components, and the first that this rank sums up */
   CompensatedSum *work;
   Capacity *capacity;
   MassResidual *residual;
@@ -38,14 +38,15 @@ typedef struct {
 /* This rank's share of the figures of a correction. */
 typedef struct {
   double gained, moved, largest;
-  double size;         /* the sum of m |target|; only a repair sets it */
+  double size; /* the sum of m |target|; only a repair sets it */
   int64_t changed;
-  int32_t fell_short;  /* whether the free nodes of some component could not return its residual */
+  int32_t fell_short; /* whether the free nodes of some component could not return its residual */
 } Summary;
 
-void measure_capacities(const Graph *g, const Box *box, ComponentSums *sums);
+void measure_capacities(const Graph *graph, const Box *box, ComponentSums *sums);
 void classify_components(ComponentSums *sums, Findings *found);
-void sum_mass_residual(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums);
-void finish_changes(const Graph *g, const Box *box, const Changes *c, ComponentSums *sums,
+void sum_mass_residual(const Graph *graph, const Box *box, const Changes *changes,
+                       ComponentSums *sums);
+void finish_changes(const Graph *graph, const Box *box, const Changes *changes, ComponentSums *sums,
                     double negligible, Summary *summary);
-void write_changes(int32_t size, const Box *box, const Changes *c, double *target);
+void write_changes(int32_t size, const Box *box, const Changes *changes, double *target);

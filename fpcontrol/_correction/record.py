@@ -94,7 +94,8 @@ def _why_no_derivative(problems: Problems, outcome: Outcome, shifts: dict[int, S
 
 def _following(problem: FieldProblem) -> dict[int, np.ndarray]:
     """Return by bound the Dirichlet nodes whose own value is that bound."""
-    nodes, closed = problem.opened, problem.fixed
+    nodes = problem.opened
+    closed = problem.fixed
     if not len(nodes):
         return {LOWER: closed, UPPER: closed}
     beyond = {
@@ -108,11 +109,15 @@ def _following(problem: FieldProblem) -> dict[int, np.ndarray]:
 
 
 def _has_derived_bounds(problem: FieldProblem, correction: Correction) -> bool:
-    """Return whether a node without a condition is open, or lies on a bound that is not the user's."""
+    """Return whether a node without a condition is open, or lies on a bound that is
+    not the user's.
+    """
     if problem.box.lower is problem.unpinned.lower:
         return False
-    nodes, values = correction.changes.nodes, correction.changes.values
-    is_free, negligible = np.ones(len(problem.box.lower), bool), SOLVER_ERROR * magnitude(values)
+    nodes = correction.changes.nodes
+    values = correction.changes.values
+    is_free = np.ones(len(problem.box.lower), bool)
+    negligible = SOLVER_ERROR * magnitude(values)
     is_free[problem.fixed] = False
     moved = is_free[nodes] & (values != problem.box.target[nodes])
     for side in (LOWER, UPPER):

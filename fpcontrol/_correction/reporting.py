@@ -43,7 +43,9 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
 
 
 def worst_of(reports: Sequence[Report]) -> Report:
-    """Return one report for several fields: the figures of the largest size, and all changed nodes."""
+    """Return one report for several fields: the figures of the largest size, and
+    all changed nodes.
+    """
     columns = zip(*map(_statistics_of, reports), strict=True)
     worst = {name: max(column, key=abs) for name, column in zip(_STATISTICS, columns, strict=True)}
     relaxed = {report.relaxed for report in reports}

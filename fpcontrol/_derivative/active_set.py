@@ -37,11 +37,14 @@ class Snapshot:
 
     def __init__(self, graphs: Graphs, version: int, options: Options) -> None:
         self.graphs = graphs.copy(Owner(graphs.nodes.comm))
-        self.version, self._options = version, options
+        self.version = version
+        self._options = options
         self._newtons: dict[tuple[FluxGraph, int], DualNewton] = {}
 
     def precondition(self, graph: FluxGraph, field: int, nodes: Indices, masses: Floats) -> Floats:
-        """Return roughly the potential on one field's active nodes that brings them these masses."""
+        """Return roughly the potential on one field's active nodes that brings
+        them these masses.
+        """
         # It is put back only after it has finished, so an interruption leaves nothing half done.
         newton = self._newtons.pop((graph, field), None)
         newton = newton or DualNewton(graph, self._options, DEFAULT_RTOL)
@@ -57,7 +60,9 @@ class Separate:
     """
 
     def __init__(self, snapshot: Snapshot, graph: FluxGraph, active: ActiveSet) -> None:
-        self._snapshot, self._graph, self._active = snapshot, graph, active
+        self._snapshot = snapshot
+        self._graph = graph
+        self._active = active
 
     def _couple(self, rows: Floats) -> Floats:
         return rows
@@ -67,7 +72,8 @@ class Separate:
 
     def _solve(self, masses: Floats) -> Floats:
         """Return the multipliers on the active set that bring it these masses."""
-        graph, active = self._graph, self._active.sides != 0
+        graph = self._graph
+        active = self._active.sides != 0
         fields = np.flatnonzero(graph.exchange.global_max(*active.any(axis=1))).tolist()
         nodes = {field: np.flatnonzero(active[field]).astype(np.int32) for field in fields}
         precondition = functools.partial(self._snapshot.precondition, graph)
@@ -141,7 +147,9 @@ class Coupled(Separate):
         return self._coupling(rows * self._coupling.unfixed)
 
     def _consistent(self, rows: Floats) -> Floats:
-        """Remove the rows' common part where all fields are active, since it has no meaning there."""
+        """Remove the rows' common part where all fields are active, since it has
+        no meaning there.
+        """
         active = self._active.sides != 0
         counts = active.sum(axis=0)
         degenerate = counts == self._coupling.unfixed.sum(axis=0)
@@ -155,8 +163,11 @@ class Coupled(Separate):
         )
 
     def _fractions(self) -> tuple[Floats, Floats]:
-        """Return each field's fraction of a component's missing mass, and of a node's missing sum."""
-        graph, unfixed = self._graph, self._coupling.unfixed
+        """Return each field's fraction of a component's missing mass, and of a
+        node's missing sum.
+        """
+        graph = self._graph
+        unfixed = self._coupling.unfixed
         assert self._active.sizes is not None
         sharing = unfixed[:-1] * (1 - unfixed[-1])
         sizes = sharing * self._active.sizes
@@ -168,8 +179,10 @@ class Coupled(Separate):
 
     def forward(self, inputs: Floats) -> Floats:
         lower, upper = inputs[BOUNDS].copy()
-        lower[-1], upper[-1] = -inputs[BOUND[UPPER], -1], -inputs[BOUND[LOWER], -1]
-        bounds, (by_size, evenly) = self._binding(lower, upper), self._fractions()
+        lower[-1] = -inputs[BOUND[UPPER], -1]
+        upper[-1] = -inputs[BOUND[LOWER], -1]
+        bounds = self._binding(lower, upper)
+        by_size, evenly = self._fractions()
         fields = np.where(self._active.held, bounds, inputs[TARGET])[:-1]
         fields -= by_size * self._component_sums(
             self._graph.mass * (bounds[-1] + fields.sum(axis=0))
@@ -178,7 +191,8 @@ class Coupled(Separate):
         return self._optimize(np.vstack([fields, -fields.sum(axis=0)]), bounds)[:-1]
 
     def backward(self, cotangent: Floats) -> Floats:
-        (by_size, evenly), zeros = self._fractions(), np.zeros(self._graph.size)
+        by_size, evenly = self._fractions()
+        zeros = np.zeros(self._graph.size)
         of_targets, of_bounds = self._optimize_transposed(np.vstack([cotangent, zeros]))
         fields = of_targets[:-1] - of_targets[-1]
         of_gap = (evenly * fields).sum(axis=0)
@@ -195,7 +209,8 @@ class Stages:
     """The derivative of a corrector: one stage, or for DG the means and then each cell."""
 
     def __init__(self, snapshot: Snapshot, sets: Sequence[ActiveSet]) -> None:
-        self._graphs, kind = snapshot.graphs, Separate if sets[0].sizes is None else Coupled
+        self._graphs = snapshot.graphs
+        kind = Separate if sets[0].sizes is None else Coupled
         pairs = zip(snapshot.graphs.distinct(), sets, strict=True)
         self._first, *self._second = (kind(snapshot, graph, active) for graph, active in pairs)
 
@@ -215,7 +230,8 @@ class Stages:
         graphs = self._graphs
         if not self._second:
             return self._first.backward(cotangent)
-        inputs, mass = self._second[0].backward(cotangent), graphs.nodes.mass
+        inputs = self._second[0].backward(cotangent)
+        mass = graphs.nodes.mass
         of_shifts = np.array(
             [graphs.sum_over_cells(row) for row in inputs[TARGET, : len(cotangent)]]
         )

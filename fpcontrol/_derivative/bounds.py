@@ -42,20 +42,24 @@ class Pullback:
         vectors: dict[int, la.Vector],
         numbers: dict[int, float],
     ) -> None:
-        self._discretization, self._vectors, self._numbers = discretization, vectors, numbers
+        self._discretization = discretization
+        self._vectors = vectors
+        self._numbers = numbers
 
     def of_bounds(self, reader: BoundsReader, cotangents: Floats) -> None:
         """Pull back the cotangents of one field's lower and upper bounds."""
         outer = [cotangents[0], cotangents[1]]
         if reader.old is not None:
-            discretization, old = self._discretization, reader.old()
+            discretization = self._discretization
+            old = reader.old()
             bounds = reader.read()
             ranges = discretization.neighbour_range(old)
             outer = [np.zeros(len(old))] * 2
             traced = np.zeros(len(old))
             for place, side in enumerate((LOWER, UPPER)):
                 # Each bound is the local range, or else the end of `within` that has clipped it.
-                bound, cotangent = (bounds.lower, bounds.upper)[place], cotangents[place]
+                bound = (bounds.lower, bounds.upper)[place]
+                cotangent = cotangents[place]
                 is_traced = bound == ranges[place]
                 traced += discretization.trace_range(old, side, np.where(is_traced, cotangent, 0.0))
                 for end, limit in enumerate(bounds.outer or ()):
@@ -67,7 +71,8 @@ class Pullback:
         self._of_values(reader.upper, outer[1])
 
     def _of_values(self, values: NodeValues, cotangent: Floats) -> None:
-        discretization, key = self._discretization, id(values.source)
+        discretization = self._discretization
+        key = id(values.source)
         if key in self._numbers:
             self._numbers[key] += discretization.graph.exchange.global_sum(cotangent.sum())[0]
         elif isinstance(values, Stored) and key in self._vectors:
@@ -79,7 +84,8 @@ class Pullback:
 
     def _at_points(self, values: Evaluated, at_dofs: Floats) -> Floats:
         """Share each dof's cotangent among the cells that gave it its value."""
-        subspace, exchange = self._discretization.subspace, self._discretization.dof_exchange
+        subspace = self._discretization.subspace
+        exchange = self._discretization.dof_exchange
         by_cell = values.by_cell()
         dofs = subspace.space.dofmap.list[: len(by_cell)]
         chosen = values.extreme(by_cell, values.sign)
@@ -97,14 +103,16 @@ class Pullback:
         """Pull back cotangents at the element's points through an expression, to one Function in
         it.
         """
-        subspace, space = self._discretization.subspace, function.function_space
+        subspace = self._discretization.subspace
+        space = function.function_space
         derivative = ufl.algorithms.expand_derivatives(
             ufl.derivative(expression, function, ufl.TestFunction(space))
         )
         if isinstance(derivative, ufl.constantvalue.Zero):
             return
         compiled = fem.Expression(derivative, subspace.element.points, subspace.comm)
-        part, cells = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs), len(at_points)
+        part = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+        cells = len(at_points)
         if cells:
             slopes = compiled.eval(space.mesh, np.arange(cells, dtype=np.int32))
             by_cell = np.einsum("cp,cpd->cd", at_points, slopes.reshape(*at_points.shape, -1))

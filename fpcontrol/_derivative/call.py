@@ -102,8 +102,11 @@ class CallDerivative:
             graphs.nodes.comm,
             NotDifferentiableError(call.no_derivative) if call.no_derivative else None,
         )
-        self.pipeline, self._shares = pipeline, pipeline.discretization.seam_shares()
-        self._count, self._opened, self._following = len(call.fixed), call.opened, call.following
+        self.pipeline = pipeline
+        self._shares = pipeline.discretization.seam_shares()
+        self._count = len(call.fixed)
+        self._opened = call.opened
+        self._following = call.following
         self._shape = 3, self._count + pipeline.solver.coupled, graphs.nodes.size
         self._stages = Stages(snapshot, call.active_sets or _idle_sets(graphs, call))
         self._shifts = {
@@ -113,7 +116,8 @@ class CallDerivative:
 
     def forward(self, dofs: Sequence[Floats]) -> list[Floats]:
         """Return the change of the result for a change of the fields passed in."""
-        basis, inputs = self.pipeline.discretization.basis, np.zeros(self._shape)
+        basis = self.pipeline.discretization.basis
+        inputs = np.zeros(self._shape)
         given = [basis.average(np.ascontiguousarray(of_field), self._shares) for of_field in dofs]
         for field, change in enumerate(given):
             inputs[TARGET, field] = change
@@ -130,7 +134,8 @@ class CallDerivative:
         """Apply the transpose of `forward`, and also return the cotangents of the bounds and the
         masses.
         """
-        basis, masses = self.pipeline.discretization.basis, {}
+        basis = self.pipeline.discretization.basis
+        masses = {}
         cotangent = np.array([basis.restrict(np.ascontiguousarray(of_field)) for of_field in dofs])
         restored = [row[nodes] for row, nodes in zip(cotangent, self._opened, strict=True)]
         for row, nodes in zip(cotangent, self._opened, strict=True):
@@ -156,10 +161,12 @@ def _idle_sets(graphs: Graphs, call: CallRecord) -> list[ActiveSet]:
     """Return the active sets of a call that had nothing to do. A fixed total binds even then."""
     sets = []
     for graph in graphs.distinct():
-        rows, sizes = len(call.fixed) + (call.idle_total is not None), None
+        rows = len(call.fixed) + (call.idle_total is not None)
+        sizes = None
         sides, held = np.zeros((2, rows, graph.size), np.int8)
         if call.idle_total is not None:
-            sizes, ranged = call.idle_total[0], call.idle_total[1].astype(float)
+            sizes = call.idle_total[0]
+            ranged = call.idle_total[1].astype(float)
             if graph is not graphs.nodes:
                 sizes = np.array(list(map(graphs.mean, sizes)))
                 ranged = graphs.sum_over_cells(ranged)

@@ -16,8 +16,11 @@ class ShiftDerivative:
     """
 
     def __init__(self, graphs: Graphs, shift: Shift, fixed: np.ndarray) -> None:
-        self._graphs, self._means, self._on_bound = graphs, shift.means, shift.on_bound
-        self._side, self._factor = BOUND[shift.side], shift.factor
+        self._graphs = graphs
+        self._means = shift.means
+        self._on_bound = shift.on_bound
+        self._side = BOUND[shift.side]
+        self._factor = shift.factor
         self._variation = np.where(shift.filled, 0.0, shift.variation)
         self._profile = self._variation
         if not graphs.nodes.exchange.on_any_rank(self._profile.any()):
@@ -37,7 +40,9 @@ class ShiftDerivative:
         """Return the change of the shifted target, from one field's ``(3, nodes)``, for a fixed
         mass.
         """
-        graphs, means, laplacian = self._graphs, self._means, self._graphs.transport.apply_laplacian
+        graphs = self._graphs
+        means = self._means
+        laplacian = self._graphs.transport.apply_laplacian
         change = inputs[TARGET] if graphs.cell_nodes is None else graphs.mean(inputs[TARGET])
         squares = means * laplacian(change) + change * laplacian(means) - laplacian(means * change)
         shifted = inputs[TARGET] + self._slopes() * graphs.distribute(squares)
@@ -47,8 +52,11 @@ class ShiftDerivative:
 
     def backward(self, cotangent: Floats) -> tuple[Floats, float]:
         """Apply the transpose of `forward`, and also return the cotangent of the mass."""
-        graphs, means, laplacian = self._graphs, self._means, self._graphs.transport.apply_laplacian
-        graph, inputs = graphs.nodes, np.zeros((3, len(cotangent)))
+        graphs = self._graphs
+        means = self._means
+        laplacian = self._graphs.transport.apply_laplacian
+        graph = graphs.nodes
+        inputs = np.zeros((3, len(cotangent)))
         of_mass = graph.exchange.global_dot(cotangent, self._profile_of_unit_mass())
         cotangent = cotangent - of_mass * graph.mass
         inputs[self._side] = np.where(self._on_bound, cotangent, 0.0)

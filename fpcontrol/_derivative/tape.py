@@ -173,7 +173,8 @@ class StepBlock(pyadjoint.Block):
         compiled: Sequence[float],
     ) -> None:
         super().__init__()
-        self._derivatives, self._engine = derivatives, derivatives.engine
+        self._derivatives = derivatives
+        self._engine = derivatives.engine
         self._pipeline = derivatives.engine.pipeline
         self._request = request
         self._places = request.places
@@ -218,7 +219,9 @@ class StepBlock(pyadjoint.Block):
     def _snapshot(
         self, terms: Sequence[Input], inputs: Sequence[Input]
     ) -> dict[int, Floats | float]:
-        """Return, by their ``id``, copies of the values that pyadjoint has saved for these terms."""
+        """Return, by their ``id``, copies of the values that pyadjoint has saved
+        for these terms.
+        """
         saved = dict(zip(map(id, self._followed), inputs, strict=False))
         return {
             id(term): _values(saved[id(term)]).copy()

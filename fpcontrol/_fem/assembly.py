@@ -14,7 +14,8 @@ def matrix_of(form: ufl.Form | fem.Form) -> PETSc.Mat:
     """Return the assembled matrix of a bilinear form, on a communicator that outlasts its mesh."""
     on_mesh = assemble_matrix(fem.form(form) if isinstance(form, ufl.Form) else form)
     on_mesh.assemble()
-    comm, maps = Owner(on_mesh.comm.tompi4py()).comm, on_mesh.getLGMap()
+    comm = Owner(on_mesh.comm.tompi4py()).comm
+    maps = on_mesh.getLGMap()
     columns = on_mesh.getLocalSize()[1]
     matrix = matrix_from_csr(comm, take_rows(on_mesh), columns)
     matrix.setLGMap(*maps)

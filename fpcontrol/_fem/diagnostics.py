@@ -24,7 +24,8 @@ class Diagnostics:
     """Decides what is worth a warning. Nothing here communicates."""
 
     def __init__(self, log: Log, fields: Fields, policy: Policy, solver: SolverConfig) -> None:
-        self._log, self._policy = log, policy
+        self._log = log
+        self._policy = policy
         self._fields = fields
         self._compiled: dict[tuple[int, str], tuple[tuple[type, ...], list[float]]] = {}
         # A bare option may be meant for the user's own TAO.
@@ -95,12 +96,13 @@ class Diagnostics:
                     ]
                 )
             )
-            gained, size = corrections[field].gained, corrections[field].size
+            gained = corrections[field].gained
+            size = corrections[field].size
             relative = (
                 f"{100 * abs(gained) / size:.3g}% of the field's" if size else "the field had none"
             )
             self._log.warn_once(
-                f"forgiven {field}",
+                f"tolerated {field}",
                 f"The mass of {self._fields.labels(places)[field]} missed its bounds, so a mass of "
                 f"{abs(gained):.3g} ({relative}) was {'added' if gained > 0 else 'removed'} to keep "
                 "them. That is within the tolerance, which mass_tolerance= sets. "

@@ -169,7 +169,9 @@ class Fields:
         return int(field)
 
     def masses(self, mass: Mass | Sequence[Mass | None]) -> dict[int, Mass]:
-        """Return, by field, the masses that a user asks for, as objects that pyadjoint may follow."""
+        """Return, by field, the masses that a user asks for, as objects that
+        pyadjoint may follow.
+        """
         given = mass.value if isinstance(mass, fem.Constant) else mass
         is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
         each: list[Mass | None] = self.one_for_each(list(given) if is_list else [given], "masses")  # type: ignore[arg-type, list-item]
@@ -182,7 +184,10 @@ class Fields:
         }
 
     def mass_values(self, masses: Mapping[int, Mass]) -> dict[int, float]:
-        """Return the numbers that these masses hold now, which all ranks must agree on. Collective."""
+        """Return the numbers that these masses hold now, which all ranks must agree on.
+
+        Collective.
+        """
         values = {k: self._number(mass) for k, mass in masses.items()}
         both = np.array(
             [[value, -value] if math.isfinite(value) else [np.inf] * 2 for value in values.values()]

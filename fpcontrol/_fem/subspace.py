@@ -48,7 +48,9 @@ class Subspace:
         return index[: self.size]
 
     def locate(self, function: fem.Function) -> Index | None:
-        """Return where a function of this element, or of the parent's, keeps the values; else None."""
+        """Return where a function of this element, or of the parent's, keeps the
+        values; else None.
+        """
         if function.x.array.dtype != np.float64:
             raise TypeError(
                 f"Functions must be real double precision, not {function.x.array.dtype}."
@@ -77,7 +79,8 @@ class Subspace:
             return self._last_unknown[1]
         if not isinstance(u, fem.Function):
             raise TypeError(f"u must be a DOLFINx Function, not {type(u).__name__}.")
-        theirs, mine = list(u.function_space.component()), list(self.given.component())
+        theirs = list(u.function_space.component())
+        mine = list(self.given.component())
         if mine and theirs != mine[: len(theirs)]:
             raise ValueError(f"u is component {theirs} of its space, but this step is for {mine}.")
         if (index := self.locate(u)) is None:

@@ -1,7 +1,8 @@
 """A target with its bounds, and how far it leaves them."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -26,7 +27,7 @@ class Box:
     lower: Floats
     upper: Floats
     uniform: bool = False
-    struct: Struct = field(init=False)
+    struct: Struct = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         members = pointer(self.target), pointer(self.lower), pointer(self.upper), self.uniform
@@ -47,10 +48,8 @@ def scan(graph: FluxGraph, boxes: Sequence[Box]) -> tuple[list[float], Struct]:
     It takes one pass for each box and one reduction, and refuses NaN and crossed bounds. The next
     scan overwrites the totals.
     """
-    results, mass_totals = (
-        graph.scratch("Scan", len(boxes)),
-        graph.scratch("MassTotals", len(boxes)),
-    )
+    results = graph.scratch("Scan", len(boxes))
+    mass_totals = graph.scratch("MassTotals", len(boxes))
     for place, box in enumerate(boxes):
         graph.lib.scan(graph.struct, box.struct, results + place, mass_totals + place)
     violations = []
@@ -88,7 +87,8 @@ def _unusable(box: Box) -> ValueError | None:
     if not ((box.lower < np.inf) & (box.upper > -np.inf)).all():
         return ValueError("A bound is NaN, or infinite on the wrong side.")
     if (crossed := np.flatnonzero(box.lower > box.upper)).size:
-        lower, upper = box.lower[crossed[0]], box.upper[crossed[0]]
+        lower = box.lower[crossed[0]]
+        upper = box.upper[crossed[0]]
         return ValueError(f"The bounds cross: at one node lower is {lower} and upper is {upper}.")
     return None
 

@@ -14,7 +14,8 @@ from fpcontrol._petsc.exchange import Exchange
 
 def exact_sum(lib: Kernels, values: Floats) -> float:
     """Return this rank's sum over all components, without loss of accuracy."""
-    total, labels = new_totals(1), np.zeros(len(values), np.int32)
+    total = new_totals(1)
+    labels = np.zeros(len(values), np.int32)
     lib.component_sums(len(values), *pointers(labels, values, total))
     return float(rounded(total)[0])
 
@@ -98,7 +99,9 @@ class Components:
         return rounded(sums)
 
     def sum(self, values: Floats, labels: Indices | None = None) -> Floats:
-        """Return the sum over each component of values at all nodes, or at nodes with these labels."""
+        """Return the sum over each component of values at all nodes, or at nodes
+        with these labels.
+        """
         return self.reduce(self.local_sum(values, labels))
 
     def mean(self, weighted: Floats, weights: Floats | None = None) -> Floats:

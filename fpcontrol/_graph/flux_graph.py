@@ -71,7 +71,9 @@ class FluxGraph:
         self.struct = ffi.new("Graph *", {"size": size})
         for name in ARRAYS:
             self.store(name, getattr(self, name))
-        self.unit, self.any_massless, self.any_negative = 1.0, False, False
+        self.unit = 1.0
+        self.any_massless = False
+        self.any_negative = False
         self.massless = np.empty(0, np.intp)
         self.is_in_use = False
         self._set_values(entries)
@@ -119,7 +121,8 @@ class FluxGraph:
         massless_before = self.massless
         self.exchange.reduce_structs(update, MPI.MAX)
         pattern_changed = bool(update.pattern_changed)
-        self.any_massless, self.any_negative = bool(update.massless), bool(update.negative_mass)
+        self.any_massless = bool(update.massless)
+        self.any_negative = bool(update.negative_mass)
         self.massless = np.flatnonzero(self.mass == 0) if self.any_massless else self.massless[:0]
         if self.any_massless:
             # A quadrature rule with a negative weight can link a node that has no mass.
@@ -157,12 +160,18 @@ class FluxGraph:
         return FluxGraph(owner, self.as_rows(), self.dimension)
 
     def with_components(self, components: Components, label: Indices) -> "FluxGraph":
-        """Return a view whose nodes have these labels among another graph's components. Collective."""
+        """Return a view whose nodes have these labels among another graph's components.
+
+        Collective.
+        """
         view = copy.copy(self)
-        view.components, view.struct = copy.copy(components), ffi.new("Graph *", self.struct[0])
-        view.components.label, view._followers = label, []
+        view.components = copy.copy(components)
+        view.struct = ffi.new("Graph *", self.struct[0])
+        view.components.label = label
+        view._followers = []
         view.components.update_values(self.mass)
-        view.struct.component, view.struct.one_component = pointer(label), components.count == 1
+        view.struct.component = pointer(label)
+        view.struct.one_component = components.count == 1
         return view
 
     def store(self, name: str, array: np.ndarray) -> None:
@@ -187,20 +196,24 @@ class FluxGraph:
         """Return ``L p``, the mass that a potential brings to each node; perhaps with other
         weights.
         """
-        masses, ghosted = np.empty(self.size), self.exchange.ghosted(potential)
+        masses = np.empty(self.size)
+        ghosted = self.exchange.ghosted(potential)
         weights = self.weights if weights is None else weights
         self.lib.apply_laplacian(self.struct, *pointers(weights, ghosted, masses))
         return masses
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the range of ``values`` over each node and its neighbours. Collective."""
-        low, high, values = np.empty(self.size), np.empty(self.size), self.exchange.ghosted(values)
+        low = np.empty(self.size)
+        high = np.empty(self.size)
+        values = self.exchange.ghosted(values)
         self.lib.extend_range(self.struct, *pointers(values, values, low, high))
         return low, high
 
     def trace_largest(self, values: Floats, amounts: Floats) -> Floats:
         """Pass each node's amount to the largest values around it, in equal parts. Collective."""
-        rows, largest = self.rows(), self.neighbour_range(values)[1]
+        rows = self.rows()
+        largest = self.neighbour_range(values)[1]
         ties = np.flatnonzero(self.exchange.ghosted(values)[self.columns] == largest[rows])
         shares = (amounts / np.bincount(rows[ties], minlength=self.size))[rows[ties]]
         traced = np.bincount(self.columns[ties], shares, self.ghosted_size).astype(float)
@@ -208,8 +221,12 @@ class FluxGraph:
         return traced[: self.size]
 
     def range_around_groups(self, groups: Indices, values: Floats) -> tuple[Floats, Floats]:
-        """Return `neighbour_range` for nodes that each stand for a row of ``groups``. Collective."""
-        of_groups, (low, high) = np.empty((2, self.size)), np.empty((2, self.size))
+        """Return `neighbour_range` for nodes that each stand for a row of ``groups``.
+
+        Collective.
+        """
+        of_groups = np.empty((2, self.size))
+        low, high = np.empty((2, self.size))
         self.lib.range_of_groups(*groups.shape, *pointers(groups, values, *of_groups))
         self.lib.extend_range(
             self.struct, *pointers(*map(self.exchange.ghosted, of_groups), low, high)
@@ -229,7 +246,8 @@ class FluxGraph:
         """Return ``L`` on the sorted ``nodes``, and how many of them here touch no other node.
         Collective.
         """
-        count, number = len(nodes), self._block_numbers
+        count = len(nodes)
+        number = self._block_numbers
         # If this call is interrupted, the next one gets new work space.
         del self._block_numbers
         number[nodes] = np.arange(count, dtype=np.int32)
@@ -251,17 +269,23 @@ class FluxGraph:
         return matrix, enclosed
 
     def numbers_of_ghosts(self, number: Indices, count: int) -> Floats:
-        """Return the ghosts' global numbers, from ``count`` local ones and −1 for none. Collective."""
+        """Return the ghosts' global numbers, from ``count`` local ones and −1 for none.
+
+        Collective.
+        """
         if not self.exchange.parallel:
             return np.empty(0)
-        first, local = self.comm.exscan(count) or 0, number[self.border]
+        first = self.comm.exscan(count) or 0
+        local = number[self.border]
         numbers = np.full(self.ghosted_size, -1.0)
         numbers[self.border] = np.where(local < 0, -1.0, local + float(first))
         self.exchange.scatter_forward(numbers)
         return numbers[self.size :].copy()
 
     def empty_rows(self, nodes: Indices) -> tuple[Rows, Rows]:
-        """Allocate the rows of these nodes: their entries in owned columns, and in ghost columns."""
+        """Allocate the rows of these nodes: their entries in owned columns, and
+        in ghost columns.
+        """
         entries = int((self.indptr[1:].take(nodes) - self.indptr.take(nodes)).sum())
         return Rows(len(nodes), entries), Rows(len(nodes), len(self._ghost_entries))
 

@@ -30,10 +30,14 @@ class Graphs:
         return values if self.cell_nodes is None else values[self.cell_nodes].sum(axis=1)
 
     def mean(self, values: Floats) -> Floats:
-        """Return the mass-weighted mean over each cell. For a continuous field, return the values."""
+        """Return the mass-weighted mean over each cell.
+
+        For a continuous field, return the values.
+        """
         if self.cell_nodes is None:
             return values
-        means, graph = np.empty(len(self.cell_nodes)), self.nodes
+        means = np.empty(len(self.cell_nodes))
+        graph = self.nodes
         arrays = pointers(self.cell_nodes, np.ascontiguousarray(values), means)
         graph.lib.cell_means(graph.struct, *self.cell_nodes.shape, *arrays)
         return means

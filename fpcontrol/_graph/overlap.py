@@ -71,20 +71,21 @@ class Overlap:
     """
 
     def __init__(self, graph: FluxGraph, layers: int) -> None:
-        self._graph, self.ends = graph, np.array([graph.size], np.int32)
-        self.size, self.struct = graph.size, graph.struct
+        self._graph = graph
+        self.ends = np.array([graph.size], np.int32)
+        self.size = graph.size
+        self.struct = graph.struct
         self._arrays: dict[str, np.ndarray] = {}
         self._buffers: dict[int, tuple[Floats, Floats, list[np.ndarray], list[np.ndarray]]] = {}
         if graph.exchange.parallel:
             self._extend(layers)
 
     def _extend(self, layers: int) -> None:
-        graph, comm = self._graph, self._graph.comm
+        graph = self._graph
+        comm = self._graph.comm
         sizes, (nodes, counts, entries, columns) = _walk_outwards(graph, layers)
-        self.size, self.ends = (
-            graph.size + len(nodes),
-            np.cumsum([graph.size, *sizes], dtype=np.int32),
-        )
+        self.size = graph.size + len(nodes)
+        self.ends = np.cumsum([graph.size, *sizes], dtype=np.int32)
         # Number the columns locally, and drop those beyond the outermost layer.
         order = np.argsort(nodes)
         position = np.searchsorted(nodes, columns, sorter=order).clip(max=len(nodes) - 1)
@@ -118,7 +119,8 @@ class Overlap:
         setattr(self.struct, name, pointer(array))
 
     def _follow_graph(self, pattern_changed: bool) -> None:
-        graph, arrays = self._graph, self._arrays
+        graph = self._graph
+        arrays = self._arrays
         self._of_entries.scatter_forward(arrays["weights"])
         labels: Floats = np.append(graph.components.label, np.zeros(self.size - graph.size))
         self.refresh([arrays["degree"], arrays["mass"], labels])
@@ -130,7 +132,9 @@ class Overlap:
 
     def refresh(self, arrays: Sequence[Floats]) -> None:
         """Copy the owners' values into the layers of these arrays, in one exchange."""
-        lib, neighbours, width = self._graph.lib, self.neighbours, len(arrays)
+        lib = self._graph.lib
+        neighbours = self.neighbours
+        width = len(arrays)
         if width not in self._buffers:
             sent, received = (
                 np.empty((len(nodes), width))
@@ -141,7 +145,8 @@ class Overlap:
                 neighbours.split(received, neighbours.import_starts),
             )
             self._buffers[width] = sent, received, *parts
-        (sent, received, outgoing, incoming), columns = self._buffers[width], pointers(*arrays)
+        sent, received, outgoing, incoming = self._buffers[width]
+        columns = pointers(*arrays)
         lib.gather_rows(width, columns, len(sent), *pointers(neighbours.exported, sent))
         neighbours.swap(outgoing, incoming)
         lib.scatter_rows(width, columns, len(received), *pointers(neighbours.imported, received))
@@ -151,13 +156,16 @@ def _walk_outwards(graph: FluxGraph, layers: int) -> tuple[list[int], list[np.nd
     """Return the layers' sizes; and their nodes, row lengths, entries and columns, in global
     numbers.
     """
-    comm, ghosts = graph.comm, graph.exchange.ghosts.astype(np.int64)
+    comm = graph.comm
+    ghosts = graph.exchange.ghosts.astype(np.int64)
     first_entry = np.int64(comm.exscan(len(graph.columns)) or 0)
     rows = np.column_stack(
         [graph.indptr[:-1].astype(np.int64) + first_entry, np.diff(graph.indptr)]
     )
     all_columns = np.concatenate([graph.first + np.arange(graph.size), ghosts])[graph.columns]
-    by_layer, known, layer = [], ghosts, ghosts
+    by_layer = []
+    known = ghosts
+    layer = ghosts
     for _ in range(layers):
         starts, counts = fetch_once(graph.owner, layer, rows).T
         entries = ranges(starts, counts)

@@ -37,21 +37,19 @@ def find_roots(
         farthest: The largest root to try.
     """
     root, stride, left_residual, right_residual = np.zeros((4, len(mean_slopes)))
-    left, right = np.full(len(root), -np.inf), np.full(len(root), np.inf)
+    left = np.full(len(root), -np.inf)
+    right = np.full(len(root), np.inf)
     for trial in range(_MAX_TRIALS + 1):
         residual, slope, unfinished = evaluate(root)
         is_below = residual < 0
-        left, left_residual = (
-            np.where(is_below, root, left),
-            np.where(is_below, residual, left_residual),
-        )
-        right, right_residual = (
-            np.where(is_below, right, root),
-            np.where(is_below, right_residual, residual),
-        )
+        left = np.where(is_below, root, left)
+        left_residual = np.where(is_below, residual, left_residual)
+        right = np.where(is_below, right, root)
+        right_residual = np.where(is_below, right_residual, residual)
         with np.errstate(all="ignore"):
             stride = np.maximum(4 * stride, np.abs(residual) / mean_slopes)
-            newton, bracketed = root - residual / slope, np.isfinite(right - left)
+            newton = root - residual / slope
+            bracketed = np.isfinite(right - left)
             secant = left - left_residual * (right - left) / (right_residual - left_residual)
             in_bracket = secant if trial % 2 else (left + right) / 2
             fallback = np.where(bracketed, in_bracket, root - np.sign(residual) * stride)
@@ -76,14 +74,14 @@ def project(
     It is ``clip(point + λ direction)``, nearest in the norm with weights ``m / direction``. The
     sum is piecewise linear in ``λ``, so its local slope is exact on the last segment.
     """
-    components, mass, rate = graph.components, graph.mass, graph.mass * direction
+    components = graph.components
+    mass = graph.mass
+    rate = graph.mass * direction
 
     def evaluate(multipliers: Floats) -> tuple[Floats, Floats, Flags]:
         shifted = point + multipliers[components.label] * direction
-        weighted, is_free = (
-            mass * np.clip(shifted, lower, upper),
-            (lower < shifted) & (shifted < upper),
-        )
+        weighted = mass * np.clip(shifted, lower, upper)
+        is_free = (lower < shifted) & (shifted < upper)
         sizes = np.abs(weighted) + np.where(is_free, np.abs(mass * point), 0.0)
         terms = map(components.local_sum, (weighted, np.where(is_free, rate, 0.0), sizes))
         total, slope, size = components.reduce(np.column_stack(list(terms))).T

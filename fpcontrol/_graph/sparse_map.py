@@ -24,21 +24,27 @@ class SparseMap:
         check_index_range(owner.comm, len(values), np.int32, "entries on one rank")
         first, last = matrix.getOwnershipRangeColumn()
         ghosts, _ = split_off_ghosts(columns, first, last - first)
-        self._lib, self._exchange = load(owner.comm), Exchange(owner, last - first, ghosts)
-        self._rows, self._columns = len(indptr) - 1, last - first
-        self._indptr, self._local = indptr.astype(np.int32), columns.astype(np.int32)
+        self._lib = load(owner.comm)
+        self._exchange = Exchange(owner, last - first, ghosts)
+        self._rows = len(indptr) - 1
+        self._columns = last - first
+        self._indptr = indptr.astype(np.int32)
+        self._local = columns.astype(np.int32)
         self._values = values
         self._struct = ffi.new("Rows *", pointers(self._indptr, self._local, values))
 
     def __call__(self, x: Floats) -> Floats:
         """Return ``A x``."""
-        y, x = np.empty(self._rows), self._exchange.ghosted(x)
+        y = np.empty(self._rows)
+        x = self._exchange.ghosted(x)
         self._lib.map_forward(self._struct, self._rows, pointer(x), pointer(y), ffi.NULL)
         return y
 
     def with_sizes(self, x: Floats) -> tuple[Floats, Floats]:
         """Return ``A x`` and ``|A| |x|``, which sets its round-off."""
-        y, sizes, x = np.empty(self._rows), np.empty(self._rows), self._exchange.ghosted(x)
+        y = np.empty(self._rows)
+        sizes = np.empty(self._rows)
+        x = self._exchange.ghosted(x)
         self._lib.map_forward(self._struct, self._rows, *pointers(x, y, sizes))
         return y, sizes
 
@@ -51,7 +57,8 @@ class SparseMap:
 
     def update(self, y: Floats, old_x: Floats, x: Floats) -> Floats:
         """Return ``y`` with ``A x`` in the rows that read an entry which differs from ``old_x``."""
-        y, arrays = y.copy(), map(self._exchange.ghosted, (old_x, x))
+        y = y.copy()
+        arrays = map(self._exchange.ghosted, (old_x, x))
         self._lib.map_changes(self._struct, self._rows, *pointers(*arrays, y))
         return y
 

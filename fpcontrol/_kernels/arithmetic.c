@@ -9,7 +9,8 @@ int32_t follows_ieee(double infinity, double not_a_number, double large) {
   accumulate(&total, large);
   accumulate(&total, 1);
   accumulate(&total, -large);
-  int infinities = isinf(infinity) && !isfinite(infinity) && clip(large, -infinity, infinity) == large;
+  int infinities =
+      isinf(infinity) && !isfinite(infinity) && clip(large, -infinity, infinity) == large;
   int nans = isnan(not_a_number) && isnan(infinity - infinity) && !(not_a_number <= infinity);
   return infinities && nans && total.sum + total.dropped == 1;
 }

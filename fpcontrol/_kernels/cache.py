@@ -164,7 +164,8 @@ def _compile(command: list[str]) -> bytes:
 def _store(folder: Path, name: str, content: bytes) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        new, path = Path(scratch, name), folder / name
+        new = Path(scratch, name)
+        path = folder / name
         new.write_bytes(content)
         # The first writer wins: on NFS, replacing a library crashes the jobs that have mapped it.
         try:

@@ -10,7 +10,8 @@
 #error "These kernels need IEEE arithmetic, but the compiler assumes fast or finite math."
 #endif
 
-#define EDGES(e, i) for (int64_t e = g->indptr[i], e##_end = g->indptr[(i) + 1]; e < e##_end; e++)
+#define FOR_EDGES(e, graph, i)                                                                     \
+  for (int64_t e = graph->indptr[i], e##_end = graph->indptr[(i) + 1]; e < e##_end; e++)
 /* So many terms are added plainly before they join a CompensatedSum. */
 #define RUN 32
 /* The same for a vectorized loop, which shares them among its lanes. */
@@ -19,22 +20,32 @@
 #define LONG_RUN 512
 
 /* A pass over all nodes is compiled for AVX2 too, and the loader picks by the processor. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && \
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) &&                            \
     !defined(__INTEL_COMPILER) && !defined(__NVCOMPILER) && !defined(_CRAYC)
 #define WIDE __attribute__((target_clones("avx2", "default")))
 #else
 #define WIDE
 #endif
 
-static inline double larger(double a, double b) { return a > b ? a : b; }
-static inline double smaller(double a, double b) { return a < b ? a : b; }
-static inline double clip(double x, double lo, double hi) { return smaller(larger(x, lo), hi); }
+static inline double larger(double a, double b) {
+  return a > b ? a : b;
+}
+static inline double smaller(double a, double b) {
+  return a < b ? a : b;
+}
+static inline double clip(double x, double lo, double hi) {
+  return smaller(larger(x, lo), hi);
+}
 
 /* Where a box keeps the bounds of node i. Uniform bounds thus stay in the cache. */
-static inline int32_t bound_index(const Box *box, int32_t i) { return i & (box->uniform - 1); }
+static inline int32_t bound_index(const Box *box, int32_t i) {
+  return i & (box->uniform - 1);
+}
 
 /* The round-off of a sum of so many fields, relative to the sum of their sizes. */
-static inline double sum_round_off(int32_t fields) { return (2 + 0.5 * fields) * DBL_EPSILON; }
+static inline double sum_round_off(int32_t fields) {
+  return (2 + 0.5 * fields) * DBL_EPSILON;
+}
 
 /* x or zero, without the branch that a compiler would choose. */
 static inline double only_if(int condition, double x) {
@@ -46,17 +57,25 @@ static inline double only_if(int condition, double x) {
 }
 
 /* The end of the run of nodes from i on that lie in one component. */
-static inline int32_t end_of_run(const Graph *g, int32_t i) {
-  int32_t limit = g->size - i > WIDE_RUN ? i + WIDE_RUN : g->size, end = i + 1;
-  if (g->one_component) return limit;
-  while (end < limit && g->component[end] == g->component[i]) end++;
+static inline int32_t end_of_run(const Graph *graph, int32_t i) {
+  int32_t limit = graph->size - i > WIDE_RUN ? i + WIDE_RUN : graph->size;
+  int32_t end = i + 1;
+  if (graph->one_component) {
+    return limit;
+  }
+  while (end < limit && graph->component[end] == graph->component[i]) {
+    end++;
+  }
   return end;
 }
 
 /* Knuth's two-sum. */
 static inline void accumulate(CompensatedSum *total, double term) {
-  double sum = total->sum + term, taken = sum - total->sum;
-  if (isfinite(sum)) total->dropped += (total->sum - (sum - taken)) + (term - taken);
+  double sum = total->sum + term;
+  double taken = sum - total->sum;
+  if (isfinite(sum)) {
+    total->dropped += (total->sum - (sum - taken)) + (term - taken);
+  }
   total->sum = sum;
 }
 
@@ -68,8 +87,15 @@ static inline int none_of_eight(const uint8_t *flags) {
 
 /* A node's share of the sum of |flux| over all edges: the part of each difference that lies
    between its own potential and zero. */
-static inline double flux_share(const Graph *g, const double *p, int32_t i) {
-  double sum = 0, own = p[i], low = smaller(own, 0), high = larger(own, 0);
-  if (own != 0) EDGES(e, i) sum += g->weights[e] * (own - clip(p[g->columns[e]], low, high));
+static inline double flux_share(const Graph *graph, const double *potential, int32_t i) {
+  double sum = 0;
+  double at_node = potential[i];
+  double low = smaller(at_node, 0);
+  double high = larger(at_node, 0);
+  if (at_node != 0) {
+    FOR_EDGES (e, graph, i) {
+      sum += graph->weights[e] * (at_node - clip(potential[graph->columns[e]], low, high));
+    }
+  }
   return fabs(sum);
 }

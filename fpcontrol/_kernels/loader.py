@@ -95,7 +95,8 @@ def load(comm: MPI.Comm, spare_folders: Sequence[Path] = ()) -> Kernels:
     """
     if comm.allreduce(not _LOADED, MPI.LOR):
         with raising_together(comm):
-            kind, folders = int(cache.machine_kind()[:7], 16), cache.cache_folders(spare_folders)
+            kind = int(cache.machine_kind()[:7], 16)
+            folders = cache.cache_folders(spare_folders)
         alike = comm.Split(kind)
         try:
             with raising_together(comm):

@@ -7,19 +7,19 @@ enum { LOWER = 1, UPPER = -1 };
 
 /* A flux graph, by rows: see flux_graph.py. */
 typedef struct {
-  int32_t size;            /* owned nodes; ghosts follow them */
+  int32_t size; /* owned nodes; ghosts follow them */
   const int32_t *indptr, *columns;
-  const double *weights;   /* m_ij, stored as zero on the diagonal */
-  const double *degree;    /* the diagonal of L */
+  const double *weights; /* m_ij, stored as zero on the diagonal */
+  const double *degree;  /* the diagonal of L */
   const double *mass;
   const int32_t *component;
-  int32_t one_component;       /* whether all nodes have the label 0 */
+  int32_t one_component; /* whether all nodes have the label 0 */
 } Graph;
 
 /* A target and its bounds. */
 typedef struct {
   const double *target, *lower, *upper;
-  int32_t uniform;         /* 1 if each bound has one value throughout, so its first entries serve */
+  int32_t uniform; /* 1 if each bound has one value throughout, so its first entries serve */
 } Box;
 
 /* Compressed sparse rows. */

@@ -53,7 +53,8 @@ class Exchange:
         self.ghosts = ghosts
         self._size = size
         self._firsts = np.cumsum([0, *comm.allgather(size)])
-        self.first, owners = int(self._firsts[comm.rank]), self.owners_of(ghosts)
+        self.first = int(self._firsts[comm.rank])
+        owners = self.owners_of(ghosts)
         remote = np.column_stack([owners, ghosts - self._firsts[owners]]).astype(PETSc.IntType)
         self._forest = owner.keep(PETSc.SF().create(comm))
         self._forest.setGraph(self._size, None, remote.ravel())
@@ -145,7 +146,8 @@ class Exchange:
         if len(arrays) == 1:
             self.reduce(arrays[0], op)
         elif self.parallel:
-            message, start = self.reduce(np.concatenate(arrays, axis=None), op), 0
+            message = self.reduce(np.concatenate(arrays, axis=None), op)
+            start = 0
             for array in arrays:
                 array[...] = message[start : start + array.size].reshape(array.shape)
                 start += array.size
@@ -164,7 +166,10 @@ class Exchange:
 
 
 def fetch_once(owner: Owner, wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the entries with these global indices, of which each rank owns ``values``. Collective."""
+    """Return the entries with these global indices, of which each rank owns ``values``.
+
+    Collective.
+    """
     return Exchange(owner, len(values), wanted).fetch(values)
 
 
@@ -178,5 +183,8 @@ def split_off_ghosts(columns: np.ndarray, first: int, size: int) -> tuple[np.nda
 
 
 def dot(a: Floats, b: Floats) -> float:
-    """Return this rank's part of an inner product. BLAS would start threads that fight the ranks."""
+    """Return this rank's part of an inner product.
+
+    BLAS would start threads that fight the ranks.
+    """
     return float(np.einsum("i,i", a, b))

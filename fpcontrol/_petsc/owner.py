@@ -38,7 +38,8 @@ class Owner:
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self.comm, self.destroyed = lasting(comm), False
+        self.comm = lasting(comm)
+        self.destroyed = False
         self._kept: weakref.WeakValueDictionary[int, PETSc.Object] = weakref.WeakValueDictionary()
         self._numbers = itertools.count()
         self._is_freed = False

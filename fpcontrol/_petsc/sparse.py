@@ -32,7 +32,8 @@ class Csr(NamedTuple):
 
 def check_index_range(comm: MPI.Comm, count: int, dtype: npt.DTypeLike, things: str) -> None:
     """Refuse more things than an integer type can number, before an index wraps. Collective."""
-    largest, limit = comm.allreduce(int(count), MPI.MAX), int(np.iinfo(dtype).max)
+    largest = comm.allreduce(int(count), MPI.MAX)
+    limit = int(np.iinfo(dtype).max)
     if largest >= limit:
         raise OverflowError(
             f"There are {largest} {things}, and the indices end at {limit}. Use more ranks, and "

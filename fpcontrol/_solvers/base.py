@@ -104,7 +104,9 @@ class Solver(ABC):
 
     def __init__(self, graph: FluxGraph, options: Options, rtol: float, shown: Floats) -> None:
         """Create the TAO, whose solution vector shares the memory of ``shown``."""
-        self.graph, self.options, self.progress = graph, options, Progress()
+        self.graph = graph
+        self.options = options
+        self.progress = Progress()
         self._vector = graph.owner.keep(PETSc.Vec().createWithArray(shown, comm=graph.comm))
         self._tao = tao = graph.owner.keep(PETSc.TAO().create(graph.comm))
         tao.setOptionsPrefix(options.prefix)
@@ -135,7 +137,8 @@ class Solver(ABC):
 
     def _set_python_type(self, tao: PETSc.TAO, run: Callable[[PETSc.TAO], None]) -> None:
         """Make the new TAO one that runs this bound method."""
-        name, context = run.__qualname__.partition(".")[0], Context(solve=run)
+        name = run.__qualname__.partition(".")[0]
+        context = Context(solve=run)
 
         def view(tao: PETSc.TAO, viewer: PETSc.Viewer) -> None:
             if viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -156,7 +159,8 @@ class Solver(ABC):
 
     def _record(self, iteration: int, objective: float, distance: float) -> None:
         """Show an iterate to the monitors, and run the TAO's convergence test on it."""
-        tao, self.progress.criticality = self._tao, distance
+        tao = self._tao
+        self.progress.criticality = distance
         self._show(iteration, objective, distance)
         if _compat.HAS_TAO_INTERNALS:
             tao.checkConverged()

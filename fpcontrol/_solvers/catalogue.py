@@ -45,7 +45,8 @@ class SolverConfig:
     high_order: bool = False
 
     def __post_init__(self) -> None:
-        name, choices = self.name, ", ".join(map(repr, NAMES))
+        name = self.name
+        choices = ", ".join(map(repr, NAMES))
         if not (isinstance(self.rtol, float | np.floating) and 0 < self.rtol < 1):
             raise ValueError(f"rtol must be a number between 0 and 1, not {self.rtol!r}.")
         if name not in NAMES:
@@ -80,7 +81,8 @@ class SolverConfig:
 
     def create(self, graph: FluxGraph, fields: int) -> Sequence[Solver]:
         """Return one solver for so many fields, or one for each. Collective."""
-        name, settings = self.name, (self.options, self.rtol)
+        name = self.name
+        settings = self.options, self.rtol
         if name == "sweep":
             kind = CoupledSweep if self.coupled else Sweep
             return [kind(graph, fields + self.coupled, *settings, self.high_order)]

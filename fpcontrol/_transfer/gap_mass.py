@@ -1,10 +1,11 @@
 """The capacity into which the mass of the gaps between two meshes goes.
 
-The gap mass starts at the boundary, and a correction carries it to the nearest capacity. Each connected
-component gets the narrowest of these boxes around the projected field that holds it with ease:
+The gap mass starts at the boundary, and a correction carries it to the nearest capacity. Each
+connected component gets the narrowest of these boxes around the projected field that holds it with
+ease:
 
-1. a small fraction of the way to the local range, and next to nothing in thin cells. Wall values thus
-   stay as they are, and what one transfer adds, the transfer back takes from the same place;
+1. a small fraction of the way to the local range, and next to nothing in thin cells. Wall values
+   thus stay as they are, and what one transfer adds, the transfer back takes from the same place;
 2. the local range;
 3. the old field's whole range;
 4. that range, widened evenly by the least amount.
@@ -23,7 +24,8 @@ from fpcontrol._graph.graphs import Graphs
 # The fraction of the way to the local range in the first box. With this and the next, wall values
 # drift by under 1% in the round trips of `tests/transfer/test_gaps.py`.
 _GENTLE = 0.03
-# A box holds a gap mass with ease if it has so many times the capacity, so the gap mass stays local.
+# A box holds a gap mass with ease if it has so many times the capacity, so the gap mass stays
+# local.
 _EASE = 2.0
 
 
@@ -53,7 +55,8 @@ def bounds_for_gap_mass(
         graphs.component_masses(density)
         for density in (gap_mass, np.ones(len(values)), np.abs(values))
     )
-    bounds, widening = [], 0.0
+    bounds = []
+    widening = 0.0
     for place, side in enumerate((LOWER, UPPER)):
         need = (-side * net).clip(min=0.0)
         limit = np.inf if given is None else side * (values - given[place])
@@ -63,10 +66,8 @@ def bounds_for_gap_mass(
         )
         capacity = _GENTLE * shape_quality * nearby
         for wider in (shape_quality * nearby, nearby, np.maximum(nearby, anywhere)):
-            present, additional = (
-                graphs.component_masses(capacity),
-                graphs.component_masses(wider - capacity),
-            )
+            present = graphs.component_masses(capacity)
+            additional = graphs.component_masses(wider - capacity)
             capacity = capacity + ratio(_EASE * need - present, additional).clip(0.0, 1.0)[
                 label
             ] * (wider - capacity)
@@ -92,8 +93,8 @@ def bounds_for_sum(
 ) -> tuple[Problems, Problems]:
     """Widen the total evenly by what the volumes make it lack. Collective.
 
-    The fields may then need more capacity than each does alone. So the second result is a fallback: each
-    one's whole old range, stretched as the sum is, which keeps a bound of zero.
+    The fields may then need more capacity than each does alone. So the second result is a fallback:
+    each one's whole old range, stretched as the sum is, which keeps a bound of zero.
     """
     total = given.total
     assert total is not None

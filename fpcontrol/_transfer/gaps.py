@@ -1,8 +1,8 @@
 """Bridges over the gaps between two meshes of one body.
 
 Where only the new mesh lies, the old field is extended: by its value at the nearest point within a
-sliver, and from node to node across a wide gap. Mass where only the old mesh lies goes to the nearest
-new node.
+sliver, and from node to node across a wide gap. Mass where only the old mesh lies goes to the
+nearest new node.
 """
 
 from mpi4py import MPI
@@ -37,7 +37,8 @@ def extension_into_slivers(
     Those points of a quadrature rule that lie in that part share its volume. A weight counts by
     its mean over a cell. Collective.
     """
-    (old, new), outside = mesh.elements, mesh.new.volumes - mesh.new.covered
+    old, new = mesh.elements
+    outside = mesh.new.volumes - mesh.new.covered
     cells = np.flatnonzero(outside > ROUND_OFF_GAP * mesh.new.volumes)
     rule = new.cell_type, old.degree + new.degree + 3, basix.QuadratureType.gauss_jacobi
     points, weights = basix.make_quadrature(*rule)
@@ -56,26 +57,28 @@ def extension_into_slivers(
         volumes *= new_weight[1][cells[cell]].mean(axis=1).clip(min=0.0)
     of_old = bernstein.tabulate(old, reference[used]).clip(min=0.0) * volumes[:, None]
     values = of_old[:, :, None] * bernstein.tabulate(new, points)[point][:, None, :]
-    starts, columns = old.dim * np.arange(len(used) + 1), mesh.old_nodes[nearest[used]].ravel()
+    starts = old.dim * np.arange(len(used) + 1)
+    columns = mesh.old_nodes[nearest[used]].ravel()
     return Blocks(cells[cell], starts, columns, values.reshape(-1, new.dim))
 
 
 def fill_wide_gaps(graphs: Graphs, values: Floats, known: Flags) -> Floats:
-    """Give the other nodes with mass the mean of their known neighbours, layer by layer. Collective.
+    """Give the other nodes with mass the mean of their known neighbours, layer by layer.
+    Collective.
 
     A component that holds no known node gets the mean of all.
     """
-    graph, nodes = graphs.transport, graphs.nodes
+    graph = graphs.transport
+    nodes = graphs.nodes
     has_value = graphs.sum_over_cells(known.astype(float)) > 0
     means = np.where(has_value, graphs.mean(values), 0.0)
     while True:
-        weights, sums = (
-            -graph.apply_laplacian(has_value.astype(float)),
-            -graph.apply_laplacian(means),
-        )
+        weights = -graph.apply_laplacian(has_value.astype(float))
+        sums = -graph.apply_laplacian(means)
         if not graph.exchange.on_any_rank((layer := ~has_value & (weights > 0)).any()):
             break
-        means[layer], has_value = sums[layer] / weights[layer], has_value | layer
+        means[layer] = sums[layer] / weights[layer]
+        has_value = has_value | layer
     mass, volume = nodes.exchange.global_sum(
         (nodes.mass * values)[known].sum(), nodes.mass[known].sum()
     )
@@ -86,7 +89,8 @@ def fill_wide_gaps(graphs: Graphs, values: Floats, known: Flags) -> Floats:
 def node_positions(space: fem.FunctionSpace) -> Floats:
     """Return, for each owned dof, where its Bernstein polynomial peaks; for DG, within its cell."""
     element = space.ufl_element().basix_element
-    dim, centre = space.mesh.topology.dim, basix.geometry(element.cell_type).mean(axis=0)
+    dim = space.mesh.topology.dim
+    centre = basix.geometry(element.cell_type).mean(axis=0)
     peaks = (
         bernstein.factors_and_exponents(element)[1][:, :dim] / element.degree
         if element.degree
@@ -108,7 +112,9 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     A point goes only to the ranks whose nodes' box lies within its radius, which grows until one
     of them has a node there.
     """
-    comm, space, size = new.graph.comm, new.subspace.space, new.subspace.size
+    comm = new.graph.comm
+    space = new.subspace.space
+    size = new.subspace.size
     at_boundary = np.zeros(size + len(new.dof_exchange.ghosts))
     at_boundary[space.dofmap.list[exterior_facets(space.mesh)[:, 0]]] = 1.0
     new.dof_exchange.scatter_reverse(at_boundary)
@@ -116,16 +122,21 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
     # A closed surface has no boundary, and a weight may have a shore of its own.
     inland = new.graph.any_massless or not new.graph.exchange.on_any_rank(at_boundary.any())
     candidates = np.flatnonzero(has_mass & (inland | (at_boundary[:size] > 0)))
-    positions, numbers = node_positions(space)[candidates], new.node_numbers()[candidates]
+    positions = node_positions(space)[candidates]
+    numbers = new.node_numbers()[candidates]
 
-    lib, exchange = new.graph.lib, new.graph.exchange
-    tree, box = Tree(lib, np.hstack([positions, positions])), _box_around(positions)
+    lib = new.graph.lib
+    exchange = new.graph.exchange
+    tree = Tree(lib, np.hstack([positions, positions]))
+    box = _box_around(positions)
     boxes = np.array(comm.allgather(box))
     holders = np.flatnonzero(boxes[:, 0] <= boxes[:, 3])
-    of_ranks, both = Tree(lib, boxes[holders]), _box_around(np.vstack([points, positions]))
+    of_ranks = Tree(lib, boxes[holders])
+    both = _box_around(np.vstack([points, positions]))
     ends = exchange.global_max(*-both[:3], *both[3:])
     extent = max(np.add(ends[:3], ends[3:]))
-    points, radius = points + extent * _NUDGE, _FIRST_RADIUS * extent
+    points = points + extent * _NUDGE
+    radius = _FIRST_RADIUS * extent
     found = np.full(len(points), -1, np.int64)
     while (
         exchange.on_any_rank(len(unanswered := np.flatnonzero(found < 0)))
@@ -135,10 +146,8 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
             np.hstack([points[unanswered] - radius, points[unanswered] + radius])
         )
         order = np.argsort(holder, kind="stable")
-        asking, cuts = (
-            unanswered[point[order]],
-            np.searchsorted(holders[holder[order]], range(1, comm.size)),
-        )
+        asking = unanswered[point[order]]
+        cuts = np.searchsorted(holders[holder[order]], range(1, comm.size))
         questions = comm.alltoall(np.split(points[asking], cuts))
         answers = [
             _nearest_within(tree, positions, numbers, question, radius) for question in questions
@@ -146,7 +155,8 @@ def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
         distances, nodes = np.hstack(comm.alltoall(answers))
         # The nearest is assigned last.
         hits = np.argsort(-distances)[np.count_nonzero(np.isinf(distances)) :]
-        found[asking[hits]], radius = nodes[hits], _WIDENING * radius
+        found[asking[hits]] = nodes[hits]
+        radius = _WIDENING * radius
     return found
 
 
@@ -173,8 +183,10 @@ def shape_quality(new: Discretization) -> Floats:
 
     Thickness is a cell's volume divided by the power of its diameter. Collective.
     """
-    space, graph = new.subspace.space, new.graph
-    corners, dim = corners_of(space.mesh, ghosts=True), space.mesh.topology.dim
+    space = new.subspace.space
+    graph = new.graph
+    corners = corners_of(space.mesh, ghosts=True)
+    dim = space.mesh.topology.dim
     cells = Cells(graph.lib, dim, corners)
     thinnest = np.full(new.subspace.size + len(new.dof_exchange.ghosts), np.inf)
     np.minimum.at(thinnest, space.dofmap.list, (cells.volumes / cells.diameters**dim)[:, None])

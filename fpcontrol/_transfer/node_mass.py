@@ -32,8 +32,11 @@ class NodeMass:
     """
 
     def __init__(self, graph: FluxGraph, basis: Basis, links: Floats | None = None) -> None:
-        self._graph, self._basis, self._links = graph, basis, links
-        self._diagonal, self._damped = basis.mass_diagonal(graph.mass), False
+        self._graph = graph
+        self._basis = basis
+        self._links = links
+        self._diagonal = basis.mass_diagonal(graph.mass)
+        self._damped = False
 
     def multiply(self, values: Floats) -> Floats:
         """Return ``M_C values``."""
@@ -65,7 +68,8 @@ class NodeMass:
         if not error * rest <= _USABLE * size:
             if self._links is not None and not self._damped:
                 # Where a weight all but vanishes on a cell, quadrature leaves the matrix singular.
-                self._links, self._damped = _DAMPING * self._links, True
+                self._links = _DAMPING * self._links
+                self._damped = True
                 return self.solve(load, lumped)
             raise ConvergenceError(
                 f"The solve with the mass matrix stopped at a relative error of {error:.1e}. Look "
@@ -76,7 +80,9 @@ class NodeMass:
 
 def node_mass_of(discretization: Discretization, weight: Bound) -> NodeMass:
     """Return the mass matrix whose row sums are the masses that a step conserves. Collective."""
-    graph, space, basis = discretization.graph, discretization.subspace.space, discretization.basis
+    graph = discretization.graph
+    space = discretization.subspace.space
+    basis = discretization.basis
     if discretization.subspace.element.degree == 0:
         # These links are fluxes across facets, and no part of the matrix.
         return NodeMass(graph, basis, np.zeros(len(graph.weights)))

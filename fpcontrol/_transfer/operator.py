@@ -100,8 +100,12 @@ class Operator:
         weights: Weights,
         larger: MayBeLarger,
     ) -> None:
-        self._new, self._lib, mesh = new, new.graph.lib, new.subspace.space.mesh
-        masses, of_old, of_new = _masses(old, old_basis, weights.old), NO_GAP, NO_GAP
+        self._new = new
+        self._lib = new.graph.lib
+        mesh = new.subspace.space.mesh
+        masses = _masses(old, old_basis, weights.old)
+        of_old = NO_GAP
+        of_new = NO_GAP
         if on_one_mesh := old.mesh.ufl_domain() == mesh.ufl_domain():
             self._rows, nodes = _assemble_on_one_mesh(old, old_basis, new, weights.old)
         else:
@@ -115,7 +119,8 @@ class Operator:
         curved = not (on_one_mesh or (_is_straight(old.mesh) and _is_straight(mesh)))
         inexact = weights.is_inexact_formula(old)
         only_overlap = larger == "both" and bool(gaps)
-        row_masses, new_masses = self._row_sums(), new.graph.unit * new.graph.mass
+        row_masses = self._row_sums()
+        new_masses = new.graph.unit * new.graph.mass
         self._in_wide_gaps = (
             (row_masses == 0) & (new_masses > 0) & ((bool(gaps) or inexact) and not only_overlap)
         )
@@ -169,7 +174,8 @@ class Operator:
 
     def _prepare_gap_mass(self, old: fem.FunctionSpace, masses: Floats, scales: Floats) -> None:
         """Let an old node's gap mass follow its column of ``B``, or if that is empty go nearby."""
-        graph, self._masses = self._new.graph, masses
+        graph = self._new.graph
+        self._masses = masses
         self._gap_mass_shares = np.where(scales > 0, scales - 1, 0.0)
         self._uncovered = np.flatnonzero((scales == 0) & (masses > 0))
         if graph.exchange.on_any_rank(len(self._uncovered)) and graph.exchange.on_any_rank(
@@ -189,7 +195,8 @@ class Operator:
         new_weight = by_cell(weights.new, space.mesh) if weights.only_new else None
         mesh = Supermesh(self._lib, self._new.owner, old, space)
         blocks = [mesh.integrate(old_weight, new_weight)]
-        of_old, of_new = gap_of_old(mesh), gap_of_new(mesh)
+        of_old = gap_of_old(mesh)
+        of_new = gap_of_new(mesh)
         if larger != "both" and (of_old.fraction or of_new.fraction):
             self._check_gaps(
                 of_old, of_new, larger, _is_straight(old.mesh) and _is_straight(space.mesh)
@@ -215,7 +222,8 @@ class Operator:
 
     def _merge(self, parts: list[Blocks], column_count: int) -> Csr:
         """Return a row for each dof of this rank's new cells, ghosts included."""
-        dofmap, blocks = self._new.subspace.space.dofmap, _joined(parts)
+        dofmap = self._new.subspace.space.dofmap
+        blocks = _joined(parts)
         count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
         dofs = dofmap.list[blocks.cells].ravel()
         first_use = np.concatenate([[0], np.cumsum(np.bincount(dofs, minlength=count))])
@@ -249,17 +257,20 @@ class Operator:
         lowest, highest = np.full((2, self._new.graph.size), -np.inf)
         self._to_new.scatter_max(lowest, -low)
         self._to_new.scatter_max(highest, high)
-        values, lowest = self._to_new.scatter_add(products), -lowest
+        values = self._to_new.scatter_add(products)
+        lowest = -lowest
         mass = self._mass_of(self.old_masses * old_nodes)
         in_wide_gaps = np.zeros(len(values))
         if self._any_wide_gap:
-            graph, wide = self._new.graph, self._in_wide_gaps
+            graph = self._new.graph
+            wide = self._in_wide_gaps
             masses = graph.unit * graph.mass
             filled = fill_wide_gaps(self._new.graphs, ratio(values, masses), ~wide & (masses > 0))
             lowest[wide] = highest[wide] = filled[wide]
             if self.treatment is not Treatment.SCALE_COLUMNS:
                 in_wide_gaps = np.where(wide, masses * filled, 0.0)
-                values, mass = values + in_wide_gaps, mass + self._mass_of(in_wide_gaps)
+                values = values + in_wide_gaps
+                mass = mass + self._mass_of(in_wide_gaps)
         if self.treatment is not Treatment.GAP_MASS:
             mass = mass if old_mass is None else old_mass
             return Load(values=values, lowest=lowest, highest=highest, mass=mass)

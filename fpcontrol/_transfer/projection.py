@@ -40,7 +40,8 @@ class Projector:
         periodic: Wrap | None,
     ) -> None:
         self._subspace = subspace = Subspace(V)
-        self._owner, self._weight = Owner(subspace.comm), weight
+        self._owner = Owner(subspace.comm)
+        self._weight = weight
         space = subspace.space
         self._basis = Basis(self._owner, space, periodic)
         check_degree(quadrature_degree)
@@ -71,7 +72,8 @@ class Projector:
         The nodes take it in proportion to ``(u − min)(max − u)``, which keeps the range of the
         lumped projection and leaves its extreme plateaus alone.
         """
-        comm, mesh = self._subspace.comm, source.function_space.mesh
+        comm = self._subspace.comm
+        mesh = source.function_space.mesh
         volume, mass = (
             comm.allreduce(fem.assemble_scalar(fem.form(f * ufl.dx(mesh))))
             for f in (fem.Constant(mesh, 1.0), source)
@@ -100,11 +102,13 @@ class Projector:
 
     def consistent(self) -> fem.Function:
         """Return ``M_C⁻¹ b``, with the solver's residual lumped in so that no mass is lost."""
-        space, basis = self._subspace.space, self._basis
+        space = self._subspace.space
+        basis = self._basis
         rows = MassMatrix(space, self._weight, basis, self._dx).rows()
         graph = FluxGraph(self._owner, rows, space.mesh.topology.dim)
         links = None if self._weight is None else graph.weights
-        mass, load = NodeMass(graph, basis, links), self._at_nodes() / graph.unit
+        mass = NodeMass(graph, basis, links)
+        load = self._at_nodes() / graph.unit
         values = mass.solve(load, ratio(load, graph.mass))
         values += ratio(load - mass.multiply(values), graph.mass)
         return self._subspace.function(basis.to_dofs(values), "u")
@@ -119,7 +123,10 @@ def project(
     weight: ufl.core.expr.Expr | None = None,
     periodic: Wrap | None = None,
 ) -> fem.Function:
-    """Return the consistent or ``lumped`` L² projection. The other arguments are those of `remap`."""
+    """Return the consistent or ``lumped`` L² projection.
+
+    The other arguments are those of `remap`.
+    """
     projector = Projector(source, V, quadrature_degree, weight, periodic)
     return projector.lumped() if lumped else projector.consistent()
 
@@ -133,7 +140,8 @@ def _is_foreign(source: Source, space: fem.FunctionSpace) -> bool:
 def _at_quadrature_points(
     source: ufl.core.expr.Expr, space: fem.FunctionSpace, degree: int, scheme: str
 ) -> ufl.core.expr.Expr:
-    mesh, foreign = space.mesh, _is_foreign(source, space)
+    mesh = space.mesh
+    foreign = _is_foreign(source, space)
     if not foreign and (isinstance(source, ufl.core.expr.Expr) or not callable(source)):
         expression = as_scalar_expression(source, mesh, "source")
         is_number = isinstance(expression, ufl.constantvalue.ConstantValue)

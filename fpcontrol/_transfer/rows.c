@@ -10,11 +10,15 @@ void merge_blocks(const LongRows *blocks, int32_t width, int32_t count, const in
   for (int32_t i = 0; i < count; i++) {
     int64_t start = rows->starts[i] = end;
     for (int64_t use = first_use[i]; use < first_use[i + 1]; use++) {
-      int64_t group = uses[use] / width, own = uses[use] % width;
+      int64_t group = uses[use] / width;
+      int64_t local = uses[use] % width;
       for (int64_t e = blocks->starts[group]; e < blocks->starts[group + 1]; e++) {
         int32_t column = blocks->columns[e];
-        if (place[column] < start) rows->columns[end] = column, rows->values[place[column] = end++] = 0;
-        rows->values[place[column]] += blocks->values[e * width + own];
+        if (place[column] < start) {
+          rows->columns[end] = column;
+          rows->values[place[column] = end++] = 0;
+        }
+        rows->values[place[column]] += blocks->values[e * width + local];
       }
     }
   }
@@ -25,12 +29,17 @@ void merge_blocks(const LongRows *blocks, int32_t width, int32_t count, const in
 void multiply_with_range(const LongRows *rows, int32_t count, const double *x, double *products,
                          double *lowest, double *highest) {
   for (int32_t i = 0; i < count; i++) {
-    double sum = 0, low = INFINITY, high = -INFINITY;
+    double sum = 0;
+    double low = INFINITY;
+    double high = -INFINITY;
     for (int64_t e = rows->starts[i]; e < rows->starts[i + 1]; e++) {
       double value = x[rows->columns[e]];
       sum += rows->values[e] * value;
-      low = smaller(low, value), high = larger(high, value);
+      low = smaller(low, value);
+      high = larger(high, value);
     }
-    products[i] = sum, lowest[i] = low, highest[i] = high;
+    products[i] = sum;
+    lowest[i] = low;
+    highest[i] = high;
   }
 }

@@ -30,11 +30,15 @@ class OldFields(ABC):
     """
 
     def __init__(self, owner: Owner, space: fem.FunctionSpace, count: int) -> None:
-        self.space, self.basis, self.count = space, Basis(owner, space, None), count
+        self.space = space
+        self.basis = Basis(owner, space, None)
+        self.count = count
 
     @abstractmethod
     def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
-        """Return each field's owned dofs on `space`, and its mass if they do not tell it exactly."""
+        """Return each field's owned dofs on `space`, and its mass if they do not
+        tell it exactly.
+        """
 
 
 def source_for(owner: Owner, V: Spaces, weight: Bound) -> OldFields:
@@ -79,8 +83,10 @@ class PointData(OldFields):
         density = as_weight(weight, mesh) * abs(ufl.JacobianDeterminant(mesh))
         self._density = fem.Expression(density, points, mesh.comm)
 
-        topology, width = mesh.topology, self._table.shape[1]
-        self._count, vertices = topology.index_map(topology.dim).size_local, topology.index_map(0)
+        topology = mesh.topology
+        width = self._table.shape[1]
+        self._count = topology.index_map(topology.dim).size_local
+        vertices = topology.index_map(0)
         corners = topology.connectivity(topology.dim, 0).array.reshape(-1, linear.dim)
         wanted = global_indices(vertices, corners[: self._count, :width]).ravel()
         self._vertex_count = vertices.size_local
@@ -99,19 +105,23 @@ class PointData(OldFields):
 
     def _by_cell(self, function: fem.Function, space: fem.FunctionSpace) -> Floats:
         """Return the values by component, cell and point."""
-        width, dofs = space.dofmap.bs, space.dofmap.list[: self._count]
+        width = space.dofmap.bs
+        dofs = space.dofmap.list[: self._count]
         values = function.x.array[width * dofs[:, :, None] + np.arange(width)]
         shape = self._count, len(self._weights), space.ufl_element().block_size
         return values.reshape(shape).transpose(2, 0, 1)
 
     def _fit(self, data: Floats, volumes: Floats) -> tuple[Floats, float]:
-        low, high = data.min(axis=1), data.max(axis=1)
-        masses, sizes = (volumes * data).sum(axis=1), volumes.sum(axis=1)
+        low = data.min(axis=1)
+        high = data.max(axis=1)
+        masses = (volumes * data).sum(axis=1)
+        sizes = volumes.sum(axis=1)
         means = np.clip(ratio(masses, sizes), low, high)[:, None]
         slopes = (data - means) @ np.linalg.pinv(self._table).T
         slopes -= ratio((volumes @ self._table * slopes).sum(axis=1), sizes)[:, None]
         # The slope limiter of Barth and Jespersen, with Kuzmin's bounds at the vertices.
-        least, most = -self._around_vertices(-low), self._around_vertices(high)
+        least = -self._around_vertices(-low)
+        most = self._around_vertices(high)
         capacities = np.where(slopes > 0, most - means, means - least)
         factors = np.where(np.abs(slopes) > capacities, ratio(capacities, np.abs(slopes)), 1.0)
         dofs = np.empty(self.space.dofmap.index_map.size_local)
@@ -120,6 +130,7 @@ class PointData(OldFields):
         return dofs, self._at_vertices.global_sum(masses.sum())[0]
 
     def _around_vertices(self, by_cell: Floats) -> Floats:
-        largest, width = np.full(self._vertex_count, -np.inf), self._table.shape[1]
+        largest = np.full(self._vertex_count, -np.inf)
+        width = self._table.shape[1]
         self._at_vertices.scatter_max(largest, np.repeat(by_cell, width))
         return self._at_vertices.fetch(largest).reshape(-1, width)

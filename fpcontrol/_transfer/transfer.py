@@ -57,7 +57,8 @@ class Transfer:
     ) -> None:
         meshes = [split_into_fields(V)[0][0].mesh for V in (old, new)]
         _check_comparable(*meshes)
-        self._weights, self._larger = Weights(options.weight, *meshes), larger
+        self._weights = Weights(options.weight, *meshes)
+        self._larger = larger
         options = replace(options, weight=self._weights.new)
         self._pipeline = pipeline = Pipeline(new, solver, options)
         self.owner = pipeline.owner
@@ -207,7 +208,8 @@ class Transfer:
 
     def _project(self, old: Floats, load: Load) -> tuple[Floats, Limits]:
         """Return the dofs of the L² projection, and its default bounds."""
-        graph, basis = self._space.graph, self._space.basis
+        graph = self._space.graph
+        basis = self._space.basis
         values = load.values / graph.unit
         # A massless node takes the middle of its range, and one that nothing reaches is zero.
         lower, upper = load.range_or(0.0)
@@ -246,7 +248,8 @@ class Transfer:
         Subdivision draws Bernstein coefficients inwards, so that happens on coarsening. An
         orthogonal projection keeps ``∫ (u − mean)²`` only if it changes nothing, which is the test.
         """
-        graph, basis = self._space.graph, self._space.basis
+        graph = self._space.graph
+        basis = self._space.basis
         if not basis.bernstein or not graph.exchange.on_any_rank(_leaves(target, *box)):
             return False
         if self._space.subspace.element.interpolation_is_identity:
@@ -256,7 +259,8 @@ class Transfer:
         mass, volume = graph.exchange.global_sum(dot(graph.mass, target), graph.mass.sum())
         deviation = target - mass / volume
         kept = graph.unit * graph.exchange.global_dot(deviation, self._mass.multiply(deviation))
-        whole, size = self._old_variance(old, mass / volume), graph.exchange.max_norm(target)
+        whole = self._old_variance(old, mass / volume)
+        size = graph.exchange.max_norm(target)
         round_off = 64 * EPSILON * size * np.sqrt(whole * volume * graph.unit)
         return abs(whole - kept) <= _SAME_VARIANCE * whole + round_off
 
@@ -271,7 +275,8 @@ class Transfer:
     def _old_variance(self, dofs: Floats, mean: float) -> float:
         assert self._variance is not None
         u, centre, form = self._variance
-        u.x.array[: len(dofs)], centre.value = dofs, mean
+        u.x.array[: len(dofs)] = dofs
+        centre.value = mean
         u.x.scatter_forward()
         return self._space.graph.exchange.global_sum(fem.assemble_scalar(form))[0]
 

@@ -26,7 +26,8 @@ class Weights:
     """
 
     def __init__(self, weight: Bound, old: meshes.Mesh, new: meshes.Mesh) -> None:
-        self.only_new, self.are_two = False, isinstance(weight, tuple | list)
+        self.only_new = False
+        self.are_two = isinstance(weight, tuple | list)
         self._copies: list[tuple[fem.Constant, fem.Constant]] = []
         if isinstance(weight, tuple | list):
             if len(weight) != 2:
@@ -35,11 +36,14 @@ class Weights:
         elif not isinstance(weight, ufl.core.expr.Expr) or old.ufl_domain() == new.ufl_domain():
             self.old = self.new = weight
         elif not any(isinstance(term, fem.Function) for term in changeable_inputs(weight)):
-            self.old, self.new = self._on(old, weight), self._on(new, weight)
+            self.old = self._on(old, weight)
+            self.new = self._on(new, weight)
         elif old.ufl_domain() in ufl.domain.extract_domains(weight):
             raise ValueError("weight holds a Function of the old mesh. Pass a pair (old, new).")
         else:
-            self.old, self.new, self.only_new = None, weight, True
+            self.old = None
+            self.new = weight
+            self.only_new = True
         for on_mesh, mesh in ((self.old, old), (self.new, new)):
             if on_mesh is not None:
                 as_scalar_expression(on_mesh, mesh, "weight")

@@ -28,7 +28,9 @@ class SquareBlockPreconditioner:
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         """Apply the preconditioner. PETSc calls this."""
         top, bottom = np.split(residual.array_r, 2)
-        work, difference, second = top - bottom, np.zeros(len(top)), np.zeros(len(top))
+        work = top - bottom
+        difference = np.zeros(len(top))
+        second = np.zeros(len(top))
         with as_vectors(pc.comm, work, difference, second) as (rhs, x_minus_y, y):
             self._first.apply(rhs, x_minus_y)
             self._mass.mult(x_minus_y, rhs)

@@ -28,7 +28,8 @@ def advection_form(
     """
     space = w.ufl_function_space()
     normal_speed = ufl.dot(velocity, ufl.FacetNormal(space.ufl_domain()))
-    outwards, inwards = ufl.max_value(normal_speed, 0.0), ufl.min_value(normal_speed, 0.0)
+    outwards = ufl.max_value(normal_speed, 0.0)
+    inwards = ufl.min_value(normal_speed, 0.0)
     form = u * ufl.dot(velocity, ufl.grad(w)) * ufl.dx
     if boundary is not None:
         form -= (outwards * u + inwards * inflow) * w * boundary

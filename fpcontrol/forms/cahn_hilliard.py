@@ -40,11 +40,14 @@ def cahn_hilliard_forms(
     if not (kappa > 0 and dt > 0):
         raise ValueError(f"kappa and dt must be positive, not {kappa} and {dt}.")
     V = u_old.function_space
-    u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    u = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
     # Constants, so that other values need no new compilation.
-    kappa, dt = fem.Constant(V.mesh, float(kappa)), fem.Constant(V.mesh, float(dt))
+    kappa = fem.Constant(V.mesh, float(kappa))
+    dt = fem.Constant(V.mesh, float(dt))
     eta = ufl.max_value(0.0, 1 - u_old**2) ** _MOBILITY_POWERS[mobility]
-    mass, stiffness = u * w * ufl.dx, ufl.dot(ufl.grad(u), ufl.grad(w))
+    mass = u * w * ufl.dx
+    stiffness = ufl.dot(ufl.grad(u), ufl.grad(w))
     blocks = [[mass, dt * eta * stiffness * ufl.dx], [-kappa * stiffness * ufl.dx, mass]]
     dx = ufl.dx(degree=4 * V.ufl_element().degree)
     return blocks, [u_old * w * ufl.dx, (u_old**3 - u_old) * w * dx]
@@ -82,10 +85,12 @@ class CahnHilliard:
         self.mu = fem.Function(V, name="mu")
         blocks, rhs = cahn_hilliard_forms(self._old, kappa, dt, mobility)
         self._varying = mobility != "constant"
-        self._mobility_form, self._load_form = fem.form(blocks[0][1]), fem.form(rhs[1])
+        self._mobility_form = fem.form(blocks[0][1])
+        self._load_form = fem.form(rhs[1])
         # In the unknowns (u, μ / scale), both off-diagonal blocks are √(κ dt) times a stiffness.
         self._scale = math.sqrt(kappa / dt)
-        self._mass, self._lower = matrix_of(blocks[0][0]), matrix_of(blocks[1][0])
+        self._mass = matrix_of(blocks[0][0])
+        self._lower = matrix_of(blocks[1][0])
         self._lower.scale(1 / self._scale)
         self._upper = matrix_of(self._mobility_form)
         self._upper.scale(self._scale)

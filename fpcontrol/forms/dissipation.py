@@ -21,8 +21,10 @@ class HighOrderDissipation:
     """
 
     def __init__(self, V: fem.FunctionSpace, nu: float, mass: MassSolver | None = None) -> None:
-        u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
-        self._nu, self._mass = nu, mass or MassSolver(V)
+        u = ufl.TrialFunction(V)
+        w = ufl.TestFunction(V)
+        self._nu = nu
+        self._mass = mass or MassSolver(V)
         self._stiffness = matrix_of(ufl.dot(ufl.grad(u), ufl.grad(w)) * ufl.dx)
         self._derivatives = [matrix_of(u.dx(k) * w * ufl.dx) for k in range(V.mesh.geometry.dim)]
         self._work = self._stiffness.createVecs()

@@ -46,9 +46,11 @@ class Heun:
     ) -> None:
         if periodic is not None and boundary is ufl.ds:
             raise ValueError("With periodic, pass the boundary without the seam, or boundary=None.")
-        self._dt, self._mass = dt, MassSolver(V, periodic=periodic)
+        self._dt = dt
+        self._mass = MassSolver(V, periodic=periodic)
         self._dissipation = HighOrderDissipation(V, nu, self._mass) if nu else None
-        u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+        u = ufl.TrialFunction(V)
+        w = ufl.TestFunction(V)
         form = advection_form(u, w, velocity, inflow=inflow, boundary=boundary)
         self._advection = matrix_of(ufl.lhs(form))
         self._inflow = fem.Function(V)
@@ -77,7 +79,8 @@ class Heun:
         u.x.scatter_forward()
 
     def _euler_stage(self, u: fem.Function) -> None:
-        (rhs, rate), vector = self._work, u.x.petsc_vec
+        rhs, rate = self._work
+        vector = u.x.petsc_vec
         self.stage_start.x.array[:] = u.x.array
         self._advection.multAdd(vector, self._inflow.x.petsc_vec, rhs)
         if self._dissipation is not None:

@@ -77,11 +77,12 @@ class BoundaryLayers:
         """Return, for each fixed node and each of these bounds, the mass that its layers have to
         spare.
 
-        Node ``i`` of layer ``l`` starts with ``weight_l · m_i · capacity_i``, which is negative at a
-        violation. From the outermost layer inwards, each node passes its sum in equal parts to its
-        neighbours one layer closer. The boundary nodes then average with their neighbours.
+        Node ``i`` of layer ``l`` starts with ``weight_l · m_i · capacity_i``, which is negative at
+        a violation. From the outermost layer inwards, each node passes its sum in equal parts to
+        its neighbours one layer closer. The boundary nodes then average with their neighbours.
         """
-        graph, mass = self._graphs.transport, self._graphs.nodes.mass.take(self.nodes)
+        graph = self._graphs.transport
+        mass = self._graphs.nodes.mass.take(self.nodes)
         net = np.zeros((graph.ghosted_size, len(sides)))
         for column, side in enumerate(sides):
             capacity = np.where(mass > 0, self._capacity(box, side), 0.0) * mass
@@ -105,7 +106,8 @@ class _Gather:
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, divisors: np.ndarray) -> None:
         self.rows, self._starts = np.unique(rows, return_index=True)
-        self._columns, self._factors = columns, 1.0 / divisors[:, None]
+        self._columns = columns
+        self._factors = 1.0 / divisors[:, None]
 
     def __call__(self, values: Floats) -> Floats:
         terms = self._factors * values.take(self._columns, axis=0)

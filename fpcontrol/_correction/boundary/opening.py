@@ -46,7 +46,9 @@ class OpenBoundaries:
     def __init__(
         self, graphs: Graphs, mode: Mode, neighbour_range: Callable[[Floats], Interval]
     ) -> None:
-        self._graphs, self._mode, self._neighbour_range = graphs, mode, neighbour_range
+        self._graphs = graphs
+        self._mode = mode
+        self._neighbour_range = neighbour_range
         self._layers: dict[int, BoundaryLayers] = {}
         graphs.transport.on_update(self._follow_graph)
 
@@ -156,7 +158,8 @@ class OpenBoundaries:
         A component whose mass fits only with its whole boundary open gets that. One whose mass does
         not fit even then is left to the policy, and with ``may_close`` closed.
         """
-        revised, changed = {}, False
+        revised = {}
+        changed = False
         for field, problem in candidates.items():
             fits_now = self._fits(problem, chosen.get(field))
             can_fit = self._fits(problem, problem.fixed)
@@ -200,7 +203,8 @@ class OpenBoundaries:
         box = problem.box
         fixed = problem.fixed
         floor, ceiling = problem.global_bounds
-        entering, nodes = np.full(len(box.lower), np.inf), np.intersect1d(nodes, fixed)
+        entering = np.full(len(box.lower), np.inf)
+        nodes = np.intersect1d(nodes, fixed)
         entering[nodes] = np.clip(box.lower[nodes], floor[nodes], ceiling[nodes])
         least = self._neighbour_range(entering)[0]
         most = self._neighbour_range(np.where(entering < np.inf, entering, -np.inf))[1]
@@ -212,8 +216,10 @@ class OpenBoundaries:
 
 def _set_free(problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
     """Give open nodes the bounds of ordinary ones, widened to hold their own values."""
-    box, values = problem.box, problem.box.lower[nodes]
-    lower, upper = box.lower.copy(), box.upper.copy()
+    box = problem.box
+    values = problem.box.lower[nodes]
+    lower = box.lower.copy()
+    upper = box.upper.copy()
     lower[nodes] = np.minimum(problem.unpinned.lower[nodes], values)
     upper[nodes] = np.maximum(problem.unpinned.upper[nodes], values)
     return problem._replace(box=Box(box.target, lower, upper), opened=nodes, opened_values=values)

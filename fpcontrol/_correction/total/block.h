@@ -10,24 +10,26 @@ typedef struct {
 typedef struct {
   const Graph *graph;
   const BlockBox *block;
-  const double *target;  /* rows like the block's */
-  double largest_move;          /* stands in for infinite room */
-  double *capacity;      /* fields * fields, and as much again as work space */
-  int32_t *chosen, chosen_count;   /* the nodes at which two fields can transfer in this stage */
-  const int32_t *nodes, *starts;   /* all nodes by component, and where each component begins */
-  double *residuals;               /* by component and field */
-  const double *tolerances;        /* the residuals that are not worth a transfer */
+  const double *target;          /* rows like the block's */
+  double largest_move;           /* stands in for infinite capacity */
+  double *capacity;              /* fields * fields, and as much again as work space */
+  int32_t *chosen, chosen_count; /* the nodes at which two fields can transfer in this stage */
+  const int32_t *nodes, *starts; /* all nodes by component, and where each component begins */
+  double *residuals;             /* by component and field */
+  const double *tolerances;      /* the residuals that are not worth a transfer */
   int32_t first_stage, component, stage, round;
 } Rebalancing;
 
-void imply_bounds(const BlockBox *s, double *lower, double *upper);
-void drop_implied(const BlockBox *s, double *upper);
-void restore_zero_sum(const BlockBox *s, const Graph *g, const uint8_t *unfixed, double solver_error);
-void project_massless(const BlockBox *s, int32_t count, const int32_t *nodes, const double *target,
-                 int8_t *sides);
-void project_nodes(const BlockBox *s, int32_t solved);
-void sum_gains(const Graph *g, const BlockBox *s, const double *target, CompensatedSum *gains);
-void start_rebalancing(Rebalancing *t, int32_t component);
-int32_t advance_rebalancing(Rebalancing *t);
-void rebalance_within_rank(Rebalancing *t, int32_t first, int32_t last);
+void imply_bounds(const BlockBox *block, double *lower, double *upper);
+void drop_implied(const BlockBox *block, double *upper);
+void restore_zero_sum(const BlockBox *block, const Graph *graph, const uint8_t *unfixed,
+                      double solver_error);
+void project_massless(const BlockBox *block, int32_t count, const int32_t *nodes,
+                      const double *target, int8_t *sides);
+void project_nodes(const BlockBox *block, int32_t solved);
+void sum_gains(const Graph *graph, const BlockBox *block, const double *target,
+               CompensatedSum *gains);
+void start_rebalancing(Rebalancing *state, int32_t component);
+int32_t advance_rebalancing(Rebalancing *state);
+void rebalance_within_rank(Rebalancing *state, int32_t first, int32_t last);
 void add_field(int32_t size, const double *values, double *sums, double *round_off, int32_t fields);

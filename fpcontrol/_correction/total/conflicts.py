@@ -19,7 +19,8 @@ _ROUND_OFF_GAP = 1e-14
 def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
     """Refuse a total that the bounds cannot meet. Collective.
 
-    Local bounds and boundary values carry a linear solver's error, so they are relaxed by that much.
+    Local bounds and boundary values carry a linear solver's error, so they are relaxed by that
+    much.
     """
     fields = problems.fields
     total = problems.total
@@ -87,8 +88,11 @@ def fits_total(graphs: Graphs, problems: Problems) -> Flags:
 def project_onto_total(
     values: Floats, bounds: Interval, total: Interval, tolerance: Floats | float = 0.0
 ) -> Floats:
-    """Move rows of values within their bounds until their sum is within ``tolerance`` of the total."""
-    (lower, upper), sums = bounds, values.sum(axis=0)
+    """Move rows of values within their bounds until their sum is within ``tolerance``
+    of the total.
+    """
+    lower, upper = bounds
+    sums = values.sum(axis=0)
     change = np.clip(sums, *total) - sums
     change[np.abs(change) <= tolerance] = 0.0
     capacities = np.where(change < 0, values - lower, upper - values).clip(0.0, np.abs(change))
@@ -101,9 +105,11 @@ def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict
     Also returns the nodes that open for each field: its own Dirichlet nodes, and those at which the
     sum is fixed, since it must make way there.
     """
-    fields, total = problems.fields, problems.total
+    fields = problems.fields
+    total = problems.total
     assert total is not None
-    lower, upper = _rows(fields, "lower", nodes), _rows(fields, "upper", nodes)
+    lower = _rows(fields, "lower", nodes)
+    upper = _rows(fields, "upper", nodes)
     sums = total.lower[nodes], total.upper[nodes]
     values = project_onto_total(
         np.clip(_rows(fields, "target", nodes), lower, upper), (lower, upper), sums
@@ -115,7 +121,8 @@ def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict
         for field, problem in enumerate(fields)
     }
     lifted = Box(total.target, total.lower.copy(), total.upper.copy())
-    lifted.lower[nodes[~is_fixed_sum]], lifted.upper[nodes[~is_fixed_sum]] = -np.inf, np.inf
+    lifted.lower[nodes[~is_fixed_sum]] = -np.inf
+    lifted.upper[nodes[~is_fixed_sum]] = np.inf
     held = [
         _with_bounds(problem, nodes, row, row) for problem, row in zip(fields, values, strict=True)
     ]
@@ -130,5 +137,6 @@ def _with_bounds(
     problem: FieldProblem, nodes: np.ndarray, lower: Floats, upper: Floats
 ) -> FieldProblem:
     box = Box(problem.box.target, problem.box.lower.copy(), problem.box.upper.copy())
-    box.lower[nodes], box.upper[nodes] = lower, upper
+    box.lower[nodes] = lower
+    box.upper[nodes] = upper
     return problem._replace(box=box)

@@ -25,7 +25,8 @@ from fpcontrol._correction.total.block import BlockBox
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import first_of_ranks
 
-# Capacity below this fraction of all violating mass is lost in the round-off of the other fields' fluxes.
+# Capacity below this fraction of all violating mass is lost in the round-off of the other fields'
+# fluxes.
 _LEAST_CAPACITY = 1e-10
 # Each of a range's two ends may be off by half the round-off.
 _AT_ONE_END = ROUND_OFF / 2
@@ -43,7 +44,9 @@ def group_ranges(graph: FluxGraph, block: BlockBox) -> GroupRanges:
 
     There are none if the bounds are uniform, or if a group's complement is a single field.
     """
-    fields, lower, upper = len(block.values) - 1, block.lower, block.upper
+    fields = len(block.values) - 1
+    lower = block.lower
+    upper = block.upper
     if not 3 <= fields <= _MOST_FIELDS_IN_GROUPS:
         return {}
     if fields == 3 and not graph.exchange.on_any_rank((lower[-1] != upper[-1]).any()):
@@ -81,7 +84,8 @@ class MassChanges(NamedTuple):
 
     Attributes:
         is_changed: Whether each field's mass changes.
-        relative_defect: The sum of the changes' sizes over the fields' size, with the defect's sign.
+        relative_defect: The sum of the changes' sizes over the fields' size, with the defect's
+            sign.
     """
 
     is_changed: list[bool]
@@ -113,8 +117,12 @@ class GaleTest:
             np.column_stack([field_sums.capacity for field_sums in sums])
             for sums in (alone, implied)
         )
-        self.above, self.below, self.sizes = capacity["above"], capacity["below"], capacity["size"]
-        self._least, self._most, self._groups = -within_all["above"], within_all["below"], groups
+        self.above = capacity["above"]
+        self.below = capacity["below"]
+        self.sizes = capacity["size"]
+        self._least = -within_all["above"]
+        self._most = within_all["below"]
+        self._groups = groups
         self._violating = capacity["violating"].sum(axis=1)
         self._size = self.sizes[:, :-1].sum(axis=1)
         self.gains = self._nearest_gains()
@@ -136,7 +144,9 @@ class GaleTest:
         Each field first gains what it needs by itself, and the slack takes up what it can. The rest
         is shared among the fields that have capacity, in proportion to their ``Σ m|u|``.
         """
-        least, most, round_off = self._least, self._most, _AT_ONE_END * self.sizes
+        least = self._least
+        most = self._most
+        round_off = _AT_ONE_END * self.sizes
         gains = _fitted(np.zeros(least.shape), least, most, round_off)
         fields = gains[:, :-1]
         gains[:, -1] = _fitted(-fields.sum(axis=1), least[:, -1], most[:, -1], round_off[:, -1])
@@ -168,8 +178,10 @@ class GaleTest:
 
         The groups among the first fields describe all that these can do, so each choice is safe.
         """
-        fields, ranges = self.gains[:, :-1], self._all_ranges()
-        round_off, is_outside = _AT_ONE_END * self._size, np.zeros(len(fields), bool)
+        fields = self.gains[:, :-1]
+        ranges = self._all_ranges()
+        round_off = _AT_ONE_END * self._size
+        is_outside = np.zeros(len(fields), bool)
         for group, (least, most) in self._groups.items():
             gain = fields[:, group].sum(axis=1)
             is_outside |= (gain < least - round_off) | (gain > most + round_off)
@@ -183,7 +195,8 @@ class GaleTest:
         """Return the side of each field that has no capacity worth a solve (else 0), and that
         capacity.
         """
-        above, below = self.above + self.gains, self.below - self.gains
+        above = self.above + self.gains
+        below = self.below - self.gains
         limit = ROUND_OFF * self.sizes
         limit[:, :-1] = np.maximum(limit[:, :-1], _LEAST_CAPACITY * self._violating[:, None])
         if in_cells:

@@ -25,7 +25,8 @@ class Inflow:
         self._mesh = mesh = subspace.space.mesh
         self.given = source
         self.source = as_weight(as_scalar_expression(source, mesh, "inflow"), mesh)
-        self._cells, self._exchange = discretization.boundary_cells(), discretization.dof_exchange
+        self._cells = discretization.boundary_cells()
+        self._exchange = discretization.dof_exchange
         self._facets = self._cells.facets
         # An evaluation would make these on first use, which a rank without facets never reaches.
         mesh.topology.create_entity_permutations()

@@ -1,9 +1,9 @@
 """Boxes of Bernstein coefficients that bound only the values at the element's points.
 
 Let the reference ``w`` interpolate the nearest admissible point values. A coefficient may fall
-below that of ``w`` by the least capacity ``w_i − lower_i`` among the points that it reaches, and rise
-likewise. A point's value is a convex combination of those coefficients, so it falls by no more than
-its own capacity. ``w`` is as accurate as the field, and so the order of convergence is kept.
+below that of ``w`` by the least capacity ``w_i − lower_i`` among the points that it reaches, and
+rise likewise. A point's value is a convex combination of those coefficients, so it falls by no more
+than its own capacity. ``w`` is as accurate as the field, and so the order of convergence is kept.
 """
 
 from collections.abc import Sequence
@@ -82,12 +82,10 @@ def boxes_for_points(
     if total is None:
         return PointBoxes(boxes=boxes, total=None, limits=limits, nearest=values)
     sums = np.clip(np.sum(values, axis=0), of_sum.lower, of_sum.upper)
-    box, plain = (
-        _box_around(
-            space, np.sum(references, axis=0), np.sum(round_offs, axis=0), sums, of_sum, total
-        ),
-        total.read(),
+    box = _box_around(
+        space, np.sum(references, axis=0), np.sum(round_offs, axis=0), sums, of_sum, total
     )
+    plain = total.read()
     # A fixed sum is the same polynomial at the points and between them.
     lower, upper = np.where(plain.lower == plain.upper, plain.lower, [box.lower, box.upper])
     of_sum = of_sum._replace(lower=lower, upper=upper)
@@ -98,7 +96,8 @@ def _read(
     space: Discretization, reader: BoundsReader, dofs: Floats, target: Floats, fixed: FixedNodes
 ) -> Limits:
     """Return the bounds at the dofs. NaN and crossed bounds are refused before any arithmetic."""
-    entering, copy = np.full(len(dofs), np.nan), space.basis.copy_across_seam
+    entering = np.full(len(dofs), np.nan)
+    copy = space.basis.copy_across_seam
     entering[fixed.dofs] = dofs[fixed.dofs]
     limits = reader.read_at_points(space.basis.pick_at_seam(entering))
     scan(space.graph, [Box(target, limits.lower, limits.upper)])
@@ -117,7 +116,8 @@ def _nearest_with_total(
 
     Dirichlet values, and local bounds, are relaxed only to a linear solver's error.
     """
-    values, sums = np.array(clipped), (total.lower, total.upper)
+    values = np.array(clipped)
+    sums = total.lower, total.upper
     lower, upper = np.array([(at_points.lower, at_points.upper) for at_points in limits]).swapaxes(
         0, 1
     )
@@ -147,7 +147,8 @@ def _box_around(
     A cell in which the reference obeys the coefficients of global bounds keeps those, so that no
     new wiggle may arise there. It may miss them by its ``round_off``, or round-off would decide.
     """
-    bounds, of_coefficients = [], None if reader.local else reader.read().global_part()
+    bounds = []
+    of_coefficients = None if reader.local else reader.read().global_part()
     for place, side in enumerate((LOWER, UPPER)):
         capacity = side * (values - (at_points.lower, at_points.upper)[place])
         bound = side * reference + space.basis.largest_at_dofs(-capacity.clip(min=0.0))

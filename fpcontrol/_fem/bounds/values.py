@@ -69,7 +69,9 @@ class Uniform(NodeValues):
     """Reads a number or a Constant."""
 
     def __init__(self, source: float | ufl.core.expr.Expr, size: int) -> None:
-        self.source, self._filled_with, self._array = source, np.nan, np.full(size, np.nan)
+        self.source = source
+        self._filled_with = np.nan
+        self._array = np.full(size, np.nan)
         self._stand_in: float | None = None
 
     def __call__(self) -> Floats:
@@ -92,7 +94,9 @@ class Stored(NodeValues):
     """Reads a Function of the field's own element."""
 
     def __init__(self, discretization: Discretization, source: fem.Function, index: Index) -> None:
-        self.source, self.index, self._basis = source, index, discretization.basis
+        self.source = source
+        self.index = index
+        self._basis = discretization.basis
 
     def __call__(self) -> Floats:
         return self._basis.to_nodes(self.source.x.array[self.index])
@@ -107,8 +111,10 @@ class Evaluated(NodeValues):
     def __init__(
         self, discretization: Discretization, expression: ufl.core.expr.Expr, largest: bool
     ) -> None:
-        self.source, self.sign = expression, 1.0 if largest else -1.0
-        self._discretization, subspace = discretization, discretization.subspace
+        self.source = expression
+        self.sign = 1.0 if largest else -1.0
+        self._discretization = discretization
+        subspace = discretization.subspace
         self._compiled = fem.Expression(expression, subspace.element.points, subspace.comm)
         self._formula = formula_on_dofs(expression, subspace)
 
@@ -150,7 +156,8 @@ class Evaluated(NodeValues):
 
     def jump(self) -> float:
         """Return the largest jump between cells; zero if it is round-off."""
-        by_cell, size = self.by_cell(), self._discretization.subspace.size
+        by_cell = self.by_cell()
+        size = self._discretization.subspace.size
         high, low = (np.nan_to_num(self.extreme(by_cell, sign)[:size] / 2) for sign in (1.0, -1.0))
         exchange = self._discretization.dof_exchange
         jump = exchange.max_norm(high - low)

@@ -50,7 +50,9 @@ def with_explicit_rules(
     for integral in form.integrals():
         measure = integral.integral_type(), integral.subdomain_id(), integral.metadata()
         groups.setdefault(repr(measure), []).append(integral)
-    terms, of_scheme, may_differ = [], [], False
+    terms = []
+    of_scheme = []
+    may_differ = False
     for first, *others in groups.values():
         integrand = sum((other.integrand() for other in others), first.integrand())
         our_degree = schemes_degree = first.metadata().get("quadrature_degree", -1)
@@ -76,7 +78,8 @@ def reads_component(form: ufl.Form, function: fem.Function, component: list[int]
     """Return whether a form reads, through this function or view, that component of the whole
     space.
     """
-    space, offset = function.function_space, 0
+    space = function.function_space
+    offset = 0
     of_view = list(space.component())
     if component[: len(of_view)] != of_view:
         return False
@@ -85,7 +88,8 @@ def reads_component(form: ufl.Form, function: fem.Function, component: list[int]
         if sum(sizes) != math.prod(space.value_shape):
             # A symmetric tensor shows one component in two places.
             return True
-        space, offset = space.sub(i), offset + sum(sizes[:i])
+        space = space.sub(i)
+        offset = offset + sum(sizes[:i])
     if not (shape := function.ufl_shape):
         return True
     expanded = ufl.algorithms.expand_indices(ufl.algorithms.expand_derivatives(form))

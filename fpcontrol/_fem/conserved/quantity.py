@@ -41,42 +41,54 @@ class ConservedQuantity:
     def __init__(
         self, discretization: Discretization, conserved: Conserved, degree: int | None
     ) -> None:
-        self._discretization, V = discretization, discretization.subspace.space
+        self._discretization = discretization
+        V = discretization.subspace.space
         self._target, self._values, self._load = (fem.Function(V) for _ in range(3))
         self._span, self._middle, self._round_off = (fem.Constant(V.mesh, 0.0) for _ in range(3))
-        t, u, test = self._target, self._values, ufl.TestFunction(V)
+        t = self._target
+        u = self._values
+        test = ufl.TestFunction(V)
         # Where the field hardly changes, the secant points inwards, where θ is surely defined.
         probe = t + ufl.conditional(t <= self._middle, self._span, -self._span)
         end = ufl.conditional(abs(u - t) > self._span, u, probe)
         form = checked_form(conserved, u)
         self.inputs = [term for term in form.coefficients() if term is not u]
 
-        densities, slopes, not_a_number = [], [], fem.Constant(V.mesh, np.nan)
+        densities = []
+        slopes = []
+        not_a_number = fem.Constant(V.mesh, np.nan)
         terms, of_scheme = with_explicit_rules(form, degree, test)
-        self._form, self._scheme, self._calls = form, of_scheme, 0
+        self._form = form
+        self._scheme = of_scheme
+        self._calls = 0
         ours = [integral.reconstruct(integrand=integrand) for integrand, integral in terms]
         # Compiled now, so that a short run fills the cache for nodes without a compiler.
         self._compared = fem.form([ufl.Form(of_scheme), ufl.Form(ours)]) if of_scheme else []
         for integrand, integral in terms:
             # A secant that falls beyond round-off becomes NaN, which the assembly then reports.
-            at_target, at_end = ufl.replace(integrand, {u: t}), ufl.replace(integrand, {u: end})
-            slope, span = (at_end - at_target) / (end - t), abs(end - t)
+            at_target = ufl.replace(integrand, {u: t})
+            at_end = ufl.replace(integrand, {u: end})
+            slope = (at_end - at_target) / (end - t)
+            span = abs(end - t)
             rises = ufl.ge(slope * span, -self._round_off - _ROUND_OFF_FALL * abs(at_target))
             slope = ufl.conditional(rises, ufl.max_value(slope, 0.0), not_a_number)
             densities.append(integral.reconstruct(integrand=integrand * test))
             slopes.append(integral.reconstruct(integrand=slope * test))
-        self._density, self._secant = NodalForm(V, densities), NodalForm(V, slopes)
+        self._density = NodalForm(V, densities)
+        self._secant = NodalForm(V, slopes)
 
     def start(self, target: Floats, violation: float, volumes: Floats) -> Floats:
         """Take up a target, and return its ``∫ θ(t) φ_i``. ``volumes`` are the ``∫ φ_i``."""
-        exchange, integrals = self._discretization.graph.exchange, self.integrals(target)
+        exchange = self._discretization.graph.exchange
+        integrals = self.integrals(target)
         self._target.x.array[:] = self._values.x.array
         low, high, largest = exchange.global_max(
             -target.min(initial=np.inf),
             target.max(initial=-np.inf),
             magnitude(ratio(integrals, volumes)),
         )
-        self._middle.value, self._round_off.value = (high - low) / 2, _ROUND_OFF_FALL * largest
+        self._middle.value = (high - low) / 2
+        self._round_off.value = _ROUND_OFF_FALL * largest
         self._span.value = _LEAST_SPAN * (max(abs(low), abs(high), violation) or 1.0)
         return integrals
 
@@ -89,7 +101,8 @@ class ConservedQuantity:
 
     def compare_rules(self, target: Floats, values: Floats, moved: float) -> None:
         """Warn once if this change loses mass by the rule of a scheme that gives no degree."""
-        space, self._calls = self._discretization, self._calls + 1
+        space = self._discretization
+        self._calls = self._calls + 1
         if not self._scheme or (
             self._calls.bit_count() > 1 and self._calls % _CALLS_BETWEEN_COMPARISONS
         ):
@@ -120,7 +133,8 @@ class ConservedQuantity:
 
     def cells_around(self, nodes: Flags) -> Indices:
         """Return the owned cells in which these nodes have a part."""
-        space, exchange = self._discretization.subspace.space, self._discretization.dof_exchange
+        space = self._discretization.subspace.space
+        exchange = self._discretization.dof_exchange
         count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
         marked = exchange.ghosted(nodes.astype(float)).take(space.dofmap.list[:count])
         return np.flatnonzero(np.einsum("ij->i", marked)).astype(np.int32)
@@ -169,7 +183,8 @@ class NodalForm:
     """A linear form that can be assembled over a few cells, which is most of a call's saving."""
 
     def __init__(self, V: fem.FunctionSpace, integrals: list[ufl.Integral]) -> None:
-        self._space, self._compiled = V, None
+        self._space = V
+        self._compiled = None
         if all(
             integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
             for integral in integrals
@@ -198,23 +213,29 @@ class NodalForm:
         )
 
     def over(self, cells: Indices | None) -> fem.Form:
-        """Return the form over these cells, or over all if it has subdomains or facets of its own."""
+        """Return the form over these cells, or over all if it has subdomains or facets
+        of its own.
+        """
         if cells is None or self._compiled is None:
             return self._whole
         if cells is not self._cells:
-            self._cells, self._part = cells, self._create(cells)
+            self._cells = cells
+            self._part = self._create(cells)
         return self._part
 
 
 def _error(fields: list[fem.Function], wrong: Flags, fault: str) -> ValueError | None:
-    """Return an error that names the first of the ``wrong`` dofs, and the fields' values around it."""
+    """Return an error that names the first of the ``wrong`` dofs, and the fields'
+    values around it.
+    """
     V = fields[0].function_space
     points = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
     if not wrong.any():
         return None
     dof = int(np.argmax(wrong))
     around = V.dofmap.list[(V.dofmap.list == dof).any(axis=1)]
-    seen, place = [f.x.array[around] for f in fields], ", ".join(f"{x:.6g}" for x in points[dof])
+    seen = [f.x.array[around] for f in fields]
+    place = ", ".join(f"{x:.6g}" for x in points[dof])
     return ValueError(
         f"The conserved quantity {fault} near x = ({place}), where the field has values from "
         f"{np.min(seen):.6g} to {np.max(seen):.6g}. It must be finite and must not fall, beyond "

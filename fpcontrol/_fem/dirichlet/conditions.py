@@ -35,10 +35,12 @@ class Condition:
     def __init__(
         self, bc: fem.DirichletBC, space: CompiledSpace, subspace: Subspace, certain: bool
     ) -> None:
-        self.bc, self.certain = bc, certain
+        self.bc = bc
+        self.certain = certain
         index_map = space.dofmap.index_map
         self._length = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
-        index, held = subspace.match_dofs(space.dofmap.map()), np.zeros(self._length, bool)
+        index = subspace.match_dofs(space.dofmap.map())
+        held = np.zeros(self._length, bool)
         held[bc.dof_indices()[0]] = True
         self.dofs = np.flatnonzero(held[index])
         self._index = index[self.dofs]
@@ -74,7 +76,8 @@ def _match(
     """
     if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
         raise TypeError("bcs must be a list of DOLFINx DirichletBC objects.")
-    mine, conditions = subspace.given._cpp_object, []
+    mine = subspace.given._cpp_object
+    conditions = []
     for bc in bcs:
         space = compiled_space_of(bc)
         owners = [rival for rival in rivals if _related(space, rival.given._cpp_object)]
@@ -101,7 +104,8 @@ def _leaves(space: CompiledSpace) -> Iterator[CompiledSpace]:
 
 def _is_twin(space: CompiledSpace, subspace: Subspace) -> bool:
     """Return whether a space has the field's element, and is no other component of its parent."""
-    theirs, mine = list(space.component()), list(subspace.given.component())
+    theirs = list(space.component())
+    mine = list(subspace.given.component())
     is_sibling = theirs and mine and theirs != mine
     if is_sibling or space.element.space_dimension != subspace.element.dim:
         return False
@@ -156,5 +160,6 @@ def _distance_from_values(condition: Condition, dofs: Floats) -> float:
 
 def _are_siblings(bc: fem.DirichletBC, other: fem.DirichletBC) -> bool:
     """Return whether two conditions are on different components of one space."""
-    one, two = compiled_space_of(bc), compiled_space_of(other)
+    one = compiled_space_of(bc)
+    two = compiled_space_of(other)
     return one.dofmap.index_map is two.dofmap.index_map and one.component() != two.component()

@@ -19,7 +19,8 @@ class FixedNodes:
     """The nodes that some conditions hold. Collective."""
 
     def __init__(self, discretization: Discretization, conditions: Sequence[Condition]) -> None:
-        self._discretization, self.conditions = discretization, conditions
+        self._discretization = discretization
+        self.conditions = conditions
         self.dofs = self.nodes = np.empty(0, np.intp)
         if conditions:
             marked = np.zeros(discretization.subspace.size)
@@ -36,11 +37,15 @@ class FixedNodes:
         return prescribed
 
     def pin(self, box: Box, outer: Interval) -> Box:
-        """Return the box with these nodes held at their values, or at the global bound they exceed."""
+        """Return the box with these nodes held at their values, or at the global
+        bound they exceed.
+        """
         if not self.conditions:
             return box
         floor, ceiling = outer
-        nodes, lower, upper = self.nodes, box.lower.copy(), box.upper.copy()
+        nodes = self.nodes
+        lower = box.lower.copy()
+        upper = box.upper.copy()
         # In this order, crossed bounds stay crossed and are reported.
         lower[nodes] = np.maximum(np.minimum(box.target[nodes], ceiling[nodes]), floor[nodes])
         upper[nodes] = np.minimum(lower[nodes], ceiling[nodes])
@@ -50,13 +55,17 @@ class FixedNodes:
         """Return the box with these nodes held at their entries of ``values``."""
         if not self.conditions:
             return box
-        lower, upper = box.lower.copy(), box.upper.copy()
+        lower = box.lower.copy()
+        upper = box.upper.copy()
         lower[self.nodes] = upper[self.nodes] = values[self.nodes]
         return Box(box.target, lower, upper)
 
     def refuse_outside(self, dofs: Floats, clipped: Floats) -> None:
-        """Refuse a point value outside its bounds, unless a linear solver's error alone put it there."""
-        held, exchange = self.dofs, self._discretization.graph.exchange
+        """Refuse a point value outside its bounds, unless a linear solver's error alone
+        put it there.
+        """
+        held = self.dofs
+        exchange = self._discretization.graph.exchange
         if self.conditions and exchange.on_any_rank((dofs[held] != clipped[held]).any()):
             meant = self._prescribed(dofs)
             self._refuse(dofs[held], clipped[held], meant[held], exchange.max_norm(dofs))
@@ -70,18 +79,22 @@ class FixedNodes:
 
         Values within the bounds are kept even where their Bernstein coefficients are not. The
         invariant is that every dof ends within the bounds, and a prescribed one changes by no more
-        than noise. So a boundary coefficient is pinned at the value that its clipped dofs give it,
-        if it exceeds the bounds in earnest, and at the bound if it does so by noise alone.
+        than that. So a boundary coefficient is pinned at the value that its clipped dofs give it,
+        if it exceeds the bounds in earnest, and at the bound if it does so by that alone.
         """
-        discretization, nodes = self._discretization, self.nodes
-        basis, size = discretization.basis, discretization.graph.exchange.max_norm(box.target)
+        discretization = self._discretization
+        nodes = self.nodes
+        basis = discretization.basis
+        size = discretization.graph.exchange.max_norm(box.target)
         prescribed = self._prescribed(dofs)
         coefficients = basis.to_nodes(prescribed)[nodes]
         if not (basis.bernstein and discretization.subspace.element.interpolation_is_identity):
             self._refuse(box.target[nodes], box.lower[nodes], coefficients, size)
             return box
 
-        held, clipping, (floor, ceiling) = self.dofs, np.zeros(len(dofs)), outer
+        held = self.dofs
+        clipping = np.zeros(len(dofs))
+        floor, ceiling = outer
         lower, upper = (basis.to_dofs(bound)[held] for bound in outer)
         # The change of basis may turn an infinite bound into NaN, and blurs a finite one.
         tolerance = _EVALUATION_ERROR * size
@@ -103,17 +116,21 @@ class FixedNodes:
         An excess ``e`` of the pinned coefficients changes the other dofs by ``T e``. The bounds of
         those dofs' own coefficients move inwards by ``(T e)_i / T_ii``, which cancels that.
         """
-        basis, nodes, (floor, ceiling) = self._discretization.basis, self.nodes, outer
+        basis = self._discretization.basis
+        nodes = self.nodes
+        floor, ceiling = outer
 
         def margin(excess: Floats) -> Floats:
             at_nodes = np.zeros(len(box.target))
             at_nodes[nodes] = np.maximum(excess, 0.0)
             return basis.by_diagonal(basis.to_dofs(at_nodes))
 
-        rise, fall = margin(floor[nodes] - values), margin(values - ceiling[nodes])
+        rise = margin(floor[nodes] - values)
+        fall = margin(values - ceiling[nodes])
         lower = np.where(rise > 0, np.maximum(box.lower, floor + rise), box.lower)
         upper = np.where(fall > 0, np.minimum(box.upper, ceiling - fall), box.upper)
-        lower, upper = np.minimum(lower, box.upper), np.maximum(upper, box.lower)
+        lower = np.minimum(lower, box.upper)
+        upper = np.maximum(upper, box.lower)
         lower = np.minimum(lower, upper)
         lower[nodes] = upper[nodes] = values
         return Box(box.target, lower, upper)

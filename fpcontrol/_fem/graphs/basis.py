@@ -44,7 +44,8 @@ class Basis:
             self._diagonal = to_dofs.getDiagonal().array_r.copy()
             self._to_nodes = self._to_coefficients = SparseMap(owner, to_nodes)
             if seam is not None:
-                to_dofs, to_nodes = to_dofs.matMult(seam.copy), seam.pick.matMult(to_nodes)
+                to_dofs = to_dofs.matMult(seam.copy)
+                to_nodes = seam.pick.matMult(to_nodes)
                 self._to_nodes = SparseMap(owner, to_nodes)
             self._to_dofs = SparseMap(owner, to_dofs)
 
@@ -61,7 +62,9 @@ class Basis:
         return self._to_nodes(dofs) if self._to_nodes else np.ascontiguousarray(dofs)
 
     def to_nodes_with_round_off(self, dofs: Floats) -> tuple[Floats, Floats | None]:
-        """Return ``R dofs``, and how far a change to the Bernstein basis may have moved each node."""
+        """Return ``R dofs``, and how far a change to the Bernstein basis may have
+        moved each node.
+        """
         if not (self.bernstein and self._to_nodes):
             return self.to_nodes(dofs), None
         nodes, round_off = self._to_nodes.with_sizes(dofs)
@@ -123,7 +126,8 @@ class Basis:
         On an affine cell all Bernstein polynomials have the same integral. So entry ``i`` is
         ``m_i ∫ φ_i²``, with the dof's basis function ``φ_i`` on the reference cell.
         """
-        masses, dofmap = self.copy_across_seam(masses), self._space.dofmap
+        masses = self.copy_across_seam(masses)
+        dofmap = self._space.dofmap
         if not self.bernstein:
             return masses
         element = self._space.ufl_element().basix_element

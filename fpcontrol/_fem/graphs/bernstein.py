@@ -41,7 +41,8 @@ def factors_and_exponents(element: Element) -> tuple[Floats, np.ndarray]:
     They are numbered like the equispaced Lagrange points at which they peak. Both then change
     alike when an edge or face is reflected or rotated, so DOLFINx's dof map orients them too.
     """
-    degree, lattice = element.degree, _lattice(element)
+    degree = element.degree
+    lattice = _lattice(element)
     peaks = barycentric(element, lattice.interpolation_matrix @ lattice.points)
     exponents = np.rint(degree * peaks).astype(np.int32)
     factorial = np.array([math.factorial(n) for n in range(degree + 1)], dtype=float)
@@ -81,7 +82,8 @@ def _scaled_element(lagrange: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteEl
     It claims to be discontinuous, since the dof map has already oriented it.
     """
     element = lagrange.basix_element
-    points, entities = _lattice(element).points, basix.topology(element.cell_type)
+    points = _lattice(element).points
+    entities = basix.topology(element.cell_type)
     dim = points.shape[1]
     x = [[np.empty((0, dim)) for _ in of_dimension] for of_dimension in entities]
     functionals = [[np.empty((0, 1, 0, 1)) for _ in of_dimension] for of_dimension in entities]
@@ -105,14 +107,17 @@ def _scaled_element(lagrange: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteEl
 
 
 def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | None:
-    """Return the matrices from Bernstein coefficients to dofs and back; None if they are the same."""
+    """Return the matrices from Bernstein coefficients to dofs and back; None if they
+    are the same.
+    """
     element = space.ufl_element().basix_element
     if element.degree == 0 and element.interpolation_is_identity:
         return None
     to_dofs = element.interpolation_matrix @ tabulate(element, element.points)
     if np.allclose(to_dofs, np.eye(len(to_dofs)), rtol=0, atol=1e-12):
         return None
-    dofs, cells = space.dofmap.index_map, space.dofmap.list
+    dofs = space.dofmap.index_map
+    cells = space.dofmap.list
     # Any one cell of a dof gives its whole row.
     occurrence = np.empty(dofs.size_local + dofs.num_ghosts, np.intp)
     occurrence[cells.ravel()] = np.arange(cells.size)

@@ -20,7 +20,9 @@ from fpcontrol._petsc.sparse import (
 
 
 def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray) -> PETSc.Mat:
-    """Return one row for each of the owned ``cells``, with ones at its entities of this dimension."""
+    """Return one row for each of the owned ``cells``, with ones at its entities
+    of this dimension.
+    """
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
@@ -48,7 +50,8 @@ class FacetGraph:
     """
 
     def __init__(self, owner: Owner, mesh: meshes.Mesh, cells: np.ndarray, masses: Floats) -> None:
-        self._mesh, self._cells = mesh, cells
+        self._mesh = mesh
+        self._cells = cells
         self._facets = len(basix.topology(mesh.basix_cell())[-2])
         rows, sharing = self._rows(masses)
         self.graph = graph = FluxGraph(owner, rows, mesh.topology.dim)
@@ -73,7 +76,8 @@ class FacetGraph:
         if not self._in_pairs:
             graph.update_values(self._rows(masses)[0].values)
             return graph.owner.clean_up()
-        entries, ghosted = np.empty(len(graph.weights)), graph.exchange.ghosted(masses)
+        entries = np.empty(len(graph.weights))
+        ghosted = graph.exchange.ghosted(masses)
         graph.lib.link_cells(graph.struct, pointer(ghosted), self._facets, pointer(entries))
         graph.update_values(entries)
 

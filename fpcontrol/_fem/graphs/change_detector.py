@@ -11,7 +11,10 @@ from fpcontrol.bounds import Bound
 
 
 def load_kernels(mesh: meshes.Mesh) -> loader.Kernels:
-    """Return the kernels; DOLFINx's own cache serves if the user's cannot be written. Collective."""
+    """Return the kernels; DOLFINx's own cache serves if the user's cannot be written.
+
+    Collective.
+    """
     return loader.load(lasting(mesh.comm), [jit.get_options()["cache_dir"]])
 
 
@@ -20,12 +23,14 @@ class ChangeDetector:
 
     def __init__(self, mesh: meshes.Mesh, weight: Bound) -> None:
         # DOLFINx changes the coordinates in place, so one view of them serves for good.
-        self._lib, self._coordinates = load_kernels(mesh), loader.pointer(mesh.geometry.x)
+        self._lib = load_kernels(mesh)
+        self._coordinates = loader.pointer(mesh.geometry.x)
         self._inputs = changeable_inputs(weight) if isinstance(weight, ufl.core.expr.Expr) else []
         self.accept()
 
     def _checksums(self) -> tuple[int, list[int]]:
-        checksum, of_weight = self._lib.checksum, []
+        checksum = self._lib.checksum
+        of_weight = []
         for term in self._inputs:
             of_weight.append(checksum((array := values_of(term)).size, loader.pointer(array)))
         return checksum(len(self._coordinates), self._coordinates), of_weight

@@ -48,9 +48,11 @@ class Discretization:
         degree: int | None = None,
         measure: ufl.Measure | None = None,
     ) -> None:
-        self.subspace, self._weight = subspace, weight
+        self.subspace = subspace
+        self._weight = weight
         self._rule: SchemesRule | None = None
-        space, comm = subspace.space, subspace.comm
+        space = subspace.space
+        comm = subspace.comm
         self.owner = owner = Owner(comm)
         self._detector = ChangeDetector(space.mesh, weight)
         self.log = Log(comm)
@@ -123,7 +125,8 @@ class Discretization:
             self.log.warn_once(
                 "negative mass",
                 "The quadrature rule of `weight * u * dx` has a negative weight, and gives some "
-                "nodes a negative mass. They count as massless, so that integral is not kept exactly. "
+                "nodes a negative mass. They count as massless, so that integral is "
+                "not kept exactly. "
                 "Interpolate the weight into a DG0 Function.",
             )
 
@@ -208,7 +211,8 @@ class Discretization:
         in_cells = sign * values[self.cell_nodes]
         largest = in_cells.max(axis=1)
         of_cells = self._vertex_graph.trace_largest(largest, cotangent[self.cell_nodes].sum(axis=1))
-        ties, traced = np.where(in_cells == largest[:, None], 1.0, 0.0), np.empty(len(values))
+        ties = np.where(in_cells == largest[:, None], 1.0, 0.0)
+        traced = np.empty(len(values))
         traced[self.cell_nodes] = ties * (of_cells / ties.sum(axis=1))[:, None]
         return traced
 

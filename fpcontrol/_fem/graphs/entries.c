@@ -3,28 +3,36 @@
 #include "_kernels/inline.h"
 
 /* The entries of a graph of cells that meet in pairs: see FacetGraph in Python. */
-void link_cells(const Graph *g, const double *masses, int32_t facets, double *entries) {
-  for (int32_t i = 0; i < g->size; i++) {
+void link_cells(const Graph *graph, const double *masses, int32_t facets, double *entries) {
+  for (int32_t i = 0; i < graph->size; i++) {
     int64_t diagonal = 0;
-    double own = masses[i], rest = own;
-    EDGES(e, i) {
-      double other = masses[g->columns[e]];
-      if (g->columns[e] == i) diagonal = e;
-      else rest -= entries[e] = own * (other / larger(facets * (own + other), DBL_MIN));
+    double mass = masses[i];
+    double rest = mass;
+    FOR_EDGES (e, graph, i) {
+      double other = masses[graph->columns[e]];
+      if (graph->columns[e] == i) {
+        diagonal = e;
+      } else {
+        rest -= entries[e] = mass * (other / larger(facets * (mass + other), DBL_MIN));
+      }
     }
     entries[diagonal] = rest;
   }
 }
 
-/* Scale each link by the lesser scale of its ends, and set the diagonal so that rows sum to `masses`. */
-void scale_entries(const Graph *g, const double *scales, const double *masses,
+/* Scale each link by the lesser scale of its ends, and set the diagonal so that rows sum to
+ * `masses`. */
+void scale_entries(const Graph *graph, const double *scales, const double *masses,
                    double *entries) {
-  for (int32_t i = 0; i < g->size; i++) {
+  for (int32_t i = 0; i < graph->size; i++) {
     int64_t diagonal = 0;
     double rest = masses[i];
-    EDGES(e, i) {
-      if (g->columns[e] == i) diagonal = e;
-      else rest -= entries[e] = g->weights[e] * smaller(scales[i], scales[g->columns[e]]);
+    FOR_EDGES (e, graph, i) {
+      if (graph->columns[e] == i) {
+        diagonal = e;
+      } else {
+        rest -= entries[e] = graph->weights[e] * smaller(scales[i], scales[graph->columns[e]]);
+      }
     }
     entries[diagonal] = rest;
   }
@@ -32,11 +40,16 @@ void scale_entries(const Graph *g, const double *scales, const double *masses,
 
 /* Fletcher's checksum of the bits, in eight lanes. It notices a swap of values too. */
 WIDE uint64_t checksum(int64_t count, const double *values) {
-  uint64_t sums[8] = {0}, sums_of_sums[8] = {0}, result = 0, word;
+  uint64_t sums[8] = {0};
+  uint64_t sums_of_sums[8] = {0};
+  uint64_t result = 0;
+  uint64_t word;
   int64_t k = 0;
   for (; k + 8 <= count; k += 8) {
     /* The coordinates are cold, and the processor does not look ahead across pages. */
-    if (k + 512 < count) __builtin_prefetch(values + k + 512);
+    if (k + 512 < count) {
+      __builtin_prefetch(values + k + 512);
+    }
 #pragma omp simd
     for (int lane = 0; lane < 8; lane++) {
       uint64_t bits;
@@ -45,7 +58,9 @@ WIDE uint64_t checksum(int64_t count, const double *values) {
     }
   }
   const uint64_t odd = 0x9e3779b97f4a7c15;
-  for (int lane = 0; lane < 8; lane++) result = (result * odd + sums[lane]) * odd + sums_of_sums[lane];
+  for (int lane = 0; lane < 8; lane++) {
+    result = (result * odd + sums[lane]) * odd + sums_of_sums[lane];
+  }
   for (; k < count; k++) {
     memcpy(&word, values + k, 8);
     result = result * odd + (word ^ word >> 29);

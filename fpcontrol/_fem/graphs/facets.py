@@ -30,7 +30,8 @@ class BoundaryCells:
         dof_exchange: Exchange,
         node_numbers: np.ndarray,
     ) -> None:
-        topology, dofs = space.mesh.topology, space.dofmap.list
+        topology = space.mesh.topology
+        dofs = space.dofmap.list
         facets = exterior_facets(space.mesh)
         if basis.seam is not None:
             # A facet lies on the seam if each of its dofs has a copy.
@@ -42,12 +43,15 @@ class BoundaryCells:
             facets = facets[(dof_exchange.ghosted(copies)[on_facets] == 1).any(axis=1)]
         self.facets = facets
 
-        # Values pass from the facets to their vertices, to the cells there, and to those cells' nodes.
-        reference, vertex_map = basix.topology(space.mesh.basix_cell()), topology.index_map(0)
+        # Values pass from the facets to their vertices, to the cells there, and to those cells'
+        # nodes.
+        reference = basix.topology(space.mesh.basix_cell())
+        vertex_map = topology.index_map(0)
         local = topology.connectivity(topology.dim, 0).array.reshape(-1, len(reference[0]))
         vertices = global_indices(vertex_map, local[: topology.index_map(topology.dim).size_local])
         corners = vertices[facets[:, :1], np.array(reference[-2])[facets[:, 1]]]
-        self._facet_corners, self._cell_corners = corners.shape[1], vertices.shape[1]
+        self._facet_corners = corners.shape[1]
+        self._cell_corners = vertices.shape[1]
         self._cell_nodes = dofs.shape[1]
         self._vertex_count = vertex_map.size_local
         self._to_vertices = Exchange(graph.owner, self._vertex_count, corners.ravel())

@@ -39,7 +39,8 @@ _IF_SMOOTH = 1e-3
 
 def mass_form(V: fem.FunctionSpace, weight: float | ufl.core.expr.Expr | None = None) -> ufl.Form:
     """Return the consistent mass ``∫ weight u w dx``, as a bilinear form."""
-    u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    u = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
     return u * w * ufl.dx if weight is None else as_weight(weight, V.mesh) * u * w * ufl.dx
 
 
@@ -75,7 +76,8 @@ def users_measure(V: fem.FunctionSpace, weight: Bound, degree: int | None = None
 
     Where no degree is given and no rule is exact, that is the one that FFCx picks for that form.
     """
-    mesh, weight = V.mesh, as_weight(weight, V.mesh)
+    mesh = V.mesh
+    weight = as_weight(weight, V.mesh)
     if degree is not None:
         return ufl.dx(mesh, degree=int(degree))
     flat = mesh.geometry.dim == mesh.topology.dim
@@ -92,7 +94,8 @@ class SchemesRule:
     """
 
     def __init__(self, V: fem.FunctionSpace, weight: ufl.core.expr.Expr) -> None:
-        self.degree, self._load = estimated_degree(mass_form(V, weight)), fem.Function(V)
+        self.degree = estimated_degree(mass_form(V, weight))
+        self._load = fem.Function(V)
         self._form = fem.form(weight * ufl.TestFunction(V) * ufl.dx(degree=self.degree))
         self._has_kink = any(isinstance(term, _KINKS) for term in unique_pre_traversal(weight))
 

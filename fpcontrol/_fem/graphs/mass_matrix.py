@@ -34,7 +34,8 @@ class MassMatrix:
     def __init__(
         self, space: fem.FunctionSpace, weight: Bound, basis: Basis, dx: ufl.Measure
     ) -> None:
-        self._space, self._seam = space, basis.seam
+        self._space = space
+        self._seam = basis.seam
         integrand = basis.argument(1) * basis.argument(0)
         if weight is not None:
             integrand *= checked_weight(weight, space.mesh)

@@ -41,7 +41,8 @@ def identify(owner: Owner, space: fem.FunctionSpace, wrap: Wrap) -> Seam:
     element = space.ufl_element().basix_element
     if element.discontinuous or not element.interpolation_is_identity:
         raise ValueError("periodic needs a continuous element whose dofs are point values.")
-    comm, dofs = owner.comm, space.dofmap.index_map
+    comm = owner.comm
+    dofs = space.dofmap.index_map
     points = space.tabulate_dof_coordinates()
     owned = points[: dofs.size_local]
     spacing = _shortest_spacing(space, points)

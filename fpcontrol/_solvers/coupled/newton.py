@@ -120,7 +120,8 @@ class CoupledNewton(Solver):
         unfixed = np.zeros((len(self._multipliers), self.graph.components.count), bool)
         for field, problem in problems.items():
             unfixed[field] = problem.to_solve
-        self._problems, self._coupling = problems, Coupling(self.graph.components, unfixed)
+        self._problems = problems
+        self._coupling = Coupling(self.graph.components, unfixed)
         self._active = {}
         sizes = (magnitude(problem.box.target) for problem in problems.values())
         self._round_off = _VALUE_ROUND_OFF * self.graph.exchange.global_max(max(sizes))[0]
@@ -131,12 +132,14 @@ class CoupledNewton(Solver):
         return {field: self._solution(field, potentials[field]) for field in problems}
 
     def _solution(self, field: int, potential: Floats) -> Solution:
-        box, sides = self._problems[field].box, np.zeros(self.graph.size, np.int8)
+        box = self._problems[field].box
+        sides = np.zeros(self.graph.size, np.int8)
         if field in self._active:
             sides[self._active[field][0]] = self._active[field][1]
         values = np.clip(box.target + self._changes[field], box.lower, box.upper)
         values = np.select([sides > 0, sides < 0], [box.lower, box.upper], values)
-        nodes, flux = np.arange(len(values), dtype=np.int32), self.graph.flux(potential)
+        nodes = np.arange(len(values), dtype=np.int32)
+        flux = self.graph.flux(potential)
         return Solution(
             nodes=nodes,
             values=values,
@@ -148,12 +151,18 @@ class CoupledNewton(Solver):
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Take rounds until the TAO has a reason to stop. PETSc calls this."""
-        exchange, rtol = self.graph.exchange, tao.getTolerances()[0]
-        error, damping, loosest, accepted = 1.0, 0.0, _LOOSEST, None
+        exchange = self.graph.exchange
+        rtol = tao.getTolerances()[0]
+        error = 1.0
+        damping = 0.0
+        loosest = _LOOSEST
+        accepted = None
         least_energy = allowed_energy = np.inf
-        rounds_without_gain, may_stall = 0, tao.getMaximumIterations() == MAX_ROUNDS
+        rounds_without_gain = 0
+        may_stall = tao.getMaximumIterations() == MAX_ROUNDS
         for round_ in range(1, tao.getMaximumIterations() + 2):
-            before, accuracy = self._changes, min(max(_INNER_FRACTION * error, rtol / 20), loosest)
+            before = self._changes
+            accuracy = min(max(_INNER_FRACTION * error, rtol / 20), loosest)
             is_steady = self._round(accuracy)
             change, correction = exchange.global_max(
                 *map(magnitude, (self._changes - before, self._changes))
@@ -177,7 +186,8 @@ class CoupledNewton(Solver):
             ):
                 # The joint step did harm. Go back, take a plain round, and then a damped step.
                 self._assign(accepted)
-                damping, accepted = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0), None
+                damping = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0)
+                accepted = None
                 continue
             rounds_without_gain = (
                 0 if energy < least_energy - round_off else rounds_without_gain + 1
@@ -186,11 +196,9 @@ class CoupledNewton(Solver):
                 # Bounds and masses do not depend on the solver, so that is no reason to end a run.
                 return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
             damping = damping if accepted is None else damping / _LESS_DAMPING
-            least_energy, allowed_energy, accepted = (
-                energy,
-                energy + 3 * round_off,
-                self._multipliers.copy(),
-            )
+            least_energy = energy
+            allowed_energy = energy + 3 * round_off
+            accepted = self._multipliers.copy()
             goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if is_steady else _LOOSE_SOLVE
             multipliers, residual = self._joint_step(goal, damping)
             if residual > _NO_GAIN:
@@ -201,9 +209,12 @@ class CoupledNewton(Solver):
 
     def _round(self, accuracy: float) -> bool:
         """Solve for each field in turn. Returns whether the active sets stayed as they were."""
-        graph, before, self._active = self.graph, self._active, {}
+        graph = self.graph
+        before = self._active
+        self._active = {}
         for field, problem in self._problems.items():
-            diagonal, newton = self._coupling.diagonal[field], self._newtons[field]
+            diagonal = self._coupling.diagonal[field]
+            newton = self._newtons[field]
             others = self._changes[field] - diagonal * self._uncoupled_changes[field]
             box = problem.box.with_target(problem.box.target + others)
             violation = largest_violation(graph, box)

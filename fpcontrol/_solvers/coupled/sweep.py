@@ -56,15 +56,18 @@ class CoupledMoves(Moves):
         Within the block, only those later fields send mass back, so the earlier ones stay done.
         """
         self.refresh()
-        band, bounds = self._busy[place], np.empty((2, self.overlap.size))
+        band = self._busy[place]
+        bounds = np.empty((2, self.overlap.size))
         self._lib.condition_bounds(self._everyone, place, *pointers(*bounds))
         box = band.struct.box
-        original, (box.lower, box.upper) = (box.lower, box.upper), pointers(*bounds)
+        original = box.lower, box.upper
+        box.lower, box.upper = pointers(*bounds)
         self._coupled = self._couple(self._busy[place:]) if place else self._everyone
         try:
             yield band
         finally:
-            (box.lower, box.upper), self._coupled = original, self._everyone
+            box.lower, box.upper = original
+            self._coupled = self._everyone
 
     def _apply_potentials(self, valid: int) -> None:
         self._lib.join_bands(self._coupled)
@@ -141,7 +144,8 @@ class CoupledSweep(Sweep):
 
     def _finish(self, fields: list[int]) -> dict[int, Solution]:
         # Newton's tolerance refers to its own correction, which is only what is left.
-        (newton,), left = self._newtons, max(self._left.values())
+        (newton,) = self._newtons
+        left = max(self._left.values())
         newton.tao.setTolerances(gatol=min(self._rtol / left, _LOOSEST))
         solutions = super()._finish(fields)
         newton.progress.criticality *= min(left, 1.0)

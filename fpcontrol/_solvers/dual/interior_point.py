@@ -37,7 +37,9 @@ class InteriorPoint:
     """
 
     def __init__(self, graph: FluxGraph, problem: SolverProblem, linear: BlockSolver) -> None:
-        self._graph, self._linear, self._scale = graph, linear, problem.violation
+        self._graph = graph
+        self._linear = linear
+        self._scale = problem.violation
         self._nodes = nodes = np.flatnonzero(problem.to_solve[graph.components.label]).astype(
             np.int32
         )
@@ -64,7 +66,8 @@ class InteriorPoint:
 
     def step(self, ksp: PETSc.KSP) -> None:
         """Take one step. Collective."""
-        slack, multiplier = self._slack, self._multiplier
+        slack = self._slack
+        multiplier = self._multiplier
         stiffness = (multiplier / slack).sum(axis=0)
         self._compliance = np.where(self._fixed, 0.0, 1 / np.maximum(stiffness, 1 / _ABSENT))
         shift = self._mass * self._compliance
@@ -100,8 +103,11 @@ class InteriorPoint:
     def _direction(
         self, ksp: PETSc.KSP, goal: Floats | float, rtol: float
     ) -> tuple[tuple[Floats, Floats], Floats, Floats, float]:
-        """Return the Newton direction towards ``s z = goal``, and the longest safe step along it."""
-        slack, multiplier = self._slack, self._multiplier
+        """Return the Newton direction towards ``s z = goal``, and the longest safe
+        step along it.
+        """
+        slack = self._slack
+        multiplier = self._multiplier
         pull = (_SIGN * goal / slack).sum(axis=0) - self._potential
         # Solving for p + Δp − pull where a node is free keeps the right-hand side moderate.
         guess = np.where(self._compliance > 1, pull, 0.0)

@@ -83,12 +83,11 @@ class DualNewton(Solver):
     """
 
     def __init__(self, graph: FluxGraph, options: Options, rtol: float) -> None:
-        self._state, self._linear = DualState(graph), BlockSolver(graph, options)
+        self._state = DualState(graph)
+        self._linear = BlockSolver(graph, options)
         super().__init__(graph, options, rtol, self._state.owned_potential)
-        self._problem, self._estimate = (
-            NO_PROBLEM,
-            Estimate(error=np.inf, correction=1.0, lightest=1.0),
-        )
+        self._problem = NO_PROBLEM
+        self._estimate = Estimate(error=np.inf, correction=1.0, lightest=1.0)
         # How often, lately, the first step had the right sides and deserved an accurate solve.
         self._hit_rate = 0.0
         graph.on_update(self._follow_graph)
@@ -118,8 +117,10 @@ class DualNewton(Solver):
 
     def optimize(self, problem: SolverProblem) -> Optimum:
         """Solve, for a caller that goes on with the dual unknowns."""
-        self._problem, state = problem, self._state
-        progress, nodes = self._run_in_tao(self._solve_and_count), state.active()[0]
+        self._problem = problem
+        state = self._state
+        progress = self._run_in_tao(self._solve_and_count)
+        nodes = state.active()[0]
         return Optimum(
             potential=state.owned_potential.copy(),
             nodes=nodes,
@@ -138,7 +139,8 @@ class DualNewton(Solver):
         self.progress.linear_iterations = self._linear.iterations - before
 
     def _attach_preconditioner(self) -> None:
-        pc, recycled = self._tao.getKSP().getPC(), self._linear.preconditioner
+        pc = self._tao.getKSP().getPC()
+        recycled = self._linear.preconditioner
         if pc.getType() == "python":
             pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
 
@@ -151,7 +153,9 @@ class DualNewton(Solver):
             self._state.replace(0.0)
             self._smooth(predict=False)
         self._record_estimate(self._estimate, first=True)
-        safeguard, gap, may_stall = None, _FIRST_GAP, True
+        safeguard = None
+        gap = _FIRST_GAP
+        may_stall = True
         while not self._newton_phase(tao, may_stall):
             safeguard = safeguard or InteriorPoint(self.graph, self._problem, self._linear)
             may_stall = self._interior_phase(tao, safeguard, gap) and gap > _LEAST_GAP
@@ -173,7 +177,9 @@ class DualNewton(Solver):
 
     def _newton_phase(self, tao: PETSc.TAO, may_stall: bool) -> bool:
         """Take Newton steps until the TAO stops (True) or, if they may, until they stall."""
-        state, scale, ksp = self._state, self._problem.violation, tao.getKSP()
+        state = self._state
+        scale = self._problem.violation
+        ksp = tao.getKSP()
         forcing = 0.0 if self._hit_rate > _WORTH_ACCURACY else _LOOSE_SOLVE
         errors: list[float] = []
         is_steady = False
@@ -194,7 +200,8 @@ class DualNewton(Solver):
                 step, error = self._linear.solve(
                     ksp, residual, forcing, goal / per_energy, direct=not is_steady
                 )
-            start, step = state.potential.take(nodes), step * scale
+            start = state.potential.take(nodes)
+            step = step * scale
             state.potential[nodes] = start + step
             state.update_ghosts()
             of_sides, unsolved = state.measure()
@@ -218,7 +225,8 @@ class DualNewton(Solver):
 
     def _descend(self, nodes: Indices, start: Floats, step: Floats, predict: bool) -> None:
         """Smooth the new iterate, and shorten the step if it raised the energy."""
-        state, before = self._state, self._estimate
+        state = self._state
+        before = self._estimate
         for length in _STEP_LENGTHS:
             if length == 1:
                 state.prune()

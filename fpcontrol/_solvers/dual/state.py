@@ -44,7 +44,9 @@ class DualState:
     """
 
     def __init__(self, graph: FluxGraph) -> None:
-        self._graph, self._lib, self._exchange = graph, graph.lib, graph.exchange
+        self._graph = graph
+        self._lib = graph.lib
+        self._exchange = graph.exchange
         self.potential = np.zeros(graph.ghosted_size)
         self.owned_potential = self.potential[: graph.size]
         self.side = np.zeros(graph.ghosted_size, np.int8)
@@ -66,7 +68,8 @@ class DualState:
 
     def prune(self) -> None:
         """Zero each region of one sign that holds no violation of that sign."""
-        marks, queue = pointer(self._marks), pointer(self._nodes)
+        marks = pointer(self._marks)
+        queue = pointer(self._nodes)
         count = self._lib.queue_sources(*self._structs, marks, queue)
         graph = self._graph.struct
         self._lib.keep_connected(graph, self._dual, marks, queue, count, *self._border)
@@ -115,10 +118,8 @@ class DualState:
         ``m_i |error_i| ≤ Σ |r|`` at every node.
         """
         sums, maxima = self._measured(self._lib.choose_sides)
-        error, round_off = (
-            sums.misplaced * maxima.inverse_mass,
-            _ENERGY_ROUND_OFF * sums.energy_size,
-        )
+        error = sums.misplaced * maxima.inverse_mass
+        round_off = _ENERGY_ROUND_OFF * sums.energy_size
         return Estimate(
             error=error,
             correction=maxima.correction,
@@ -128,7 +129,8 @@ class DualState:
         )
 
     def _measured(self, kernel: Callable[..., None]) -> tuple[Struct, Struct]:
-        sums, maxima = ffi.new("DualSums *"), ffi.new("DualMaxima *")
+        sums = ffi.new("DualSums *")
+        maxima = ffi.new("DualMaxima *")
         kernel(*self._structs, sums, maxima)
         return self._exchange.reduce_structs(sums, MPI.SUM), self._exchange.reduce_structs(
             maxima, MPI.MAX
@@ -137,7 +139,8 @@ class DualState:
     def predict_front(self) -> tuple[Indices, np.ndarray]:
         """Return the free nodes that overflowing mass would fill, and their sides."""
         size = self._graph.size
-        excess, queued = np.zeros(len(self.potential)), np.zeros(len(self.potential), np.int8)
+        excess = np.zeros(len(self.potential))
+        queued = np.zeros(len(self.potential), np.int8)
         arrays = pointer(excess), pointer(queued), pointer(self._nodes)
         count = self._lib.start_spill(*self._structs, *arrays)
         for _ in range(_SPILL_ROUNDS):
@@ -146,7 +149,8 @@ class DualState:
             if not self._exchange.on_any_rank(sent):
                 break
             self._exchange.scatter_reverse(excess)
-            excess[size:], count = 0.0, 0
+            excess[size:] = 0.0
+            count = 0
         nodes = np.flatnonzero(queued.view(bool)).astype(np.int32)
         return nodes, self.side[nodes]
 
@@ -165,7 +169,9 @@ class DualState:
 
     def _ground(self, nodes: Indices) -> None:
         """Shift each component's potential to its least energy, and free a node at its zero."""
-        components, box, potential = self._graph.components, self._box, self.potential
+        components = self._graph.components
+        box = self._box
+        potential = self.potential
         potential[nodes] -= self._balancing_level(nodes)[components.label[nodes]]
         at_zero = potential[nodes] == 0
         self.side[nodes] = np.where(at_zero, self.side[nodes], np.sign(potential[nodes]))
@@ -178,7 +184,8 @@ class DualState:
 
         Nodes above a level lie on their lower bound, and the others on their upper one.
         """
-        graph, box = self._graph, self._box
+        graph = self._graph
+        box = self._box
         components = graph.components
         potential = self.potential[nodes]
         labels = graph.components.label[nodes]
@@ -186,12 +193,11 @@ class DualState:
             graph.mass[nodes] * (bound[nodes] - box.target[nodes])
             for bound in (box.lower, box.upper)
         )
-        candidates, candidate_labels = potential, labels
+        candidates = potential
+        candidate_labels = labels
         while True:
-            low, high = (
-                components.least(candidates, candidate_labels),
-                -components.least(-candidates, candidate_labels),
-            )
+            low = components.least(candidates, candidate_labels)
+            high = -components.least(-candidates, candidate_labels)
             if not self._exchange.on_any_rank((low < high).any()):
                 return low
             with np.errstate(invalid="ignore"):
@@ -200,7 +206,8 @@ class DualState:
             keep = (candidates <= level[candidate_labels]) == (fits | (low == high))[
                 candidate_labels
             ]
-            candidates, candidate_labels = candidates[keep], candidate_labels[keep]
+            candidates = candidates[keep]
+            candidate_labels = candidate_labels[keep]
 
     def measure(self) -> tuple[Estimate, float]:
         """Return, after a Newton step, the error of the sides and a bound on that of the linear

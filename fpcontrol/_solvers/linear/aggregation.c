@@ -5,52 +5,77 @@
 #define OUTSIDE (-1)
 #define WAITING (-2)
 
-static inline void claim_neighbours(const Graph *g, int32_t i, int32_t *group) {
-  EDGES(e, i)
-    if (g->weights[e] > 0 && group[g->columns[e]] == WAITING) group[g->columns[e]] = group[i];
+static inline void claim_neighbours(const Graph *graph, int32_t i, int32_t *group) {
+  FOR_EDGES (e, graph, i) {
+    if (graph->weights[e] > 0 && group[graph->columns[e]] == WAITING) {
+      group[graph->columns[e]] = group[i];
+    }
+  }
 }
 
 /* Groups the nodes, which are OUTSIDE like all others on entry. A node without a neighbour stays
    so, since Gauss-Seidel solves for it. Returns the number of groups. */
-int32_t aggregate(const Graph *g, const int32_t *nodes, int32_t count, int32_t *group) {
+int32_t aggregate(const Graph *graph, const int32_t *nodes, int32_t count, int32_t *group) {
   int32_t groups = 0;
   /* One ring is too small a group where nodes have up to four neighbours, like cells. */
-  int two_rings = g->indptr[g->size] <= 5 * (int64_t)g->size;
-  for (int32_t k = 0; k < count; k++) group[nodes[k]] = WAITING;
+  int two_rings = graph->indptr[graph->size] <= 5 * (int64_t)graph->size;
   for (int32_t k = 0; k < count; k++) {
-    int32_t i = nodes[k], linked = 0, taken = group[i] != WAITING;
-    for (int32_t e = g->indptr[i]; e < g->indptr[i + 1] && !taken; e++) {
-      int32_t j = g->columns[e];
-      if (g->weights[e] == 0) continue;
+    group[nodes[k]] = WAITING;
+  }
+  for (int32_t k = 0; k < count; k++) {
+    int32_t i = nodes[k];
+    int32_t linked = 0;
+    int32_t taken = group[i] != WAITING;
+    for (int32_t e = graph->indptr[i]; e < graph->indptr[i + 1] && !taken; e++) {
+      int32_t j = graph->columns[e];
+      if (graph->weights[e] == 0) {
+        continue;
+      }
       taken = group[j] >= 0;
-      linked |= group[j] == WAITING || j >= g->size;
+      linked |= group[j] == WAITING || j >= graph->size;
     }
-    if (taken) continue;
+    if (taken) {
+      continue;
+    }
     group[i] = linked ? groups++ : OUTSIDE;
-    claim_neighbours(g, i, group);
-    if (two_rings && linked)
-      EDGES(e, i) if (group[g->columns[e]] == group[i]) claim_neighbours(g, g->columns[e], group);
+    claim_neighbours(graph, i, group);
+    if (two_rings && linked) {
+      FOR_EDGES (e, graph, i) {
+        if (group[graph->columns[e]] == group[i]) {
+          claim_neighbours(graph, graph->columns[e], group);
+        }
+      }
+    }
   }
   /* The rest join their strongest neighbour, marked below WAITING so that no chains form. */
   for (int32_t k = 0; k < count; k++) {
     int32_t i = nodes[k];
-    if (group[i] != WAITING) continue;
+    if (group[i] != WAITING) {
+      continue;
+    }
     double strongest = 0;
-    EDGES(e, i)
-      if (g->weights[e] > strongest && group[g->columns[e]] >= 0) {
-        strongest = g->weights[e];
-        group[i] = WAITING - 1 - group[g->columns[e]];
+    FOR_EDGES (e, graph, i) {
+      if (graph->weights[e] > strongest && group[graph->columns[e]] >= 0) {
+        strongest = graph->weights[e];
+        group[i] = WAITING - 1 - group[graph->columns[e]];
       }
+    }
   }
-  for (int32_t k = 0; k < count; k++)
-    if (group[nodes[k]] < WAITING) group[nodes[k]] = WAITING - 1 - group[nodes[k]];
+  for (int32_t k = 0; k < count; k++) {
+    if (group[nodes[k]] < WAITING) {
+      group[nodes[k]] = WAITING - 1 - group[nodes[k]];
+    }
+  }
   return groups;
 }
 
 /* Adds to a sorted row that runs from start to *end. */
-static inline void add_entry(Rows *rows, int32_t start, int32_t *end, int32_t column, double value) {
+static inline void add_entry(Rows *rows, int32_t start, int32_t *end, int32_t column,
+                             double value) {
   int32_t at = *end;
-  while (at > start && rows->columns[at - 1] > column) at--;
+  while (at > start && rows->columns[at - 1] > column) {
+    at--;
+  }
   if (at > start && rows->columns[at - 1] == column) {
     rows->values[at - 1] += value;
     return;
@@ -65,18 +90,26 @@ static inline void add_entry(Rows *rows, int32_t start, int32_t *end, int32_t co
 
 /* The groups' indicator functions after a damped Jacobi step. Groups from `groups` on belong to
    other ranks, and go to the far rows. */
-void smooth_groups(const Graph *g, const int32_t *nodes, int32_t count, const double *diagonal,
+void smooth_groups(const Graph *graph, const int32_t *nodes, int32_t count, const double *diagonal,
                    const int32_t *group, int32_t groups, double damping, Rows *near, Rows *far) {
   near->indptr[0] = far->indptr[0] = 0;
   for (int32_t k = 0; k < count; k++) {
-    int32_t i = nodes[k], near_end = near->indptr[k], far_end = far->indptr[k];
+    int32_t i = nodes[k];
+    int32_t near_end = near->indptr[k];
+    int32_t far_end = far->indptr[k];
     double scale = damping / diagonal[k];
-    EDGES(e, i) {
-      int32_t j = g->columns[e], column = group[j];
-      if (column == OUTSIDE || (g->weights[e] == 0 && j != i)) continue;
-      double value = j == i ? 1 - damping : scale * g->weights[e];
-      if (column < groups) add_entry(near, near->indptr[k], &near_end, column, value);
-      else add_entry(far, far->indptr[k], &far_end, column - groups, value);
+    FOR_EDGES (e, graph, i) {
+      int32_t j = graph->columns[e];
+      int32_t column = group[j];
+      if (column == OUTSIDE || (graph->weights[e] == 0 && j != i)) {
+        continue;
+      }
+      double value = j == i ? 1 - damping : scale * graph->weights[e];
+      if (column < groups) {
+        add_entry(near, near->indptr[k], &near_end, column, value);
+      } else {
+        add_entry(far, far->indptr[k], &far_end, column - groups, value);
+      }
     }
     near->indptr[k + 1] = near_end;
     far->indptr[k + 1] = far_end;

@@ -37,7 +37,8 @@ class BlockSolver:
     """
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
-        self._graph, self._options = graph, options
+        self._graph = graph
+        self._options = options
         self.preconditioner = RecycledPreconditioner(graph, options)
         self._matrix: PETSc.Mat | None = None
         self._nodes: Indices = np.empty(0, np.int32)
@@ -68,7 +69,9 @@ class BlockSolver:
         ksp.reset()
         if self._matrix is not None:
             self._matrix.destroy()
-        self._nodes, self._shift, self._matrix = nodes, shift, None
+        self._nodes = nodes
+        self._shift = shift
+        self._matrix = None
         self._size, self._covered = self.preconditioner.follow(nodes)
 
     def _operator(self) -> PETSc.Mat:
@@ -92,7 +95,8 @@ class BlockSolver:
 
         With ``direct``, an exact factor may stand in for the KSP. The estimate is then infinite.
         """
-        preconditioner, recycling = self.preconditioner, ksp.getPC().getType() == "python"
+        preconditioner = self.preconditioner
+        recycling = ksp.getPC().getType() == "python"
         if recycling and not preconditioner.fresh:
             self._operator()
             if self._lost_iterations > self._cost_of_set_up():
@@ -111,7 +115,8 @@ class BlockSolver:
     def _iterate(
         self, ksp: PETSc.KSP, rhs: Floats, rtol: float, atol: float, recycling: bool
     ) -> tuple[Floats, float]:
-        preconditioner, solution = self.preconditioner, np.zeros(len(rhs))
+        preconditioner = self.preconditioner
+        solution = np.zeros(len(rhs))
         ksp.setOperators(self._operator())
         with as_vectors(self._graph.comm, rhs, solution) as vectors:
             for is_last_attempt in (not recycling or preconditioner.fresh, True):
@@ -120,7 +125,8 @@ class BlockSolver:
                 )
                 ksp.setConvergenceHistory(2, reset=True)
                 ksp.solve(*vectors)
-                reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+                reason = ksp.getConvergedReason()
+                iterations = ksp.getIterationNumber()
                 self.iterations += iterations
                 if reason > 0 or is_last_attempt:
                     break

@@ -7,13 +7,13 @@ typedef struct {
   const int32_t *starts, *rows;
   int32_t *parent, *stack;
   double *values, *pivots;
-  double *work;            /* zero between calls, like seen */
+  double *work; /* zero between calls, like seen */
   uint8_t *active, *seen;
 } Factor;
 
-void trace_pattern(const Graph *g, Factor *f, int32_t *cursor, int32_t *rows);
-void factorize(const Graph *g, Factor *f, const uint8_t *wanted, const double *shift);
-void switch_sides(const Graph *g, Factor *f, const uint8_t *wanted, const int32_t *changed,
+void trace_pattern(const Graph *graph, Factor *factor, int32_t *cursor, int32_t *rows);
+void factorize(const Graph *graph, Factor *factor, const uint8_t *wanted, const double *shift);
+void switch_sides(const Graph *graph, Factor *factor, const uint8_t *wanted, const int32_t *changed,
                   int32_t count);
-void substitute(Factor *f, const int32_t *places, int32_t count, const double *rhs,
+void substitute(Factor *factor, const int32_t *places, int32_t count, const double *rhs,
                 double *result);

@@ -29,7 +29,8 @@ class UpdatedCholesky:
     """
 
     def __init__(self, graph: FluxGraph, nodes: Indices, shift: Floats | None) -> None:
-        self._graph, self._lib = graph, graph.lib
+        self._graph = graph
+        self._lib = graph.lib
         if graph.dimension == 0:
             envelope = np.arange(graph.size, dtype=np.int32)
         else:
@@ -55,7 +56,8 @@ class UpdatedCholesky:
         lengths = counts + 4.0
         self._most_updates = (lengths**2).sum() / (3 * lengths.max(initial=1) ** 2)
 
-        self._places, diagonal = self._position.take(nodes), np.zeros(size)
+        self._places = self._position.take(nodes)
+        diagonal = np.zeros(size)
         diagonal[self._places] = 0.0 if shift is None else shift
         self._factorize(self._wanted(), pointer(diagonal))
 
@@ -106,7 +108,9 @@ class UpdatedCholesky:
 
 def _widened(graph: FluxGraph, nodes: Indices) -> Indices:
     """Return the nodes with some layers of their neighbours."""
-    inside, front, size = np.zeros(graph.size, bool), nodes, len(nodes)
+    inside = np.zeros(graph.size, bool)
+    front = nodes
+    size = len(nodes)
     inside[nodes] = True
     for _ in range(_LAYERS):
         starts = graph.indptr[front]

@@ -129,7 +129,8 @@ class BlockMultigrid:
 
     def solve(self, rhs: Floats) -> Floats:
         """Return an approximate solution on the covered nodes, and zero on the others."""
-        (fine, source, correction), solution = self._vectors, np.zeros(len(rhs))
+        fine, source, correction = self._vectors
+        solution = np.zeros(len(rhs))
         fine.zeroEntries()
         fine.array_w[self._places_of_covered] = rhs[self._covered]
         self._interpolation.multTranspose(fine, source)

@@ -28,7 +28,8 @@ class NeumannSolver:
     """
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
-        self._graph, self._options = graph, options
+        self._graph = graph
+        self._options = options
         self._ksp: PETSc.KSP | None = None
         self._nodes = np.empty(0, np.intp)
         self._empty = False
@@ -67,7 +68,8 @@ class NeumannSolver:
         The tolerances apply to the 2-norm of the preconditioned residual, which is close to
         the error of ``p``.
         """
-        graph, potential = self._graph, np.zeros(self._graph.size)
+        graph = self._graph
+        potential = np.zeros(self._graph.size)
         ksp = self._ksp or self._set_up()
         if self._empty:
             return potential

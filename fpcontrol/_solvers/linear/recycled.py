@@ -27,7 +27,8 @@ class RecycledPreconditioner:
     """
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
-        self._graph, self._options = graph, options
+        self._graph = graph
+        self._options = options
         self._has_users_options = options.any_under("block_")
         self.inner: UpdatedCholesky | BlockMultigrid | None = None
         self.fresh = False
@@ -95,4 +96,5 @@ class RecycledPreconditioner:
 
     def forget(self) -> None:
         """Drop the inner solve."""
-        self.inner, self.fresh = None, False
+        self.inner = None
+        self.fresh = False

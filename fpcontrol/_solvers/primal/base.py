@@ -35,9 +35,12 @@ class PrimalSolver(Solver):
     def __init__(
         self, graph: FluxGraph, options: Options, rtol: float, objective: ObjectiveFactory
     ) -> None:
-        self._make_objective, self.objective = objective, objective(graph, options)
+        self._make_objective = objective
+        self.objective = objective(graph, options)
         self.x, self.shown, self.lower, self.upper = np.zeros((4, graph.size))
-        self._problem, self.scale, self._solving = NO_PROBLEM, 1.0, np.zeros(graph.size, bool)
+        self._problem = NO_PROBLEM
+        self.scale = 1.0
+        self._solving = np.zeros(graph.size, bool)
         super().__init__(graph, options, rtol, self.shown)
         graph.on_update(self._follow_graph)
 
@@ -48,7 +51,8 @@ class PrimalSolver(Solver):
         flux = self.scale * graph.flux(self.objective.neumann.solve(graph.mass * self.x, ROUGH))
         # An inexact optimum may stop just short of a bound that holds it.
         near = _ON_THE_BOUND * graph.exchange.max_norm(self.x)
-        low, high = self.x <= self.lower + near, self.x >= self.upper - near
+        low = self.x <= self.lower + near
+        high = self.x >= self.upper - near
         sides = np.where(self._solving, np.select([low, high], [1, -1]), 0).astype(np.int8)
         nodes, values = self.iterate(field)
         solution = Solution(
@@ -62,8 +66,10 @@ class PrimalSolver(Solver):
         return {field: solution}
 
     def _solve_and_count(self) -> None:
-        problem, box = self._problem, self._problem.box
-        self.scale, change = problem.violation, None
+        problem = self._problem
+        box = self._problem.box
+        self.scale = problem.violation
+        change = None
         if problem.previous is not None:
             change = box.target - problem.previous
             self.scale = max(self.scale, self.graph.exchange.max_norm(change)) or 1.0
@@ -90,8 +96,10 @@ class PrimalSolver(Solver):
         self, point: Floats, face: np.ndarray, direction: Floats | float = 1.0
     ) -> Floats:
         """Project, but move other nodes only if those of the face cannot take the mass."""
-        components, clipped = self.graph.components, np.clip(point, self.lower, self.upper)
-        mass, face = self.graph.mass, face & self._solving
+        components = self.graph.components
+        clipped = np.clip(point, self.lower, self.upper)
+        mass = self.graph.mass
+        face = face & self._solving
         extremes = [mass * np.where(face, bound, clipped) for bound in (self.lower, self.upper)]
         least, most = components.reduce(
             np.column_stack([components.local_sum(extreme) for extreme in extremes])
@@ -114,7 +122,8 @@ class PrimalSolver(Solver):
         At free nodes the maximum principle bounds the error by the largest step. Nodes that
         have yet to reach a bound all push their mass the same way, so their steps add up.
         """
-        step, exchange = moved - self.x, self.graph.exchange
+        step = moved - self.x
+        exchange = self.graph.exchange
         blocked = step[~self.free(moved)]
         error = exchange.max_norm(step) + np.sqrt(exchange.global_sum(dot(blocked, blocked))[0])
         return float(self.objective.sensitivity * error / (exchange.max_norm(self.x) or 1.0))
@@ -125,7 +134,8 @@ class PrimalSolver(Solver):
         self._vector.stateIncrease()
 
     def iterate(self, field: int) -> tuple[Indices, Floats]:
-        box, x = self._problem.box, self.x
+        box = self._problem.box
+        x = self.x
         values = np.clip(box.target + self.scale * x, box.lower, box.upper)
         values = np.where(x <= self.lower, box.lower, np.where(x >= self.upper, box.upper, values))
         nodes = np.flatnonzero(self._solving)

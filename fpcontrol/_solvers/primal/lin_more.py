@@ -56,9 +56,11 @@ class LinMore(PrimalSolver):
             value = options.number("tao_lin_more_" + name)
             return default if value is None else value
 
-        self._fstop, self._gstop = option("fstop", 0), option("gstop", 0)
+        self._fstop = option("fstop", 0)
+        self._gstop = option("gstop", 0)
         self._hstop = option("hstop", 0.1)
-        self._scaled, self._paper_test = option("scaled", 1), option("paper_test", 0)
+        self._scaled = option("scaled", 1)
+        self._paper_test = option("paper_test", 0)
         self._preconditioned = option("preconditioned", 1)
         super().__init__(graph, options, rtol, objective)
         self._inverse_metric = self.objective.inverse_mass
@@ -91,12 +93,15 @@ class LinMore(PrimalSolver):
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Take trust-region steps until the TAO stops. PETSc calls this."""
-        progress, exchange = self.progress, self.graph.exchange
+        progress = self.progress
+        exchange = self.graph.exchange
         self.x = self.project(np.zeros(self.graph.size), self._projection_direction)
         gradient, criticality, distance = self._assess(1.0)
         progress.function_evaluations += 1
-        first_criticality, value = criticality or 1.0, exchange.global_dot(self.x, gradient) / 2
-        radius, self._cauchy_length = max(criticality, self._norm(self.x)) * 10, 1.0
+        first_criticality = criticality or 1.0
+        value = exchange.global_dot(self.x, gradient) / 2
+        radius = max(criticality, self._norm(self.x)) * 10
+        self._cauchy_length = 1.0
         for iteration in range(tao.getMaximumIterations() + 1):
             # The paper's absolute floor of 1e-9, made relative.
             papers_measure = min(
@@ -122,7 +127,8 @@ class LinMore(PrimalSolver):
             elif ratio > _GOOD:
                 radius = max(radius, _RADIUS_FACTOR * self._norm(step))
             if ratio > _ACCEPTED:
-                self.x, value = trial, value + actual
+                self.x = trial
+                value = value + actual
             gradient, criticality, distance = self._assess(min(distance, 1.0))
 
     def _assess(self, expected: float) -> tuple[Floats, float, float]:
@@ -177,7 +183,9 @@ class LinMore(PrimalSolver):
         shrink: float,
         face: np.ndarray | None = None,
     ) -> tuple[Floats, Floats, float, float]:
-        """Backtrack along the projected path: the point, the model's gradient and change, the step."""
+        """Backtrack along the projected path: the point, the model's gradient and
+        change, the step.
+        """
         for _ in range(_SEARCH_STEPS):
             trial = point + length * direction
             if face is None:
@@ -198,11 +206,10 @@ class LinMore(PrimalSolver):
         self, offset: Floats, model_gradient: Floats, free: np.ndarray, radius: float
     ) -> Floats:
         """Run Steihaug's truncated CG (1983) over the free nodes, in the null space of the sum."""
-        exchange, mass = self.graph.exchange, self.graph.mass
-        normal, free_mass = (
-            np.where(free, self._projection_direction, 0.0),
-            np.where(free, mass, 0.0),
-        )
+        exchange = self.graph.exchange
+        mass = self.graph.mass
+        normal = np.where(free, self._projection_direction, 0.0)
+        free_mass = np.where(free, mass, 0.0)
         step, direction = np.zeros((2, len(model_gradient)))
         residual = np.where(free, -model_gradient, 0.0)
         first = previous = 0.0
@@ -221,7 +228,8 @@ class LinMore(PrimalSolver):
                 break
             direction = scaled + (residual_norm / previous if previous else 0.0) * direction
             product = np.where(free, self.hessian(direction, self._hstop), 0.0)
-            start, weighted = offset + step, direction / self._inverse_metric
+            start = offset + step
+            weighted = direction / self._inverse_metric
             curvature, descent, a, b, c = exchange.global_sum(
                 dot(direction, product),
                 dot(direction, residual),
@@ -229,12 +237,14 @@ class LinMore(PrimalSolver):
                 dot(start, weighted),
                 dot(start, start / self._inverse_metric),
             )
-            # The positive root of a t² + 2 b t + c = radius², where the step leaves the trust region.
+            # The positive root of a t² + 2 b t + c = radius², where the step leaves the trust
+            # region.
             to_boundary = (np.sqrt(max(b * b + a * (radius**2 - c), 0.0)) - b) / a
             if descent >= to_boundary * curvature:
                 return step + max(to_boundary, 0.0) * direction
             step += descent / curvature * direction
-            residual, previous = residual - descent / curvature * product, residual_norm
+            residual = residual - descent / curvature * product
+            previous = residual_norm
         return step
 
     def _norm(self, values: Floats) -> float:

@@ -99,7 +99,8 @@ class PotentialNorm(Quadratic):
         return graph.mass * self._adjoint
 
     def hessian(self, direction: Floats, rtol: float) -> Floats:
-        mass, rtol = self._graph.mass, rtol * _SQUARED_SOLVE
+        mass = self._graph.mass
+        rtol = rtol * _SQUARED_SOLVE
         potential = self.neumann.solve(mass * direction, rtol)
         return mass * self.neumann.solve(self._consistent_mass(potential), rtol)
 

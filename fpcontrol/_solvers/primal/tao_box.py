@@ -43,21 +43,23 @@ class TaoBox(PrimalSolver):
         objective: ObjectiveFactory,
         kind: str,
     ) -> None:
-        self._kind, self._sides = kind, np.zeros(graph.size, np.int8)
+        self._kind = kind
+        self._sides = np.zeros(graph.size, np.int8)
         super().__init__(graph, options, rtol, objective)
         self._bounds = [graph.owner.keep(self._vector.duplicate()) for _ in range(2)]
         # The state of a round.
-        self._stopped, self._first_residual, self._value = False, 0.0, 0.0
+        self._stopped = False
+        self._first_residual = 0.0
+        self._value = 0.0
         self._unprojected = self._point = self._gradient = self.x
-        self._pins, self._penalty = np.empty(0, np.intp), np.empty(0)
+        self._pins = np.empty(0, np.intp)
+        self._penalty = np.empty(0)
         self._moving = np.zeros(graph.size, bool)
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
-        keep, sizes, context = (
-            self.graph.owner.keep,
-            self._vector.getSizes(),
-            Context(mult=self._mult),
-        )
+        keep = self.graph.owner.keep
+        sizes = self._vector.getSizes()
+        context = Context(mult=self._mult)
         self._preconditioner = keep(self.objective.inverse_hessian())
         self._unpinned_diagonal = keep(self._preconditioner.getDiagonal())
         self._operator = keep(PETSc.Mat().createPython((sizes, sizes), context, comm=tao.comm))
@@ -75,9 +77,12 @@ class TaoBox(PrimalSolver):
         return {"pc_type": "mat", "ksp_rtol": 0.3, "ksp_max_it": 50, "tao_tron_maxgpits": 0}
 
     def _minimize(self, tao: PETSc.TAO) -> None:
-        progress, rtol = self.progress, tao.getTolerances()[0]
+        progress = self.progress
+        rtol = tao.getTolerances()[0]
         self.x = self._warm_start()
-        self._stopped, self._unprojected, last = False, self.x, None
+        self._stopped = False
+        self._unprojected = self.x
+        last = None
         while True:
             gradient = self._accurate_gradient(rtol)
             if last is not None and not self._stopped and self._retreat(*last, gradient):
@@ -109,14 +114,17 @@ class TaoBox(PrimalSolver):
         return self.objective.gradient(self.x, ACCURATE, 0.01 * rtol)
 
     def _warm_start(self) -> Floats:
-        """Return the target's projection, with the nodes that were at a bound last time back at it."""
+        """Return the target's projection, with the nodes that were at a bound last time
+        back at it.
+        """
         bound = np.where(self._sides > 0, self.lower, self.upper)
         held = (self._sides != 0) & (np.abs(bound) <= 1)
         return self.project_on_face(np.where(held, bound, 0.0), ~held)
 
     def _retreat(self, start: Floats, start_gradient: Floats, gradient: Floats) -> bool:
         """Shorten the last round's step if it went uphill, as it can when a pin meets a bound."""
-        step, exchange = self.x - start, self.graph.exchange
+        step = self.x - start
+        exchange = self.graph.exchange
         slope = exchange.global_dot(step, self._level(start_gradient))
         curvature = exchange.global_dot(step, self._level(gradient - start_gradient))
         if curvature <= 0 or slope + curvature / 2 <= 0:
@@ -127,7 +135,8 @@ class TaoBox(PrimalSolver):
 
     def _descend(self, gradient: Floats, moved: Floats) -> Floats:
         """Step along the projected gradient, so that even a failed round makes progress."""
-        step, exchange = moved - self.x, self.graph.exchange
+        step = moved - self.x
+        exchange = self.graph.exchange
         change = self.hessian(step, _MODEL_RTOL)
         # By the projection theorem the slope is at most −‖step‖², and this has no round-off.
         slope = max(
@@ -139,7 +148,8 @@ class TaoBox(PrimalSolver):
 
     def _set_model(self, tao: PETSc.TAO, gradient: Floats, moved: Floats) -> None:
         """Centre the model on ``x``, and pin the nodes with the most slack."""
-        graph, x = self.graph, self.x
+        graph = self.graph
+        x = self.x
         slack = np.minimum(np.minimum(x - self.lower, self.upper - x), 1.0)
         # Avoid the nodes that the gradient or the last round took to a bound.
         for point in (moved, self._unprojected):
@@ -155,7 +165,9 @@ class TaoBox(PrimalSolver):
         with as_vectors(graph.comm, diagonal) as (vector,):
             self._preconditioner.setDiagonal(vector)
 
-        self._point, self._value, self._gradient = x.copy(), 0.0, self._level(gradient)
+        self._point = x.copy()
+        self._value = 0.0
+        self._gradient = self._level(gradient)
         # Quasi-Newton updates would take in the large gradients at nodes that rest on a bound.
         self._moving = self.lower < self.upper
         if self._kind == "bqnls":
@@ -178,7 +190,8 @@ class TaoBox(PrimalSolver):
 
     def _level(self, gradient: Floats) -> Floats:
         """Return the gradient whose potential vanishes at the pins."""
-        components, pins = self.graph.components, self._pins
+        components = self.graph.components
+        pins = self._pins
         level = components.sum(
             gradient[pins] * self.objective.inverse_mass[pins], components.label[pins]
         )
@@ -186,7 +199,9 @@ class TaoBox(PrimalSolver):
 
     def _curvature(self, direction: Floats, rtol: float) -> Floats:
         """Return the model's Hessian times a direction of any mass."""
-        graph, pins, label = self.graph, self._pins, self.graph.components.label
+        graph = self.graph
+        pins = self._pins
+        label = self.graph.components.label
         total = graph.components.sum(graph.mass * direction)
         balanced = direction.copy()
         balanced[pins] -= total[label[pins]] * self.objective.inverse_mass[pins]

@@ -1,4 +1,5 @@
-/* Sweep and drain. Each step depends on the graph alone, not on the order of its nodes.
+/* The Jacobi sweeps, and the redistribution along breadth-first levels. Each step depends on the
+   graph alone, not on the order of its nodes.
 
    Signs vary at random in the band, so the loops avoid branches on them: a list is built by storing
    every candidate and advancing past those that belong. Lists therefore have one spare entry. */
@@ -8,156 +9,214 @@
 
 #define UNREACHED INT32_MAX
 
-/* A drain visits the nodes level by level, an order that the processor cannot foresee. So their rows
-   are fetched this many nodes ahead, and where those start twice as many. */
+/* A redistribution visits the nodes level by level, an order that the processor cannot foresee. So
+   their rows are fetched this many nodes ahead, and where those start twice as many. */
 #define AHEAD 6
 
-static inline void fetch_row(const Graph *g, const int32_t *nodes, int32_t left) {
-  if (left > 2 * AHEAD) __builtin_prefetch(g->indptr + nodes[2 * AHEAD]);
-  if (left <= AHEAD) return;
-  int32_t start = g->indptr[nodes[AHEAD]], last = g->indptr[nodes[AHEAD] + 1] - 1;
-  __builtin_prefetch(g->columns + start), __builtin_prefetch(g->columns + last);
-  __builtin_prefetch(g->weights + start), __builtin_prefetch(g->weights + (start + (last - start) / 2));
-  __builtin_prefetch(g->weights + last);
+static inline void fetch_row(const Graph *graph, const int32_t *nodes, int32_t left) {
+  if (left > 2 * AHEAD) {
+    __builtin_prefetch(graph->indptr + nodes[2 * AHEAD]);
+  }
+  if (left <= AHEAD) {
+    return;
+  }
+  int32_t start = graph->indptr[nodes[AHEAD]];
+  int32_t last = graph->indptr[nodes[AHEAD] + 1] - 1;
+  __builtin_prefetch(graph->columns + start);
+  __builtin_prefetch(graph->columns + last);
+  __builtin_prefetch(graph->weights + start);
+  __builtin_prefetch(graph->weights + (start + (last - start) / 2));
+  __builtin_prefetch(graph->weights + last);
 }
 
-void largest_by_component(const Graph *g, const Box *box, double *largest) {
-  for (int32_t i = 0; i < g->size; i++) {
+void largest_by_component(const Graph *graph, const Box *box, double *largest) {
+  for (int32_t i = 0; i < graph->size; i++) {
     double violation = larger(box->lower[i] - box->target[i], box->target[i] - box->upper[i]);
-    largest[g->component[i]] = larger(largest[g->component[i]], violation);
+    largest[graph->component[i]] = larger(largest[graph->component[i]], violation);
   }
 }
 
-void list_band(Band *b) {
-  const uint8_t *in_band = b->in_band;
-  int32_t count = 0, size = b->graph->size, *band = b->band;
-  for (int32_t first = 0; first < size; first += 8)
+void list_band(Band *band) {
+  const uint8_t *in_band = band->in_band;
+  int32_t count = 0;
+  int32_t size = band->graph->size;
+  int32_t *nodes = band->nodes;
+  for (int32_t first = 0; first < size; first += 8) {
     if (!none_of_eight(in_band + first))
 #pragma GCC unroll 8
       for (int32_t k = 0; k < 8; k++) {
-        band[count] = first + k;
+        nodes[count] = first + k;
         count += in_band[first + k];
       }
-  b->band_size = count;
-  b->is_unlisted = 0;
+  }
+  band->size = count;
+  band->is_unlisted = 0;
 }
 
 /* Forget the last problem, and start the band at the violations that matter. */
-WIDE void open_band(Band *b) {
-  BAND(i) b->received[i] = 0;
-  if (b->layers) memset(b->changed, 0, b->owned);
-  for (int32_t first = 0, end; first < b->graph->size; first = end) {
-    double floor = b->floor[b->graph->component[first]];
-    int32_t at = bound_index(&b->box, first);
-    const double *target = b->box.target + first, *lower = b->box.lower + at, *upper = b->box.upper + at;
-    uint8_t *in_band = b->in_band + first;
-    end = end_of_run(b->graph, first);
-#pragma omp simd
-    for (int32_t i = 0; i < end - first; i++)
-      in_band[i] = larger(lower[i] - target[i], target[i] - upper[i]) > floor;
+WIDE void open_band(Band *band) {
+  FOR_BAND (i) {
+    band->received[i] = 0;
   }
-  list_band(b);
+  if (band->layers) {
+    memset(band->changed, 0, band->owned);
+  }
+  for (int32_t first = 0, end; first < band->graph->size; first = end) {
+    double floor = band->floor[band->graph->component[first]];
+    int32_t at = bound_index(&band->box, first);
+    const double *target = band->box.target + first;
+    const double *lower = band->box.lower + at;
+    const double *upper = band->box.upper + at;
+    uint8_t *in_band = band->in_band + first;
+    end = end_of_run(band->graph, first);
+#pragma omp simd
+    for (int32_t i = 0; i < end - first; i++) {
+      in_band[i] = larger(lower[i] - target[i], target[i] - upper[i]) > floor;
+    }
+  }
+  list_band(band);
 }
 
 /* The potential that minimizes the dual energy at one node, if the others take `pull` from it. */
-static inline double relaxed(const Band *b, int32_t i, double pull) {
-  double flow = pull + clip(-pull, least(b, i), most(b, i));
-  double degree = b->graph->degree[i];
-  return only_if((fabs(flow) > negligible(b, i)) & (degree > 0), flow) / larger(degree, DBL_MIN);
+static inline double relaxed(const Band *band, int32_t i, double pull) {
+  double flow = pull + clip(-pull, least(band, i), most(band, i));
+  double degree = band->graph->degree[i];
+  return only_if((fabs(flow) > negligible(band, i)) & (degree > 0), flow) / larger(degree, DBL_MIN);
 }
 
 /* Take the new potentials from `steps`, and let the neighbours of each new one join the band. */
-static void adopt_potentials(Band *band, int32_t end) {
+static void adopt_potentials(Band *original, int32_t end) {
   LOCAL_COPY;
   int32_t count = 0;
-  BAND(i) {
-    if (i >= end) break;
-    b->queue[count] = i;
-    count += (fabs(b->steps[k_]) > 0) > (fabs(b->potential[i]) > 0);
-    b->potential[i] = b->steps[k_];
+  FOR_BAND (i) {
+    if (i >= end) {
+      break;
+    }
+    band->queue[count] = i;
+    count += (fabs(band->steps[place]) > 0) > (fabs(band->potential[i]) > 0);
+    band->potential[i] = band->steps[place];
   }
-  for (int32_t k = 0; k < count; k++) EDGES(e, b->queue[k]) b->in_band[g->columns[e]] = 1;
-  list_band(band);
-  /* All of the band is news. */
-  if (b->layers) memcpy(b->changed, b->in_band, b->owned);
+  for (int32_t k = 0; k < count; k++) {
+    FOR_EDGES (e, graph, band->queue[k]) {
+      band->in_band[graph->columns[e]] = 1;
+    }
+  }
+  list_band(original);
+  /* All of the band has changed. */
+  if (band->layers) {
+    memcpy(band->changed, band->in_band, band->owned);
+  }
 }
 
 /* Set the masses that the potential moves, and clear it. */
-void apply_potentials(Band *band, int32_t valid) {
+void apply_potentials(Band *original, int32_t valid) {
   LOCAL_COPY;
-  double *p = b->potential, flux = 0;
-  int32_t end = end_of_layers(b, valid - 1);
-  if (b->layers) memcpy(b->changed, b->in_band, b->owned);
-  BAND(i) {
-    if (i >= end) break;
-    double gain = 0, size = 0, own = p[i];
-    EDGES(e, i) {
-      double flow = g->weights[e] * (own - p[g->columns[e]]);
+  double *p = band->potential;
+  double flux = 0;
+  int32_t end = end_of_layers(band, valid - 1);
+  if (band->layers) {
+    memcpy(band->changed, band->in_band, band->owned);
+  }
+  FOR_BAND (i) {
+    if (i >= end) {
+      break;
+    }
+    double gain = 0;
+    double size = 0;
+    double at_node = p[i];
+    FOR_EDGES (e, graph, i) {
+      double flow = graph->weights[e] * (at_node - p[graph->columns[e]]);
       gain += flow;
       size += fabs(flow);
     }
-    b->received[i] = gain;
-    if (i < b->owned) flux += size;
+    band->received[i] = gain;
+    if (i < band->owned) {
+      flux += size;
+    }
   }
-  BAND(i) p[i] = 0;
-  band->flux = flux / 2;
+  FOR_BAND (i) {
+    p[i] = 0;
+  }
+  original->flux = flux / 2;
 }
 
-/* The first sweep of projected Jacobi on the dual energy. From a potential of zero, it spoils no layer. */
-void start_relaxing(Band *band) {
-  Band copy = *band, *b = &copy;
-  BAND(i) b->steps[k_] = relaxed(b, i, 0);
-  adopt_potentials(band, b->graph->size);
+/* The first sweep of projected Jacobi on the dual energy. From a potential of zero, it spoils no
+ * layer. */
+void start_relaxing(Band *original) {
+  Band copy = *original;
+  Band *band = &copy;
+  FOR_BAND (i) {
+    band->steps[place] = relaxed(band, i, 0);
+  }
+  adopt_potentials(original, band->graph->size);
 }
 
 /* Further sweeps. */
-void relax_band(Band *band, int32_t sweeps, int32_t valid) {
+void relax_band(Band *original, int32_t sweeps, int32_t valid) {
   LOCAL_COPY;
   for (int32_t sweep = 1; sweep <= sweeps; sweep++) {
-    int32_t end = end_of_layers(b, valid - sweep);
-    copy.band_size = band->band_size;
-    BAND(i) {
-      if (i >= end) break;
+    int32_t end = end_of_layers(band, valid - sweep);
+    copy.size = original->size;
+    FOR_BAND (i) {
+      if (i >= end) {
+        break;
+      }
       double pull = 0;
-      EDGES(e, i) pull += g->weights[e] * b->potential[g->columns[e]];
-      b->steps[k_] = relaxed(b, i, pull);
+      FOR_EDGES (e, graph, i) {
+        pull += graph->weights[e] * band->potential[graph->columns[e]];
+      }
+      band->steps[place] = relaxed(band, i, pull);
     }
-    adopt_potentials(band, end);
+    adopt_potentials(original, end);
   }
 }
 
 /* Measure what is left at the owned nodes. */
-void measure_band(const Band *band, Remainder *found) {
+void measure_band(const Band *original, Remainder *found) {
   LOCAL_COPY;
-  double under = 0, over = 0, above = 0, below = 0, violation = 0;
-  BAND(i) {
-    if (i >= b->owned) break;
-    double low = excess(b, LOWER, i), high = excess(b, UPPER, i), worse = larger(low, high);
+  double under = 0;
+  double over = 0;
+  double above = 0;
+  double below = 0;
+  double violation = 0;
+  FOR_BAND (i) {
+    if (i >= band->owned) {
+      break;
+    }
+    double low = excess(band, LOWER, i);
+    double high = excess(band, UPPER, i);
+    double worse = larger(low, high);
     above = larger(above, -low);
     below = larger(below, -high);
-    if (worse > negligible(b, i)) {
+    if (worse > negligible(band, i)) {
       under = larger(under, low);
       over = larger(over, high);
-      violation = larger(violation, worse / b->graph->mass[i]);
+      violation = larger(violation, worse / band->graph->mass[i]);
     }
   }
   *found = (Remainder){{under, above}, {over, below}, violation, 0};
 }
 
 /* Put the values of the owned nodes of the band, within bounds, into `steps`, and count them. */
-int32_t band_values(const Band *band) {
+int32_t band_values(const Band *original) {
   LOCAL_COPY;
-  const double *target = b->box.target, *lower = b->box.lower, *upper = b->box.upper;
+  const double *target = band->box.target;
+  const double *lower = band->box.lower;
+  const double *upper = band->box.upper;
   int32_t count = 0;
-  BAND(i) {
-    if (i >= b->owned) break;
-    int32_t at = bound_index(&b->box, i);
-    double gain = b->received[i], lo = lower[at], hi = upper[at];
-    double value = clip(target[i] + gain / larger(b->graph->mass[i], DBL_MIN), lo, hi);
+  FOR_BAND (i) {
+    if (i >= band->owned) {
+      break;
+    }
+    int32_t at = bound_index(&band->box, i);
+    double gain = band->received[i];
+    double lo = lower[at];
+    double hi = upper[at];
+    double value = clip(target[i] + gain / larger(band->graph->mass[i], DBL_MIN), lo, hi);
     /* A node that was brought to a bound lies on it to the last bit. */
     double round_off = 4 * DBL_EPSILON * fabs(value - target[i]);
     value = value - lo < round_off ? lo : value;
-    b->steps[count++] = hi - value < round_off ? hi : value;
+    band->steps[count++] = hi - value < round_off ? hi : value;
   }
   return count;
 }
@@ -168,92 +227,134 @@ static inline int32_t binary_exponent(double x) {
   return (int32_t)(bits >> 52 & 0x7ff) - 1023;
 }
 
-/* Make the band the region. A node whose value has the room r on both sides starts at the level
-   1 + ceil(-floor(log2(min(r / top, 1))) / 2): level 1 with the room `top`, and one more for each factor
-   of four less, for `depth` levels. A weak plume thus has a basin of its own. */
-void seed_band(Band *band, double top, int32_t depth) {
+/* Make the band the region. A node whose value has the capacity r on both sides starts at the level
+   1 + ceil(-floor(log2(min(r / top, 1))) / 2): level 1 with the capacity `top`, and one more for
+   each factor of four less, for `depth` levels. A weak plume thus has a basin of its own. */
+void seed_band(Band *original, double threshold, int32_t depth) {
   LOCAL_COPY;
-  BAND(i) {
-    double room = -excess(b, 0, i), ample = top * larger(g->mass[i], DBL_MIN);
-    int32_t below = (1 - binary_exponent(only_if(room > 0, smaller(room, ample)) / ample)) >> 1;
-    b->level[i] = (1 + below) | (UNREACHED * (below >= depth));
-    b->region[k_] = i;
+  FOR_BAND (i) {
+    double capacity = -excess(band, 0, i);
+    double threshold_mass = threshold * larger(graph->mass[i], DBL_MIN);
+    int32_t below = (1 - binary_exponent(only_if(capacity > 0, smaller(capacity, threshold_mass)) /
+                                         threshold_mass)) >>
+                    1;
+    band->level[i] = (1 + below) | (UNREACHED * (below >= depth));
+    band->region[place] = i;
   }
-  band->region_size = b->band_size;
+  original->region_size = band->size;
 }
 
-static inline void enter(Band *b, int32_t side, double need, int32_t i) {
-  b->level[i] = -excess(b, side, i) >= need ? 1 : UNREACHED;
-  b->region[b->region_size++] = i;
-  b->changed[i] = 1;
+static inline void enter(Band *band, int32_t side, double need, int32_t i) {
+  band->level[i] = -excess(band, side, i) >= need ? 1 : UNREACHED;
+  band->region[band->region_size++] = i;
+  band->changed[i] = 1;
 }
 
 /* Start a region at each excess. */
-void seed_excess(Band *b, int32_t side, double need) {
-  b->region_is_new = 1;
-  b->grown = 0;
-  BAND(i) if (excess(b, side, i) > negligible(b, i)) enter(b, side, need, i);
-}
-
-/* Extend it by so many edges, but not beyond the nodes with the room `need`, which start at level 1.
-   A larger region gives the same result. */
-void grow_region(Band *b, int32_t side, double need, int32_t edges) {
-  const Graph *g = b->graph;
-  for (int32_t layer = 0; layer < edges; layer++)
-    for (int32_t end = b->region_size; b->grown < end; b->grown++)
-      if (b->level[b->region[b->grown]] == UNREACHED)
-        EDGES(e, b->region[b->grown])
-          if (!b->level[g->columns[e]] && g->weights[e] > 0) enter(b, side, need, g->columns[e]);
-}
-
-/* Sort the region's nodes of levels [from, to) into order; ends[l - from] is where level l ends. */
-static void sort_by_level(Band *b, int32_t from, int32_t to, int32_t *ends) {
-  int32_t count = 0, *chosen = b->queue, sizes[LEVELS_AT_ONCE] = {0};
-  const int32_t *level = b->level;
-  REGION(i) {
-    chosen[count] = i;
-    count += (uint32_t)(level[i] - from) < (uint32_t)(to - from);
-  }
-  for (int32_t k = 0; k < count; k++) sizes[level[chosen[k]] - from]++;
-  for (int32_t l = 0, start = 0; l < to - from; start += sizes[l++]) ends[l] = start;
-  for (int32_t k = 0; k < count; k++) b->order[ends[level[chosen[k]] - from]++] = chosen[k];
-}
-
-/* Breadth first: the nodes of levels [from, to) lower their neighbours to the next level. */
-void spread_levels(Band *band, int32_t from, int32_t to, int32_t valid) {
-  LOCAL_COPY;
-  int32_t ends[LEVELS_AT_ONCE], *level = b->level, *queue = b->queue, head = 0, tail = 0;
-  sort_by_level(b, from, to, ends);
-  for (int32_t l = from, seed = 0; l < to; l++) {
-    for (; seed < ends[l - from]; seed++) {
-      queue[tail] = b->order[seed];
-      tail += level[b->order[seed]] == l;
+void seed_excess(Band *band, int32_t side, double need) {
+  band->region_is_new = 1;
+  band->grown = 0;
+  FOR_BAND (i) {
+    if (excess(band, side, i) > negligible(band, i)) {
+      enter(band, side, need, i);
     }
-    for (int32_t end = tail, last = end_of_layers(b, valid--); head < end; head++) {
-      fetch_row(g, queue + head, tail - head);
-      if (queue[head] >= last) continue;
-      EDGES(e, queue[head]) {
-        int32_t j = g->columns[e];
-        if (level[j] > l + 1 && g->weights[e] > 0) level[j] = l + 1, queue[tail++] = j;
+  }
+}
+
+/* Extend it by so many edges, but not beyond the nodes with the capacity `need`, which start at
+   level 1. A larger region gives the same result. */
+void grow_region(Band *band, int32_t side, double need, int32_t edges) {
+  const Graph *graph = band->graph;
+  for (int32_t layer = 0; layer < edges; layer++) {
+    for (int32_t end = band->region_size; band->grown < end; band->grown++) {
+      if (band->level[band->region[band->grown]] == UNREACHED) {
+        FOR_EDGES (e, graph, band->region[band->grown]) {
+          if (!band->level[graph->columns[e]] && graph->weights[e] > 0) {
+            enter(band, side, need, graph->columns[e]);
+          }
+        }
       }
     }
   }
-  for (int32_t k = 0; b->layers && k < tail; k++) b->changed[queue[k]] |= level[queue[k]] > from;
+}
+
+/* Sort the region's nodes of levels [from, to) into order; ends[l - from] is where level l ends. */
+static void sort_by_level(Band *band, int32_t from, int32_t to, int32_t *ends) {
+  int32_t count = 0;
+  int32_t *chosen = band->queue;
+  int32_t sizes[LEVELS_AT_ONCE] = {0};
+  const int32_t *level = band->level;
+  FOR_REGION (i) {
+    chosen[count] = i;
+    count += (uint32_t)(level[i] - from) < (uint32_t)(to - from);
+  }
+  for (int32_t k = 0; k < count; k++) {
+    sizes[level[chosen[k]] - from]++;
+  }
+  for (int32_t l = 0, start = 0; l < to - from; start += sizes[l++]) {
+    ends[l] = start;
+  }
+  for (int32_t k = 0; k < count; k++) {
+    band->order[ends[level[chosen[k]] - from]++] = chosen[k];
+  }
+}
+
+/* Breadth first: the nodes of levels [from, to) lower their neighbours to the next level. */
+void spread_levels(Band *original, int32_t from, int32_t to, int32_t valid) {
+  LOCAL_COPY;
+  int32_t ends[LEVELS_AT_ONCE];
+  int32_t *level = band->level;
+  int32_t *queue = band->queue;
+  int32_t head = 0;
+  int32_t tail = 0;
+  sort_by_level(band, from, to, ends);
+  for (int32_t l = from, seed = 0; l < to; l++) {
+    for (; seed < ends[l - from]; seed++) {
+      queue[tail] = band->order[seed];
+      tail += level[band->order[seed]] == l;
+    }
+    for (int32_t end = tail, last = end_of_layers(band, valid--); head < end; head++) {
+      fetch_row(graph, queue + head, tail - head);
+      if (queue[head] >= last) {
+        continue;
+      }
+      FOR_EDGES (e, graph, queue[head]) {
+        int32_t j = graph->columns[e];
+        if (level[j] > l + 1 && graph->weights[e] > 0) {
+          level[j] = l + 1;
+          queue[tail++] = j;
+        }
+      }
+    }
+  }
+  for (int32_t k = 0; band->layers && k < tail; k++) {
+    band->changed[queue[k]] |= level[queue[k]] > from;
+  }
 }
 
 /* Survey the owned nodes, once the levels up to `to` are final. */
-void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found) {
+void survey_levels(const Band *band, int32_t side, int32_t to, Survey *found) {
   double unplaced = 0;
-  int32_t highest = 0, alive = 0;
-  REGION(i) {
-    if (i >= b->owned) continue;
-    int32_t level = b->level[i];
+  int32_t highest = 0;
+  int32_t alive = 0;
+  FOR_REGION (i) {
+    if (i >= band->owned) {
+      continue;
+    }
+    int32_t level = band->level[i];
     alive |= (level >= to) & (level != UNREACHED);
-    if (level <= highest) continue;
-    double mass = excess(b, side, i);
-    if (mass <= negligible(b, i)) continue;
-    if (level > to) unplaced = larger(unplaced, mass);
-    else highest = level;
+    if (level <= highest) {
+      continue;
+    }
+    double mass = excess(band, side, i);
+    if (mass <= negligible(band, i)) {
+      continue;
+    }
+    if (level > to) {
+      unplaced = larger(unplaced, mass);
+    } else {
+      highest = level;
+    }
   }
   *found = (Survey){unplaced, highest, alive};
 }
@@ -261,69 +362,85 @@ void survey_levels(const Band *b, int32_t side, int32_t to, Survey *found) {
 /* From level `to` down to the one above `from`, each node takes in what the level above has sent,
    and sends its excess one level down. The potential holds what it sends over a unit of weight.
    Unless `coupled` is null, its other fields send as much back. */
-void redistribute(Band *band, int32_t side, int32_t from, int32_t to, int32_t valid, const CoupledBands *coupled) {
+void redistribute(Band *original, int32_t side, int32_t from, int32_t to, int32_t valid,
+                  const CoupledBands *coupled) {
   LOCAL_COPY;
   int32_t ends[LEVELS_AT_ONCE];
-  const int32_t *level = b->level;
-  double *sent = b->potential, flux = 0;
-  sort_by_level(b, from + 1, to + 1, ends);
+  const int32_t *level = band->level;
+  double *sent = band->potential;
+  double flux = 0;
+  sort_by_level(band, from + 1, to + 1, ends);
   for (int32_t l = to; l > from; l--) {
-    int32_t start = l - 1 > from ? ends[l - from - 2] : 0, end = ends[l - from - 1];
-    int32_t last = end_of_layers(b, --valid), kept = start;
-    for (int32_t k = start; k < end; k++) kept += (b->order[kept] = b->order[k]) < last;
+    int32_t start = l - 1 > from ? ends[l - from - 2] : 0;
+    int32_t end = ends[l - from - 1];
+    int32_t last = end_of_layers(band, --valid);
+    int32_t kept = start;
+    for (int32_t k = start; k < end; k++) {
+      kept += (band->order[kept] = band->order[k]) < last;
+    }
     end = kept;
     /* No node has level 0 within the region, nor -1 anywhere. */
     int32_t below = l > 1 ? l - 1 : -1;
     for (int32_t k = start; k < end; k++) {
-      int32_t i = b->order[k];
-      double gain = b->received[i], ways = 0;
-      fetch_row(g, b->order + k, end - k);
-      EDGES(e, i) {
-        int32_t j = g->columns[e];
-        gain += g->weights[e] * sent[j];
-        ways += only_if(level[j] == below, g->weights[e]);
+      int32_t i = band->order[k];
+      double gain = band->received[i];
+      double downhill_weight = 0;
+      fetch_row(graph, band->order + k, end - k);
+      FOR_EDGES (e, graph, i) {
+        int32_t j = graph->columns[e];
+        gain += graph->weights[e] * sent[j];
+        downhill_weight += only_if(level[j] == below, graph->weights[e]);
       }
-      double lo = side == UPPER ? -INFINITY : least(b, i), hi = side == LOWER ? INFINITY : most(b, i);
+      double lo = side == UPPER ? -INFINITY : least(band, i);
+      double hi = side == LOWER ? INFINITY : most(band, i);
       double rest = gain - clip(gain, lo, hi);
-      rest = only_if((fabs(rest) > negligible(b, i)) & (ways > 0), rest);
-      b->changed[i] |= (gain != b->received[i]) | (rest != 0);
-      b->received[i] = gain - rest;
-      b->steps[k] = rest / larger(ways, DBL_MIN);
-      if (i < b->owned) flux += fabs(rest);
+      rest = only_if((fabs(rest) > negligible(band, i)) & (downhill_weight > 0), rest);
+      band->changed[i] |= (gain != band->received[i]) | (rest != 0);
+      band->received[i] = gain - rest;
+      band->steps[k] = rest / larger(downhill_weight, DBL_MIN);
+      if (i < band->owned) {
+        flux += fabs(rest);
+      }
     }
-    for (int32_t k = start; k < end; k++) sent[b->order[k]] = b->steps[k];
-    if (coupled) send_back(coupled, band, b->order + start, end - start);
+    for (int32_t k = start; k < end; k++) {
+      sent[band->order[k]] = band->steps[k];
+    }
+    if (coupled) {
+      send_back(coupled, original, band->order + start, end - start);
+    }
   }
-  band->flux += flux;
+  original->flux += flux;
 }
 
-/* End a drain. The nodes that it has changed join the band. */
-void clear_region(Band *band) {
+/* End a redistribution. The nodes that it has changed join the band. */
+void clear_region(Band *original) {
   LOCAL_COPY;
-  REGION(i) {
-    b->level[i] = 0;
-    b->potential[i] = 0;
+  FOR_REGION (i) {
+    band->level[i] = 0;
+    band->potential[i] = 0;
   }
-  if (b->region_is_new) {
-    REGION(i) b->in_band[i] |= b->received[i] != 0;
-    list_band(band);
+  if (band->region_is_new) {
+    FOR_REGION (i) {
+      band->in_band[i] |= band->received[i] != 0;
+    }
+    list_band(original);
   }
-  band->region_size = band->region_is_new = 0;
+  original->region_size = original->region_is_new = 0;
 }
 
-/* The whole first pass on a rank that has no neighbours, in one call. On a small mesh, going back to
-   Python between the moves would cost more than they do. */
-void first_pass_alone(Band *b, int32_t sweeps, double top, int32_t depth, int32_t farthest,
+/* The whole first pass on a rank that has no neighbours, in one call. On a small mesh, going back
+   to Python between the moves would cost more than they do. */
+void first_pass_alone(Band *band, int32_t sweeps, double threshold, int32_t depth, int32_t farthest,
                       Remainder *found) {
   Survey survey;
-  open_band(b);
-  start_relaxing(b);
-  relax_band(b, sweeps - 1, INT32_MAX);
-  apply_potentials(b, INT32_MAX);
-  seed_band(b, top, depth);
-  spread_levels(b, 1, farthest, INT32_MAX);
-  survey_levels(b, 0, farthest, &survey);
-  redistribute(b, 0, 0, (int32_t)survey.highest, INT32_MAX, NULL);
-  clear_region(b);
-  measure_band(b, found);
+  open_band(band);
+  start_relaxing(band);
+  relax_band(band, sweeps - 1, INT32_MAX);
+  apply_potentials(band, INT32_MAX);
+  seed_band(band, threshold, depth);
+  spread_levels(band, 1, farthest, INT32_MAX);
+  survey_levels(band, 0, farthest, &survey);
+  redistribute(band, 0, 0, (int32_t)survey.highest, INT32_MAX, NULL);
+  clear_region(band);
+  measure_band(band, found);
 }

@@ -23,7 +23,8 @@ class Band:
     """
 
     def __init__(self, graph: FluxGraph, overlap: Overlap) -> None:
-        self._graph, size = graph, overlap.size
+        self._graph = graph
+        size = overlap.size
         self.received = np.zeros(size)
         self._arrays: dict[str, np.ndarray] = {
             "received": self.received,
@@ -34,7 +35,7 @@ class Band:
             "level": np.zeros(size, np.int32),
         }
         lists = {
-            name: np.empty(size + 1, np.int32) for name in ("band", "region", "queue", "order")
+            name: np.empty(size + 1, np.int32) for name in ("nodes", "region", "queue", "order")
         }
         self._arrays |= lists | {"steps": np.empty(size + 1)}
         self.struct = ffi.new("Band *", {"graph": overlap.struct, "owned": graph.size})
@@ -47,32 +48,41 @@ class Band:
     def take_up(self, box: Box, floor: Floats) -> list[Floats]:
         """Take a problem, and return the arrays whose overlap the caller must fill."""
         if floor is not self._floor:
-            self._floor, self.struct.floor = floor, pointer(floor)
+            self._floor = floor
+            self.struct.floor = pointer(floor)
         if not self._graph.exchange.parallel:
-            self._box, self.struct.box = box, box.struct[0]
+            self._box = box
+            self.struct.box = box.struct[0]
             return []
-        copy, size = self._box, self._graph.size
-        self.struct.box, self.struct.box.uniform = copy.struct[0], box.uniform
+        copy = self._box
+        size = self._graph.size
+        self.struct.box = copy.struct[0]
+        self.struct.box.uniform = box.uniform
         copy.target[:size] = box.target
         if not box.uniform:
-            copy.lower[:size], copy.upper[:size] = box.lower, box.upper
+            copy.lower[:size] = box.lower
+            copy.upper[:size] = box.upper
             return [copy.target, copy.lower, copy.upper]
         if size:
-            copy.lower[:_LONGEST_RUN], copy.upper[:_LONGEST_RUN] = box.lower[0], box.upper[0]
+            copy.lower[:_LONGEST_RUN] = box.lower[0]
+            copy.upper[:_LONGEST_RUN] = box.upper[0]
         return [copy.target]
 
     def clear(self) -> None:
         """Undo all moves."""
-        self.received[:], self.struct.flux = 0.0, 0.0
+        self.received[:] = 0.0
+        self.struct.flux = 0.0
 
     def reset(self) -> None:
         """Return to the state of a new band, whatever move was cut short."""
         for name in "received", "potential", "in_band", "changed", "level":
             self._arrays[name][:] = 0
-        for name in "band_size", "is_unlisted", "region_size", "region_is_new":
+        for name in "size", "is_unlisted", "region_size", "region_is_new":
             setattr(self.struct, name, 0)
 
     def values(self) -> tuple[Indices, Floats]:
-        """Return the owned nodes of the band, and their values within bounds, until the next move."""
+        """Return the owned nodes of the band, and their values within bounds, until
+        the next move.
+        """
         count = self._graph.lib.band_values(self.struct)
-        return self._arrays["band"][:count], self._arrays["steps"][:count]
+        return self._arrays["nodes"][:count], self._arrays["steps"][:count]

@@ -8,94 +8,142 @@ WIDE void join_bands(const CoupledBands *coupled) {
   int32_t size = first->graph->size;
   uint8_t *all = first->in_band;
   for (int32_t k = 1; k < coupled->count; k++) {
-    const uint8_t *own = coupled->bands[k]->in_band;
+    const uint8_t *flags = coupled->bands[k]->in_band;
 #pragma omp simd
-    for (int32_t i = 0; i < size; i++) all[i] |= own[i];
+    for (int32_t i = 0; i < size; i++) {
+      all[i] |= flags[i];
+    }
   }
   list_band(first);
   for (int32_t k = 1; k < coupled->count; k++) {
-    Band *b = coupled->bands[k];
-    memcpy(b->in_band, all, size);
-    memcpy(b->band, first->band, first->band_size * sizeof(int32_t));
-    b->band_size = first->band_size;
+    Band *band = coupled->bands[k];
+    memcpy(band->in_band, all, size);
+    memcpy(band->nodes, first->nodes, first->size * sizeof(int32_t));
+    band->size = first->size;
   }
 }
 
 /* How much of `mass` field k offers to take on its way towards the bound `side`. With `ahead` its
-   room that way and `behind` its room the other way, the offers of the five turns are
+   capacity that way and `behind` its capacity the other way, the offers of the five turns are
      0: min(ahead, -behind)  a field that violates its other bound needs the mass;
      1: min(ahead, mass)     for the slack alone, which moves at no cost;
      2: min(ahead, behind)   in proportion to the mixture, so that no absent field appears;
-     3: min(ahead, mass)     any field with room;
-     4: mass                 any field, which then has an excess of its own to drain. */
-static inline double claim(const CoupledBands *coupled, int32_t k, int32_t i, int32_t side, int32_t turn,
-                           double mass) {
-  const Band *b = coupled->bands[k];
-  if (isinf(b->floor[b->graph->component[i]])) return 0;
-  double ahead = -excess(b, side, i) - coupled->shares[k], behind = -excess(b, -side, i) + coupled->shares[k];
+     3: min(ahead, mass)     any field with capacity;
+     4: mass                 any field, which then has an excess of its own to pass on. */
+static inline double claim(const CoupledBands *coupled, int32_t k, int32_t i, int32_t side,
+                           int32_t turn, double mass) {
+  const Band *band = coupled->bands[k];
+  if (isinf(band->floor[band->graph->component[i]])) {
+    return 0;
+  }
+  double ahead = -excess(band, side, i) - coupled->shares[k];
+  double behind = -excess(band, -side, i) + coupled->shares[k];
   switch (turn) {
-    case 0: return smaller(ahead, -behind);
-    case 1: return k == coupled->slack ? smaller(ahead, mass) : 0;
-    case 2: return smaller(smaller(ahead, behind), mass / DBL_EPSILON);
-    case 3: return smaller(ahead, mass);
-    default: return mass;
+  case 0:
+    return smaller(ahead, -behind);
+  case 1:
+    return k == coupled->slack ? smaller(ahead, mass) : 0;
+  case 2:
+    return smaller(smaller(ahead, behind), mass / DBL_EPSILON);
+  case 3:
+    return smaller(ahead, mass);
+  default:
+    return mass;
   }
 }
 
 /* Set the shares with which the fields other than `mover` take in a mass at node i, or give it. */
 static void share_out(const CoupledBands *coupled, const Band *mover, int32_t i, double mass) {
-  int32_t side = mass > 0 ? UPPER : LOWER, count = coupled->count;
-  double *shares = coupled->shares, *claims = shares + count, whole = fabs(mass), rest = whole;
-  for (int32_t k = 0; k < count; k++) shares[k] = 0;
+  int32_t side = mass > 0 ? UPPER : LOWER;
+  int32_t count = coupled->count;
+  double *shares = coupled->shares;
+  double *claims = shares + count;
+  double whole = fabs(mass);
+  double rest = whole;
+  for (int32_t k = 0; k < count; k++) {
+    shares[k] = 0;
+  }
   for (int32_t turn = 0; turn < 5; turn++) {
-    if (turn == 1 && coupled->slack < 0) continue;
+    if (turn == 1 && coupled->slack < 0) {
+      continue;
+    }
     double sum = 0;
-    for (int32_t k = 0; k < count; k++)
-      sum += claims[k] = coupled->bands[k] == mover ? 0 : larger(claim(coupled, k, i, side, turn, rest), 0);
-    if (sum == 0) continue;
+    for (int32_t k = 0; k < count; k++) {
+      sum += claims[k] =
+          coupled->bands[k] == mover ? 0 : larger(claim(coupled, k, i, side, turn, rest), 0);
+    }
+    if (sum == 0) {
+      continue;
+    }
     double part = smaller(rest / sum, 1);
-    for (int32_t k = 0; k < count; k++) shares[k] += part * claims[k];
-    if (sum >= rest * (1 - 4 * DBL_EPSILON)) break;
+    for (int32_t k = 0; k < count; k++) {
+      shares[k] += part * claims[k];
+    }
+    if (sum >= rest * (1 - 4 * DBL_EPSILON)) {
+      break;
+    }
     rest -= sum;
   }
-  for (int32_t k = 0; k < count; k++) shares[k] /= whole;
+  for (int32_t k = 0; k < count; k++) {
+    shares[k] /= whole;
+  }
 }
 
 /* Make the potentials sum to zero at each node. All fields have one band. */
 void balance_potentials(const CoupledBands *coupled) {
-  const Band *b = coupled->bands[0];
-  BAND(i) {
+  const Band *band = coupled->bands[0];
+  FOR_BAND (i) {
     double sum = 0;
-    for (int32_t k = 0; k < coupled->count; k++) sum += coupled->bands[k]->potential[i];
-    double mass = -sum * b->graph->degree[i];
-    if (mass == 0) continue;
+    for (int32_t k = 0; k < coupled->count; k++) {
+      sum += coupled->bands[k]->potential[i];
+    }
+    double mass = -sum * band->graph->degree[i];
+    if (mass == 0) {
+      continue;
+    }
     share_out(coupled, NULL, i, mass);
-    for (int32_t k = 0; k < coupled->count; k++) coupled->bands[k]->potential[i] -= sum * coupled->shares[k];
+    for (int32_t k = 0; k < coupled->count; k++) {
+      coupled->bands[k]->potential[i] -= sum * coupled->shares[k];
+    }
   }
 }
 
 /* For what these nodes have sent one level down, take as much of the other fields from there. */
-void send_back(const CoupledBands *coupled, const Band *sender, const int32_t *nodes, int32_t count) {
-  const Graph *g = sender->graph;
+void send_back(const CoupledBands *coupled, const Band *sender, const int32_t *nodes,
+               int32_t count) {
+  const Graph *graph = sender->graph;
   for (int32_t place = 0; place < count; place++) {
-    int32_t i = nodes[place], below = sender->level[i] - 1;
-    double sent = sender->potential[i], ways = 0;
-    if (sent == 0) continue;
-    EDGES(e, i) ways += only_if(sender->level[g->columns[e]] == below, g->weights[e]);
-    if (sent * ways == 0) continue;
-    share_out(coupled, sender, i, sent * ways);
+    int32_t i = nodes[place];
+    int32_t below = sender->level[i] - 1;
+    double sent = sender->potential[i];
+    double downhill_weight = 0;
+    if (sent == 0) {
+      continue;
+    }
+    FOR_EDGES (e, graph, i) {
+      downhill_weight += only_if(sender->level[graph->columns[e]] == below, graph->weights[e]);
+    }
+    if (sent * downhill_weight == 0) {
+      continue;
+    }
+    share_out(coupled, sender, i, sent * downhill_weight);
     for (int32_t k = 0; k < coupled->count; k++) {
-      Band *b = coupled->bands[k];
-      double own = coupled->shares[k] * sent;
-      if (own == 0) continue;
-      b->received[i] += own * ways;
-      b->in_band[i] = b->changed[i] = b->is_unlisted = 1;
-      if (i < b->owned) b->flux += fabs(own * ways);
-      EDGES(e, i) {
-        int32_t j = g->columns[e], is_below = sender->level[j] == below;
-        b->received[j] -= only_if(is_below, own * g->weights[e]);
-        b->in_band[j] |= is_below;
-        b->changed[j] |= is_below;
+      Band *band = coupled->bands[k];
+      double returned = coupled->shares[k] * sent;
+      if (returned == 0) {
+        continue;
+      }
+      band->received[i] += returned * downhill_weight;
+      band->in_band[i] = band->changed[i] = band->is_unlisted = 1;
+      if (i < band->owned) {
+        band->flux += fabs(returned * downhill_weight);
+      }
+      FOR_EDGES (e, graph, i) {
+        int32_t j = graph->columns[e];
+        int32_t is_below = sender->level[j] == below;
+        band->received[j] -= only_if(is_below, returned * graph->weights[e]);
+        band->in_band[j] |= is_below;
+        band->changed[j] |= is_below;
       }
     }
   }
@@ -104,16 +152,21 @@ void send_back(const CoupledBands *coupled, const Band *sender, const int32_t *n
 /* The bounds within which a field leaves the later ones a way to make up the sum, if the earlier
    ones stay as they are. */
 void condition_bounds(const CoupledBands *coupled, int32_t field, double *lower, double *upper) {
-  const Band *own = coupled->bands[field];
-  for (int32_t i = 0; i < own->graph->size; i++) {
-    double low = 0, high = 0, mass = larger(own->graph->mass[i], DBL_MIN);
-    for (int32_t k = 0; k < field; k++) low -= coupled->bands[k]->received[i] / mass;
-    high = low += own->box.target[i];
+  const Band *band = coupled->bands[field];
+  for (int32_t i = 0; i < band->graph->size; i++) {
+    double low = 0;
+    double high = 0;
+    double mass = larger(band->graph->mass[i], DBL_MIN);
+    for (int32_t k = 0; k < field; k++) {
+      low -= coupled->bands[k]->received[i] / mass;
+    }
+    high = low += band->box.target[i];
     for (int32_t k = field + 1; k < coupled->count; k++) {
       const Box *box = &coupled->bands[k]->box;
-      low -= box->upper[i] - box->target[i], high -= box->lower[i] - box->target[i];
+      low -= box->upper[i] - box->target[i];
+      high -= box->lower[i] - box->target[i];
     }
-    lower[i] = clip(low, own->box.lower[i], own->box.upper[i]);
-    upper[i] = clip(high, own->box.lower[i], own->box.upper[i]);
+    lower[i] = clip(low, band->box.lower[i], band->box.upper[i]);
+    upper[i] = clip(high, band->box.lower[i], band->box.upper[i]);
   }
 }

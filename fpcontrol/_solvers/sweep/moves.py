@@ -26,7 +26,7 @@ _LAST_LEVEL = 48
 
 
 class Moves:
-    """Moves mass one edge at a time, so that each move spoils one more layer of the overlap.
+    """Moves mass one edge at a time, so that each move leaves one more layer of the overlap stale.
 
     The layers are fetched again when none is left. The number of exchanges thus depends on how far
     mass travels, and not on the ranks. Every method is collective.
@@ -35,7 +35,8 @@ class Moves:
     _independent = True
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
-        self._graph, self._lib = graph, graph.lib
+        self._graph = graph
+        self._lib = graph.lib
         # What coupled fields send back runs one edge ahead of the redistribution.
         self._spare = int(not self._independent)
         self.overlap = Overlap(graph, _LAYERS[graph.dimension] + self._spare)
@@ -88,7 +89,8 @@ class Moves:
         arrays = [a for those in map(Band.take_up, bands, boxes, floors) for a in those]
         if self._graph.exchange.parallel:
             self.overlap.refresh(arrays)
-        self._busy, self._valid = bands, self._layers
+        self._busy = bands
+        self._valid = self._layers
         for band in bands:
             self._lib.open_band(band.struct)
 
@@ -99,10 +101,11 @@ class Moves:
         self._valid = self._layers
 
     def _spend(self, wanted: int) -> tuple[int, int]:
-        """As many of the wanted moves as the layers allow, and the valid layers before them."""
+        """Return as many of the wanted moves as the layers allow, and the valid layers before."""
         if not self._valid:
             self.refresh()
-        valid, moves = self._valid, min(wanted, self._valid, self._lib.LEVELS_AT_ONCE)
+        valid = self._valid
+        moves = min(wanted, self._valid, self._lib.LEVELS_AT_ONCE)
         self._valid -= moves
         return moves, valid + self._spare
 
@@ -135,7 +138,8 @@ class Moves:
         self.refresh()
         for band, threshold in thresholds.items():
             self._lib.seed_band(band.struct, threshold, _DEPTH)
-        level, goal = 1, self._highest + 1
+        level = 1
+        goal = self._highest + 1
         while True:
             level = self._spread(thresholds, level, min(goal, _LAST_LEVEL))
             found = self._graph.exchange.reduce_structs(self._survey(thresholds, 0, level), MPI.MAX)
@@ -148,7 +152,8 @@ class Moves:
         self._redistribute(thresholds, 0, self._highest)
 
     def redistribute_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
-        """Pass the excess at one bound to the nearest nodes within reach that have the needed capacity.
+        """Pass the excess at one bound to the nearest nodes within reach that have the needed
+        capacity.
 
         Returns this rank's largest excess of each field that found none.
         """

@@ -11,9 +11,11 @@ from fpcontrol._solvers.sweep.moves import Moves
 # and thus the ranks would decide. `benchmarks/transport.py` shows what a change does to the passes,
 # the cost and the far field.
 
-#: Capacity above this fraction of the first violation is ample: the sweeps leave a few percent of it.
+#: Capacity above this fraction of the first violation is ample: the sweeps leave a few percent of
+#: it.
 CAPACITY_THRESHOLD = 0.1387
-# Later passes look for capacity of this many times the largest excess, since several may meet there.
+# Later passes look for capacity of this many times the largest excess, since several may meet
+# there.
 _MARGIN = 7.31
 # If none is that large, they accept this fraction of the largest capacity.
 _FRACTION_OF_LARGEST = 0.371
@@ -38,7 +40,10 @@ class LaterPasses:
     """
 
     def __init__(self, moves: Moves, bands: Sequence[Band], first: Struct) -> None:
-        self._moves, self._bands, self._first, self._found = moves, bands, first, first
+        self._moves = moves
+        self._bands = bands
+        self._first = first
+        self._found = first
         self._unplaced = [0.0] * len(bands)
         self._reach = [_FIRST_REACH] * len(bands)
 
@@ -72,10 +77,8 @@ class LaterPasses:
 
     def _need(self, field: int, side: int) -> float:
         """Return the capacity that makes a node worth a path."""
-        excess, capacity = (
-            _at(self._found[field], side).excess,
-            _at(self._first[field], side).capacity,
-        )
+        excess = _at(self._found[field], side).excess
+        capacity = _at(self._first[field], side).capacity
         return min(_MARGIN * excess, max(_FRACTION_OF_LARGEST * capacity, _LEAST_FRACTION * excess))
 
 

@@ -6,8 +6,8 @@
 4. Further passes search farther for what is left.
 
 Every move is a flux along an edge, so the mass is kept throughout, and far plumes are left alone.
-If the passes run out, Newton's method finishes from where the redistribution stands. If that fails too, it
-solves the original problem, so the sweep succeeds wherever ``solver="newton"`` does.
+If the passes run out, Newton's method finishes from where the redistribution stands. If that fails
+too, it solves the original problem, so the sweep succeeds wherever ``solver="newton"`` does.
 """
 
 import functools
@@ -38,8 +38,8 @@ from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol.errors import ConvergenceError
 
-# A violation below this fraction of the largest is clipped, and the mass repair returns its mass. At
-# 1e-7, changes of 1e-9 reach the far field.
+# A violation below this fraction of the largest is clipped, and the mass repair returns its mass.
+# At 1e-7, changes of 1e-9 reach the far field.
 NEGLIGIBLE = 1e-9
 # That fraction rises with the square of an rtol above this.
 _THINNING_FROM = 1e-6
@@ -63,9 +63,9 @@ class Sweep(Solver):
     """The sweep for independent fields, which share each exchange and reduction.
 
     ``TaoSolve`` costs as much as the passes on a small mesh, so it is called only if the TAO has
-    a monitor or an option. Either way the TAO holds the tolerance and the outcome. Its solution is the mass that the first field's nodes
-    have gained, in units of the mean mass. An iteration is a pass, and the residual is the share
-    of the violation that is left.
+    a monitor or an option. Either way the TAO holds the tolerance and the outcome. Its solution is
+    the mass that the first field's nodes have gained, in units of the mean mass. An iteration is a
+    pass, and the residual is the share of the violation that is left.
     """
 
     finds_optimum = False
@@ -77,11 +77,13 @@ class Sweep(Solver):
         # With global bounds, and with local ones.
         counts = (_SWEEPS_IF_HIGH_ORDER,) * 2 if high_order else (_SWEEPS, _SWEEPS_IF_LOCAL)
         self._sweeps = [min(count, _MOST_SWEEPS[graph.dimension]) for count in counts]
-        self._moves, self._rtol = self._moves_type(graph, fields), rtol
+        self._moves = self._moves_type(graph, fields)
+        self._rtol = rtol
         super().__init__(graph, options, rtol, self._moves.bands[0].received[: graph.size])
         self._has_tao_options = options.any_under("tao_")
         self._problems: Mapping[int, SolverProblem] = {}
-        self._passes, self._one_floor = 0, list(np.zeros((fields, 1)))
+        self._passes = 0
+        self._one_floor = list(np.zeros((fields, 1)))
         # By field, the fraction of its violation that is left.
         self._left: dict[int, float] = {}
         self._newtons: Sequence[Solver] = ()
@@ -107,16 +109,15 @@ class Sweep(Solver):
             newtons = self._hand_over([field for field, left in self._left.items() if left])
         solutions = {}
         for field, left in self._left.items():
-            band, potential = self._moves.bands[field], functools.partial(self._potential, field)
+            band = self._moves.bands[field]
+            potential = functools.partial(self._potential, field)
             solution = Solution(
                 *band.values(), band.struct.flux, potential, Progress(self._passes, left)
             )
             if field in newtons:
                 solution = self._joined(field, solution, newtons[field])
-            solution.progress.converged, solutions[field] = (
-                solution.progress.criticality <= rtol,
-                solution,
-            )
+            solution.progress.converged = solution.progress.criticality <= rtol
+            solutions[field] = solution
         return solutions
 
     def iterate(self, field: int) -> tuple[Indices, Floats]:
@@ -124,7 +125,10 @@ class Sweep(Solver):
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Take passes until the TAO has a reason to stop."""
-        bands, boxes, sweeps, thresholds = [], [], [], []
+        bands = []
+        boxes = []
+        sweeps = []
+        thresholds = []
         for field, problem in self._problems.items():
             bands.append(self._moves.bands[field])
             boxes.append(problem.box)
@@ -134,7 +138,8 @@ class Sweep(Solver):
         later_passes = LaterPasses(self._moves, bands, first)
         for passes in range(1, _MAX_PASSES + 1):
             violations = later_passes.violations()
-            self._passes, self._left = passes, self._fractions_left(violations)
+            self._passes = passes
+            self._left = self._fractions_left(violations)
             if self._is_last(tao, max(violations)):
                 return
             self._next_pass(later_passes, passes)
@@ -143,8 +148,11 @@ class Sweep(Solver):
         later_passes.nearby()
 
     def _floors(self) -> list[Floats]:
-        """Return, for each field and component, the violation that is too small to be worth a path."""
-        graph, problems = self.graph, self._problems.values()
+        """Return, for each field and component, the violation that is too small to be
+        worth a path.
+        """
+        graph = self.graph
+        problems = self._problems.values()
         if not graph.components.several:
             for field, problem in self._problems.items():
                 self._one_floor[field][0] = self._negligible * problem.violation
@@ -183,7 +191,9 @@ class Sweep(Solver):
         return solve_each(self._create_newtons(self._rtol), {k: self._problems[k] for k in fields})
 
     def _finish(self, fields: list[int]) -> dict[int, Solution]:
-        """Let Newton go on from where the redistribution stands, so that what is done stays local."""
+        """Let Newton go on from where the redistribution stands, so that what is
+        done stays local.
+        """
         boxes = [
             self._problems[field].box.with_target(self._present_values(field)) for field in fields
         ]

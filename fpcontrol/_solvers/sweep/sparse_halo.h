@@ -3,7 +3,7 @@
 /* The state of one node of one field. The first of a message holds the count in `slot`. */
 typedef struct {
   double received, potential;
-  int32_t slot;  /* its place among the nodes that pass between the two ranks */
+  int32_t slot; /* its place among the nodes that pass between the two ranks */
   int32_t level, field, in_band;
 } HaloItem;
 
@@ -14,5 +14,6 @@ typedef struct {
   HaloItem **messages;
 } HaloBuffers;
 
-void pack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands, int32_t *counts);
-void unpack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands);
+void pacplacechanges(const HaloBuffers *buffers, int32_t fields, Band *const *bands,
+                     int32_t *counts);
+void unpacplacechanges(const HaloBuffers *buffers, int32_t fields, Band *const *bands);

@@ -18,7 +18,8 @@ class SparseHalo:
     """Holds the messages between neighbours, for so many fields. Unused space takes no memory."""
 
     def __init__(self, graph: FluxGraph, neighbours: Neighbours, fields: int) -> None:
-        self._lib, self._neighbours = graph.lib, neighbours
+        self._lib = graph.lib
+        self._neighbours = neighbours
         self._tables: list[Struct] = []
         self._outgoing, self._out = self._buffers(
             neighbours.export_starts, neighbours.exported, fields

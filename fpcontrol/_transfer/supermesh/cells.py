@@ -18,7 +18,8 @@ _PLANE = 1e-9
 
 def corners_of(mesh: meshes.Mesh, ghosts: bool = False) -> Floats:
     """Return the coordinates of each owned cell's vertices, and perhaps each ghost cell's."""
-    geometry, count = mesh.geometry, mesh.topology.index_map(mesh.topology.dim).size_local
+    geometry = mesh.geometry
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
     dofmap = geometry_dofmap(mesh)
     # A coordinate element may order its dofs otherwise, as Basix's tensor-product ones do.
     vertices = mesh.ufl_domain().ufl_coordinate_element().basix_element.entity_dofs[0]
@@ -26,7 +27,9 @@ def corners_of(mesh: meshes.Mesh, ghosts: bool = False) -> Floats:
 
 
 def map_points(cell: basix.CellType, reference: Floats, corners: Floats) -> Floats:
-    """Return reference points in each of some straight cells, as an array ``(cells, points, 3)``."""
+    """Return reference points in each of some straight cells, as an array
+    ``(cells, points, 3)``.
+    """
     linear = basix.create_element(basix.ElementFamily.P, cell, 1)
     return np.einsum("pv,cvx->cpx", linear.tabulate(0, reference)[0, :, :, 0], corners)
 
@@ -35,7 +38,9 @@ class Tree:
     """Finds the boxes that meet others. A box is three least and three largest coordinates."""
 
     def __init__(self, lib: Kernels, boxes: Floats) -> None:
-        self._lib, self._boxes, count = lib, boxes, len(boxes)
+        self._lib = lib
+        self._boxes = boxes
+        count = len(boxes)
         leaves = 1 << max((count - 1) // lib.LEAF, 0).bit_length()
         self._nodes = np.full((2 * leaves, 6), np.nan)
         self._order = np.arange(count, dtype=np.int32)
@@ -68,7 +73,9 @@ class Cells:
     """
 
     def __init__(self, lib: Kernels, dim: int, corners: Floats) -> None:
-        self._lib, self.corners, count = lib, corners, len(corners)
+        self._lib = lib
+        self.corners = corners
+        count = len(corners)
         self.boxes = np.empty((count, 6))
         self.diameters, self.volumes, self.bends, self.covered = np.zeros((4, count))
         self.struct = ffi.new("Side *", [dim, corners.shape[1], *pointers(corners, self.diameters)])
@@ -96,7 +103,8 @@ class Cells:
         Also returns the reference coordinates of that cell's nearest point, and whether the point
         lies beside the cell: not in it, nor on a surface over it.
         """
-        count, tree = len(points), Tree(self._lib, self.widened_boxes())
+        count = len(points)
+        tree = Tree(self._lib, self.widened_boxes())
         cells = np.empty(count, np.int32)
         reference = np.zeros((count, 3))
         beside = np.empty(count, np.uint8)

@@ -47,7 +47,8 @@ def gap_of_new(mesh: Supermesh) -> Gap:
 
 def gap_of_old(mesh: Supermesh) -> Gap:
     """Return the gap of the old mesh, in whose cells several ranks may have a part. Collective."""
-    exchange, owned = mesh.cell_exchange, mesh.owned_old
+    exchange = mesh.cell_exchange
+    owned = mesh.owned_old
     outside = (owned.volumes - exchange.scatter_add(mesh.old.covered)).clip(min=0.0)
     reached = _reached(mesh.old, exchange.fetch(outside), mesh.new).astype(float)
     far = np.column_stack([exchange.scatter_add(column) == 0 for column in reached.T])
@@ -90,7 +91,9 @@ def _gap(mesh: Supermesh, cells: Cells, outside: Floats, far: Flags) -> Gap:
 
 
 def describe(of_old: Gap, of_new: Gap, dim: int) -> str:
-    """Describe both gaps by their fractions, which never round to zero, and a point in the larger."""
+    """Describe both gaps by their fractions, which never round to zero, and a point
+    in the larger.
+    """
     new, old = (
         f"{gap.fraction:.2%}" if gap.fraction >= 1e-3 else f"{100 * gap.fraction:.2g}%"
         for gap in (of_new, of_old)

@@ -21,14 +21,18 @@ static inline void cross(const double *a, const double *b, double *out) {
 }
 
 static inline void difference(const double *a, const double *b, double *out) {
-  for (int axis = 0; axis < 3; axis++) out[axis] = a[axis] - b[axis];
+  for (int axis = 0; axis < 3; axis++) {
+    out[axis] = a[axis] - b[axis];
+  }
 }
 
 /* The vectors in the span of `dim` edges that are dual to them. Returns the volume of their
    parallelepiped; if that is zero, the vectors are not usable. */
 static inline double dual_basis(int dim, double edges[3][3], double dual[3][3]) {
   double normal[3], volume, divisor;
-  if (dim == 0) return 1;
+  if (dim == 0) {
+    return 1;
+  }
   if (dim == 1) {
     memcpy(dual[0], edges[0], sizeof normal);
     volume = sqrt(divisor = dot3(edges[0], edges[0]));
@@ -38,26 +42,36 @@ static inline double dual_basis(int dim, double edges[3][3], double dual[3][3]) 
     cross(normal, edges[0], dual[1]);
     volume = sqrt(divisor = dot3(normal, normal));
   } else {
-    for (int k = 0; k < 3; k++) cross(edges[(k + 1) % 3], edges[(k + 2) % 3], dual[k]);
+    for (int k = 0; k < 3; k++) {
+      cross(edges[(k + 1) % 3], edges[(k + 2) % 3], dual[k]);
+    }
     volume = fabs(divisor = dot3(edges[0], dual[0]));
   }
   double scale = volume > 0 ? 1 / divisor : 0;
-  for (int k = 0; k < dim; k++)
-    for (int axis = 0; axis < 3; axis++) dual[k][axis] *= scale;
+  for (int k = 0; k < dim; k++) {
+    for (int axis = 0; axis < 3; axis++) {
+      dual[k][axis] *= scale;
+    }
+  }
   return volume;
 }
 
 static inline void set_up_simplex(Simplex *s, int dim) {
   double edges[3][3];
-  for (int k = 0; k < dim; k++) difference(s->vertex[k + 1], s->vertex[0], edges[k]);
+  for (int k = 0; k < dim; k++) {
+    difference(s->vertex[k + 1], s->vertex[0], edges[k]);
+  }
   s->volume = dual_basis(dim, edges, s->gradient) / (dim == 3 ? 6 : dim == 2 ? 2 : 1);
 }
 
 /* Those of the nearest point in the simplex's plane. Unused coordinates are zero. */
 static inline void locate(const Simplex *s, int dim, const double *point, double *coordinates) {
-  double offset[3], rest = 1;
+  double offset[3];
+  double rest = 1;
   difference(point, s->vertex[0], offset);
-  for (int k = 0; k < 3; k++) rest -= coordinates[k + 1] = k < dim ? dot3(s->gradient[k], offset) : 0;
+  for (int k = 0; k < 3; k++) {
+    rest -= coordinates[k + 1] = k < dim ? dot3(s->gradient[k], offset) : 0;
+  }
   coordinates[0] = rest;
 }
 
@@ -69,7 +83,9 @@ static inline const double *corners_of(const Side *side, int32_t cell) {
    each part is one way to walk from the first corner to the last. */
 static inline int split(const Side *side, int32_t cell, Simplex *parts) {
   static const int walks[6][2] = {{1, 3}, {2, 3}, {1, 5}, {4, 5}, {2, 6}, {4, 6}};
-  int dim = side->dim, is_box = side->corners > dim + 1, count = !is_box ? 1 : dim == 2 ? 2 : 6;
+  int dim = side->dim;
+  int is_box = side->corners > dim + 1;
+  int count = !is_box ? 1 : dim == 2 ? 2 : 6;
   for (int part = 0; part < count; part++) {
     Simplex *s = parts + part;
     for (int k = 0; k <= dim; k++) {

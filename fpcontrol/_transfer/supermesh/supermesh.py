@@ -67,26 +67,32 @@ class Supermesh:
         self.new, self.owned_old = (Cells(lib, self._dim, corners_of(s.mesh)) for s in (new, old))
         count = len(self.owned_old.corners)
         self.cell_exchange = Exchange(owner, count, self._wanted_cells())
-        self.old, self.old_nodes = self.owned_old, np.ascontiguousarray(old.dofmap.list[:count])
+        self.old = self.owned_old
+        self.old_nodes = np.ascontiguousarray(old.dofmap.list[:count])
         self.global_nodes = np.arange(old.dofmap.index_map.size_local)
         if comm.size > 1:
             corners = self.cell_exchange.fetch(self.owned_old.corners)
             nodes = self.cell_exchange.fetch(global_indices(old.dofmap.index_map, self.old_nodes))
             self.global_nodes, local = np.unique(nodes, return_inverse=True)
-            self.old, self.old_nodes = Cells(lib, self._dim, corners), local.reshape(nodes.shape)
+            self.old = Cells(lib, self._dim, corners)
+            self.old_nodes = local.reshape(nodes.shape)
         self.old_nodes = self.old_nodes.astype(np.int32, copy=False)
 
     def _wanted_cells(self) -> np.ndarray:
-        comm, count = self._comm, len(self.owned_old.corners)
+        comm = self._comm
+        count = len(self.owned_old.corners)
         if comm.size == 1:
             return np.arange(count)
         covers = comm.allgather(Tree(self._lib, self.new.widened_boxes()).cover(_COVER_DEPTH))
-        tree, first = Tree(self._lib, self.owned_old.widened_boxes()), comm.exscan(count) or 0
+        tree = Tree(self._lib, self.owned_old.widened_boxes())
+        first = comm.exscan(count) or 0
         offers = [np.unique(tree.pairs(cover)[1]).astype(np.int64) + first for cover in covers]
         return np.concatenate(comm.alltoall(offers))
 
     def integrate(self, old_weight: CellWeight | None, new_weight: CellWeight | None) -> Blocks:
-        """Return the integrals of all products of an old and a new basis function with the weights."""
+        """Return the integrals of all products of an old and a new basis function
+        with the weights.
+        """
         if old_weight is not None:
             old_weight = old_weight[0], self.cell_exchange.fetch(old_weight[1])
         # The structs only point to these.
@@ -102,10 +108,8 @@ class Supermesh:
             cells.widened_boxes() if self._on_surface else cells.boxes
             for cells in (self.old, self.new)
         ]
-        tree, (columns, rows) = (
-            Tree(self._lib, boxes[0]),
-            (element.dim for element in self.elements),
-        )
+        tree = Tree(self._lib, boxes[0])
+        columns, rows = (element.dim for element in self.elements)
         work = {
             "old_nodes": self.old_nodes,
             "new_boxes": boxes[1],
@@ -115,8 +119,11 @@ class Supermesh:
             "starts": np.zeros(len(boxes[1]) + 1, np.int64),
         }
         job = ffi.new("Intersection *", {name: pointer(array) for name, array in work.items()})
-        job.old, job.new, job.old_tree = self.old.struct, self.new.struct, tree.struct
-        job.old_node_count, job.on_surface = len(self.global_nodes), self._on_surface
+        job.old = self.old.struct
+        job.new = self.new.struct
+        job.old_tree = tree.struct
+        job.old_node_count = len(self.global_nodes)
+        job.on_surface = self._on_surface
         factors = [
             *self.elements,
             *(weight[0] for weight in (old_weight, new_weight) if weight is not None),
@@ -125,14 +132,19 @@ class Supermesh:
         return self._run(job, work["starts"], rows)
 
     def _run(self, job: Struct, starts: np.ndarray, rows: int) -> Blocks:
-        count, done = len(starts) - 1, 0
-        columns, values = np.empty(0, np.int32), np.empty((0, rows))
+        count = len(starts) - 1
+        done = 0
+        columns = np.empty(0, np.int32)
+        values = np.empty((0, rows))
         # Memory that is never touched costs nothing, so the first guess is generous.
         job.capacity = 2**self._dim * (self.old_nodes.size + count * self.old_nodes.shape[1])
         while done < count:
-            old, used = (columns, values), starts[done]
-            columns, values = np.empty(job.capacity, np.int32), np.empty((job.capacity, rows))
-            columns[:used], values[:used] = old[0][:used], old[1][:used]
+            old = columns, values
+            used = starts[done]
+            columns = np.empty(job.capacity, np.int32)
+            values = np.empty((job.capacity, rows))
+            columns[:used] = old[0][:used]
+            values[:used] = old[1][:used]
             job.columns, job.values = pointers(columns, values)
             done = self._lib.intersect(job, done, count)
             job.capacity *= 2
