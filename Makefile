@@ -108,10 +108,7 @@ bench:
 	$(RUN) benchmarks/gallery.py answers cost
 	$(RUN) benchmarks/fields.py
 	$(RUN) benchmarks/transfer.py
-	$(RUN) benchmarks/rotation.py
 	$(RUN) benchmarks/peers.py
-	$(RUN) benchmarks/cost.py
-	$(RUN) benchmarks/parallel.py
 	$(RUN) benchmarks/scaling.py
 	$(RUN) benchmarks/systems.py
 	$(RUN) benchmarks/elements.py

@@ -1,17 +1,15 @@
-"""Higher-order and discontinuous elements: orders of convergence, and cost per matrix entry."""
+"""Higher-order and discontinuous elements: their orders of convergence."""
 
 from collections.abc import Callable
 from typing import Any
 
-from measure import WORLD, Rows, interpolated, run_parts, table, timed
+from measure import WORLD, Rows, run_parts, table
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from fpcontrol import BoundPreservingStep, LocalBounds, forms
-from fpcontrol._fem.assembly import matrix_of
-from shapes import three_bodies
+from fpcontrol import BoundPreservingStep, forms
 
 _ELEMENTS = [("P", k) for k in (1, 2, 3, 4)] + [("DG", k) for k in (0, 1, 2, 3)]
 
@@ -52,31 +50,5 @@ def orders() -> None:
     table("Order (error on the finer mesh)", ["element", *cases], rows())
 
 
-def cost() -> None:
-    """A first call on a projection with jumps, at about 66,000 unknowns."""
-
-    def rows() -> Rows:
-        first = None
-        for family, degree in _ELEMENTS:
-            per_square = degree**2 if family == "P" else (degree + 1) * (degree + 2)
-            V = _space(family, degree, round(256 / per_square**0.5))
-            entries = matrix_of(forms.mass_form(V)).getInfo()["nz_used"]
-            if family == "DG":
-                # Each cell is also linked to its three neighbours.
-                entries += 3 * V.mesh.topology.index_map(2).size_global
-            target = forms.project(three_bodies, V)
-            if degree == 0:
-                target = interpolated(V, lambda x: 1.1 * three_bodies(x))
-            each = []
-            for bounds in ((0, 1), LocalBounds(forms.project(three_bodies, V, lumped=True))):
-                runs = [timed(BoundPreservingStep(V, bounds).apply, target.copy()) for _ in "12345"]
-                each.append(1e9 * np.median([seconds for seconds, _ in runs]) / entries)
-            first = first or each
-            yield [f"{family}{degree}", *each, *np.divide(each, first)]
-
-    header = ["element", "global bounds, ns", "local bounds, ns", "global over P1", "local over P1"]
-    table("Cost per matrix entry", header, rows())
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, orders, cost)
+    run_parts(__doc__, orders)

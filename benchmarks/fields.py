@@ -1,15 +1,13 @@
-"""Several fields and changing weights: their cost over that of the plain way."""
+"""Several fields with a total: their cost over that of separate calls."""
 
 from typing import Any
 
-from measure import WORLD, Rows, interpolated, median_time, run_parts, table, timed
+from measure import run_parts, table, timed
 
 import numpy as np
-from dolfinx import fem, mesh
 
-from fpcontrol import BoundPreservingStep, LocalBounds, forms
-from fpcontrol._fem.assembly import matrix_of
-from swirl import Swirl
+from fpcontrol import BoundPreservingStep, LocalBounds
+from support.swirl import Swirl
 
 
 def _coupled_over_separate(n: int, element: tuple[str, int], solver: Any, local: bool) -> list[Any]:
@@ -46,37 +44,5 @@ def total() -> None:
     table("A total of three fields", ["case", "bounds", "solver", *figures], rows)
 
 
-def update_weight() -> None:
-    """Over one assembly of the weighted mass matrix by DOLFINx."""
-
-    def rows() -> Rows:
-        square, cube = (
-            mesh.create_unit_square(WORLD, 256, 256),
-            mesh.create_unit_cube(WORLD, 32, 32, 32),
-        )
-        elements = [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1)]
-        for domain, element in [*((square, element) for element in elements), (cube, elements[0])]:
-            V = fem.functionspace(domain, element)
-            density = interpolated(V, lambda x: 1 + x[0])
-            form, step = (
-                fem.form(forms.mass_form(V, density)),
-                BoundPreservingStep(V, (0, 1), weight=density),
-            )
-            matrix, update = matrix_of(form), median_time(step.update_weight)
-
-            def refill(matrix: Any = matrix, form: Any = form) -> None:
-                matrix.zeroEntries()
-                fem.petsc.assemble_matrix(matrix, form).assemble()
-
-            anew = median_time(lambda form=form: matrix_of(form).destroy())  # type: ignore[misc]
-            yield [
-                f"{element[0]} {element[1]}, {domain.topology.dim}D",
-                update / anew,
-                update / median_time(refill),
-            ]
-
-    table("update_weight", ["element", "over a new matrix", "over refilling one"], rows())
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, total, update_weight)
+    run_parts(__doc__, total)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpcontrol import BoundPreservingStep, LocalBounds, Report, forms
 from problems import Rotation
-from shapes import four_droplets, q1_space, smooth_block, two_squares
+from support.shapes import four_droplets, q1_space, smooth_block, two_squares
 
 _SOLVERS: tuple[Any, ...] = ("lin-more", "newton")
 _COLUMNS = ["#f", "#g", "#p", "criticality", "mass defect", "V-cycles", "ms"]

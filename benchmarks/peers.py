@@ -1,5 +1,6 @@
-"""Recorded rotation stages through the four solvers, ROL and OSQP. Run rotation.py first."""
+"""Stages of the paper's rotation through our four optimizers, and through ROL and OSQP."""
 
+import itertools
 from collections.abc import Callable
 
 from measure import Rows, Unit, median_time, peak_bytes, reset_peak, table, timed
@@ -12,12 +13,34 @@ from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._solvers.catalogue import SolverName
 from outside_solvers import Osqp, Outcome, Rol, Stage
-from rotation import RECORDED
-from shapes import q1_space
+from problems import Rotation
+from support.shapes import q1_space
 
-if not RECORDED.exists():
-    raise SystemExit(f"{RECORDED} is missing. Run benchmarks/rotation.py newton first.")
-windows = np.load(RECORDED)
+# The first stage of each window of consecutive stages, and their length.
+WINDOW_STARTS = 20, 1000
+WINDOW_LENGTH = 24
+
+
+def record_windows() -> np.ndarray:
+    """Return the field before each stage of the windows, and the stage's uncorrected result."""
+    rotation = Rotation()
+    step = BoundPreservingStep(rotation.V, rotation.bounds)
+    stages = itertools.count()
+    recorded = []
+
+    def correct(stage: fem.Function) -> None:
+        number = next(stages)
+        if any(0 <= number - start < WINDOW_LENGTH for start in WINDOW_STARTS):
+            recorded.append([rotation.heun.stage_start.x.array.copy(), stage.x.array.copy()])
+        step.apply(stage)
+
+    state = rotation.initial.copy()
+    while len(recorded) < len(WINDOW_STARTS) * WINDOW_LENGTH:
+        rotation.heun.advance(state, correct)
+    return np.reshape(recorded, (len(WINDOW_STARTS), WINDOW_LENGTH, 2, -1))
+
+
+windows = record_windows()
 V = q1_space(128)
 graph, unit = Discretization(Subspace(V), None, None).graph, Unit(V)
 u, u_old = fem.Function(V), fem.Function(V)

@@ -4,26 +4,9 @@ from measure import timed
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from fpcontrol import BoundPreservingStep, LocalBounds, Report, forms
-from shapes import q1_space, three_bodies
-
-
-def remap_problem(n: int, dim: int) -> tuple[fem.Function, LocalBounds]:
-    """The target and bounds of a projection with jumps; in 3D the bodies fill a slab."""
-
-    def source(x: np.ndarray) -> np.ndarray:
-        return three_bodies(x) * (dim == 2 or np.abs(x[2] - 0.47) < 0.22)
-
-    V = q1_space(n, dim)
-    return forms.project(source, V), LocalBounds(forms.project(source, V, lumped=True))
-
-
-def cold_call(target: fem.Function, bounds: LocalBounds) -> tuple[float, Report]:
-    """The seconds and the report of a new step's first call."""
-    with BoundPreservingStep(target.function_space, bounds) as step:
-        return timed(step.apply, target.copy())
+from support.shapes import q1_space, three_bodies
 
 
 class Rotation:

@@ -7,10 +7,9 @@ left out: the counts of collective calls and of waits stand for it. Linux only.
 import functools
 import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from measure import WORLD, peak_bytes, reset_peak, run_parts, table
+from measure import OUTPUT, WORLD, peak_bytes, reset_peak, run_parts, table
 
 import numpy as np
 import ufl
@@ -80,7 +79,7 @@ def kinds() -> None:
 
 
 def strong_and_weak() -> None:
-    """The sweep on one mesh, and at a fixed size for each rank; also docs/images/scaling.png."""
+    """The sweep on one mesh, and at a fixed size for each rank; also the picture for the manual."""
     series = {
         "strong, 256²": [(2, 256)] * len(RANKS),
         "strong, 40³": [(3, 40)] * len(RANKS),
@@ -105,7 +104,7 @@ def strong_and_weak() -> None:
         axes.set_xticks(RANKS, map(str, RANKS))
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
         axes.legend(fontsize=8)
-    figure.savefig(Path(__file__).parents[1] / "docs/images/scaling.png", dpi=100)
+    figure.savefig(OUTPUT / "scaling.png", dpi=100)
 
 
 def noise() -> None:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from measure import WORLD, interpolated, run_parts, table
 
 import basix.ufl
+import flows
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 import exact_flows
-import flows
 from fpcontrol.systems import GasStep, ShallowWaterStep, SystemReport
 
 Remedy = Callable[[list[fem.Function]], Any]

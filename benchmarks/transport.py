@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from measure import OUTPUT, Rows, interpolated, resident_bytes, run_parts, table, timed
+from measure import OUTPUT, Rows, interpolated, run_parts, table, timed
 
 import numpy as np
 import ufl
@@ -15,8 +15,7 @@ from fct import FluxCorrectedTransport
 from fpcontrol import BoundPreservingStep, LocalBounds, forms, remap
 from loop import Loop, UsualLoop
 from problems import Rotation
-from ranks import on_ranks, serve
-from shapes import q1_space, three_bodies, two_squares
+from support.shapes import q1_space, three_bodies, two_squares
 
 P1, P2, DG1 = ("Lagrange", 1), ("Lagrange", 2), ("DG", 1)
 SOLVERS = "sweep", "newton"
@@ -51,24 +50,6 @@ def cost() -> None:
     header = ["case", "sweep, lean loop", "sweep, LinearProblem", "newton, lean loop"]
     rows: Rows = ([name, *_ratios(*case)] for name, case in cases.items())
     table("The time of apply, divided by that of the time step", header, rows)
-
-
-def _size(dim: int, n: int) -> list[float]:
-    loop = Loop(dim, n, P1)
-    step, unknowns = _step(loop, False, "sweep"), loop.V.dofmap.index_map.size_global
-    scheme, correction = loop.seconds(step.apply, 15)
-    matrix = 12 * len(step._pipeline.discretization.graph.weights) + 4 * unknowns
-    held = resident_bytes()
-    del step
-    return [1e9 * correction / unknowns, correction / scheme, (held - resident_bytes()) / matrix]
-
-
-def sizes() -> None:
-    """The sweep with global bounds. Each mesh has a process of its own."""
-    meshes = [(2, 256), (2, 512), (2, 1024), (3, 32), (3, 64), (3, 96)]
-    rows = ([f"{n}^{dim}", *on_ranks(1, _size, dim, n)] for dim, n in meshes)
-    header = ["mesh", "ns per unknown", "over the scheme", "memory in mass matrices"]
-    table("Cost against size", header, rows)
 
 
 def _turn(n: int, element: Any, local: bool, solver: Any) -> list[float]:
@@ -233,5 +214,4 @@ def race() -> None:
 
 
 if __name__ == "__main__":
-    if not serve(globals()):
-        run_parts(__doc__, cost, band, sizes, accuracy, equations, race)
+    run_parts(__doc__, cost, band, accuracy, equations, race)

@@ -5,7 +5,7 @@ how they change meshes. Interpolation loses mass and the L² projection overshoo
 neither.
 """
 
-from common import (
+from support.common import (
     WORLD,
     finish,
     integral,

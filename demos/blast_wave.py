@@ -1,13 +1,13 @@
 """Sedov's blast wave, which leaves a vacuum behind it: clipped, and with GasStep."""
 
-from common import WORLD, finish, integral, parse, picture, value_range, with_values
+from support.common import WORLD, finish, integral, parse, picture, value_range, with_values
 
 import numpy as np
 from dolfinx import fem
 from tqdm import tqdm
 
-from flows import clip, sedov
 from fpcontrol.systems import GasStep
+from support.flows import clip, sedov
 
 args = parse(
     __doc__,

@@ -6,7 +6,7 @@ copy for the output: fed back, it would let the wall take up too much. The range
 printed last hold over the whole run.
 """
 
-from common import (
+from support.common import (
     WORLD,
     finish,
     integral,

@@ -1,6 +1,6 @@
 """Rain on a strip of dry soil: Richards' equation, whose water the step keeps with conserved=."""
 
-from common import (
+from support.common import (
     WORLD,
     finish,
     parse,

@@ -4,7 +4,7 @@ The concentration obeys ∂u/∂t + v·∇u = D Δu in a vortex. dolfinx-adjoint
 each `step.apply(u)`, and L-BFGS-B follows the gradient of the misfit. It needs dolfinx-adjoint.
 """
 
-from common import WORLD, finish, integral, parse, picture, require_dolfinx, with_values
+from support.common import WORLD, finish, integral, parse, picture, require_dolfinx, with_values
 
 require_dolfinx("0.11")  # as dolfinx-adjoint does
 

@@ -1,12 +1,12 @@
 """Thacker's lake, which circles in a dry bowl: clipped, and with ShallowWaterStep."""
 
-from common import finish, integral, parse, picture, progress, with_values
+from support.common import finish, integral, parse, picture, progress, with_values
 
 import numpy as np
 from dolfinx import fem
 
-from flows import FREQUENCY, clip, thacker
 from fpcontrol.systems import ShallowWaterStep
+from support.flows import FREQUENCY, clip, thacker
 
 args = parse(
     __doc__,

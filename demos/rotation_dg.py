@@ -4,7 +4,7 @@ The set-up and the error, ‖q − q₀‖ / ‖q₀‖ in L² against the inter
 G-ADOPT's test of the vertex-based slope limiter.
 """
 
-from common import (
+from support.common import (
     WORLD,
     MassMeter,
     finish,
@@ -22,7 +22,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 
 from fpcontrol import BoundPreservingStep, LocalBounds, forms
-from shapes import three_bodies
+from support.shapes import three_bodies
 
 args = parse(
     __doc__,

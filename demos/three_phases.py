@@ -4,12 +4,12 @@ Without the step the sum holds but the fractions overshoot. One step for each fr
 them and break the sum; `total=1.0` keeps both, and each phase's mass.
 """
 
-from common import finish, integral, parse, picture, progress, value_range, with_values
+from support.common import finish, integral, parse, picture, progress, value_range, with_values
 
 import numpy as np
 
 from fpcontrol import BoundPreservingStep
-from swirl import Swirl
+from support.swirl import Swirl
 
 args = parse(
     __doc__,

@@ -15,9 +15,9 @@ from petsc4py import PETSc
 WORLD = MPI.COMM_WORLD
 VERSION = tuple(map(int, dolfinx.__version__.split(".")[:2]))
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
-SOLVERS = ["newton", "tron", "bqnls", "lin-more"]
+OPTIMIZERS = ["newton", "tron", "bqnls", "lin-more"]
 FAST_SOLVERS = ["newton", "sweep"]
-ALL_SOLVERS = [*SOLVERS, "sweep"]
+ALL_SOLVERS = [*OPTIMIZERS, "sweep"]
 serial_only = pytest.mark.skipif(WORLD.size > 1, reason="needs one rank")
 
 

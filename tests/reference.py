@@ -146,7 +146,7 @@ def assert_optimal(M, before, after, lower, upper, rtol=1e-6):
     assert np.abs(after - expected).max() <= rtol * correction
 
 
-def apply_and_check(step, u, lower, upper, weight=1):
+def apply_and_check_optimum(step, u, lower, upper, weight=1):
     before = gather(u)
     report = step.apply(u)
     assert_optimal(mass_matrix(u.function_space, weight), before, gather(u), lower, upper)

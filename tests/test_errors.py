@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import cpp, fem, mesh
 
-from cases import SOLVERS, VERSION, WORLD, field, p1, unit_mesh, warped_mesh
+from cases import ALL_SOLVERS, OPTIMIZERS, VERSION, WORLD, field, p1, unit_mesh, warped_mesh
 from fpcontrol import (
     BoundPreservingStep,
     ConvergenceError,
@@ -18,7 +18,7 @@ from fpcontrol import (
     forms,
 )
 from fpcontrol._petsc.sparse import check_index_range
-from reference import apply_and_check
+from reference import apply_and_check_optimum
 
 
 def assert_refused(step, u, error, message, bounds=None):
@@ -34,7 +34,7 @@ def spoiled(u, value):
     return u
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_a_step_works_after_each_error(solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, (0.0, 1.0), solver=solver)
@@ -48,19 +48,19 @@ def test_a_step_works_after_each_error(solver):
     assert_refused(step, field(V), ValueError, "bound is NaN", (None, 2 * zero))
     assert_refused(step, field(V), ValueError, "wrong side", (np.inf, None))
     assert_refused(step, field(V), InfeasibleBoundsError, "does not fit", (0.0, 0.2))
-    apply_and_check(step, field(V), 0, 1)
+    apply_and_check_optimum(step, field(V), 0, 1)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_non_convergence(solver):
     V = p1(warped_mesh("quadrilateral", 24))
     step = BoundPreservingStep(V, (0.3, 0.7), solver=solver, petsc_options={"tao_max_it": 1})
     assert_refused(step, field(V), ConvergenceError, "DIVERGED_MAXITS")
     step.solver.setMaximumIterations(5000)
-    apply_and_check(step, field(V), 0.3, 0.7)
+    apply_and_check_optimum(step, field(V), 0.3, 0.7)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_an_error_in_a_monitor_reaches_the_caller(solver):
     V = p1(warped_mesh())
     step, failures = BoundPreservingStep(V, (0.0, 1.0), solver=solver), [KeyError("from a monitor")]
@@ -71,7 +71,7 @@ def test_an_error_in_a_monitor_reaches_the_caller(solver):
 
     step.solver.setMonitor(monitor)
     assert_refused(step, field(V), KeyError, "from a monitor")
-    apply_and_check(step, field(V), 0, 1)
+    apply_and_check_optimum(step, field(V), 0, 1)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import reference
 from cases import field, p1, serial_only, unit_mesh, warped_mesh
 from fpcontrol import BoundPreservingStep, LocalBounds, forms
 from reference import gather, gather_matrix, integral, mass_matrix
-from shapes import four_droplets, two_squares
+from support.shapes import four_droplets, two_squares
 
 BOTH_DIMENSIONS = pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
 

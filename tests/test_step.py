@@ -13,7 +13,7 @@ import reference
 from cases import (
     ALL_SOLVERS,
     CELLS,
-    SOLVERS,
+    OPTIMIZERS,
     WORLD,
     field,
     gaussian,
@@ -23,16 +23,16 @@ from cases import (
     wavy,
 )
 from fpcontrol import BoundPreservingStep, LocalBounds, Report
-from reference import apply_and_check, gather, mass_matrix
+from reference import apply_and_check_optimum, gather, mass_matrix
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("cell", CELLS)
 def test_global_bounds(cell, solver):
-    V = p1(warped_mesh(cell, ghosts=CELLS.index(cell) % 2 == SOLVERS.index(solver) % 2))
+    V = p1(warped_mesh(cell, ghosts=CELLS.index(cell) % 2 == OPTIMIZERS.index(solver) % 2))
     u = field(V)
     before = gather(u)
-    report = apply_and_check(BoundPreservingStep(V, (0.0, 1.0), solver=solver), u, 0, 1)
+    report = apply_and_check_optimum(BoundPreservingStep(V, (0.0, 1.0), solver=solver), u, 0, 1)
     assert report.converged and abs(report.mass_defect) <= 1e-14
     assert report.max_violation == max(before.max() - 1, -before.min())
     assert report.max_correction == np.abs(gather(u) - before).max()
@@ -40,17 +40,17 @@ def test_global_bounds(cell, solver):
     assert WORLD.allgather(report) == [report] * WORLD.size
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize(
     "bounds", [(0.1, None), (None, 0.9), (-np.inf, 0.9), (ufl.as_ufl(0.1), None)]
 )
 def test_one_sided_bounds(bounds, solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, bounds, solver=solver)
-    apply_and_check(step, field(V), float(bounds[0] or -np.inf), bounds[1] or np.inf)
+    apply_and_check_optimum(step, field(V), float(bounds[0] or -np.inf), bounds[1] or np.inf)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("ghosts", [True, False])
 def test_local_bounds(ghosts, solver):
     V = p1(warped_mesh("quadrilateral", ghosts=ghosts))
@@ -58,17 +58,17 @@ def test_local_bounds(ghosts, solver):
     u = field(V, lambda x: np.clip(wavy(x), 0.2, 1.0) + 0.3 * np.sin(50 * x[0] + 31 * x[1]))
     lower, upper = reference.local_range(mass_matrix(V), gather(old))
     step = BoundPreservingStep(V, LocalBounds(old, within=(None, 1.0)), solver=solver)
-    apply_and_check(step, u, np.minimum(lower, 1), np.minimum(upper, 1))
+    apply_and_check_optimum(step, u, np.minimum(lower, 1), np.minimum(upper, 1))
 
 
 def test_bounds_are_read_at_every_call():
     V = p1(warped_mesh())
     lower, upper = fem.Constant(V.mesh, 0.0), field(V, lambda x: 0.9 + 0.1 * x[0])
     step = BoundPreservingStep(V, (lower, upper))
-    apply_and_check(step, field(V), 0.0, gather(upper))
+    apply_and_check_optimum(step, field(V), 0.0, gather(upper))
     lower.value = 0.15
     upper.x.array[:] -= 0.1
-    apply_and_check(step, field(V), 0.15, gather(upper))
+    apply_and_check_optimum(step, field(V), 0.15, gather(upper))
 
 
 def test_expression_as_bound():
@@ -104,7 +104,7 @@ def test_the_tighter_cell_wins_where_a_bound_jumps():
     upper = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: np.where(x[0] < 0.5, 0.7, 2.0))
     u = field(V, lambda x: np.where(np.isclose(x[0], 0.5), 1.0, 0.0))
     expected = np.where(reference.coordinates(V)[0] < 0.51, 0.7, 2.0)
-    apply_and_check(BoundPreservingStep(V, (None, upper)), u, -np.inf, expected)
+    apply_and_check_optimum(BoundPreservingStep(V, (None, upper)), u, -np.inf, expected)
 
 
 def test_bounds_for_one_call():
@@ -112,7 +112,7 @@ def test_bounds_for_one_call():
     step, u = BoundPreservingStep(V, (0.0, 1.0)), field(V)
     step.apply(u, bounds=(0.2, 0.8))
     assert (gather(u).min(), gather(u).max()) == (0.2, 0.8)
-    apply_and_check(step, field(V), 0, 1)
+    apply_and_check_optimum(step, field(V), 0, 1)
 
 
 @pytest.mark.parametrize("solver", ALL_SOLVERS)
@@ -150,7 +150,7 @@ def test_far_nodes_keep_their_bits_after_the_correction_moves(background):
         assert np.array_equal(gather(u)[far], before[far])
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_serial_and_parallel_agree(solver):
     results = []
     for comm in (MPI.COMM_SELF, WORLD):
@@ -160,7 +160,7 @@ def test_serial_and_parallel_agree(solver):
     np.testing.assert_allclose(*results, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_the_potential_accounts_for_every_change(solver):
     V = p1(warped_mesh())
     u, step = field(V), BoundPreservingStep(V, (0.0, 1.0), solver=solver)

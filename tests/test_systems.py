@@ -69,7 +69,7 @@ def assert_admissible(kind, fields, speed=SPEED):
         assert (rest[-1] - sum(own**2 for own in momenta) / (2 * density)).min() > 0
 
 
-def apply_and_check(step, fields, speed=SPEED, weight=1):
+def apply_and_check_state(step, fields, speed=SPEED, weight=1):
     before, sizes = integrals(fields, weight), integrals(fields[:1], weight)[0]
     sizes = np.maximum(np.abs(before), sizes * speed * (np.arange(len(fields)) > 0))
     report = step.apply(fields)
@@ -89,7 +89,7 @@ def apply_and_check(step, fields, speed=SPEED, weight=1):
 @pytest.mark.parametrize("element", ELEMENTS[:5], ids=str)
 def test_every_element_ends_admissible_with_its_integrals(element, cell, kind):
     fields = rough_state(V := space(shuffled_mesh(cell), *element), kind)
-    report = apply_and_check(kind([V] * len(fields), SPEED), fields)
+    report = apply_and_check_state(kind([V] * len(fields), SPEED), fields)
     assert len(report.fields) == len(report.names) == len(fields)
 
 
@@ -161,7 +161,7 @@ def cold_gas(V, heat):
 @pytest.mark.parametrize("heat", [0.5, 1e-3, 1e-8])
 def test_a_cold_fast_gas_succeeds_if_its_mean_is_admissible(heat, element):
     V = space(warped_mesh(), *element)
-    apply_and_check(GasStep([V] * 4, SPEED), cold_gas(V, heat))
+    apply_and_check_state(GasStep([V] * 4, SPEED), cold_gas(V, heat))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -209,7 +209,7 @@ def test_each_component_counts_by_itself():
     V = p1(mesh_from("interval", np.array([[k, k + 1] for k in range(11) if k != 5]), points))
     fields, left = rough_state(V, GasStep), ufl.SpatialCoordinate(V.mesh)[0] < 1.5
     step = GasStep([V] * 3, SPEED)
-    apply_and_check(step, fields, weight=ufl.conditional(left, 1.0, 0.0))
+    apply_and_check_state(step, fields, weight=ufl.conditional(left, 1.0, 0.0))
     fields[0].x.array[:] += np.where(V.tabulate_dof_coordinates()[:, 0] < 1.5, -1.0, 5.0)
     with pytest.raises(InfeasibleBoundsError, match="density"):
         step.apply(fields)
@@ -226,7 +226,7 @@ def test_options(option, element, kind):
         with pytest.raises(ValueError, match="periodic needs a continuous"):
             kind([V] * len(fields), SPEED, **options)
         return
-    apply_and_check(kind([V] * len(fields), SPEED, **options), fields, weight=weight)
+    apply_and_check_state(kind([V] * len(fields), SPEED, **options), fields, weight=weight)
 
 
 @pytest.mark.parametrize("kind", STEPS)
@@ -239,7 +239,7 @@ def test_dirichlet_nodes_keep_their_values(held, degree, kind):
         conditions[k] = [boundary_condition(V, given[k])]
         conditions[k][0].set(fields[k].x.array)
     before = values(fields)
-    apply_and_check(kind([V] * len(fields), SPEED, bcs=conditions), fields)
+    apply_and_check_state(kind([V] * len(fields), SPEED, bcs=conditions), fields)
     for u, old, own in zip(fields, before, conditions, strict=True):
         for condition in own:
             dofs = condition.dof_indices()[0]

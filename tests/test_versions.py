@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from cases import boundary_condition, field, p1, warped_mesh
 from fpcontrol import BoundPreservingStep, ConvergenceError, _compat
-from reference import apply_and_check
+from reference import apply_and_check_optimum
 
 
 def test_a_condition_whose_space_is_the_python_object(monkeypatch):
@@ -28,4 +28,4 @@ def test_petsc_without_check_converged_and_l1_jacobi(solver, monkeypatch):
     with pytest.raises(ConvergenceError, match="DIVERGED_MAXITS"):
         step.apply(field(V))
     step.solver.setMaximumIterations(500)
-    apply_and_check(step, field(V), 0.3, 0.7)
+    apply_and_check_optimum(step, field(V), 0.3, 0.7)

@@ -53,16 +53,13 @@ class Diagnostics:
                     "With total=, the solver stopped short of rtol. Bounds and masses hold, "
                     "but the fields are not the nearest. Report.converged shows each such call.",
                 )
-            if (
-                given.fields[field].is_local
-                and 2 * correction.flux
-                > _LONG_WAY * correction.moved
-                > _LONG_WAY * SOLVER_ERROR * correction.size
-            ):
+            matters = correction.moved > SOLVER_ERROR * correction.size
+            distance = 2 * correction.flux / correction.moved if matters else 0.0
+            if given.fields[field].is_local and distance > _LONG_WAY:
                 label = self._fields.labels(places)[field]
                 self._log.warn_once(
                     "far",
-                    f"Local bounds sent mass of {label} across {2 * correction.flux / correction.moved:.0f} "
+                    f"Local bounds sent mass of {label} across {distance:.0f} "
                     "edges on average. They have no room for new extrema, such as an inflow or a "
                     "source makes. For an inflow pass LocalBounds(..., inflow=); for a source use "
                     "global bounds.",
@@ -104,8 +101,8 @@ class Diagnostics:
             self._log.warn_once(
                 f"tolerated {field}",
                 f"The mass of {self._fields.labels(places)[field]} missed its bounds, so a mass of "
-                f"{abs(gained):.3g} ({relative}) was {'added' if gained > 0 else 'removed'} to keep "
-                "them. That is within the tolerance, which mass_tolerance= sets. "
+                f"{abs(gained):.3g} ({relative}) was {'added' if gained > 0 else 'removed'} to "
+                "keep them. That is within the tolerance, which mass_tolerance= sets. "
                 "Report.mass_defect shows each such call.",
             )
         if acted or self._log.is_verbose():

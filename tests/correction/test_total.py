@@ -12,7 +12,7 @@ from cases import WORLD, boundary_condition, field, fractions, p1, unit_mesh, wa
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from reference import gather, integral, mass_matrix
 
-SOLVERS = ["newton", "sweep"]
+OPTIMIZERS = ["newton", "sweep"]
 
 
 def rows(functions):
@@ -34,7 +34,7 @@ def assert_valid(functions, before, lower=0.0, upper=1.0, total=(1.0, 1.0), slac
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize(
     ("cell", "count", "upper", "total"),
     [
@@ -65,7 +65,7 @@ def test_against_the_outside_solver(cell, count, upper, total, solver):
     assert step.apply(us).changed_nodes == 0
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_a_sum_that_is_off_where_the_masses_fit(solver):
     V = p1(warped_mesh())
     us, m = fractions(V), mass_matrix(V).sum(axis=1)
@@ -80,7 +80,7 @@ def test_a_sum_that_is_off_where_the_masses_fit(solver):
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("total", [(1.0, 1.0), (-np.inf, 1.02)])
 @pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 2)])
 def test_elements(element, total, solver):
@@ -92,7 +92,7 @@ def test_elements(element, total, solver):
     assert_valid(us, before, total=total, slack=5e-15, weight=weight)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
 def test_local_bounds_and_a_total_that_varies(element, solver):
     V = fem.functionspace(warped_mesh(), element)
@@ -123,7 +123,7 @@ def test_local_bounds_and_a_total_that_varies(element, solver):
         assert (lower - gather(u)).max() < 1e-15 and (gather(u) - upper).max() < 1e-15
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("trace", [0.0, 1e-20, 1e-8])
 def test_a_phase_that_is_absent_or_a_trace(trace, solver):
     V = p1(warped_mesh())
@@ -134,7 +134,7 @@ def test_a_phase_that_is_absent_or_a_trace(trace, solver):
     assert_valid(us, before)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_solver_noise_is_shared_and_reported(solver, caplog):
     V = p1(warped_mesh())
     step = BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver)
@@ -151,7 +151,7 @@ def test_solver_noise_is_shared_and_reported(solver, caplog):
     assert caplog.text.count("missed the total") == (WORLD.rank == 0)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
 def test_a_real_misfit_follows_the_policy(element, solver):
     V = fem.functionspace(warped_mesh(n=6), element)
@@ -171,7 +171,7 @@ def test_a_real_misfit_follows_the_policy(element, solver):
     assert_valid(us, before / 1.1)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("total", [(1.0, 1.0), (-np.inf, 1.0)])
 def test_a_boundary_that_switches_to_another_phase(total, solver):
     V = p1(unit_mesh("triangle", 12))
@@ -218,7 +218,7 @@ def test_a_total_that_is_refused(arguments, error, message):
     assert np.array_equal(rows(us), targets)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("power", [1.2, 1.00002])
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
 def test_given_masses_that_fit_the_total(element, power, solver):
@@ -254,7 +254,7 @@ def test_local_bounds_hold_for_fields_that_make_way_at_a_boundary(total):
         assert rows(us).sum(axis=0).max() < 1 + 2e-15
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_keep_mass_where_only_the_total_makes_a_capacity_too_small(solver):
     V = p1(warped_mesh())
     us = [field(V, lambda x: 0.25 + 0.8 * x[0]), field(V, lambda x: 0.75 - 0.8 * x[0])]
@@ -265,7 +265,7 @@ def test_keep_mass_where_only_the_total_makes_a_capacity_too_small(solver):
     assert_valid(us, before, -report.remaining_violation, 1.06)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_dg_fields_that_fit_the_mesh_but_not_each_cell(solver):
     V, rng = fem.functionspace(warped_mesh(n=4), ("DG", 1)), np.random.default_rng(WORLD.rank)
     us, capacities = ([fem.Function(V) for _ in range(3)] for _ in range(2))
@@ -293,7 +293,7 @@ def test_a_group_of_fields_that_does_not_fit_is_named():
         step.apply(us)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_a_total_follows_a_weight_that_dries_a_region(solver):
     V = p1(warped_mesh())
     depth = field(V, lambda x: 1 + x[0])
@@ -306,7 +306,7 @@ def test_a_total_follows_a_weight_that_dries_a_region(solver):
         assert_valid(fields, before, weight=depth)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_local_bounds_that_miss_the_total_by_noise_give_way(solver):
     V = p1(warped_mesh())
     old = [
@@ -323,7 +323,7 @@ def test_local_bounds_that_miss_the_total_by_noise_give_way(solver):
     assert np.abs(rows(fields).sum(axis=0) - 1).max() < 2e-15
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_point_values_with_a_total_that_the_masses_miss_by_noise(solver):
     V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
     before = masses(fields := fractions(V, total=1 + 1e-8))

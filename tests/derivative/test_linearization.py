@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from cases import (
-    SOLVERS,
+    OPTIMIZERS,
     WORLD,
     boundary_condition,
     field,
@@ -69,7 +69,7 @@ def test_elements(element, kind):
     check(BoundPreservingStep(V, (0, 1), weight=weight, rtol=1e-12), [field(V)], **options)
 
 
-@pytest.mark.parametrize("solver", SOLVERS[1:])
+@pytest.mark.parametrize("solver", OPTIMIZERS[1:])
 def test_the_primal_solvers_have_the_same_derivative(solver):
     V, products = p1(warped_mesh()), []
     for name in ("newton", solver):

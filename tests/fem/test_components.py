@@ -6,7 +6,7 @@ import pytest
 from dolfinx import fem, mesh
 
 import reference
-from cases import SOLVERS, WORLD, boundary_condition, field, p1, warped_mesh, wavy
+from cases import OPTIMIZERS, WORLD, boundary_condition, field, p1, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from reference import assert_optimal, gather, mass_matrix
 
@@ -88,7 +88,7 @@ def test_bounds_from_any_space_of_the_component(layout, source):
 def test_species_side_by_side():
     W = fem.functionspace(warped_mesh(), VECTOR)
     w = field(W, lambda x: np.array([wavy(x), 2 * wavy(x[::-1]), 1 - wavy(x)]))
-    steps = [BoundPreservingStep(W.sub(i), (0, 1 + i % 2), solver=SOLVERS[i]) for i in range(3)]
+    steps = [BoundPreservingStep(W.sub(i), (0, 1 + i % 2), solver=OPTIMIZERS[i]) for i in range(3)]
     before = [gather(w.sub(i).collapse()) for i in range(3)]
     for step in steps:
         step.apply(w)
@@ -104,7 +104,7 @@ def pinned(V, values, lower, upper):
     return np.where(left, values, lower), np.where(left, values, upper)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_dirichlet_values_that_change_in_time(solver):
     V = p1(warped_mesh())
     value = fem.Constant(V.mesh, 0.0)
@@ -113,7 +113,7 @@ def test_dirichlet_values_that_change_in_time(solver):
     for value.value in (0.0, 0.6, 1.0):
         u = field(V)
         bc.set(u.x.array)
-        reference.apply_and_check(step, u, *pinned(V, float(value.value), 0, 1))
+        reference.apply_and_check_optimum(step, u, *pinned(V, float(value.value), 0, 1))
 
 
 @pytest.mark.parametrize("layout", ["mixed", "blocked"])
@@ -157,7 +157,9 @@ def test_solver_noise_on_a_boundary_value_at_the_bound():
     V = p1(warped_mesh())
     u, bc = field(V), boundary_condition(V, 0.0)
     u.x.array[bc.dof_indices()[0]] = -1e-11
-    reference.apply_and_check(BoundPreservingStep(V, (0, 1), bcs=[bc]), u, *pinned(V, 0.0, 0, 1))
+    reference.apply_and_check_optimum(
+        BoundPreservingStep(V, (0, 1), bcs=[bc]), u, *pinned(V, 0.0, 0, 1)
+    )
 
 
 def test_an_inflow_outside_local_bounds_is_kept():
@@ -166,7 +168,7 @@ def test_an_inflow_outside_local_bounds_is_kept():
     u, bc = field(V, lambda x: x[0] + x[1] + 0.4 * (wavy(x) - 0.5)), boundary_condition(V, 3.0)
     bc.set(u.x.array)
     box = pinned(V, 3.0, *reference.local_range(mass_matrix(V), gather(old)))
-    reference.apply_and_check(BoundPreservingStep(V, LocalBounds(old), bcs=[bc]), u, *box)
+    reference.apply_and_check_optimum(BoundPreservingStep(V, LocalBounds(old), bcs=[bc]), u, *box)
 
 
 def test_fluxes_pass_through_a_fixed_line():
@@ -175,4 +177,4 @@ def test_fluxes_pass_through_a_fixed_line():
     u = field(V, lambda x: np.where(x[0] < 0.45, 1.2, 0.25))
     fixed = np.isclose(reference.coordinates(V)[0], 0.5)
     step = BoundPreservingStep(V, (0, 1), bcs=[fem.dirichletbc(0.25, middle, V)])
-    reference.apply_and_check(step, u, np.where(fixed, 0.25, 0), np.where(fixed, 0.25, 1))
+    reference.apply_and_check_optimum(step, u, np.where(fixed, 0.25, 0), np.where(fixed, 0.25, 1))

@@ -47,7 +47,7 @@ def amount(conserved, u):
     return form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
-def apply_and_check(step, conserved, u, bounds=(0, 1), slack=0.0, **options):
+def apply_and_check_integral(step, conserved, u, bounds=(0, 1), slack=0.0, **options):
     wanted, report = options.get("mass") or amount(conserved, u), step.apply(u, **options)
     assert report.relaxed is None and report.changed_nodes and abs(report.mass_defect) < 1e-12
     assert gather(u).min() >= bounds[0] - slack and gather(u).max() <= bounds[1] + slack
@@ -73,9 +73,11 @@ def apply_and_check(step, conserved, u, bounds=(0, 1), slack=0.0, **options):
 def test_elements(cell, element, conserved, solver):
     V = fem.functionspace(warped_mesh(cell), element)
     step = BoundPreservingStep(V, (0, 1), conserved=conserved, solver=solver)
-    apply_and_check(step, conserved, u := field(V), slack=1e-15 * (element[1] > 1))
+    apply_and_check_integral(step, conserved, u := field(V), slack=1e-15 * (element[1] > 1))
     assert step.apply(u).max_correction < 1e-14
-    apply_and_check(step, conserved, field(V), slack=1e-15, mass=0.9 * amount(conserved, u))
+    apply_and_check_integral(
+        step, conserved, field(V), slack=1e-15, mass=0.9 * amount(conserved, u)
+    )
 
 
 @pytest.mark.parametrize("rule", ["estimated", "vertex", "subdomains", "wall"])
@@ -97,7 +99,7 @@ def test_the_users_own_rule(rule):
 
     step = BoundPreservingStep(V, (0, 1), conserved=conserved)
     for _ in range(2):
-        apply_and_check(step, conserved, field(V))
+        apply_and_check_integral(step, conserved, field(V))
         porosity.x.array[:] **= 2
         domain.geometry.x[:, 0] **= 1.1
 
@@ -121,7 +123,7 @@ def test_the_sweep_stays_local_whatever_the_ranks():
         V = p1(warped_mesh(n=40, comm=comm))
         u, far = field(V, plumes), coordinates(V)[0] > 0.6
         before, step = gather(u), BoundPreservingStep(V, (0, 1), conserved=enthalpy, solver="sweep")
-        apply_and_check(step, enthalpy, u)
+        apply_and_check_integral(step, enthalpy, u)
         assert np.array_equal(gather(u)[far], before[far])
         results.append(sorted_by_position(u))
     np.testing.assert_allclose(*results, atol=1e-7)
@@ -137,7 +139,7 @@ def test_a_wall_that_is_switched_on(boundary, local, solver):
     step = BoundPreservingStep(
         V, bounds, conserved=saturating, bcs=bcs, boundary=boundary, solver=solver
     )
-    apply_and_check(step, saturating, u)
+    apply_and_check_integral(step, saturating, u)
     assert (gather(u)[coordinates(V)[0] < 1e-9] == 1).all()
 
 

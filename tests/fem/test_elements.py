@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 import reference
 from cases import (
     CELLS,
-    SOLVERS,
+    OPTIMIZERS,
     WORLD,
     boundary_condition,
     field,
@@ -68,7 +68,7 @@ def test_variants_give_the_same_function(cell, family, variant):
     np.testing.assert_allclose(*results, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_p3_against_the_optimum_in_basix_bernstein_basis(solver):
     domain = shuffled_mesh("triangle")
     u, B = field(space(domain, "Lagrange", 3)), space(domain, "Lagrange", 3, Variant.bernstein)
@@ -111,7 +111,7 @@ def test_both_stages_of_dg_against_an_outside_solver(cell, degree):
     np.testing.assert_allclose(gather(u), T @ expected, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("height", [0.95, 1.6])
 def test_cell_means_change_only_when_they_must(height, solver):
     V = space(unit_mesh("interval", 20, ghosts=False), "DG", 1)

@@ -8,16 +8,16 @@ import ufl
 from dolfinx import fem, mesh
 
 import reference
-from cases import SOLVERS, VERSION, WORLD, field, mesh_from, p1, unit_mesh, warped_mesh, wavy
+from cases import OPTIMIZERS, VERSION, WORLD, field, mesh_from, p1, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
-from reference import apply_and_check, gather, mass_matrix
+from reference import apply_and_check_optimum, gather, mass_matrix
 
 
 def by_cell(domain, formula):
     return field(fem.functionspace(domain, ("DG", 0)), formula)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("kind", ["r", "r2", "porosity"])
 def test_weights(kind, solver):
     V = p1(warped_mesh())
@@ -26,25 +26,27 @@ def test_weights(kind, solver):
     weight = {"r": r, "r2": r**2, "porosity": porosity}[kind]
     u = field(V)
     mass = reference.integral(weight * u, V.mesh)
-    apply_and_check(BoundPreservingStep(V, (0, 1), weight=weight, solver=solver), u, 0, 1, weight)
+    apply_and_check_optimum(
+        BoundPreservingStep(V, (0, 1), weight=weight, solver=solver), u, 0, 1, weight
+    )
     assert reference.integral(weight * u, V.mesh) == pytest.approx(mass, rel=1e-14, abs=0)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_a_depth_that_changes(solver):
     V = p1(warped_mesh())
     depth = field(V, lambda x: 1 + x[0])
     step = BoundPreservingStep(V, (0, 1), weight=depth, solver=solver)
-    apply_and_check(step, field(V), 0, 1, depth)
+    apply_and_check_optimum(step, field(V), 0, 1, depth)
     depth.interpolate(lambda x: 5 - 4 * x[1])
     step.update_weight()
-    apply_and_check(step, field(V), 0, 1, depth)
+    apply_and_check_optimum(step, field(V), 0, 1, depth)
 
     depth.x.array[:] *= -1
     with pytest.raises(ValueError, match="weight is negative"):
         step.update_weight()
     depth.x.array[:] *= -1
-    apply_and_check(step, field(V), 0, 1, depth)
+    apply_and_check_optimum(step, field(V), 0, 1, depth)
 
 
 def test_weights_that_are_refused():
@@ -58,7 +60,7 @@ def test_weights_that_are_refused():
             BoundPreservingStep(V, (0, 1), weight=weight)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_a_dry_band_is_clipped_and_blocks_the_fluxes(solver):
     V = p1(unit_mesh("triangle", 10))
     depth = by_cell(V.mesh, lambda x: 1.0 * (np.abs(x[1] - 0.45) > 0.15))
@@ -71,7 +73,7 @@ def test_a_dry_band_is_clipped_and_blocks_the_fluxes(solver):
         reference.assert_optimal(M[side][:, side], before[side], gather(u)[side], 0, 1)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize(
     ("value", "length", "offset"), [(1e25, 1e-9, 0), (1e-18, 1e4, 0), (1, 50, 6e6)]
 )
@@ -79,10 +81,10 @@ def test_scales(value, length, offset, solver):
     V = p1(warped_mesh())
     u = field(V, lambda x: value * wavy(x))
     V.mesh.geometry.x[:, :2] = offset + length * V.mesh.geometry.x[:, :2]
-    apply_and_check(BoundPreservingStep(V, (0, value), solver=solver), u, 0, value)
+    apply_and_check_optimum(BoundPreservingStep(V, (0, value), solver=solver), u, 0, value)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_graded_meshes(cell, solver):
     V = p1(unit_mesh(cell, 60 if cell == "interval" else 12))
@@ -93,7 +95,7 @@ def test_graded_meshes(cell, solver):
         )
     else:
         x[:, :2] = 150 ** x[:, :2]
-    apply_and_check(BoundPreservingStep(V, (0, None), solver=solver), u, 0, np.inf)
+    apply_and_check_optimum(BoundPreservingStep(V, (0, None), solver=solver), u, 0, np.inf)
 
 
 def test_unstructured_gmsh_mesh():
@@ -112,7 +114,7 @@ def test_unstructured_gmsh_mesh():
     gmsh.model.mesh.generate(2)
     V = p1(reader.model_to_mesh(gmsh.model, WORLD, 0, gdim=2)[0])
     gmsh.finalize()
-    apply_and_check(BoundPreservingStep(V, (0, 0.8)), field(V), 0, 0.8)
+    apply_and_check_optimum(BoundPreservingStep(V, (0, 0.8)), field(V), 0, 0.8)
 
 
 @pytest.mark.parametrize("kind", ["part", "surface"])
@@ -120,10 +122,10 @@ def test_submeshes(kind):
     parent = warped_mesh("triangle" if kind == "part" else "tetrahedron")
     locate = mesh.locate_entities if kind == "part" else mesh.locate_entities_boundary
     V = p1(mesh.create_submesh(parent, 2, locate(parent, 2, lambda x: x[1] < 0.8))[0])
-    apply_and_check(BoundPreservingStep(V, (0, 1)), field(V), 0, 1)
+    apply_and_check_optimum(BoundPreservingStep(V, (0, 1)), field(V), 0, 1)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_each_piece_keeps_its_own_mass(solver):
     parent = unit_mesh("triangle", 14)
     strips = mesh.locate_entities(parent, 2, lambda x: x[1] > -1)
@@ -138,10 +140,10 @@ def test_each_piece_keeps_its_own_mass(solver):
         step.apply(field(V, lambda x: 0.3 + 0.7 * (x[1] > 0.7)))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_ranks_that_own_nothing(solver):
     V = p1(mesh_from("triangle", [[0, 1, 2]], np.array([[0.0, 0], [1, 0], [0.2, 1]])))
     u = field(V, lambda x: 0.1 + 1.3 * x[0] + 0.05 * x[1])
     step = BoundPreservingStep(V, (0, 1), solver=solver)
-    apply_and_check(step, u, 0, 1)
+    apply_and_check_optimum(step, u, 0, 1)
     assert step.apply(u, LocalBounds(u, within=(u - 1, None))).changed_nodes == 0

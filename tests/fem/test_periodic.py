@@ -6,7 +6,7 @@ import scipy.sparse as sparse
 from dolfinx import fem
 
 import reference
-from cases import SOLVERS, field, p1, tiled, unit_mesh, warped_mesh, wrap
+from cases import OPTIMIZERS, field, p1, tiled, unit_mesh, warped_mesh, wrap
 from fpcontrol import BoundPreservingStep, LocalBounds
 from reference import gather
 
@@ -22,7 +22,7 @@ def torus(V):
 @pytest.mark.parametrize("local", [False, True])
 @pytest.mark.parametrize(
     ("cell", "solver"),
-    list(zip(["quadrilateral", "triangle", "interval", "hexahedron"], SOLVERS, strict=True)),
+    list(zip(["quadrilateral", "triangle", "interval", "hexahedron"], OPTIMIZERS, strict=True)),
 )
 def test_optimum_on_a_torus(cell, solver, local):
     V = p1(unit_mesh(cell, ghosts=local))

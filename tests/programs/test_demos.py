@@ -86,7 +86,7 @@ def test_the_demos_notice_mass_that_the_report_hides(name, tmp_path):
     code = f"""
 import runpy, sys
 sys.path.insert(0, {str(ROOT / "demos")!r})
-import common, fpcontrol
+import support.common, fpcontrol
 fpcontrol.plot.save = lambda *_, **__: None
 apply = fpcontrol.BoundPreservingStep.apply
 def leaking(step, u, **out):
@@ -109,6 +109,17 @@ def test_the_flows_beat_clipping(quick_run):
     blast, lake = summary(quick_run("blast_wave")), summary(quick_run("moving_shore"))
     assert abs(blast["energy_defect"]) < 1e-13 and blast["energy_defect_clipped"] > 0.1
     assert lake["depth_error"] < 0.1 < lake["depth_error_clipped"]
+
+
+def test_the_index_names_every_file():
+    index = (ROOT / "demos/README.md").read_text()
+    assert [
+        path.name for path in (ROOT / "demos").rglob("[a-z]*.py") if path.name not in index
+    ] == []
+
+
+def test_the_papers_demos_run_from_their_folder_too():
+    assert "--mobility" in python(ROOT / "demos/paper/droplets_2d.py", "--help").stdout
 
 
 def test_help_and_a_mistyped_option():

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 import reference
-from cases import CELLS, SOLVERS, field, p1, warped_mesh
+from cases import CELLS, OPTIMIZERS, field, p1, warped_mesh
 from fpcontrol import BoundPreservingStep
 from fpcontrol._fem.graphs.mass_form import users_measure
 from random_cases import SEEDS, correct, random_problem, scatter
@@ -31,7 +31,7 @@ def test_properties(seed):
     assert error <= 2e-6 * np.abs(result - target).max()
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 # With seed 20, the first node that BQNLS pins meets a bound. With 200 and 605, a round is undone
 # where a loose gradient would pass the stopping test.
 @pytest.mark.parametrize("seed", sorted({*SEEDS[: len(SEEDS) // 4], 20, 200, 605}))

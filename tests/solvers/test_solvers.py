@@ -9,13 +9,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import reference
-from cases import SOLVERS, WORLD, field, gaussian, p1, serial_only, unit_mesh, warped_mesh, wavy
+from cases import OPTIMIZERS, WORLD, field, gaussian, p1, serial_only, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, DensityTarget, PotentialL2
 from fpcontrol._graph.root_finding import project
-from reference import apply_and_check, gather, mass_matrix
-from shapes import HARD_CASES
+from reference import apply_and_check_optimum, gather, mass_matrix
+from support.shapes import HARD_CASES
 
-PRIMAL = SOLVERS[1:]
+PRIMAL = OPTIMIZERS[1:]
 
 
 @pytest.mark.parametrize("name", HARD_CASES)
@@ -57,7 +57,7 @@ def test_newton_starts_from_the_last_potential():
     assert cold.iterations > 4 and warm.iterations <= 1
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_one_step_serves_unrelated_problems(solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, (0.0, 1.0), solver=solver)
@@ -69,7 +69,7 @@ def test_one_step_serves_unrelated_problems(solver):
         reference.assert_optimal(mass_matrix(V), before, gather(u), *(scale * b for b in box))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_every_iterate_is_feasible(solver):
     V = p1(warped_mesh("quadrilateral", 12))
     u, step = field(V), BoundPreservingStep(V, (0.2, 0.8), solver=solver)
@@ -89,7 +89,7 @@ def test_every_iterate_is_feasible(solver):
             np.testing.assert_allclose(before + violation * unknowns, values, rtol=0, atol=1e-13)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_a_monitor_can_stop_the_solver(solver):
     V = p1(warped_mesh("quadrilateral", 24))
     u, step = field(V), BoundPreservingStep(V, (0.3, 0.7), solver=solver)
@@ -120,7 +120,7 @@ def test_lin_more_options_reach_the_same_optimum(options):
     V = p1(warped_mesh("quadrilateral"))
     options = {f"tao_lin_more_{name}": value for name, value in options.items()}
     step = BoundPreservingStep(V, (0, 1), solver="lin-more", petsc_options=options)
-    apply_and_check(step, field(V), 0, 1)
+    apply_and_check_optimum(step, field(V), 0, 1)
 
 
 @pytest.mark.parametrize("solver", PRIMAL)
@@ -180,7 +180,7 @@ def test_the_projection_takes_one_reduction_a_trial(monkeypatch):
 def test_newton_with_other_linear_solvers(options):
     V = p1(warped_mesh("quadrilateral", 20))
     step = BoundPreservingStep(V, (0.3, 0.7), petsc_options=options)
-    apply_and_check(step, field(V), 0.3, 0.7)
+    apply_and_check_optimum(step, field(V), 0.3, 0.7)
     assert step.solver.getKSP().getType() == options.get("ksp_type", "cg")
     assert step.solver.getKSP().getPC().getType() == options.get("pc_type", "python")
 
@@ -206,7 +206,7 @@ def test_command_line_options(monkeypatch):
 
 
 @serial_only
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_monitor_and_view(solver, capfd):
     V = p1(warped_mesh())
     options = {"tao_monitor": None, "tao_view": None}

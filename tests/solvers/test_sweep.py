@@ -40,7 +40,7 @@ from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.sweep.solver import Sweep
 from random_cases import SEEDS, correct, random_problem
 from reference import gather, integral, mass_matrix
-from shapes import HARD_CASES, three_bodies
+from support.shapes import HARD_CASES, three_bodies
 
 
 def sweep(V, bounds=(0, 1), **options):

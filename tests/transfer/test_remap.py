@@ -5,17 +5,17 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from cases import SOLVERS, WORLD, field, p1, unit_mesh, warped_mesh
+from cases import OPTIMIZERS, WORLD, field, p1, unit_mesh, warped_mesh
 from fpcontrol import forms, remap
 from reference import gather, integral
-from shapes import three_bodies
+from support.shapes import three_bodies
 
 
 def extremes(values):
     return pytest.approx([values.min(), values.max()], abs=5.1e-4)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_the_papers_remap(solver):
     V = p1(unit_mesh("quadrilateral", 64))
     u, target = remap(three_bodies, V, solver=solver), forms.project(three_bodies, V)

@@ -28,7 +28,7 @@ from fpcontrol._solvers.dual.state import DualState, Estimate
 from fpcontrol._solvers.linear.block_solver import BlockSolver
 
 # These numbers decide only the speed, since the stopping test bounds the error whatever they are.
-# `benchmarks/cost.py` shows what a change does to the steps and the linear iterations.
+# `benchmarks/peers.py` shows what a change does to the steps and the linear iterations.
 
 # Gauss-Seidel sweeps after a step: enough to place the nodes beside the active set.
 _SWEEPS = 4

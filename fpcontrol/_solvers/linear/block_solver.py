@@ -10,7 +10,7 @@ from fpcontrol._petsc.sparse import as_vectors, multiply
 from fpcontrol._solvers.linear.recycled import RecycledPreconditioner
 
 # Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
-# Only speed depends on these numbers: `benchmarks/cost.py` and `scaling.py` show a change.
+# Only speed depends on these numbers: `benchmarks/peers.py` and `scaling.py` show a change.
 
 # The iterations for each digit of accuracy, with a fresh Cholesky factor.
 _PER_DIGIT_WITH_FACTOR = 0.2

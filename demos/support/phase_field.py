@@ -2,7 +2,7 @@
 
 import argparse
 
-from common import finish, integral, picture, progress, with_values
+from support.common import finish, integral, picture, progress, with_values
 
 from dolfinx import fem
 

@@ -1,0 +1,1 @@
+"""What the demos and the benchmarks share."""
