@@ -329,3 +329,17 @@ def test_the_tao_shows_the_last_call_whenever_it_is_asked_for():
     assert step.solver.getIterationNumber() == report.iterations
     assert step.solver.getConvergedReason() > 0
     assert step.apply(field(V)) == report
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)], ids=str)
+def test_a_field_and_its_negative_are_treated_alike(element):
+    V = fem.functionspace(warped_mesh(n=16), element)
+    limit = field(V, lambda x: np.maximum(0, 0.3 - (x[0] - 0.5) ** 2 - 2 * (x[1] - 0.4) ** 2))
+    results = []
+    for sign in (1, -1):
+        u = field(V, lambda x, sign=sign: sign * 0.2 * np.sin(11 * x[0]) * np.cos(7 * x[1]))
+        report = sweep(V, (-limit - 1e-3, limit + 1e-3)).apply(u)
+        results.append(sign * gather(u))
+    assert report.iterations > 1
+    np.testing.assert_allclose(*results, atol=1e-9)

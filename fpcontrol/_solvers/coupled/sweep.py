@@ -29,7 +29,7 @@ _LOOSEST = 0.01
 class CoupledMoves(Moves):
     """The fields redistribute one after the other, and the others make up for each one's flows."""
 
-    _independent = False
+    are_independent = False
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
         super().__init__(graph, fields)

@@ -1,5 +1,7 @@
 """The state of one field in a sweep."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fpcontrol._arrays import Floats, Indices
@@ -10,6 +12,13 @@ from fpcontrol._kernels.loader import ffi, pointer
 
 # The sweep's kernels read no more entries of a uniform bound: WIDE_RUN in inline.h.
 _LONGEST_RUN = 128
+
+
+class Saved(NamedTuple):
+    """The masses that a field's owned nodes had received, and the flux until then."""
+
+    received: Floats
+    flux: float
 
 
 class Band:
@@ -67,6 +76,18 @@ class Band:
             copy.lower[:_LONGEST_RUN] = box.lower[0]
             copy.upper[:_LONGEST_RUN] = box.upper[0]
         return [copy.target]
+
+    def save(self) -> Saved:
+        """Return the state of the owned nodes."""
+        return Saved(received=self.received[: self._graph.size].copy(), flux=self.struct.flux)
+
+    def go_towards(self, state: Saved, fraction: float) -> None:
+        """Take the owned nodes this fraction of the way to a saved state."""
+        received = self.received[: self._graph.size]
+        differs = np.flatnonzero(received != state.received)
+        received[differs] = (1 - fraction) * received[differs] + fraction * state.received[differs]
+        self._arrays["changed"][differs] = 1
+        self.struct.flux = (1 - fraction) * self.struct.flux + fraction * state.flux
 
     def clear(self) -> None:
         """Undo all moves."""

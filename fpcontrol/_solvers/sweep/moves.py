@@ -9,7 +9,7 @@ from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
 from fpcontrol._kernels.loader import Struct, ffi
-from fpcontrol._solvers.sweep.band import Band
+from fpcontrol._solvers.sweep.band import Band, Saved
 from fpcontrol._solvers.sweep.sparse_halo import SparseHalo
 
 # The layers of overlap, by dimension. More save exchanges and repeat more work, as
@@ -32,13 +32,13 @@ class Moves:
     mass travels, and not on the ranks. Every method is collective.
     """
 
-    _independent = True
+    are_independent = True
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
         self._graph = graph
         self._lib = graph.lib
         # What coupled fields send back runs one edge ahead of the redistribution.
-        self._spare = int(not self._independent)
+        self._spare = int(not self.are_independent)
         self.overlap = Overlap(graph, _LAYERS[graph.dimension] + self._spare)
         self.bands = [Band(graph, self.overlap) for _ in range(fields)]
         self._layers = self._valid = _NEVER_STALE
@@ -73,7 +73,7 @@ class Moves:
             sweeps: The number of Jacobi sweeps for each.
             thresholds: The capacity that is ample for each.
         """
-        if self._graph.exchange.parallel or not self._independent:
+        if self._graph.exchange.parallel or not self.are_independent:
             self._start(bands, boxes, floors)
             self._relax(sweeps)
             self.redistribute_in_bands(dict(zip(bands, thresholds, strict=True)))
@@ -100,6 +100,14 @@ class Moves:
             self._halo.exchange(self._busy)
         self._valid = self._layers
 
+    def go_towards(self, bands: Sequence[Band], states: Sequence[Saved], fraction: float) -> None:
+        """Take each field this fraction of the way to a state that it had earlier in the call."""
+        self.refresh()
+        for band, state in zip(bands, states, strict=True):
+            band.go_towards(state, fraction)
+        self._valid = 0
+        self.refresh()
+
     def _spend(self, wanted: int) -> tuple[int, int]:
         """Return as many of the wanted moves as the layers allow, and the valid layers before."""
         if not self._valid:
@@ -110,7 +118,7 @@ class Moves:
         return moves, valid + self._spare
 
     def _relax(self, sweeps: Sequence[int]) -> None:
-        """Return the first move: so many projected Jacobi sweeps for each field."""
+        """Make the first move: so many projected Jacobi sweeps for each field."""
         for band in self._busy:
             self._lib.start_relaxing(band.struct)
         done = 1

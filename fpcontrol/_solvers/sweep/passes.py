@@ -56,24 +56,42 @@ class LaterPasses:
         self._found = self._moves.measure(self._bands, self._unplaced)
 
     def nearby(self) -> None:
-        """Return a later pass, which starts from each excess and may leave the band. Collective."""
+        """Take a later pass, which starts from each excess and may leave the band. Collective."""
         for field, remainder in enumerate(self._found):
-            if remainder.unplaced > _FRACTION_OF_LARGEST * max(
-                remainder.lower.excess, remainder.upper.excess
-            ):
+            largest = max(remainder.lower.excess, remainder.upper.excess)
+            if remainder.unplaced > _FRACTION_OF_LARGEST * largest:
                 self._reach[field] = min(_GROWTH * self._reach[field], _LAST_REACH)
             self._unplaced[field] = 0.0
-        for side in (LOWER, UPPER):
-            busy = [
-                field for field, remainder in enumerate(self._found) if _at(remainder, side).excess
-            ]
-            for reach in sorted({self._reach[field] for field in busy}):
-                fields = [field for field in busy if self._reach[field] == reach]
-                needs = {self._bands[field]: self._need(field, side) for field in fields}
-                left = self._moves.redistribute_nearby(needs, side, reach)
-                for field, unplaced in zip(fields, left, strict=True):
-                    self._unplaced[field] = max(self._unplaced[field], unplaced)
+        at_both_bounds = [
+            field
+            for field, remainder in enumerate(self._found)
+            if remainder.lower.excess and remainder.upper.excess
+        ]
+        everyone = range(len(self._bands))
+        if not (at_both_bounds and self._moves.are_independent):
+            self._redistribute(everyone, sides=(LOWER, UPPER))
+        else:
+            # The first bound gets the nearest capacity, so one order alone would treat a field
+            # unlike its negative. The mean of both orders has no preference.
+            bands = [self._bands[field] for field in at_both_bounds]
+            start = [band.save() for band in bands]
+            self._redistribute(everyone, sides=(LOWER, UPPER))
+            lower_first = [band.save() for band in bands]
+            self._moves.go_towards(bands, start, fraction=1.0)
+            self._redistribute(at_both_bounds, sides=(UPPER, LOWER))
+            self._moves.go_towards(bands, lower_first, fraction=0.5)
         self.measure()
+
+    def _redistribute(self, fields: Sequence[int], sides: Sequence[int]) -> None:
+        """Pass on these fields' excess at one bound after the other."""
+        for side in sides:
+            busy = [field for field in fields if _at(self._found[field], side).excess]
+            for reach in sorted({self._reach[field] for field in busy}):
+                alike = [field for field in busy if self._reach[field] == reach]
+                needs = {self._bands[field]: self._need(field, side) for field in alike}
+                left = self._moves.redistribute_nearby(needs, side, reach)
+                for field, unplaced in zip(alike, left, strict=True):
+                    self._unplaced[field] = max(self._unplaced[field], unplaced)
 
     def _need(self, field: int, side: int) -> float:
         """Return the capacity that makes a node worth a path."""
