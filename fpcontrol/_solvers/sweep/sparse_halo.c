@@ -5,8 +5,7 @@
 #include "_solvers/sweep/sparse_halo.h"
 #include "_solvers/sweep/band_inline.h"
 
-void pacplacechanges(const HaloBuffers *buffers, int32_t fields, Band *const *bands,
-                     int32_t *counts) {
+void pack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands, int32_t *counts) {
   for (int32_t r = 0; r < buffers->neighbours; r++) {
     HaloItem *items = buffers->messages[r];
     const int32_t *nodes = buffers->nodes + buffers->starts[r];
@@ -33,7 +32,7 @@ void pacplacechanges(const HaloBuffers *buffers, int32_t fields, Band *const *ba
   }
 }
 
-void unpacplacechanges(const HaloBuffers *buffers, int32_t fields, Band *const *bands) {
+void unpack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands) {
   for (int32_t r = 0; r < buffers->neighbours; r++) {
     const HaloItem *items = buffers->messages[r];
     for (const HaloItem *item = items + 1; item < items + items[0].slot; item++) {

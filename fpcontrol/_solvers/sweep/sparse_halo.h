@@ -14,6 +14,5 @@ typedef struct {
   HaloItem **messages;
 } HaloBuffers;
 
-void pacplacechanges(const HaloBuffers *buffers, int32_t fields, Band *const *bands,
-                     int32_t *counts);
-void unpacplacechanges(const HaloBuffers *buffers, int32_t fields, Band *const *bands);
+void pack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands, int32_t *counts);
+void unpack_changes(const HaloBuffers *buffers, int32_t fields, Band *const *bands);
