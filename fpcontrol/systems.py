@@ -1,37 +1,54 @@
-"""Steps for shallow water and for gas dynamics, whose fields bound one another."""
+"""Steps for a gas, for shallow water, and for any other system with a convex set of states."""
 
-import math
-import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from fpcontrol._arrays import magnitude
+from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._correction.reporting import make_report
 from fpcontrol._derivative.tape_guard import refuse_on_tape
-from fpcontrol._fem.fields import write_copy
+from fpcontrol._fem.fields import split_into_fields, write_copy
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.settings import describe_settings, format_settings
-from fpcontrol._kernels.loader import pointers
+from fpcontrol._graph.box import Box
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
-from fpcontrol._systems import flow
-from fpcontrol._systems.chain import Chain
+from fpcontrol._systems.arguments import (
+    Limit,
+    TracerBounds,
+    check_limits,
+    check_order,
+    read_limits,
+    tracer_bounds,
+)
+from fpcontrol._systems.convex import Convex, UsersConstraint, UsersFunction
+from fpcontrol._systems.engine import Result, Sizes, SystemEngine
+from fpcontrol._systems.flow import Flow, FlowHistory
+from fpcontrol._systems.gas import Gas
+from fpcontrol._systems.ratios import SpeciesGroups
+from fpcontrol._systems.system import System
+from fpcontrol._systems.water import Water
 from fpcontrol.report import Report
 
-__all__ = ["GasStep", "ShallowWaterStep", "SystemReport"]
+__all__ = ["ConvexStep", "GasStep", "ShallowWaterStep", "SystemReport"]
+
+_NO_BOX = Box(*np.empty((3, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class SystemReport(Report):
     """A `Report` whose ``fields`` are those of a system.
+
+    A violation and the passes that removed it stand under the field whose constraint it was; those
+    of a `ConvexStep` under the first. ``distance`` counts only the sweep's fluxes.
 
     Attributes:
         names: The name of each field.
@@ -45,69 +62,45 @@ class SystemReport(Report):
     share_at_max_speed: float = 0.0
 
     def __str__(self) -> str:
-        lines = [f"{name}: {own}" for name, own in zip(self.names, self.fields, strict=True)]
-        binds = f"{self.nodes_at_max_speed} nodes, with {self.share_at_max_speed:.2%} of the mass"
-        return "\n".join([*lines, f"max_speed binds at {binds}"])
+        lines = [f"{name}: {report}" for name, report in zip(self.names, self.fields, strict=True)]
+        if self.nodes_at_max_speed:
+            lines.append(
+                f"max_speed binds at {self.nodes_at_max_speed} nodes, with "
+                f"{self.share_at_max_speed:.2%} of the mass"
+            )
+        return "\n".join(lines)
 
 
 class _SystemStep(HasOwner, ABC):
     """Reads the fields, lets a system's description correct them, and writes them back."""
 
-    #: The names of the first field, of the momenta, and of any fields after those.
-    _NAMES: tuple[str, ...]
-
     def __init__(
         self,
         V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
-        options: StepOptions,
-        **limits: float | fem.Constant,
+        names: Sequence[str],
+        arguments: Mapping[str, object],
+        **options: Any,
     ) -> None:
-        for name, limit in limits.items():
-            is_scalar = isinstance(limit, fem.Constant) and not limit.ufl_shape
-            if not (is_scalar or isinstance(limit, numbers.Real)):
-                raise TypeError(f"{name} must be a number or a scalar Constant, not {limit!r}.")
-        self._limits = limits
-        solver = SolverConfig("sweep", Options(None, None), DEFAULT_RTOL)
-        self._pipeline = pipeline = Pipeline(V, solver, options)
+        step_options = StepOptions(boundary="open", **options)
+        solver = SolverConfig(name="sweep", options=Options(None, None), rtol=DEFAULT_RTOL)
+        self._pipeline = pipeline = Pipeline(V, solver, step_options)
         self._owner = pipeline.owner
-        (first, momentum, *rest) = self._NAMES
-        mesh = pipeline.discretization.subspace.space.mesh
-        count = len(pipeline.fields) - 1 - len(rest)
-        if count not in (mesh.topology.dim, mesh.geometry.dim):
-            names = [first, *(f"{axis} {momentum}" for axis in "xyz"[: mesh.topology.dim]), *rest]
-            raise ValueError(
-                f"On this mesh {type(self).__name__} takes {len(names)} fields: "
-                f"{', '.join(names)}. It got {len(pipeline.fields)}."
-            )
-        self._momenta = range(1, 1 + count)
-        self._names = (first, *(f"{axis} {momentum}" for axis in "xyz"[:count]), *rest)
-        self._read(())
+        self._names = tuple(names)
+        self._engine = SystemEngine(pipeline, names)
         pipeline.discretization.watch_rule()
-        self._settings = describe_settings(pipeline.fields, limits | options.changed())
+        given = {name: value for name, value in step_options.changed().items() if name in options}
+        self._settings = describe_settings(pipeline.fields, {**arguments, **given})
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {format_settings(self._settings)}>"
 
     @abstractmethod
-    def _correct(self, chain: Chain, limits: dict[str, float], sizes: list[float]) -> None:
-        """Return the description of the system."""
+    def _describe(self, sizes: Sizes) -> System:
+        """Return the system for one call, with the limits as they are now."""
 
-    def _read(self, dofs: Sequence[np.ndarray]) -> tuple[dict[str, float], list[float]]:
-        """Return the limits as they are now, and each field's largest size. Both must be finite."""
-        limits = {name: float(limit) for name, limit in self._limits.items()}
-        own_numbers = [*map(magnitude, dofs), *limits.values(), *(-own for own in limits.values())]
-        found = self._pipeline.discretization.graph.exchange.global_max(
-            *[math.inf if math.isnan(own) else own for own in own_numbers]
-        )
-        for k, name in enumerate(limits, len(dofs)):
-            if not 0 < found[k] == -found[k + len(limits)] < math.inf:
-                raise ValueError(f"{name} must be positive, finite, and the same on all ranks.")
-        for name, size in zip(self._names, found[: len(dofs)], strict=False):
-            if size == math.inf:
-                raise ValueError(
-                    f"The {name} holds NaN or infinite values: the solve before it failed."
-                )
-        return limits, found[: len(dofs)]
+    def _conclude(self, result: Result) -> dict[str, Any]:
+        """Remember a call that has succeeded, and return what its report adds."""
+        return {}
 
     def apply(
         self,
@@ -127,36 +120,21 @@ class _SystemStep(HasOwner, ABC):
         """
         self._owner.check_alive()
         pipeline = self._pipeline
-        pipeline.begin_call()
         places = pipeline.fields.locate(u)
         copies = places if out is None else pipeline.fields.locate_copy(out, places)
         refuse_on_tape("The steps for systems", [u, out, pipeline.options.weight])
-        dofs = pipeline.owned_dofs(places)
-        limits, sizes = self._read(dofs)
-        self._correct(chain := Chain(pipeline, self._names, dofs), limits, sizes)
-        given = chain.problems()
-        report = self._report(
-            chain, make_report(given, chain.corrections, True), limits["max_speed"]
-        )
-        write_copy(places, copies, chain.dofs())
-        pipeline.diagnostics.of_call(places, given, chain.corrections, report)
-        return report
+        result = self._engine.correct(places, self._describe)
+        write_copy(places, copies, result.dofs)
 
-    def _report(self, chain: Chain, report: Report, speed: float) -> SystemReport:
-        count = 0.0
-        share = 0.0
-        graph = chain.graphs.nodes
-        if any(chain.corrections[k].changed for k in self._momenta):
-            momenta = (chain.values[1 : self._momenta.stop] * 3)[:3]
-            own = graph.lib.find_binding(graph.struct, speed, *pointers(chain.values[0], *momenta))
-            count, bound, whole = graph.exchange.global_sum(own.count, own.mass, own.whole)
-            share = bound / (whole or 1.0)
-        return SystemReport(
-            **vars(report),
-            names=self._names,
-            nodes_at_max_speed=int(count),
-            share_at_max_speed=share,
+        problems = Problems(
+            fields=[
+                FieldProblem.plain(_NO_BOX, account.violation) for account in result.call.accounts
+            ]
         )
+        common = make_report(problems, result.corrections, several=True)
+        report = SystemReport(**vars(common), names=self._names, **self._conclude(result))
+        pipeline.diagnostics.log_lines(places, report, is_warning=False)
+        return report
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed."""
@@ -164,20 +142,93 @@ class _SystemStep(HasOwner, ABC):
         self._pipeline.update_weight()
 
 
-class ShallowWaterStep(_SystemStep):
-    """Keeps the depth ``h ≥ 0`` and each discharge within ``|q_k| ≤ max_speed · h``.
+class _FlowStep(_SystemStep):
+    """A step whose first field carries one to three momenta, and any tracers."""
 
-    That holds everywhere in each cell, and each field keeps its integral. The constructor and every
-    method are collective.
+    #: The names of the first field, of the momenta, and of any fields after those.
+    _NAMES: tuple[str, ...]
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
+        limits: Mapping[str, Limit | None],
+        tracers: TracerBounds,
+        arguments: Mapping[str, object],
+        **options: Any,
+    ) -> None:
+        self._limits = check_limits(limits)
+        bounds = tracer_bounds(tracers)
+        names = self._name_fields(V, len(bounds))
+        check_order(V, names, self._momenta)
+        given = {**self._limits, "tracers": list(tracers) or None, **arguments}
+        super().__init__(V, names, given, **options)
+        self._exchange = self._pipeline.discretization.graph.exchange
+        read_limits(self._exchange, self._limits)
+        self._tracers = dict(enumerate(bounds, start=len(names) - len(bounds)))
+        self._species = SpeciesGroups(self._pipeline)
+        self._history = FlowHistory(peak_sizes=np.zeros(len(names)), lost=np.zeros(len(names)))
+
+    def _name_fields(
+        self, V: fem.FunctionSpace | Sequence[fem.FunctionSpace], tracers: int
+    ) -> list[str]:
+        """Return the name of each field, or refuse their number."""
+        parts = [part for group in split_into_fields(V) for part in group]
+        first, momentum, *later = self._NAMES
+        later += [f"tracer {number}" for number in range(tracers)]
+
+        def with_momenta(count: int) -> list[str]:
+            return [first, *(f"{axis} {momentum}" for axis in "xyz"[:count]), *later]
+
+        count = len(parts) - 1 - len(later)
+        if not 1 <= count <= 3:
+            usual = with_momenta(parts[0].mesh.topology.dim)
+            raise ValueError(
+                f"On this mesh {type(self).__name__} takes {len(usual)} fields: "
+                f"{', '.join(usual)}; or others with one to three components of the {momentum}. It "
+                f"got {len(parts)}. Further fields need their bounds in tracers=."
+            )
+        self._momenta = slice(1, 1 + count)
+        return with_momenta(count)
+
+    def _flow_members(self, sizes: Sizes, limits: Mapping[str, float]) -> dict[str, Any]:
+        return {
+            "momenta": self._momenta,
+            "max_speed": limits.get("max_speed"),
+            "tracers": self._tracers,
+            "species": self._species,
+            "history": self._history.seeing(sizes.integrals),
+        }
+
+    def _conclude(self, result: Result) -> dict[str, Any]:
+        flow = result.system
+        assert isinstance(flow, Flow)
+        self._history = flow.history
+        flow.warn(result.call, result.corrections)
+        if not any(correction.changed for correction in result.corrections[self._momenta]):
+            return {}
+        count, share = flow.at_max_speed(result.call)
+        return {"nodes_at_max_speed": count, "share_at_max_speed": share}
+
+
+class ShallowWaterStep(_FlowStep):
+    """Keeps the depth ``h ≥ 0``, and the velocity of nearly dry nodes within reason.
+
+    That holds everywhere in each cell, and each field keeps its integral. Water that moves carries
+    its discharge and its tracers. The constructor and every method are collective.
 
     Example:
-        >>> step = ShallowWaterStep([V] * 3, max_speed=2.0)
+        >>> step = ShallowWaterStep([V] * 3, gravity=9.81)
         >>> step.apply([h, qx, qy])
 
     Args:
-        V: The spaces of the depth and of a discharge for each direction: a list, or a blocked or
-            mixed space of equal elements.
-        max_speed: The limit for each component of the velocity; a number or a Constant.
+        V: The spaces of the depth, of one to three discharges, and of any tracers: a list, or a
+            blocked or mixed space of equal elements.
+        max_speed: A fixed limit ``|q_k| ≤ max_speed · h``; a number or a Constant.
+        gravity: The acceleration, likewise. With it, each node's velocity is limited by the flow
+            around it. One of the two is needed.
+        tracers: For each tracer ``h c``, the bounds ``(lower, upper)`` of ``c``; None for no bound.
+        keep_momentum: Whether discharge beyond its limit goes to the nearest water. If not, it is
+            dropped and reported, which suits a force that also acts on dry ground.
         bcs: Dirichlet conditions, whose nodes keep their values.
 
     The other arguments are those of `BoundPreservingStep`.
@@ -188,43 +239,61 @@ class ShallowWaterStep(_SystemStep):
     def __init__(
         self,
         V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
-        max_speed: float | fem.Constant,
+        max_speed: float | fem.Constant | None = None,
         *,
+        gravity: float | fem.Constant | None = None,
+        tracers: TracerBounds = (),
+        keep_momentum: bool = True,
         bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
         weight: float | ufl.core.expr.Expr | None = None,
         quadrature_degree: int | None = None,
         measure: ufl.Measure | None = None,
         periodic: Wrap | None = None,
     ) -> None:
-        options = StepOptions(
+        if max_speed is None and gravity is None:
+            raise TypeError("ShallowWaterStep needs gravity=, such as 9.81, or a max_speed.")
+        if not isinstance(keep_momentum, bool | np.bool_):
+            raise TypeError(f"keep_momentum must be True or False, not {keep_momentum!r}.")
+        self._keep_momentum = bool(keep_momentum)
+        super().__init__(
+            V,
+            limits={"max_speed": max_speed, "gravity": gravity},
+            tracers=tracers,
+            arguments={} if keep_momentum else {"keep_momentum": False},
             bcs=bcs,
-            boundary="open",
             weight=weight,
             quadrature_degree=quadrature_degree,
             measure=measure,
             periodic=periodic,
         )
-        super().__init__(V, options, max_speed=max_speed)
 
-    def _correct(self, chain: Chain, limits: dict[str, float], sizes: list[float]) -> None:
-        flow.shallow_water(chain, limits["max_speed"])
+    def _describe(self, sizes: Sizes) -> System:
+        limits = read_limits(self._exchange, self._limits)
+        return Water(
+            **self._flow_members(sizes, limits),
+            gravity=limits.get("gravity"),
+            keep_momentum=self._keep_momentum,
+            largest_depth=float(sizes.largest[0]),
+        )
 
 
-class GasStep(_SystemStep):
-    """Keeps ``ρ > 0``, ``E − |m|² / 2ρ > 0``, and each momentum within ``|m_k| ≤ max_speed · ρ``.
+class GasStep(_FlowStep):
+    """Keeps ``ρ > 0`` and ``E − |m|² / 2ρ > 0``, and nearly empty nodes within reason.
 
-    That holds everywhere in each cell, and each field keeps its integral. It needs no equation of
-    state. The constructor and every method are collective.
+    That holds everywhere in each cell, and each field keeps its integral. Gas that moves carries
+    its momentum, its energy and its tracers. The constructor and every method are collective.
 
     Example:
-        >>> step = GasStep([V] * 4, max_speed=30.0)
+        >>> step = GasStep([V] * 4)
         >>> step.apply([rho, mx, my, E])
 
     Args:
-        V: The spaces of the density, of a momentum for each direction, and of the total energy: a
-            list, or a blocked or mixed space of equal elements.
-        max_speed: The limit for each component of the velocity; a number or a Constant.
+        V: The spaces of the density, of one to three momenta, of the total energy, and of any
+            tracers: a list, or a blocked or mixed space of equal elements.
+        max_speed: A fixed limit ``|m_k| ≤ max_speed · ρ``; a number or a Constant. Without it, a
+            nearly empty node is limited by the gas around it.
         min_density: A floor for the density, likewise. By default it need only be positive.
+        tracers: For each tracer ``ρ c``, the bounds ``(lower, upper)`` of ``c``; None for no bound.
         bcs: Dirichlet conditions, whose nodes keep their values.
 
     The other arguments are those of `BoundPreservingStep`.
@@ -235,25 +304,87 @@ class GasStep(_SystemStep):
     def __init__(
         self,
         V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
-        max_speed: float | fem.Constant,
+        max_speed: float | fem.Constant | None = None,
         *,
         min_density: float | fem.Constant | None = None,
+        tracers: TracerBounds = (),
         bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
         weight: float | ufl.core.expr.Expr | None = None,
         quadrature_degree: int | None = None,
         measure: ufl.Measure | None = None,
         periodic: Wrap | None = None,
     ) -> None:
-        options = StepOptions(
+        super().__init__(
+            V,
+            limits={"max_speed": max_speed, "min_density": min_density},
+            tracers=tracers,
+            arguments={},
             bcs=bcs,
-            boundary="open",
             weight=weight,
             quadrature_degree=quadrature_degree,
             measure=measure,
             periodic=periodic,
         )
-        floor = {} if min_density is None else {"min_density": min_density}
-        super().__init__(V, options, max_speed=max_speed, **floor)
 
-    def _correct(self, chain: Chain, limits: dict[str, float], sizes: list[float]) -> None:
-        flow.gas(chain, limits["max_speed"], limits.get("min_density"), sizes)
+    def _describe(self, sizes: Sizes) -> System:
+        limits = read_limits(self._exchange, self._limits)
+        return Gas(**self._flow_members(sizes, limits), min_density=limits.get("min_density"))
+
+
+class ConvexStep(_SystemStep):
+    """Keeps the state of several fields within a convex set that you describe.
+
+    That holds everywhere in each cell, and each field keeps its integral. Each new state is a mean
+    of old ones, so every linear relation between the fields stays. A call succeeds if the mean
+    state of each connected part of the mesh is strictly admissible. The constructor and every
+    method are collective.
+
+    Example:
+        >>> step = ConvexStep(W, [lambda u: u[0] - np.hypot(u[1], u[2])])
+        >>> step.apply(radiation)
+
+    Args:
+        V: The spaces of the fields: a list, or a blocked or mixed space of equal elements.
+        constraints: Functions that take an array of shape ``(fields, points)``, and return a value
+            for each point, which must end at or above zero. Each is concave wherever those before
+            it hold, and is called only there.
+        bcs: Dirichlet conditions, whose nodes keep their values.
+
+    The other arguments are those of `BoundPreservingStep`.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
+        constraints: Sequence[UsersFunction],
+        *,
+        bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
+        weight: float | ufl.core.expr.Expr | None = None,
+        quadrature_degree: int | None = None,
+        measure: ufl.Measure | None = None,
+        periodic: Wrap | None = None,
+    ) -> None:
+        is_list = isinstance(constraints, list | tuple) and len(constraints) > 0
+        if not (is_list and all(map(callable, constraints))):
+            raise TypeError(
+                "constraints must be a list of functions, each of which takes an array of shape "
+                f"(fields, points), not {constraints!r}."
+            )
+        count = sum(map(len, split_into_fields(V)))
+        super().__init__(
+            V,
+            names=[f"field {field}" for field in range(count)],
+            arguments={"constraints": list(constraints)},
+            bcs=bcs,
+            weight=weight,
+            quadrature_degree=quadrature_degree,
+            measure=measure,
+            periodic=periodic,
+        )
+        comm = self._owner.comm
+        self._system = Convex(
+            [UsersConstraint(number, function, comm) for number, function in enumerate(constraints)]
+        )
+
+    def _describe(self, sizes: Sizes) -> System:
+        return self._system

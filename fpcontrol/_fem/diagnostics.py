@@ -105,10 +105,14 @@ class Diagnostics:
                 "keep them. That is within the tolerance, which mass_tolerance= sets. "
                 "Report.mass_defect shows each such call.",
             )
-        if acted or self._log.is_verbose():
+        self.log_lines(places, report, is_warning=acted)
+
+    def log_lines(self, places: Sequence[Place], report: Report, is_warning: bool) -> None:
+        """Log each field's report. With ``is_warning``, those that relax something are warnings."""
+        if is_warning or self._log.is_verbose():
             labels = self._fields.labels(places)
             for label, line in zip(labels, report.fields or [report], strict=True):
-                self._log.write(label, line, acted and line.relaxed is not None)
+                self._log.write(label, line, is_warning and line.relaxed is not None)
 
     def of_bounds_for_one_call(self, readers: Sequence[BoundsReader]) -> None:
         """Warn once if an expression differs from the last call's only in its numbers."""

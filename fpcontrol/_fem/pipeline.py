@@ -71,18 +71,23 @@ class Pipeline:
         self.solver_graphs = space.space_graphs
         if options.conserved is not None:
             self.solver_graphs = space.space_graphs.copy()
-        self.core = Core(
-            self.solver_graphs.graphs,
-            fields=len(fields),
-            solver=replace(solver, high_order=space.basis.bernstein and space.cell_nodes is None),
-            policy=options.on_infeasible,
-            boundary=options.boundary,
-            neighbour_range=space.neighbour_range,
-            mass_tolerance=options.mass_tolerance,
-        )
+        self.core = self.create_core(len(fields), solver)
         self.version = 0
         self._follows_mesh = False
         self.owner.clean_up()
+
+    def create_core(self, fields: int, solver: SolverConfig) -> Core:
+        """Return a core for so many fields on the solvers' graphs."""
+        space = self.discretization
+        return Core(
+            self.solver_graphs.graphs,
+            fields=fields,
+            solver=replace(solver, high_order=space.basis.bernstein and space.cell_nodes is None),
+            policy=self.options.on_infeasible,
+            boundary=self.options.boundary,
+            neighbour_range=space.neighbour_range,
+            mass_tolerance=self.options.mass_tolerance,
+        )
 
     def bounds_readers(self, bounds: Bounds | Sequence[Bounds]) -> list[BoundsReader]:
         """Return the reader of each field's bounds."""

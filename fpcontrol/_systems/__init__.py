@@ -1,1 +1,1 @@
-"""Systems whose fields bound one another: each is a short description over the shared core."""
+"""Systems whose states must lie in a convex set. Each is a short description over one mixer."""

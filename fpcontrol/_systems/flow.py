@@ -1,170 +1,203 @@
-"""The admissible sets of shallow water and of a gas, as chains of boxes.
+"""What a gas and shallow water share: a carrier, its momenta, and tracers."""
 
-    ρ ≥ floor;    |m_k| ≤ max_speed · ρ;    |m|² / 2ρ < E
-
-Shallow water is the first two, with a floor of zero. Each set is convex, so what holds for the
-Bernstein coefficients holds everywhere in each cell.
-"""
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, Floats, ratio
-from fpcontrol._systems.chain import Chain
-from fpcontrol._systems.mixing import kinetic_energy, mix_velocities
+from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
+from fpcontrol._correction.core import Plan
+from fpcontrol._correction.correction import Correction
+from fpcontrol._systems.call import SystemCall
+from fpcontrol._systems.constraints import Constraint, SpeedLimit
+from fpcontrol._systems.ratios import (
+    ROUND_OFF_DEFECT,
+    SpeciesGroups,
+    boxes_for_ratios,
+    is_infeasible,
+    plan_sweep,
+    sweep,
+)
+from fpcontrol._systems.system import System
 
-# A value that must be positive keeps this fraction of its own size: far above round-off, and far
-# below any error of a scheme. The second, a fraction of the largest, guards against underflow.
-_FLOOR, _LEAST_FLOOR = 1e-10, 1e-30
-# It also stays so many times above the round-off of its terms.
-_ABOVE_ROUND_OFF = 16.0
-# A correction may multiply a node's internal energy per mass by this, or raise it to max_speed².
-# That keeps the speed of sound, and so the time step, sane where the density was floored.
-_MOST_HEATING = 2.0
-
-_NEGATIVE = "Its mean is {}: look for a sink, an outflow or an unstable time step."
-_TOO_FAST = "The mean velocity exceeds max_speed={:.6g}: raise that, or shorten the time step."
-
-
-def shallow_water(chain: Chain, speed: float) -> None:
-    """Correct the depth, and then the discharges."""
-    momenta = range(1, len(chain.values))
-    lower = _least_for_held_momenta(chain, momenta, speed, np.zeros(len(chain.values[0])))
-    chain.bound([0], lower, _unbounded(chain), _NEGATIVE.format("negative"), chain.noises[0])
-    _bound_momenta(chain, momenta, speed, speed * chain.values[0].clip(min=0.0))
-
-
-def gas(chain: Chain, speed: float, min_density: float | None, sizes: list[float]) -> None:
-    """Correct the density, the momenta and the energy. ``sizes`` are their largest values."""
-    momenta, last = range(1, len(chain.values) - 1), len(chain.values) - 1
-    _bound_density(chain, momenta, speed, min_density, sizes[0])
-    _bound_momenta(chain, momenta, speed, speed * chain.values[0])
-    if chain.fixed[last].conditions:
-        _slow_where_energy_is_held(chain, momenta, speed)
-
-    density, *moving, energy = chain.values
-    kinetic = kinetic_energy(density, moving)
-    floor = _internal_floor(chain, kinetic, sizes[-1])
-    upper = kinetic + density * np.maximum(_MOST_HEATING * _heat(chain), speed**2)
-    lower = _above(energy, kinetic, floor)
-    if chain.fixed[last].conditions:
-        upper[chain.fixed[last].nodes] = np.inf
-    if chain.try_to_bound([last], lower, np.maximum(lower, upper)):
-        # The gas is hotter than that limit, or so cold and fast that too little energy is left.
-        mix_velocities(chain, speed, floor)
-        kinetic = kinetic_energy(density, chain.values[1:-1])
-        floor = _that_fits(chain, energy - kinetic, _internal_floor(chain, kinetic, sizes[-1]))
-        floor = np.maximum(floor, 4 * EPSILON * kinetic)
-        cause = "Its boundary values leave too little internal energy."
-        chain.bound([last], _above(energy, kinetic, floor), _unbounded(chain), cause)
+#: In one call, a field may lose this fraction of the most that it has held, as the last water of a
+#: basin or the last of a tracer does.
+IN_ONE_CALL = 1e-3
+# All calls together may lose this fraction, which catches a steady sink.
+_IN_ALL_CALLS = 1e-2
+# A tracer below this fraction of its bounds' span is the round-off of an absent one.
+_ABSENT = 1e-12
+# Making the mass exact moves values by round-off, which must not decide whether a limit binds.
+_NEARLY = 1 - 1e-9
 
 
-def _heat(chain: Chain) -> Floats:
-    """The internal energy per mass as it was; where the density was raised, that of the gas around.
+@dataclass
+class FlowHistory:
+    """What a step has seen of a flow, in the user's units. A call that fails leaves it as it was.
 
-    At a node that has emptied, the quotient of its own values means nothing.
+    Attributes:
+        peak_sizes: The largest ``Σ m|u|`` of each field.
+        lost: The sum of each field's tolerated defects.
+        carried_far: The momentum that has gone from dry ground to distant water.
     """
-    graphs, (density, *momenta, energy) = chain.graphs, chain.targets
-    internal = energy - kinetic_energy(density, momenta)
-    heat = ratio(internal, density)
-    if not chain.corrections[0].changed:
-        return heat
-    around = [graphs.transport.neighbour_range(graphs.mean(own))[1] for own in (internal, density)]
-    return np.where(chain.values[0] > density, graphs.distribute(ratio(*around)), heat)
+
+    peak_sizes: Floats
+    lost: Floats
+    carried_far: float = 0.0
+
+    def seeing(self, sizes: Floats) -> "FlowHistory":
+        """Return a copy for a call whose fields have these sizes."""
+        return replace(self, peak_sizes=np.maximum(self.peak_sizes, sizes), lost=self.lost.copy())
+
+    def tolerates(self, field: int, defect: float, reference: float) -> bool:
+        """Return whether a field may lose this mass, and if so remember that."""
+        if defect > IN_ONE_CALL * reference:
+            return False
+        if self.lost[field] + defect > _IN_ALL_CALLS * reference:
+            return False
+        self.lost[field] += defect
+        return True
 
 
-def _unbounded(chain: Chain) -> Floats:
-    return np.full(len(chain.values[0]), np.inf)
+@dataclass(kw_only=True)
+class Flow(System):
+    """A system whose first field carries the others. Tracers come last.
+
+    Attributes:
+        momenta: The fields of the momenta.
+        max_speed: The limit for each component of the velocity, if there is one.
+        tracers: By field, the bounds of each tracer's concentration.
+        species: Corrects tracers that have a fixed sum.
+        history: What the step has seen, with this call.
+    """
+
+    momenta: slice
+    max_speed: float | None
+    tracers: dict[int, tuple[float, float]]
+    species: SpeciesGroups
+    history: FlowHistory
+
+    def cannot_mix(self, held: Flags) -> Flags:
+        return held[0]
+
+    def field_at_fault(self, constraint: Constraint, state: Floats) -> int | None:
+        if isinstance(constraint, SpeedLimit):
+            return self.momenta.start + int(np.argmax(np.abs(state[self.momenta])))
+        return constraint.field
+
+    def carrier_for_held(self, states: Floats, held: Flags) -> Floats:
+        """Return the least carrier that the held momenta and tracers need at each node."""
+        needs = [np.zeros(states.shape[1])]
+        held_values = states * held
+        if self.max_speed is not None:
+            needs += list(np.abs(held_values[self.momenta]) / self.max_speed)
+        for field, (lower, upper) in self.tracers.items():
+            needs += [held_values[field] / end for end in (min(lower, 0), max(upper, 0)) if end]
+        needed = np.max(needs, axis=0)
+        # A state that lies on the limit keeps its bits, and any other ends just within it.
+        is_met = needed <= (1 - 2 * EPSILON) * states[0]
+        if self.max_speed is not None:
+            speeds = np.abs(held_values[self.momenta]).max(axis=0)
+            is_met |= (speeds <= self.max_speed * states[0]) & (needed <= states[0])
+        return np.where(is_met, needed, (1 + 4 * EPSILON) * needed)
+
+    def clip_ratios(self, states: Floats, held: Flags) -> None:
+        """Clip the free momenta and tracers to their bounds, in place."""
+        carrier = np.abs(states[0])
+        bounds = dict(self.tracers)
+        if self.max_speed is not None:
+            fields = range(self.momenta.start, self.momenta.stop)
+            bounds |= dict.fromkeys(fields, (-self.max_speed, self.max_speed))
+        for field, (lower, upper) in bounds.items():
+            least = lower * carrier if np.isfinite(lower) else lower
+            most = upper * carrier if np.isfinite(upper) else upper
+            states[field] = np.where(held[field], states[field], states[field].clip(least, most))
+
+    def at_max_speed(self, call: SystemCall) -> tuple[int, float]:
+        """Return the nodes with mass at which the limit binds, and their fraction of the mass."""
+        if self.max_speed is None:
+            return 0, 0.0
+        graph = call.graphs.nodes
+        masses = graph.mass * call.states[0].clip(min=0.0)
+        largest = np.abs(call.states[self.momenta]).max(axis=0)
+        binds = (masses > 0) & (largest >= _NEARLY * self.max_speed * call.states[0])
+        count, bound, whole = graph.exchange.global_sum(
+            np.count_nonzero(binds), masses[binds].sum(), masses.sum()
+        )
+        return int(count), bound / (whole or 1.0)
+
+    def warn(self, call: SystemCall, corrections: Sequence[Correction]) -> None:
+        """Warn once of each guarantee that a call has given up, unless the user asked for that."""
+        log = call.pipeline.discretization.log
+        for field, correction in enumerate(corrections):
+            if correction.relaxed == "mass" and not self.may_change_integral(field):
+                log.warn_once(
+                    "tolerated",
+                    f"The {call.names[field]} missed its bounds, as the last of a basin or of a "
+                    f"tracer does. So {abs(correction.gained):.3g} of its integral was "
+                    f"{'added' if correction.gained > 0 else 'removed'} to keep them. "
+                    "Report.mass_change shows each such call.",
+                )
+            elif correction.relaxed == "bounds":
+                log.warn_once(
+                    "inlet",
+                    f"A Dirichlet value of the {call.names[field]} has too little water to keep "
+                    "max_speed, as when a river enters a dry bed. It stays as it is, and "
+                    "Report.remaining_violation shows each such call.",
+                )
+
+    def may_change_integral(self, field: int) -> bool:
+        """Return whether the user has asked that a field's excess be dropped."""
+        return False
+
+    def bound_tracers(self, call: SystemCall) -> None:
+        """Bring each concentration within its bounds. Collective."""
+        fields = list(self.tracers)
+        if not fields:
+            return
+        boxes = dict(
+            zip(fields, boxes_for_ratios(call, fields, list(self.tracers.values())), strict=True)
+        )
+        plan = plan_sweep(call, fields, list(boxes.values()))
+        if plan is None:
+            return
+        self._check_tracers(call, fields, plan)
+        groups = self.species.find(call, fields)
+        for group, factor in groups:
+            if planned := self.species.plan(call, group, [boxes[field] for field in group], factor):
+                sweep(call, group, *planned)
+        if groups:
+            plan = plan_sweep(call, fields, list(boxes.values()))
+        if plan is not None:
+            sweep(call, fields, plan)
+
+    def _check_tracers(self, call: SystemCall, fields: Sequence[int], plan: Plan) -> None:
+        """Raise unless the mass that does not fit is that of a tracer which has nearly gone."""
+        if not is_infeasible(call, plan):
+            return
+        assert plan.infeasibility is not None
+        peaks = self.history.peak_sizes
+        for place, field in enumerate(fields):
+            defect = plan.infeasibility.field_defects[place]
+            lower, upper = self.tracers[field]
+            absent = _ABSENT * (upper - lower) * peaks[0] if upper - lower < np.inf else 0.0
+            if defect <= max(ROUND_OFF_DEFECT * peaks[field], absent):
+                continue
+            if not self.history.tolerates(field, defect, peaks[field]):
+                statement = plan.infeasibility.describe(place).statement
+                cause = f"Its mean concentration is not between {lower:.6g} and {upper:.6g}."
+                raise call.error(field, f"{cause} {statement}")
 
 
-def _above(values: Floats, base: Floats | float, floor: Floats) -> Floats:
-    """The bound ``base + floor``, but no higher than a value that is above its base already."""
-    bound = base + floor
-    return np.where(values > base, np.minimum(values, bound), bound)
-
-
-def _that_fits(chain: Chain, values: Floats, floor: Floats) -> Floats:
-    """The floor, lowered on each component to at most half of a positive mean."""
-    mass, needed = map(chain.graphs.component_masses, (values, 2 * floor))
-    return floor * chain.graphs.at_nodes(
-        np.where((mass > 0) & (mass < needed), ratio(mass, needed), 1.0)
-    )
-
-
-def _bound_density(
-    chain: Chain, momenta: range, speed: float, min_density: float | None, size: float
-) -> None:
-    density, noise, upper = chain.values[0], chain.noises[0], _unbounded(chain)
-    least = _least_for_held_momenta(
-        chain, momenta, speed, np.full(len(density), min_density or 0.0)
-    )
-    if chain.fixed[-1].conditions:
-        held = [chain.values[k] * chain.held(k) for k in momenta]
-        needed = ratio(np.square(held).sum(axis=0) / 2, chain.values[-1]) * chain.held(-1)
-        least = np.maximum(least, _above(density, needed, _FLOOR * needed))
-    cause = _NEGATIVE.format(
-        f"below min_density={min_density:.6g}" if min_density else "not positive"
-    )
-    if min_density and noise is None:
-        return chain.bound([0], least, upper, cause)
-    floor = np.maximum(_FLOOR * np.abs(density), _LEAST_FLOOR * size)
-    if noise is not None:
-        floor = np.maximum(floor, _ABOVE_ROUND_OFF * noise)
-        least = np.where(least - density <= noise, np.minimum(least, density), least)
-    if min_density:
-        floor = np.minimum(floor, min_density)
-    if not size:
-        raise chain.error(0, cause)
-    if chain.try_to_bound([0], np.maximum(least, _above(density, 0.0, floor)), upper):
-        floor = _that_fits(chain, density, floor)
-        chain.bound([0], np.maximum(least, _above(density, 0.0, floor)), upper, cause)
-
-
-def _least_for_held_momenta(chain: Chain, momenta: range, speed: float, least: Floats) -> Floats:
-    """Raise a lower bound to the density that carries each Dirichlet momentum."""
-    for k in momenta:
-        if chain.fixed[k].conditions:
-            nodes = np.setdiff1d(chain.fixed[k].nodes, chain.fixed[0].nodes, assume_unique=True)
-            carried, density = np.abs(chain.values[k][nodes]), chain.values[0][nodes]
-            needed = carried / speed * (1 + 2 * EPSILON)
-            needed = np.where(carried <= speed * density, np.minimum(needed, density), needed)
-            least[nodes] = np.maximum(least[nodes], needed)
-    return least
-
-
-def _bound_momenta(chain: Chain, momenta: range, speed: float, limit: Floats) -> None:
-    noise = chain.noises[0]
-    if noise is not None:
-        noise = speed * noise + sum(chain.noises[k] for k in momenta)
-    chain.bound(momenta, -limit, limit, _TOO_FAST.format(speed), noise)
-
-
-def _slow_where_energy_is_held(chain: Chain, momenta: range, speed: float) -> None:
-    """Where the energy cannot rise, the free momenta must leave some of it."""
-    density, *moving, energy = chain.values
-    held, free = (
-        np.sum([chain.values[k] ** 2 * (chain.held(k) == flag) for k in momenta], axis=0)
-        for flag in (True, False)
-    )
-    room = (2 * (1 - _FLOOR) * density * energy - held).clip(min=0.0)
-    # The momenta shrink alike where they are too large. Elsewhere they share half of what is spare.
-    kept = np.where(kinetic_energy(density, moving) < energy, 1.0, ratio(room, free))
-    spare = (room - free).clip(min=0.0) / (2 * len(momenta))
-    for k in momenta:
-        own = np.abs(chain.values[k])
-        limit = np.hypot(own * np.sqrt(kept), np.sqrt(spare))
-        limit = np.where(chain.held(-1) & ~chain.held(k), limit, np.inf)
-        limit, before = np.minimum(limit, np.maximum(speed * density, own)), chain.corrections[k]
-        chain.bound([k], -limit, limit, "It needs more than the energy on the Dirichlet boundary.")
-        if chain.corrections[k] is not before:
-            chain.replace([k], [chain.values[k]])
-
-
-def _internal_floor(chain: Chain, kinetic: Floats, size: float) -> Floats:
-    """The least ``E − |m|² / 2ρ`` to leave at each node."""
-    round_off = EPSILON * kinetic
-    if chain.noises[0] is not None:
-        speeds = np.sqrt(2 * kinetic / chain.values[0])
-        of_density, *of_momenta, of_energy = chain.noises
-        round_off += of_energy + speeds * (sum(of_momenta) + speeds / 2 * of_density)
-    own = np.maximum(_FLOOR * np.abs(chain.values[-1] - kinetic), _ABOVE_ROUND_OFF * round_off)
-    return np.maximum(own, _LEAST_FLOOR * size)
+def local_means(call: SystemCall, rows: Floats, layers: int) -> Floats:
+    """Return each row's mean over so many layers, on the transport graph. Collective."""
+    graphs = call.graphs
+    graph = graphs.transport
+    inverse_mass = ratio(np.ones(graph.size), graph.mass)
+    means = []
+    for values in rows:
+        values = graphs.mean(values)
+        for _ in range(layers):
+            values = values - inverse_mass * graph.apply_laplacian(values)
+        means.append(values)
+    return np.array(means)

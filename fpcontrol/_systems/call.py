@@ -1,0 +1,198 @@
+"""The states of a system during one call, and the enforcement of constraints on them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpcontrol._arrays import Flags, Floats
+from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._correction.correction import Relaxed
+from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
+from fpcontrol._fem.pipeline import Pipeline
+from fpcontrol._graph.graphs import Graphs
+from fpcontrol._kernels.loader import ffi, pointer
+from fpcontrol._solvers.base import Progress
+from fpcontrol._systems.constraints import Constraint
+from fpcontrol._systems.mixing import Integrals, Mixer, integrate_states
+from fpcontrol.errors import InfeasibleBoundsError
+
+
+@dataclass
+class FieldAccount:
+    """What the report says about one field, beside its change. Masses are in the user's units.
+
+    Attributes:
+        violation: The largest violation that was found.
+        progress: The passes of the mixer and of the sweep.
+        flux: The sweep's ``Σ |flux|``.
+        boundary_mass: The mass that Dirichlet nodes have supplied.
+        relaxed: The guarantee that was given up on purpose.
+        remaining_violation: How far the result lies outside its bounds then.
+    """
+
+    violation: float = 0.0
+    progress: Progress = field(default_factory=lambda: Progress(criticality=0.0))
+    flux: float = 0.0
+    boundary_mass: float = 0.0
+    relaxed: Relaxed = None
+    remaining_violation: float = 0.0
+
+
+class Mixers:
+    """The mixer on the transport graph and, from DG degree 1 on, that within the cells."""
+
+    def __init__(self, graphs: Graphs) -> None:
+        self.between = Mixer(graphs.transport)
+        self.within = None if graphs.cell_nodes is None else Mixer(graphs.nodes)
+
+
+class SystemCall:
+    """One call of a system. It changes no function. Every method is collective.
+
+    Attributes:
+        pipeline: The fields and their graphs.
+        graphs: Those graphs.
+        names: The name of each field.
+        fixed: Each field's Dirichlet nodes.
+        accounts: What has been done to each field.
+        dofs: The fields' owned dofs, as `take_up` got them.
+        states: A row for each field, with its values at the nodes so far.
+        round_offs: From degree 2 on, the round-off of those coefficients.
+        mass: The nodes' masses, and zero at those that are to stay as they are.
+        is_first_round: Whether the states are those that the user passed in.
+        is_complete: False if round-off may have left a violation.
+    """
+
+    def __init__(
+        self, pipeline: Pipeline, mixers: Mixers, names: Sequence[str], fixed: Sequence[FixedNodes]
+    ) -> None:
+        self.pipeline = pipeline
+        self.graphs = pipeline.discretization.graphs
+        self.names = names
+        self.fixed = fixed
+        self.accounts = [FieldAccount() for _ in names]
+        self.is_first_round = True
+        self._mixers = mixers
+
+    def take_up(self, dofs: Sequence[Floats]) -> None:
+        """Start from these dofs."""
+        basis = self.pipeline.discretization.basis
+        nodes, round_offs = zip(*map(basis.to_nodes_with_round_off, dofs), strict=True)
+        self.dofs = dofs
+        self.states: Floats = np.array(nodes)
+        self.round_offs: Floats | None = np.array(round_offs) if basis.bernstein else None
+        self.mass = self.graphs.nodes.mass
+        self.is_complete = True
+
+    def held(self) -> Flags:
+        """Return by field and node whether a Dirichlet condition holds the value."""
+        held = np.zeros(self.states.shape, bool)
+        for row, fixed in zip(held, self.fixed, strict=True):
+            row[fixed.nodes] = True
+        return held
+
+    def transport_states(self) -> tuple[Floats, Floats]:
+        """Return the states and the masses on the transport graph: for DG, those of the cells."""
+        cell_nodes = self.graphs.cell_nodes
+        if cell_nodes is None:
+            return self.states, self.mass
+        graph = self.graphs.nodes
+        with_masses = ffi.new("Graph *", graph.struct[0])
+        with_masses.mass = pointer(self.mass)
+        means = np.empty((len(self.states), len(cell_nodes)))
+        for values, row in zip(self.states, means, strict=True):
+            graph.lib.cell_means(
+                with_masses, *cell_nodes.shape, pointer(cell_nodes), pointer(values), pointer(row)
+            )
+        return means, np.einsum("ij->i", self.mass.take(cell_nodes))
+
+    def integrals(self) -> Integrals:
+        """Return the integrals over each connected component of the mesh."""
+        states, mass = self.transport_states()
+        return integrate_states(self.graphs.transport, mass, states)
+
+    def is_violated(self, constraints: Sequence[Constraint]) -> bool:
+        """Return whether some node violates a constraint. Later ones may be undefined there."""
+        exchange = self.graphs.nodes.exchange
+        for constraint in constraints:
+            least = constraint.least_values(self.states, self.round_offs)
+            if exchange.on_any_rank((constraint.values(self.states) < least).any()):
+                return True
+        return False
+
+    def violated_by_mean(
+        self, constraints: Sequence[Constraint], integrals: Integrals
+    ) -> tuple[Constraint, Floats] | None:
+        """Return the first constraint that some component's mean violates, and such a mean.
+
+        A mean that lies on the boundary of the set may miss it by the round-off of its sums. The
+        mean is NaN on the ranks that have no such component.
+        """
+        exchange = self.graphs.nodes.exchange
+        has_volume = integrals.volumes > 0
+        means = integrals.means()[:, has_volume]
+        round_offs = ROUND_OFF * integrals.sizes[:, has_volume] / integrals.volumes[has_volume]
+        for constraint in constraints:
+            if constraint.is_soft:
+                continue
+            least = np.minimum(
+                constraint.least_values(means, None), constraint.least_values(means, round_offs)
+            )
+            violates = constraint.values(means) < least
+            if exchange.on_any_rank(violates.any()):
+                unknown = np.full(len(means), np.nan)
+                return constraint, means[:, np.argmax(violates)] if violates.any() else unknown
+        return None
+
+    def enforce(self, constraints: Sequence[Constraint]) -> None:
+        """Make the states obey the constraints, one after the other. The means must obey them."""
+        graphs = self.graphs
+        graphs.nodes.is_in_use = True
+        on_nodes = self._mixers.between
+        if self._mixers.within is not None:
+            self._enforce_on_cell_means(constraints)
+            on_nodes = self._mixers.within
+        for constraint in constraints:
+            least = constraint.least_values(self.states, self.round_offs)
+            self._mix(on_nodes, constraint, self.states, self.mass, least)
+        graphs.nodes.is_in_use = False
+
+    def _enforce_on_cell_means(self, constraints: Sequence[Constraint]) -> None:
+        """Mix the cells' means, and shift each cell's nodes by the change of its mean."""
+        means, mass = self.transport_states()
+        before = means.copy()
+        passes = 0
+        for constraint in constraints:
+            if not constraint.is_soft:
+                least = constraint.least_values(means, None)
+                passes += self._mix(self._mixers.between, constraint, means, mass, least)
+        if passes:
+            cells = np.flatnonzero((means != before).any(axis=0))
+            assert self.graphs.cell_nodes is not None
+            nodes = self.graphs.cell_nodes[cells]
+            shifts = means[:, cells] - before[:, cells]
+            self.states[:, nodes] += shifts[:, :, None] * (self.mass[nodes] > 0)
+
+    def _mix(
+        self,
+        mixer: Mixer,
+        constraint: Constraint,
+        states: Floats,
+        mass: Floats,
+        least: Floats | float,
+    ) -> int:
+        work = mixer.enforce(constraint, states, mass, least)
+        if work.passes:
+            account = self.accounts[constraint.field]
+            account.progress.iterations += work.passes
+            account.violation = max(account.violation, work.violation)
+            self.is_complete &= work.is_complete
+        return work.passes
+
+    def error(self, field: int | None, cause: str) -> InfeasibleBoundsError:
+        """Return the error that names a field, or for None the whole state."""
+        subject = "state" if field is None else f"{self.names[field]} (field {field})"
+        return InfeasibleBoundsError(
+            f"The {subject} cannot be made admissible. {cause} No field has changed."
+        )

@@ -1,0 +1,182 @@
+"""Concave constraints ``g(U) ≥ 0`` on the states of a system.
+
+An array of states has a row for each field, and a column for each node.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fpcontrol._arrays import EPSILON, Floats, ratio
+
+#: The least value that counts as positive.
+POSITIVE = 1e-300
+# A node ends inside the set by the size of its violation, so that the next stage of the scheme does
+# not take it out again at once. But it goes at most this fraction of the way to its reference.
+_DEEPEST = 0.1
+# A state that must be strictly inside ends at least this fraction of the way to its reference.
+_SHALLOWEST = 1e-10
+# A node that is to end on the boundary stays inside by this fraction of its violation.
+_ON_BOUNDARY = 1e-12
+# A goal lies so many times above the round-off of the constraint.
+_ABOVE_ROUND_OFF = 16.0
+
+
+class Constraint(ABC):
+    """One constraint, and the way back into its set.
+
+    Attributes:
+        field: The field under which a violation is reported.
+        mixed: The fields that nodes exchange for it. If field 0 is not among them, it is their
+            carrier: the nodes then exchange their ratios to it, and its own values stay.
+        cause: What an error says if the mean state violates it.
+        is_soft: Whether it is only a wish, which the nearest nodes serve as far as they can.
+        overshoots: Whether a violating node ends inside the set, and not on its boundary.
+    """
+
+    field = 0
+    mixed = slice(None)
+    cause = ""
+    is_soft = False
+    overshoots = True
+
+    @abstractmethod
+    def values(self, states: Floats) -> Floats:
+        """Return ``g`` for each state."""
+
+    @abstractmethod
+    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
+        """Return the least ``θ`` for which each ``U + θ (R − U)`` reaches its `goals`, or one."""
+
+    def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
+        """Return the least ``g`` that counts as admissible at each node.
+
+        From degree 2 on, ``round_offs`` are those of the coefficients. Collective.
+        """
+        return 0.0
+
+    def goals(
+        self, at_states: Floats, at_references: Floats, least: Floats | float, round_off: Floats
+    ) -> Floats:
+        """Return the ``g`` at which violating nodes are to end, from that at both ends."""
+        boundary = np.maximum(least, 0.0)
+        if not self.is_soft:
+            boundary = _ABOVE_ROUND_OFF * boundary
+        violations = boundary - at_states
+        depth = _ON_BOUNDARY * violations
+        if self.overshoots:
+            span = at_references - boundary
+            depth = np.maximum(np.minimum(violations, _DEEPEST * span), _SHALLOWEST * span)
+        return boundary + np.maximum(depth, _ABOVE_ROUND_OFF * round_off)
+
+
+class Floor(Constraint):
+    """``U_0 ≥ floor`` for a density or a depth, by exchanging whole states.
+
+    Args:
+        floor: The floor.
+        cause: As in `Constraint`.
+        is_strict: Whether the field must be positive, with a floor of zero.
+    """
+
+    def __init__(self, floor: float, cause: str, is_strict: bool = False) -> None:
+        self.floor = floor
+        self.cause = cause
+        self.overshoots = self._is_strict = is_strict
+
+    def values(self, states: Floats) -> Floats:
+        return states[0] - self.floor
+
+    def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
+        if round_offs is None:
+            return POSITIVE if self._is_strict else 0.0
+        if self._is_strict:
+            return round_offs[0] + POSITIVE
+        # A positive floor may lie below the round-off, and the field must still be positive.
+        return np.maximum(-round_offs[0], round_offs[0] - self.floor if self.floor else -np.inf)
+
+    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
+        start = self.values(states)
+        end = self.values(references)
+        goals = self.goals(start, end, least, EPSILON * np.abs(states[0]))
+        return ratio(goals - start, end - start).clip(max=1.0)
+
+
+class SpeedLimit(Constraint):
+    """``|m_k| ≤ max_speed · ρ`` for each momentum, by mixing velocities and specific energies."""
+
+    overshoots = False
+
+    def __init__(self, max_speed: float, momenta: slice, mixed: slice) -> None:
+        self._max_speed = max_speed
+        self._momenta = momenta
+        self.field = momenta.start
+        self.mixed = mixed
+        self.cause = (
+            f"The mean velocity exceeds max_speed={max_speed:.6g}: raise that, or shorten the time "
+            "step."
+        )
+
+    def values(self, states: Floats) -> Floats:
+        return self._max_speed * states[0] - np.abs(states[self._momenta]).max(axis=0)
+
+    def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
+        if round_offs is None:
+            return 0.0
+        return -self._max_speed * round_offs[0] - round_offs[self._momenta].sum(axis=0)
+
+    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
+        momenta = states[self._momenta]
+        sizes = np.abs(momenta)
+        excess = sizes - self._max_speed * states[0]
+        wanted = (1 + _ON_BOUNDARY) * excess + _ABOVE_ROUND_OFF * EPSILON * sizes
+        gains = sizes - np.sign(momenta) * references[self._momenta]
+        return (ratio(wanted, gains) * (excess > 0)).max(axis=0).clip(max=1.0)
+
+
+def kinetic_energy(density: Floats, momenta: Floats) -> Floats:
+    """Return ``|m|² / 2ρ``, and zero where the density is not positive."""
+    # The velocity comes first, since the square of a momentum underflows in a thin gas.
+    velocities = momenta / np.where(density > 0, density, np.inf)
+    return np.einsum("ij,ij->j", velocities, momenta) / 2
+
+
+class InternalEnergy(Constraint):
+    """``E − |m|² / 2ρ > 0``, by mixing velocities and specific energies.
+
+    Mixing velocities turns kinetic energy into heat, so this also serves a cold and fast gas.
+    """
+
+    cause = (
+        "The mean state has no positive internal energy: the total energy is less than the kinetic "
+        "energy of the mean velocity. Look for a sink or an unstable time step."
+    )
+
+    def __init__(self, momenta: slice) -> None:
+        self._momenta = momenta
+        self.field = momenta.stop
+        self.mixed = slice(1, momenta.stop + 1)
+
+    def values(self, states: Floats) -> Floats:
+        # With this margin the energy is positive however a user rounds the formula.
+        kinetic = (1 + 4 * EPSILON) * kinetic_energy(states[0], states[self._momenta])
+        return states[self.field] - kinetic
+
+    def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
+        if round_offs is None:
+            return POSITIVE
+        speeds = ratio(np.abs(states[self._momenta]).sum(axis=0), states[0])
+        of_kinetic = speeds * (round_offs[self._momenta].sum(axis=0) + speeds / 2 * round_offs[0])
+        return round_offs[self.field] + of_kinetic + POSITIVE
+
+    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
+        start = self.values(states)
+        end = self.values(references)
+        round_off = EPSILON * (np.abs(states[self.field]) - start)
+        rise = self.goals(start, end, least, round_off) - start
+        # Along the way, g rises by (end − start + curvature) θ − curvature θ².
+        curvature = kinetic_energy(states[0], references[self._momenta] - states[self._momenta])
+        slope = end - start + curvature
+        linear = ratio(rise, slope)
+        root = np.sqrt((1 - 4 * ratio(curvature, slope) * linear).clip(min=0.0))
+        return (2 * linear / (1 + root)).clip(max=1.0)

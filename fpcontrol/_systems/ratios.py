@@ -1,0 +1,176 @@
+"""Bounds the ratios of fields to their carrier by the sweep: velocities and concentrations.
+
+The carrier is the depth or the density, which is final by now. Each field then has a box, and is
+corrected by itself, so that a faint ripple of one tracer does not stir the others. Only species
+that have a fixed sum are corrected together.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, Interval, magnitude
+from fpcontrol._correction.base import SOLVER_ERROR
+from fpcontrol._correction.core import Core, Plan
+from fpcontrol._correction.problems import FieldProblem, Problems
+from fpcontrol._fem.pipeline import Pipeline
+from fpcontrol._graph.box import Box, largest_violations, widened_by_round_off
+from fpcontrol._systems.call import SystemCall
+
+#: Each stage keeps its masses to 2e-14, so the next may find a defect of a few times that.
+ROUND_OFF_DEFECT = 1e-13
+# Among more tracers than this, only the sum of all is looked for.
+_MOST_TRACERS_IN_GROUPS = 10
+
+
+def boxes_for_ratios(
+    call: SystemCall, fields: Sequence[int], ratios: Sequence[tuple[Floats | float, Floats | float]]
+) -> list[Box]:
+    """Return each field's box, from the bounds of its ratio to field 0."""
+    # A Bernstein coefficient of the carrier may be negative where a condition holds it.
+    carrier = np.abs(call.states[0])
+    boxes = []
+    for field, (least, most) in zip(fields, ratios, strict=True):
+        box = Box(call.states[field], _times(least, carrier), _times(most, carrier))
+        if call.round_offs is not None:
+            ends = [np.where(np.isfinite(end), np.abs(end), 0.0) for end in (least, most)]
+            round_off = call.round_offs[field] + np.maximum(*ends) * call.round_offs[0]
+            box = widened_by_round_off(call.graphs.nodes, box, round_off)
+        boxes.append(box)
+    return boxes
+
+
+def _times(bound: Floats | float, carrier: Floats) -> Floats:
+    if isinstance(bound, float) and np.isinf(bound):
+        return np.full(len(carrier), bound)
+    return bound * carrier
+
+
+def pinned_problems(
+    call: SystemCall, fields: Sequence[int], boxes: Sequence[Box], may_open: bool = False
+) -> Problems:
+    """Return the problems in these boxes, with the Dirichlet nodes at their values. Collective."""
+    pinned = [
+        call.fixed[field].pin_at(box, box.target) for field, box in zip(fields, boxes, strict=True)
+    ]
+    violations = largest_violations(call.graphs.nodes, pinned)
+    problems = [
+        FieldProblem(
+            box=pinned[place],
+            violation=violations[place],
+            unpinned=box,
+            global_bounds=(box.lower, box.upper),
+            fixed=call.fixed[field].nodes,
+            may_open=may_open and bool(call.fixed[field].conditions),
+        )
+        for place, (field, box) in enumerate(zip(fields, boxes, strict=True))
+    ]
+    return Problems(fields=problems)
+
+
+def is_infeasible(call: SystemCall, plan: Plan) -> bool:
+    """Return whether some mass does not fit, by more than round-off. Collective."""
+    found = plan.infeasibility
+    if found is None:
+        return False
+    return call.graphs.nodes.exchange.on_any_rank(
+        (found.defects > ROUND_OFF_DEFECT * found.sizes).any()
+    )
+
+
+def plan_sweep(call: SystemCall, fields: Sequence[int], boxes: Sequence[Box]) -> Plan | None:
+    """Return the plan, or None if nothing violates. A boundary opens only as a last resort."""
+    problems = pinned_problems(call, fields, boxes)
+    if not problems.needs_work():
+        return None
+    plan = call.pipeline.plan(problems, {})
+    if is_infeasible(call, plan) and any(call.fixed[field].conditions for field in fields):
+        return call.pipeline.plan(pinned_problems(call, fields, boxes, may_open=True), {})
+    return plan
+
+
+def sweep(call: SystemCall, fields: Sequence[int], plan: Plan, core: Core | None = None) -> None:
+    """Carry out a plan on the call's states. Collective."""
+    corrections, _ = (core or call.pipeline.core).solve(plan)
+    for field, problem, correction in zip(fields, plan.given.fields, corrections, strict=True):
+        if correction.changed:
+            correction.changes.write_into(call.graphs.nodes, problem.box)
+        account = call.accounts[field]
+        account.violation = max(account.violation, problem.violation)
+        account.progress = account.progress + correction.progress
+        account.flux += correction.flux
+        account.boundary_mass += correction.boundary_mass
+        if abs(correction.gained) > ROUND_OFF_DEFECT * max(correction.size, correction.moved):
+            account.relaxed = "mass"
+
+
+class SpeciesGroups:
+    """Corrects tracers whose sum is a multiple of their carrier. Every method is collective."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+        self._cores: dict[int, Core] = {}
+
+    def find(self, call: SystemCall, tracers: Sequence[int]) -> list[tuple[list[int], float]]:
+        """Return the groups of tracers that have such a sum to a solver's error, and its factor.
+
+        A tracer that is such a multiple by itself is uniform, and belongs to no group.
+        """
+        if len(tracers) < 2:
+            return []
+        graph = call.graphs.nodes
+        rows = call.states[[0, *tracers]]
+        scale = graph.exchange.max_norm(rows[0]) or 1.0
+        rows /= scale
+        gram = graph.exchange.reduce(np.einsum("in,jn->ij", rows * graph.mass, rows))
+
+        def factor_of(group: Sequence[int]) -> float | None:
+            """Fit the group's sum by a multiple of the carrier, in the least squares."""
+            square = gram[np.ix_(group, group)].sum()
+            product = gram[0, group].sum()
+            factor = product / gram[0, 0] if gram[0, 0] else 0.0
+            return factor if square - factor * product <= SOLVER_ERROR**2 * square else None
+
+        left = [row for row in range(1, len(rows)) if factor_of([row]) is None]
+        groups = []
+        sizes = range(len(left), 1, -1) if len(left) <= _MOST_TRACERS_IN_GROUPS else [len(left)]
+        for size in sizes:
+            for group in itertools.combinations(list(left), size):
+                if set(group) <= set(left) and (factor := factor_of(list(group))) is not None:
+                    groups.append(([tracers[row - 1] for row in group], factor))
+                    left = [row for row in left if row not in group]
+        return groups
+
+    def plan(
+        self, call: SystemCall, fields: Sequence[int], boxes: Sequence[Box], factor: float
+    ) -> tuple[Plan, Core] | None:
+        """Return the plan that keeps the sum, with its core; or None if nothing violates."""
+        problems = pinned_problems(call, fields, boxes)
+        if not problems.needs_work():
+            return None
+        sums = call.states[list(fields)].sum(axis=0)
+        lower, upper = self._bounds_of_sum(call, sums, factor * call.states[0], problems)
+        core = self._core(len(fields))
+        return core.plan(problems._replace(total=Box(sums, lower, upper)), {}), core
+
+    def _bounds_of_sum(
+        self, call: SystemCall, sums: Floats, exact: Floats, problems: Problems
+    ) -> Interval:
+        """Let the sum be as far from exact as it is at worst, and lie where the boxes allow."""
+        exchange = call.graphs.nodes.exchange
+        error, size = exchange.global_max(magnitude(sums - exact), magnitude(sums))
+        if error <= ROUND_OFF_DEFECT / 10 * size:
+            error = 0.0
+        least = np.sum([box.lower for box in problems.boxes()], axis=0)
+        most = np.sum([box.upper for box in problems.boxes()], axis=0)
+        return np.clip(exact - error, least, most), np.clip(exact + error, least, most)
+
+    def _core(self, fields: int) -> Core:
+        if fields not in self._cores:
+            pipeline = self._pipeline
+            self._cores[fields] = pipeline.create_core(
+                fields, replace(pipeline.solver, coupled=True)
+            )
+        return self._cores[fields]
