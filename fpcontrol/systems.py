@@ -79,7 +79,7 @@ class _SystemStep(HasOwner, ABC):
         V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
         names: Sequence[str],
         arguments: Mapping[str, object],
-        **options: Any,
+        **options: Any,  # noqa: ANN401
     ) -> None:
         step_options = StepOptions(boundary="open", **options)
         solver = SolverConfig(name="sweep", options=Options(None, None), rtol=DEFAULT_RTOL)
@@ -154,7 +154,7 @@ class _FlowStep(_SystemStep):
         limits: Mapping[str, Limit | None],
         tracers: TracerBounds,
         arguments: Mapping[str, object],
-        **options: Any,
+        **options: Any,  # noqa: ANN401
     ) -> None:
         self._limits = check_limits(limits)
         bounds = tracer_bounds(tracers)

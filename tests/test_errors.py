@@ -28,6 +28,16 @@ def assert_refused(step, u, error, message, bounds=None):
     assert u.x.array.tobytes() == before
 
 
+def assert_works_like_new(step, V, solver):
+    if solver != "sweep":
+        apply_and_check_optimum(step, field(V), 0, 1)
+        return
+    u, expected = field(V), field(V)
+    step.apply(u)
+    BoundPreservingStep(V, (0.0, 1.0), solver=solver).apply(expected)
+    assert np.array_equal(u.x.array, expected.x.array)
+
+
 def spoiled(u, value):
     if WORLD.rank == WORLD.size - 1:
         u.x.array[0] = value
@@ -48,7 +58,7 @@ def test_a_step_works_after_each_error(solver):
     assert_refused(step, field(V), ValueError, "bound is NaN", (None, 2 * zero))
     assert_refused(step, field(V), ValueError, "wrong side", (np.inf, None))
     assert_refused(step, field(V), InfeasibleBoundsError, "does not fit", (0.0, 0.2))
-    apply_and_check_optimum(step, field(V), 0, 1)
+    assert_works_like_new(step, V, solver)
 
 
 @pytest.mark.parametrize("solver", OPTIMIZERS)
@@ -71,7 +81,7 @@ def test_an_error_in_a_monitor_reaches_the_caller(solver):
 
     step.solver.setMonitor(monitor)
     assert_refused(step, field(V), KeyError, "from a monitor")
-    apply_and_check_optimum(step, field(V), 0, 1)
+    assert_works_like_new(step, V, solver)
 
 
 @pytest.mark.parametrize(

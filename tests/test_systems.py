@@ -300,7 +300,7 @@ def test_the_report_shows_a_limit_that_is_too_low():
 def test_bad_input_is_named():
     fields = rough_state(V := p1(unit_mesh()), GasStep)
     with pytest.raises(ValueError, match="takes 4 fields"):
-        GasStep([V] * 3, SPEED)
+        GasStep([V] * 2, SPEED)
     for speed in 0.0, -1.0, np.inf, np.nan:
         with pytest.raises(ValueError, match="max_speed must be positive"):
             GasStep([V] * 4, speed)
@@ -323,10 +323,11 @@ def test_the_report_has_all_mass_that_the_boundary_supplied():
         u.x.array[:] = value
     wall = boundary_condition(V, 0.0)
     outlet = boundary_condition(V, 1.8, lambda x: np.isclose(x[0], 1))
+    dense = boundary_condition(V, 1.0)
     wall.set(state[1].x.array)
     outlet.set(state[2].x.array)
     before = np.array([reference.integral(u, V.mesh) for u in state])
-    report = GasStep([V] * 3, 2.0, bcs=[[], [wall], [outlet]]).apply(state)
+    report = GasStep([V] * 3, 2.0, bcs=[[dense], [wall], [outlet]]).apply(state)
     gains = [reference.integral(u, V.mesh) for u in state] - before
     assert abs(gains[1]) > 0.01
     assert gains == pytest.approx([each.boundary_mass for each in report.fields], abs=1e-13)

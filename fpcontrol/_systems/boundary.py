@@ -104,7 +104,7 @@ class DirichletBoundary:
             field, place = np.unravel_index(np.argmax(ratio(misses, tolerances)), misses.shape)
             prescribed = ", ".join(
                 f"{call.names[other]} = {given[other, place]:.9g}"
-                for other in np.flatnonzero(held[:, dofs[place]])
+                for other in np.flatnonzero(held[:, dofs[place]]).tolist()
             )
             error = call.error(
                 int(field),
@@ -189,8 +189,8 @@ class DirichletBoundary:
         call = self._call
         graphs = call.graphs
         graph = graphs.transport
-        fields = np.flatnonzero(graph.exchange.global_max(*masses.any(axis=1)))
-        if not len(fields):
+        fields = np.flatnonzero(graph.exchange.global_max(*masses.any(axis=1))).tolist()
+        if not fields:
             return
         volumes = graphs.sum_over_cells(self.interior_mass)
         is_interior = (volumes > 0).astype(float)
@@ -212,7 +212,7 @@ class DirichletBoundary:
             is_lost = (interior.volumes == 0) & (np.abs(rest) > ROUND_OFF * self._size(field))
             if graph.exchange.on_any_rank(is_lost.any()):
                 raise call.error(
-                    int(field), "Every node has a Dirichlet condition, so none can take its mass."
+                    field, "Every node has a Dirichlet condition, so none can take its mass."
                 )
             shifts = (
                 ratio(received, volumes) + ratio(rest, interior.volumes)[graph.components.label]

@@ -11,13 +11,18 @@ from fpcontrol._arrays import EPSILON, Floats, ratio
 
 #: The least value that counts as positive.
 POSITIVE = 1e-300
-# A node ends inside the set by the size of its violation, so that the next stage of the scheme does
-# not take it out again at once. But it goes at most this fraction of the way to its reference.
+# A node ends inside the set by this fraction of its violation, so that the next stage of the scheme
+# does not take it out again at once.
+_OVERSHOOT = 0.9
+# But it goes at most this fraction of the way to its reference.
 _DEEPEST = 0.1
 # A state that must be strictly inside ends at least this fraction of the way to its reference.
 _SHALLOWEST = 1e-10
 # A node that is to end on the boundary stays inside by this fraction of its violation.
 _ON_BOUNDARY = 1e-12
+# The same for the limit of speed. The nodes of a DG cell whose mean ends there share this margin,
+# which must be far above the round-off of their velocities.
+_BELOW_MAX_SPEED = 1e-6
 # A goal lies so many times above the round-off of the constraint.
 _ABOVE_ROUND_OFF = 16.0
 
@@ -66,7 +71,9 @@ class Constraint(ABC):
         depth = _ON_BOUNDARY * violations
         if self.overshoots:
             span = at_references - boundary
-            depth = np.maximum(np.minimum(violations, _DEEPEST * span), _SHALLOWEST * span)
+            depth = np.maximum(
+                np.minimum(_OVERSHOOT * violations, _DEEPEST * span), _SHALLOWEST * span
+            )
         return boundary + np.maximum(depth, _ABOVE_ROUND_OFF * round_off)
 
 
@@ -129,7 +136,7 @@ class SpeedLimit(Constraint):
         momenta = states[self._momenta]
         sizes = np.abs(momenta)
         excess = sizes - self._max_speed * states[0]
-        wanted = (1 + _ON_BOUNDARY) * excess + _ABOVE_ROUND_OFF * EPSILON * sizes
+        wanted = (1 + _BELOW_MAX_SPEED) * excess + _ABOVE_ROUND_OFF * EPSILON * sizes
         gains = sizes - np.sign(momenta) * references[self._momenta]
         return (ratio(wanted, gains) * (excess > 0)).max(axis=0).clip(max=1.0)
 

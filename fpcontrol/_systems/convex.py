@@ -124,9 +124,9 @@ class UsersConstraint(Constraint):
             fractions[nodes] = high
             rise = (goals - start)[nodes]
             goes_on = (high - low > _BRACKET * high) & (above > _BRACKET * rise + round_off[nodes])
-            nodes, low, high, below, above = (
-                array[goes_on] for array in (nodes, low, high, below, above)
-            )
+            nodes = nodes[goes_on]
+            low, high = low[goes_on], high[goes_on]
+            below, above = below[goes_on], above[goes_on]
         return fractions
 
     def _refuse_if_not_concave(self, is_below_chord: Flags, states: Floats) -> None:

@@ -27,8 +27,8 @@ IN_ONE_CALL = 1e-3
 _IN_ALL_CALLS = 1e-2
 # A tracer below this fraction of its bounds' span is the round-off of an absent one.
 _ABSENT = 1e-12
-# Making the mass exact moves values by round-off, which must not decide whether a limit binds.
-_NEARLY = 1 - 1e-9
+# A limit binds at this fraction of it, since a node that was too fast ends a little below it.
+_NEARLY = 1 - 1e-4
 
 
 @dataclass

@@ -64,13 +64,15 @@ void clear_band(Mixing *mixing, int32_t count, double *load, double *other_load)
   }
 }
 
-/* Set w = m max(margin, 0) scale, and with `by_gift` times what the node has given so far. */
-void weigh_donors(Mixing *mixing, int32_t count, const double *margins, double scale,
-                  int32_t by_gift) {
+/* Set w = m max(margin - reserve, 0) scale, and with `by_gift` times what the node has given so
+   far. Each component has its reserve. */
+void weigh_donors(Mixing *mixing, int32_t count, const double *margins, const double *reserves,
+                  double scale, int32_t by_gift) {
   for (int32_t place = 0; place < count; place++) {
     int32_t i = mixing->band[place];
-    int is_donor = mixing->mass[i] > 0 && margins[i] > 0;
-    double weight = is_donor ? mixing->mass[i] * (margins[i] * scale) : 0;
+    double spare = margins[i] - reserves[mixing->graph->component[i]];
+    int is_donor = mixing->mass[i] > 0 && spare > 0;
+    double weight = is_donor ? mixing->mass[i] * (spare * scale) : 0;
     mixing->weights[i] = by_gift ? weight * mixing->given[i] : weight;
   }
 }

@@ -18,8 +18,8 @@ typedef struct {
 int32_t grow_band(Mixing *mixing, int32_t start, int32_t end, const int32_t *border,
                   int32_t border_size);
 void clear_band(Mixing *mixing, int32_t count, double *load, double *other_load);
-void weigh_donors(Mixing *mixing, int32_t count, const double *margins, double scale,
-                  int32_t by_gift);
+void weigh_donors(Mixing *mixing, int32_t count, const double *margins, const double *reserves,
+                  double scale, int32_t by_gift);
 void load_offers(const Mixing *mixing, int32_t count, int32_t is_local, double *load);
 void walk(const Mixing *mixing, int32_t count, const double *load, double *next);
 void add_by_component(const Mixing *mixing, int32_t count, const double *load,

@@ -44,6 +44,9 @@ _FREE_VISITS = 2e6
 # A violation below this fraction of its component's largest is not worth a search. The nodes that
 # have given to others serve it.
 _FAINT = 1.3e-7
+# A node whose margin is below this fraction of that largest violation lies on the boundary of the
+# set. It gives nothing, since round-off would decide how much.
+_RESERVE = 1e-8
 # The passes over the whole component, before all of it moves towards its mean.
 _GLOBAL_PASSES = 6
 
@@ -132,7 +135,10 @@ class Mixer:
             return Work()
         self._start(constraint, states, mass, least, margins, largest_margin)
         work = Work(violation=violation)
-        self._take_near_passes(violators, work)
+        components = graph.components
+        worst = components.least(margins[violators], components.label[violators]).clip(max=0.0)
+        self._reserves = np.zeros(len(worst)) if constraint.overshoots else -_RESERVE * worst
+        self._take_near_passes(violators, _FAINT * worst, work)
         if constraint.is_soft:
             return work
 
@@ -181,17 +187,14 @@ class Mixer:
             self._loads_by_width[width] = list(np.zeros((2, self._graph.ghosted_size, width)))
         self._loads = self._loads_by_width[width]
 
-    def _take_near_passes(self, violators: np.ndarray, work: Work) -> None:
-        """Serve the violations that matter from ever farther away."""
+    def _take_near_passes(self, violators: np.ndarray, faint: Floats, work: Work) -> None:
+        """Serve the margins below their component's ``faint`` from ever farther away."""
         graph = self._graph
         margins = self._margins
         label = graph.components.label
         reaches: tuple[int, ...] = _SOFT_REACHES if self._constraint.is_soft else _REACHES
-        faint = np.zeros(graph.components.count)
         if not graph.dimension:
             reaches = _REACHES_IN_CELLS
-        elif not self._constraint.is_soft:
-            faint = _FAINT * graph.components.least(margins[violators], label[violators])
 
         band = violators
         for reach in reaches:
@@ -233,7 +236,14 @@ class Mixer:
         inwards = layer_ends[-2::-1] if is_local else None
         outwards = layer_ends[1:] if is_local else None
 
-        lib.weigh_donors(mixing, count, pointer(self._margins), self._weight_scale, by_gift)
+        lib.weigh_donors(
+            mixing,
+            count,
+            pointer(self._margins),
+            pointer(self._reserves),
+            self._weight_scale,
+            by_gift,
+        )
         lib.load_offers(mixing, count, is_local, pointer(loads[0]))
         self._apply_kernel(inwards, count)
         fractions, totals = self._fractions(violators)

@@ -335,7 +335,7 @@ def test_the_tao_shows_the_last_call_whenever_it_is_asked_for():
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)], ids=str)
 def test_a_field_and_its_negative_are_treated_alike(element):
     V = fem.functionspace(warped_mesh(n=16), element)
-    limit = field(V, lambda x: np.maximum(0, 0.3 - (x[0] - 0.5) ** 2 - 2 * (x[1] - 0.4) ** 2))
+    limit = field(V, lambda x: 0.3 * np.exp(-8 * (x[0] - 0.5) ** 2 - 12 * (x[1] - 0.4) ** 2))
     results = []
     for sign in (1, -1):
         u = field(V, lambda x, sign=sign: sign * 0.2 * np.sin(11 * x[0]) * np.cos(7 * x[1]))
