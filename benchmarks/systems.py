@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 from measure import WORLD, interpolated, run_parts, table
 
 import basix.ufl
-import flows
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 import exact_flows
-from fpcontrol.systems import GasStep, ShallowWaterStep, SystemReport
+import tidal_pool
+from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep, SystemReport
+from support import flows, polymer
 
 Remedy = Callable[[list[fem.Function]], Any]
 FLOOR, MOST_STEPS = 1e-8, 20_000
@@ -124,9 +125,14 @@ def remedy_for(case: Case, name: str, factor: float = 1.0) -> Remedy:
     """A remedy by its name, with so many times the case's limit of speed."""
     fields, speed = case.flow.fields, factor * case.max_speed
     spaces = [u.function_space for u in fields]
-    if name == "step" and is_gas(fields):
-        return GasStep(spaces, speed, min_density=FLOOR).apply
     if name == "step":
+        step = (
+            GasStep(spaces) if is_gas(fields) else ShallowWaterStep(spaces, gravity=flows.GRAVITY)
+        )
+        return step.apply
+    if name == "max_speed" and is_gas(fields):
+        return GasStep(spaces, speed, min_density=FLOOR).apply
+    if name == "max_speed":
         return ShallowWaterStep(spaces, speed).apply
     if name == "clip":
         return lambda u: flows.clip(u, speed, FLOOR * is_gas(fields))
@@ -191,21 +197,84 @@ CASES = {
 def answers() -> None:
     """Each remedy on each case."""
 
-    def rows() -> Iterator[list[Any]]:
-        for name, make in CASES.items():
-            others = [run(make("DG"), own).error for own in ("none", "clip", "Zhang–Shu")]
-            clipped, step = run(make("Lagrange"), "clip"), run(make("Lagrange"), "step")
-            yield [name, *others, run(make("DG"), "step").error, clipped.error, step.error]
+    def cell(case: Case, remedy: str) -> float | str:
+        result = run(case, remedy)
+        if isinstance(result.error, str) or not is_gas(case.flow.fields):
+            return result.error
+        return f"{result.error:.3g} ({result.steps:,})"
 
+    columns = [("DG", remedy) for remedy in ("none", "clip", "Zhang–Shu", "step")]
+    columns += [("Lagrange", "clip"), ("Lagrange", "step")]
+    rows = (
+        [name, *(cell(make(family), remedy) for family, remedy in columns)]
+        for name, make in CASES.items()
+    )
     header = ["", "DG1: none", "clip", "Zhang–Shu", "step", "P1: clip", "step"]
-    table("The error of the density or the depth in L¹, in percent", header, rows())
+    table("The error of the density or the depth in L¹, in percent (time steps)", header, rows)
+
+
+def slab_in_a_gas(density: float, speeds: Sequence[float], gamma: float, end: float) -> Case:
+    """A dense slab on 60 DG1 cells, at the pressure of the gas around it. Each has its speed."""
+    V, size = line("DG", 60, (0, 10))
+    by_cell = fem.functionspace(V.mesh, ("DG", 0))
+    inside = fem.Function(V)
+    inside.interpolate(interpolated(by_cell, lambda x: abs(x[0] - 2) < 1))
+    fields = [fem.Function(V) for _ in range(3)]
+    densities = np.where(inside.x.array > 0.5, density, 1.0)
+    velocities = np.where(inside.x.array > 0.5, *speeds)
+    fields[0].x.array[:] = densities
+    fields[1].x.array[:] = densities * velocities
+    fields[2].x.array[:] = 1 / (gamma - 1) + densities * velocities**2 / 2
+    flow = flows.gas(fields, size, gamma, walls=False)
+    return Case(flow, end, 2 * max(speeds), lambda x: np.ones(x.shape[1]))
+
+
+def pressure_error(case: Case, remedy: str, gamma: float, beyond: float) -> float | str:
+    """The largest error of a pressure that should still be one beyond some place, in percent."""
+    if isinstance(failure := run(case, remedy).error, str):
+        return failure
+    density, momentum, energy = (u.x.array for u in case.flow.fields)
+    errors = np.abs((gamma - 1) * (energy - momentum**2 / (2 * density)) - 1)
+    x = case.flow.fields[0].function_space.tabulate_dof_coordinates()[:, 0]
+    return 100 * WORLD.allreduce(errors[x >= beyond].max(initial=0.0), max)
+
+
+def undisturbed() -> None:
+    """What a remedy should leave alone, and a tensor."""
+    remedies = "clip", "Zhang–Shu", "step"
+
+    def rows() -> Iterator[list[Any]]:
+        yield ["contact: pressure"] + [
+            pressure_error(slab_in_a_gas(100.0, (1.0, 1.0), 1.4, 1.0), name, 1.4, 0.0)
+            for name in remedies
+        ]
+        yield ["slab: pressure ahead"] + [
+            pressure_error(slab_in_a_gas(10.0, (100.0, 0.0), 5 / 3, 3e-3), name, 5 / 3, 6.0)
+            for name in remedies
+        ]
+        yield ["pool: its water", tidal_pool.loss("clip"), "", tidal_pool.loss("step")]
+        patch = polymer.Polymer(40)
+        step = ConvexStep(
+            patch.tensor.function_space, [lambda c: polymer.least_eigenvalue(c) - polymer.FLOOR]
+        )
+        patch.turn(polymer.clip_eigenvalues)
+        clipped = 100 * patch.error()
+        patch.turn(step.apply)
+        yield ["tensor: L¹", clipped, "", 100 * patch.error()]
+
+    table("Errors, in percent", ["", *remedies], rows())
 
 
 def max_speed() -> None:
     """Limits that are too low and too high."""
-    factors = 0.3, 1.0, 3.0, 10.0
+    factors = 0.3, 1.0, 3.0
     rows = (
-        [name, factor, *(own := run(make("DG"), "step", factor))[:2], 100 * own.share_at_max_speed]
+        [
+            name,
+            factor,
+            *(own := run(make("DG"), "max_speed", factor))[:2],
+            100 * own.share_at_max_speed,
+        ]
         for name, make in CASES.items()
         for factor in factors
     )
@@ -250,4 +319,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, answers, max_speed, smooth, cost)
+    run_parts(__doc__, answers, undisturbed, max_speed, smooth, cost)

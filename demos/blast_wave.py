@@ -21,7 +21,7 @@ flow, top = sedov(args.n, args.family)
 fields, start = flow.fields, [u.x.array.copy() for u in flow.fields]
 rho, energy = fields[0], fields[-1]
 
-step = GasStep([rho.function_space] * 4, max_speed=top, min_density=1e-3)  # <--
+step = GasStep([rho.function_space] * 4)  # <--
 
 target, extremes = rho.copy(), [np.inf, -np.inf]
 

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol.systems import ShallowWaterStep
-from support.flows import FREQUENCY, clip, thacker
+from support.flows import FREQUENCY, GRAVITY, clip, thacker
 
 args = parse(
     __doc__,
@@ -20,7 +20,7 @@ flow, top = thacker(args.n, args.family), 2.0
 fields, start = flow.fields, [u.copy() for u in flow.fields]
 depth, exact, target = fields[0], start[0], start[0].copy()
 
-step = ShallowWaterStep([depth.function_space] * 3, max_speed=top)  # <--
+step = ShallowWaterStep([depth.function_space] * 3, gravity=GRAVITY)  # <--
 
 
 def correct(fields: list[fem.Function]) -> None:

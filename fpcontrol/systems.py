@@ -328,7 +328,11 @@ class GasStep(_FlowStep):
 
     def _describe(self, sizes: Sizes) -> System:
         limits = read_limits(self._exchange, self._limits)
-        return Gas(**self._flow_members(sizes, limits), min_density=limits.get("min_density"))
+        return Gas(
+            **self._flow_members(sizes, limits),
+            min_density=limits.get("min_density"),
+            lib=self._pipeline.discretization.graph.lib,
+        )
 
 
 class ConvexStep(_SystemStep):

@@ -1,5 +1,6 @@
 """The flux graphs of one space."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,9 +75,14 @@ class Graphs:
         """Give each node the value of its cell. For a continuous field, return the values."""
         if self.cell_nodes is None:
             return values
-        result = np.empty(self.nodes.size, values.dtype)
-        result[self.cell_nodes] = values[:, None]
-        return result
+        return values.take(self._cell_of_node)
+
+    @functools.cached_property
+    def _cell_of_node(self) -> np.ndarray:
+        assert self.cell_nodes is not None
+        cells = np.empty(self.nodes.size, np.intp)
+        cells[self.cell_nodes] = np.arange(len(self.cell_nodes))[:, None]
+        return cells
 
     def joined(self) -> FluxGraph:
         """Return the graph of the nodes, labelled by the components of ``transport``, for sums over

@@ -11,7 +11,7 @@ from fpcontrol._correction.correction import Relaxed
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._kernels.loader import ffi, pointer
+from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._solvers.base import Progress
 from fpcontrol._systems.constraints import Constraint
 from fpcontrol._systems.mixing import Integrals, Mixer, integrate_states
@@ -145,13 +145,26 @@ class SystemCall:
                 return constraint, means[:, np.argmax(violates)] if violates.any() else unknown
         return None
 
-    def enforce(self, constraints: Sequence[Constraint]) -> None:
+    def has_admissible_cell_means(self, constraints: Sequence[Constraint]) -> bool:
+        """Return whether this is a DG field all of whose cells can be corrected by themselves."""
+        if self._mixers.within is None:
+            return False
+        means, _ = self.transport_states()
+        exchange = self.graphs.nodes.exchange
+        return not any(
+            exchange.on_any_rank((each.values(means) < each.least_values(means, None)).any())
+            for each in constraints
+            if not each.is_soft
+        )
+
+    def enforce(self, constraints: Sequence[Constraint], within_cells: bool = False) -> None:
         """Make the states obey the constraints, one after the other. The means must obey them."""
         graphs = self.graphs
         graphs.nodes.is_in_use = True
         on_nodes = self._mixers.between
         if self._mixers.within is not None:
-            self._enforce_on_cell_means(constraints)
+            if not within_cells:
+                self._enforce_on_cell_means(constraints)
             on_nodes = self._mixers.within
         for constraint in constraints:
             least = constraint.least_values(self.states, self.round_offs)
@@ -168,11 +181,10 @@ class SystemCall:
                 least = constraint.least_values(means, None)
                 passes += self._mix(self._mixers.between, constraint, means, mass, least)
         if passes:
-            cells = np.flatnonzero((means != before).any(axis=0))
-            assert self.graphs.cell_nodes is not None
-            nodes = self.graphs.cell_nodes[cells]
-            shifts = means[:, cells] - before[:, cells]
-            self.states[:, nodes] += shifts[:, :, None] * (self.mass[nodes] > 0)
+            cell_nodes = self.graphs.cell_nodes
+            assert cell_nodes is not None
+            arrays = pointers(cell_nodes, self.mass, means - before, self.states)
+            self.graphs.nodes.lib.shift_cells(len(means), *cell_nodes.shape, *arrays)
 
     def _mix(
         self,

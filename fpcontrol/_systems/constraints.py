@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fpcontrol._arrays import EPSILON, Floats, ratio
+from fpcontrol._kernels.loader import Kernels, pointers
 
 #: The least value that counts as positive.
 POSITIVE = 1e-300
@@ -159,15 +160,17 @@ class InternalEnergy(Constraint):
         "energy of the mean velocity. Look for a sink or an unstable time step."
     )
 
-    def __init__(self, momenta: slice) -> None:
+    def __init__(self, momenta: slice, lib: Kernels) -> None:
         self._momenta = momenta
+        self._lib = lib
         self.field = momenta.stop
         self.mixed = slice(1, momenta.stop + 1)
 
     def values(self, states: Floats) -> Floats:
-        # With this margin the energy is positive however a user rounds the formula.
-        kinetic = (1 + 4 * EPSILON) * kinetic_energy(states[0], states[self._momenta])
-        return states[self.field] - kinetic
+        energies = np.empty(states.shape[1])
+        arrays = pointers(np.ascontiguousarray(states), energies)
+        self._lib.internal_energies(self.field - 1, len(energies), *arrays)
+        return energies
 
     def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
         if round_offs is None:

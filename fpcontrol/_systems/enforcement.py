@@ -34,12 +34,15 @@ def make_admissible(
         return integrals
 
     graph = call.graphs.nodes
-    whole = checked_integrals("")
     if any(fixed.conditions for fixed in call.fixed):
-        DirichletBoundary(call, system).choose_states(constraints, whole)
+        DirichletBoundary(call, system).choose_states(constraints, checked_integrals(""))
         checked_integrals(_WITH_CONDITIONS)
-        constraints = [constraint for constraint in constraints if not constraint.is_soft]
-    call.enforce(constraints)
+        call.enforce([constraint for constraint in constraints if not constraint.is_soft])
+    elif call.has_admissible_cell_means(constraints):
+        call.enforce(constraints, within_cells=True)
+    else:
+        checked_integrals("")
+        call.enforce(constraints)
     call.mass = graph.mass
 
     if graph.any_massless:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
+from fpcontrol._kernels.loader import Kernels
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import (
     Constraint,
@@ -64,15 +65,17 @@ class Gas(Flow):
 
     Attributes:
         min_density: A floor for the density, if there is one.
+        lib: The kernels.
     """
 
     min_density: float | None
+    lib: Kernels
 
     def _constraints(self) -> list[Constraint]:
         mean = f"below min_density={self.min_density:.6g}" if self.min_density else "not positive"
         cause = f"Its mean is {mean}: look for a sink, an outflow or an unstable time step."
         density = Floor(self.min_density or 0.0, cause, is_strict=not self.min_density)
-        energy = InternalEnergy(self.momenta)
+        energy = InternalEnergy(self.momenta, self.lib)
         if self.max_speed is None:
             return [density, energy]
         return [density, SpeedLimit(self.max_speed, self.momenta, energy.mixed), energy]
@@ -105,7 +108,7 @@ class Gas(Flow):
         return obeys(self._constraints(), states, round_offs)
 
     def _heat(self, states: Floats) -> Floats:
-        return InternalEnergy(self.momenta).values(states)
+        return InternalEnergy(self.momenta, self.lib).values(states)
 
     def nearest(self, states: Floats, held: Flags, references: Floats) -> Floats:
         result = states.copy()

@@ -34,3 +34,6 @@ void take_offers(Mixing *mixing, int32_t violators, const double *factors, const
 void scale_to_means(Mixing *mixing, const double *fractions, const double *sums);
 void sum_states(const Graph *graph, const double *mass, int32_t fields, const double *states,
                 CompensatedSum *sums);
+void shift_cells(int32_t fields, int32_t cells, int32_t width, const int32_t *cell_nodes,
+                 const double *mass, const double *shifts, double *states);
+void internal_energies(int32_t momenta, int64_t size, const double *states, double *energies);

@@ -101,6 +101,7 @@ class Water(Flow):
         if not call.is_complete:
             depths = call.states[0]
             depths[(depths < 0) & ~call.held()[0]] = 0.0
+            call.is_complete = True
 
     def _bound_discharges(self, call: SystemCall) -> None:
         fields = range(self.momenta.start, self.momenta.stop)

@@ -27,7 +27,9 @@ BOUNDS = {
     "adaptive_front": (0, 1),
     "inverse_problem": (0, np.inf),
     "infiltration": (-10.05, 0),
-    "blast_wave": (1e-3, np.inf),
+    "blast_wave": (0, np.inf),
+    "stretched_polymer": (0.999e-3, np.inf),
+    "chemotaxis": (0, np.inf),
     "moving_shore": (0, np.inf),
 }
 STANDALONE = ["quickstart", "cahn_hilliard_mixed"]

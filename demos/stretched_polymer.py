@@ -1,0 +1,66 @@
+"""A tensor that must stay positive definite: with clipped eigenvalues, and with ConvexStep."""
+
+from collections.abc import Callable
+
+from support.common import finish, integral, parse, picture, value_range, with_values
+
+import numpy as np
+from dolfinx import fem
+
+from fpcontrol.systems import ConvexStep
+from support.polymer import FLOOR, Polymer, clip_eigenvalues, least_eigenvalue
+
+args = parse(__doc__, {"n": 12}, n=(40, "cells per side"), solver=(["sweep"], "the step's solver"))
+polymer = Polymer(args.n)
+W = polymer.tensor.function_space
+V = fem.functionspace(W.mesh, ("Lagrange", 1))
+
+step = ConvexStep(W, [lambda c: least_eigenvalue(c) - FLOOR])  # <--
+
+
+def scalar(
+    tensor: fem.Function, formula: Callable[[np.ndarray], np.ndarray] = least_eigenvalue
+) -> fem.Function:
+    """A function of the tensor's components, as a field."""
+    return with_values(fem.Function(V), formula(tensor.x.array.reshape(-1, 3).T))
+
+
+def trace(c: np.ndarray) -> np.ndarray:
+    """The trace, which measures the stretch."""
+    return c[0] + c[2]
+
+
+target = polymer.tensor.copy()
+extremes = [np.inf, -np.inf]
+created = 0.0
+
+
+def correct(tensor: fem.Function) -> None:
+    """The step, and a note of what it was given and of the stretch that it made."""
+    global created
+    target.x.array[:] = tensor.x.array
+    low, high = value_range(scalar(tensor))
+    extremes[:] = min(extremes[0], low), max(extremes[1], high)
+    step.apply(tensor)  # <--
+    created += integral(tensor[0] + tensor[2] - target[0] - target[2])
+
+
+panels = {"exact trace": scalar(polymer.exact, trace)}
+errors = {}
+for label, remedy in ("clipped", clip_eigenvalues), ("with the step", correct):
+    polymer.turn(remedy)
+    errors[label] = polymer.error()
+    panels[f"{label}: error {errors[label]:.0%}"] = scalar(polymer.tensor, trace)
+
+picture(args.out / "stretched_polymer.png", panels, "flat", (0.0, 40.0))
+before, after = scalar(target), scalar(polymer.tensor)
+finish(
+    args.out,
+    before,
+    after,
+    with_values(after, after.x.array - before.x.array),
+    created / integral(panels["exact trace"]),
+    target_extremes=extremes,
+    error=errors["with the step"],
+    error_clipped=errors["clipped"],
+)

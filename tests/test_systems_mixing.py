@@ -1,0 +1,156 @@
+"""What exchanging whole states promises, and the options that come with it."""
+
+import itertools
+import logging
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+
+import reference
+from cases import boundary_condition, field, p1, unit_mesh, warped_mesh
+from element_cases import samples, space
+from fpcontrol import InfeasibleBoundsError
+from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep
+from test_systems import ELEMENTS, assert_unchanged, integrals, rough_state, values, wave
+
+pytestmark = pytest.mark.ranks
+
+
+def multiples(u, *factors):
+    fields = [u.copy() for _ in factors]
+    for copy, factor in zip(fields, factors, strict=True):
+        copy.x.array[:] *= factor
+    return fields
+
+
+def cone(u):
+    return u[0] - np.hypot(u[1], u[2])
+
+
+@pytest.mark.parametrize("element", ELEMENTS, ids=str)
+@pytest.mark.parametrize("limits", [{}, {"max_speed": 2.0, "min_density": 0.1}], ids=str)
+def test_a_contact_keeps_its_velocity_pressure_and_tracer(element, limits):
+    V = space(warped_mesh(), *element)
+    fields = multiples(rough_state(V, GasStep)[0], 1.0, 1.0, -0.5, 0.625, 0.3)
+    fields[3].x.array[:] += 2.5
+    assert GasStep([V] * 5, tracers=[(0, 1)], **limits).apply(fields).changed_nodes
+    density, *rest = values(fields)
+    assert samples(fields[0], 5).min() > 0
+    expected = density, -0.5 * density, 2.5 + 0.625 * density, 0.3 * density
+    np.testing.assert_allclose(rest, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("element", ELEMENTS[:3], ids=str)
+def test_a_gas_is_corrected_alike_in_a_moving_frame(element):
+    V = space(warped_mesh(), *element)
+    at_rest, moving = rough_state(V, GasStep), rough_state(V, GasStep)
+
+    def boost(fields, speed):
+        fields[3].x.array[:] += speed * fields[1].x.array + speed**2 / 2 * fields[0].x.array
+        fields[1].x.array[:] += speed * fields[0].x.array
+
+    boost(moving, 3.0)
+    for fields in at_rest, moving:
+        GasStep([V] * 4).apply(fields)
+    boost(moving, -3.0)
+    np.testing.assert_allclose(values(moving), values(at_rest), atol=1e-6)
+
+
+def test_a_cold_spot_leaves_far_gas_alone():
+    V = p1(unit_mesh(n=24))
+    near = lambda x: np.hypot(x[0] - 0.2, x[1] - 0.3) < 0.1  # noqa: E731
+    fields = [field(V, lambda x: 1 + 0 * x[0]), field(V, lambda x: 3.0 * near(x))]
+    fields += [field(V, lambda x: 0 * x[0]), field(V, lambda x: 1.5 + 2.5 * near(x))]
+    before = values(fields)
+    assert GasStep([V] * 4).apply(fields).changed_nodes
+    is_far = V.tabulate_dof_coordinates()[:, 0] > 0.7
+    assert np.array_equal(np.array(values(fields))[:, is_far], np.array(before)[:, is_far])
+
+
+@pytest.mark.parametrize(
+    "element, kind, max_speed, weighted, held, copied",
+    list(
+        itertools.product(
+            ELEMENTS[:3], ["gas", "water", "dropped"], [None, 2.0], *[[False, True]] * 3
+        )
+    )[::5],
+    ids=str,
+)
+def test_options_combine_with_swirl_and_species(element, kind, max_speed, weighted, held, copied):
+    V = space(warped_mesh(), *element)
+    fields = rough_state(V, GasStep if kind == "gas" else ShallowWaterStep)
+    fields.insert(3, field(V, lambda x: 0.2 * wave(7)(x)))
+    first = field(V, lambda x: 0.2 + 0.4 * wave(8)(x))
+    second = fields[0].copy()
+    second.x.array[:] -= first.x.array
+    fields += [first, second]
+    weight = 0.1 + ufl.SpatialCoordinate(V.mesh)[0] if weighted else None
+    options = {"max_speed": max_speed, "tracers": [(0, 1)] * 2, "weight": weight}
+    if held and element[0] != "DG":
+        wall = boundary_condition(V, 0.0)
+        wall.set(fields[1].x.array)
+        options["bcs"] = [[wall] * (number == 1) for number in range(len(fields))]
+    if kind == "gas":
+        step = GasStep([V] * len(fields), **options)
+    else:
+        keeps = kind == "water"
+        step = ShallowWaterStep([V] * len(fields), gravity=1.0, keep_momentum=keeps, **options)
+    before = integrals(fields, 1 if weight is None else weight)
+    results = [u.copy() for u in fields] if copied else fields
+    report = step.apply(fields, out=results if copied else None)
+
+    gains = integrals(results, 1 if weight is None else weight) - before
+    reported = [each.mass_change + each.boundary_mass for each in report.fields]
+    np.testing.assert_allclose(gains, reported, atol=1e-13)
+    assert np.abs(gains[[0, -2, -1]] if kind == "dropped" else gains).max() < 1e-13
+    assert min(samples(results[number], 5).min() for number in (0, -2, -1)) > -1e-13
+    carrier, *_, first, second = values(results)
+    np.testing.assert_allclose(first + second, carrier, atol=1e-12)
+
+
+def test_discharge_on_dry_ground_is_named_or_dropped(caplog):
+    V = p1(unit_mesh("interval", 40))
+    for keep_momentum in True, False:
+        caplog.clear()
+        depth = field(V, lambda x: np.maximum(0, 0.3 - x[0]))
+        discharge = field(V, lambda x: 0 * x[0])
+        step = ShallowWaterStep([V, V], gravity=9.81, keep_momentum=keep_momentum)
+        with caplog.at_level(logging.WARNING, "fpcontrol"):
+            for _ in range(5):
+                discharge.x.array[:] += 1e-3
+                report = step.apply([depth, discharge])
+        warnings = V.mesh.comm.allreduce(caplog.text.count("keep_momentum=False"), MPI.MAX)
+        assert warnings == keep_momentum
+        assert (report.fields[1].mass_change < -1e-4) != keep_momentum
+
+
+@pytest.mark.parametrize("element", ELEMENTS, ids=str)
+def test_a_users_cone_holds_with_all_integrals(element):
+    fields = rough_state(V := space(warped_mesh(), *element), ShallowWaterStep)
+    before = integrals(fields)
+    step = ConvexStep([V] * 3, [cone])
+    assert step.apply(fields).changed_nodes
+    assert cone(np.array([samples(u, 5) for u in fields])).min() > -1e-14
+    np.testing.assert_allclose(integrals(fields), before, atol=1e-14)
+    reference.assert_ghosts_updated(fields[1])
+    assert not step.apply(fields).changed_nodes
+
+
+@pytest.mark.parametrize(
+    "constraint, error, message",
+    [
+        (lambda u: np.sqrt(u[0]) - 0.1, ValueError, "is nan"),
+        (lambda u: u, ValueError, "shape"),
+        (lambda u: (u[0] - 0.5) ** 2 - 0.04, ValueError, "not concave"),
+        (lambda u: u[0] - 5, InfeasibleBoundsError, "mean violates constraint 0"),
+    ],
+)
+def test_a_bad_constraint_is_named_and_changes_nothing(constraint, error, message):
+    fields = rough_state(V := p1(warped_mesh()), ShallowWaterStep)
+    before = values(fields)
+    with pytest.raises(error, match=message):
+        ConvexStep([V] * 3, [constraint]).apply(fields)
+    assert_unchanged(fields, before)
