@@ -1,7 +1,7 @@
 """What one correction did."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +35,10 @@ class Report:
         total_misfit: By how much the fields' masses missed ``total``, divided by their size.
         tightened: If the mass did not fit under ``enforce="nodes"``: how far the bounds went
             towards those of ``"everywhere"``, from 0 to 1.
+        size: The field's ``Σ m|u|`` as it was passed in; 0 if the call had nothing to correct.
+        moved_mass: The mass that went from one node to another: half of ``Σ m|change|``.
+        mass_change: The change of mass beside `boundary_mass`: what gave way to the bounds, what
+            ``mass=`` asked for, and round-off.
         fields: For several fields, the report of each. This one then has the worst figures.
     """
 
@@ -57,7 +61,16 @@ class Report:
     boundary_mass: float = 0.0
     total_misfit: float = 0.0
     tightened: float = 0.0
+    size: float = 0.0
+    moved_mass: float = 0.0
+    mass_change: float = 0.0
     fields: tuple["Report", ...] = ()
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return all figures by name, in types that JSON takes."""
+        figures = asdict(self)
+        figures["fields"] = [field.as_dict() for field in self.fields]
+        return {name: list(x) if isinstance(x, tuple) else x for name, x in figures.items()}
 
     def __str__(self) -> str:
         if not (self.max_violation or self.changed_nodes):

@@ -13,6 +13,7 @@ from fpcontrol._derivative.call import Derivatives, is_recording
 from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.graphs.walls import Walls
 from fpcontrol._fem.invariant import Request
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.pipeline import Pipeline
@@ -24,6 +25,7 @@ from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol.bounds import Bound, Bounds
 from fpcontrol.formulations import DensityTarget, PotentialL2
+from fpcontrol.ledger import Ledger
 from fpcontrol.linearization import Linearization
 from fpcontrol.report import Report
 
@@ -65,6 +67,8 @@ class BoundPreservingStep(HasOwner):
             stands for the plain mass.
         periodic: A function that maps coordinates of shape ``(3, n)`` on one side of a periodic
             mesh to the opposite side, and leaves all others as they are.
+        walls: For DG, facets that neither mass nor local bounds cross: their local indices or
+            MeshTags, or MeshTags of the cells for all facets between two tags.
         enforce: From degree 2 on, whether the bounds hold ``"everywhere"`` or only at the
             element's ``"nodes"``, which keeps the order where a smooth field touches a bound.
         solver: ``"newton"`` for the optimum, or ``"sweep"`` for a local correction that suits
@@ -92,6 +96,7 @@ class BoundPreservingStep(HasOwner):
         measure: ufl.Measure | None = None,
         conserved: Conserved | Sequence[Conserved | None] | None = None,
         periodic: Wrap | None = None,
+        walls: Walls | None = None,
         enforce: Literal["everywhere", "nodes"] = "everywhere",
         solver: SolverName = "newton",
         objective: PotentialL2 | DensityTarget | None = None,
@@ -121,6 +126,7 @@ class BoundPreservingStep(HasOwner):
             measure=measure,
             conserved=conserved,
             periodic=periodic,
+            walls=walls,
             enforce=enforce,
             on_infeasible=on_infeasible,
             previous=previous,
@@ -130,8 +136,6 @@ class BoundPreservingStep(HasOwner):
             raise ValueError("conserved= does not combine with objective=.")
         self._pipeline = pipeline = Pipeline(V, config, options)
         self._owner = pipeline.owner
-        self._engine = Engine(pipeline)
-        self._derivatives = Derivatives(self._engine)
         self._bounds = pipeline.bounds_readers(bounds)
         pipeline.discretization.watch_rule()
         given: dict[str, object] = {"bounds": bounds, "solver": solver, "objective": objective}
@@ -140,9 +144,18 @@ class BoundPreservingStep(HasOwner):
             "petsc_options": petsc_options,
         }
         self._settings = describe_settings(pipeline.fields, given | options.changed())
+        names = pipeline.fields.labels()
+        self._ledger = Ledger(pipeline, "BoundPreservingStep", self._settings, names)
+        self._engine = Engine(pipeline, self._ledger)
+        self._derivatives = Derivatives(self._engine)
 
     def __repr__(self) -> str:
         return f"<BoundPreservingStep {format_settings(self._settings)}>"
+
+    @property
+    def ledger(self) -> Ledger:
+        """The sum of all calls so far."""
+        return self._ledger
 
     @property
     def solver(self) -> PETSc.TAO:

@@ -1,5 +1,6 @@
 """Steps for a gas, for shallow water, and for any other system with a convex set of states."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,10 +15,10 @@ from fpcontrol._correction.reporting import make_report
 from fpcontrol._derivative.tape_guard import refuse_on_tape
 from fpcontrol._fem.fields import split_into_fields, write_copy
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.graphs.walls import Walls
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.settings import describe_settings, format_settings
-from fpcontrol._graph.box import Box
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
@@ -36,11 +37,10 @@ from fpcontrol._systems.gas import Gas
 from fpcontrol._systems.ratios import SpeciesGroups
 from fpcontrol._systems.system import System
 from fpcontrol._systems.water import Water
+from fpcontrol.ledger import Ledger
 from fpcontrol.report import Report
 
 __all__ = ["ConvexStep", "GasStep", "ShallowWaterStep", "SystemReport"]
-
-_NO_BOX = Box(*np.empty((3, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +90,12 @@ class _SystemStep(HasOwner, ABC):
         pipeline.discretization.watch_rule()
         given = {name: value for name, value in step_options.changed().items() if name in options}
         self._settings = describe_settings(pipeline.fields, {**arguments, **given})
+        self._ledger = Ledger(pipeline, type(self).__name__, self._settings, names)
+
+    @property
+    def ledger(self) -> Ledger:
+        """The sum of all calls so far."""
+        return self._ledger
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {format_settings(self._settings)}>"
@@ -118,22 +124,26 @@ class _SystemStep(HasOwner, ABC):
             InfeasibleBoundsError: The mean state of a connected component, or a Dirichlet value, is
                 not admissible. No field has changed.
         """
+        started = time.perf_counter()
         self._owner.check_alive()
         pipeline = self._pipeline
         places = pipeline.fields.locate(u)
         copies = places if out is None else pipeline.fields.locate_copy(out, places)
         refuse_on_tape("The steps for systems", [u, out, pipeline.options.weight])
         result = self._engine.correct(places, self._describe)
+        self._ledger._add_changes(result.boxes, result.corrections)
         write_copy(places, copies, result.dofs)
 
         problems = Problems(
             fields=[
-                FieldProblem.plain(_NO_BOX, account.violation) for account in result.call.accounts
+                FieldProblem.plain(box, account.violation)
+                for box, account in zip(result.boxes, result.call.accounts, strict=True)
             ]
         )
         common = make_report(problems, result.corrections, several=True)
         report = SystemReport(**vars(common), names=self._names, **self._conclude(result))
         pipeline.diagnostics.log_lines(places, report, is_warning=False)
+        self._ledger._add_report(report, time.perf_counter() - started, is_copy=out is not None)
         return report
 
     def update_weight(self) -> None:
@@ -249,6 +259,7 @@ class ShallowWaterStep(_FlowStep):
         quadrature_degree: int | None = None,
         measure: ufl.Measure | None = None,
         periodic: Wrap | None = None,
+        walls: Walls | None = None,
     ) -> None:
         if max_speed is None and gravity is None:
             raise TypeError("ShallowWaterStep needs gravity=, such as 9.81, or a max_speed.")
@@ -265,6 +276,7 @@ class ShallowWaterStep(_FlowStep):
             quadrature_degree=quadrature_degree,
             measure=measure,
             periodic=periodic,
+            walls=walls,
         )
 
     def _describe(self, sizes: Sizes) -> System:
@@ -313,6 +325,7 @@ class GasStep(_FlowStep):
         quadrature_degree: int | None = None,
         measure: ufl.Measure | None = None,
         periodic: Wrap | None = None,
+        walls: Walls | None = None,
     ) -> None:
         super().__init__(
             V,
@@ -324,6 +337,7 @@ class GasStep(_FlowStep):
             quadrature_degree=quadrature_degree,
             measure=measure,
             periodic=periodic,
+            walls=walls,
         )
 
     def _describe(self, sizes: Sizes) -> System:
@@ -367,6 +381,7 @@ class ConvexStep(_SystemStep):
         quadrature_degree: int | None = None,
         measure: ufl.Measure | None = None,
         periodic: Wrap | None = None,
+        walls: Walls | None = None,
     ) -> None:
         is_list = isinstance(constraints, list | tuple) and len(constraints) > 0
         if not (is_list and all(map(callable, constraints))):
@@ -384,6 +399,7 @@ class ConvexStep(_SystemStep):
             quadrature_degree=quadrature_degree,
             measure=measure,
             periodic=periodic,
+            walls=walls,
         )
         comm = self._owner.comm
         self._system = Convex(

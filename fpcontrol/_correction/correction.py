@@ -99,6 +99,7 @@ class Correction(NamedTuple):
         size: ``Σ m|u|`` before the change.
         flux: ``Σ |flux|`` over the edges.
         progress: What the solvers did.
+        requested: The change of mass that ``mass=`` has made, which is not in ``gained``.
 
     The remaining attributes are those of `Report`.
     """
@@ -111,6 +112,7 @@ class Correction(NamedTuple):
     size: float = 0.0
     flux: float = 0.0
     progress: Progress = _NO_WORK
+    requested: float = 0.0
     relaxed: Relaxed = None
     remaining_violation: float = 0.0
     total_misfit: float = 0.0

@@ -178,3 +178,23 @@ WIDE void write_changes(int32_t size, const Box *box, const Changes *changes, do
     target[changes->nodes[k]] = changes->values[k];
   }
 }
+
+/* Add what `write_changes` would do to the target to `sums`, and its size to `sums_of_sizes`. */
+WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
+                      double *sums, double *sums_of_sizes) {
+  for (int32_t i = 0; changes->clips && i < size; i++) {
+    int32_t at = bound_index(box, i);
+    double change = clip(target[i], box->lower[at], box->upper[at]) - target[i];
+    if (change != 0) {
+      sums[i] += change;
+      sums_of_sizes[i] += fabs(change);
+    }
+  }
+  for (int32_t k = 0; k < changes->count; k++) {
+    int32_t i = changes->nodes[k];
+    int32_t at = bound_index(box, i);
+    double counted = changes->clips ? clip(target[i], box->lower[at], box->upper[at]) : target[i];
+    sums[i] += changes->values[k] - counted;
+    sums_of_sizes[i] += fabs(changes->values[k] - target[i]) - fabs(counted - target[i]);
+  }
+}

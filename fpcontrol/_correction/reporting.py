@@ -36,6 +36,9 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
             boundary_mass=float(correction.boundary_mass),
             total_misfit=float(correction.total_misfit),
             tightened=float(correction.tightened),
+            size=float(correction.size),
+            moved_mass=float(correction.moved / 2),
+            mass_change=float(correction.gained + correction.requested),
             fields=(),
         )
         reports.append(report)
@@ -43,9 +46,7 @@ def make_report(given: Problems, corrections: Sequence[Correction], several: boo
 
 
 def worst_of(reports: Sequence[Report]) -> Report:
-    """Return one report for several fields: the figures of the largest size, and
-    all changed nodes.
-    """
+    """Return one report for several fields, with the worst figures and all changed nodes."""
     columns = zip(*map(_statistics_of, reports), strict=True)
     worst = {name: max(column, key=abs) for name, column in zip(_STATISTICS, columns, strict=True)}
     relaxed = {report.relaxed for report in reports}

@@ -103,7 +103,7 @@ class Diagnostics:
                 f"The mass of {self._fields.labels(places)[field]} missed its bounds, so a mass of "
                 f"{abs(gained):.3g} ({relative}) was {'added' if gained > 0 else 'removed'} to "
                 "keep them. That is within the tolerance, which mass_tolerance= sets. "
-                "Report.mass_defect shows each such call.",
+                "Report.mass_change shows each such call.",
             )
         self.log_lines(places, report, is_warning=acted)
 

@@ -1,6 +1,7 @@
 """One call of a `BoundPreservingStep`, from the user's functions to the report."""
 
 import contextlib
+import time
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol.errors import naming_fields
+from fpcontrol.ledger import Ledger
 from fpcontrol.report import Report
 
 
@@ -36,23 +38,32 @@ class _LastCall(NamedTuple):
 class Engine:
     """Runs the calls of a step through its pipeline. Every method is collective."""
 
-    def __init__(self, pipeline: Pipeline) -> None:
+    def __init__(self, pipeline: Pipeline, ledger: Ledger) -> None:
         self.pipeline = pipeline
+        self._ledger = ledger
         is_linear = pipeline.options.conserved is None
         self._invariant: Invariant = Mass(pipeline) if is_linear else ConservedIntegral(pipeline)
         self._last: _LastCall | None = _LastCall(record=None, version=pipeline.version)
 
     def apply(self, request: Request) -> Report:
         """Make one call. If it fails, no function has changed."""
+        started = time.perf_counter()
         pipeline = self.pipeline
+        ledger = self._ledger
         with naming_fields(lambda: pipeline.fields.labels(request.places)):
             self._begin_call()
             reading = pipeline.read(request.places, request.bounds)
             solved = self._invariant.correct(request, reading, fed_back=not request.out)
             for entry in solved.entries:
                 entry.history.remember(entry.totals, entry.defects)
+            ledger._add_changes(reading.problems.boxes(), solved.corrections)
             self._write(request, reading, solved)
-            return pipeline.report(request.places, reading.problems, solved.corrections)
+            report = pipeline.report(request.places, reading.problems, solved.corrections)
+        # The monitor's figures are plain masses that only the scheme changes.
+        if not (request.out or request.masses) and pipeline.options.conserved is None:
+            ledger._feedback.observe(request.places, reading.totals, solved.corrections)
+        ledger._add_report(report, time.perf_counter() - started, is_copy=bool(request.out))
+        return report
 
     def replay(self, request: Request, fixed: Sequence[FixedNodes]) -> None:
         """Repeat a recorded call with the Dirichlet nodes that it had. It is no part of the run."""

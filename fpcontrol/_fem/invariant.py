@@ -100,6 +100,13 @@ class Mass(Invariant):
         corrections, record = pipeline.core.solve(plan)
 
         graph = pipeline.discretization.graph
+        for field in masses:
+            correction = corrections[field]
+            target = problems.fields[field].box.target
+            change = correction.changes.applied_to(target) - target
+            gain = graph.unit * graph.exchange.global_dot(graph.mass, change)
+            requested = gain - correction.gained - correction.boundary_mass
+            corrections[field] = correction._replace(requested=requested)
         massless = {}
         if graph.any_massless and any(plan.tightened):
             massless = dict.fromkeys(range(len(corrections)), graph.mass == 0)

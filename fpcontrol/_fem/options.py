@@ -19,6 +19,7 @@ from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.graphs.mass_form import check_degree
 from fpcontrol._fem.graphs.mass_rule import check_measure
 from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.graphs.walls import Walls
 from fpcontrol.bounds import Bound, Bounds
 
 Enforce = Literal["everywhere", "nodes"]
@@ -33,6 +34,7 @@ class StepOptions:
     boundary: Mode = "auto"
     weight: Bound = None
     periodic: Wrap | None = None
+    walls: Walls | None = None
     enforce: Enforce = "everywhere"
     on_infeasible: Policy = "raise"
     conserved: Conserved | Sequence[Conserved | None] | None = None
@@ -78,7 +80,8 @@ class StepOptions:
     def changed(self) -> dict[str, object]:
         """Return the options that differ from their defaults, by name."""
         return {
-            option.name: value
+            # Each rank has other facets.
+            option.name: "given" if option.name == "walls" else value
             for option in dataclasses.fields(self)
             if (value := getattr(self, option.name)) is not option.default
             and not (isinstance(value, str) and value == option.default)

@@ -56,6 +56,7 @@ class Pipeline:
             periodic=options.periodic,
             degree=options.quadrature_degree,
             measure=options.measure,
+            walls=options.walls,
         )
         self.owner = space.owner
         options.check_same_on_all_ranks(space.graph.comm)
@@ -168,9 +169,12 @@ class Pipeline:
             return verdict.defects
         assert plan.infeasibility is not None
         description = plan.infeasibility.describe(verdict.field)
+        defects = plan.infeasibility.defects.max(axis=0)
+        place = self.discretization.describe_piece(self.core.graphs, defects)
         with about_field(description.field):
             raise InfeasibleBoundsError(
-                f"{statement or description.statement} Likely causes: {description.causes}; or a "
+                f"{statement or description.statement}{place} Likely causes: "
+                f"{description.causes}; or a "
                 "bug upstream. To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'"
                 f"{', or a larger mass_tolerance=' if run else ''}."
                 f"{explain_jumps(bounds)}{verdict.advice}"

@@ -39,14 +39,14 @@ class Result(NamedTuple):
     Attributes:
         system: The description that it had.
         call: Its final states, and the account of each field.
-        targets: The states as they were passed in.
+        boxes: Each field as it was passed in, as a target.
         dofs: The corrected dofs.
         corrections: The correction of each field.
     """
 
     system: System
     call: SystemCall
-    targets: Floats
+    boxes: list[Box]
     dofs: Sequence[Floats]
     corrections: list[Correction]
 
@@ -87,8 +87,9 @@ class SystemEngine:
             call.take_up(dofs)
             call.is_first_round = False
             before = call.states.copy()
-        corrections = self._corrections(call, targets, sizes_on_rank)
-        return Result(system=system, call=call, targets=targets, dofs=dofs, corrections=corrections)
+        boxes = [Box(target, target, target) for target in targets]
+        corrections = self._corrections(call, boxes, sizes_on_rank)
+        return Result(system=system, call=call, boxes=boxes, dofs=dofs, corrections=corrections)
 
     def _refuse_not_finite(self, dofs: Sequence[Floats]) -> Floats:
         """Return each field's largest absolute value, which must be finite."""
@@ -120,13 +121,15 @@ class SystemEngine:
             new[fixed.dofs] = old[fixed.dofs]
         return updated
 
-    def _corrections(self, call: SystemCall, targets: Floats, sizes: Floats) -> list[Correction]:
+    def _corrections(
+        self, call: SystemCall, boxes: Sequence[Box], sizes: Floats
+    ) -> list[Correction]:
         graph = call.graphs.nodes
         shares = []
-        for target, values, size in zip(targets, call.states, sizes, strict=True):
-            nodes = np.flatnonzero(values != target).astype(np.int32)
+        for box, values, size in zip(boxes, call.states, sizes, strict=True):
+            nodes = np.flatnonzero(values != box.target).astype(np.int32)
             changes = Changes(nodes, values.take(nodes))
-            shares.append(tally_changes(graph, Box(target, target, target), changes, size, 0.0))
+            shares.append(tally_changes(graph, box, changes, size, 0.0))
         corrections = sum_over_ranks(graph, shares, [account.progress for account in call.accounts])
         for field, (correction, account) in enumerate(zip(corrections, call.accounts, strict=True)):
             gained = correction.gained - account.boundary_mass

@@ -61,7 +61,9 @@ class System(ABC):
         mean = np.asarray(first_of_ranks(call.graphs.nodes.comm, known))
         values = ", ".join(f"{value:.9g}" for value in mean)
         piece = " of one connected piece" if call.graphs.transport.components.several else ""
-        cause = f"{constraint.cause} The mean state{piece} is ({values}).{remark}"
+        is_piece = (call.integrals().means() == mean[:, None]).all(axis=0)
+        place = call.pipeline.discretization.describe_piece(call.graphs, is_piece.astype(float))
+        cause = f"{constraint.cause} The mean state{piece} is ({values}).{place}{remark}"
         return call.error(self.field_at_fault(constraint, mean), cause)
 
     def field_at_fault(self, constraint: Constraint, state: Floats) -> int | None:

@@ -168,7 +168,9 @@ class ConservedIntegral(Invariant):
                 "No change of the field within its bounds made the conserved quantity exact. The "
                 "field is unchanged. If θ jumps, as a sharp latent heat does, smooth the jump."
             )
-        exact = correction._replace(gained=correction.gained + exactness.total(defects), size=size)
+        exact = correction._replace(
+            gained=correction.gained + exactness.total(defects), size=size, requested=gain or 0.0
+        )
         quantity.compare_rules(target, values, exact.moved)
         return restate_from_targets(space.graph, [target], [values], [exact])[0], entry
 

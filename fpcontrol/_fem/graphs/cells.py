@@ -5,51 +5,45 @@ import numpy as np
 from dolfinx import mesh as meshes
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import Flags, Floats, ratio
+from fpcontrol._fem.graphs.walls import corners_of_cells, entities_of_cells
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
 from fpcontrol._petsc.owner import Owner, lasting
 from fpcontrol._petsc.sparse import (
     Csr,
     as_vectors,
-    global_indices,
     matrix_from_rows,
     multiply,
     take_rows,
 )
 
 
-def _incidence(mesh: meshes.Mesh, dim: int, cells: np.ndarray) -> PETSc.Mat:
-    """Return one row for each of the owned ``cells``, with ones at its entities
-    of this dimension.
-    """
-    topology = mesh.topology
-    topology.create_entities(dim)
-    topology.create_connectivity(topology.dim, dim)
-    per_cell = len(basix.topology(mesh.basix_cell())[dim])
-    entities = topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)[cells]
-    entity_map = topology.index_map(dim)
-    columns = global_indices(entity_map, entities)
-    return matrix_from_rows(lasting(mesh.comm), columns, 1.0, entity_map.size_local)
-
-
-def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> Csr:
+def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> PETSc.Mat:
     """Return ``B W Bᵀ`` for an incidence matrix ``B``: it links the cells that share an entity."""
     transposed = incidence.transpose(PETSc.Mat())
     if entity_weights is not None:
         with as_vectors(incidence.comm, entity_weights) as (vector,):
             transposed.diagonalScale(vector)
-    return take_rows(incidence.matMult(transposed))
+    return incidence.matMult(transposed)
 
 
 class FacetGraph:
     """Links cells across facets, with weights ``m_i m_j / (m_i + m_j)`` over the facets a cell has.
 
     The row sums are the cells' masses, as for a mass matrix, and a massless cell has no links.
-    Every method is collective.
+    There is no link across a wall. Every method is collective.
     """
 
-    def __init__(self, owner: Owner, mesh: meshes.Mesh, cells: np.ndarray, masses: Floats) -> None:
+    def __init__(
+        self,
+        owner: Owner,
+        mesh: meshes.Mesh,
+        cells: np.ndarray,
+        masses: Floats,
+        is_wall: Flags | None,
+    ) -> None:
+        self._is_wall = None if is_wall is None else is_wall[cells]
         self._mesh = mesh
         self._cells = cells
         self._facets = len(basix.topology(mesh.basix_cell())[-2])
@@ -63,12 +57,23 @@ class FacetGraph:
 
     def _rows(self, masses: Floats) -> tuple[Csr, Floats]:
         """Return the matrix, and how many cells share each owned facet."""
-        incidence = _incidence(self._mesh, self._mesh.topology.dim - 1, self._cells)
+        comm = lasting(self._mesh.comm)
+        facets, owned = entities_of_cells(self._mesh, self._mesh.topology.dim - 1)
+        is_open = 1.0 if self._is_wall is None else (~self._is_wall).astype(float)
+        incidence = matrix_from_rows(comm, facets[self._cells], is_open, owned)
         sharing = multiply(incidence, np.ones(len(masses)), transpose=True)
         totals = self._facets * multiply(incidence, masses, transpose=True)
         with as_vectors(incidence.comm, masses) as (vector,):
             incidence.diagonalScale(vector)
-        return _gram(incidence, ratio(np.ones(len(totals)), totals)), sharing
+        matrix = _gram(incidence, ratio(np.ones(len(totals)), totals))
+        if self._is_wall is not None:
+            # A wall gives its part of a cell's mass to the diagonal, as a boundary facet does.
+            rows = np.arange(*matrix.getOwnershipRange())[:, None]
+            diagonal = matrix_from_rows(comm, rows, 1.0, len(rows))
+            with as_vectors(comm, masses * self._is_wall.mean(axis=1)) as (vector,):
+                diagonal.diagonalScale(vector)
+            matrix.axpy(1.0, diagonal, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return take_rows(matrix), sharing
 
     def update_values(self, masses: Floats) -> None:
         """Take new masses of the cells."""
@@ -82,6 +87,10 @@ class FacetGraph:
         graph.update_values(entries)
 
 
-def vertex_graph(owner: Owner, mesh: meshes.Mesh, cells: np.ndarray) -> FluxGraph:
-    """Link the cells that share a vertex: the neighbourhoods of local bounds."""
-    return FluxGraph(owner, _gram(_incidence(mesh, 0, cells)), mesh.topology.dim)
+def vertex_graph(
+    owner: Owner, mesh: meshes.Mesh, cells: np.ndarray, is_wall: Flags | None
+) -> FluxGraph:
+    """Link the cells that share a vertex on one side of any wall, for local bounds."""
+    corners, owned = corners_of_cells(owner, mesh, is_wall)
+    incidence = matrix_from_rows(lasting(mesh.comm), corners[cells], 1.0, owned)
+    return FluxGraph(owner, take_rows(_gram(incidence)), mesh.topology.dim)

@@ -13,8 +13,10 @@ from fpcontrol._fem.graphs.mass_matrix import LumpedMassMatrix, MassMatrix
 from fpcontrol._fem.graphs.mass_rule import is_gauss_rule, mass_measure
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.graphs.space_graphs import SpaceGraphs
+from fpcontrol._fem.graphs.walls import Walls, find_walls
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._graph.graphs import Graphs
 from fpcontrol._log import Log
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.options import phase
@@ -47,6 +49,7 @@ class Discretization:
         periodic: Wrap | None,
         degree: int | None = None,
         measure: ufl.Measure | None = None,
+        walls: Walls | None = None,
     ) -> None:
         self.subspace = subspace
         self._weight = weight
@@ -65,7 +68,8 @@ class Discretization:
         )
 
         with phase("FPBuildGraph"):
-            self.space_graphs = SpaceGraphs(owner, subspace, self._mass.rows())
+            is_wall = None if walls is None else find_walls(owner, space, walls)
+            self.space_graphs = SpaceGraphs(owner, subspace, self._mass.rows(), is_wall)
         self.graphs = self.space_graphs.graphs
         self.graph = self.graphs.nodes
         self.cell_nodes = self.space_graphs.cell_nodes
@@ -97,7 +101,7 @@ class Discretization:
         self.owner.clean_up()
 
     def watch_rule(self) -> None:
-        """Return, from now on, warn if a scheme without a degree would keep another integral."""
+        """From now on, warn if a scheme without a degree would keep another integral."""
         space = self.subspace.space
         weight = as_weight(self._weight, space.mesh)
         if not self._rule_is_given and self.subspace.element.degree and not is_polynomial(weight):
@@ -179,6 +183,27 @@ class Discretization:
         numbers = self.basis.copy_across_seam(self.graph.first + np.arange(float(self.graph.size)))
         return self.dof_exchange.ghosted(numbers).astype(np.int64)
 
+    def describe_piece(self, graphs: Graphs, scores: Floats) -> str:
+        """Return where the connected component with the largest score lies, if
+        there are several.
+        """
+        exchange = self.graph.exchange
+        components = graphs.transport.components
+        (worst,) = exchange.global_max(scores.max(initial=0.0))
+        if not (components.several and worst):
+            return ""
+        is_inside = graphs.at_nodes(scores == worst)
+        space = self.subspace.space
+        points = space.tabulate_dof_coordinates()[: self.subspace.size, : space.mesh.geometry.dim]
+        spans = []
+        for axis, of_dofs in zip("xyz", points.T, strict=False):
+            inside = self.basis.pick_at_seam(np.ascontiguousarray(of_dofs))[is_inside]
+            minus_least, most = exchange.global_max(
+                -inside.min(initial=np.inf), inside.max(initial=-np.inf)
+            )
+            spans.append(f"{axis} from {0.0 - minus_least:.4g} to {most:.4g}")
+        return f" The worst piece lies at {', '.join(spans)}."
+
     def prepare_neighbours(self) -> None:
         """Build the graph that only the local bounds of a DG field need."""
         if self.cell_nodes is not None and self._vertex_graph is None:
@@ -187,7 +212,10 @@ class Discretization:
                     np.argsort(self.cell_nodes, axis=None) // self.cell_nodes.shape[1]
                 )
                 self._vertex_graph = cells.vertex_graph(
-                    self.owner, self.subspace.space.mesh, self.space_graphs.cells
+                    self.owner,
+                    self.subspace.space.mesh,
+                    self.space_graphs.cells,
+                    self.space_graphs.is_wall,
                 )
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
@@ -220,6 +248,11 @@ class Discretization:
         """Return the cells at the boundary, which only an inflow needs."""
         space = self.subspace.space
         self._boundary = self._boundary or BoundaryCells(
-            space, self.basis, self.graph, self.dof_exchange, self.node_numbers()
+            space,
+            self.basis,
+            self.graph,
+            self.dof_exchange,
+            self.node_numbers(),
+            self.space_graphs.is_wall,
         )
         return self._boundary

@@ -5,12 +5,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Flags, Floats
 from fpcontrol._compat import cells_of_exterior_facets
 from fpcontrol._fem.graphs.basis import Basis
+from fpcontrol._fem.graphs.walls import corners_of_cells
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import Exchange, fetch_once
-from fpcontrol._petsc.sparse import global_indices
 
 
 class BoundaryCells:
@@ -29,8 +29,8 @@ class BoundaryCells:
         graph: FluxGraph,
         dof_exchange: Exchange,
         node_numbers: np.ndarray,
+        is_wall: Flags | None,
     ) -> None:
-        topology = space.mesh.topology
         dofs = space.dofmap.list
         facets = exterior_facets(space.mesh)
         if basis.seam is not None:
@@ -46,14 +46,11 @@ class BoundaryCells:
         # Values pass from the facets to their vertices, to the cells there, and to those cells'
         # nodes.
         reference = basix.topology(space.mesh.basix_cell())
-        vertex_map = topology.index_map(0)
-        local = topology.connectivity(topology.dim, 0).array.reshape(-1, len(reference[0]))
-        vertices = global_indices(vertex_map, local[: topology.index_map(topology.dim).size_local])
+        vertices, self._vertex_count = corners_of_cells(graph.owner, space.mesh, is_wall)
         corners = vertices[facets[:, :1], np.array(reference[-2])[facets[:, 1]]]
         self._facet_corners = corners.shape[1]
         self._cell_corners = vertices.shape[1]
         self._cell_nodes = dofs.shape[1]
-        self._vertex_count = vertex_map.size_local
         self._to_vertices = Exchange(graph.owner, self._vertex_count, corners.ravel())
         marked = self._at_vertices(np.ones(len(facets)))
         cells = np.flatnonzero(

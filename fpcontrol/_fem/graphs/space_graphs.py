@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._fem.graphs.cells import FacetGraph
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -20,9 +20,11 @@ class SpaceGraphs:
         graphs: The graphs for the correctors. For DG0 both are that of the cells.
         cells: For DG, the owned cells in the order of their dofs, as the cell graphs have them.
         cell_nodes: For DG, the nodes of each of those cells.
+        is_wall: For each facet of each owned cell, whether it is a wall; None without walls.
     """
 
-    def __init__(self, owner: Owner, subspace: Subspace, rows: Csr) -> None:
+    def __init__(self, owner: Owner, subspace: Subspace, rows: Csr, is_wall: Flags | None) -> None:
+        self.is_wall = is_wall
         self._owner = owner
         self._subspace = subspace
         space = subspace.space
@@ -39,7 +41,7 @@ class SpaceGraphs:
         dofs = space.dofmap.list[: subspace.size // element.dim]
         self.cells = np.argsort(dofs[:, 0])
         self.cell_nodes = dofs[self.cells].astype(np.int32)
-        self._facets = FacetGraph(owner, space.mesh, self.cells, self._cell_masses())
+        self._facets = FacetGraph(owner, space.mesh, self.cells, self._cell_masses(), is_wall)
         of_cells = self._facets.graph
         if element.degree == 0:
             self.graphs = Graphs(nodes=of_cells, transport=of_cells)
@@ -54,7 +56,7 @@ class SpaceGraphs:
 
     def copy(self) -> "SpaceGraphs":
         """Return graphs that start with the same masses, and can be given others."""
-        return SpaceGraphs(self._owner, self._subspace, self.of_matrix.as_rows())
+        return SpaceGraphs(self._owner, self._subspace, self.of_matrix.as_rows(), self.is_wall)
 
     def masses(self) -> Floats:
         """Return the nodes' masses in the user's units."""
