@@ -93,3 +93,38 @@ class UsualLoop(Loop):
         """Take one time step."""
         self.old.x.array[:] = self.u.x.array
         self._problem.solve()
+
+
+class UntidyLoop(Loop):
+    """A P1 loop whose faint violations cover the mesh. Its ball is larger.
+
+    Args:
+        dim: 2 or 3.
+        n: Cells per side.
+        kind: ``"multigrid"`` solves by GMRES with algebraic multigrid at 1e-8. ``"leaky"`` has a
+            velocity whose divergence is −0.1%, as a computed one does. ``"diffusion"`` is an
+            implicit step of that alone, by CG with multigrid at PETSc's default tolerance.
+    """
+
+    def __init__(self, dim: int, n: int, kind: str) -> None:
+        super().__init__(dim, n, ("Lagrange", 1))
+        domain = self.V.mesh
+        new, w = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        x = ufl.SpatialCoordinate(domain)
+        form = self._form
+        if kind == "leaky":
+            leak = -1e-3 / dim * (x - ufl.as_vector([0.5] * dim))
+            form -= (new + self.old) / 2 * ufl.dot(leak, ufl.grad(w)) * ufl.dx
+        elif kind == "diffusion":
+            form = w * (new - self.old) / self.dt * ufl.dx
+            form += 4 * self.dt * ufl.dot(ufl.grad(new), ufl.grad(w)) * ufl.dx
+        self._load = fem.form(ufl.rhs(form))
+        matrix = assemble_matrix(fem.form(ufl.lhs(form)))
+        matrix.assemble()
+        self._ksp.setOperators(matrix)
+        if kind != "leaky":
+            self._ksp.setType("cg" if kind == "diffusion" else "gmres")
+            self._ksp.getPC().setType("gamg")
+            self._ksp.setTolerances(rtol=1e-5 if kind == "diffusion" else 1e-8)
+        centre = np.array([[0.5], [0.6], [0.5]])[:dim]
+        self.u.interpolate(lambda x: np.linalg.norm(x[:dim] - centre, axis=0) < 0.3)

@@ -182,10 +182,21 @@ WIDE void write_changes(int32_t size, const Box *box, const Changes *changes, do
 /* Add what `write_changes` would do to the target to `sums`, and its size to `sums_of_sizes`. */
 WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
                       double *sums, double *sums_of_sizes) {
-  for (int32_t i = 0; changes->clips && i < size; i++) {
-    int32_t at = bound_index(box, i);
-    double change = clip(target[i], box->lower[at], box->upper[at]) - target[i];
-    if (change != 0) {
+  for (int32_t first = 0; changes->clips && first < size; first += RUN) {
+    int32_t end = size - first < RUN ? size : first + RUN;
+    const double *lower = box->lower + bound_index(box, first) - first;
+    const double *upper = box->upper + bound_index(box, first) - first;
+    int64_t violators = 0;
+#pragma omp simd reduction(| : violators)
+    for (int32_t i = first; i < end; i++) {
+      violators |= (target[i] < lower[i]) | (target[i] > upper[i]);
+    }
+    if (!violators) {
+      continue;
+    }
+#pragma omp simd
+    for (int32_t i = first; i < end; i++) {
+      double change = smaller(upper[i], larger(lower[i], target[i])) - target[i];
       sums[i] += change;
       sums_of_sizes[i] += fabs(change);
     }

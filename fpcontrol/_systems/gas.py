@@ -3,7 +3,7 @@
 The density comes first, by exchanging whole states. The velocity and the internal energy follow, by
 mixing velocities and specific energies, which leaves the density alone.
 
-Without a ``max_speed``, each density is first lifted towards a fifth of the least local mean around
+Without a ``max_speed``, each density is first lifted towards a fifth of that of the gas around
 it. A node that is far emptier than all the gas around it has no meaning, and its speed of sound
 would set the time step. Nothing then refers to a frame or to the axes.
 """
@@ -24,11 +24,13 @@ from fpcontrol._systems.constraints import (
     kinetic_energy,
 )
 from fpcontrol._systems.enforcement import make_admissible
-from fpcontrol._systems.flow import Flow, local_means
+from fpcontrol._systems.flow import Flow
 from fpcontrol._systems.system import Alternative, obeys
 
-# A density is lifted towards this fraction of the least local mean around it.
+# A density is lifted towards this fraction of that of the gas around it.
 _LIFT = 0.2
+# With continuous elements, that fills the holes of up to twice so many layers of nodes.
+_LAYERS_OF_HOLE = 2
 # A node that cannot mix is left at least this fraction of its energy as heat.
 _LEAST_HEAT = 2e-12
 # It gets as much heat as it lacked, but at most this fraction of a typical state's.
@@ -40,20 +42,24 @@ _DENSEST = 3.0
 
 
 class _Lift(Floor):
-    """The wish that each density be near a fraction of the least local mean around it."""
+    """The wish that each density be near a fraction of that of the gas around it."""
 
     is_soft = True
 
     def __init__(self, call: SystemCall) -> None:
         super().__init__(0.0, cause="")
         graphs = call.graphs
-        layers = 1 if graphs.cell_nodes is None else 0
-        (means,) = local_means(call, call.states[:1], layers)
-        least_means, _ = graphs.transport.neighbour_range(
-            np.where(graphs.transport.mass > 0, means, np.inf)
-        )
-        least_means[graphs.transport.mass == 0] = 0.0
-        self._floors = graphs.distribute(_LIFT * least_means.clip(min=0.0))
+        graph = graphs.transport
+        has_mass = graph.mass > 0
+        # The largest density around, and then the least of those, is the morphological closing. It
+        # fills narrow holes, and leaves the light side of a contact as it is.
+        layers = _LAYERS_OF_HOLE if graphs.cell_nodes is None else 0
+        densities = graphs.mean(call.states[0])
+        for _ in range(layers):
+            _, densities = graph.neighbour_range(np.where(has_mass, densities, -np.inf))
+        for _ in range(max(layers, 1)):
+            densities, _ = graph.neighbour_range(np.where(has_mass, densities, np.inf))
+        self._floors = graphs.distribute(_LIFT * np.where(has_mass, densities, 0.0).clip(min=0.0))
 
     def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
         return self._floors

@@ -35,7 +35,7 @@ _REACHES = (1, 1, 2, 4, 8, 16, 32, 64, 128)
 # The same within a cell, all of whose nodes are neighbours.
 _REACHES_IN_CELLS = (1, 1)
 # The same for a soft constraint.
-_SOFT_REACHES = (1, 1)
+_SOFT_REACHES = (1, 2, 4)
 # A pass is made only if it visits at most so many nodes for each of the mesh, which keeps the cost
 # in proportion to the mesh.
 _VISITS_PER_NODE = 16

@@ -8,7 +8,7 @@ from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
-from fpcontrol._kernels.loader import ffi, pointer
+from fpcontrol._kernels.loader import ffi, pointer, pointers
 
 # The sweep's kernels read no more entries of a uniform bound: WIDE_RUN in inline.h.
 _LONGEST_RUN = 128
@@ -89,6 +89,13 @@ class Band:
         self._arrays["changed"][differs] = 1
         self.struct.flux = (1 - fraction) * self.struct.flux + fraction * state.flux
 
+    def receive(self, weights: Floats, fractions: Floats) -> None:
+        """Give each owned node its component's fraction of its weight, as the call's last move."""
+        graph = self._graph
+        arrays = pointers(weights, fractions, self.received, self._arrays["in_band"])
+        graph.lib.share_out(graph.struct, *arrays)
+        graph.lib.list_band(self.struct)
+
     def clear(self) -> None:
         """Undo all moves."""
         self.received[:] = 0.0
@@ -102,8 +109,6 @@ class Band:
             setattr(self.struct, name, 0)
 
     def values(self) -> tuple[Indices, Floats]:
-        """Return the owned nodes of the band, and their values within bounds, until
-        the next move.
-        """
+        """Return the band's owned nodes and their values within bounds, until the next move."""
         count = self._graph.lib.band_values(self.struct)
         return self._arrays["nodes"][:count], self._arrays["steps"][:count]

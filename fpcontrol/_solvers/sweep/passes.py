@@ -51,15 +51,23 @@ class LaterPasses:
         """Return the largest violation that each field has left."""
         return [remainder.violation for remainder in self._found]
 
+    def must_look_far(self, field: int) -> bool:
+        """Return whether a field's largest excess has found no capacity in two reaches."""
+        return self._reach[field] > _FIRST_REACH and self._found_nothing(field)
+
+    def _found_nothing(self, field: int) -> bool:
+        remainder = self._found[field]
+        largest = max(remainder.lower.excess, remainder.upper.excess)
+        return bool(remainder.unplaced > _FRACTION_OF_LARGEST * largest)
+
     def measure(self) -> None:
         """Find what is left, after moves. Collective."""
         self._found = self._moves.measure(self._bands, self._unplaced)
 
     def nearby(self) -> None:
         """Take a later pass, which starts from each excess and may leave the band. Collective."""
-        for field, remainder in enumerate(self._found):
-            largest = max(remainder.lower.excess, remainder.upper.excess)
-            if remainder.unplaced > _FRACTION_OF_LARGEST * largest:
+        for field in range(len(self._bands)):
+            if self._found_nothing(field):
                 self._reach[field] = min(_GROWTH * self._reach[field], _LAST_REACH)
             self._unplaced[field] = 0.0
         at_both_bounds = [

@@ -4,9 +4,10 @@
 2. Each node of the band gets a level: its distance from a node with capacity.
 3. From the highest level down, each node passes its excess to its neighbours one level lower.
 4. Further passes search farther for what is left.
+5. Faint noise that covers the mesh takes no part in that: see `noise`.
 
-Every move is a flux along an edge, so the mass is kept throughout, and far plumes are left alone.
-If the passes run out, Newton's method finishes from where the redistribution stands. If that fails
+Every other move is a flux along an edge, so far plumes are left alone.
+If the passes run out, Newton's method finishes from where they stand. If that fails
 too, it solves the original problem, so the sweep succeeds wherever ``solver="newton"`` does.
 """
 
@@ -35,6 +36,7 @@ from fpcontrol._solvers.base import (
 from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 from fpcontrol._solvers.sweep.moves import Moves
+from fpcontrol._solvers.sweep.noise import FAINT, Noise
 from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol.errors import ConvergenceError
 
@@ -57,6 +59,8 @@ _MOST_SWEEPS = {1: 8, 2: 8, 3: 5}
 _HAND_OVER_RTOL = 1e-9
 # Newton's method takes over after so many passes.
 _MAX_PASSES = 12
+# In a noisy field, what is faint after so many passes is noise too.
+_PASSES_IN_NOISE = 4
 
 
 class Sweep(Solver):
@@ -78,6 +82,9 @@ class Sweep(Solver):
         counts = (_SWEEPS_IF_HIGH_ORDER,) * 2 if high_order else (_SWEEPS, _SWEEPS_IF_LOCAL)
         self._sweeps = [min(count, _MOST_SWEEPS[graph.dimension]) for count in counts]
         self._moves = self._moves_type(graph, fields)
+        self._noise = Noise(graph) if self._moves.are_independent else None
+        # By field whose noise is clipped in this call, the range of values in each component.
+        self._noisy: dict[int, Floats] = {}
         self._rtol = rtol
         super().__init__(graph, options, rtol, self._moves.bands[0].received[: graph.size])
         self._has_tao_options = options.any_under("tao_")
@@ -134,23 +141,70 @@ class Sweep(Solver):
             boxes.append(problem.box)
             sweeps.append(self._sweeps[problem.is_local])
             thresholds.append(CAPACITY_THRESHOLD * problem.violation)
-        first = self._moves.first_pass(bands, boxes, self._floors(), sweeps, thresholds)
+        floors = self._raised_to_noise(self._floors())
+        first = self._moves.first_pass(bands, boxes, floors, sweeps, thresholds)
         later_passes = LaterPasses(self._moves, bands, first)
         for passes in range(1, _MAX_PASSES + 1):
             violations = later_passes.violations()
             self._passes = passes
+            if self._only_noise_is_left(later_passes, violations):
+                violations = [0.0] * len(violations)
             self._left = self._fractions_left(violations)
             if self._is_last(tao, max(violations)):
-                return
+                break
             self._next_pass(later_passes, passes)
+        for field, ranges in self._noisy.items():
+            # What a hand-over gets, Newton's method solves with all of its noise.
+            if self._noise is not None and not self._left[field]:
+                self._noise.return_mass(self._moves.bands[field], self._problems[field].box, ranges)
+
+    def _raised_to_noise(self, floors: list[Floats]) -> list[Floats]:
+        """Raise the floors of each field to the level of its noise, as far as that is faint."""
+        self._noisy = {}
+        if self._noise is None:
+            return floors
+        problems = self._problems
+        levels = self._noise.levels(
+            [problem.box for problem in problems.values()],
+            [problem.violation for problem in problems.values()],
+        )
+        for place, (field, problem) in enumerate(problems.items()):
+            if levels[place] > self._negligible * problem.violation:
+                ranges = self._noisy[field] = self._noise.ranges(problem.box)
+                raised = np.append(np.minimum(levels[place], FAINT * ranges), 0.0)
+                # With one component, a rank without nodes has only the spare entry.
+                floors[place] = np.maximum(floors[place], raised[: len(floors[place])])
+        return floors
+
+    def _only_noise_is_left(self, later_passes: LaterPasses, violations: list[float]) -> bool:
+        """Return whether all that is left is faint and far from capacity, and if so note that."""
+        if self._noise is None:
+            return False
+        busy = [place for place, violation in enumerate(violations) if violation]
+        is_last = self._passes >= (_PASSES_IN_NOISE if self._noisy else _MAX_PASSES)
+        if not (busy and (is_last or all(map(later_passes.must_look_far, busy)))):
+            return False
+        fields = list(self._problems)
+        noisy = {}
+        for place in busy:
+            box = self._problems[fields[place]].box
+            ranges = noisy[fields[place]] = self._noise.ranges(box)
+            (widest,) = self.graph.exchange.global_max(ranges.max(initial=0.0))
+            if violations[place] > FAINT * widest:
+                return False
+            present = self._present_values(fields[place])
+            left = np.abs(present - np.clip(present, box.lower, box.upper))
+            is_large = left > FAINT * ranges[self.graph.components.label]
+            if self.graph.exchange.on_any_rank(is_large.any()):
+                return False
+        self._noisy |= noisy
+        return True
 
     def _next_pass(self, later_passes: LaterPasses, passes: int) -> None:
         later_passes.nearby()
 
     def _floors(self) -> list[Floats]:
-        """Return, for each field and component, the violation that is too small to be
-        worth a path.
-        """
+        """Return, for each field and component, the violation that is not worth a path."""
         graph = self.graph
         problems = self._problems.values()
         if not graph.components.several:
@@ -191,9 +245,7 @@ class Sweep(Solver):
         return solve_each(self._create_newtons(self._rtol), {k: self._problems[k] for k in fields})
 
     def _finish(self, fields: list[int]) -> dict[int, Solution]:
-        """Let Newton go on from where the redistribution stands, so that what is
-        done stays local.
-        """
+        """Let Newton go on from where the passes stand, so that what is done stays local."""
         boxes = [
             self._problems[field].box.with_target(self._present_values(field)) for field in fields
         ]
@@ -218,30 +270,32 @@ class Sweep(Solver):
         received = self._moves.bands[field].received[: self.graph.size]
         return self._problems[field].box.target + ratio(received, self.graph.mass)
 
-    def _joined(self, field: int, later_passes: Solution, newton: Solution) -> Solution:
-        """Return one solution for the redistribution and for Newton's method after it."""
+    def _joined(self, field: int, passes: Solution, newton: Solution) -> Solution:
+        """Return one solution for the passes and for Newton's method after it."""
         values = self._present_values(field)
         values[newton.nodes] = newton.values
         nodes = np.flatnonzero(values != self._problems[field].box.target).astype(np.int32)
         progress = replace(
-            later_passes.progress + newton.progress,
+            passes.progress + newton.progress,
             criticality=newton.progress.criticality,
             handed_over=True,
         )
-        flux = later_passes.flux + newton.flux
+        flux = passes.flux + newton.flux
         return Solution(
             nodes,
             values[nodes],
             flux,
-            lambda: later_passes.potential() + newton.potential(),
+            lambda: passes.potential() + newton.potential(),
             progress,
         )
 
     def _potential(self, field: int) -> Floats:
-        """Return the potential whose fluxes make the same change. The redistribution's own fluxes
-        have none.
-        """
+        """Return the potential whose fluxes make the same change. The passes' own have none."""
         received = self._moves.bands[field].received[: self.graph.size]
+        if field in self._noisy and not self._left[field]:
+            box = self._problems[field].box
+            values = np.clip(self._present_values(field), box.lower, box.upper)
+            received = self.graph.mass * (values - box.target)
         return NeumannSolver(self.graph, self.options).solve_scaled(received, ACCURATE)
 
 

@@ -1,0 +1,94 @@
+"""Faint violations that cover the mesh: the sweep clips them, and spreads their mass."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+from cases import WORLD, field
+from fpcontrol import BoundPreservingStep
+from reference import integral
+
+pytestmark = pytest.mark.ranks
+
+NOISES = {
+    "white": lambda x: np.sin(1e4 * (x[0] + 1.7 * x[1] + 0.1) ** 2),
+    "smooth": lambda x: np.sin(9 * x[0] + 1) * np.cos(7 * x[1]) - 0.2,
+}
+
+
+def space(element=("Lagrange", 1), comm=WORLD):
+    return fem.functionspace(mesh.create_unit_square(comm, 128, 128), element)
+
+
+def plume(x, centre, width=0.012):
+    """A disc with a rippled rim."""
+    distance = (np.hypot(x[0] - centre[0], x[1] - centre[1]) - 0.1) / width
+    smooth = 0.5 - 0.5 * np.sin(np.pi / 2 * distance.clip(-1, 1))
+    return smooth + 0.05 * np.sin(4 * distance) * (np.abs(distance) < 2.3)
+
+
+def corrected(V, formula, **options):
+    u = field(V, formula)
+    before = u.copy()
+    report = BoundPreservingStep(V, (0, 1), solver="sweep", **options).apply(u)
+    assert not report.handed_over and report.relaxed is None
+    assert u.x.array.min(initial=0) >= 0 and u.x.array.max(initial=1) <= 1
+    assert integral(u, V.mesh) == pytest.approx(integral(before, V.mesh), rel=1e-13)
+    return before, u, report
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("size", [1e-12, 1e-9, 1e-6])
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 0)], ids=str)
+@pytest.mark.parametrize("is_sharp", [False, True])
+def test_noise_is_not_gathered_into_a_spike(noise, size, element, is_sharp):
+    def formula(x):
+        radius = np.hypot(x[0] - 0.4, x[1] - 0.6)
+        disc = radius < 0.25 if is_sharp else (3 - 10 * radius).clip(0, 1)
+        return disc + size * NOISES[noise](x)
+
+    _, _, report = corrected(space(element), formula)
+    assert report.max_correction < 10 * report.max_violation
+    assert report.iterations <= 4
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_weak_plume_keeps_its_mass_and_a_far_field_its_bits(noise):
+    def formula(x):
+        plumes = plume(x, (0.2, 0.25)) + 1e-4 * plume(x, (0.25, 0.75))
+        far = 0.3 * np.maximum(0, 1 - 100 * (x[0] - 0.9) ** 2)
+        return plumes + far + 1e-9 * NOISES[noise](x) * (x[0] < 0.7)
+
+    before, u, _ = corrected(V := space(), formula)
+    is_weak = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[1] > 0.5, 1, 0)
+    is_weak *= ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.5, 1, 0)
+    assert integral(is_weak * u, V.mesh) == pytest.approx(integral(is_weak * before, V.mesh), 5e-4)
+    is_far = V.tabulate_dof_coordinates()[:, 0] > 0.78
+    assert np.array_equal(u.x.array[is_far], before.x.array[is_far])
+
+
+def test_the_mass_of_noise_stays_behind_a_wall():
+    V = space(("DG", 0))
+    wall = mesh.locate_entities(V.mesh, 1, lambda x: np.isclose(x[0], 0.5))
+
+    def formula(x):
+        return plume(x, (0.25, 0.5)) + plume(x, (0.75, 0.4)) - 1e-6 * (x[0] < 0.5)
+
+    before, u, _ = corrected(V, formula, walls=wall)
+    left = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.5, 1, 0)
+    assert integral(left * u, V.mesh) == pytest.approx(integral(left * before, V.mesh), rel=1e-13)
+
+
+def test_far_capacity_is_found_alike_on_any_ranks():
+    def formula(x):
+        return (1 - 8 * np.hypot(x[0] - 0.9, x[1] - 0.2)).clip(0) - 1e-7 * (x[0] < 0.4)
+
+    moments = []
+    for comm in WORLD, MPI.COMM_SELF:
+        before, u, _ = corrected(V := space(comm=comm), formula)
+        x = ufl.SpatialCoordinate(V.mesh)
+        moments.append([integral((u - before) * x[k], V.mesh) for k in range(2)])
+    np.testing.assert_allclose(*moments, rtol=1e-8)
