@@ -1,6 +1,7 @@
 """When the step improves an answer and when it does not, beside the other remedies. One rank."""
 
 import itertools
+import logging.handlers
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -10,12 +11,16 @@ from typing import NamedTuple
 from measure import WORLD, run_parts, table
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 
 import gallery_problems as problems
+import rising_bubble
 from fpcontrol import BoundPreservingStep
-from gallery_problems import Scheme
+from gallery_problems import Scheme, integral
+from support.keller_segel import KellerSegel
+from support.linear import direct_problem
 
 WAYS = ["none", "clip", "lumped", "SNESVI", "step", "step, tuned", "copy"]
 # Each solver needs a prefix of its own, since PETSc keeps the options.
@@ -184,6 +189,86 @@ def answers() -> None:
     print("\nThe recipe is worse than clipping in:", losses or "no row")
 
 
+def warning() -> None:
+    """Where the warning about feeding back speaks."""
+    log = logging.handlers.BufferingHandler(10**6)
+    logging.getLogger("fpcontrol").addHandler(log)
+
+    def speaks(case: Case, n: int, way: str) -> str:
+        scheme = case.build(n, False)
+        if way == "step, tuned" and not scheme.options:
+            return ""
+        log.flush()
+        try:
+            run(scheme, way)
+        except ValueError:
+            return "raises"
+        return "warns" if any("out=copy" in line.getMessage() for line in log.buffer) else "silent"
+
+    ways = "step", "step, tuned"
+    rows = (
+        [case.build.__name__, *(speaks(case, n, way) for way in ways for n in case.meshes)]
+        for case in CASES
+    )
+    table("The warning", ["problem", "coarse", "fine", "tuned: coarse", "fine"], rows)
+
+
+def chemotaxis() -> None:
+    """The collapse of the Keller–Segel model on 64² cells, after 200 time steps."""
+    model = KellerSegel(64)
+    density = model.density
+    x = ufl.SpatialCoordinate(density.function_space.mesh)
+
+    def row(way: str) -> list[object]:
+        model.restart()
+        mass = integral(density * ufl.dx)
+        step = BoundPreservingStep(density.function_space, (0, None), solver="sweep")
+        for _ in range(200):
+            model.advance()
+            if way == "clip":
+                density.x.array[:] = density.x.array.clip(min=0.0)
+            elif way == "step":
+                step.apply(density)
+        figures = (integral(f * ufl.dx) / mass for f in (density, abs(density), density * x**2))
+        return [way, *(f"{figure:.3g}" for figure in figures)]
+
+    header = ["", "mass", "∫ |ρ|", "∫ ρ |x|²"]
+    table("Relative to the first mass", header, map(row, ("none", "clip", "step")))
+
+
+def bubble() -> None:
+    """The rising bubble, with 32 cells to a unit of length."""
+    rows = ([way, *rising_bubble.rise(32, way)] for way in rising_bubble.WAYS)
+    table("The bubble at t = 3", ["", "height", "gas, %", "moved, % of the gas"], rows)
+
+
+def order_in_time() -> None:
+    """Crank–Nicolson carries a block on 100 P1 cells. Each way is compared with its own limit."""
+    V = fem.functionspace(mesh.create_unit_interval(WORLD, 100), ("Lagrange", 1))
+    u, old, dt = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 1.0)
+    new, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = direct_problem(((new - old) / dt * w - (new + old) / 2 * w.dx(0)) * ufl.dx, u)
+    step = BoundPreservingStep(V, (0, 1), solver="sweep")
+
+    def result(way: str, steps: int) -> np.ndarray:
+        u.interpolate(lambda x: abs(x[0] - 0.4) < 0.105)
+        dt.value = 0.1 / steps
+        for number in range(1, steps + 1):
+            old.x.array[:] = u.x.array
+            problem.solve()
+            if way == "step" or (way == "copy" and number == steps):
+                step.apply(u)
+        return u.x.array.copy()
+
+    def row(way: str) -> list[object]:
+        limit = result(way, 5120)
+        errors = [np.abs(result(way, steps) - limit).mean() for steps in (40, 80, 160, 320)]
+        return [way, *errors, float(np.log2(errors[-2] / errors[-1]))]
+
+    header = ["time steps", "40", "80", "160", "320", "order"]
+    table("The error in time, in L¹", header, map(row, ("none", "copy", "step")))
+
+
 def cost() -> None:
     """The time of a step with conserved=, divided by that of the nonlinear solve, in 2D."""
     rows = (
@@ -255,4 +340,4 @@ def front() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, answers, cost, plots, front)
+    run_parts(__doc__, answers, warning, chemotaxis, bubble, order_in_time, cost, plots, front)

@@ -3,7 +3,23 @@
 #include "_graph/graph.h"
 #include "_kernels/inline.h"
 
-/* Count the violations by octave. The last class takes all that are smaller, and is left at 0. */
+/* Return the number of violations above a floor. */
+WIDE int32_t count_above(const Graph *graph, const Box *box, double floor) {
+  double count = 0;
+  for (int32_t first = 0; first < graph->size; first += WIDE_RUN) {
+    int32_t end = graph->size - first < WIDE_RUN ? graph->size : first + WIDE_RUN;
+    const double *lower = box->lower + bound_index(box, first) - first;
+    const double *upper = box->upper + bound_index(box, first) - first;
+    const double *target = box->target;
+#pragma omp simd reduction(+ : count)
+    for (int32_t i = first; i < end; i++) {
+      count += larger(lower[i] - target[i], target[i] - upper[i]) > floor ? 1.0 : 0.0;
+    }
+  }
+  return (int32_t)count;
+}
+
+/* Count the violations by octave. Those beyond the last but one are left out. */
 WIDE void count_violations(const Graph *graph, const Box *box, double largest, double *counts) {
   double scale = 1 / larger(largest, DBL_MIN);
   double least = ldexp(largest, 2 - OCTAVES);
@@ -53,7 +69,7 @@ static inline double two_sided(double room, double range, double faint) {
   return larger(smaller(room, range) - faint * range, 0);
 }
 
-/* Set the values that the passes and clipping give, and the distance 0 at the clipped nodes. For
+/* Set the values that the passes and clipping give, and the distance 0 where they have changed. For
    each component, add up the mass that this has made, and the capacity on both sides. */
 WIDE void clip_leftovers(const Graph *graph, const Box *box, const double *received,
                          const double *ranges, double faint, double *values, int32_t *distance,
@@ -62,20 +78,23 @@ WIDE void clip_leftovers(const Graph *graph, const Box *box, const double *recei
     int32_t component = graph->component[first];
     const double *lower = box->lower + bound_index(box, first) - first;
     const double *upper = box->upper + bound_index(box, first) - first;
+    const double *target = box->target;
+    const double *mass = graph->mass;
     double range = ranges[component];
     double made = 0;
     double capacity = 0;
     end = end_of_run(graph, first);
 #pragma omp simd reduction(+ : made, capacity)
     for (int32_t i = first; i < end; i++) {
-      double mass = graph->mass[i];
-      double present = box->target[i] + received[i] / larger(mass, DBL_MIN);
+      double present = target[i] + received[i] / larger(mass[i], DBL_MIN);
       double value = clip(present, lower[i], upper[i]);
       values[i] = value;
-      distance[i] =
-          value != clip(box->target[i], lower[i], upper[i]) || value != present ? 0 : FAR_AWAY;
-      made += mass * (value - present);
-      capacity += mass * two_sided(smaller(value - lower[i], upper[i] - value), range, faint);
+      made += mass[i] * (value - present);
+      capacity += mass[i] * two_sided(smaller(value - lower[i], upper[i] - value), range, faint);
+    }
+#pragma omp simd
+    for (int32_t i = first; i < end; i++) {
+      distance[i] = (int32_t)(values[i] == target[i] ? (double)FAR_AWAY : 0.0);
     }
     sums[2 * component] += made;
     sums[2 * component + 1] += capacity;

@@ -6,6 +6,7 @@ enum { OCTAVES = 40 };
 /* The distance of a node that the search has not reached. */
 enum { FAR_AWAY = 1073741824 };
 
+int32_t count_above(const Graph *graph, const Box *box, double floor);
 void count_violations(const Graph *graph, const Box *box, double largest, double *counts);
 void extremes_by_component(const Graph *graph, const Box *box, double *extremes);
 void clip_leftovers(const Graph *graph, const Box *box, const double *received,

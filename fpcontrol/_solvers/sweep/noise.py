@@ -8,6 +8,7 @@ than a strong one, and a background that rests on a bound pays nothing.
 """
 
 import math
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
@@ -55,20 +56,24 @@ class Noise:
         self._queue = np.empty(graph.size + 1, np.int32)
         self._queued = np.empty(graph.size, np.uint8)
 
-    def levels(self, boxes: list[Box], violations: list[float]) -> list[float]:
-        """Return for each field the violation below which they are too many for ripples, or 0."""
+    def is_widespread(self, boxes: Sequence[Box], floors: Sequence[float]) -> list[bool]:
+        """Return for each field whether its violations above a floor are too many for ripples."""
         graph = self._graph
         if graph.global_size <= self._most_ripples:
-            return [0.0] * len(boxes)
-        counts = np.zeros((len(boxes), graph.lib.OCTAVES))
-        for box, violation, row in zip(boxes, violations, counts, strict=True):
-            graph.lib.count_violations(graph.struct, box.struct, violation, pointer(row))
-        above = graph.exchange.reduce(counts).cumsum(axis=1)
-        octaves = (above <= self._most_ripples).sum(axis=1).tolist()
-        return [
-            math.ldexp(violation, 1 + _OCTAVES_OF_MARGIN - octave) * (octave < graph.lib.OCTAVES)
-            for violation, octave in zip(violations, octaves, strict=True)
+            return [False] * len(boxes)
+        counts = [
+            graph.lib.count_above(graph.struct, box.struct, floor)
+            for box, floor in zip(boxes, floors, strict=True)
         ]
+        return [count > self._most_ripples for count in graph.exchange.global_sum(*counts)]
+
+    def level(self, box: Box, largest_violation: float) -> float:
+        """Return the violation below which a field has too many of them for ripples."""
+        graph = self._graph
+        counts = np.zeros(graph.lib.OCTAVES)
+        graph.lib.count_violations(graph.struct, box.struct, largest_violation, pointer(counts))
+        octave = int((graph.exchange.reduce(counts).cumsum() <= self._most_ripples).sum())
+        return math.ldexp(largest_violation, 1 + _OCTAVES_OF_MARGIN - octave)
 
     def ranges(self, box: Box) -> Floats:
         """Return the range of the target in each component."""

@@ -164,14 +164,15 @@ class Sweep(Solver):
         if self._noise is None:
             return floors
         problems = self._problems
-        levels = self._noise.levels(
+        is_noisy = self._noise.is_widespread(
             [problem.box for problem in problems.values()],
-            [problem.violation for problem in problems.values()],
+            [self._negligible * problem.violation for problem in problems.values()],
         )
         for place, (field, problem) in enumerate(problems.items()):
-            if levels[place] > self._negligible * problem.violation:
+            if is_noisy[place]:
+                level = self._noise.level(problem.box, problem.violation)
                 ranges = self._noisy[field] = self._noise.ranges(problem.box)
-                raised = np.append(np.minimum(levels[place], FAINT * ranges), 0.0)
+                raised = np.append(np.minimum(level, FAINT * ranges), 0.0)
                 # With one component, a rank without nodes has only the spare entry.
                 floors[place] = np.maximum(floors[place], raised[: len(floors[place])])
         return floors

@@ -1,0 +1,70 @@
+"""What the sweep costs in loops whose faint violations cover the mesh, and what the ledger adds."""
+
+import time
+
+from measure import run_parts, table
+
+import numpy as np
+
+from fpcontrol import BoundPreservingStep, Ledger
+from loop import Loop, UntidyLoop
+
+KINDS = "tidy", "multigrid", "leaky", "diffusion"
+
+
+def ratio(dim: int, n: int, kind: str, runs: int) -> float:
+    """The median over some runs of nine time steps, in time steps of the scheme."""
+    loop = Loop(dim, n, ("Lagrange", 1)) if kind == "tidy" else UntidyLoop(dim, n, kind)
+    start = loop.u.x.array.copy()
+    step = BoundPreservingStep(loop.V, (0, 1), solver="sweep")
+
+    def correct(u: object) -> None:
+        assert not step.apply(u).handed_over
+
+    ratios = []
+    for _ in range(runs):
+        loop.u.x.array[:] = start
+        scheme, sweep = loop.seconds(correct, steps=9)
+        ratios.append(sweep / scheme)
+    return float(np.median(ratios))
+
+
+def loops() -> None:
+    """Each loop on each mesh."""
+    meshes = [(2, 256, 5), (2, 512, 5), (2, 1024, 1), (3, 32, 5), (3, 64, 1)]
+    rows = (
+        [f"{n}{'²³'[dim - 2]}", *(ratio(dim, n, kind, runs) for kind in KINDS)]
+        for dim, n, runs in meshes
+    )
+    table("The sweep, in time steps of the scheme", ["mesh", *KINDS], rows)
+
+
+def ledger() -> None:
+    """The ledger's part of a call of the sweep."""
+    spent = [0.0]
+
+    def timed(method: object) -> object:
+        def wrapper(*arguments: object, **options: object) -> None:
+            start = time.perf_counter()
+            method(*arguments, **options)
+            spent[0] += time.perf_counter() - start
+
+        return wrapper
+
+    Ledger._add_changes = timed(Ledger._add_changes)
+    Ledger._add_report = timed(Ledger._add_report)
+
+    def row(n: int) -> list[object]:
+        loop = Loop(2, n, ("Lagrange", 1))
+        step = BoundPreservingStep(loop.V, (0, 1), solver="sweep")
+        loop.seconds(step.apply, steps=5)
+        step.ledger.reset()
+        spent[0] = 0.0
+        loop.seconds(step.apply)
+        return [f"{n}²", 100 * spent[0] / step.ledger.seconds]
+
+    table("The ledger, in percent of a call", ["mesh", "share"], map(row, (32, 64, 256, 512)))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, loops, ledger)
