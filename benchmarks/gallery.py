@@ -223,16 +223,18 @@ def chemotaxis() -> None:
         model.restart()
         mass = integral(density * ufl.dx)
         step = BoundPreservingStep(density.function_space, (0, None), solver="sweep")
+        most = mass
         for _ in range(200):
             model.advance()
             if way == "clip":
                 density.x.array[:] = density.x.array.clip(min=0.0)
             elif way == "step":
                 step.apply(density)
+            most = max(most, integral(density * ufl.dx))
         figures = (integral(f * ufl.dx) / mass for f in (density, abs(density), density * x**2))
-        return [way, *(f"{figure:.3g}" for figure in figures)]
+        return [way, *(f"{figure:.3g}" for figure in (most / mass, *figures))]
 
-    header = ["", "mass", "∫ |ρ|", "∫ ρ |x|²"]
+    header = ["", "most mass", "last mass", "∫ |ρ|", "∫ ρ |x|²"]
     table("Relative to the first mass", header, map(row, ("none", "clip", "step")))
 
 

@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 
 import exact_flows
 import tidal_pool
-from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep, SystemReport
+from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep
 from support import flows, polymer
 
 Remedy = Callable[[list[fem.Function]], Any]
@@ -121,43 +121,38 @@ def scale_to_means(fields: Sequence[fem.Function], max_speed: float) -> None:
         flows.clip(fields, max_speed)
 
 
-def remedy_for(case: Case, name: str, factor: float = 1.0) -> Remedy:
-    """A remedy by its name, with so many times the case's limit of speed."""
-    fields, speed = case.flow.fields, factor * case.max_speed
+def remedy_for(case: Case, name: str) -> Remedy:
+    """A remedy by its name. The step does without the case's limit of speed."""
+    fields, speed = case.flow.fields, case.max_speed
     spaces = [u.function_space for u in fields]
     if name == "step":
         step = (
             GasStep(spaces) if is_gas(fields) else ShallowWaterStep(spaces, gravity=flows.GRAVITY)
         )
         return step.apply
-    if name == "max_speed" and is_gas(fields):
-        return GasStep(spaces, speed, min_density=FLOOR).apply
-    if name == "max_speed":
-        return ShallowWaterStep(spaces, speed).apply
     if name == "clip":
         return lambda u: flows.clip(u, speed, FLOOR * is_gas(fields))
     return (lambda u: scale_to_means(u, speed)) if name == "Zhang–Shu" else lambda _: None
 
 
 class Run(NamedTuple):
-    """The error in L¹ in percent, the time steps, the remedy's cost, and its largest report."""
+    """The error in L¹ in percent, the time steps, and the remedy's cost."""
 
     error: float | str
     steps: int
     cost: float
-    share_at_max_speed: float
 
 
-def run(case: Case, name: str, factor: float = 1.0) -> Run:
+def run(case: Case, name: str) -> Run:
     """Take a case to its end."""
-    remedy, spent, share = remedy_for(case, name, factor), 0.0, 0.0
+    remedy = remedy_for(case, name)
+    spent = 0.0
 
     def timed_remedy(fields: list[fem.Function]) -> None:
-        nonlocal spent, share
-        before, report = time.perf_counter(), remedy(fields)
+        nonlocal spent
+        before = time.perf_counter()
+        remedy(fields)
         spent += time.perf_counter() - before
-        if isinstance(report, SystemReport):
-            share = max(share, report.share_at_max_speed)
 
     now, steps, began, density = 0.0, 0, time.perf_counter(), case.flow.fields[0]
     with np.errstate(all="ignore"):
@@ -166,14 +161,14 @@ def run(case: Case, name: str, factor: float = 1.0) -> Run:
             try:
                 case.flow.advance(min(dt, case.end - now), timed_remedy)
             except (RuntimeError, ValueError):
-                return Run("fails", steps, np.nan, share)
+                return Run("fails", steps, np.nan)
             if steps > MOST_STEPS:
-                return Run("stalls", steps, np.nan, share)
+                return Run("stalls", steps, np.nan)
             if not (dt > 0 and np.abs(density.x.array).max() < 1e6):
-                return Run("fails", steps, np.nan, share)
+                return Run("fails", steps, np.nan)
             now += dt
     cost = spent / (time.perf_counter() - began - spent)
-    return Run(100 * relative_error(density, case.exact), steps, cost, share)
+    return Run(100 * relative_error(density, case.exact), steps, cost)
 
 
 def relative_error(u: fem.Function, exact: Callable[[np.ndarray], np.ndarray]) -> float:
@@ -265,23 +260,6 @@ def undisturbed() -> None:
     table("Errors, in percent", ["", *remedies], rows())
 
 
-def max_speed() -> None:
-    """Limits that are too low and too high."""
-    factors = 0.3, 1.0, 3.0
-    rows = (
-        [
-            name,
-            factor,
-            *(own := run(make("DG"), "max_speed", factor))[:2],
-            100 * own.share_at_max_speed,
-        ]
-        for name, make in CASES.items()
-        for factor in factors
-    )
-    header = ["DG1", "factor on max_speed", "error, %", "time steps", "most mass at the limit, %"]
-    table("The choice of max_speed", header, rows)
-
-
 def smooth() -> None:
     """A wave of density that touches a vacuum, and the lake at rest."""
 
@@ -319,4 +297,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, answers, undisturbed, max_speed, smooth, cost)
+    run_parts(__doc__, answers, undisturbed, smooth, cost)

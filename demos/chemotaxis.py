@@ -21,10 +21,11 @@ model = KellerSegel(args.n)
 density = model.density
 mass = integral(density)
 
+growth = 1.0
 for _ in progress(args.steps, "clipped"):
     model.advance()
     density.x.array[:] = density.x.array.clip(min=0.0)
-growth = integral(density) / mass
+    growth = max(growth, integral(density) / mass)
 clipped = density.copy()
 
 model.restart()
@@ -37,7 +38,7 @@ for _ in progress(args.steps, "with the step"):
 if WORLD.rank == 0:
     print(step.ledger)  # <--
 panels = {
-    f"log density, clipped: mass × {growth:.1e}": clipped,
+    f"log density, clipped: mass up to × {growth:.0e}": clipped,
     "log density with the step": density,
     "log of its activity": step.ledger.activity(),  # <--
 }

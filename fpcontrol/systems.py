@@ -285,7 +285,7 @@ class ShallowWaterStep(_FlowStep):
             **self._flow_members(sizes, limits),
             gravity=limits.get("gravity"),
             keep_momentum=self._keep_momentum,
-            largest_depth=float(sizes.largest[0]),
+            largest=sizes.largest,
         )
 
 

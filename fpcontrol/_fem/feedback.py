@@ -23,6 +23,9 @@ _OPEN = 0.01
 # Calls between two checks count only if they have exchanged this fraction of it. What the step
 # displaces while nothing is exchanged, as in a slug on its way to the outlet, is no sign of harm.
 _EXCHANGING = 1e-4
+# They must also have exchanged this fraction of what the step has moved. Less than that is the
+# wiggles of a closed transport that leak through its boundary.
+_OF_MOVED = 0.04
 # The warning comes when net is above this fraction of exchanged.
 _RATIO = 0.1
 
@@ -42,6 +45,7 @@ class FeedbackMonitor:
         # This rank's mass of each field in the calls since the last check, and in the one before.
         self._masses: list[list[float]] = []
         self._sizes = [0.0] * fields
+        self._moved = [0.0] * fields
         self._net_at_last_check = np.zeros(fields)
         self._net = np.zeros(fields)
         self._exchanged = np.zeros(fields)
@@ -56,10 +60,12 @@ class FeedbackMonitor:
         self._masses.append([field.mass for field in totals[: len(corrections)]])
         for field, correction in enumerate(corrections):
             self._sizes[field] = max(self._sizes[field], correction.size)
+            self._moved[field] += correction.moved / 2
         if len(self._masses) > _CALLS_PER_CHECK:
             if any(self._sizes) and not self._pipeline.discretization.log.has_warned("feedback"):
                 self._check(places)
             del self._masses[:-1]
+            self._moved = [0.0] * len(corrections)
 
     def _check(self, places: Sequence[Place]) -> None:
         space = self._pipeline.discretization
@@ -69,7 +75,7 @@ class FeedbackMonitor:
         net = sums[0]
         exchanged = np.abs(sums[1:]).sum(axis=0)
         sizes = np.array(self._sizes)
-        counts = exchanged > _EXCHANGING * sizes
+        counts = exchanged > np.maximum(_EXCHANGING * sizes, _OF_MOVED * np.array(self._moved))
         self._net += counts * (net - self._net_at_last_check)
         self._exchanged += counts * exchanged
         self._net_at_last_check = net

@@ -21,9 +21,9 @@ _DEEPEST = 0.1
 _SHALLOWEST = 1e-10
 # A node that is to end on the boundary stays inside by this fraction of its violation.
 _ON_BOUNDARY = 1e-12
-# The same for the limit of speed. The nodes of a DG cell whose mean ends there share this margin,
-# which must be far above the round-off of their velocities.
-_BELOW_MAX_SPEED = 1e-6
+# The same for a limit of speed or a positive floor. The nodes of a DG cell whose mean ends there
+# share this margin, which must be far above the round-off of their states.
+_WITHIN_LIMIT = 1e-6
 # A goal lies so many times above the round-off of the constraint.
 _ABOVE_ROUND_OFF = 16.0
 
@@ -38,6 +38,7 @@ class Constraint(ABC):
         cause: What an error says if the mean state violates it.
         is_soft: Whether it is only a wish, which the nearest nodes serve as far as they can.
         overshoots: Whether a violating node ends inside the set, and not on its boundary.
+        clearance: If not, the fraction of its violation by which it stays inside.
     """
 
     field = 0
@@ -45,6 +46,7 @@ class Constraint(ABC):
     cause = ""
     is_soft = False
     overshoots = True
+    clearance = _ON_BOUNDARY
 
     @abstractmethod
     def values(self, states: Floats) -> Floats:
@@ -69,7 +71,7 @@ class Constraint(ABC):
         if not self.is_soft:
             boundary = _ABOVE_ROUND_OFF * boundary
         violations = boundary - at_states
-        depth = _ON_BOUNDARY * violations
+        depth = self.clearance * violations
         if self.overshoots:
             span = at_references - boundary
             depth = np.maximum(
@@ -91,6 +93,8 @@ class Floor(Constraint):
         self.floor = floor
         self.cause = cause
         self.overshoots = self._is_strict = is_strict
+        if floor:
+            self.clearance = _WITHIN_LIMIT
 
     def values(self, states: Floats) -> Floats:
         return states[0] - self.floor
@@ -114,6 +118,7 @@ class SpeedLimit(Constraint):
     """``|m_k| ≤ max_speed · ρ`` for each momentum, by mixing velocities and specific energies."""
 
     overshoots = False
+    clearance = _WITHIN_LIMIT
 
     def __init__(self, max_speed: float, momenta: slice, mixed: slice) -> None:
         self._max_speed = max_speed
@@ -137,7 +142,7 @@ class SpeedLimit(Constraint):
         momenta = states[self._momenta]
         sizes = np.abs(momenta)
         excess = sizes - self._max_speed * states[0]
-        wanted = (1 + _BELOW_MAX_SPEED) * excess + _ABOVE_ROUND_OFF * EPSILON * sizes
+        wanted = (1 + self.clearance) * excess + _ABOVE_ROUND_OFF * EPSILON * sizes
         gains = sizes - np.sign(momenta) * references[self._momenta]
         return (ratio(wanted, gains) * (excess > 0)).max(axis=0).clip(max=1.0)
 

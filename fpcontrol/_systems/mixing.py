@@ -45,7 +45,8 @@ _FREE_VISITS = 2e6
 # have given to others serve it.
 _FAINT = 1.3e-7
 # A node whose margin is below this fraction of that largest violation lies on the boundary of the
-# set. It gives nothing, since round-off would decide how much.
+# set. It gives nothing, since round-off would decide how much. Nor does one that an earlier pass
+# has left at its constraint's clearance.
 _RESERVE = 1e-8
 # The passes over the whole component, before all of it moves towards its mean.
 _GLOBAL_PASSES = 6
@@ -137,7 +138,8 @@ class Mixer:
         work = Work(violation=violation)
         components = graph.components
         worst = components.least(margins[violators], components.label[violators]).clip(max=0.0)
-        self._reserves = np.zeros(len(worst)) if constraint.overshoots else -_RESERVE * worst
+        reserve = 0.0 if constraint.overshoots else max(_RESERVE, 10 * constraint.clearance)
+        self._reserves = -reserve * worst
         self._take_near_passes(violators, _FAINT * worst, work)
         if constraint.is_soft:
             return work

@@ -36,6 +36,9 @@ from fpcontrol._systems.system import Alternative, obeys
 _WAVE_SPEEDS = 3.0
 # Water below this fraction of the largest depth is a film, whose own velocity means nothing.
 _FILM = 1e-6
+# A state all of whose fields are below this fraction of their largest values has no weight in any
+# sum.
+_TAIL = 1e-19
 # Where the momentum does not fit that range, the range grows by this factor until it does.
 _WIDENING = 4.0
 # Momentum that crosses more edges than this, on average, comes from dry ground and not from a
@@ -54,20 +57,32 @@ class Water(Flow):
     Attributes:
         gravity: If it is given, the velocity is limited by the flow around each node.
         keep_momentum: Whether discharge beyond its limit goes to other water, or is dropped.
-        largest_depth: That of the state which was passed in.
+        largest: The largest absolute value of each field, as it was passed in.
     """
 
     gravity: float | None
     keep_momentum: bool
-    largest_depth: float
+    largest: Floats
+
+    @property
+    def largest_depth(self) -> float:
+        """That of the state which was passed in."""
+        return float(self.largest[0])
 
     def correct(self, call: SystemCall) -> None:
         if call.is_violated([_DEPTH]) or self._boundary_is_violated(call):
+            self._cut_tails(call)
             make_admissible(call, self, [_DEPTH], lambda found: self._dry_out(call, found))
             self._remove_round_off(call)
             self._note_fast_inlets(call)
         self._bound_discharges(call)
         self.bound_tracers(call)
+
+    def _cut_tails(self, call: SystemCall) -> None:
+        """Set the scheme's tails on dry ground to zero, where they are far below round-off."""
+        if call.round_offs is None and not any(fixed.conditions for fixed in call.fixed):
+            is_tiny = np.abs(call.states) <= _TAIL * self.largest[:, None]
+            call.states[:, is_tiny.all(axis=0)] = 0.0
 
     def _boundary_is_violated(self, call: SystemCall) -> bool:
         """Return whether some held discharge or tracer lacks its water. Collective."""
