@@ -105,7 +105,8 @@ check-install:
 bench:
 	@scripts/prepare-venv plot peers
 	$(RUN) benchmarks/transport.py
-	$(RUN) benchmarks/gallery.py answers cost
+	$(RUN) benchmarks/gallery.py answers warning chemotaxis bubble order_in_time cost
+	$(RUN) benchmarks/untidy.py
 	$(RUN) benchmarks/fields.py
 	$(RUN) benchmarks/transfer.py
 	$(RUN) benchmarks/peers.py

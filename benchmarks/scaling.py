@@ -29,8 +29,7 @@ def _costs(dim: int, n: int, element: Any, kind: str, solver: Any) -> list[float
     loop = Loop(dim, n, tuple(element))
     fields = [loop.u, *(fem.Function(loop.V) for _ in range(2 * (kind == "three fields")))]
     bounds = LocalBounds(loop.old) if kind == "local bounds" else (0, 1)
-    options: dict[str, Any] = {"rtol": 1e-5} if kind == "looser rtol" else {}
-    step = BoundPreservingStep([loop.V] * len(fields), bounds, solver=solver, **options)
+    step = BoundPreservingStep([loop.V] * len(fields), bounds, solver=solver)
     log, reports = [], []
     for _ in range(24):
         scheme = len(fields) * spent(loop.advance)
@@ -108,11 +107,8 @@ def strong_and_weak() -> None:
 
 
 def noise() -> None:
-    """At 512² on 16 ranks, where the scheme's linear solver leaves noise that the sweep follows."""
-    rows = (
-        [kind, *_median(1, 16, 2, 512, P1, kind, "sweep")[:-1]]
-        for kind in ("default rtol", "looser rtol")
-    )
+    """At 512² on 16 ranks, where the scheme's linear solver leaves noise."""
+    rows = [["512²", *_median(1, 16, 2, 512, P1, "", "sweep")[:-1]]]
     table("The sweep, P1", ["case", *COLUMNS], rows)
 
 

@@ -88,20 +88,12 @@ def _weak_plume(solver: Any, height: float = 0.01, rtol: float = 1e-6) -> float:
 
 
 def band() -> None:
-    """What a looser rtol saves, and what weak plumes pay for it."""
-
-    def ratio(dim: int, n: int, rtol: float) -> float:
-        loop = Loop(dim, n, P1)
-        step = BoundPreservingStep(loop.V, (0, 1), solver="sweep", rtol=rtol)
-        scheme, correction = loop.seconds(step.apply)
-        return correction / scheme
-
+    """What weak plumes pay for a looser rtol."""
     rows = (
-        [rtol, ratio(2, 256, rtol), ratio(3, 32, rtol)]
-        + [f"{_weak_plume('sweep', height, rtol) - 1:+.2%}" for height in (1e-2, 1e-4)]
-        for rtol in (1e-6, 1e-5, 1e-4, 1e-3)
+        [rtol] + [f"{_weak_plume('sweep', height, rtol) - 1:+.2%}" for height in (1e-2, 1e-4)]
+        for rtol in (1e-6, 1e-3)
     )
-    table("The sweep", ["rtol", "cost, 256²", "cost, 32³", "plume of 1e-2", "of 1e-4"], rows)
+    table("The sweep", ["rtol", "plume of 1e-2", "of 1e-4"], rows)
 
 
 def accuracy() -> None:

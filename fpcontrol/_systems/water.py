@@ -4,7 +4,7 @@ The depth comes first, by exchanging whole states. Each discharge then gets a bo
 brings it there: whole states would add water to dry ground.
 
 Without a ``max_speed``, let ``⟨·⟩`` be a mean over two layers of the mesh. The velocity then lies
-within ``3c`` of ``⟨h q⟩ / ⟨h²⟩``, where ``c² = g √⟨h²⟩``. Water that runs onto a dry bed is ``2c``
+within ``5c`` of ``⟨h q⟩ / ⟨h²⟩``, where ``c² = g √⟨h²⟩``. Water that runs onto a dry bed is ``2c``
 faster than that behind it, so this limit touches only the noise of nearly dry nodes.
 """
 
@@ -33,7 +33,7 @@ from fpcontrol._systems.ratios import (
 from fpcontrol._systems.system import Alternative, obeys
 
 # The velocity may differ from the local mean by so many speeds of a wave.
-_WAVE_SPEEDS = 3.0
+_WAVE_SPEEDS = 5.0
 # Water below this fraction of the largest depth is a film, whose own velocity means nothing.
 _FILM = 1e-6
 # A state all of whose fields are below this fraction of their largest values has no weight in any

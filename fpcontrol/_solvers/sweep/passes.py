@@ -27,6 +27,8 @@ _FIRST_REACH = 3
 _GROWTH = 3
 # They never look farther than this.
 _LAST_REACH = 243
+# The excesses at the two bounds are tied if they differ by less than this fraction.
+_TIE = 1.3e-3
 
 
 class LaterPasses:
@@ -70,24 +72,30 @@ class LaterPasses:
             if self._found_nothing(field):
                 self._reach[field] = min(_GROWTH * self._reach[field], _LAST_REACH)
             self._unplaced[field] = 0.0
-        at_both_bounds = [
-            field
-            for field, remainder in enumerate(self._found)
-            if remainder.lower.excess and remainder.upper.excess
-        ]
-        everyone = range(len(self._bands))
-        if not (at_both_bounds and self._moves.are_independent):
-            self._redistribute(everyone, sides=(LOWER, UPPER))
-        else:
-            # The first bound gets the nearest capacity, so one order alone would treat a field
-            # unlike its negative. The mean of both orders has no preference.
-            bands = [self._bands[field] for field in at_both_bounds]
+        # The bound that goes first gets the nearest capacity. So that a field is treated like its
+        # negative, the larger excess goes first, and in a tie the mean of both orders counts.
+        lower_first = []
+        upper_first = []
+        tied = []
+        for field, remainder in enumerate(self._found):
+            lower = remainder.lower.excess
+            upper = remainder.upper.excess
+            if not self._moves.are_independent or upper <= (1 - _TIE) * lower:
+                lower_first.append(field)
+            elif lower <= (1 - _TIE) * upper:
+                upper_first.append(field)
+            else:
+                tied.append(field)
+        self._redistribute(lower_first, sides=(LOWER, UPPER))
+        self._redistribute(upper_first, sides=(UPPER, LOWER))
+        if tied:
+            bands = [self._bands[field] for field in tied]
             start = [band.save() for band in bands]
-            self._redistribute(everyone, sides=(LOWER, UPPER))
-            lower_first = [band.save() for band in bands]
+            self._redistribute(tied, sides=(LOWER, UPPER))
+            of_first_order = [band.save() for band in bands]
             self._moves.go_towards(bands, start, fraction=1.0)
-            self._redistribute(at_both_bounds, sides=(UPPER, LOWER))
-            self._moves.go_towards(bands, lower_first, fraction=0.5)
+            self._redistribute(tied, sides=(UPPER, LOWER))
+            self._moves.go_towards(bands, of_first_order, fraction=0.5)
         self.measure()
 
     def _redistribute(self, fields: Sequence[int], sides: Sequence[int]) -> None:

@@ -43,7 +43,9 @@ from fpcontrol.errors import ConvergenceError
 # A violation below this fraction of the largest is clipped, and the mass repair returns its mass.
 # At 1e-7, changes of 1e-9 reach the far field.
 NEGLIGIBLE = 1e-9
-# That fraction rises with the square of an rtol above this.
+# Once all that is left lies below this fraction, the same is done with it.
+_NEGLIGIBLE_LEFTOVER = 3.1e-7
+# The first fraction rises with the square of an rtol above this.
 _THINNING_FROM = 1e-6
 # It rises no higher than this.
 _MOST_NEGLIGIBLE = 1e-4
@@ -147,6 +149,11 @@ class Sweep(Solver):
         for passes in range(1, _MAX_PASSES + 1):
             violations = later_passes.violations()
             self._passes = passes
+            if not self.graph.components.several and self._noise is not None:
+                violations = [
+                    violation * (violation > _NEGLIGIBLE_LEFTOVER * problem.violation)
+                    for violation, problem in zip(violations, self._problems.values(), strict=True)
+                ]
             if self._only_noise_is_left(later_passes, violations):
                 violations = [0.0] * len(violations)
             self._left = self._fractions_left(violations)
