@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.core.expr import Expr
 
 from fpcontrol.systems import ShallowWaterStep
 from support import flows
@@ -34,7 +35,7 @@ def loss(remedy: str) -> float:
     speed = abs(velocity) + ufl.sqrt(g * abs(depth))
     penalty = 200 * is_wet("+") * is_wet("-") * ufl.max_value(speed("+"), speed("-"))
 
-    def rate(flux: object, source: object, smooth: object, outflow: object) -> fem.Form:
+    def rate(flux: Expr, source: Expr | int, smooth: Expr, outflow: Expr) -> fem.Form:
         form = (flux * w.dx(0) + source * w) * ufl.dx(degree=3)
         form -= penalty * ufl.jump(smooth.dx(0)) * ufl.jump(w.dx(0)) * ufl.dS
         return fem.form(form - ufl.conditional(x > 1, outflow, 0) * w * ufl.ds)

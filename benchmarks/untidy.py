@@ -1,6 +1,7 @@
 """What the sweep costs in loops whose faint violations cover the mesh, and what the ledger adds."""
 
 import time
+from collections.abc import Callable
 
 from measure import run_parts, table
 
@@ -43,7 +44,7 @@ def ledger() -> None:
     """The ledger's part of a call of the sweep."""
     spent = [0.0]
 
-    def timed(method: object) -> object:
+    def timed(method: Callable[..., None]) -> Callable[..., None]:
         def wrapper(*arguments: object, **options: object) -> None:
             start = time.perf_counter()
             method(*arguments, **options)
@@ -51,8 +52,8 @@ def ledger() -> None:
 
         return wrapper
 
-    Ledger._add_changes = timed(Ledger._add_changes)
-    Ledger._add_report = timed(Ledger._add_report)
+    for name in "_add_changes", "_add_report":
+        setattr(Ledger, name, timed(getattr(Ledger, name)))
 
     def row(n: int) -> list[object]:
         loop = Loop(2, n, ("Lagrange", 1))
