@@ -7,7 +7,8 @@ from measure import run_parts, table
 
 import numpy as np
 
-from fpcontrol import BoundPreservingStep, Ledger
+from fpcontrol import BoundPreservingStep
+from fpcontrol._fem.accounts import Accounts
 from loop import Loop, UntidyLoop
 
 KINDS = "tidy", "multigrid", "leaky", "diffusion"
@@ -52,8 +53,8 @@ def ledger() -> None:
 
         return wrapper
 
-    for name in "_add_changes", "_add_report":
-        setattr(Ledger, name, timed(getattr(Ledger, name)))
+    for name in "add_changes", "add_report":
+        setattr(Accounts, name, timed(getattr(Accounts, name)))
 
     def row(n: int) -> list[object]:
         loop = Loop(2, n, ("Lagrange", 1))

@@ -1,21 +1,15 @@
 """What a step has done to a whole run."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats
-from fpcontrol._correction.correction import Correction
-from fpcontrol._fem.feedback import FeedbackMonitor
-from fpcontrol._fem.pipeline import Pipeline
+from fpcontrol._fem.accounts import Accounts, FieldLedger
 from fpcontrol._fem.settings import format_settings
-from fpcontrol._graph.box import Box
-from fpcontrol._kernels.loader import pointers
 from fpcontrol._version import VERSION
-from fpcontrol.report import Report
 
 _ROWS = {
     "corrected_calls": "calls that corrected",
@@ -26,19 +20,6 @@ _ROWS = {
 }
 
 
-@dataclass
-class FieldLedger:
-    """The figures of one field, which `Ledger` describes."""
-
-    name: str
-    calls: int = 0
-    corrected_calls: int = 0
-    max_violation: float = 0.0
-    moved_mass: float = 0.0
-    boundary_mass: float = 0.0
-    mass_change: float = 0.0
-
-
 class Ledger:
     """The sum of a step's calls. One that fails, or that pyadjoint's tape replays, is left out.
 
@@ -46,40 +27,42 @@ class Ledger:
     call: with that call's weight, or the quantity of ``conserved``. A call with ``out=`` counts
     with what it did to the copy. For several fields, a figure is that of the field where it is
     largest. Only `change` and `activity` are collective, so one rank may print the ledger.
-
-    Attributes:
-        calls: The number of calls.
-        corrected_calls: Those that changed a value.
-        copy_calls: Those with ``out=``.
-        seconds: The time that this rank spent in them.
-        fields: The figures of each field.
     """
 
-    def __init__(
-        self,
-        pipeline: Pipeline,
-        step_name: str,
-        settings: Mapping[str, object],
-        field_names: Sequence[str],
-    ) -> None:
-        self._pipeline = pipeline
+    def __init__(self, accounts: Accounts, step_name: str, settings: Mapping[str, object]) -> None:
+        self._accounts = accounts
+        self._pipeline = accounts.pipeline
         self._step_name = step_name
         self._settings = settings
-        self._field_names = field_names
-        # By field and node: the sum of the corrections, and that of their sizes.
-        self._sums = np.zeros((len(field_names), 2, pipeline.discretization.graph.size))
-        self._pointers = [pointers(*rows) for rows in self._sums]
-        self.reset()
 
     def reset(self) -> None:
         """Start anew, as after a spin-up. Call it on all ranks."""
-        self.calls = 0
-        self.corrected_calls = 0
-        self.copy_calls = 0
-        self.seconds = 0.0
-        self.fields = tuple(map(FieldLedger, self._field_names))
-        self._sums[:] = 0.0
-        self._feedback = FeedbackMonitor(self._pipeline, self._sums[:, 0])
+        self._accounts.reset()
+
+    @property
+    def calls(self) -> int:
+        """The number of calls."""
+        return self._accounts.calls
+
+    @property
+    def corrected_calls(self) -> int:
+        """The number of those that changed a value."""
+        return self._accounts.corrected_calls
+
+    @property
+    def copy_calls(self) -> int:
+        """The number of those with ``out=``."""
+        return self._accounts.copy_calls
+
+    @property
+    def seconds(self) -> float:
+        """The time that this rank spent in them."""
+        return self._accounts.seconds
+
+    @property
+    def fields(self) -> tuple[FieldLedger, ...]:
+        """The name and the figures of each field."""
+        return self._accounts.fields
 
     def _largest(self, name: str) -> float:
         return max((getattr(field, name) for field in self.fields), key=abs)
@@ -109,14 +92,14 @@ class Ledger:
 
         Its integral over any part of the domain is what the step has added to that part.
         """
-        return self._function(self._sums[self._pipeline.fields.number(field), 0], "change")
+        return self._function(self._accounts.changes[self._pipeline.fields.number(field)], "change")
 
     def activity(self, field: int = 0) -> fem.Function:
         """Return the sum of the corrections' sizes, which shows where the step works.
 
         From degree 2 on, it sums the sizes of their Bernstein coefficients.
         """
-        sizes = self._sums[self._pipeline.fields.number(field), 1]
+        sizes = self._accounts.activities[self._pipeline.fields.number(field)]
         return self._function(sizes.clip(min=0.0), "activity")
 
     def _function(self, nodes: Floats, name: str) -> fem.Function:
@@ -152,26 +135,3 @@ class Ledger:
             figures = (format(getattr(field, name), style) for field in self.fields)
             lines.append(f"{label:20}" + "".join(figure.rjust(width) for figure in figures))
         return "\n".join(lines)
-
-    def _add_changes(self, boxes: Sequence[Box], corrections: Sequence[Correction]) -> None:
-        """Add the corrections of a call that has succeeded, before they overwrite their targets."""
-        graph = self._pipeline.discretization.graph
-        for box, correction, sums in zip(boxes, corrections, self._pointers, strict=False):
-            if correction.changed:
-                changes = correction.changes
-                bounds = changes.clipped_to or box
-                target = box.struct.target
-                graph.lib.add_changes(graph.size, bounds.struct, changes.struct, target, *sums)
-
-    def _add_report(self, report: Report, seconds: float, is_copy: bool) -> None:
-        self.calls += 1
-        self.corrected_calls += report.changed_nodes > 0
-        self.copy_calls += is_copy
-        self.seconds += seconds
-        for field, line in zip(self.fields, report.fields or (report,), strict=True):
-            field.calls += 1
-            field.corrected_calls += line.changed_nodes > 0
-            field.max_violation = max(field.max_violation, line.max_violation)
-            field.moved_mass += line.moved_mass
-            field.boundary_mass += line.boundary_mass
-            field.mass_change += line.mass_change

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._derivative.call import Derivatives, is_recording
+from fpcontrol._fem.accounts import Accounts
 from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.graphs.periodic import Wrap
@@ -144,9 +145,9 @@ class BoundPreservingStep(HasOwner):
             "petsc_options": petsc_options,
         }
         self._settings = describe_settings(pipeline.fields, given | options.changed())
-        names = pipeline.fields.labels()
-        self._ledger = Ledger(pipeline, "BoundPreservingStep", self._settings, names)
-        self._engine = Engine(pipeline, self._ledger)
+        accounts = Accounts(pipeline, pipeline.fields.labels())
+        self._ledger = Ledger(accounts, "BoundPreservingStep", self._settings)
+        self._engine = Engine(pipeline, accounts)
         self._derivatives = Derivatives(self._engine)
 
     def __repr__(self) -> str:

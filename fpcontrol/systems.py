@@ -13,6 +13,7 @@ from dolfinx import fem
 from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._correction.reporting import make_report
 from fpcontrol._derivative.tape_guard import refuse_on_tape
+from fpcontrol._fem.accounts import Accounts
 from fpcontrol._fem.fields import split_into_fields, write_copy
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.graphs.walls import Walls
@@ -90,7 +91,8 @@ class _SystemStep(HasOwner, ABC):
         pipeline.discretization.watch_rule()
         given = {name: value for name, value in step_options.changed().items() if name in options}
         self._settings = describe_settings(pipeline.fields, {**arguments, **given})
-        self._ledger = Ledger(pipeline, type(self).__name__, self._settings, names)
+        self._accounts = Accounts(pipeline, names)
+        self._ledger = Ledger(self._accounts, type(self).__name__, self._settings)
 
     @property
     def ledger(self) -> Ledger:
@@ -131,7 +133,7 @@ class _SystemStep(HasOwner, ABC):
         copies = places if out is None else pipeline.fields.locate_copy(out, places)
         refuse_on_tape("The steps for systems", [u, out, pipeline.options.weight])
         result = self._engine.correct(places, self._describe)
-        self._ledger._add_changes(result.boxes, result.corrections)
+        self._accounts.add_changes(result.boxes, result.corrections)
         write_copy(places, copies, result.dofs)
 
         problems = Problems(
@@ -143,7 +145,7 @@ class _SystemStep(HasOwner, ABC):
         common = make_report(problems, result.corrections, several=True)
         report = SystemReport(**vars(common), names=self._names, **self._conclude(result))
         pipeline.diagnostics.log_lines(places, report, is_warning=False)
-        self._ledger._add_report(report, time.perf_counter() - started, is_copy=out is not None)
+        self._accounts.add_report(report, time.perf_counter() - started, is_copy=out is not None)
         return report
 
     def update_weight(self) -> None:

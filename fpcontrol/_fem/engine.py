@@ -9,6 +9,7 @@ import numpy as np
 
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.record import CallRecord
+from fpcontrol._fem.accounts import Accounts
 from fpcontrol._fem.conserved.integral import ConservedIntegral
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes, RecordedNodes
 from fpcontrol._fem.fields import write_copy
@@ -17,7 +18,6 @@ from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol.errors import naming_fields
-from fpcontrol.ledger import Ledger
 from fpcontrol.report import Report
 
 
@@ -38,9 +38,9 @@ class _LastCall(NamedTuple):
 class Engine:
     """Runs the calls of a step through its pipeline. Every method is collective."""
 
-    def __init__(self, pipeline: Pipeline, ledger: Ledger) -> None:
+    def __init__(self, pipeline: Pipeline, accounts: Accounts) -> None:
         self.pipeline = pipeline
-        self._ledger = ledger
+        self._accounts = accounts
         is_linear = pipeline.options.conserved is None
         self._invariant: Invariant = Mass(pipeline) if is_linear else ConservedIntegral(pipeline)
         self._last: _LastCall | None = _LastCall(record=None, version=pipeline.version)
@@ -49,20 +49,20 @@ class Engine:
         """Make one call. If it fails, no function has changed."""
         started = time.perf_counter()
         pipeline = self.pipeline
-        ledger = self._ledger
+        accounts = self._accounts
         with naming_fields(lambda: pipeline.fields.labels(request.places)):
             self._begin_call()
             reading = pipeline.read(request.places, request.bounds)
             solved = self._invariant.correct(request, reading, fed_back=not request.out)
             for entry in solved.entries:
                 entry.history.remember(entry.totals, entry.defects)
-            ledger._add_changes(reading.problems.boxes(), solved.corrections)
+            accounts.add_changes(reading.problems.boxes(), solved.corrections)
             self._write(request, reading, solved)
             report = pipeline.report(request.places, reading.problems, solved.corrections)
         # The monitor's figures are plain masses that only the scheme changes.
         if not (request.out or request.masses) and pipeline.options.conserved is None:
-            ledger._feedback.observe(request.places, reading.totals, solved.corrections)
-        ledger._add_report(report, time.perf_counter() - started, is_copy=bool(request.out))
+            accounts.feedback.observe(request.places, reading.totals, solved.corrections)
+        accounts.add_report(report, time.perf_counter() - started, is_copy=bool(request.out))
         return report
 
     def replay(self, request: Request, fixed: Sequence[FixedNodes]) -> None:

@@ -20,7 +20,7 @@ _DEEPEST = 0.1
 # A state that must be strictly inside ends at least this fraction of the way to its reference.
 _SHALLOWEST = 1e-10
 # A node that is to end on the boundary stays inside by this fraction of its violation.
-_ON_BOUNDARY = 1e-12
+_ON_BOUNDARY = 1e-9
 # The same for a limit of speed or a positive floor. The nodes of a DG cell whose mean ends there
 # share this margin, which must be far above the round-off of their states.
 _WITHIN_LIMIT = 1e-6

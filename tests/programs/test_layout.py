@@ -13,7 +13,7 @@ PACKAGE = ROOT / "fpcontrol"
 # From the bottom up. A module imports only from its own layer and from those before it.
 LAYERS = [
     ["_compat"],
-    ["_arrays", "_log", "errors", "report"],
+    ["_arrays", "_log", "_version", "errors", "report"],
     ["_kernels"],
     ["_petsc"],
     ["_graph"],
@@ -27,7 +27,7 @@ LAYERS = [
     ["bounds", "formulations"],
     ["_fem"],
     ["_transfer", "_derivative", "_systems"],
-    ["linearization", "step"],
+    ["ledger", "linearization", "step"],
     ["remap", "forms", "plot", "systems"],
     [""],
 ]
