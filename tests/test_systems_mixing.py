@@ -10,7 +10,7 @@ import pytest
 import ufl
 
 import reference
-from cases import boundary_condition, field, p1, unit_mesh, warped_mesh
+from cases import boundary_condition, field, p1, unit_mesh, warped_mesh, wrap
 from element_cases import samples, space
 from fpcontrol import InfeasibleBoundsError
 from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep
@@ -154,3 +154,28 @@ def test_a_bad_constraint_is_named_and_changes_nothing(constraint, error, messag
     with pytest.raises(error, match=message):
         ConvexStep([V] * 3, [constraint]).apply(fields)
     assert_unchanged(fields, before)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("option", ["one held", "all held", "dry", "periodic"])
+def test_a_users_constraints_meet_the_options(degree, option):
+    V = space(unit_mesh(n=8), "Lagrange", degree)
+    fields = rough_state(V, ShallowWaterStep)
+    weight = 1
+    options = {"periodic": wrap}
+    if option == "dry":
+        weight = field(space(V.mesh, "DG", 0), lambda x: 1.0 * (x[0] > 0.25))
+        options = {"weight": weight}
+    elif "held" in option:
+        given = [0.4, 0.1, -0.2] if option == "all held" else [None, 0.1, None]
+        options = {"bcs": [[] if v is None else [boundary_condition(V, v)] for v in given]}
+        for u, conditions in zip(fields, options["bcs"], strict=True):
+            for condition in conditions:
+                condition.set(u.x.array)
+    before, start = integrals(fields, weight), values(fields)
+    ConvexStep([V] * 3, [lambda u: u[0] - 0.01, cone], **options).apply(fields)
+    assert cone(np.array([samples(u, 5) for u in fields])).min() > -1e-13
+    np.testing.assert_allclose(integrals(fields, weight), before, atol=1e-14)
+    for condition in options.get("bcs", [[], []])[1]:
+        dofs = condition.dof_indices()[0]
+        assert np.array_equal(fields[1].x.array[dofs], start[1][dofs])

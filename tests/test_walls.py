@@ -93,3 +93,27 @@ def test_bad_walls_are_named():
         BoundPreservingStep(V, (0, 1), walls=lambda x: x[0] < 0.5)
     with pytest.raises(ValueError, match="another mesh"):
         BoundPreservingStep(V, (0, 1), walls=tags_of_left_cells(unit_mesh()))
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+@pytest.mark.parametrize("option", ["total", "conserved", "weight", "nodes", "inflow"])
+def test_walls_meet_the_options(solver, option):
+    V = fem.functionspace(domain := unit_mesh(n=8), ("DG", 2 if option == "nodes" else 1))
+    u = field(V, lambda x: 0.5 + 0.7 * np.sin(13 * x[0] + 3 * x[1] + 2))
+    rest, old = field(V, lambda x: 1 + 0 * x[0]), u.copy()
+    rest.x.array[:] -= u.x.array
+    old.x.array[:] = old.x.array.clip(0, 1)
+    weight = 1 + ufl.SpatialCoordinate(domain)[1]
+    options = {
+        "total": {"total": 1.0},
+        "conserved": {"conserved": lambda h: (h + h**3) * ufl.dx},
+        "weight": {"weight": weight},
+        "nodes": {"enforce": "nodes"},
+    }.get(option, {})
+    bounds = LocalBounds(old, inflow=0.5) if option == "inflow" else (0, 1)
+    kept = on_left(V) * {"conserved": u + u**3, "weight": weight * u}.get(option, u)
+    before = integral(kept, domain)
+    spaces, fields = ([V, V], [u, rest]) if option == "total" else (V, u)
+    step = BoundPreservingStep(spaces, bounds, solver=solver, walls=membrane(domain), **options)
+    assert step.apply(fields).changed_nodes
+    assert integral(kept, domain) == pytest.approx(before, abs=1e-12)

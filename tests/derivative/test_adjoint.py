@@ -39,6 +39,23 @@ def test_a_system_refuses_to_drop_off_the_tape(tape):
         ShallowWaterStep([V] * 2, 1.0).apply(fields)
 
 
+def test_a_replay_leaves_no_entry_in_the_ledger(tape):
+    da, pyadjoint = tape
+    V = p1(warped_mesh())
+    control, u = da.Function(V), da.Function(V)
+    control.x.array[:] = field(V).x.array
+    da.assign(control, u)
+    step = BoundPreservingStep(V, (0, 1))
+    step.apply(u)
+    before = step.ledger.as_dict()
+    reduced = pyadjoint.ReducedFunctional(
+        da.assemble_scalar(u**2 * ufl.dx), pyadjoint.Control(control)
+    )
+    reduced(control)
+    reduced.derivative()
+    assert before["calls"] == 1 and step.ledger.as_dict() == before
+
+
 def run(da, kind, control):
     """Three steps of advection, each corrected. The control is the start, or part of a bound."""
     V = control.function_space if kind != "constant" else p1(control.function_space.mesh)
