@@ -92,3 +92,16 @@ def test_far_capacity_is_found_alike_on_any_ranks():
         x = ufl.SpatialCoordinate(V.mesh)
         moments.append([integral((u - before) * x[k], V.mesh) for k in range(2)])
     np.testing.assert_allclose(*moments, rtol=1e-8)
+
+
+def test_ripples_that_fill_a_volume_are_no_noise():
+    """Each has room beside it, so none is simply clipped, however many there are."""
+    V = space()
+    x, y, _ = V.tabulate_dof_coordinates().T
+    size = 10.0 ** (-1 - 7 * x)
+    u = fem.Function(V)
+    u.x.array[:] = size * (0.3 + np.sin(130 * x + 170 * y))
+    before = u.copy()
+    BoundPreservingStep(V, (0, 1), solver="sweep").apply(u)
+    faint = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] > 0.6, 1, 0)
+    assert integral(faint * u, V.mesh) == pytest.approx(integral(faint * before, V.mesh), rel=0.1)

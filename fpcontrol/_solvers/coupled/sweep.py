@@ -21,7 +21,7 @@ _PASSES_TOGETHER = 2
 # Each has at most so many passes in its turn.
 _PASSES_ALONE = 12
 # The last field is left with the negligible violations of all the others.
-_POOLED_NEGLIGIBLE = 100 * NEGLIGIBLE
+_POOLED_NEGLIGIBLE = 10 * NEGLIGIBLE
 # After a hand-over, Newton's method gains at least two digits on what is left.
 _LOOSEST = 0.01
 

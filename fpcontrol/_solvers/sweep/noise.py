@@ -27,8 +27,8 @@ FAINT = 1.03e-4
 _RIPPLES_PER_SECTION = {1: 0, 2: 30, 3: 6}
 # So many violations are never taken for noise.
 _FEWEST_NOISY = 3000
-# The level of noise lies so many octaves above the violation at which that count is reached.
-_OCTAVES_OF_MARGIN = 3
+# Noise has more than that count within so many octaves.
+_OCTAVES_OF_PEAK = 4
 # So many layers around the changed nodes hold much of the mesh.
 _DENSE_LAYERS = 2
 # The search for capacity first goes across so many edges.
@@ -67,13 +67,20 @@ class Noise:
         ]
         return [count > self._most_ripples for count in graph.exchange.global_sum(*counts)]
 
-    def level(self, box: Box, largest_violation: float) -> float:
-        """Return the violation below which a field has too many of them for ripples."""
+    def level(self, box: Box, largest_violation: float, ranges: Floats) -> float:
+        """Return the size of a field's noise, or 0 if it has none.
+
+        Ripples die away, and so have about as many violations in each octave. Noise has a peak,
+        and only a faint one counts.
+        """
         graph = self._graph
         counts = np.zeros(graph.lib.OCTAVES)
         graph.lib.count_violations(graph.struct, box.struct, largest_violation, pointer(counts))
-        octave = int((graph.exchange.reduce(counts).cumsum() <= self._most_ripples).sum())
-        return math.ldexp(largest_violation, 1 + _OCTAVES_OF_MARGIN - octave)
+        (widest,) = graph.exchange.global_max(ranges.max(initial=0.0))
+        counts[largest_violation * 0.5 ** np.arange(len(counts)) > FAINT * widest] = 0.0
+        in_windows = np.convolve(graph.exchange.reduce(counts), np.ones(_OCTAVES_OF_PEAK), "valid")
+        peaks = np.flatnonzero(in_windows > self._most_ripples)
+        return math.ldexp(largest_violation, 2 - int(peaks[0])) if len(peaks) else 0.0
 
     def ranges(self, box: Box) -> Floats:
         """Return the range of the target in each component."""

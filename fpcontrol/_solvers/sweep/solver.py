@@ -42,11 +42,11 @@ from fpcontrol.errors import ConvergenceError
 
 # A violation below this fraction of the largest is clipped, and the mass repair returns its mass.
 # At 1e-7, changes of 1e-9 reach the far field.
-NEGLIGIBLE = 1e-9
+NEGLIGIBLE = 1e-8
 # Once all that is left lies below this fraction, the same is done with it.
 _NEGLIGIBLE_LEFTOVER = 3.1e-7
 # The first fraction rises with the square of an rtol above this.
-_THINNING_FROM = 1e-6
+_THINNING_FROM = 3.16e-6
 # It rises no higher than this.
 _MOST_NEGLIGIBLE = 1e-4
 # The fewest Jacobi sweeps that keep such changes below 1e-9. Accuracy gains nothing from more.
@@ -171,14 +171,16 @@ class Sweep(Solver):
         if self._noise is None:
             return floors
         problems = self._problems
-        is_noisy = self._noise.is_widespread(
+        is_widespread = self._noise.is_widespread(
             [problem.box for problem in problems.values()],
             [self._negligible * problem.violation for problem in problems.values()],
         )
         for place, (field, problem) in enumerate(problems.items()):
-            if is_noisy[place]:
-                level = self._noise.level(problem.box, problem.violation)
-                ranges = self._noisy[field] = self._noise.ranges(problem.box)
+            if not is_widespread[place]:
+                continue
+            ranges = self._noise.ranges(problem.box)
+            if level := self._noise.level(problem.box, problem.violation, ranges):
+                self._noisy[field] = ranges
                 raised = np.append(np.minimum(level, FAINT * ranges), 0.0)
                 # With one component, a rank without nodes has only the spare entry.
                 floors[place] = np.maximum(floors[place], raised[: len(floors[place])])
