@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 
 from fpcontrol._arrays import Floats
+from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._fem.graphs import cells
 from fpcontrol._fem.graphs.basis import Basis
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
@@ -201,7 +202,9 @@ class Discretization:
             minus_least, most = exchange.global_max(
                 -inside.min(initial=np.inf), inside.max(initial=-np.inf)
             )
-            spans.append(f"{axis} from {0.0 - minus_least:.4g} to {most:.4g}")
+            round_off = ROUND_OFF * (most + minus_least)
+            least, most = (end if abs(end) > round_off else 0.0 for end in (-minus_least, most))
+            spans.append(f"{axis} from {least:.4g} to {most:.4g}")
         return f" The worst piece lies at {', '.join(spans)}."
 
     def prepare_neighbours(self) -> None:
