@@ -204,6 +204,7 @@ class _FlowStep(_SystemStep):
 
     def _flow_members(self, sizes: Sizes, limits: Mapping[str, float]) -> dict[str, Any]:
         return {
+            "lib": self._pipeline.discretization.graph.lib,
             "momenta": self._momenta,
             "max_speed": limits.get("max_speed"),
             "tracers": self._tracers,
@@ -347,7 +348,6 @@ class GasStep(_FlowStep):
         return Gas(
             **self._flow_members(sizes, limits),
             min_density=limits.get("min_density"),
-            lib=self._pipeline.discretization.graph.lib,
         )
 
 
@@ -404,8 +404,12 @@ class ConvexStep(_SystemStep):
             walls=walls,
         )
         comm = self._owner.comm
+        lib = self._pipeline.discretization.graph.lib
         self._system = Convex(
-            [UsersConstraint(number, function, comm) for number, function in enumerate(constraints)]
+            [
+                UsersConstraint(lib, number, function, comm)
+                for number, function in enumerate(constraints)
+            ]
         )
 
     def _describe(self, sizes: Sizes) -> System:

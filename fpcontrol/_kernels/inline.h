@@ -37,6 +37,11 @@ static inline double clip(double x, double lo, double hi) {
   return smaller(larger(x, lo), hi);
 }
 
+/* The quotient if the denominator is positive, and zero otherwise. */
+static inline double ratio(double numerator, double denominator) {
+  return denominator > 0 ? numerator / denominator : 0;
+}
+
 /* Where a box keeps the bounds of node i. Uniform bounds thus stay in the cache. */
 static inline int32_t bound_index(const Box *box, int32_t i) {
   return i & (box->uniform - 1);

@@ -116,8 +116,7 @@ class SystemCall:
         """Return whether some node violates a constraint. Later ones may be undefined there."""
         exchange = self.graphs.nodes.exchange
         for constraint in constraints:
-            least = constraint.least_values(self.states, self.round_offs)
-            if exchange.on_any_rank((constraint.values(self.states) < least).any()):
+            if exchange.on_any_rank(constraint.is_violated_by(self.states, self.round_offs)):
                 return True
         return False
 
@@ -132,10 +131,10 @@ class SystemCall:
         exchange = self.graphs.nodes.exchange
         has_volume = integrals.volumes > 0
         means = integrals.means()[:, has_volume]
-        round_offs = ROUND_OFF * integrals.sizes[:, has_volume] / integrals.volumes[has_volume]
         for constraint in constraints:
-            if constraint.is_soft:
+            if constraint.is_soft or not exchange.on_any_rank(constraint.is_violated_by(means)):
                 continue
+            round_offs = ROUND_OFF * integrals.sizes[:, has_volume] / integrals.volumes[has_volume]
             least = np.minimum(
                 constraint.least_values(means, None), constraint.least_values(means, round_offs)
             )
@@ -152,7 +151,7 @@ class SystemCall:
         means, _ = self.transport_states()
         exchange = self.graphs.nodes.exchange
         return not any(
-            exchange.on_any_rank((each.values(means) < each.least_values(means, None)).any())
+            exchange.on_any_rank(each.is_violated_by(means))
             for each in constraints
             if not each.is_soft
         )

@@ -1,35 +1,30 @@
 """Concave constraints ``g(U) ≥ 0`` on the states of a system.
 
-An array of states has a row for each field, and a column for each node.
+An array of states has a row for each field, and a column for each node. ``constraints.c`` has the
+formulas of the fractions.
 """
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, Floats, ratio
+from fpcontrol._arrays import Floats, ratio
 from fpcontrol._kernels.loader import Kernels, pointers
 
 #: The least value that counts as positive.
 POSITIVE = 1e-300
-# A node ends inside the set by this fraction of its violation, so that the next stage of the scheme
-# does not take it out again at once.
-_OVERSHOOT = 0.9
-# But it goes at most this fraction of the way to its reference.
-_DEEPEST = 0.1
-# A state that must be strictly inside ends at least this fraction of the way to its reference.
-_SHALLOWEST = 1e-10
 # A node that is to end on the boundary stays inside by this fraction of its violation.
 _ON_BOUNDARY = 1e-9
 # The same for a limit of speed or a positive floor. The nodes of a DG cell whose mean ends there
 # share this margin, which must be far above the round-off of their states.
 _WITHIN_LIMIT = 1e-6
-# A goal lies so many times above the round-off of the constraint.
-_ABOVE_ROUND_OFF = 16.0
 
 
 class Constraint(ABC):
     """One constraint, and the way back into its set.
+
+    Args:
+        lib: The kernels.
 
     Attributes:
         field: The field under which a violation is reported.
@@ -48,13 +43,19 @@ class Constraint(ABC):
     overshoots = True
     clearance = _ON_BOUNDARY
 
+    def __init__(self, lib: Kernels) -> None:
+        self._lib = lib
+
     @abstractmethod
     def values(self, states: Floats) -> Floats:
         """Return ``g`` for each state."""
 
     @abstractmethod
-    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
-        """Return the least ``θ`` for which each ``U + θ (R − U)`` reaches its `goals`, or one."""
+    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
+        """Return the least ``θ`` for which each ``U + θ (R − U)`` reaches its `goals`, or one.
+
+        The arrays are contiguous, and ``least`` has the `least_values` of these states.
+        """
 
     def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
         """Return the least ``g`` that counts as admissible at each node.
@@ -63,33 +64,37 @@ class Constraint(ABC):
         """
         return 0.0
 
+    def is_violated_by(self, states: Floats, round_offs: Floats | None = None) -> bool:
+        """Return whether one of this rank's states violates the constraint."""
+        least = self.least_values(states, round_offs)
+        return np.count_nonzero(self.values(states) < least) > 0
+
     def goals(
-        self, at_states: Floats, at_references: Floats, least: Floats | float, round_off: Floats
+        self, at_states: Floats, at_references: Floats, least: Floats, round_offs: Floats
     ) -> Floats:
         """Return the ``g`` at which violating nodes are to end, from that at both ends."""
-        boundary = np.maximum(least, 0.0)
-        if not self.is_soft:
-            boundary = _ABOVE_ROUND_OFF * boundary
-        violations = boundary - at_states
-        depth = self.clearance * violations
-        if self.overshoots:
-            span = at_references - boundary
-            depth = np.maximum(
-                np.minimum(_OVERSHOOT * violations, _DEEPEST * span), _SHALLOWEST * span
-            )
-        return boundary + np.maximum(depth, _ABOVE_ROUND_OFF * round_off)
+        goals = np.empty(len(least))
+        arrays = pointers(at_states, at_references, least, round_offs, goals)
+        self._lib.find_goals(self._aim(), len(goals), *arrays)
+        return goals
+
+    def _aim(self) -> tuple[bool, bool, float]:
+        """Return the kernels' ``Aim``."""
+        return self.is_soft, self.overshoots, self.clearance
 
 
 class Floor(Constraint):
     """``U_0 ≥ floor`` for a density or a depth, by exchanging whole states.
 
     Args:
+        lib: The kernels.
         floor: The floor.
         cause: As in `Constraint`.
         is_strict: Whether the field must be positive, with a floor of zero.
     """
 
-    def __init__(self, floor: float, cause: str, is_strict: bool = False) -> None:
+    def __init__(self, lib: Kernels, floor: float, cause: str, is_strict: bool = False) -> None:
+        super().__init__(lib)
         self.floor = floor
         self.cause = cause
         self.overshoots = self._is_strict = is_strict
@@ -107,11 +112,11 @@ class Floor(Constraint):
         # A positive floor may lie below the round-off, and the field must still be positive.
         return np.maximum(-round_offs[0], round_offs[0] - self.floor if self.floor else -np.inf)
 
-    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
-        start = self.values(states)
-        end = self.values(references)
-        goals = self.goals(start, end, least, EPSILON * np.abs(states[0]))
-        return ratio(goals - start, end - start).clip(max=1.0)
+    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
+        fractions = np.empty(len(least))
+        arrays = pointers(states, references, least, fractions)
+        self._lib.floor_fractions(self._aim(), self.floor, len(least), *arrays)
+        return fractions
 
 
 class SpeedLimit(Constraint):
@@ -120,7 +125,8 @@ class SpeedLimit(Constraint):
     overshoots = False
     clearance = _WITHIN_LIMIT
 
-    def __init__(self, max_speed: float, momenta: slice, mixed: slice) -> None:
+    def __init__(self, lib: Kernels, max_speed: float, momenta: slice, mixed: slice) -> None:
+        super().__init__(lib)
         self._max_speed = max_speed
         self._momenta = momenta
         self.field = momenta.start
@@ -138,13 +144,12 @@ class SpeedLimit(Constraint):
             return 0.0
         return -self._max_speed * round_offs[0] - round_offs[self._momenta].sum(axis=0)
 
-    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
-        momenta = states[self._momenta]
-        sizes = np.abs(momenta)
-        excess = sizes - self._max_speed * states[0]
-        wanted = (1 + self.clearance) * excess + _ABOVE_ROUND_OFF * EPSILON * sizes
-        gains = sizes - np.sign(momenta) * references[self._momenta]
-        return (ratio(wanted, gains) * (excess > 0)).max(axis=0).clip(max=1.0)
+    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
+        fractions = np.empty(len(least))
+        momenta = self._momenta.stop - self._momenta.start
+        arrays = pointers(states, references, fractions)
+        self._lib.speed_fractions(self._aim(), self._max_speed, momenta, len(least), *arrays)
+        return fractions
 
 
 def kinetic_energy(density: Floats, momenta: Floats) -> Floats:
@@ -165,9 +170,9 @@ class InternalEnergy(Constraint):
         "energy of the mean velocity. Look for a sink or an unstable time step."
     )
 
-    def __init__(self, momenta: slice, lib: Kernels) -> None:
+    def __init__(self, lib: Kernels, momenta: slice) -> None:
+        super().__init__(lib)
         self._momenta = momenta
-        self._lib = lib
         self.field = momenta.stop
         self.mixed = slice(1, momenta.stop + 1)
 
@@ -184,14 +189,8 @@ class InternalEnergy(Constraint):
         of_kinetic = speeds * (round_offs[self._momenta].sum(axis=0) + speeds / 2 * round_offs[0])
         return round_offs[self.field] + of_kinetic + POSITIVE
 
-    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
-        start = self.values(states)
-        end = self.values(references)
-        round_off = EPSILON * (np.abs(states[self.field]) - start)
-        rise = self.goals(start, end, least, round_off) - start
-        # Along the way, g rises by (end − start + curvature) θ − curvature θ².
-        curvature = kinetic_energy(states[0], references[self._momenta] - states[self._momenta])
-        slope = end - start + curvature
-        linear = ratio(rise, slope)
-        root = np.sqrt((1 - 4 * ratio(curvature, slope) * linear).clip(min=0.0))
-        return (2 * linear / (1 + root)).clip(max=1.0)
+    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
+        fractions = np.empty(len(least))
+        arrays = pointers(states, references, least, fractions)
+        self._lib.energy_fractions(self._aim(), self.field - 1, len(least), *arrays)
+        return fractions

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
+from fpcontrol._kernels.loader import Kernels
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint
 from fpcontrol._systems.enforcement import make_admissible
@@ -30,7 +31,8 @@ _BELOW_CHORD = 1e-6
 class UsersConstraint(Constraint):
     """A function that the user has written. Its methods are collective, since it may raise."""
 
-    def __init__(self, number: int, function: UsersFunction, comm: MPI.Comm) -> None:
+    def __init__(self, lib: Kernels, number: int, function: UsersFunction, comm: MPI.Comm) -> None:
+        super().__init__(lib)
         self._name = f"constraint {number}"
         self._function = function
         self._comm = comm
@@ -52,7 +54,7 @@ class UsersConstraint(Constraint):
                 f"numbers, one for each point. It returned the shape {np.shape(result)} and the "
                 f"type {np.asarray(result).dtype}. No field has changed."
             )
-        values = np.asarray(result, float)
+        values = np.array(result, float)
         if not np.isfinite(values).all():
             place = int(np.argmin(np.isfinite(values)))
             raise ValueError(
@@ -67,7 +69,7 @@ class UsersConstraint(Constraint):
             values = self._evaluate(states)
         return values
 
-    def fractions(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
+    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
         with raising_together(self._comm):
             fractions = self._search(states, references, least)
         return fractions
@@ -84,7 +86,7 @@ class UsersConstraint(Constraint):
             round_off += EPSILON / _PROBE * np.where(np.isfinite(change), change, 0.0)
         return round_off
 
-    def _search(self, states: Floats, references: Floats, least: Floats | float) -> Floats:
+    def _search(self, states: Floats, references: Floats, least: Floats) -> Floats:
         """Find each fraction by regula falsi, with bisection as a safeguard."""
         start = self._evaluate(states)
         end = self._evaluate(references)
@@ -171,7 +173,9 @@ class Convex(System):
             nodes = np.flatnonzero(can_help)
             nodes = nodes[constraint.values(states[:, nodes]) < 0]
             ways = references[:, nodes] - states[:, nodes]
-            fractions = constraint.fractions(states[:, nodes], references[:, nodes], 0.0)
+            fractions = constraint.fractions(
+                states[:, nodes], references[:, nodes], np.zeros(len(nodes))
+            )
             states[:, nodes] += fractions * ways
         return states
 

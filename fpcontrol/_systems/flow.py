@@ -8,6 +8,7 @@ import numpy as np
 from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction
+from fpcontrol._kernels.loader import Kernels
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint, SpeedLimit
 from fpcontrol._systems.ratios import (
@@ -64,6 +65,7 @@ class Flow(System):
     """A system whose first field carries the others. Tracers come last.
 
     Attributes:
+        lib: The kernels.
         momenta: The fields of the momenta.
         max_speed: The limit for each component of the velocity, if there is one.
         tracers: By field, the bounds of each tracer's concentration.
@@ -71,6 +73,7 @@ class Flow(System):
         history: What the step has seen, with this call.
     """
 
+    lib: Kernels
     momenta: slice
     max_speed: float | None
     tracers: dict[int, tuple[float, float]]

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
-from fpcontrol._kernels.loader import Kernels
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import (
     Constraint,
@@ -47,9 +46,9 @@ class _Lift(Floor):
     is_soft = True
 
     def __init__(self, call: SystemCall) -> None:
-        super().__init__(0.0, cause="")
         graphs = call.graphs
         graph = graphs.transport
+        super().__init__(graph.lib, 0.0, cause="")
         has_mass = graph.mass > 0
         # The largest density around, and then the least of those, is the morphological closing. It
         # fills narrow holes, and leaves the light side of a contact as it is.
@@ -71,20 +70,18 @@ class Gas(Flow):
 
     Attributes:
         min_density: A floor for the density, if there is one.
-        lib: The kernels.
     """
 
     min_density: float | None
-    lib: Kernels
 
     def _constraints(self) -> list[Constraint]:
         mean = f"below min_density={self.min_density:.6g}" if self.min_density else "not positive"
         cause = f"Its mean is {mean}: look for a sink, an outflow or an unstable time step."
-        density = Floor(self.min_density or 0.0, cause, is_strict=not self.min_density)
-        energy = InternalEnergy(self.momenta, self.lib)
+        density = Floor(self.lib, self.min_density or 0.0, cause, is_strict=not self.min_density)
+        energy = InternalEnergy(self.lib, self.momenta)
         if self.max_speed is None:
             return [density, energy]
-        return [density, SpeedLimit(self.max_speed, self.momenta, energy.mixed), energy]
+        return [density, SpeedLimit(self.lib, self.max_speed, self.momenta, energy.mixed), energy]
 
     def correct(self, call: SystemCall) -> None:
         constraints = self._constraints()
@@ -114,7 +111,7 @@ class Gas(Flow):
         return obeys(self._constraints(), states, round_offs)
 
     def _heat(self, states: Floats) -> Floats:
-        return InternalEnergy(self.momenta, self.lib).values(states)
+        return InternalEnergy(self.lib, self.momenta).values(states)
 
     def nearest(self, states: Floats, held: Flags, references: Floats) -> Floats:
         result = states.copy()

@@ -288,19 +288,3 @@ void shift_cells(int32_t fields, int32_t cells, int32_t width, const int32_t *ce
     }
   }
 }
-
-/* E - |m|^2 / (2 rho) for rows of rho, the momenta and E. The kinetic energy counts a little more
-   than it is, so that the result is positive however a user rounds the formula. */
-WIDE void internal_energies(int32_t momenta, int64_t size, const double *states, double *energies) {
-  for (int64_t i = 0; i < size; i++) {
-    energies[i] = states[(1 + momenta) * size + i];
-  }
-  for (int64_t field = 1; field <= momenta; field++) {
-    for (int64_t i = 0; i < size; i++) {
-      double momentum = states[field * size + i];
-      /* The velocity comes first, since the square of a momentum underflows in a thin gas. */
-      double velocity = momentum / (states[i] > 0 ? states[i] : INFINITY);
-      energies[i] -= (0.5 + 4 * DBL_EPSILON) * (velocity * momentum);
-    }
-  }
-}

@@ -36,4 +36,3 @@ void sum_states(const Graph *graph, const double *mass, int32_t fields, const do
                 CompensatedSum *sums);
 void shift_cells(int32_t fields, int32_t cells, int32_t width, const int32_t *cell_nodes,
                  const double *mass, const double *shifts, double *states);
-void internal_energies(int32_t momenta, int64_t size, const double *states, double *energies);

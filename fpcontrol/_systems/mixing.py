@@ -270,8 +270,8 @@ class Mixer:
         self._margins[band] = values - self._least_at(band)
         return band
 
-    def _least_at(self, nodes: np.ndarray) -> Floats | float:
-        return self._least.take(nodes) if isinstance(self._least, np.ndarray) else self._least
+    def _least_at(self, nodes: np.ndarray) -> Floats:
+        return np.broadcast_to(self._least, self._graph.size)[nodes]
 
     def _fractions(self, violators: int) -> tuple[Floats, Floats]:
         """Return ``θ`` and ``Z`` of each violator, from the offers that have been gathered."""

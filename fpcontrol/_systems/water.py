@@ -47,8 +47,6 @@ _FAR = 3.0
 # It matters once it adds up to this fraction of the most momentum that the water has had.
 _MATTERS = 0.5
 
-_DEPTH = Floor(0.0, "Its mean is negative: look for a sink, an outflow or an unstable time step.")
-
 
 @dataclass(kw_only=True)
 class Water(Flow):
@@ -70,9 +68,10 @@ class Water(Flow):
         return float(self.largest[0])
 
     def correct(self, call: SystemCall) -> None:
-        if call.is_violated([_DEPTH]) or self._boundary_is_violated(call):
+        depth = self._depth_constraint()
+        if call.is_violated([depth]) or self._boundary_is_violated(call):
             self._cut_tails(call)
-            make_admissible(call, self, [_DEPTH], lambda found: self._dry_out(call, found))
+            make_admissible(call, self, [depth], lambda found: self._dry_out(call, found))
             self._remove_round_off(call)
             self._note_fast_inlets(call)
         self._bound_discharges(call)
@@ -134,7 +133,7 @@ class Water(Flow):
             if self.gravity is None or widenings > 20:
                 assert plan.infeasibility is not None and self.max_speed is not None
                 statement = plan.infeasibility.describe(fault - fields.start).statement
-                cause = SpeedLimit(self.max_speed, self.momenta, self.momenta).cause
+                cause = SpeedLimit(self.lib, self.max_speed, self.momenta, self.momenta).cause
                 raise call.error(fault, f"{cause} {statement}")
             spread = _WIDENING * spread
             plan = plan_sweep(call, fields, self._boxes(call, centres, spread))
@@ -232,10 +231,15 @@ class Water(Flow):
                 "keep_momentum=False, which drops that discharge.",
             )
 
+    def _depth_constraint(self) -> Floor:
+        cause = "Its mean is negative: look for a sink, an outflow or an unstable time step."
+        return Floor(self.lib, 0.0, cause)
+
     def _constraints(self) -> list[Constraint]:
+        depth = self._depth_constraint()
         if self.max_speed is None:
-            return [_DEPTH]
-        return [_DEPTH, SpeedLimit(self.max_speed, self.momenta, self.momenta)]
+            return [depth]
+        return [depth, SpeedLimit(self.lib, self.max_speed, self.momenta, self.momenta)]
 
     def admits(self, states: Floats, round_offs: Floats | None = None) -> Flags:
         return obeys(self._constraints(), states, round_offs)

@@ -1,0 +1,110 @@
+/* The constraints of a gas and of water. A fraction is the least theta for which a state U reaches
+   its goal at U + theta (R - U), on the way to its reference R. */
+#include "_systems/constraints.h"
+#include "_kernels/inline.h"
+
+/* A node ends inside the set by this fraction of its violation, so that the next stage of the
+   scheme does not take it out again at once. */
+#define OVERSHOOT 0.9
+/* But it goes at most this fraction of the way to its reference. */
+#define DEEPEST 0.1
+/* A state that must be strictly inside ends at least this fraction of the way to its reference. */
+#define SHALLOWEST 1e-10
+/* A goal lies so many times above the round-off of the constraint. */
+#define ABOVE_ROUND_OFF 16.0
+/* The kinetic energy counts a little more than half of rho v^2, so that the internal energy is
+   positive however a user rounds its formula. */
+#define GENEROUS_HALF (0.5 + 4 * DBL_EPSILON)
+
+/* The g at which a violating node is to end, from g at both ends of its way. */
+static inline double goal(Aim aim, double at_state, double at_reference, double least,
+                          double round_off) {
+  double boundary = (aim.is_soft ? 1 : ABOVE_ROUND_OFF) * larger(least, 0);
+  double violation = boundary - at_state;
+  double depth = aim.clearance * violation;
+  if (aim.overshoots) {
+    double span = at_reference - boundary;
+    depth = larger(smaller(OVERSHOOT * violation, DEEPEST * span), SHALLOWEST * span);
+  }
+  return boundary + larger(depth, ABOVE_ROUND_OFF * round_off);
+}
+
+void find_goals(Aim aim, int64_t count, const double *at_states, const double *at_references,
+                const double *least, const double *round_offs, double *goals) {
+  for (int64_t i = 0; i < count; i++) {
+    goals[i] = goal(aim, at_states[i], at_references[i], least[i], round_offs[i]);
+  }
+}
+
+/* For g = U_0 - floor. */
+void floor_fractions(Aim aim, double floor, int64_t count, const double *states,
+                     const double *references, const double *least, double *fractions) {
+  for (int64_t i = 0; i < count; i++) {
+    double start = states[i] - floor;
+    double end = references[i] - floor;
+    double rise = goal(aim, start, end, least[i], DBL_EPSILON * fabs(states[i])) - start;
+    fractions[i] = smaller(ratio(rise, end - start), 1);
+  }
+}
+
+/* For g = max_speed rho - |m_k|, in the momentum that needs the most. R has the density of U. */
+void speed_fractions(Aim aim, double max_speed, int32_t momenta, int64_t count,
+                     const double *states, const double *references, double *fractions) {
+  for (int64_t i = 0; i < count; i++) {
+    double fraction = 0;
+    for (int64_t field = 1; field <= momenta; field++) {
+      double momentum = states[field * count + i];
+      double size = fabs(momentum);
+      double excess = size - max_speed * states[i];
+      if (excess > 0) {
+        double wanted = (1 + aim.clearance) * excess + ABOVE_ROUND_OFF * DBL_EPSILON * size;
+        double gain = size - copysign(1, momentum) * references[field * count + i];
+        fraction = larger(fraction, ratio(wanted, gain));
+      }
+    }
+    fractions[i] = smaller(fraction, 1);
+  }
+}
+
+/* m^2 / rho, and zero where the density is not positive. The velocity comes first, since the square
+   of a momentum underflows in a thin gas. */
+static inline double twice_kinetic(double density, double momentum) {
+  return momentum / (density > 0 ? density : INFINITY) * momentum;
+}
+
+static inline double internal_energy(int32_t momenta, int64_t count, const double *states,
+                                     int64_t i) {
+  double energy = states[(1 + momenta) * count + i];
+  for (int64_t field = 1; field <= momenta; field++) {
+    energy -= GENEROUS_HALF * twice_kinetic(states[i], states[field * count + i]);
+  }
+  return energy;
+}
+
+/* E - |m|^2 / (2 rho), for rows of rho, the momenta and E. */
+void internal_energies(int32_t momenta, int64_t count, const double *states, double *energies) {
+  for (int64_t i = 0; i < count; i++) {
+    energies[i] = internal_energy(momenta, count, states, i);
+  }
+}
+
+/* For that g. R has the density of U, so along the way g rises by slope theta - curvature theta^2,
+   and the fraction is the smaller root of a quadratic. */
+void energy_fractions(Aim aim, int32_t momenta, int64_t count, const double *states,
+                      const double *references, const double *least, double *fractions) {
+  for (int64_t i = 0; i < count; i++) {
+    double start = internal_energy(momenta, count, states, i);
+    double end = internal_energy(momenta, count, references, i);
+    double round_off = DBL_EPSILON * (fabs(states[(1 + momenta) * count + i]) - start);
+    double rise = goal(aim, start, end, least[i], round_off) - start;
+    double curvature = 0;
+    for (int64_t field = 1; field <= momenta; field++) {
+      double difference = references[field * count + i] - states[field * count + i];
+      curvature += twice_kinetic(states[i], difference) / 2;
+    }
+    double slope = end - start + curvature;
+    double linear = ratio(rise, slope);
+    double root = sqrt(larger(1 - 4 * ratio(curvature, slope) * linear, 0));
+    fractions[i] = smaller(2 * linear / (1 + root), 1);
+  }
+}
