@@ -18,7 +18,7 @@ from fpcontrol._arrays import Flags, Floats, magnitude, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint
-from fpcontrol._systems.mixing import Integrals
+from fpcontrol._systems.states import Integrals
 from fpcontrol._systems.system import System
 from fpcontrol.errors import raise_together
 

@@ -14,7 +14,10 @@ from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._solvers.base import Progress
 from fpcontrol._systems.constraints import Constraint
-from fpcontrol._systems.mixing import Integrals, Mixer, integrate_states
+from fpcontrol._systems.mixing.base import Mixer
+from fpcontrol._systems.mixing.cells import CellMixer
+from fpcontrol._systems.mixing.graph import GraphMixer
+from fpcontrol._systems.states import Integrals, integrate_states
 from fpcontrol.errors import InfeasibleBoundsError
 
 
@@ -43,8 +46,10 @@ class Mixers:
     """The mixer on the transport graph and, from DG degree 1 on, that within the cells."""
 
     def __init__(self, graphs: Graphs) -> None:
-        self.between = Mixer(graphs.transport)
-        self.within = None if graphs.cell_nodes is None else Mixer(graphs.nodes)
+        self.between = GraphMixer(graphs.transport)
+        self.within = None
+        if graphs.cell_nodes is not None:
+            self.within = CellMixer(graphs.nodes, graphs.cell_nodes)
 
 
 class SystemCall:
@@ -160,7 +165,7 @@ class SystemCall:
         """Make the states obey the constraints, one after the other. The means must obey them."""
         graphs = self.graphs
         graphs.nodes.is_in_use = True
-        on_nodes = self._mixers.between
+        on_nodes: Mixer = self._mixers.between
         if self._mixers.within is not None:
             if not within_cells:
                 self._enforce_on_cell_means(constraints)
@@ -194,11 +199,12 @@ class SystemCall:
         least: Floats | float,
     ) -> int:
         work = mixer.enforce(constraint, states, mass, least)
-        if work.passes:
-            account = self.accounts[constraint.field]
-            account.progress.iterations += work.passes
-            account.violation = max(account.violation, work.violation)
-            self.is_complete &= work.is_complete
+        if work is None:
+            return 0
+        account = self.accounts[constraint.field]
+        account.progress.iterations += work.passes
+        account.violation = max(account.violation, work.violation)
+        self.is_complete &= work.is_complete
         return work.passes
 
     def error(self, field: int | None, cause: str) -> InfeasibleBoundsError:

@@ -7,7 +7,7 @@ import numpy as np
 from fpcontrol._systems.boundary import DirichletBoundary, overall_mean
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint
-from fpcontrol._systems.mixing import Integrals
+from fpcontrol._systems.states import Integrals
 from fpcontrol._systems.system import System
 
 _WITH_CONDITIONS = " That is the mean of the nodes without a Dirichlet condition."

@@ -21,7 +21,6 @@ from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint, Floor, SpeedLimit
 from fpcontrol._systems.enforcement import make_admissible
 from fpcontrol._systems.flow import IN_ONE_CALL, Flow, local_means
-from fpcontrol._systems.mixing import Integrals
 from fpcontrol._systems.ratios import (
     ROUND_OFF_DEFECT,
     boxes_for_ratios,
@@ -30,6 +29,7 @@ from fpcontrol._systems.ratios import (
     plan_sweep,
     sweep,
 )
+from fpcontrol._systems.states import Integrals
 from fpcontrol._systems.system import Alternative, obeys
 
 # The velocity may differ from the local mean by so many speeds of a wave.

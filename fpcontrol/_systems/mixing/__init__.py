@@ -1,0 +1,1 @@
+"""The exchange of states between nodes: on a graph, and within the cells of a DG field."""

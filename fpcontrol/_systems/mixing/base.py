@@ -1,0 +1,120 @@
+"""Brings states into a convex set by exchanging them between nodes.
+
+For one concave constraint ``g``, a pass is:
+
+1. The donors are the nodes with ``g > 0``, with the weights ``w_j = m_j g(U_j)``.
+2. A violating node gets the reference ``R_i = Σ_j K_ij w_j U_j / Z_i``, with ``Z_i = Σ_j K_ij
+   w_j``. The kernel ``K`` is symmetric, and says which nodes are near.
+3. It finds the least ``θ_i`` for which ``U_i + θ_i (R_i − U_i)`` is admissible.
+4. Nodes exchange ``d_ij (U_j − U_i)``, with ``d_ij = θ_i m_i K_ij w_j / Z_i``. A donor's weight is
+   scaled down until it exchanges at most half of itself.
+
+Each new state is a convex combination of old ones. So the integrals hold, earlier constraints stay
+met, and so does every affine relation between the fields. All sums are products with ``K``, and no
+pair of nodes is stored.
+
+If the passes leave a violation, all states of its connected component move towards their mean, as
+in the limiter of Zhang and Shu (2010). That always succeeds if the mean is admissible.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._kernels.loader import Pointer, ffi, pointer
+from fpcontrol._systems.constraints import Constraint
+
+# A node whose margin is below this fraction of its component's largest violation lies on the
+# boundary of the set. It gives nothing, since round-off would decide how much.
+_RESERVE = 1e-8
+# Nor does a node give whose margin is within so many times the clearance that a pass leaves.
+_CLEARANCES = 10
+
+
+class Work(NamedTuple):
+    """What a mixer has done for one constraint.
+
+    Attributes:
+        passes: The number of passes.
+        violation: The largest violation at the start.
+        is_complete: Whether no node violates the constraint any more.
+    """
+
+    passes: int
+    violation: float
+    is_complete: bool
+
+
+class Mixer(ABC):
+    """Mixes the states of a graph's nodes. Every method is collective.
+
+    A pass works on a band of nodes. A node's margin is its ``g`` less the least admissible one.
+    """
+
+    def __init__(self, graph: FluxGraph) -> None:
+        self._graph = graph
+        self._lib = graph.lib
+        self._least, self._margins, self._weights = np.empty((3, graph.size))
+        # The kernels store each candidate before they know if it belongs, and need a spare entry.
+        self._band: Indices = np.empty(graph.size + 1, np.int32)
+        members = {
+            "graph": graph.struct,
+            "least": pointer(self._least),
+            "margins": pointer(self._margins),
+            "weights": pointer(self._weights),
+            "band": pointer(self._band),
+        }
+        self._mixing = ffi.new("Mixing *", members)
+
+    def enforce(
+        self, constraint: Constraint, states: Floats, mass: Floats, least: Floats | float
+    ) -> Work | None:
+        """Change the states in place until ``g ≥ least`` at all nodes with mass.
+
+        Returns None if that holds already.
+        """
+        mixing = self._mixing
+        mixing.mass = pointer(mass)
+        self._least[:] = least
+        found = self._lib.find_margins(mixing, pointer(constraint.values(states)))
+        violation, largest_margin = self._graph.exchange.global_max(
+            found.violation, found.largest_margin
+        )
+        if not violation:
+            return None
+        self._constraint = constraint
+        self._states = states
+        self._mass = mass
+        mixing.states = pointer(states)
+        mixing.fields = len(states)
+        mixing.first, mixing.end, _ = constraint.mixed.indices(len(states))
+        # Weights of order one cannot overflow when they multiply a state.
+        mixing.weight_scale = 1 / max(largest_margin, 1e-300)
+        mixing.reserve = 0.0
+        if not constraint.overshoots:
+            mixing.reserve = max(_RESERVE, _CLEARANCES * constraint.clearance)
+        passes, is_complete = self._take_passes()
+        return Work(passes=passes, violation=violation, is_complete=is_complete)
+
+    @abstractmethod
+    def _take_passes(self) -> tuple[int, bool]:
+        """Serve the violations. Return the number of passes, and whether none is left."""
+
+    def _fractions(self, violators: Pointer, references: Floats) -> Floats:
+        """Return ``θ`` for each listed node, on the way to its reference."""
+        states = np.empty(references.shape)
+        least = np.empty(references.shape[1])
+        self._lib.gather_states(
+            self._mixing, violators, len(least), pointer(states), pointer(least)
+        )
+        return self._constraint.fractions(states, references, least)
+
+    def _update_margins(self) -> None:
+        """Evaluate the constraint in the band, whose states have changed."""
+        mixing = self._mixing
+        states = np.empty((mixing.fields, mixing.band_size))
+        self._lib.gather_states(mixing, mixing.band, mixing.band_size, pointer(states), ffi.NULL)
+        self._lib.update_margins(mixing, pointer(self._constraint.values(states)))

@@ -1,0 +1,23 @@
+/* What the kernels of both mixers share. */
+#pragma once
+#include "_kernels/inline.h"
+#include "_systems/mixing/base.h"
+
+#define STATE(field, i) mixing->states[(int64_t)(field) * mixing->graph->size + (i)]
+#define FOR_MIXED(field) for (int32_t field = mixing->first; field < mixing->end; field++)
+/* A donor exchanges at most this fraction of itself in one pass. */
+#define MOST_GIVEN 0.5
+
+static inline double carrier_at(const Mixing *mixing, int32_t i) {
+  return mixing->first ? STATE(0, i) : 1;
+}
+
+static inline int violates(const Mixing *mixing, int32_t i) {
+  return (mixing->margins[i] < 0) & (mixing->mass[i] > 0);
+}
+
+/* The weight w = m (margin - reserve) of a donor, and zero for any other node. */
+static inline double donor_weight(const Mixing *mixing, int32_t i, double largest_violation) {
+  double spare = larger(mixing->margins[i] - mixing->reserve * largest_violation, 0);
+  return only_if(mixing->mass[i] > 0, mixing->mass[i] * (spare * mixing->weight_scale));
+}

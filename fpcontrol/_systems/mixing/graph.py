@@ -1,0 +1,174 @@
+"""Mixes states along the edges of a graph.
+
+``K`` is a random walk of a few steps. Later passes reach farther, and at last ``K`` is one between
+all nodes of a connected component.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fpcontrol._arrays import Floats, ratio
+from fpcontrol._graph.flux_graph import FluxGraph
+from fpcontrol._kernels.loader import Pointer, ffi, new_totals, pointer, rounded
+from fpcontrol._systems.mixing.base import Mixer
+from fpcontrol._systems.states import integrate_states
+
+# The steps of the random walk in each pass.
+_REACHES = (1, 1, 2, 4, 8, 16, 32, 64, 128)
+# The same for a soft constraint.
+_SOFT_REACHES = (1, 2, 4)
+# A pass is made only if it visits at most so many nodes for each of the mesh, which keeps the cost
+# in proportion to the mesh.
+_VISITS_PER_NODE = 16
+# On a small mesh it may visit so many nodes in any case.
+_FREE_VISITS = 2e6
+# A violation below this fraction of its component's largest is not worth a search. The nodes that
+# have given to others serve it.
+_FAINT = 1.3e-7
+# The passes over the whole component, before all of it moves towards its mean.
+_GLOBAL_PASSES = 6
+
+
+class GraphMixer(Mixer):
+    """Its band begins with the violators. Their donors follow, layer after layer."""
+
+    def __init__(self, graph: FluxGraph) -> None:
+        super().__init__(graph)
+        self._given = np.empty(graph.size)
+        self._in_band = np.zeros(graph.ghosted_size, np.int8)
+        self._border = pointer(graph.border), len(graph.border)
+        # By the width of their rows: two loads, which are zero at the owned nodes between passes.
+        self._loads_by_width: dict[int, list[tuple[Floats, Pointer]]] = {}
+        members = {
+            "mixing": self._mixing,
+            "given": pointer(self._given),
+            "in_band": pointer(self._in_band),
+        }
+        self._struct = ffi.new("GraphMixing *", members)
+        graph.on_update(self._follow_graph)
+
+    def _follow_graph(self, pattern_changed: bool) -> None:
+        if pattern_changed:
+            self._loads_by_width = {}
+            self._in_band[:] = 0
+
+    def _take_passes(self) -> tuple[int, bool]:
+        exchange = self._graph.exchange
+        mixing = self._mixing
+        self._start()
+        passes = self._take_near_passes()
+        if self._constraint.is_soft:
+            return passes, True
+
+        # The pass among earlier donors comes first, and serves the faint violations.
+        for by_gift in [True] + [False] * _GLOBAL_PASSES:
+            if not exchange.on_any_rank(self._lib.list_violators(mixing)):
+                return passes, True
+            self._lib.append_donors(self._struct, by_gift)
+            self._take_pass(layer_ends=None, by_gift=by_gift)
+            passes += 1
+        if not exchange.on_any_rank(self._lib.list_violators(mixing)):
+            return passes, True
+        self._scale_to_means()
+        found = self._lib.find_margins(mixing, pointer(self._constraint.values(self._states)))
+        return passes + 1, not exchange.on_any_rank(found.violation)
+
+    def _start(self) -> None:
+        """List the violators, and find the largest violation of each component."""
+        components = self._graph.components
+        self._violations = np.zeros(components.count)
+        self._struct.violations = pointer(self._violations)
+        self._lib.start_mixing(self._struct)
+        components.reduce(self._violations, MPI.MAX)
+        width = 1 + self._mixing.end - self._mixing.first
+        if width not in self._loads_by_width:
+            loads = np.zeros((2, self._graph.ghosted_size, width))
+            self._loads_by_width[width] = [(load, pointer(load)) for load in loads]
+        self._loads = self._loads_by_width[width]
+
+    def _take_near_passes(self) -> int:
+        """Serve all but the faint violations from ever farther away, and count the passes."""
+        graph = self._graph
+        most_visits = max(_VISITS_PER_NODE * graph.global_size, _FREE_VISITS)
+        reaches = _SOFT_REACHES if self._constraint.is_soft else _REACHES
+        for passes, reach in enumerate(reaches):
+            last_size = self._mixing.band_size
+            violators = self._lib.keep_violators(self._struct, _FAINT)
+            violators, band_size = graph.exchange.global_sum(violators, last_size)
+            if not violators or reach * band_size > most_visits:
+                return passes
+            self._take_pass(self._grow_band(reach), by_gift=False)
+        return len(reaches)
+
+    def _grow_band(self, reach: int) -> list[int]:
+        """List the nodes within reach of the violators, and return where each layer ends."""
+        ends = [0, self._mixing.violators]
+        self._lib.mark_band(self._struct)
+        for _ in range(reach):
+            self._graph.exchange.scatter_forward(self._in_band)
+            ends.append(self._lib.grow_band(self._struct, ends[-2], *self._border))
+        return ends[1:]
+
+    def _take_pass(self, layer_ends: list[int] | None, by_gift: bool) -> None:
+        """Make one exchange in the band: along its layers, or for None within each component."""
+        lib = self._lib
+        mixing = self._mixing
+        struct = self._struct
+        struct.is_local = layer_ends is not None
+        struct.by_gift = by_gift
+        # Towards the violators ever fewer nodes matter, and away from them ever more.
+        inwards = layer_ends and layer_ends[-2::-1]
+        outwards = layer_ends and layer_ends[1:]
+
+        lib.load_offers(struct, self._loads[0][1])
+        offers = self._apply_kernel(inwards)
+        references = np.empty((mixing.fields, mixing.violators))
+        lib.find_references(mixing, offers, pointer(references))
+        factors = pointer(self._fractions(mixing.band, references))
+        lib.load_requests(struct, factors, offers, self._loads[1][1])
+        lib.serve_requests(struct, self._apply_kernel(outwards))
+        lib.take_offers(mixing, factors, self._apply_kernel(inwards))
+        lib.clear_band(struct, self._loads[0][1], self._loads[1][1])
+        self._update_margins()
+
+    def _apply_kernel(self, counts: list[int] | None) -> Pointer:
+        """Return the first load times ``K``: in steps on so many nodes each, or by component."""
+        loads = self._loads
+        if counts is None:
+            array, load = loads[0]
+            components = self._graph.components
+            sums = new_totals(components.count, array.shape[1])
+            self._lib.add_by_component(self._mixing, load, pointer(sums))
+            sums = components.reduce(rounded(sums))
+            self._lib.copy_from_components(self._mixing, pointer(sums), load)
+            return load
+        for count in counts:
+            (array, load), (_, following) = loads
+            self._graph.exchange.scatter_forward(array)
+            self._lib.walk(self._mixing, count, load, following)
+            loads.reverse()
+        return loads[0][1]
+
+    def _scale_to_means(self) -> None:
+        """Move each component towards its mean, as far as its worst node needs."""
+        graph = self._graph
+        mixing = self._mixing
+        mixed = slice(mixing.first, mixing.end)
+        integrals = integrate_states(graph, self._mass, self._states)
+        carried = integrals.masses[0] if mixing.first else integrals.volumes
+
+        violators = self._band[: mixing.violators]
+        labels = graph.components.label[violators]
+        references = self._states.take(violators, axis=1)
+        references[mixed] = ratio(integrals.masses[mixed], carried)[:, labels]
+        if mixing.first:
+            references[mixed] *= references[0]
+        needed = self._fractions(mixing.band, references)
+        # A node that cannot gain from the mean lies on it, but for round-off.
+        needed[needed <= 0] = 1.0
+        fractions = np.zeros(graph.components.count)
+        np.maximum.at(fractions, labels, needed)
+        graph.components.reduce(fractions, MPI.MAX)
+        sums = np.vstack([carried, integrals.masses[mixed]]).T.copy()
+        self._lib.scale_to_means(mixing, pointer(fractions), pointer(sums))
