@@ -10,8 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fpcontrol._correction.problems import FieldProblem, Problems
-from fpcontrol._correction.reporting import make_report
+from fpcontrol._correction.reporting import new_report, report_of_field, worst_figures
 from fpcontrol._derivative.tape_guard import refuse_on_tape
 from fpcontrol._fem.accounts import Accounts
 from fpcontrol._fem.fields import split_into_fields, write_copy
@@ -133,17 +132,15 @@ class _SystemStep(HasOwner, ABC):
         copies = places if out is None else pipeline.fields.locate_copy(out, places)
         refuse_on_tape("The steps for systems", [u, out, pipeline.options.weight])
         result = self._engine.correct(places, self._describe)
-        self._accounts.add_changes(result.boxes, result.corrections)
+        self._accounts.add_differences(result.given, result.call.states)
         write_copy(places, copies, result.dofs)
 
-        problems = Problems(
-            fields=[
-                FieldProblem.plain(box, account.violation)
-                for box, account in zip(result.boxes, result.call.accounts, strict=True)
-            ]
-        )
-        common = make_report(problems, result.corrections, several=True)
-        report = SystemReport(**vars(common), names=self._names, **self._conclude(result))
+        reports = [
+            report_of_field(correction, account.violation)
+            for correction, account in zip(result.corrections, result.call.accounts, strict=True)
+        ]
+        figures = worst_figures(reports) | {"names": self._names} | self._conclude(result)
+        report = new_report(SystemReport, figures)
         pipeline.diagnostics.log_lines(places, report, is_warning=False)
         self._accounts.add_report(report, time.perf_counter() - started, is_copy=out is not None)
         return report

@@ -55,14 +55,15 @@ class Changes:
         graph.lib.write_changes(graph.size, bounds.struct, self.struct, box.struct.target)
 
 
-_NO_CHANGES = Changes(NO_NODES, np.empty(0))
+#: What a correction holds that lists no values.
+NO_CHANGES = Changes(NO_NODES, np.empty(0))
 _NO_WORK = Progress(criticality=0.0)
 
 
 class RankShare(NamedTuple):
     """One rank's share of a `Correction`, whose members of these names are sums over the ranks."""
 
-    changes: Changes = _NO_CHANGES
+    changes: Changes = NO_CHANGES
     gained: float = 0.0
     moved: float = 0.0
     changed: int = 0
@@ -104,7 +105,7 @@ class Correction(NamedTuple):
     The remaining attributes are those of `Report`.
     """
 
-    changes: Changes = _NO_CHANGES
+    changes: Changes = NO_CHANGES
     gained: float = 0.0
     moved: float = 0.0
     changed: int = 0

@@ -209,3 +209,14 @@ WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, cons
     sums_of_sizes[i] += fabs(changes->values[k] - target[i]) - fabs(counted - target[i]);
   }
 }
+
+/* The same for values that have changed anywhere. */
+WIDE void add_differences(int64_t size, const double *before, const double *after, double *sums,
+                          double *sums_of_sizes) {
+#pragma omp simd
+  for (int64_t i = 0; i < size; i++) {
+    double change = after[i] - before[i];
+    sums[i] += change;
+    sums_of_sizes[i] += fabs(change);
+  }
+}

@@ -1,3 +1,4 @@
+#pragma once
 #include "_kernels/types.h"
 
 /* New values for some nodes. If `clips` is set, all other nodes are clipped to their bounds. */
@@ -52,3 +53,5 @@ void finish_changes(const Graph *graph, const Box *box, const Changes *changes, 
 void write_changes(int32_t size, const Box *box, const Changes *changes, double *target);
 void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
                  double *sums, double *sums_of_sizes);
+void add_differences(int64_t size, const double *before, const double *after, double *sums,
+                     double *sums_of_sizes);

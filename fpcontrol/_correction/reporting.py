@@ -3,10 +3,12 @@
 import dataclasses
 import operator
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 from fpcontrol._correction.correction import Correction
-from fpcontrol._correction.problems import Problems
 from fpcontrol.report import Report
+
+AnyReport = TypeVar("AnyReport", bound=Report)
 
 _STATISTICS = sorted(
     {member.name for member in dataclasses.fields(Report)}
@@ -15,45 +17,55 @@ _STATISTICS = sorted(
 _statistics_of = operator.attrgetter(*_STATISTICS)
 
 
-def make_report(given: Problems, corrections: Sequence[Correction], several: bool) -> Report:
-    """Return the report of a call."""
-    reports = []
-    for field, correction in enumerate(corrections):
-        # A frozen dataclass sets its fields one by one, which would be 3% of a small call.
-        report = object.__new__(Report)
-        # The conversions keep NumPy's types out, which JSON refuses.
-        vars(report).update(
-            vars(correction.progress),
-            converged=bool(correction.progress.converged),
-            criticality=float(correction.progress.criticality),
-            max_violation=float(max(given.fields[field].violation, given.total_violation)),
-            max_correction=float(correction.largest),
-            mass_defect=float(correction.gained / (correction.size or correction.moved or 1.0)),
-            relaxed=correction.relaxed,
-            remaining_violation=float(correction.remaining_violation),
-            changed_nodes=int(correction.changed),
-            distance=float(2 * correction.flux / correction.moved if correction.moved else 0.0),
-            boundary_mass=float(correction.boundary_mass),
-            total_misfit=float(correction.total_misfit),
-            tightened=float(correction.tightened),
-            size=float(correction.size),
-            moved_mass=float(correction.moved / 2),
-            mass_change=float(correction.gained + correction.requested),
-            fields=(),
-        )
-        reports.append(report)
-    return worst_of(reports) if several else reports[0]
+def new_report(kind: type[AnyReport], figures: dict[str, Any]) -> AnyReport:
+    """Return ``kind(**figures)``, which would set them one by one, at 3% of a small call."""
+    report = object.__new__(kind)
+    object.__setattr__(report, "__dict__", figures)
+    return report
 
 
-def worst_of(reports: Sequence[Report]) -> Report:
-    """Return one report for several fields, with the worst figures and all changed nodes."""
+def report_of_field(correction: Correction, violation: float) -> Report:
+    """Return the report of a field that lay so far outside its bounds."""
+    progress = correction.progress
+    # The conversions keep NumPy's types out, which JSON refuses.
+    gained = float(correction.gained)
+    moved = float(correction.moved)
+    size = float(correction.size)
+    figures = {
+        "iterations": progress.iterations,
+        "converged": bool(progress.converged),
+        "max_violation": float(violation),
+        "max_correction": float(correction.largest),
+        "mass_defect": gained / (size or moved or 1.0),
+        "relaxed": correction.relaxed,
+        "remaining_violation": float(correction.remaining_violation),
+        "changed_nodes": int(correction.changed),
+        "linear_iterations": progress.linear_iterations,
+        "function_evaluations": progress.function_evaluations,
+        "gradient_evaluations": progress.gradient_evaluations,
+        "hessian_products": progress.hessian_products,
+        "projections": progress.projections,
+        "criticality": float(progress.criticality),
+        "distance": 2 * float(correction.flux) / moved if moved else 0.0,
+        "handed_over": progress.handed_over,
+        "boundary_mass": float(correction.boundary_mass),
+        "total_misfit": float(correction.total_misfit),
+        "tightened": float(correction.tightened),
+        "size": size,
+        "moved_mass": moved / 2,
+        "mass_change": gained + float(correction.requested),
+        "fields": (),
+    }
+    return new_report(Report, figures)
+
+
+def worst_figures(reports: Sequence[Report]) -> dict[str, Any]:
+    """Return the figures of one report for several fields: the worst, and all changed nodes."""
     columns = zip(*map(_statistics_of, reports), strict=True)
     worst = {name: max(column, key=abs) for name, column in zip(_STATISTICS, columns, strict=True)}
-    relaxed = {report.relaxed for report in reports}
-    return Report(
-        **worst,
-        relaxed="mass" if "mass" in relaxed else "bounds" if "bounds" in relaxed else None,
-        converged=all(report.converged for report in reports),
-        changed_nodes=sum(report.changed_nodes for report in reports),
-        fields=tuple(reports),
-    )
+    relaxed = [report.relaxed for report in reports]
+    worst["relaxed"] = "mass" if "mass" in relaxed else "bounds" if "bounds" in relaxed else None
+    worst["converged"] = all([report.converged for report in reports])
+    worst["changed_nodes"] = sum([report.changed_nodes for report in reports])
+    worst["fields"] = tuple(reports)
+    return worst

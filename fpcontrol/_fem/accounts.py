@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fpcontrol._arrays import Floats
 from fpcontrol._correction.correction import Correction
 from fpcontrol._fem.feedback import FeedbackMonitor
 from fpcontrol._fem.pipeline import Pipeline
@@ -67,6 +68,11 @@ class Accounts:
                 bounds = changes.clipped_to or box
                 target = box.struct.target
                 graph.lib.add_changes(graph.size, bounds.struct, changes.struct, target, *sums)
+
+    def add_differences(self, before: Floats, after: Floats) -> None:
+        """Add the corrections of a call from all values, with a row for each field."""
+        arrays = pointers(before, after, self.changes, self.activities)
+        self.pipeline.discretization.graph.lib.add_differences(before.size, *arrays)
 
     def add_report(self, report: Report, seconds: float, is_copy: bool) -> None:
         """Add the figures of a call."""

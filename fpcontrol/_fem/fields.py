@@ -65,6 +65,7 @@ class Fields:
         self._views: dict[int, tuple[la.Vector, Floats]] = {}
         self._components: dict[int, tuple[weakref.ref[fem.Function], list[fem.Function]]] = {}
         self._group_sizes = [len(group) for group in groups]
+        self._last_located: tuple[list[weakref.ref[fem.Function]], list[Index]] = [], []
 
     def __len__(self) -> int:
         return len(self.subspaces)
@@ -88,7 +89,13 @@ class Fields:
         """Return each field's place in a function, or in a list of them."""
         if not self.several:
             return [(u, self.subspaces[0].locate_unknown(u))]
-        pairs = list(zip(self.subspaces, self._function_of_each(u), strict=True))
+        functions = self._function_of_each(u)
+        # A time loop passes the same functions in every call.
+        known, indices = self._last_located
+        is_known = [ref() is f and f is not None for ref, f in zip(known, functions, strict=False)]
+        if is_known and all(is_known):
+            return list(zip(functions, indices, strict=True))
+        pairs = list(zip(self.subspaces, functions, strict=True))
         places = []
         with naming_fields(self.labels):
             for field, (subspace, function) in enumerate(pairs):
@@ -99,6 +106,7 @@ class Fields:
                 f"This step corrects {len(self)} fields, but got the same values for two of them. "
                 "Pass a list with a function of its own for each."
             )
+        self._last_located = list(map(weakref.ref, functions)), [index for _, index in places]
         return places
 
     def locate_copy(self, out: Functions, originals: Sequence[Place]) -> list[Place]:
@@ -238,8 +246,10 @@ def write(places: Sequence[Place], dofs: Sequence[Floats | None], has_ghosts: bo
 def write_copy(originals: Sequence[Place], places: Sequence[Place], dofs: Sequence[Floats]) -> None:
     """Write the dofs into other functions. Whole ones also get the originals' other components."""
     for (u, _), (copy, _) in zip(originals, places, strict=True):
+        if u is copy:
+            continue
         spaces = u.function_space, copy.function_space
         are_whole = not any(is_scalar(space) or len(space.component()) for space in spaces)
-        if u is not copy and are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
+        if are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
             copy.x.array[:] = u.x.array
     write(places, dofs)

@@ -7,7 +7,7 @@ from fpcontrol._arrays import Floats
 from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.correction import Correction
 from fpcontrol._correction.problems import Problems
-from fpcontrol._correction.reporting import make_report
+from fpcontrol._correction.reporting import new_report, report_of_field, worst_figures
 from fpcontrol._correction.tolerance import Defects, Run
 from fpcontrol._fem.bounds.reader import (
     BoundsReader,
@@ -217,6 +217,10 @@ class Pipeline:
         self, places: Sequence[Place], problems: Problems, corrections: Sequence[Correction]
     ) -> Report:
         """Return the report of a call, and log it."""
-        report = make_report(problems, corrections, self.fields.several)
+        reports = [
+            report_of_field(correction, max(problem.violation, problems.total_violation))
+            for problem, correction in zip(problems.fields, corrections, strict=False)
+        ]
+        report = new_report(Report, worst_figures(reports)) if self.fields.several else reports[0]
         self.diagnostics.of_call(places, problems, corrections, report)
         return report

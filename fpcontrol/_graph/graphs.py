@@ -1,6 +1,7 @@
 """The flux graphs of one space."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from fpcontrol._arrays import Flags, Floats
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import pointers
+from fpcontrol._kernels.loader import pointer
 from fpcontrol._petsc.owner import Owner
 
 
@@ -30,17 +31,25 @@ class Graphs:
         """Return the sum over the nodes of each cell. For a continuous field, return the values."""
         return values if self.cell_nodes is None else values[self.cell_nodes].sum(axis=1)
 
-    def mean(self, values: Floats) -> Floats:
-        """Return the mass-weighted mean over each cell.
+    def mean(self, values: Floats, mass: Floats | None = None) -> Floats:
+        """Return the mean over each cell, of the values or of each of their rows.
 
-        For a continuous field, return the values.
+        The nodes count by their masses, unless others are given. For a continuous field, return
+        the values.
         """
         if self.cell_nodes is None:
             return values
-        means = np.empty(len(self.cell_nodes))
-        graph = self.nodes
-        arrays = pointers(self.cell_nodes, np.ascontiguousarray(values), means)
-        graph.lib.cell_means(graph.struct, *self.cell_nodes.shape, *arrays)
+        cells, nodes_per_cell = self.cell_nodes.shape
+        means = np.empty((*values.shape[:-1], cells))
+        self.nodes.lib.cell_means(
+            pointer(self.nodes.mass if mass is None else mass),
+            cells,
+            nodes_per_cell,
+            pointer(self.cell_nodes),
+            math.prod(values.shape[:-1]),
+            pointer(np.ascontiguousarray(values)),
+            pointer(means),
+        )
         return means
 
     def component_masses(self, values: Floats) -> Floats:
@@ -75,7 +84,7 @@ class Graphs:
         """Give each node the value of its cell. For a continuous field, return the values."""
         if self.cell_nodes is None:
             return values
-        return values.take(self._cell_of_node)
+        return values.take(self._cell_of_node, axis=-1)
 
     @functools.cached_property
     def _cell_of_node(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from fpcontrol._correction.correction import Relaxed
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol._kernels.loader import ffi, pointer, pointers
+from fpcontrol._kernels.loader import pointers
 from fpcontrol._solvers.base import Progress
 from fpcontrol._systems.constraints import Constraint
 from fpcontrol._systems.mixing.base import Mixer
@@ -97,25 +97,22 @@ class SystemCall:
             row[fixed.nodes] = True
         return held
 
-    def transport_states(self) -> tuple[Floats, Floats]:
-        """Return the states and the masses on the transport graph: for DG, those of the cells."""
+    def cell_means(self) -> Floats:
+        """Return the states on the transport graph: for DG the cells' means, and else the same."""
+        return self.graphs.mean(self.states, self.mass)
+
+    def cell_masses(self) -> Floats:
+        """Return the masses of those states."""
         cell_nodes = self.graphs.cell_nodes
         if cell_nodes is None:
-            return self.states, self.mass
-        graph = self.graphs.nodes
-        with_masses = ffi.new("Graph *", graph.struct[0])
-        with_masses.mass = pointer(self.mass)
-        means = np.empty((len(self.states), len(cell_nodes)))
-        for values, row in zip(self.states, means, strict=True):
-            graph.lib.cell_means(
-                with_masses, *cell_nodes.shape, pointer(cell_nodes), pointer(values), pointer(row)
-            )
-        return means, np.einsum("ij->i", self.mass.take(cell_nodes))
+            return self.mass
+        masses = np.empty(len(cell_nodes))
+        self.graphs.nodes.lib.sum_cells(*cell_nodes.shape, *pointers(cell_nodes, self.mass, masses))
+        return masses
 
     def integrals(self) -> Integrals:
         """Return the integrals over each connected component of the mesh."""
-        states, mass = self.transport_states()
-        return integrate_states(self.graphs.transport, mass, states)
+        return integrate_states(self.graphs.transport, self.cell_masses(), self.cell_means())
 
     def is_violated(self, constraints: Sequence[Constraint]) -> bool:
         """Return whether some node violates a constraint. Later ones may be undefined there."""
@@ -153,7 +150,7 @@ class SystemCall:
         """Return whether this is a DG field all of whose cells can be corrected by themselves."""
         if self._mixers.within is None:
             return False
-        means, _ = self.transport_states()
+        means = self.cell_means()
         exchange = self.graphs.nodes.exchange
         return not any(
             exchange.on_any_rank(each.is_violated_by(means))
@@ -177,7 +174,8 @@ class SystemCall:
 
     def _enforce_on_cell_means(self, constraints: Sequence[Constraint]) -> None:
         """Mix the cells' means, and shift each cell's nodes by the change of its mean."""
-        means, mass = self.transport_states()
+        means = self.cell_means()
+        mass = self.cell_masses()
         before = means.copy()
         passes = 0
         for constraint in constraints:
@@ -187,7 +185,7 @@ class SystemCall:
         if passes:
             cell_nodes = self.graphs.cell_nodes
             assert cell_nodes is not None
-            arrays = pointers(cell_nodes, self.mass, means - before, self.states)
+            arrays = pointers(cell_nodes, self.mass, before, means, self.states)
             self.graphs.nodes.lib.shift_cells(len(means), *cell_nodes.shape, *arrays)
 
     def _mix(

@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
-from fpcontrol._arrays import Floats, magnitude
+from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import SOLVER_ERROR
-from fpcontrol._correction.correction import Changes, Correction, sum_over_ranks, tally_changes
+from fpcontrol._correction.correction import NO_CHANGES, Correction, RankShare, sum_over_ranks
 from fpcontrol._fem.fields import Place
 from fpcontrol._fem.pipeline import Pipeline
-from fpcontrol._graph.box import Box
+from fpcontrol._kernels.loader import pointers
 from fpcontrol._systems.call import Mixers, SystemCall
 from fpcontrol._systems.system import System
 from fpcontrol.errors import ConvergenceError
@@ -39,14 +41,14 @@ class Result(NamedTuple):
     Attributes:
         system: The description that it had.
         call: Its final states, and the account of each field.
-        boxes: Each field as it was passed in, as a target.
+        given: The states as they were passed in.
         dofs: The corrected dofs.
-        corrections: The correction of each field.
+        corrections: The statistics of each field's correction.
     """
 
     system: System
     call: SystemCall
-    boxes: list[Box]
+    given: Floats
     dofs: Sequence[Floats]
     corrections: list[Correction]
 
@@ -66,43 +68,43 @@ class SystemEngine:
         pipeline.begin_call()
         pipeline.follow_mesh()
         dofs = pipeline.owned_dofs(places)
-        largest = self._refuse_not_finite(dofs)
         call = SystemCall(pipeline, self._mixers, self._names, pipeline.reader.fixed_now(dofs))
         call.take_up(dofs)
         graph = call.graphs.nodes
-        targets = call.states.copy()
-        sizes_on_rank = np.einsum("ij,j->i", np.abs(targets), graph.mass)
+        given = call.states.copy()
+        largest, sizes_on_rank = self._measure(given)
         sizes = graph.unit * graph.exchange.reduce(sizes_on_rank.copy())
         system = describe(Sizes(largest=largest, integrals=sizes))
 
-        before = targets
+        before = given
         for _ in range(_ROUNDS):
             system.correct(call)
+            if call.is_complete and not basis.bernstein:
+                dofs = list(map(basis.to_dofs, call.states))
+                break
             has_changed = (call.states != before).any(axis=0)
             if not graph.exchange.on_any_rank(has_changed.any()):
                 break
             dofs = self._updated_dofs(dofs, call.states, has_changed)
-            if call.is_complete and not basis.bernstein:
-                break
             call.take_up(dofs)
             call.is_first_round = False
             before = call.states.copy()
-        boxes = [Box(target, target, target) for target in targets]
-        corrections = self._corrections(call, boxes, sizes_on_rank)
-        return Result(system=system, call=call, boxes=boxes, dofs=dofs, corrections=corrections)
+        corrections = self._corrections(call, given, sizes_on_rank.tolist())
+        return Result(system=system, call=call, given=given, dofs=dofs, corrections=corrections)
 
-    def _refuse_not_finite(self, dofs: Sequence[Floats]) -> Floats:
-        """Return each field's largest absolute value, which must be finite."""
-        on_rank = [magnitude(values) for values in dofs]
-        largest = self._pipeline.discretization.graph.exchange.global_max(
-            *[math.inf if math.isnan(size) else size for size in on_rank]
-        )
-        for name, size in zip(self._names, largest, strict=True):
-            if size == math.inf:
+    def _measure(self, states: Floats) -> tuple[Floats, Floats]:
+        """Return each field's largest absolute value, and this rank's ``Σ m|u|``. Refuses NaN."""
+        graph = self._pipeline.discretization.graph
+        largest = np.empty(len(states))
+        sizes = np.empty(len(states))
+        graph.lib.measure_states(graph.struct, len(states), *pointers(states, largest, sizes))
+        graph.exchange.reduce(largest, MPI.MAX)
+        for name, value in zip(self._names, largest.tolist(), strict=True):
+            if value == math.inf:
                 raise ValueError(
                     f"The {name} holds NaN or infinite values: the solve before it failed."
                 )
-        return np.array(largest)
+        return largest, sizes
 
     def _updated_dofs(
         self, dofs: Sequence[Floats], states: Floats, has_changed: np.ndarray
@@ -122,14 +124,15 @@ class SystemEngine:
         return updated
 
     def _corrections(
-        self, call: SystemCall, boxes: Sequence[Box], sizes: Floats
+        self, call: SystemCall, given: Floats, sizes: Sequence[float]
     ) -> list[Correction]:
         graph = call.graphs.nodes
-        shares = []
-        for box, values, size in zip(boxes, call.states, sizes, strict=True):
-            nodes = np.flatnonzero(values != box.target).astype(np.int32)
-            changes = Changes(nodes, values.take(nodes))
-            shares.append(tally_changes(graph, box, changes, size, 0.0))
+        summaries = graph.scratch("Summary", len(given))
+        graph.lib.tally_states(graph.struct, len(given), *pointers(given, call.states), summaries)
+        shares = [
+            RankShare.from_summary(graph, NO_CHANGES, summary, size=size, flux=0.0)
+            for summary, size in zip(summaries, sizes, strict=True)
+        ]
         corrections = sum_over_ranks(graph, shares, [account.progress for account in call.accounts])
         for field, (correction, account) in enumerate(zip(corrections, call.accounts, strict=True)):
             gained = correction.gained - account.boundary_mass

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
+from fpcontrol._arrays import EPSILON, Flags, Floats
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction
 from fpcontrol._kernels.loader import Kernels
@@ -190,17 +190,3 @@ class Flow(System):
                 statement = plan.infeasibility.describe(place).statement
                 cause = f"Its mean concentration is not between {lower:.6g} and {upper:.6g}."
                 raise call.error(field, f"{cause} {statement}")
-
-
-def local_means(call: SystemCall, rows: Floats, layers: int) -> Floats:
-    """Return each row's mean over so many layers, on the transport graph. Collective."""
-    graphs = call.graphs
-    graph = graphs.transport
-    inverse_mass = ratio(np.ones(graph.size), graph.mass)
-    means = []
-    for values in rows:
-        values = graphs.mean(values)
-        for _ in range(layers):
-            values = values - inverse_mass * graph.apply_laplacian(values)
-        means.append(values)
-    return np.array(means)

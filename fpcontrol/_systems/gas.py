@@ -8,12 +8,14 @@ it. A node that is far emptier than all the gas around it has no meaning, and it
 would set the time step. Nothing then refers to a frame or to the axes.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
+from fpcontrol._arrays import EPSILON, LOWER, UPPER, Flags, Floats, ratio
+from fpcontrol._kernels.loader import pointer
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import (
     Constraint,
@@ -49,16 +51,21 @@ class _Lift(Floor):
         graphs = call.graphs
         graph = graphs.transport
         super().__init__(graph.lib, 0.0, cause="")
-        has_mass = graph.mass > 0
         # The largest density around, and then the least of those, is the morphological closing. It
         # fills narrow holes, and leaves the light side of a contact as it is.
-        layers = _LAYERS_OF_HOLE if graphs.cell_nodes is None else 0
+        sides = [UPPER] * _LAYERS_OF_HOLE + [LOWER] * _LAYERS_OF_HOLE
+        if graphs.cell_nodes is not None:
+            sides = [LOWER]
+        # A node without mass gets a value that the next extreme ignores, and at last no floor.
+        fills = [side * math.inf for side in sides] + [0.0]
         densities = graphs.mean(call.states[0])
-        for _ in range(layers):
-            _, densities = graph.neighbour_range(np.where(has_mass, densities, -np.inf))
-        for _ in range(max(layers, 1)):
-            densities, _ = graph.neighbour_range(np.where(has_mass, densities, np.inf))
-        self._floors = graphs.distribute(_LIFT * np.where(has_mass, densities, 0.0).clip(min=0.0))
+        if graph.any_massless:
+            densities = np.where(graph.mass > 0, densities, fills[0])
+        for side, fill in zip(sides, fills[1:], strict=True):
+            around = pointer(graph.exchange.ghosted(densities))
+            densities = np.empty(graph.size)
+            graph.lib.spread_extreme(graph.struct, side, around, fill, pointer(densities))
+        self._floors = graphs.distribute(_LIFT * np.maximum(densities, 0.0))
 
     def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
         return self._floors
@@ -94,10 +101,10 @@ class Gas(Flow):
 
     def _remove_round_off(self, call: SystemCall) -> None:
         """Clip what later mixing has moved beyond the limits of the density and of the speed."""
+        if call.round_offs is not None or not (self.min_density or self.max_speed):
+            return
         has_conditions = any(fixed.conditions for fixed in call.fixed)
         is_free = ~call.held() if has_conditions else np.ones((len(call.states), 1), bool)
-        if call.round_offs is not None:
-            return
         density = call.states[0]
         if self.min_density and not call.is_complete:
             np.maximum(density, self.min_density, out=density, where=is_free[0])

@@ -26,17 +26,76 @@ WIDE void sum_states(const Graph *graph, const double *mass, int32_t fields, con
   }
 }
 
-/* Add each cell's shift to those of its nodes that have mass. */
+/* Add the change of each cell's mean to those of its nodes that have mass. */
 void shift_cells(int32_t fields, int32_t cells, int32_t width, const int32_t *cell_nodes,
-                 const double *mass, const double *shifts, double *states) {
+                 const double *mass, const double *before, const double *after, double *states) {
   for (int64_t field = 0; field < fields; field++) {
     double *values = states + field * cells * width;
     for (int64_t cell = 0; cell < cells; cell++) {
-      double shift = shifts[field * cells + cell];
+      double shift = after[field * cells + cell] - before[field * cells + cell];
       for (int32_t k = 0; shift != 0 && k < width; k++) {
         int32_t i = cell_nodes[cell * width + k];
         values[i] += mass[i] > 0 ? shift : 0;
       }
     }
+  }
+}
+
+void sum_cells(int32_t cells, int32_t width, const int32_t *cell_nodes, const double *values,
+               double *sums) {
+  for (int64_t cell = 0; cell < cells; cell++) {
+    double sum = 0;
+    for (int32_t k = 0; k < width; k++) {
+      sum += values[cell_nodes[cell * width + k]];
+    }
+    sums[cell] = sum;
+  }
+}
+
+/* Each field's largest absolute value, which is infinite if one is NaN, and its sum of m |u|. */
+WIDE void measure_states(const Graph *graph, int32_t fields, const double *states, double *largest,
+                         double *sizes) {
+  const double *mass = graph->mass;
+  for (int64_t field = 0, count = graph->size; field < fields; field++) {
+    const double *values = states + field * count;
+    double most = 0;
+    double size = 0;
+#pragma omp simd reduction(max : most) reduction(+ : size)
+    for (int64_t i = 0; i < count; i++) {
+      most = larger(fabs(values[i]), most);
+      size += mass[i] * fabs(values[i]);
+    }
+    largest[field] = isnan(size) ? INFINITY : most;
+    sizes[field] = size;
+  }
+}
+
+/* Sum up each field's change. */
+WIDE void tally_states(const Graph *graph, int32_t fields, const double *before,
+                       const double *after, Summary *summaries) {
+  const double *mass = graph->mass;
+  int32_t count = graph->size;
+  for (int32_t field = 0; field < fields; field++, before += count, after += count) {
+    CompensatedSum gained = {0, 0};
+    double moved = 0;
+    double largest = 0;
+    double changed = 0;
+    for (int32_t first = 0, end; first < count; first = end) {
+      double sum = 0;
+      end = count - first > WIDE_RUN ? first + WIDE_RUN : count;
+#pragma omp simd reduction(+ : sum, moved, changed) reduction(max : largest)
+      for (int32_t i = first; i < end; i++) {
+        double change = after[i] - before[i];
+        sum += mass[i] * change;
+        moved += mass[i] * fabs(change);
+        changed += change != 0 ? 1.0 : 0.0;
+        largest = larger(fabs(change), largest);
+      }
+      accumulate(&gained, sum);
+    }
+    summaries[field] = (Summary){.gained = gained.sum + gained.dropped,
+                                 .moved = moved,
+                                 .largest = largest,
+                                 .changed = (int64_t)changed};
   }
 }

@@ -8,8 +8,11 @@ within ``5c`` of ``⟨h q⟩ / ⟨h²⟩``, where ``c² = g √⟨h²⟩``. Wate
 faster than that behind it, so this limit touches only the noise of nearly dry nodes.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -17,10 +20,11 @@ from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction
 from fpcontrol._graph.box import Box
+from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._systems.call import SystemCall
-from fpcontrol._systems.constraints import Constraint, Floor, SpeedLimit
+from fpcontrol._systems.constraints import POSITIVE, Constraint, Floor, SpeedLimit
 from fpcontrol._systems.enforcement import make_admissible
-from fpcontrol._systems.flow import IN_ONE_CALL, Flow, local_means
+from fpcontrol._systems.flow import IN_ONE_CALL, Flow
 from fpcontrol._systems.ratios import (
     ROUND_OFF_DEFECT,
     boxes_for_ratios,
@@ -34,6 +38,8 @@ from fpcontrol._systems.system import Alternative, obeys
 
 # The velocity may differ from the local mean by so many speeds of a wave.
 _WAVE_SPEEDS = 5.0
+# The flow around a node is a mean over so many layers.
+_LAYERS = 2
 # Water below this fraction of the largest depth is a film, whose own velocity means nothing.
 _FILM = 1e-6
 # A state all of whose fields are below this fraction of their largest values has no weight in any
@@ -80,8 +86,7 @@ class Water(Flow):
     def _cut_tails(self, call: SystemCall) -> None:
         """Set the scheme's tails on dry ground to zero, where they are far below round-off."""
         if call.round_offs is None and not any(fixed.conditions for fixed in call.fixed):
-            is_tiny = np.abs(call.states) <= _TAIL * self.largest[:, None]
-            call.states[:, is_tiny.all(axis=0)] = 0.0
+            self.lib.cut_tails(*call.states.shape, *pointers(_TAIL * self.largest, call.states))
 
     def _boundary_is_violated(self, call: SystemCall) -> bool:
         """Return whether some held discharge or tracer lacks its water. Collective."""
@@ -142,37 +147,59 @@ class Water(Flow):
         sweep(call, fields, plan)
 
     def _velocity_range(self, call: SystemCall) -> tuple[Floats, Floats | float]:
-        """Return the middle of each velocity's range, and half of its width. Collective."""
+        """Return the middle of each velocity's range, and half of its width. Collective.
+
+        They are numbers, or have a value at each node of the transport graph.
+        """
         count = self.momenta.stop - self.momenta.start
         if self.gravity is None or not self.largest_depth:
             return np.zeros(count), np.inf if self.max_speed else 0.0
+        graph = call.graphs.transport
+        flow = pointer(self._local_flow(call, count))
+        velocities = np.empty((count, graph.size))
+        extremes = np.empty((count, 2))
+        self.lib.find_velocities(graph.size, count, flow, _FILM, *pointers(velocities, extremes))
+        graph.exchange.reduce(extremes, MPI.MAX)
+        if extremes[0, 0] > -math.inf:
+            # A film's own velocity may be anything, so it counts within that of the water.
+            np.minimum(velocities, extremes[:, :1], out=velocities)
+            np.maximum(velocities, -extremes[:, 1:], out=velocities)
+        spreads = np.empty(graph.size)
+        factor = _WAVE_SPEEDS * math.sqrt(self.gravity * self.largest_depth)
+        self.lib.find_spreads(graph.size, count, flow, _FILM, factor, pointer(spreads))
+        return velocities, spreads
+
+    def _local_flow(self, call: SystemCall, momenta: int) -> Floats:
+        """Return a row with ``⟨h²⟩`` and each ``⟨h q⟩`` for each node of the transport graph.
+
+        In units of the largest depth, the squares neither overflow nor underflow. Collective.
+        """
         graphs = call.graphs
-        # In units of the largest depth, the squares neither overflow nor underflow.
-        scaled = call.states[: self.momenta.stop] / self.largest_depth
-        squares, *products = local_means(call, scaled * scaled[0], layers=2)
-        is_film = squares < _FILM**2
-        velocities = ratio(np.array(products), squares)
-        of_water = velocities[:, ~is_film]
-        ends = graphs.nodes.exchange.global_max(
-            *-of_water.min(axis=1, initial=np.inf), *of_water.max(axis=1, initial=-np.inf)
+        graph = graphs.transport
+        flow, smoothed = np.empty((2, graph.ghosted_size, 1 + momenta))
+        cell_nodes = graphs.cell_nodes
+        cells = (1, ffi.NULL) if cell_nodes is None else (cell_nodes.shape[1], pointer(cell_nodes))
+        scale = 1 / max(self.largest_depth, POSITIVE)
+        self.lib.weigh_flow(
+            graphs.nodes.struct, *cells, momenta, scale, *pointers(call.states, flow)
         )
-        if np.isfinite(ends).all():
-            least, most = np.reshape(ends, (2, count, 1))
-            velocities = velocities.clip(-least, most)
-        depths = self.largest_depth * np.sqrt(squares.clip(min=0.0) + _FILM**2)
-        spread = _WAVE_SPEEDS * np.sqrt(self.gravity * depths)
-        return np.array(list(map(graphs.distribute, velocities))), graphs.distribute(spread)
+        for _ in range(_LAYERS):
+            graph.exchange.scatter_forward(flow)
+            self.lib.smooth_flow(graph.struct, momenta, *pointers(flow, smoothed))
+            flow, smoothed = smoothed, flow
+        return flow
 
     def _boxes(self, call: SystemCall, centres: Floats, spread: Floats | float) -> list[Box]:
-        ranges = []
-        for centre in centres:
-            least = centre - spread
-            most = centre + spread
-            if self.max_speed is not None:
-                least = np.minimum(np.maximum(least, -self.max_speed), self.max_speed)
-                most = np.maximum(np.minimum(most, self.max_speed), -self.max_speed)
-            ranges.append((least, most))
-        return boxes_for_ratios(call, range(self.momenta.start, self.momenta.stop), ranges)
+        least = centres - spread
+        most = centres + spread
+        if self.max_speed is not None:
+            least = np.minimum(np.maximum(least, -self.max_speed), self.max_speed)
+            most = np.maximum(np.minimum(most, self.max_speed), -self.max_speed)
+        if centres.ndim > 1:
+            least = call.graphs.distribute(least)
+            most = call.graphs.distribute(most)
+        fields = range(self.momenta.start, self.momenta.stop)
+        return boxes_for_ratios(call, fields, list(zip(least, most, strict=True)))
 
     def _field_that_cannot_fit(self, call: SystemCall, plan: Plan) -> int | None:
         """Return a discharge whose mass does not fit, unless its basin has all but dried out."""
