@@ -61,6 +61,13 @@ static inline double only_if(int condition, double x) {
   return x;
 }
 
+/* The floor of log2(x). */
+static inline int32_t binary_exponent(double x) {
+  uint64_t bits;
+  memcpy(&bits, &x, 8);
+  return (int32_t)(bits >> 52 & 0x7ff) - 1023;
+}
+
 /* The end of the run of nodes from i on that lie in one component. */
 static inline int32_t end_of_run(const Graph *graph, int32_t i) {
   int32_t limit = graph->size - i > WIDE_RUN ? i + WIDE_RUN : graph->size;

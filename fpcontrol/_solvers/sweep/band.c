@@ -221,12 +221,6 @@ int32_t band_values(const Band *original) {
   return count;
 }
 
-static inline int32_t binary_exponent(double x) {
-  uint64_t bits;
-  memcpy(&bits, &x, 8);
-  return (int32_t)(bits >> 52 & 0x7ff) - 1023;
-}
-
 /* Make the band the region. A node whose value has the capacity r on both sides starts at the level
    1 + ceil(-floor(log2(min(r / top, 1))) / 2): level 1 with the capacity `top`, and one more for
    each factor of four less, for `depth` levels. A weak plume thus has a basin of its own. */

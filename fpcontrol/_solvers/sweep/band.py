@@ -8,7 +8,7 @@ from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
-from fpcontrol._kernels.loader import ffi, pointer, pointers
+from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 
 # The sweep's kernels read no more entries of a uniform bound: WIDE_RUN in inline.h.
 _LONGEST_RUN = 128
@@ -89,12 +89,11 @@ class Band:
         self._arrays["changed"][differs] = 1
         self.struct.flux = (1 - fraction) * self.struct.flux + fraction * state.flux
 
-    def receive(self, weights: Floats, fractions: Floats) -> None:
-        """Give each owned node its component's fraction of its weight, as the call's last move."""
-        graph = self._graph
-        arrays = pointers(weights, fractions, self.received, self._arrays["in_band"])
-        graph.lib.share_out(graph.struct, *arrays)
-        graph.lib.list_band(self.struct)
+    def receive(self, donors: Struct, reaches: Indices, fractions: Floats) -> None:
+        """Give the ``Donors`` within reach a fraction of their capacity, as the last move."""
+        lib = self._graph.lib
+        lib.share_out(donors, *pointers(reaches, fractions, self.received, self._arrays["in_band"]))
+        lib.list_band(self.struct)
 
     def clear(self) -> None:
         """Undo all moves."""

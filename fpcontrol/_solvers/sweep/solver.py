@@ -35,6 +35,7 @@ from fpcontrol._solvers.base import (
 )
 from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
+from fpcontrol._solvers.sweep.donors import Donors
 from fpcontrol._solvers.sweep.moves import Moves
 from fpcontrol._solvers.sweep.noise import FAINT, Noise
 from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
@@ -97,6 +98,10 @@ class Sweep(Solver):
         self._left: dict[int, float] = {}
         self._newtons: Sequence[Solver] = ()
         self._negligible = _negligible(rtol)
+
+    @functools.cached_property
+    def _donors(self) -> Donors:
+        return Donors(self.graph)
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         self._set_python_type(tao, self._run)
@@ -162,8 +167,10 @@ class Sweep(Solver):
             self._next_pass(later_passes, passes)
         for field, ranges in self._noisy.items():
             # What a hand-over gets, Newton's method solves with all of its noise.
-            if self._noise is not None and not self._left[field]:
-                self._noise.return_mass(self._moves.bands[field], self._problems[field].box, ranges)
+            if not self._left[field]:
+                self._donors.return_mass(
+                    self._moves.bands[field], self._problems[field].box, ranges
+                )
 
     def _raised_to_noise(self, floors: list[Floats]) -> list[Floats]:
         """Raise the floors of each field to the level of its noise, as far as that is faint."""
