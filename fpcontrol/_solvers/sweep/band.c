@@ -9,26 +9,6 @@
 
 #define UNREACHED INT32_MAX
 
-/* A redistribution visits the nodes level by level, an order that the processor cannot foresee. So
-   their rows are fetched this many nodes ahead, and where those start twice as many. */
-#define AHEAD 6
-
-static inline void fetch_row(const Graph *graph, const int32_t *nodes, int32_t left) {
-  if (left > 2 * AHEAD) {
-    __builtin_prefetch(graph->indptr + nodes[2 * AHEAD]);
-  }
-  if (left <= AHEAD) {
-    return;
-  }
-  int32_t start = graph->indptr[nodes[AHEAD]];
-  int32_t last = graph->indptr[nodes[AHEAD] + 1] - 1;
-  __builtin_prefetch(graph->columns + start);
-  __builtin_prefetch(graph->columns + last);
-  __builtin_prefetch(graph->weights + start);
-  __builtin_prefetch(graph->weights + (start + (last - start) / 2));
-  __builtin_prefetch(graph->weights + last);
-}
-
 void largest_by_component(const Graph *graph, const Box *box, double *largest) {
   for (int32_t i = 0; i < graph->size; i++) {
     double violation = larger(box->lower[i] - box->target[i], box->target[i] - box->upper[i]);
@@ -140,12 +120,25 @@ void apply_potentials(Band *original, int32_t valid) {
   original->flux = flux / 2;
 }
 
+/* The band lies in short pieces all over the mesh, so fetch what the sweeps will need of a node. */
+static inline void fetch_node(const Band *band, int32_t place) {
+  fetch_row(band->graph, band->nodes + place, band->size - place);
+  if (band->size - place > 2 * AHEAD) {
+    int32_t i = band->nodes[place + 2 * AHEAD];
+    __builtin_prefetch(band->graph->degree + i);
+    __builtin_prefetch(band->graph->mass + i);
+    __builtin_prefetch(band->potential + i);
+    __builtin_prefetch(band->level + i);
+  }
+}
+
 /* The first sweep of projected Jacobi on the dual energy. From a potential of zero, it spoils no
  * layer. */
 void start_relaxing(Band *original) {
   Band copy = *original;
   Band *band = &copy;
   FOR_BAND (i) {
+    fetch_node(band, place);
     band->steps[place] = relaxed(band, i, 0);
   }
   adopt_potentials(original, band->graph->size);
@@ -162,6 +155,7 @@ void relax_band(Band *original, int32_t sweeps, int32_t valid) {
         break;
       }
       double pull = 0;
+      fetch_row(graph, band->nodes + place, band->size - place);
       FOR_EDGES (e, graph, i) {
         pull += graph->weights[e] * band->potential[graph->columns[e]];
       }

@@ -1,6 +1,6 @@
 /* The passes of donors.py. Lists have one spare entry, for a candidate that does not belong. */
 #include "_solvers/sweep/donors.h"
-#include "_kernels/inline.h"
+#include "_solvers/sweep/band_inline.h"
 
 /* What `distance` holds for a changed node that the search has not met. */
 #define CHANGED (-2)
@@ -8,6 +8,13 @@
 #define UNCHANGED (-1)
 /* The distance of a node that is met, but not yet reached from a changed one. */
 #define FAR_AWAY (INT32_MAX / 2)
+
+/* Stores cannot alias a local copy, so its members stay in registers. */
+#define LOCAL_SEARCH                                                                               \
+  const Graph graph_copy = *original->graph;                                                       \
+  const Graph *graph = &graph_copy;                                                                \
+  Donors copy = *original;                                                                         \
+  Donors *search = &copy
 
 /* Clip the values that the passes give, note which have changed, and list those with capacity. For
    each component, add up the mass that clipping has made, and the capacity.
@@ -64,17 +71,15 @@ WIDE void list_donors(Donors *search, const Box *box, const double *received, co
   search->layers = search->grown = search->near_count = search->source_count = 0;
 }
 
-/* A search visits rows in an order that the processor cannot foresee, so it asks for them early. */
-static inline void fetch_edges(const Graph *graph, int32_t i) {
-  __builtin_prefetch(graph->columns + graph->indptr[i]);
-  __builtin_prefetch(graph->weights + graph->indptr[i]);
-}
-
-static inline void meet(Donors *search, int32_t i) {
-  if (search->distance[i] == UNCHANGED) {
-    search->distance[i] = FAR_AWAY;
-    search->nearby[search->near_count++] = i;
-  } else if (search->distance[i] == CHANGED) {
+/* Meet a node, if it may be met and has not been. Whether it has varies at random, so the searches
+   avoid a branch on that. */
+static inline void meet(Donors *search, int32_t i, int may_meet) {
+  int32_t state = search->distance[i];
+  int is_nearby = may_meet & (state == UNCHANGED);
+  search->distance[i] = is_nearby ? FAR_AWAY : state;
+  search->nearby[search->near_count] = i;
+  search->near_count += is_nearby;
+  if (may_meet & (state == CHANGED)) {
     search->distance[i] = 0;
     search->sources[search->source_count++] = i;
   }
@@ -83,45 +88,60 @@ static inline void meet(Donors *search, int32_t i) {
 /* Meet the nodes within reach of a donor, or of another rank, which may have one. The search ends
    at each changed node, since no shortest path from the changed nodes passes through another. */
 void search_from_donors(Donors *original, int32_t reach) {
-  /* Stores cannot alias a local copy, so its members stay in registers. */
-  Donors copy = *original;
-  Donors *search = &copy;
-  const Graph *graph = search->graph;
+  LOCAL_SEARCH;
   for (int32_t place = 0; place < search->near_count; place++) {
     search->distance[search->nearby[place]] = FAR_AWAY;
   }
   for (int32_t place = 0; !search->layers && place < search->donor_count; place++) {
-    meet(search, search->donors[place]);
+    meet(search, search->donors[place], 1);
   }
   for (int32_t place = 0; !search->layers && place < search->border_size; place++) {
-    meet(search, search->border[place]);
+    meet(search, search->border[place], 1);
   }
   for (; search->layers < reach && search->grown < search->near_count; search->layers++) {
     for (int32_t end = search->near_count; search->grown < end; search->grown++) {
+      fetch_row(graph, search->nearby + search->grown, end - search->grown);
       FOR_EDGES (e, graph, search->nearby[search->grown]) {
         int32_t j = graph->columns[e];
-        if (search->distance[j] < 0 && j < graph->size && graph->weights[e] > 0) {
-          meet(search, j);
-          fetch_edges(graph, j);
-        }
+        meet(search, j, (j < graph->size) & (graph->weights[e] > 0));
       }
     }
   }
   *original = copy;
 }
 
-/* Lower the distances of the nodes met, up to the reach: from the ghosts, and perhaps from the
-   sources. The queue is a ring. Return whether a ghost has lowered one. */
-int32_t spread_distances(Donors *search, int32_t reach, int32_t from_sources) {
-  const Graph *graph = search->graph;
+/* Find the distances from the sources within this rank, up to the reach. */
+void spread_from_sources(Donors *original, int32_t reach) {
+  LOCAL_SEARCH;
+  int32_t *distance = search->distance;
+  int32_t *queue = search->queue;
+  int32_t tail = search->source_count;
+  memcpy(queue, search->sources, tail * sizeof(int32_t));
+  for (int32_t next = 1, head = 0; next <= reach && head < tail; next++) {
+    for (int32_t end = tail; head < end; head++) {
+      fetch_row(graph, queue + head, tail - head);
+      FOR_EDGES (e, graph, queue[head]) {
+        int32_t j = graph->columns[e];
+        int32_t known = distance[j];
+        int is_new = (known > next) & (j < graph->size) & (graph->weights[e] > 0);
+        distance[j] = is_new ? next : known;
+        queue[tail] = j;
+        tail += is_new;
+      }
+    }
+  }
+}
+
+/* Lower them by the paths that come through ghosts. The queue is a ring, since a node may be
+   lowered more than once. Return whether any was. */
+int32_t spread_from_ghosts(Donors *original, int32_t reach) {
+  LOCAL_SEARCH;
   int32_t *distance = search->distance;
   int32_t *queue = search->queue;
   uint8_t *queued = search->queued;
   int32_t size = graph->size;
   int32_t head = 0;
-  int32_t tail = from_sources ? search->source_count : 0;
-  int32_t was_lowered = 0;
-  memcpy(queue, search->sources, tail * sizeof(int32_t));
+  int32_t tail = 0;
   for (int32_t place = 0; place < search->border_size; place++) {
     int32_t i = search->border[place];
     FOR_EDGES (e, graph, i) {
@@ -129,13 +149,13 @@ int32_t spread_distances(Donors *search, int32_t reach, int32_t from_sources) {
       if (graph->columns[e] >= size && next < distance[i] && next <= reach &&
           graph->weights[e] > 0) {
         distance[i] = next;
-        was_lowered = 1;
         queue[tail] = i;
         tail += !queued[i];
         queued[i] = 1;
       }
     }
   }
+  int32_t was_lowered = tail > 0;
   while (head != tail) {
     int32_t i = queue[head];
     int32_t next = distance[i] + 1;
@@ -152,7 +172,6 @@ int32_t spread_distances(Donors *search, int32_t reach, int32_t from_sources) {
           queued[j] = 1;
           queue[tail] = j;
           tail = tail == size ? 0 : tail + 1;
-          fetch_edges(graph, j);
         }
       }
     }

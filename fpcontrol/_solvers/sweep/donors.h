@@ -19,7 +19,8 @@ typedef struct {
 void list_donors(Donors *search, const Box *box, const double *received, const double *ranges,
                  double faint, const int32_t *sides, double *sums);
 void search_from_donors(Donors *search, int32_t reach);
-int32_t spread_distances(Donors *search, int32_t reach, int32_t from_sources);
+void spread_from_sources(Donors *search, int32_t reach);
+int32_t spread_from_ghosts(Donors *search, int32_t reach);
 void sum_within_reach(const Donors *search, const int32_t *reaches, double *sums);
 void share_out(const Donors *search, const int32_t *reaches, const double *fractions,
                double *received, uint8_t *in_band);

@@ -97,12 +97,11 @@ class Donors:
         """
         graph = self._graph
         graph.lib.search_from_donors(self._struct, reach)
-        graph.exchange.scatter_forward(self._distance)
-        graph.lib.spread_distances(self._struct, reach, True)
+        graph.lib.spread_from_sources(self._struct, reach)
         is_lowered = graph.exchange.parallel
         while is_lowered:
             graph.exchange.scatter_forward(self._distance)
-            on_rank = graph.lib.spread_distances(self._struct, reach, False)
+            on_rank = graph.lib.spread_from_ghosts(self._struct, reach)
             is_lowered = graph.exchange.on_any_rank(on_rank)
         sums = np.zeros(graph.components.count)
         graph.lib.sum_within_reach(self._struct, *pointers(reaches, sums))
