@@ -28,7 +28,7 @@ from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.root_finding import project
-from fpcontrol._kernels.loader import as_table, ffi
+from fpcontrol._kernels.loader import ffi, record_type
 from fpcontrol.errors import first_of_ranks
 
 _CAUSES = {
@@ -39,53 +39,49 @@ _CAUSES = {
     "too little": "a sink or an outflow that takes more than is there; a lower bound that is too "
     "tight",
 }
-# The kernels keep a compensated sum for each member of a component's ``Capacity``.
-_SUMS_PER_COMPONENT = ffi.sizeof("Capacity") // ffi.sizeof("double")
+_SUMS = ffi.typeof("ComponentSums *")
+_COMPONENT = record_type("Component")
+_FIRST_COMPONENT = ffi.offsetof("ComponentSums", "components")
 
 
 class ComponentSums:
     """The sums over each connected component for one field in one call.
 
-    The memory is C's, since on a small mesh NumPy's calls would be most of the cost.
+    The memory is one block of C's, since on a small mesh NumPy's calls would be most of the cost.
 
     Attributes:
-        to_solve: The components that have a violation, and capacity to spare.
+        struct: The sums for the kernels.
         findings: The ``Findings`` about the components of all ranks.
-        struct: The same for the kernels.
+        components: A view with the ``Component`` of each, which ``mass_repair.h`` describes.
     """
 
     def __init__(self, graph: FluxGraph) -> None:
         count = graph.components.count
-        self._work = ffi.new("CompensatedSum[]", _SUMS_PER_COMPONENT * count)
-        self._capacity = ffi.new("Capacity[]", count)
-        self._residuals = ffi.new("MassResidual[]", count)
-        self._has_capacity = ffi.new("uint8_t[]", count)
-        self.to_solve: Flags = np.zeros(count, bool)
-        self.findings = ffi.new("Findings *")
-        members = {
-            "count": count,
-            "first_counted": graph.components.first_counted,
-            "work": self._work,
-            "capacity": self._capacity,
-            "residual": self._residuals,
-            "to_solve": ffi.from_buffer("uint8_t[]", self.to_solve),
-            "has_capacity": self._has_capacity,
-        }
-        self.struct = ffi.new("ComponentSums *", members)
+        self.struct = ffi.new(_SUMS, (count, graph.components.first_counted, (), count))
+        self.findings = self.struct.findings
+        self.components = np.ndarray(count, _COMPONENT, ffi.buffer(self.struct), _FIRST_COMPONENT)
 
-    @functools.cached_property
+    @property
     def capacity(self) -> np.ndarray:
-        """The ``Capacity`` of each component, whose members ``mass_repair.h`` describes."""
-        return as_table(self._capacity)
+        """The ``Capacity`` of each component."""
+        return self.components["capacity"]
 
     @property
     def has_capacity(self) -> Flags:
         """The components in which a solver has a choice."""
-        return np.frombuffer(ffi.buffer(self._has_capacity), bool)
+        return self.components["has_capacity"]
 
-    def residuals(self) -> np.ndarray:
-        """Return the ``MassResidual`` of each component."""
-        return as_table(self._residuals)
+    @property
+    def to_solve(self) -> Flags:
+        """Those of them that have a violation."""
+        return self.components["to_solve"]
+
+    def as_rows(self, member: str) -> Floats:
+        """Return a view of each component's ``"capacity"`` or ``"residual"``, as plain numbers."""
+        kind, offset = _COMPONENT.fields[member][:2]  # type: ignore[index]
+        shape = len(self.components), len(kind)
+        strides = _COMPONENT.itemsize, ffi.sizeof("double")
+        return np.ndarray(shape, float, self.components, offset, strides)
 
     def saturated_sides(self) -> Sides:
         """Return for each saturated component the bound that it fills, and 0 for the others."""
@@ -108,11 +104,13 @@ def measure_capacities(graph: FluxGraph, boxes: Sequence[Box]) -> list[Component
         sums.append(ComponentSums(graph))
         graph.lib.measure_capacities(graph.struct, box.struct, sums[-1].struct)
     if components.shared:
-        components.reduce_each([field_sums.capacity for field_sums in sums])
+        components.reduce_each([field_sums.as_rows("capacity") for field_sums in sums])
     for field_sums in sums:
-        graph.lib.classify_components(field_sums.struct, field_sums.findings)
+        graph.lib.classify_components(field_sums.struct)
     if not components.known_to_all:
-        findings = [np.frombuffer(ffi.buffer(field_sums.findings)) for field_sums in sums]
+        findings = [
+            np.frombuffer(ffi.buffer(ffi.addressof(field_sums.findings))) for field_sums in sums
+        ]
         graph.exchange.reduce_each(findings, MPI.MAX)
     return sums
 

@@ -7,6 +7,9 @@
 /* Capacity below this fraction of the violating mass is lost in the round-off of its own sum. */
 #define LEAST_CAPACITY (8 * DBL_EPSILON)
 #define MEMBERS(type) ((int64_t)(sizeof(type) / sizeof(double)))
+#define FOR_COMPONENTS(component)                                                                  \
+  for (Component *component = sums->components; component < sums->components + sums->count;        \
+       component++)
 
 /* Add each member of a struct of doubles to its compensated sum. */
 static inline void accumulate_all(CompensatedSum *sums, const void *terms, int64_t count) {
@@ -45,22 +48,24 @@ WIDE void measure_capacities(const Graph *graph, const Box *box, ComponentSums *
       violators += change != 0 ? 1.0 : 0.0;
     }
     Capacity run = {above, below, size, violating, clipped, violators};
-    accumulate_all(sums->work + MEMBERS(Capacity) * graph->component[first], &run,
-                   MEMBERS(Capacity));
+    accumulate_all(sums->components[graph->component[first]].work, &run, MEMBERS(Capacity));
   }
-  take_totals(MEMBERS(Capacity) * sums->count, sums->work, (double *)sums->capacity);
+  FOR_COMPONENTS (component) {
+    take_totals(MEMBERS(Capacity), component->work, (double *)&component->capacity);
+  }
 }
 
-void classify_components(ComponentSums *sums, Findings *found) {
-  *found = (Findings){0, 0};
-  for (int32_t k = 0; k < sums->count; k++) {
-    const Capacity *entry = sums->capacity + k;
-    sums->has_capacity[k] = smaller(entry->above, entry->below) > LEAST_CAPACITY * entry->violating;
-    sums->to_solve[k] = entry->violating > 0 && sums->has_capacity[k];
-    if (sums->to_solve[k]) {
-      found->has_capacity = 1;
+void classify_components(ComponentSums *sums) {
+  sums->findings = (Findings){0, 0};
+  FOR_COMPONENTS (component) {
+    const Capacity *entry = &component->capacity;
+    component->has_capacity =
+        smaller(entry->above, entry->below) > LEAST_CAPACITY * entry->violating;
+    component->to_solve = entry->violating > 0 && component->has_capacity;
+    if (component->to_solve) {
+      sums->findings.has_capacity = 1;
     } else if (entry->violating > 0) {
-      found->is_saturated = 1;
+      sums->findings.is_saturated = 1;
     }
   }
 }
@@ -92,9 +97,11 @@ void sum_mass_residual(const Graph *graph, const Box *box, const Changes *change
       run.can_give += m * smaller(most, value - lo);
       run.can_take += m * smaller(most, hi - value);
     }
-    accumulate_all(sums->work + MEMBERS(MassResidual) * component, &run, MEMBERS(MassResidual));
+    accumulate_all(sums->components[component].work, &run, MEMBERS(MassResidual));
   }
-  take_totals(MEMBERS(MassResidual) * sums->count, sums->work, (double *)sums->residual);
+  FOR_COMPONENTS (component) {
+    take_totals(MEMBERS(MassResidual), component->work, (double *)&component->residual);
+  }
 }
 
 /* Turn each component's `gained` into the fraction of what its free nodes can return that they
@@ -102,9 +109,9 @@ void sum_mass_residual(const Graph *graph, const Box *box, const Changes *change
 static void share_residual(const Changes *changes, ComponentSums *sums, double negligible,
                            Summary *summary, CompensatedSum *gained) {
   for (int32_t k = 0; k < sums->count; k++) {
-    const Capacity *capacity = sums->capacity + k;
-    MassResidual *entry = sums->residual + k;
-    int clipped = changes->clips && sums->to_solve[k];
+    const Capacity *capacity = &sums->components[k].capacity;
+    MassResidual *entry = &sums->components[k].residual;
+    int clipped = changes->clips && sums->components[k].to_solve;
     double mass = entry->gained + (clipped ? capacity->clipped : 0);
     double held = mass > 0 ? entry->can_give : entry->can_take;
     summary->fell_short |= fabs(mass) - held > negligible * capacity->size;
@@ -143,7 +150,8 @@ void finish_changes(const Graph *graph, const Box *box, const Changes *changes, 
       double lo = box->lower[at];
       double hi = box->upper[at];
       if (sums) {
-        double part = sums->residual[graph->one_component ? 0 : graph->component[i]].gained;
+        int32_t component = graph->one_component ? 0 : graph->component[i];
+        double part = sums->components[component].residual.gained;
         double most = smaller(spare(value, original, lo, hi), part > 0 ? value - lo : hi - value);
         changes->values[k] = value = clip(value - part * most, lo, hi);
       }

@@ -22,19 +22,25 @@ typedef struct {
   double gained, can_give, can_take;
 } MassResidual;
 
-/* See feasibility.py. The work space is zero between calls. */
+/* What is known of one component. Its work space is zero between the calls of kernels. */
 typedef struct {
-  int32_t count, first_counted; /* the components, and the first that this rank sums up */
-  CompensatedSum *work;
-  Capacity *capacity;
-  MassResidual *residual;
-  uint8_t *to_solve, *has_capacity;
-} ComponentSums;
+  Capacity capacity;
+  MassResidual residual;
+  CompensatedSum work[6]; /* one for each member of either */
+  _Bool to_solve, has_capacity;
+} Component;
 
 /* Each is 1 if some component with a violation is of that kind. */
 typedef struct {
   double has_capacity, is_saturated;
 } Findings;
+
+/* See feasibility.py. */
+typedef struct {
+  int32_t count, first_counted; /* the components, and the first that this rank sums up */
+  Findings findings;
+  Component components[];
+} ComponentSums;
 
 /* This rank's share of the figures of a correction. */
 typedef struct {
@@ -45,7 +51,7 @@ typedef struct {
 } Summary;
 
 void measure_capacities(const Graph *graph, const Box *box, ComponentSums *sums);
-void classify_components(ComponentSums *sums, Findings *found);
+void classify_components(ComponentSums *sums);
 void sum_mass_residual(const Graph *graph, const Box *box, const Changes *changes,
                        ComponentSums *sums);
 void finish_changes(const Graph *graph, const Box *box, const Changes *changes, ComponentSums *sums,

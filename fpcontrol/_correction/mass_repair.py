@@ -31,16 +31,16 @@ def repair_mass(
     Only if ``s`` would exceed one do other nodes take part. The values change in place.
 
     Returns:
-        The repaired changes, and this rank's ``Summary`` of each.
+        The repaired changes, and this rank's ``Summary`` of each, until the next call.
     """
     lib = graph.lib
     fields = list(zip(boxes, changes, sums, strict=True))
     for box, change, field_sums in fields:
         lib.sum_mass_residual(graph.struct, box.struct, change.struct, field_sums.struct)
     if graph.components.shared:
-        graph.components.reduce_each([field_sums.residuals() for field_sums in sums])
+        graph.components.reduce_each([field_sums.as_rows("residual") for field_sums in sums])
 
-    summaries = ffi.new("Summary[]", len(fields))
+    summaries = graph.scratch("Summary", len(fields))
     for field, (box, change, field_sums) in enumerate(fields):
         summary = summaries + field
         lib.finish_changes(

@@ -1,6 +1,5 @@
 """Loads the C kernels, and hands them arrays."""
 
-import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -68,14 +67,23 @@ def pointers(*arrays: np.ndarray) -> list[Pointer]:
     return list(map(pointer, arrays))
 
 
-def as_table(structs: Struct) -> np.ndarray:
-    """Return an array of C structs of doubles as a NumPy view, whose columns have their names."""
-    return np.frombuffer(ffi.buffer(structs), _table_type(ffi.typeof(structs)))
+def record_type(struct: str) -> np.dtype:
+    """Return the NumPy type with the layout of a C struct of doubles, flags and other structs."""
+    return _numpy_type(ffi.typeof(struct))
 
 
-@functools.cache
-def _table_type(array_type: cffi.FFI.CType) -> np.dtype:
-    return np.dtype([(name, np.float64) for name, _ in array_type.item.fields])
+def _numpy_type(kind: cffi.FFI.CType) -> np.dtype:
+    if kind.kind == "array":
+        return np.dtype((_numpy_type(kind.item), kind.length))
+    if kind.kind != "struct":
+        return np.dtype({"double": float, "_Bool": bool}[kind.cname])
+    layout = {
+        "names": [name for name, _ in kind.fields],
+        "formats": [_numpy_type(member.type) for _, member in kind.fields],
+        "offsets": [member.offset for _, member in kind.fields],
+        "itemsize": ffi.sizeof(kind),
+    }
+    return np.dtype(layout)  # type: ignore[call-overload]
 
 
 def new_totals(*shape: int) -> np.ndarray:

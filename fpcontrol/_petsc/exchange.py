@@ -143,7 +143,7 @@ class Exchange:
 
     def reduce_each(self, arrays: list[Floats], op: MPI.Op = MPI.SUM) -> None:
         """Reduce several arrays in place, in one reduction."""
-        if len(arrays) == 1:
+        if len(arrays) == 1 and arrays[0].flags.c_contiguous:
             self.reduce(arrays[0], op)
         elif self.parallel:
             message = self.reduce(np.concatenate(arrays, axis=None), op)

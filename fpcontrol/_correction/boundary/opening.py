@@ -62,15 +62,15 @@ class OpenBoundaries:
         Unless the mass ``must_fit``, a boundary that cannot make it fit stays closed.
         """
 
-        def trial(openings: Openings) -> Opening:
-            measurement = corrector.measure(self._open(problems, openings))
-            return Opening(measurement=measurement, infeasibility=measurement.infeasibility())
-
         candidates = {
             field: problem for field, problem in enumerate(problems.fields) if problem.may_open
         }
         if self._mode == "closed" or not candidates:
-            return trial({})
+            return _measured(problems, corrector)
+
+        def trial(openings: Openings) -> Opening:
+            return _measured(self._open(problems, openings), corrector)
+
         whole = {field: problem.fixed for field, problem in candidates.items()}
         chosen = whole if self._mode == "open" else self._choose(candidates)
 
@@ -235,3 +235,8 @@ def _can_help(problem: FieldProblem) -> dict[int, Flags]:
         for side in (LOWER, UPPER)
     }
     return {side: (capacity > 0) | problem.is_local for side, capacity in capacities.items()}
+
+
+def _measured(problems: Problems, corrector: Corrector) -> Opening:
+    measurement = corrector.measure(problems)
+    return Opening(measurement=measurement, infeasibility=measurement.infeasibility())

@@ -28,18 +28,21 @@ _OCTAVES_OF_PEAK = 4
 
 
 class Noise:
-    """Finds the level of noise. Every method is collective."""
+    """Finds the level of noise. Every method is collective.
+
+    Attributes:
+        is_possible: Whether the mesh has enough nodes for noise.
+    """
 
     def __init__(self, graph: FluxGraph) -> None:
         self._graph = graph
         section = graph.global_size ** (1 - 1 / graph.dimension)
         self._most_ripples = max(_RIPPLES_PER_SECTION[graph.dimension] * section, _FEWEST_NOISY)
+        self.is_possible = graph.global_size > self._most_ripples
 
     def is_widespread(self, boxes: Sequence[Box], floors: Sequence[float]) -> list[bool]:
         """Return for each field whether its violations above a floor are too many for ripples."""
         graph = self._graph
-        if graph.global_size <= self._most_ripples:
-            return [False] * len(boxes)
         counts = [
             graph.lib.count_above(graph.struct, box.struct, floor)
             for box, floor in zip(boxes, floors, strict=True)

@@ -70,9 +70,10 @@ class Sweep(Solver):
     """The sweep for independent fields, which share each exchange and reduction.
 
     ``TaoSolve`` costs as much as the passes on a small mesh, so it is called only if the TAO has
-    a monitor or an option. Either way the TAO holds the tolerance and the outcome. Its solution is
-    the mass that the first field's nodes have gained, in units of the mean mass. An iteration is a
-    pass, and the residual is the share of the violation that is left.
+    a monitor or an option. Either way the TAO holds the tolerance and the outcome, but it is kept
+    up to date only once somebody has asked for it. Its solution is the mass that the first field's
+    nodes have gained, in units of the mean mass. An iteration is a pass, and the residual is the
+    share of the violation that is left.
     """
 
     finds_optimum = False
@@ -91,13 +92,22 @@ class Sweep(Solver):
         self._rtol = rtol
         super().__init__(graph, options, rtol, self._moves.bands[0].received[: graph.size])
         self._has_tao_options = options.any_under("tao_")
+        self._is_watched = self._has_tao_options
         self._problems: Mapping[int, SolverProblem] = {}
         self._passes = 0
         self._one_floor = list(np.zeros((fields, 1)))
         # By field, the fraction of its violation that is left.
         self._left: dict[int, float] = {}
+        self._largest_left = 0.0
         self._newtons: Sequence[Solver] = ()
         self._negligible = _negligible(rtol)
+
+    @property
+    def tao(self) -> PETSc.TAO:
+        if self._left and not self._is_watched:
+            self._show_pass()
+        self._is_watched = True
+        return self._tao
 
     @functools.cached_property
     def _donors(self) -> Donors:
@@ -109,15 +119,12 @@ class Sweep(Solver):
 
     def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
         self._problems = problems
-        tao = self._tao
-        rtol = tao.getTolerances()[0]
-        self._negligible = _negligible(rtol)
-        if self._has_tao_options or tao.getMonitor():
-            self._run_in_tao(tao.solve)
+        rtol = self._rtol
+        if self._is_watched:
+            rtol = self._run_watched()
         else:
             with phase("FPSolve"):
-                tao.setConvergedReason(Reason.CONTINUE_ITERATING)
-                self._run(tao)
+                self._run(self._tao)
         newtons = {}
         if any(self._left.values()) and self._tao.getConvergedReason() != Reason.CONVERGED_USER:
             newtons = self._hand_over([field for field, left in self._left.items() if left])
@@ -134,6 +141,19 @@ class Sweep(Solver):
             solutions[field] = solution
         return solutions
 
+    def _run_watched(self) -> float:
+        """Take the passes with the TAO's tolerance, and return that."""
+        tao = self._tao
+        rtol = tao.getTolerances()[0]
+        self._negligible = _negligible(rtol)
+        if self._has_tao_options or tao.getMonitor():
+            self._run_in_tao(tao.solve)
+        else:
+            with phase("FPSolve"):
+                tao.setConvergedReason(Reason.CONTINUE_ITERATING)
+                self._run(tao)
+        return rtol
+
     def iterate(self, field: int) -> tuple[Indices, Floats]:
         return self._moves.bands[field].values()
 
@@ -148,21 +168,19 @@ class Sweep(Solver):
             boxes.append(problem.box)
             sweeps.append(self._sweeps[problem.is_local])
             thresholds.append(CAPACITY_THRESHOLD * problem.violation)
-        floors = self._raised_to_noise(self._floors())
+        floors = self._floors()
+        self._noisy = {}
+        if self._noise is not None and self._noise.is_possible:
+            self._raise_to_noise(self._noise, floors)
         first = self._moves.first_pass(bands, boxes, floors, sweeps, thresholds)
         later_passes = LaterPasses(self._moves, bands, first)
         for passes in range(1, _MAX_PASSES + 1):
-            violations = later_passes.violations()
             self._passes = passes
-            if not self.graph.components.several and self._noise is not None:
-                violations = [
-                    violation * (violation > _NEGLIGIBLE_LEFTOVER * problem.violation)
-                    for violation, problem in zip(violations, self._problems.values(), strict=True)
-                ]
-            if self._only_noise_is_left(later_passes, violations):
-                violations = [0.0] * len(violations)
+            violations = self._violations_that_matter(later_passes)
             self._left = self._fractions_left(violations)
-            if self._is_last(tao, max(violations)):
+            self._largest_left = max(violations)
+            is_last = self._show_pass() if self._is_watched else not any(self._left.values())
+            if is_last or passes == _MAX_PASSES:
                 break
             self._next_pass(later_passes, passes)
         for field, ranges in self._noisy.items():
@@ -172,31 +190,41 @@ class Sweep(Solver):
                     self._moves.bands[field], self._problems[field].box, ranges
                 )
 
-    def _raised_to_noise(self, floors: list[Floats]) -> list[Floats]:
+    def _violations_that_matter(self, later_passes: LaterPasses) -> list[float]:
+        """Return the largest violation that each field has left, or 0 if it is done."""
+        violations = later_passes.violations()
+        if self._noise is None or not any(violations):
+            return violations
+        if not self.graph.components.several:
+            violations = [
+                violation * (violation > _NEGLIGIBLE_LEFTOVER * problem.violation)
+                for violation, problem in zip(violations, self._problems.values(), strict=True)
+            ]
+        if self._only_noise_is_left(self._noise, later_passes, violations):
+            return [0.0] * len(violations)
+        return violations
+
+    def _raise_to_noise(self, noise: Noise, floors: list[Floats]) -> None:
         """Raise the floors of each field to the level of its noise, as far as that is faint."""
-        self._noisy = {}
-        if self._noise is None:
-            return floors
         problems = self._problems
-        is_widespread = self._noise.is_widespread(
+        is_widespread = noise.is_widespread(
             [problem.box for problem in problems.values()],
             [self._negligible * problem.violation for problem in problems.values()],
         )
         for place, (field, problem) in enumerate(problems.items()):
             if not is_widespread[place]:
                 continue
-            ranges = self._noise.ranges(problem.box)
-            if level := self._noise.level(problem.box, problem.violation, ranges):
+            ranges = noise.ranges(problem.box)
+            if level := noise.level(problem.box, problem.violation, ranges):
                 self._noisy[field] = ranges
                 raised = np.append(np.minimum(level, FAINT * ranges), 0.0)
                 # With one component, a rank without nodes has only the spare entry.
                 floors[place] = np.maximum(floors[place], raised[: len(floors[place])])
-        return floors
 
-    def _only_noise_is_left(self, later_passes: LaterPasses, violations: list[float]) -> bool:
+    def _only_noise_is_left(
+        self, noise: Noise, later_passes: LaterPasses, violations: list[float]
+    ) -> bool:
         """Return whether all that is left is faint and far from capacity, and if so note that."""
-        if self._noise is None:
-            return False
         busy = [place for place, violation in enumerate(violations) if violation]
         is_last = self._passes >= (_PASSES_IN_NOISE if self._noisy else _MAX_PASSES)
         if not (busy and (is_last or all(map(later_passes.must_look_far, busy)))):
@@ -205,7 +233,7 @@ class Sweep(Solver):
         noisy = {}
         for place in busy:
             box = self._problems[fields[place]].box
-            ranges = noisy[fields[place]] = self._noise.ranges(box)
+            ranges = noisy[fields[place]] = noise.ranges(box)
             (widest,) = self.graph.exchange.global_max(ranges.max(initial=0.0))
             if violations[place] > FAINT * widest:
                 return False
@@ -239,10 +267,11 @@ class Sweep(Solver):
         problems = enumerate(self._problems.items())
         return {field: violations[k] / problem.violation for k, (field, problem) in problems}
 
-    def _is_last(self, tao: PETSc.TAO, violation: float) -> bool:
-        """Show the iterate to the monitors, and return whether it is the last."""
+    def _show_pass(self) -> bool:
+        """Show the iterate to the TAO and its monitors, and return whether it is the last."""
+        tao = self._tao
         left = max(self._left.values())
-        self._show(self._passes, violation, left)
+        self._show(self._passes, self._largest_left, left)
         if not tao.getConvergedReason():
             if not left:
                 tao.setConvergedReason(Reason.CONVERGED_GATOL)
