@@ -112,11 +112,14 @@ class Core:
         if masses:
             problems, shifts = shift_to_masses(self.graphs, problems, masses)
         opening = self._boundary.open(problems, self.corrector, must_fit=self._policy == "raise")
+        relaxation: Relaxation = "mass"
+        if opening.infeasibility is not None:
+            relaxation = self._relaxation(opening.measurement.problems, opening.infeasibility)
         return Plan(
             given=given,
             measurement=opening.measurement,
             infeasibility=opening.infeasibility,
-            relaxation=self._relaxation(opening.measurement.problems, opening.infeasibility),
+            relaxation=relaxation,
             any_open=opening.measurement.problems is not problems,
             shifts=shifts,
         )
@@ -135,9 +138,7 @@ class Core:
         )
         return self.plan(blend, masses)._replace(given=infeasible.given, tightened=fractions)
 
-    def _relaxation(self, problems: Problems, infeasibility: Infeasibility | None) -> Relaxation:
-        if infeasibility is None:
-            return "mass"
+    def _relaxation(self, problems: Problems, infeasibility: Infeasibility) -> Relaxation:
         # Under a total, a linear solver's error is shared by the masses whatever the policy.
         is_serious = problems.total is None or any(infeasibility.beyond_solver_error)
         if self._policy == "keep-mass" and is_serious:

@@ -8,7 +8,7 @@ import numpy as np
 from fpcontrol._arrays import NO_NODES, Floats, Indices, magnitude
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import Struct, ffi, pointer
+from fpcontrol._kernels.loader import Struct, ffi, new_struct, pointer
 from fpcontrol._solvers.base import Progress
 
 #: The guarantee that was given up because both could not hold, if any.
@@ -16,6 +16,7 @@ Relaxed = Literal["bounds", "mass"] | None
 
 # A relative change of mass above this is reported as a relaxation, whatever its cause.
 _PROMISED_DEFECT = 2e-14
+_CHANGES = ffi.typeof("Changes *")
 
 
 class Changes:
@@ -33,7 +34,7 @@ class Changes:
         self.values = values
         self.clipped_to = clipped_to
         members = pointer(nodes), pointer(values), len(nodes), clipped_to is not None
-        self.struct: Struct = ffi.new("Changes *", members)
+        self.struct: Struct = new_struct(_CHANGES, members)
 
     @staticmethod
     def everywhere(values: Floats) -> "Changes":

@@ -28,7 +28,7 @@ from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.root_finding import project
-from fpcontrol._kernels.loader import ffi, record_type
+from fpcontrol._kernels.loader import ffi, new_struct, record_type
 from fpcontrol.errors import first_of_ranks
 
 _CAUSES = {
@@ -57,7 +57,7 @@ class ComponentSums:
 
     def __init__(self, graph: FluxGraph) -> None:
         count = graph.components.count
-        self.struct = ffi.new(_SUMS, (count, graph.components.first_counted, (), count))
+        self.struct = new_struct(_SUMS, (count, graph.components.first_counted, (), count))
         self.findings = self.struct.findings
         self.components = np.ndarray(count, _COMPONENT, ffi.buffer(self.struct), _FIRST_COMPONENT)
 

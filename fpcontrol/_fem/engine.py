@@ -50,8 +50,9 @@ class Engine:
         started = time.perf_counter()
         pipeline = self.pipeline
         accounts = self._accounts
+        self._last = None
+        pipeline.begin_call()
         with naming_fields(lambda: pipeline.fields.labels(request.places)):
-            self._begin_call()
             reading = pipeline.read(request.places, request.bounds)
             solved = self._invariant.correct(request, reading, fed_back=not request.out)
             for entry in solved.entries:
@@ -68,16 +69,13 @@ class Engine:
     def replay(self, request: Request, fixed: Sequence[FixedNodes]) -> None:
         """Repeat a recorded call with the Dirichlet nodes that it had. It is no part of the run."""
         pipeline = self.pipeline
+        self._last = None
+        pipeline.begin_call()
         with naming_fields(lambda: pipeline.fields.labels(request.places)):
-            self._begin_call()
             reading = pipeline.read(request.places, request.bounds, list(map(RecordedNodes, fixed)))
             solved = self._invariant.correct(request, reading, fed_back=False)
             self._write(request, reading, solved)
             pipeline.report(request.places, reading.problems, solved.corrections)
-
-    def _begin_call(self) -> None:
-        self._last = None
-        self.pipeline.begin_call()
 
     def _write(self, request: Request, reading: Reading, solved: Solved) -> None:
         """Write the corrected dofs, and keep the call for `last_record` and `potential`."""

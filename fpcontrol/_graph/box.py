@@ -10,8 +10,10 @@ import numpy as np
 
 from fpcontrol._arrays import LOWER, Floats
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
+from fpcontrol._kernels.loader import Struct, ffi, new_struct, pointer, pointers
 from fpcontrol.errors import NOT_FINITE, about_field, raise_together
+
+_BOX = ffi.typeof("Box *")
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Box:
 
     def __post_init__(self) -> None:
         members = pointer(self.target), pointer(self.lower), pointer(self.upper), self.uniform
-        object.__setattr__(self, "struct", ffi.new("Box *", members))
+        object.__setattr__(self, "struct", new_struct(_BOX, members))
 
     def with_target(self, target: Floats) -> "Box":
         """Return the same bounds for another target."""

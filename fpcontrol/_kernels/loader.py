@@ -1,12 +1,13 @@
 """Loads the C kernels, and hands them arrays."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
+import _cffi_backend
 import cffi
 import numpy as np
 
@@ -40,6 +41,10 @@ Pointer: TypeAlias = Any
 
 ffi = cffi.FFI()
 ffi.cdef(re.sub(r"(?m)^#.*", "", "".join(path.read_text() for path in _HEADERS)))
+# The class that cffi's generated modules use. Its methods are C's, and so cost less than `ffi`'s.
+_COMPILED_FFI = _cffi_backend.FFI()
+#: Allocates as ``ffi.new`` does, from the result of ``ffi.typeof``.
+new_struct: Callable[..., Struct] = _COMPILED_FFI.new
 _TOTAL = np.dtype([("sum", np.float64), ("dropped", np.float64)])
 _ARRAY_TYPES = {
     np.dtype(np.float64): ffi.typeof("double[]"),
@@ -57,7 +62,7 @@ def pointer(array: np.ndarray) -> Pointer:
     It has the array's own type, so a kernel that expects another refuses it.
     """
     try:
-        return ffi.from_buffer(_ARRAY_TYPES[array.dtype], array)
+        return _COMPILED_FFI.from_buffer(_ARRAY_TYPES[array.dtype], array)
     except KeyError:
         raise TypeError(f"No kernel takes an array of {array.dtype}.") from None
 

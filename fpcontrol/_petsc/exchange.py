@@ -154,7 +154,7 @@ class Exchange:
 
     def on_any_rank(self, flag: object) -> bool:
         """Return whether the flag is set on some rank."""
-        return self.global_max(bool(flag))[0] > 0
+        return self.global_max(bool(flag))[0] > 0 if self.parallel else bool(flag)
 
     def max_norm(self, array: Floats) -> float:
         """Return the maximum norm of a distributed array."""

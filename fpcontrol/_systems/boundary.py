@@ -118,8 +118,9 @@ class DirichletBoundary:
         can_mix = ~self._system.cannot_mix(self._held)
         call.mass = self.interior_mass.copy()
         call.mass[self.nodes] = self._mass * can_mix
-        if call.violated_by_mean(constraints, call.integrals()) is None:
-            call.enforce(constraints)
+        transport = call.transport_states()
+        if call.violated_by_mean(constraints, call.integrals(transport)) is None:
+            call.enforce(constraints, transport)
 
     def _admissible(self, states: Floats, references: Floats, tolerances: Floats) -> Floats:
         """Return the nearest admissible states. Held values change only by a solver's error.

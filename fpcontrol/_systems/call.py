@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,13 @@ class FieldAccount:
     boundary_mass: float = 0.0
     relaxed: Relaxed = None
     remaining_violation: float = 0.0
+
+
+class TransportStates(NamedTuple):
+    """The states at the nodes of the graph on which mass travels, and the masses of those nodes."""
+
+    states: Floats
+    mass: Floats
 
 
 class Mixers:
@@ -97,22 +105,19 @@ class SystemCall:
             row[fixed.nodes] = True
         return held
 
-    def cell_means(self) -> Floats:
-        """Return the states on the transport graph: for DG the cells' means, and else the same."""
-        return self.graphs.mean(self.states, self.mass)
-
-    def cell_masses(self) -> Floats:
-        """Return the masses of those states."""
+    def transport_states(self) -> TransportStates:
+        """Return the states and the masses on the transport graph: for DG, those of the cells."""
         cell_nodes = self.graphs.cell_nodes
         if cell_nodes is None:
-            return self.mass
-        masses = np.empty(len(cell_nodes))
-        self.graphs.nodes.lib.sum_cells(*cell_nodes.shape, *pointers(cell_nodes, self.mass, masses))
-        return masses
+            return TransportStates(states=self.states, mass=self.mass)
+        mass = np.empty(len(cell_nodes))
+        self.graphs.nodes.lib.sum_cells(*cell_nodes.shape, *pointers(cell_nodes, self.mass, mass))
+        return TransportStates(states=self.graphs.mean(self.states, self.mass), mass=mass)
 
-    def integrals(self) -> Integrals:
-        """Return the integrals over each connected component of the mesh."""
-        return integrate_states(self.graphs.transport, self.cell_masses(), self.cell_means())
+    def integrals(self, transport: TransportStates | None = None) -> Integrals:
+        """Return the integrals over each connected component. Pass the states if they are known."""
+        states, mass = transport or self.transport_states()
+        return integrate_states(self.graphs.transport, mass, states)
 
     def is_violated(self, constraints: Sequence[Constraint]) -> bool:
         """Return whether some node violates a constraint. Later ones may be undefined there."""
@@ -146,36 +151,39 @@ class SystemCall:
                 return constraint, means[:, np.argmax(violates)] if violates.any() else unknown
         return None
 
-    def has_admissible_cell_means(self, constraints: Sequence[Constraint]) -> bool:
+    def cells_suffice(self, constraints: Sequence[Constraint], transport: TransportStates) -> bool:
         """Return whether this is a DG field all of whose cells can be corrected by themselves."""
         if self._mixers.within is None:
             return False
-        means = self.cell_means()
         exchange = self.graphs.nodes.exchange
-        return not any(
-            exchange.on_any_rank(each.is_violated_by(means))
-            for each in constraints
-            if not each.is_soft
-        )
+        for constraint in constraints:
+            if not constraint.is_soft and exchange.on_any_rank(
+                constraint.is_violated_by(transport.states)
+            ):
+                return False
+        return True
 
-    def enforce(self, constraints: Sequence[Constraint], within_cells: bool = False) -> None:
-        """Make the states obey the constraints, one after the other. The means must obey them."""
-        graphs = self.graphs
-        graphs.nodes.is_in_use = True
-        on_nodes: Mixer = self._mixers.between
+    def enforce(self, constraints: Sequence[Constraint], transport: TransportStates) -> None:
+        """Make the states obey the constraints, one after the other. The means must obey them.
+
+        ``transport`` is used up.
+        """
         if self._mixers.within is not None:
-            if not within_cells:
-                self._enforce_on_cell_means(constraints)
-            on_nodes = self._mixers.within
+            self._enforce_on_cell_means(constraints, transport)
+        self.enforce_on_nodes(constraints)
+
+    def enforce_on_nodes(self, constraints: Sequence[Constraint]) -> None:
+        """Do the same, but for DG only within each cell, whose mean must obey them."""
+        mixer = self._mixers.within or self._mixers.between
         for constraint in constraints:
             least = constraint.least_values(self.states, self.round_offs)
-            self._mix(on_nodes, constraint, self.states, self.mass, least)
-        graphs.nodes.is_in_use = False
+            self._mix(mixer, constraint, self.states, self.mass, least)
 
-    def _enforce_on_cell_means(self, constraints: Sequence[Constraint]) -> None:
+    def _enforce_on_cell_means(
+        self, constraints: Sequence[Constraint], transport: TransportStates
+    ) -> None:
         """Mix the cells' means, and shift each cell's nodes by the change of its mean."""
-        means = self.cell_means()
-        mass = self.cell_masses()
+        means, mass = transport
         before = means.copy()
         passes = 0
         for constraint in constraints:
@@ -196,7 +204,9 @@ class SystemCall:
         mass: Floats,
         least: Floats | float,
     ) -> int:
+        self.graphs.nodes.is_in_use = True
         work = mixer.enforce(constraint, states, mass, least)
+        self.graphs.nodes.is_in_use = False
         if work is None:
             return 0
         account = self.accounts[constraint.field]

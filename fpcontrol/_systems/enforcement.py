@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fpcontrol._systems.boundary import DirichletBoundary, overall_mean
-from fpcontrol._systems.call import SystemCall
+from fpcontrol._systems.call import SystemCall, TransportStates
 from fpcontrol._systems.constraints import Constraint
 from fpcontrol._systems.states import Integrals
 from fpcontrol._systems.system import System
@@ -17,32 +17,34 @@ def make_admissible(
     call: SystemCall,
     system: System,
     constraints: Sequence[Constraint],
-    tolerate_defects: Callable[[Integrals], Integrals] | None = None,
+    tolerate_defects: Callable[[Integrals], bool] | None = None,
 ) -> None:
     """Make all states obey the constraints, or raise if a mean does not. Collective.
 
     ``tolerate_defects`` may change components whose mean is nearly admissible. It gets their
-    integrals, and returns them as they are afterwards.
+    integrals, and returns whether it has changed any.
     """
 
-    def checked_integrals(remark: str) -> Integrals:
-        integrals = call.integrals()
-        if tolerate_defects is not None:
-            integrals = tolerate_defects(integrals)
+    def checked(transport: TransportStates, remark: str = "") -> TransportStates:
+        integrals = call.integrals(transport)
+        if tolerate_defects is not None and tolerate_defects(integrals):
+            transport = call.transport_states()
+            integrals = call.integrals(transport)
         if violation := call.violated_by_mean(constraints, integrals):
             raise system.refusal(call, *violation, remark)
-        return integrals
+        return transport
 
     graph = call.graphs.nodes
+    transport = call.transport_states()
     if any(fixed.conditions for fixed in call.fixed):
-        DirichletBoundary(call, system).choose_states(constraints, checked_integrals(""))
-        checked_integrals(_WITH_CONDITIONS)
-        call.enforce([constraint for constraint in constraints if not constraint.is_soft])
-    elif call.has_admissible_cell_means(constraints):
-        call.enforce(constraints, within_cells=True)
+        whole = call.integrals(checked(transport))
+        DirichletBoundary(call, system).choose_states(constraints, whole)
+        interior = checked(call.transport_states(), _WITH_CONDITIONS)
+        call.enforce([constraint for constraint in constraints if not constraint.is_soft], interior)
+    elif call.cells_suffice(constraints, transport):
+        call.enforce_on_nodes(constraints)
     else:
-        checked_integrals("")
-        call.enforce(constraints)
+        call.enforce(constraints, checked(transport))
     call.mass = graph.mass
 
     if graph.any_massless:

@@ -100,20 +100,25 @@ class Water(Flow):
         needed = self.carrier_for_held(call.states[:, nodes], held[:, nodes])
         return call.graphs.nodes.exchange.on_any_rank((needed > depths).any())
 
-    def _dry_out(self, call: SystemCall, integrals: Integrals) -> Integrals:
-        """Empty the components whose last water has gone, and which now hold a little less."""
+    def _dry_out(self, call: SystemCall, integrals: Integrals) -> bool:
+        """Empty the components whose last water has gone, and which now hold a little less.
+
+        Returns whether there were any.
+        """
         graphs = call.graphs
         components = graphs.transport.components
+        if not components.on_any_rank([np.count_nonzero(integrals.masses[0] < 0) > 0])[0]:
+            return False
         is_overdrawn = integrals.masses[0] < -ROUND_OFF_DEFECT / 100 * integrals.sizes[0]
         on_rank = components.total(-integrals.masses[0] * is_overdrawn)
         defect = graphs.nodes.unit * graphs.nodes.exchange.global_sum(on_rank)[0]
         if not defect or not self.history.tolerates(0, defect, self.history.peak_sizes[0]):
-            return integrals
+            return False
         is_emptied = graphs.at_nodes(is_overdrawn) & (call.mass > 0)
         call.states[is_emptied & ~call.held()] = 0.0
         for account in call.accounts:
             account.relaxed = "mass"
-        return call.integrals()
+        return True
 
     def _remove_round_off(self, call: SystemCall) -> None:
         """Set depths to zero that the mean of a dry cell or component has left just below it."""

@@ -1,4 +1,7 @@
-"""Mixes the states within each cell of a DG field, where ``K`` is one between all nodes."""
+"""Mixes the states within each cell of a DG field, where ``K`` is one between all nodes.
+
+A cell gets one pass before it moves towards its mean. More passes gain no accuracy.
+"""
 
 import numpy as np
 
@@ -6,9 +9,6 @@ from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer
 from fpcontrol._systems.mixing.base import Mixer
-
-# The passes before a cell moves towards its mean.
-_PASSES = 2
 
 
 class CellMixer(Mixer):
@@ -28,14 +28,11 @@ class CellMixer(Mixer):
     def _take_passes(self) -> tuple[int, bool]:
         lib = self._lib
         lib.select_cells(self._struct, self._cell_nodes, self._graph.size)
-        for passes in range(1, _PASSES + 1):
-            lib.exchange_in_cells(self._struct, pointer(self._fractions_in_cells(to_means=False)))
-            if not self._is_violation_left():
-                return passes, True
-        if self._constraint.is_soft:
-            return _PASSES, True
+        lib.exchange_in_cells(self._struct, pointer(self._fractions_in_cells(to_means=False)))
+        if self._constraint.is_soft or not self._is_violation_left():
+            return 1, True
         lib.scale_cells(self._struct, pointer(self._fractions_in_cells(to_means=True)))
-        return _PASSES + 1, not self._is_violation_left()
+        return 2, not self._is_violation_left()
 
     def _fractions_in_cells(self, to_means: bool) -> Floats:
         """Return each violator's ``θ``, towards its cell's donors or towards its cell's mean."""
