@@ -31,10 +31,11 @@ from fpcontrol._systems.arguments import (
     tracer_bounds,
 )
 from fpcontrol._systems.convex import Convex, UsersConstraint, UsersFunction
-from fpcontrol._systems.engine import Result, Sizes, SystemEngine
+from fpcontrol._systems.engine import Result, SystemEngine
 from fpcontrol._systems.flow import Flow, FlowHistory
 from fpcontrol._systems.gas import Gas
 from fpcontrol._systems.ratios import SpeciesGroups
+from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import System
 from fpcontrol._systems.water import Water
 from fpcontrol.ledger import Ledger
@@ -133,7 +134,7 @@ class _SystemStep(HasOwner, ABC):
         refuse_on_tape("The steps for systems", [u, out, pipeline.options.weight])
         result = self._engine.correct(places, self._describe)
         self._accounts.add_differences(result.given, result.call.states)
-        write_copy(places, copies, result.dofs)
+        write_copy(places, copies, result.dofs, has_ghosts=self._owner.comm.size > 1)
 
         reports = [
             report_of_field(correction, account.violation)
@@ -285,7 +286,7 @@ class ShallowWaterStep(_FlowStep):
             **self._flow_members(sizes, limits),
             gravity=limits.get("gravity"),
             keep_momentum=self._keep_momentum,
-            largest=sizes.largest,
+            sizes=sizes,
         )
 
 

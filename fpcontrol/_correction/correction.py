@@ -50,6 +50,15 @@ class Changes:
         result[self.nodes] = self.values
         return result
 
+    def as_shifts(self, graph: FluxGraph, box: Box) -> Floats:
+        """Return how far each value of the box's target changes."""
+        bounds = self.clipped_to or box
+        shifts = np.empty(graph.size)
+        graph.lib.find_shifts(
+            graph.size, bounds.struct, self.struct, box.struct.target, pointer(shifts)
+        )
+        return shifts
+
     def write_into(self, graph: FluxGraph, box: Box) -> None:
         """Change the box's target in place, which saves the copy of `applied_to`."""
         bounds = self.clipped_to or box
@@ -133,6 +142,10 @@ class Correction(NamedTuple):
             boundary_mass=self.boundary_mass + later.boundary_mass,
             tightened=max(self.tightened, later.tightened),
         )
+
+
+#: The correction of a field that needs none.
+NO_CORRECTION = Correction()
 
 
 def tally_changes(

@@ -187,6 +187,17 @@ WIDE void write_changes(int32_t size, const Box *box, const Changes *changes, do
   }
 }
 
+/* Set how far `write_changes` would move each value of the target. */
+WIDE void find_shifts(int32_t size, const Box *box, const Changes *changes, const double *target,
+                      double *shifts) {
+  memcpy(shifts, target, size * sizeof(double));
+  write_changes(size, box, changes, shifts);
+#pragma omp simd
+  for (int32_t i = 0; i < size; i++) {
+    shifts[i] -= target[i];
+  }
+}
+
 /* Add what `write_changes` would do to the target to `sums`, and its size to `sums_of_sizes`. */
 WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
                       double *sums, double *sums_of_sizes) {

@@ -57,6 +57,8 @@ void sum_mass_residual(const Graph *graph, const Box *box, const Changes *change
 void finish_changes(const Graph *graph, const Box *box, const Changes *changes, ComponentSums *sums,
                     double negligible, Summary *summary);
 void write_changes(int32_t size, const Box *box, const Changes *changes, double *target);
+void find_shifts(int32_t size, const Box *box, const Changes *changes, const double *target,
+                 double *shifts);
 void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
                  double *sums, double *sums_of_sizes);
 void add_differences(int64_t size, const double *before, const double *after, double *sums,

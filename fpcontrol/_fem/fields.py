@@ -243,7 +243,12 @@ def write(places: Sequence[Place], dofs: Sequence[Floats | None], has_ghosts: bo
             vector.scatter_forward()
 
 
-def write_copy(originals: Sequence[Place], places: Sequence[Place], dofs: Sequence[Floats]) -> None:
+def write_copy(
+    originals: Sequence[Place],
+    places: Sequence[Place],
+    dofs: Sequence[Floats],
+    has_ghosts: bool = True,
+) -> None:
     """Write the dofs into other functions. Whole ones also get the originals' other components."""
     for (u, _), (copy, _) in zip(originals, places, strict=True):
         if u is copy:
@@ -252,4 +257,4 @@ def write_copy(originals: Sequence[Place], places: Sequence[Place], dofs: Sequen
         are_whole = not any(is_scalar(space) or len(space.component()) for space in spaces)
         if are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
             copy.x.array[:] = u.x.array
-    write(places, dofs)
+    write(places, dofs, has_ghosts)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fpcontrol._arrays import Flags
-from fpcontrol._correction.correction import Correction
+from fpcontrol._correction.correction import NO_CORRECTION, Correction
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._correction.record import UNCORRECTED, CallRecord, record_idle_call
 from fpcontrol._correction.tolerance import Defects, History, Run
@@ -83,7 +83,7 @@ class Mass(Invariant):
         totals = self._totals_to_remember(request, reading)
         if not (masses or problems.needs_work()):
             return Solved(
-                corrections=[Correction()] * len(problems.fields),
+                corrections=[NO_CORRECTION] * len(problems.fields),
                 record=record_idle_call(problems) if pipeline.solver.finds_optimum else UNCORRECTED,
                 entries=[HistoryEntry(history=self._history, totals=totals)],
                 massless={},

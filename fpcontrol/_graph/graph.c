@@ -221,45 +221,39 @@ void apply_laplacian(const Graph *graph, const double *weights, const double *po
   }
 }
 
-static inline void means_with_width(const double *mass, int32_t count, const int32_t width,
-                                    const int32_t *members, const double *values, double *means) {
-  for (int32_t cell = 0; cell < count; cell++) {
-    const int32_t *nodes = members + (int64_t)cell * width;
+INLINED void means_of_cells(const double *mass, int32_t count, int32_t width,
+                            const int32_t *members, int32_t rows, const double *const *values,
+                            double *means) {
+  int32_t nodes[width];
+  double masses[width];
+  for (int64_t cell = 0; cell < count; cell++, members += width) {
     double volume = 0;
-    double sum = 0;
-    double low = INFINITY;
-    double high = -INFINITY;
-#pragma GCC unroll 4
-    for (int32_t k = 0; k < width; k++) {
-      double m = mass[nodes[k]];
-      double value = values[nodes[k]];
-      if (m > 0) {
-        volume += m;
-        sum += m * value;
-        low = smaller(low, value);
-        high = larger(high, value);
-      }
+    FOR_NODES (k, width) {
+      nodes[k] = members[k];
+      masses[k] = mass[members[k]];
+      volume += masses[k];
     }
-    /* The mean of equal values is that value, to the last bit. */
-    means[cell] = volume > 0 ? clip(sum / volume, low, high) : 0;
+    for (int64_t row = 0; row < rows; row++) {
+      double sum = 0;
+      double low = INFINITY;
+      double high = -INFINITY;
+      FOR_NODES (k, width) {
+        if (masses[k] > 0) {
+          double value = values[row][nodes[k]];
+          sum += masses[k] * value;
+          low = smaller(low, value);
+          high = larger(high, value);
+        }
+      }
+      /* The mean of equal values is that value, to the last bit. */
+      means[row * count + cell] = volume > 0 ? clip(sum / volume, low, high) : 0;
+    }
   }
 }
 
-/* The mean over each cell, for each row of values. Nodes without mass are left out, since their
-   bounds may be infinite. */
+/* The mean over each cell, for each of several arrays. Nodes without mass are left out, since their
+ * bounds may be infinite. */
 void cell_means(const double *mass, int32_t count, int32_t width, const int32_t *members,
-                int32_t rows, const double *values, double *means) {
-  for (int32_t row = 0; row < rows; row++, values += (int64_t)count * width, means += count) {
-    /* With a known width, the loop over a cell's nodes is unrolled. */
-    switch (width) {
-    case 3:
-      means_with_width(mass, count, 3, members, values, means);
-      break;
-    case 4:
-      means_with_width(mass, count, 4, members, values, means);
-      break;
-    default:
-      means_with_width(mass, count, width, members, values, means);
-    }
-  }
+                int32_t rows, const double *const *values, double *means) {
+  WITH_KNOWN(width, known, means_of_cells(mass, count, known, members, rows, values, means));
 }

@@ -34,4 +34,4 @@ void set_values(const Graph *graph, const double *entries, double unit, double *
 void apply_laplacian(const Graph *graph, const double *weights, const double *potential,
                      double *masses);
 void cell_means(const double *mass, int32_t count, int32_t width, const int32_t *members,
-                int32_t rows, const double *values, double *means);
+                int32_t rows, const double *const *values, double *means);

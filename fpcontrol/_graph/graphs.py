@@ -1,12 +1,12 @@
 """The flux graphs of one space."""
 
 import functools
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fpcontrol._arrays import Flags, Floats
+from fpcontrol._arrays import Flags, Floats, Indices
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
@@ -31,23 +31,24 @@ class Graphs:
         """Return the sum over the nodes of each cell. For a continuous field, return the values."""
         return values if self.cell_nodes is None else values[self.cell_nodes].sum(axis=1)
 
-    def mean(self, values: Floats, mass: Floats | None = None) -> Floats:
-        """Return the mean over each cell, of the values or of each of their rows.
-
-        The nodes count by their masses, unless others are given. For a continuous field, return
-        the values.
-        """
+    def mean(self, values: Floats) -> Floats:
+        """Return the mass-weighted mean over each cell, or for a continuous field the values."""
         if self.cell_nodes is None:
             return values
+        return self.cell_means([np.ascontiguousarray(values)], self.nodes.mass)[0]
+
+    def cell_means(self, rows: Sequence[Floats] | Floats, mass: Floats) -> Floats:
+        """Return the means of several contiguous rows of a DG field, with these nodal masses."""
+        assert self.cell_nodes is not None
         cells, nodes_per_cell = self.cell_nodes.shape
-        means = np.empty((*values.shape[:-1], cells))
+        means = np.empty((len(rows), cells))
         self.nodes.lib.cell_means(
-            pointer(self.nodes.mass if mass is None else mass),
+            pointer(mass),
             cells,
             nodes_per_cell,
             pointer(self.cell_nodes),
-            math.prod(values.shape[:-1]),
-            pointer(np.ascontiguousarray(values)),
+            len(rows),
+            list(map(pointer, rows)),
             pointer(means),
         )
         return means
@@ -84,12 +85,13 @@ class Graphs:
         """Give each node the value of its cell. For a continuous field, return the values."""
         if self.cell_nodes is None:
             return values
-        return values.take(self._cell_of_node, axis=-1)
+        return values.take(self.cell_of_node)
 
     @functools.cached_property
-    def _cell_of_node(self) -> np.ndarray:
+    def cell_of_node(self) -> Indices:
+        """The cell of each node of a DG field."""
         assert self.cell_nodes is not None
-        cells = np.empty(self.nodes.size, np.intp)
+        cells = np.empty(self.nodes.size, np.int32)
         cells[self.cell_nodes] = np.arange(len(self.cell_nodes))[:, None]
         return cells
 

@@ -111,3 +111,21 @@ static inline double flux_share(const Graph *graph, const double *potential, int
   }
   return fabs(sum);
 }
+
+/* Run a statement in which `known` is the number of a cell's nodes. For the usual cells that is a
+   constant, so that the loops FOR_NODES in INLINED functions are unrolled. */
+#define WITH_KNOWN(width, known, statement)                                                        \
+  do {                                                                                             \
+    if ((width) == 3) {                                                                            \
+      const int32_t known = 3;                                                                     \
+      statement;                                                                                   \
+    } else if ((width) == 4) {                                                                     \
+      const int32_t known = 4;                                                                     \
+      statement;                                                                                   \
+    } else {                                                                                       \
+      const int32_t known = (width);                                                               \
+      statement;                                                                                   \
+    }                                                                                              \
+  } while (0)
+#define INLINED static inline __attribute__((always_inline))
+#define FOR_NODES(k, width) _Pragma("GCC unroll 4") for (int32_t k = 0; k < (width); k++)

@@ -112,7 +112,7 @@ class SystemCall:
             return TransportStates(states=self.states, mass=self.mass)
         mass = np.empty(len(cell_nodes))
         self.graphs.nodes.lib.sum_cells(*cell_nodes.shape, *pointers(cell_nodes, self.mass, mass))
-        return TransportStates(states=self.graphs.mean(self.states, self.mass), mass=mass)
+        return TransportStates(states=self.graphs.cell_means(self.states, self.mass), mass=mass)
 
     def integrals(self, transport: TransportStates | None = None) -> Integrals:
         """Return the integrals over each connected component. Pass the states if they are known."""

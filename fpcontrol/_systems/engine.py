@@ -15,24 +15,13 @@ from fpcontrol._fem.fields import Place
 from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._systems.call import Mixers, SystemCall
+from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import System
 from fpcontrol.errors import ConvergenceError
 
 # A change of basis rounds, and may leave a tiny violation. So the result is read again, and
 # corrected if need be, at most so many times.
 _ROUNDS = 5
-
-
-class Sizes(NamedTuple):
-    """The sizes of the fields that were passed in, over all ranks.
-
-    Attributes:
-        largest: Each field's largest absolute value.
-        integrals: Its ``Σ m|u|``, in the user's units.
-    """
-
-    largest: Floats
-    integrals: Floats
 
 
 class Result(NamedTuple):

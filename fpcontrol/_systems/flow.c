@@ -122,6 +122,36 @@ void find_spreads(int64_t size, int32_t momenta, const double *flow, double film
   }
 }
 
+/* Set two rows for each discharge, with the least and the largest velocity that it may have. */
+WIDE void bound_velocities(int64_t size, int32_t momenta, const double *velocities,
+                           const double *extremes, const double *spreads, double widening,
+                           double max_speed, double *bounds) {
+  for (int64_t axis = 0; axis < momenta; axis++, velocities += size, bounds += 2 * size) {
+    /* A film's own velocity may be anything, so it counts within that of the water, if there is
+     * any. */
+    int has_water = extremes[2 * axis] > -INFINITY;
+    double largest = has_water ? extremes[2 * axis] : INFINITY;
+    double least = has_water ? -extremes[2 * axis + 1] : -INFINITY;
+#pragma omp simd
+    for (int64_t i = 0; i < size; i++) {
+      double centre = clip(velocities[i], least, largest);
+      bounds[i] = clip(centre - widening * spreads[i], -max_speed, max_speed);
+      bounds[size + i] = clip(centre + widening * spreads[i], -max_speed, max_speed);
+    }
+  }
+}
+
+/* Multiply rows with a ratio for each cell by the size of the carrier at each node. If
+ * `cell_of_node` is null, each node stands for itself. */
+void multiply_by_carrier(int64_t size, int32_t rows, const int32_t *cell_of_node, int64_t cells,
+                         const double *ratios, const double *carrier, double *products) {
+  for (int32_t row = 0; row < rows; row++, ratios += cells, products += size) {
+    for (int64_t i = 0; i < size; i++) {
+      products[i] = ratios[cell_of_node ? cell_of_node[i] : i] * fabs(carrier[i]);
+    }
+  }
+}
+
 /* The least (LOWER) or the largest (UPPER) value around each node; `fill` at those without mass. */
 void spread_extreme(const Graph *graph, int32_t side, const double *values, double fill,
                     double *extremes) {

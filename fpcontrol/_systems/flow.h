@@ -11,5 +11,10 @@ void find_velocities(int64_t size, int32_t momenta, const double *flow, double f
                      double *velocities, double *extremes);
 void find_spreads(int64_t size, int32_t momenta, const double *flow, double film, double factor,
                   double *spreads);
+void bound_velocities(int64_t size, int32_t momenta, const double *velocities,
+                      const double *extremes, const double *spreads, double widening,
+                      double max_speed, double *bounds);
+void multiply_by_carrier(int64_t size, int32_t rows, const int32_t *cell_of_node, int64_t cells,
+                         const double *ratios, const double *carrier, double *products);
 void spread_extreme(const Graph *graph, int32_t side, const double *values, double fill,
                     double *extremes);

@@ -1,7 +1,7 @@
 """What a gas and shallow water share: a carrier, its momenta, and tracers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -48,7 +48,11 @@ class FlowHistory:
 
     def seeing(self, sizes: Floats) -> "FlowHistory":
         """Return a copy for a call whose fields have these sizes."""
-        return replace(self, peak_sizes=np.maximum(self.peak_sizes, sizes), lost=self.lost.copy())
+        return FlowHistory(
+            peak_sizes=np.maximum(self.peak_sizes, sizes),
+            lost=self.lost.copy(),
+            carried_far=self.carried_far,
+        )
 
     def tolerates(self, field: int, defect: float, reference: float) -> bool:
         """Return whether a field may lose this mass, and if so remember that."""

@@ -6,6 +6,7 @@ that have a fixed sum are corrected together.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.box import Box, largest_violations, widened_by_round_off
+from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._systems.call import SystemCall
 
 #: Each stage keeps its masses to 2e-14, so the next may find a defect of a few times that.
@@ -26,26 +28,49 @@ _MOST_TRACERS_IN_GROUPS = 10
 
 
 def boxes_for_ratios(
-    call: SystemCall, fields: Sequence[int], ratios: Sequence[tuple[Floats | float, Floats | float]]
+    call: SystemCall, fields: Sequence[int], ratios: Sequence[tuple[float, float]]
 ) -> list[Box]:
     """Return each field's box, from the bounds of its ratio to field 0."""
     # A Bernstein coefficient of the carrier may be negative where a condition holds it.
     carrier = np.abs(call.states[0])
     boxes = []
-    for field, (least, most) in zip(fields, ratios, strict=True):
-        box = Box(call.states[field], _times(least, carrier), _times(most, carrier))
+    for field, ends in zip(fields, ratios, strict=True):
+        lower, upper = (
+            np.full(len(carrier), end) if math.isinf(end) else end * carrier for end in ends
+        )
+        box = Box(call.states[field], lower, upper)
         if call.round_offs is not None:
-            ends = [np.where(np.isfinite(end), np.abs(end), 0.0) for end in (least, most)]
-            round_off = call.round_offs[field] + np.maximum(*ends) * call.round_offs[0]
-            box = widened_by_round_off(call.graphs.nodes, box, round_off)
+            largest = max((abs(end) for end in ends if math.isfinite(end)), default=0.0)
+            box = _with_round_off(call, field, box, largest)
         boxes.append(box)
     return boxes
 
 
-def _times(bound: Floats | float, carrier: Floats) -> Floats:
-    if isinstance(bound, float) and np.isinf(bound):
-        return np.full(len(carrier), bound)
-    return bound * carrier
+def boxes_for_local_ratios(call: SystemCall, fields: Sequence[int], ratios: Floats) -> list[Box]:
+    """Do the same for finite ratios by field, bound and node of the transport graph."""
+    graphs = call.graphs
+    size = graphs.nodes.size
+    cell_of_node = ffi.NULL if graphs.cell_nodes is None else pointer(graphs.cell_of_node)
+    bounds = np.empty((len(fields), 2, size))
+    arrays = pointers(ratios, call.states, bounds)
+    graphs.nodes.lib.multiply_by_carrier(
+        size, 2 * len(fields), cell_of_node, graphs.transport.size, *arrays
+    )
+    boxes = []
+    for place, field in enumerate(fields):
+        box = Box(call.states[field], bounds[place, 0], bounds[place, 1])
+        if call.round_offs is not None:
+            largest = graphs.distribute(np.abs(ratios[place]).max(axis=0))
+            box = _with_round_off(call, field, box, largest)
+        boxes.append(box)
+    return boxes
+
+
+def _with_round_off(call: SystemCall, field: int, box: Box, largest_ratio: Floats | float) -> Box:
+    """Widen a box by the round-off of the coefficients of its field and of the carrier."""
+    assert call.round_offs is not None
+    round_off = call.round_offs[field] + largest_ratio * call.round_offs[0]
+    return widened_by_round_off(call.graphs.nodes, box, round_off)
 
 
 def pinned_problems(

@@ -7,6 +7,18 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import new_totals, pointer, rounded
 
 
+class Sizes(NamedTuple):
+    """The sizes of the fields that were passed in, over all ranks.
+
+    Attributes:
+        largest: Each field's largest absolute value.
+        integrals: Its ``Σ m|u|``, in the user's units.
+    """
+
+    largest: Floats
+    integrals: Floats
+
+
 class Integrals(NamedTuple):
     """The integrals over each connected component, in the graph's unit of mass.
 

@@ -1,18 +1,13 @@
 """Shallow water: ``h ≥ 0``, and a limit for the velocity.
 
 The depth comes first, by exchanging whole states. Each discharge then gets a box, and the sweep
-brings it there: whole states would add water to dry ground.
-
-Without a ``max_speed``, let ``⟨·⟩`` be a mean over two layers of the mesh. The velocity then lies
-within ``5c`` of ``⟨h q⟩ / ⟨h²⟩``, where ``c² = g √⟨h²⟩``. Water that runs onto a dry bed is ``2c``
-faster than that behind it, so this limit touches only the noise of nearly dry nodes.
+brings it there: whole states would add water to dry ground. With ``gravity``, `local_flow` has the
+range of the velocity.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -20,33 +15,31 @@ from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction
 from fpcontrol._graph.box import Box
-from fpcontrol._kernels.loader import ffi, pointer, pointers
+from fpcontrol._kernels.loader import pointers
 from fpcontrol._systems.call import SystemCall
-from fpcontrol._systems.constraints import POSITIVE, Constraint, Floor, SpeedLimit
+from fpcontrol._systems.constraints import Constraint, Floor, SpeedLimit
 from fpcontrol._systems.enforcement import make_admissible
 from fpcontrol._systems.flow import IN_ONE_CALL, Flow
+from fpcontrol._systems.local_flow import LocalFlow
 from fpcontrol._systems.ratios import (
     ROUND_OFF_DEFECT,
+    boxes_for_local_ratios,
     boxes_for_ratios,
     is_infeasible,
     pinned_problems,
     plan_sweep,
     sweep,
 )
-from fpcontrol._systems.states import Integrals
+from fpcontrol._systems.states import Integrals, Sizes
 from fpcontrol._systems.system import Alternative, obeys
 
-# The velocity may differ from the local mean by so many speeds of a wave.
-_WAVE_SPEEDS = 5.0
-# The flow around a node is a mean over so many layers.
-_LAYERS = 2
-# Water below this fraction of the largest depth is a film, whose own velocity means nothing.
-_FILM = 1e-6
-# A state all of whose fields are below this fraction of their largest values has no weight in any
-# sum.
-_TAIL = 1e-19
+# States all of whose fields are below this fraction of their mean sizes have no weight in any
+# integral, however much of the mesh they cover.
+_TAIL = 5e-16
 # Where the momentum does not fit that range, the range grows by this factor until it does.
 _WIDENING = 4.0
+# It grows at most so many times.
+_MOST_WIDENINGS = 20
 # Momentum that crosses more edges than this, on average, comes from dry ground and not from a
 # shore.
 _FAR = 3.0
@@ -61,17 +54,17 @@ class Water(Flow):
     Attributes:
         gravity: If it is given, the velocity is limited by the flow around each node.
         keep_momentum: Whether discharge beyond its limit goes to other water, or is dropped.
-        largest: The largest absolute value of each field, as it was passed in.
+        sizes: Those of the fields that were passed in.
     """
 
     gravity: float | None
     keep_momentum: bool
-    largest: Floats
+    sizes: Sizes
 
     @property
     def largest_depth(self) -> float:
         """That of the state which was passed in."""
-        return float(self.largest[0])
+        return float(self.sizes.largest[0])
 
     def correct(self, call: SystemCall) -> None:
         depth = self._depth_constraint()
@@ -84,9 +77,11 @@ class Water(Flow):
         self.bound_tracers(call)
 
     def _cut_tails(self, call: SystemCall) -> None:
-        """Set the scheme's tails on dry ground to zero, where they are far below round-off."""
+        """Set the scheme's tails on dry ground to zero, where they are below round-off."""
         if call.round_offs is None and not any(fixed.conditions for fixed in call.fixed):
-            self.lib.cut_tails(*call.states.shape, *pointers(_TAIL * self.largest, call.states))
+            graph = call.graphs.nodes
+            floors = _TAIL / (graph.unit * graph.global_size) * self.sizes.integrals
+            self.lib.cut_tails(*call.states.shape, *pointers(floors, call.states))
 
     def _boundary_is_violated(self, call: SystemCall) -> bool:
         """Return whether some held discharge or tracer lacks its water. Collective."""
@@ -129,8 +124,11 @@ class Water(Flow):
 
     def _bound_discharges(self, call: SystemCall) -> None:
         fields = range(self.momenta.start, self.momenta.stop)
-        centres, spread = self._velocity_range(call)
-        boxes = self._boxes(call, centres, spread)
+        flow = None
+        if self.gravity is not None and self.largest_depth:
+            states = call.states[: fields.stop]
+            flow = LocalFlow(call.graphs, states, self.gravity, self.largest_depth)
+        boxes = self._boxes(call, flow)
         if not self.keep_momentum:
             self._clip_discharges(call, boxes)
             return
@@ -140,71 +138,24 @@ class Water(Flow):
         widenings = 0
         while fault := self._field_that_cannot_fit(call, plan):
             widenings += 1
-            if self.gravity is None or widenings > 20:
+            if self.gravity is None or widenings > _MOST_WIDENINGS:
                 assert plan.infeasibility is not None and self.max_speed is not None
                 statement = plan.infeasibility.describe(fault - fields.start).statement
                 cause = SpeedLimit(self.lib, self.max_speed, self.momenta, self.momenta).cause
                 raise call.error(fault, f"{cause} {statement}")
-            spread = _WIDENING * spread
-            plan = plan_sweep(call, fields, self._boxes(call, centres, spread))
+            plan = plan_sweep(call, fields, self._boxes(call, flow, _WIDENING**widenings))
             if plan is None:
                 return
         sweep(call, fields, plan)
 
-    def _velocity_range(self, call: SystemCall) -> tuple[Floats, Floats | float]:
-        """Return the middle of each velocity's range, and half of its width. Collective.
-
-        They are numbers, or have a value at each node of the transport graph.
-        """
-        count = self.momenta.stop - self.momenta.start
-        if self.gravity is None or not self.largest_depth:
-            return np.zeros(count), np.inf if self.max_speed else 0.0
-        graph = call.graphs.transport
-        flow = pointer(self._local_flow(call, count))
-        velocities = np.empty((count, graph.size))
-        extremes = np.empty((count, 2))
-        self.lib.find_velocities(graph.size, count, flow, _FILM, *pointers(velocities, extremes))
-        graph.exchange.reduce(extremes, MPI.MAX)
-        if extremes[0, 0] > -math.inf:
-            # A film's own velocity may be anything, so it counts within that of the water.
-            np.minimum(velocities, extremes[:, :1], out=velocities)
-            np.maximum(velocities, -extremes[:, 1:], out=velocities)
-        spreads = np.empty(graph.size)
-        factor = _WAVE_SPEEDS * math.sqrt(self.gravity * self.largest_depth)
-        self.lib.find_spreads(graph.size, count, flow, _FILM, factor, pointer(spreads))
-        return velocities, spreads
-
-    def _local_flow(self, call: SystemCall, momenta: int) -> Floats:
-        """Return a row with ``⟨h²⟩`` and each ``⟨h q⟩`` for each node of the transport graph.
-
-        In units of the largest depth, the squares neither overflow nor underflow. Collective.
-        """
-        graphs = call.graphs
-        graph = graphs.transport
-        flow, smoothed = np.empty((2, graph.ghosted_size, 1 + momenta))
-        cell_nodes = graphs.cell_nodes
-        cells = (1, ffi.NULL) if cell_nodes is None else (cell_nodes.shape[1], pointer(cell_nodes))
-        scale = 1 / max(self.largest_depth, POSITIVE)
-        self.lib.weigh_flow(
-            graphs.nodes.struct, *cells, momenta, scale, *pointers(call.states, flow)
-        )
-        for _ in range(_LAYERS):
-            graph.exchange.scatter_forward(flow)
-            self.lib.smooth_flow(graph.struct, momenta, *pointers(flow, smoothed))
-            flow, smoothed = smoothed, flow
-        return flow
-
-    def _boxes(self, call: SystemCall, centres: Floats, spread: Floats | float) -> list[Box]:
-        least = centres - spread
-        most = centres + spread
-        if self.max_speed is not None:
-            least = np.minimum(np.maximum(least, -self.max_speed), self.max_speed)
-            most = np.maximum(np.minimum(most, self.max_speed), -self.max_speed)
-        if centres.ndim > 1:
-            least = call.graphs.distribute(least)
-            most = call.graphs.distribute(most)
+    def _boxes(self, call: SystemCall, flow: LocalFlow | None, widening: float = 1.0) -> list[Box]:
         fields = range(self.momenta.start, self.momenta.stop)
-        return boxes_for_ratios(call, fields, list(zip(least, most, strict=True)))
+        if flow is not None:
+            bounds = flow.velocity_bounds(widening, self.max_speed or math.inf)
+            return boxes_for_local_ratios(call, fields, bounds)
+        # Without gravity there is a max_speed, and without water nothing can move.
+        speed = self.max_speed or 0.0
+        return boxes_for_ratios(call, fields, [(-speed, speed)] * len(fields))
 
     def _field_that_cannot_fit(self, call: SystemCall, plan: Plan) -> int | None:
         """Return a discharge whose mass does not fit, unless its basin has all but dried out."""
@@ -255,7 +206,10 @@ class Water(Flow):
         for correction in corrections[self.momenta]:
             if 2 * correction.flux > _FAR * correction.moved:
                 history.carried_far += correction.moved / 2
-        if history.carried_far > _MATTERS * history.peak_sizes[self.momenta].max():
+        if (
+            history.carried_far
+            and history.carried_far > _MATTERS * history.peak_sizes[self.momenta].max()
+        ):
             call.pipeline.discretization.log.warn_once(
                 "dry ground",
                 f"A discharge of {history.carried_far:.3g} has gone from dry ground to distant "

@@ -50,33 +50,35 @@ WIDE static void level_lanes(int32_t width, Lanes *nodes) {
 }
 
 /* Level the cells whose nodes and values begin at these places. Returns the mass that moved. */
-static double level_batch(const Graph *graph, const Box *box, int32_t width, const int32_t *places,
-                          int32_t count, const int32_t *nodes, double *values) {
+INLINED double level_batch(const Graph *graph, const Box *box, int32_t width, const int32_t *places,
+                           int32_t count, const int32_t *nodes, double *values) {
   Lanes lanes[width];
   double moved = 0;
-  for (int32_t k = 0; k < width; k++) {
-    for (int32_t lane = 0; lane < LANES; lane++) {
+  for (int32_t lane = 0; lane < LANES; lane++) {
+    FOR_NODES (k, width) {
       int32_t place = places[lane < count ? lane : 0] + k;
       int32_t i = nodes[place];
       lanes[k].mass[lane] = graph->mass[i];
       lanes[k].value[lane] = values[place];
-      lanes[k].lower[lane] = box->lower[i];
-      lanes[k].upper[lane] = box->upper[i];
+      lanes[k].lower[lane] = box->lower[bound_index(box, i)];
+      lanes[k].upper[lane] = box->upper[bound_index(box, i)];
     }
   }
   level_lanes(width, lanes);
-  for (int32_t k = 0; k < width; k++) {
-    for (int32_t lane = 0; lane < count; lane++) {
-      moved += lanes[k].mass[lane] * fabs(lanes[k].value[lane] - values[places[lane] + k]);
+  for (int32_t lane = 0; lane < count; lane++) {
+    double in_cell = 0;
+    FOR_NODES (k, width) {
+      in_cell += lanes[k].mass[lane] * fabs(lanes[k].value[lane] - values[places[lane] + k]);
       values[places[lane] + k] = lanes[k].value[lane];
     }
+    moved += in_cell;
   }
   return moved;
 }
 
-/* Shift each cell, and level those that then violate. Lists the nodes of the cells that change. */
-Levelling level_cells(const Graph *graph, int32_t cells, int32_t width, const int32_t *members,
-                      const Box *box, const double *shifts, int32_t *nodes, double *values) {
+INLINED Levelling level_with_width(const Graph *graph, int32_t cells, int32_t width,
+                                   const int32_t *members, const Box *box, const double *shifts,
+                                   int32_t *nodes, double *values) {
   int32_t count = 0;
   int32_t waiting = 0;
   int32_t places[LANES];
@@ -84,19 +86,35 @@ Levelling level_cells(const Graph *graph, int32_t cells, int32_t width, const in
   double moved = 0;
   for (int32_t cell = 0; cell < cells; cell++) {
     int violates = 0;
-    for (int32_t k = 0; k < width; k++) {
+    double shift = shifts[cell];
+    double size_of_cell = 0;
+    FOR_NODES (k, width) {
       int32_t i = nodes[count + k] = members[(int64_t)cell * width + k];
-      double value = values[count + k] = box->target[i] + shifts[cell];
-      violates |= (value < box->lower[i]) | (value > box->upper[i]);
-      size += graph->mass[i] * fabs(box->target[i]);
+      int32_t at = bound_index(box, i);
+      double original = box->target[i];
+      double value = values[count + k] = original + shift;
+      violates |= (value < box->lower[at]) | (value > box->upper[at]);
+      size_of_cell += graph->mass[i] * fabs(original);
     }
+    size += size_of_cell;
     places[waiting] = count;
     waiting += violates;
-    count += width * (violates | (shifts[cell] != 0));
+    count += width * (violates | (shift != 0));
     if (waiting == LANES || (waiting && cell == cells - 1)) {
       moved += level_batch(graph, box, width, places, waiting, nodes, values);
       waiting = 0;
     }
   }
   return (Levelling){count, size, moved};
+}
+
+/* Shift each cell, and level those that then violate. Lists the nodes of the cells that change. */
+Levelling level_cells(const Graph *graph, int32_t cells, int32_t width, const int32_t *members,
+                      const Box *box, const double *shifts, int32_t *nodes, double *values) {
+  /* Stores cannot alias local copies, so their members stay in registers. */
+  const Graph graph_copy = *graph;
+  const Box box_copy = *box;
+  WITH_KNOWN(width, known,
+             return level_with_width(&graph_copy, cells, known, members, &box_copy, shifts, nodes,
+                                     values));
 }

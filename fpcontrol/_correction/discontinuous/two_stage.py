@@ -19,8 +19,8 @@ from fpcontrol._correction.base import (
     Relaxation,
 )
 from fpcontrol._correction.correction import (
+    NO_CORRECTION,
     Changes,
-    Correction,
     RankShare,
     sum_over_ranks,
     tally_changes,
@@ -78,16 +78,14 @@ class TwoStages:
 
     def measure_means(self, problems: Problems) -> Measurement:
         """Measure the problems of the cell means."""
+        given = problems.boxes() + ([problems.total] if problems.total else [])
         # Fields often share their bounds.
-        known_means: dict[int, Floats] = {}
-
-        def mean(values: Floats) -> Floats:
-            if id(values) not in known_means:
-                known_means[id(values)] = self.graphs.mean(values)
-            return known_means[id(values)]
+        rows = {id(row): row for box in given for row in (box.target, box.lower, box.upper)}
+        stacked = self.graphs.cell_means(list(rows.values()), self.graphs.nodes.mass)
+        means = dict(zip(rows, stacked, strict=True))
 
         def box_of_means(box: Box) -> Box:
-            return Box(mean(box.target), mean(box.lower), mean(box.upper))
+            return Box(means[id(box.target)], means[id(box.lower)], means[id(box.upper)])
 
         boxes = [box_of_means(problem.box) for problem in problems.fields]
         violations = largest_violations(self.graphs.transport, boxes)
@@ -120,7 +118,7 @@ class TwoStages:
         graph = self.graphs.nodes
         first = self.between_cells.correct(of_means, relaxation)
         shifts = [
-            correction.changes.applied_to(box.target) - box.target
+            correction.changes.as_shifts(self.graphs.transport, box)
             for box, correction in zip(of_means.problems.boxes(), first.corrections, strict=True)
         ]
         # Every mean now fits to round-off, unless the first stage has relaxed the bounds.
@@ -131,7 +129,7 @@ class TwoStages:
         else:
             second = self._optimize_cells(problems, shifts, "bounds" if is_widened else "mass")
 
-        in_cells = second.outcome.corrections if second.outcome else [Correction()] * len(shifts)
+        in_cells = second.outcome.corrections if second.outcome else [NO_CORRECTION] * len(shifts)
         wholes = sum_over_ranks(graph, second.shares, [each.progress for each in in_cells])
         corrections = []
         for box, earlier, whole in zip(problems.boxes(), first.corrections, wholes, strict=True):

@@ -2,23 +2,25 @@
 #include "_systems/mixing/cells.h"
 #include "_systems/mixing/base_inline.h"
 
-/* Stores cannot alias a local copy, so its members stay in registers. */
+/* Stores cannot alias local copies, so their members stay in registers. */
 #define LOCAL_MIXING                                                                               \
-  const Mixing copy = *cells->mixing;                                                              \
+  const Graph graph = *cells->mixing->graph;                                                       \
+  Mixing copy = *cells->mixing;                                                                    \
   const Mixing *mixing = &copy;                                                                    \
-  const int32_t width = cells->nodes_per_cell
+  copy.graph = &graph
 #define FOR_CELLS(nodes)                                                                           \
   for (const int32_t *nodes = mixing->band; nodes < mixing->band + mixing->band_size;              \
        nodes += width)
 
 /* Make the band those of the listed cells that have a violation. The list may be the band. */
-void select_cells(CellMixing *cells, const int32_t *nodes, int32_t count) {
+INLINED void select_with_width(CellMixing *cells, int32_t width, const int32_t *nodes,
+                               int32_t count) {
   LOCAL_MIXING;
   int32_t size = 0;
   int32_t violators = 0;
   for (int32_t first = 0; first < count; first += width) {
     int32_t before = violators;
-    for (int32_t k = 0; k < width; k++) {
+    FOR_NODES (k, width) {
       int32_t i = nodes[first + k];
       mixing->band[size + k] = i;
       cells->violators[violators] = i;
@@ -30,50 +32,57 @@ void select_cells(CellMixing *cells, const int32_t *nodes, int32_t count) {
   cells->mixing->violators = violators;
 }
 
+void select_cells(CellMixing *cells, const int32_t *nodes, int32_t count) {
+  WITH_KNOWN(cells->nodes_per_cell, width, select_with_width(cells, width, nodes, count));
+}
+
 /* Weigh a cell's nodes as donors, or for its mean by their carried mass. Return how many violate.
  */
-static inline int32_t weigh_cell(const Mixing *mixing, const int32_t *nodes, int32_t width,
-                                 int32_t to_mean) {
+INLINED int32_t weigh_cell(const Mixing *mixing, const int32_t *nodes, int32_t width,
+                           int32_t to_mean) {
   int32_t violators = 0;
   double violation = 0;
   double total = 0;
-  for (int32_t k = 0; k < width; k++) {
+  FOR_NODES (k, width) {
     violators += violates(mixing, nodes[k]);
     violation = larger(violation, only_if(mixing->mass[nodes[k]] > 0, -mixing->margins[nodes[k]]));
   }
-  for (int32_t k = 0; k < width; k++) {
+  FOR_NODES (k, width) {
     int32_t i = nodes[k];
     mixing->weights[i] =
         to_mean ? mixing->mass[i] * carrier_at(mixing, i) : donor_weight(mixing, i, violation);
     total += mixing->weights[i];
   }
-  for (int32_t k = 0; total > 0 && k < width; k++) {
+  /* Without a donor all weights are zero, and stay so. */
+  total = larger(total, DBL_MIN);
+  FOR_NODES (k, width) {
     mixing->weights[nodes[k]] /= total;
   }
   return violators;
 }
 
 /* The sum of w Q / carrier over a cell, for the values Q of one field. */
-static inline double weighted_ratio(const Mixing *mixing, const int32_t *nodes, int32_t width,
-                                    int32_t field) {
+INLINED double weighted_ratio(const Mixing *mixing, const int32_t *nodes, int32_t width,
+                              int32_t field) {
   double sum = 0;
-  for (int32_t k = 0; k < width; k++) {
+  FOR_NODES (k, width) {
     double weight = mixing->weights[nodes[k]];
     sum += (mixing->first ? ratio(weight, STATE(0, nodes[k])) : weight) * STATE(field, nodes[k]);
   }
   return sum;
 }
 
-static inline double total_weight(const Mixing *mixing, const int32_t *nodes, int32_t width) {
+INLINED double total_weight(const Mixing *mixing, const int32_t *nodes, int32_t width) {
   double total = 0;
-  for (int32_t k = 0; k < width; k++) {
+  FOR_NODES (k, width) {
     total += mixing->weights[nodes[k]];
   }
   return total;
 }
 
 /* Set each violator's reference state. In a cell without a donor, that is the node's own state. */
-void find_cell_references(CellMixing *cells, int32_t to_means, double *references) {
+INLINED void references_with_width(CellMixing *cells, int32_t width, int32_t to_means,
+                                   double *references) {
   LOCAL_MIXING;
   int32_t first = 0;
   FOR_CELLS (nodes) {
@@ -92,8 +101,13 @@ void find_cell_references(CellMixing *cells, int32_t to_means, double *reference
   }
 }
 
+void find_cell_references(CellMixing *cells, int32_t to_means, double *references) {
+  WITH_KNOWN(cells->nodes_per_cell, width,
+             references_with_width(cells, width, to_means, references));
+}
+
 /* Let the violators of each cell exchange their fractions of themselves with its donors. */
-void exchange_in_cells(CellMixing *cells, const double *fractions) {
+INLINED void exchange_with_width(CellMixing *cells, int32_t width, const double *fractions) {
   LOCAL_MIXING;
   /* By node of a cell: theta of a violator, w / m of a donor, and the part of itself that goes. */
   double thetas[width];
@@ -102,12 +116,13 @@ void exchange_in_cells(CellMixing *cells, const double *fractions) {
   int32_t place = 0;
   FOR_CELLS (nodes) {
     double requested = 0;
-    for (int32_t k = 0; k < width; k++) {
+    FOR_NODES (k, width) {
       int32_t i = nodes[k];
-      thetas[k] = violates(mixing, i) ? fractions[place++] : 0;
+      thetas[k] = only_if(violates(mixing, i), fractions[place]);
+      place += violates(mixing, i) & (place + 1 < mixing->violators);
       requested += thetas[k] * mixing->mass[i] * carrier_at(mixing, i);
     }
-    for (int32_t k = 0; k < width; k++) {
+    FOR_NODES (k, width) {
       int32_t i = nodes[k];
       double carried = mixing->mass[i] * carrier_at(mixing, i);
       leaving[k] = ratio(mixing->weights[i] * requested, carried);
@@ -121,10 +136,10 @@ void exchange_in_cells(CellMixing *cells, const double *fractions) {
     FOR_MIXED (field) {
       double offer = weighted_ratio(mixing, nodes, width, field);
       double request = 0;
-      for (int32_t k = 0; k < width; k++) {
+      FOR_NODES (k, width) {
         request += thetas[k] * mixing->mass[nodes[k]] * STATE(field, nodes[k]);
       }
-      for (int32_t k = 0; k < width; k++) {
+      FOR_NODES (k, width) {
         int32_t i = nodes[k];
         double gain = per_mass[k] * request + thetas[k] * carrier_at(mixing, i) * offer;
         STATE(field, i) += gain - (leaving[k] + thetas[k] * served) * STATE(field, i);
@@ -133,13 +148,17 @@ void exchange_in_cells(CellMixing *cells, const double *fractions) {
   }
 }
 
+void exchange_in_cells(CellMixing *cells, const double *fractions) {
+  WITH_KNOWN(cells->nodes_per_cell, width, exchange_with_width(cells, width, fractions));
+}
+
 /* Move all states of each cell towards its mean, by the largest fraction of its violators. */
-void scale_cells(CellMixing *cells, const double *fractions) {
+INLINED void scale_with_width(CellMixing *cells, int32_t width, const double *fractions) {
   LOCAL_MIXING;
   int32_t place = 0;
   FOR_CELLS (nodes) {
     double fraction = 0;
-    for (int32_t k = 0; k < width; k++) {
+    FOR_NODES (k, width) {
       if (violates(mixing, nodes[k])) {
         /* A node that cannot gain from the mean lies on it, but for round-off. */
         fraction = larger(fraction, fractions[place] > 0 ? fractions[place] : 1);
@@ -148,7 +167,7 @@ void scale_cells(CellMixing *cells, const double *fractions) {
     }
     FOR_MIXED (field) {
       double mean_ratio = weighted_ratio(mixing, nodes, width, field);
-      for (int32_t k = 0; k < width; k++) {
+      FOR_NODES (k, width) {
         int32_t i = nodes[k];
         if (mixing->mass[i] > 0) {
           double mean = carrier_at(mixing, i) * mean_ratio;
@@ -157,4 +176,8 @@ void scale_cells(CellMixing *cells, const double *fractions) {
       }
     }
   }
+}
+
+void scale_cells(CellMixing *cells, const double *fractions) {
+  WITH_KNOWN(cells->nodes_per_cell, width, scale_with_width(cells, width, fractions));
 }
