@@ -53,11 +53,11 @@ class TransportStates(NamedTuple):
 class Mixers:
     """The mixer on the transport graph and, from DG degree 1 on, that within the cells."""
 
-    def __init__(self, graphs: Graphs) -> None:
-        self.between = GraphMixer(graphs.transport)
+    def __init__(self, graphs: Graphs, fields: int) -> None:
+        self.between = GraphMixer(graphs.transport, fields)
         self.within = None
         if graphs.cell_nodes is not None:
-            self.within = CellMixer(graphs.nodes, graphs.cell_nodes)
+            self.within = CellMixer(graphs.nodes, fields, graphs.cell_nodes)
 
 
 class SystemCall:

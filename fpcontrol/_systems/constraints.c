@@ -37,8 +37,8 @@ void find_goals(Aim aim, int64_t count, const double *at_states, const double *a
 }
 
 /* For g = U_0 - floor. */
-void floor_fractions(Aim aim, double floor, int64_t count, const double *states,
-                     const double *references, const double *least, double *fractions) {
+static void floor_fractions(Aim aim, double floor, int64_t count, const double *states,
+                            const double *references, const double *least, double *fractions) {
   for (int64_t i = 0; i < count; i++) {
     double start = states[i] - floor;
     double end = references[i] - floor;
@@ -48,8 +48,8 @@ void floor_fractions(Aim aim, double floor, int64_t count, const double *states,
 }
 
 /* For g = max_speed rho - |m_k|, in the momentum that needs the most. R has the density of U. */
-void speed_fractions(Aim aim, double max_speed, int32_t momenta, int64_t count,
-                     const double *states, const double *references, double *fractions) {
+static void speed_fractions(Aim aim, double max_speed, int32_t momenta, int64_t count,
+                            const double *states, const double *references, double *fractions) {
   for (int64_t i = 0; i < count; i++) {
     double fraction = 0;
     for (int64_t field = 1; field <= momenta; field++) {
@@ -72,6 +72,7 @@ static inline double twice_kinetic(double density, double momentum) {
   return momentum / (density > 0 ? density : INFINITY) * momentum;
 }
 
+/* E - |m|^2 / (2 rho), for rows of rho, the momenta and E. */
 static inline double internal_energy(int32_t momenta, int64_t count, const double *states,
                                      int64_t i) {
   double energy = states[(1 + momenta) * count + i];
@@ -81,17 +82,10 @@ static inline double internal_energy(int32_t momenta, int64_t count, const doubl
   return energy;
 }
 
-/* E - |m|^2 / (2 rho), for rows of rho, the momenta and E. */
-void internal_energies(int32_t momenta, int64_t count, const double *states, double *energies) {
-  for (int64_t i = 0; i < count; i++) {
-    energies[i] = internal_energy(momenta, count, states, i);
-  }
-}
-
 /* For that g. R has the density of U, so along the way g rises by slope theta - curvature theta^2,
    and the fraction is the smaller root of a quadratic. */
-void energy_fractions(Aim aim, int32_t momenta, int64_t count, const double *states,
-                      const double *references, const double *least, double *fractions) {
+static void energy_fractions(Aim aim, int32_t momenta, int64_t count, const double *states,
+                             const double *references, const double *least, double *fractions) {
   for (int64_t i = 0; i < count; i++) {
     double start = internal_energy(momenta, count, states, i);
     double end = internal_energy(momenta, count, references, i);
@@ -106,5 +100,56 @@ void energy_fractions(Aim aim, int32_t momenta, int64_t count, const double *sta
     double linear = ratio(rise, slope);
     double root = sqrt(larger(1 - 4 * ratio(curvature, slope) * linear, 0));
     fractions[i] = smaller(2 * linear / (1 + root), 1);
+  }
+}
+
+/* Set g for each state. */
+WIDE void evaluate_formula(const Formula *formula, int64_t count, const double *states,
+                           double *values) {
+  double limit = formula->limit;
+  int32_t momenta = formula->momenta;
+  if (formula->kind == FLOOR) {
+#pragma omp simd
+    for (int64_t i = 0; i < count; i++) {
+      values[i] = states[i] - limit;
+    }
+  } else if (formula->kind == SPEED_LIMIT) {
+    for (int64_t i = 0; i < count; i++) {
+      double largest = 0;
+      for (int64_t field = 1; field <= momenta; field++) {
+        largest = larger(fabs(states[field * count + i]), largest);
+      }
+      /* A fused multiply-add would round otherwise than the user's own check of this limit. */
+      volatile double most = limit * states[i];
+      values[i] = most - largest;
+    }
+  } else {
+    for (int64_t i = 0; i < count; i++) {
+      values[i] = internal_energy(momenta, count, states, i);
+    }
+  }
+}
+
+/* Do the same, and return whether some g is below the least. */
+WIDE int32_t falls_below(const Formula *formula, int64_t count, const double *states, double least,
+                         double *values) {
+  double lowest = INFINITY;
+  evaluate_formula(formula, count, states, values);
+#pragma omp simd reduction(min : lowest)
+  for (int64_t i = 0; i < count; i++) {
+    lowest = smaller(values[i], lowest);
+  }
+  return lowest < least;
+}
+
+void find_fractions(const Formula *formula, int64_t count, const double *states,
+                    const double *references, const double *least, double *fractions) {
+  Aim aim = formula->aim;
+  if (formula->kind == FLOOR) {
+    floor_fractions(aim, formula->limit, count, states, references, least, fractions);
+  } else if (formula->kind == SPEED_LIMIT) {
+    speed_fractions(aim, formula->limit, formula->momenta, count, states, references, fractions);
+  } else {
+    energy_fractions(aim, formula->momenta, count, states, references, least, fractions);
   }
 }

@@ -1,3 +1,4 @@
+#pragma once
 #include "_kernels/types.h"
 
 /* Where a violating node is to end. The members are those of a Constraint in constraints.py. */
@@ -6,14 +7,22 @@ typedef struct {
   double clearance;
 } Aim;
 
+enum { FLOOR, SPEED_LIMIT, INTERNAL_ENERGY };
+
+/* A constraint of one of those kinds. */
+typedef struct {
+  int32_t kind;
+  double limit;    /* the floor, or the top speed */
+  int32_t momenta; /* their number; they follow the density */
+  Aim aim;
+} Formula;
+
 /* An array of states has a row of `count` values for each field. */
 
 void find_goals(Aim aim, int64_t count, const double *at_states, const double *at_references,
                 const double *least, const double *round_offs, double *goals);
-void floor_fractions(Aim aim, double floor, int64_t count, const double *states,
-                     const double *references, const double *least, double *fractions);
-void speed_fractions(Aim aim, double max_speed, int32_t momenta, int64_t count,
-                     const double *states, const double *references, double *fractions);
-void internal_energies(int32_t momenta, int64_t count, const double *states, double *energies);
-void energy_fractions(Aim aim, int32_t momenta, int64_t count, const double *states,
-                      const double *references, const double *least, double *fractions);
+void evaluate_formula(const Formula *formula, int64_t count, const double *states, double *values);
+int32_t falls_below(const Formula *formula, int64_t count, const double *states, double least,
+                    double *values);
+void find_fractions(const Formula *formula, int64_t count, const double *states,
+                    const double *references, const double *least, double *fractions);

@@ -1,7 +1,7 @@
 """Concave constraints ``g(U) ≥ 0`` on the states of a system.
 
 An array of states has a row for each field, and a column for each node. ``constraints.c`` has the
-formulas of the fractions.
+formulas of a gas and of water.
 """
 
 from abc import ABC, abstractmethod
@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fpcontrol._arrays import Floats, ratio
-from fpcontrol._kernels.loader import Kernels, pointers
+from fpcontrol._kernels.loader import Kernels, Struct, ffi, new_struct, pointer, pointers
 
 #: The least value that counts as positive.
 POSITIVE = 1e-300
@@ -18,6 +18,7 @@ _ON_BOUNDARY = 1e-9
 # The same for a limit of speed or a positive floor. The nodes of a DG cell whose mean ends there
 # share this margin, which must be far above the round-off of their states.
 _WITHIN_LIMIT = 1e-6
+_FORMULA = ffi.typeof("Formula *")
 
 
 class Constraint(ABC):
@@ -34,6 +35,7 @@ class Constraint(ABC):
         is_soft: Whether it is only a wish, which the nearest nodes serve as far as they can.
         overshoots: Whether a violating node ends inside the set, and not on its boundary.
         clearance: If not, the fraction of its violation by which it stays inside.
+        formula: What the kernels need to evaluate it by themselves, or null.
     """
 
     field = 0
@@ -42,6 +44,7 @@ class Constraint(ABC):
     is_soft = False
     overshoots = True
     clearance = _ON_BOUNDARY
+    formula: Struct = ffi.NULL
 
     def __init__(self, lib: Kernels) -> None:
         self._lib = lib
@@ -83,7 +86,40 @@ class Constraint(ABC):
         return self.is_soft, self.overshoots, self.clearance
 
 
-class Floor(Constraint):
+class BuiltIn(Constraint):
+    """A constraint that the kernels know. A subclass sets its aim before it calls the constructor.
+
+    The arguments are the members of its ``Formula``.
+    """
+
+    def __init__(self, lib: Kernels, kind: int, limit: float = 0.0, momenta: int = 0) -> None:
+        super().__init__(lib)
+        self.formula = new_struct(_FORMULA, (kind, limit, momenta, self._aim()))
+
+    def values(self, states: Floats) -> Floats:
+        values = np.empty(states.shape[1])
+        arrays = pointer(np.ascontiguousarray(states)), pointer(values)
+        self._lib.evaluate_formula(self.formula, len(values), *arrays)
+        return values
+
+    def is_violated_by(self, states: Floats, round_offs: Floats | None = None) -> bool:
+        least = self.least_values(states, round_offs)
+        if not isinstance(least, float):
+            return super().is_violated_by(states, round_offs)
+        count = states.shape[1]
+        given = pointer(np.ascontiguousarray(states))
+        return bool(
+            self._lib.falls_below(self.formula, count, given, least, pointer(np.empty(count)))
+        )
+
+    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
+        fractions = np.empty(len(least))
+        arrays = pointers(states, references, least, fractions)
+        self._lib.find_fractions(self.formula, len(least), *arrays)
+        return fractions
+
+
+class Floor(BuiltIn):
     """``U_0 ≥ floor`` for a density or a depth, by exchanging whole states.
 
     Args:
@@ -94,15 +130,12 @@ class Floor(Constraint):
     """
 
     def __init__(self, lib: Kernels, floor: float, cause: str, is_strict: bool = False) -> None:
-        super().__init__(lib)
         self.floor = floor
         self.cause = cause
         self.overshoots = self._is_strict = is_strict
         if floor:
             self.clearance = _WITHIN_LIMIT
-
-    def values(self, states: Floats) -> Floats:
-        return states[0] - self.floor
+        super().__init__(lib, lib.FLOOR, limit=floor)
 
     def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
         if round_offs is None:
@@ -112,21 +145,14 @@ class Floor(Constraint):
         # A positive floor may lie below the round-off, and the field must still be positive.
         return np.maximum(-round_offs[0], round_offs[0] - self.floor if self.floor else -np.inf)
 
-    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
-        fractions = np.empty(len(least))
-        arrays = pointers(states, references, least, fractions)
-        self._lib.floor_fractions(self._aim(), self.floor, len(least), *arrays)
-        return fractions
 
-
-class SpeedLimit(Constraint):
+class SpeedLimit(BuiltIn):
     """``|m_k| ≤ max_speed · ρ`` for each momentum, by mixing velocities and specific energies."""
 
     overshoots = False
     clearance = _WITHIN_LIMIT
 
     def __init__(self, lib: Kernels, max_speed: float, momenta: slice, mixed: slice) -> None:
-        super().__init__(lib)
         self._max_speed = max_speed
         self._momenta = momenta
         self.field = momenta.start
@@ -135,21 +161,12 @@ class SpeedLimit(Constraint):
             f"The mean velocity exceeds max_speed={max_speed:.6g}: raise that, or shorten the time "
             "step."
         )
-
-    def values(self, states: Floats) -> Floats:
-        return self._max_speed * states[0] - np.abs(states[self._momenta]).max(axis=0)
+        super().__init__(lib, lib.SPEED_LIMIT, limit=max_speed, momenta=momenta.stop - 1)
 
     def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
         if round_offs is None:
             return 0.0
         return -self._max_speed * round_offs[0] - round_offs[self._momenta].sum(axis=0)
-
-    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
-        fractions = np.empty(len(least))
-        momenta = self._momenta.stop - self._momenta.start
-        arrays = pointers(states, references, fractions)
-        self._lib.speed_fractions(self._aim(), self._max_speed, momenta, len(least), *arrays)
-        return fractions
 
 
 def kinetic_energy(density: Floats, momenta: Floats) -> Floats:
@@ -159,7 +176,7 @@ def kinetic_energy(density: Floats, momenta: Floats) -> Floats:
     return np.einsum("ij,ij->j", velocities, momenta) / 2
 
 
-class InternalEnergy(Constraint):
+class InternalEnergy(BuiltIn):
     """``E − |m|² / 2ρ > 0``, by mixing velocities and specific energies.
 
     Mixing velocities turns kinetic energy into heat, so this also serves a cold and fast gas.
@@ -171,16 +188,10 @@ class InternalEnergy(Constraint):
     )
 
     def __init__(self, lib: Kernels, momenta: slice) -> None:
-        super().__init__(lib)
         self._momenta = momenta
         self.field = momenta.stop
         self.mixed = slice(1, momenta.stop + 1)
-
-    def values(self, states: Floats) -> Floats:
-        energies = np.empty(states.shape[1])
-        arrays = pointers(np.ascontiguousarray(states), energies)
-        self._lib.internal_energies(self.field - 1, len(energies), *arrays)
-        return energies
+        super().__init__(lib, lib.INTERNAL_ENERGY, momenta=momenta.stop - 1)
 
     def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
         if round_offs is None:
@@ -188,9 +199,3 @@ class InternalEnergy(Constraint):
         speeds = ratio(np.abs(states[self._momenta]).sum(axis=0), states[0])
         of_kinetic = speeds * (round_offs[self._momenta].sum(axis=0) + speeds / 2 * round_offs[0])
         return round_offs[self.field] + of_kinetic + POSITIVE
-
-    def fractions(self, states: Floats, references: Floats, least: Floats) -> Floats:
-        fractions = np.empty(len(least))
-        arrays = pointers(states, references, least, fractions)
-        self._lib.energy_fractions(self._aim(), self.field - 1, len(least), *arrays)
-        return fractions

@@ -48,7 +48,7 @@ class SystemEngine:
     def __init__(self, pipeline: Pipeline, names: Sequence[str]) -> None:
         self._pipeline = pipeline
         self._names = names
-        self._mixers = Mixers(pipeline.discretization.graphs)
+        self._mixers = Mixers(pipeline.discretization.graphs, len(names))
 
     def correct(self, places: Sequence[Place], describe: Callable[[Sizes], System]) -> Result:
         """Correct the fields at these places, without changing them."""

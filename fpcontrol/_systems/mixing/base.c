@@ -1,7 +1,7 @@
-/* Passes the values of a constraint between Python and the mixers. */
+/* Passes states to a constraint, and its results to the mixers. */
 #include "_systems/mixing/base_inline.h"
 
-/* Set the margins from the values of g at all nodes. */
+/* Set the margins from the values of g at all nodes, or if those are null from the formula. */
 WIDE MarginRange find_margins(Mixing *mixing, const double *values) {
   const double *least = mixing->least;
   const double *mass = mixing->mass;
@@ -9,6 +9,10 @@ WIDE MarginRange find_margins(Mixing *mixing, const double *values) {
   int32_t size = mixing->graph->size;
   double violation = 0;
   double largest_margin = 0;
+  if (!values) {
+    evaluate_formula(mixing->formula, size, mixing->states, margins);
+    values = margins;
+  }
 #pragma omp simd reduction(max : violation, largest_margin)
   for (int32_t i = 0; i < size; i++) {
     double margin = values[i] - least[i];
@@ -19,24 +23,37 @@ WIDE MarginRange find_margins(Mixing *mixing, const double *values) {
   return (MarginRange){violation, largest_margin};
 }
 
-/* The same from its values in the band. */
-void update_margins(Mixing *mixing, const double *values) {
-  for (int32_t place = 0; place < mixing->band_size; place++) {
-    int32_t i = mixing->band[place];
-    mixing->margins[i] = values[place] - mixing->least[i];
+/* List the states of some nodes, and their least g. */
+void gather_states(Mixing *mixing, const int32_t *nodes, int32_t count) {
+  for (int64_t field = 0; field < mixing->fields; field++) {
+    const double *row = &STATE(field, 0);
+    double *listed = mixing->listed_states + field * count;
+    for (int32_t place = 0; place < count; place++) {
+      listed[place] = row[nodes[place]];
+    }
+  }
+  for (int32_t place = 0; place < count; place++) {
+    mixing->listed_least[place] = mixing->least[nodes[place]];
   }
 }
 
-/* Copy the states of some nodes into rows of their own, and their least g unless that is null. */
-void gather_states(const Mixing *mixing, const int32_t *nodes, int32_t count, double *states,
-                   double *least) {
-  for (int64_t field = 0; field < mixing->fields; field++) {
-    const double *row = &STATE(field, 0);
-    for (int32_t place = 0; place < count; place++) {
-      states[field * count + place] = row[nodes[place]];
-    }
+/* Set the margins in the band, from the values of g at its listed states. */
+void update_margins(Mixing *mixing) {
+  for (int32_t place = 0; place < mixing->band_size; place++) {
+    mixing->margins[mixing->band[place]] = mixing->results[place] - mixing->listed_least[place];
   }
-  for (int32_t place = 0; least && place < count; place++) {
-    least[place] = mixing->least[nodes[place]];
-  }
+}
+
+/* Find the fractions of the violators, whose references are set. */
+void fractions_by_formula(Mixing *mixing, const int32_t *violators) {
+  gather_states(mixing, violators, mixing->violators);
+  find_fractions(mixing->formula, mixing->violators, mixing->listed_states, mixing->references,
+                 mixing->listed_least, mixing->results);
+}
+
+/* Update the margins in the band, whose states have changed. */
+void margins_by_formula(Mixing *mixing) {
+  gather_states(mixing, mixing->band, mixing->band_size);
+  evaluate_formula(mixing->formula, mixing->band_size, mixing->listed_states, mixing->results);
+  update_margins(mixing);
 }

@@ -1,10 +1,11 @@
 #pragma once
-#include "_kernels/types.h"
+#include "_systems/constraints.h"
 
 /* The mixing of states for one constraint: see base.py. */
 typedef struct {
   const Graph *graph;
-  double *states; /* a row of graph->size values for each field */
+  const Formula *formula; /* null if only Python can evaluate the constraint */
+  double *states;         /* a row of graph->size values for each field */
   int32_t fields;
   int32_t first, end;  /* the rows that are mixed; if first is 1, row 0 is their carrier */
   const double *mass;  /* zero at the nodes that take no part */
@@ -15,6 +16,9 @@ typedef struct {
   double *weights;     /* w of each donor in the band, and zero at its other nodes */
   int32_t *band, band_size;
   int32_t violators; /* the number of those that the pass serves */
+  /* Some nodes' states, their references and their least g, each in rows as long as that list. The
+     results are their values of g, or their fractions. */
+  double *listed_states, *references, *listed_least, *results;
 } Mixing;
 
 typedef struct {
@@ -23,6 +27,7 @@ typedef struct {
 } MarginRange;
 
 MarginRange find_margins(Mixing *mixing, const double *values);
-void update_margins(Mixing *mixing, const double *values);
-void gather_states(const Mixing *mixing, const int32_t *nodes, int32_t count, double *states,
-                   double *least);
+void gather_states(Mixing *mixing, const int32_t *nodes, int32_t count);
+void update_margins(Mixing *mixing);
+void fractions_by_formula(Mixing *mixing, const int32_t *violators);
+void margins_by_formula(Mixing *mixing);

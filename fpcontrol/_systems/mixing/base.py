@@ -54,20 +54,28 @@ class Mixer(ABC):
     A pass works on a band of nodes. A node's margin is its ``g`` less the least admissible one.
     """
 
-    def __init__(self, graph: FluxGraph) -> None:
+    def __init__(self, graph: FluxGraph, fields: int) -> None:
         self._graph = graph
         self._lib = graph.lib
-        self._least, self._margins, self._weights = np.empty((3, graph.size))
-        # The kernels store each candidate before they know if it belongs, and need a spare entry.
-        self._band: Indices = np.empty(graph.size + 1, np.int32)
-        members = {
-            "graph": graph.struct,
-            "least": pointer(self._least),
-            "margins": pointer(self._margins),
-            "weights": pointer(self._weights),
-            "band": pointer(self._band),
+        self._fields = fields
+        # The kernels use each candidate before they know if it belongs, and need a spare entry.
+        size = graph.size + 1
+        self._band: Indices = np.zeros(size, np.int32)
+        self._arrays = {
+            "least": np.zeros(graph.size),
+            "margins": np.zeros(graph.size),
+            "weights": np.zeros(graph.size),
+            "listed_states": np.zeros(fields * size),
+            "references": np.zeros(fields * size),
+            "listed_least": np.zeros(size),
+            "results": np.zeros(size),
         }
-        self._mixing = ffi.new("Mixing *", members)
+        self._mixing = ffi.new(
+            "Mixing *", {name: pointer(array) for name, array in self._arrays.items()}
+        )
+        self._mixing.graph = graph.struct
+        self._mixing.fields = fields
+        self._mixing.band = pointer(self._band)
 
     def enforce(
         self, constraint: Constraint, states: Floats, mass: Floats, least: Floats | float
@@ -77,19 +85,16 @@ class Mixer(ABC):
         Returns None if that holds already.
         """
         mixing = self._mixing
-        mixing.mass = pointer(mass)
-        self._least[:] = least
-        found = self._lib.find_margins(mixing, pointer(constraint.values(states)))
-        violation, largest_margin = self._graph.exchange.global_max(
-            found.violation, found.largest_margin
-        )
-        if not violation:
-            return None
         self._constraint = constraint
         self._states = states
         self._mass = mass
+        mixing.formula = constraint.formula
         mixing.states = pointer(states)
-        mixing.fields = len(states)
+        mixing.mass = pointer(mass)
+        self._arrays["least"][:] = least
+        violation, largest_margin = self._find_margins()
+        if not violation:
+            return None
         mixing.first, mixing.end, _ = constraint.mixed.indices(len(states))
         # Weights of order one cannot overflow when they multiply a state.
         mixing.weight_scale = 1 / max(largest_margin, 1e-300)
@@ -103,18 +108,32 @@ class Mixer(ABC):
     def _take_passes(self) -> tuple[int, bool]:
         """Serve the violations. Return the number of passes, and whether none is left."""
 
-    def _fractions(self, violators: Pointer, references: Floats) -> Floats:
-        """Return ``θ`` for each listed node, on the way to its reference."""
-        states = np.empty(references.shape)
-        least = np.empty(references.shape[1])
-        self._lib.gather_states(
-            self._mixing, violators, len(least), pointer(states), pointer(least)
+    def _find_margins(self) -> list[float]:
+        """Evaluate the constraint everywhere, and return the largest violation and margin."""
+        constraint = self._constraint
+        values = ffi.NULL if constraint.formula else pointer(constraint.values(self._states))
+        found = self._lib.find_margins(self._mixing, values)
+        return self._graph.exchange.global_max(found.violation, found.largest_margin)
+
+    def _rows(self, name: str, count: int) -> Floats:
+        """Return a view of the ``"listed_states"`` or the ``"references"`` of so many nodes."""
+        return self._arrays[name][: self._fields * count].reshape(self._fields, count)
+
+    def _find_fractions(self, violators: Pointer) -> None:
+        """Make the results ``θ`` of each violator, on the way to its reference."""
+        count = self._mixing.violators
+        self._lib.gather_states(self._mixing, violators, count)
+        self._arrays["results"][:count] = self._constraint.fractions(
+            self._rows("listed_states", count),
+            self._rows("references", count),
+            self._arrays["listed_least"][:count],
         )
-        return self._constraint.fractions(states, references, least)
 
     def _update_margins(self) -> None:
         """Evaluate the constraint in the band, whose states have changed."""
-        mixing = self._mixing
-        states = np.empty((mixing.fields, mixing.band_size))
-        self._lib.gather_states(mixing, mixing.band, mixing.band_size, pointer(states), ffi.NULL)
-        self._lib.update_margins(mixing, pointer(self._constraint.values(states)))
+        count = self._mixing.band_size
+        self._lib.gather_states(self._mixing, self._mixing.band, count)
+        self._arrays["results"][:count] = self._constraint.values(
+            self._rows("listed_states", count)
+        )
+        self._lib.update_margins(self._mixing)

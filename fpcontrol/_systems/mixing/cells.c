@@ -81,15 +81,14 @@ INLINED double total_weight(const Mixing *mixing, const int32_t *nodes, int32_t 
 }
 
 /* Set each violator's reference state. In a cell without a donor, that is the node's own state. */
-INLINED void references_with_width(CellMixing *cells, int32_t width, int32_t to_means,
-                                   double *references) {
+INLINED void references_with_width(CellMixing *cells, int32_t width, int32_t to_means) {
   LOCAL_MIXING;
   int32_t first = 0;
   FOR_CELLS (nodes) {
     int32_t end = first + weigh_cell(mixing, nodes, width, to_means);
     int has_donor = total_weight(mixing, nodes, width) > 0;
     for (int32_t field = 0; field < mixing->fields; field++) {
-      double *row = references + (int64_t)field * mixing->violators;
+      double *row = mixing->references + (int64_t)field * mixing->violators;
       int is_mixed = has_donor && mixing->first <= field && field < mixing->end;
       double mean = is_mixed ? weighted_ratio(mixing, nodes, width, field) : 0;
       for (int32_t place = first; place < end; place++) {
@@ -101,13 +100,12 @@ INLINED void references_with_width(CellMixing *cells, int32_t width, int32_t to_
   }
 }
 
-void find_cell_references(CellMixing *cells, int32_t to_means, double *references) {
-  WITH_KNOWN(cells->nodes_per_cell, width,
-             references_with_width(cells, width, to_means, references));
+void find_cell_references(CellMixing *cells, int32_t to_means) {
+  WITH_KNOWN(cells->nodes_per_cell, width, references_with_width(cells, width, to_means));
 }
 
 /* Let the violators of each cell exchange their fractions of themselves with its donors. */
-INLINED void exchange_with_width(CellMixing *cells, int32_t width, const double *fractions) {
+INLINED void exchange_with_width(CellMixing *cells, int32_t width) {
   LOCAL_MIXING;
   /* By node of a cell: theta of a violator, w / m of a donor, and the part of itself that goes. */
   double thetas[width];
@@ -118,8 +116,8 @@ INLINED void exchange_with_width(CellMixing *cells, int32_t width, const double 
     double requested = 0;
     FOR_NODES (k, width) {
       int32_t i = nodes[k];
-      thetas[k] = only_if(violates(mixing, i), fractions[place]);
-      place += violates(mixing, i) & (place + 1 < mixing->violators);
+      thetas[k] = only_if(violates(mixing, i), mixing->results[place]);
+      place += violates(mixing, i);
       requested += thetas[k] * mixing->mass[i] * carrier_at(mixing, i);
     }
     FOR_NODES (k, width) {
@@ -148,12 +146,12 @@ INLINED void exchange_with_width(CellMixing *cells, int32_t width, const double 
   }
 }
 
-void exchange_in_cells(CellMixing *cells, const double *fractions) {
-  WITH_KNOWN(cells->nodes_per_cell, width, exchange_with_width(cells, width, fractions));
+void exchange_in_cells(CellMixing *cells) {
+  WITH_KNOWN(cells->nodes_per_cell, width, exchange_with_width(cells, width));
 }
 
 /* Move all states of each cell towards its mean, by the largest fraction of its violators. */
-INLINED void scale_with_width(CellMixing *cells, int32_t width, const double *fractions) {
+INLINED void scale_with_width(CellMixing *cells, int32_t width) {
   LOCAL_MIXING;
   int32_t place = 0;
   FOR_CELLS (nodes) {
@@ -161,7 +159,7 @@ INLINED void scale_with_width(CellMixing *cells, int32_t width, const double *fr
     FOR_NODES (k, width) {
       if (violates(mixing, nodes[k])) {
         /* A node that cannot gain from the mean lies on it, but for round-off. */
-        fraction = larger(fraction, fractions[place] > 0 ? fractions[place] : 1);
+        fraction = larger(fraction, mixing->results[place] > 0 ? mixing->results[place] : 1);
         place++;
       }
     }
@@ -178,6 +176,26 @@ INLINED void scale_with_width(CellMixing *cells, int32_t width, const double *fr
   }
 }
 
-void scale_cells(CellMixing *cells, const double *fractions) {
-  WITH_KNOWN(cells->nodes_per_cell, width, scale_with_width(cells, width, fractions));
+void scale_cells(CellMixing *cells) {
+  WITH_KNOWN(cells->nodes_per_cell, width, scale_with_width(cells, width));
+}
+
+/* All of this in one call, for a constraint with a formula. Return whether a cell was scaled. */
+int32_t mix_cells(CellMixing *cells) {
+  Mixing *mixing = cells->mixing;
+  select_cells(cells, cells->cell_nodes, mixing->graph->size);
+  for (int32_t to_means = 0; to_means <= 1; to_means++) {
+    find_cell_references(cells, to_means);
+    fractions_by_formula(mixing, cells->violators);
+    (to_means ? scale_cells : exchange_in_cells)(cells);
+    if (mixing->formula->aim.is_soft) {
+      return 0;
+    }
+    margins_by_formula(mixing);
+    select_cells(cells, mixing->band, mixing->band_size);
+    if (!mixing->violators) {
+      return to_means;
+    }
+  }
+  return 1;
 }

@@ -1,5 +1,6 @@
 /* The passes on a graph, each over a band of nodes. base.py has the formulas. */
 #include "_systems/mixing/graph.h"
+#include "_graph/graph.h"
 #include "_systems/mixing/base_inline.h"
 
 /* A sum of weights below this is taken for none, since its reciprocal could overflow. */
@@ -27,10 +28,11 @@ int32_t list_violators(Mixing *mixing) {
   return count;
 }
 
-/* List the violators, and raise each component's violation to theirs. No node has given yet. */
+/* List the violators, and find this rank's largest in each component. No node has given yet. */
 void start_mixing(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
   memset(passes->given, 0, mixing->graph->size * sizeof(double));
+  memset(passes->violations, 0, passes->components * sizeof(double));
   list_violators(mixing);
   FOR_FIRST (i, mixing->violators) {
     double *violation = passes->violations + mixing->graph->component[i];
@@ -106,12 +108,15 @@ static inline void clear_row(const Mixing *mixing, int32_t i, double *load, doub
   }
 }
 
-/* End a pass. Between passes, the flags and both loads are zero at all owned nodes. */
-void clear_band(GraphMixing *passes, double *load, double *other_load) {
+/* End a pass. The ghosts' rows are cleared too, since narrower or wider rows may follow. */
+void clear_band(GraphMixing *passes) {
   const Mixing *mixing = passes->mixing;
   FOR_FIRST (i, mixing->band_size) {
-    clear_row(mixing, i, load, other_load);
+    clear_row(mixing, i, passes->load, passes->other_load);
     passes->in_band[i] = 0;
+  }
+  for (int32_t i = mixing->graph->size; i < passes->ghosted_size; i++) {
+    clear_row(mixing, i, passes->load, passes->other_load);
   }
 }
 
@@ -140,7 +145,12 @@ static inline void walk_with_width(const Mixing *mixing, int32_t count, const do
 }
 
 /* One step P of a lazy random walk, which stays at its node with a probability of a third. */
-void walk(const Mixing *mixing, int32_t count, const double *load, double *next) {
+void walk(GraphMixing *passes, int32_t count) {
+  Mixing *mixing = passes->mixing;
+  double *load = passes->load;
+  double *next = passes->other_load;
+  passes->load = next;
+  passes->other_load = load;
   /* With a known width, the sums stay in registers. */
   switch (width_of(mixing)) {
   case 3:
@@ -158,7 +168,9 @@ void walk(const Mixing *mixing, int32_t count, const double *load, double *next)
 }
 
 /* This and the next apply the kernel that is one between all nodes of a component. */
-void add_by_component(const Mixing *mixing, const double *load, CompensatedSum *sums) {
+void add_by_component(GraphMixing *passes) {
+  Mixing *mixing = passes->mixing;
+  double *load = passes->load;
   const int32_t *band = mixing->band;
   const int32_t *components = mixing->graph->component;
   int64_t width = width_of(mixing);
@@ -173,12 +185,16 @@ void add_by_component(const Mixing *mixing, const double *load, CompensatedSum *
       for (int32_t place = first; place < end; place++) {
         sum += load[width * band[place] + k];
       }
-      accumulate(sums + width * component + k, sum);
+      accumulate(passes->totals + width * component + k, sum);
     }
   }
+  take_totals(width * passes->components, passes->totals, passes->sums);
 }
 
-void copy_from_components(const Mixing *mixing, const double *sums, double *load) {
+void copy_from_components(GraphMixing *passes) {
+  Mixing *mixing = passes->mixing;
+  double *load = passes->load;
+  const double *sums = passes->sums;
   int64_t width = width_of(mixing);
   for (int64_t k = 0; k < width; k++) {
     FOR_FIRST (i, mixing->band_size) {
@@ -198,8 +214,9 @@ static inline void load_offer(const GraphMixing *passes, int32_t i, double *row)
 }
 
 /* Weigh the donors, and load w (1, Q / carrier) at each node of the band. */
-void load_offers(GraphMixing *passes, double *load) {
+void load_offers(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
+  double *load = passes->load;
   FOR_FIRST (i, mixing->band_size) {
     double weight = donor_weight(mixing, i, passes->violations[mixing->graph->component[i]]);
     mixing->weights[i] = passes->by_gift ? weight * passes->given[i] : weight;
@@ -209,7 +226,9 @@ void load_offers(GraphMixing *passes, double *load) {
 
 /* Set each violator's reference state R, from the gathered offers, the first of which is the total
    weight Z. Without a donor in reach, R is the node's own state. */
-void find_references(const Mixing *mixing, const double *load, double *references) {
+void find_references(GraphMixing *passes) {
+  Mixing *mixing = passes->mixing;
+  double *load = passes->load;
   FOR_FIRST (i, mixing->violators) {
     const double *row = load + width_of(mixing) * i;
     for (int32_t field = 0; field < mixing->fields; field++) {
@@ -217,19 +236,21 @@ void find_references(const Mixing *mixing, const double *load, double *reference
       if (row[0] > LEAST_TOTAL && mixing->first <= field && field < mixing->end) {
         value = carrier_at(mixing, i) * (row[1 + field - mixing->first] / row[0]);
       }
-      references[(int64_t)field * mixing->violators + place] = value;
+      mixing->references[(int64_t)field * mixing->violators + place] = value;
     }
   }
 }
 
 /* Turn each violator's fraction into the factor theta / Z, and replace the gathered offers by the
    requests m theta / Z (carrier, Q). */
-void load_requests(const GraphMixing *passes, double *fractions, double *load, double *other_load) {
-  const Mixing *mixing = passes->mixing;
+void load_requests(GraphMixing *passes) {
+  Mixing *mixing = passes->mixing;
+  double *load = passes->load;
+  double *fractions = mixing->results;
   FOR_FIRST (i, mixing->band_size) {
     double *row = load + width_of(mixing) * i;
     double total = row[0];
-    clear_row(mixing, i, load, other_load);
+    clear_row(mixing, i, load, passes->other_load);
     if (place >= mixing->violators) {
       continue;
     }
@@ -244,8 +265,9 @@ void load_requests(const GraphMixing *passes, double *fractions, double *load, d
 
 /* Let each donor exchange what the scattered requests ask, within its limit; by gift, that is as
    much again as it has given. Its row then becomes the offer that it made. */
-void serve_requests(GraphMixing *passes, double *load) {
+void serve_requests(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
+  double *load = passes->load;
   FOR_FIRST (i, mixing->band_size) {
     double *row = load + width_of(mixing) * i;
     if (!(mixing->weights[i] > 0 && row[0] > 0)) {
@@ -273,7 +295,10 @@ void serve_requests(GraphMixing *passes, double *load) {
 }
 
 /* Give each violator its part of the exchange, from the gathered offers that were made. */
-void take_offers(Mixing *mixing, const double *factors, const double *load) {
+void take_offers(GraphMixing *passes) {
+  Mixing *mixing = passes->mixing;
+  double *load = passes->load;
+  const double *factors = mixing->results;
   FOR_FIRST (i, mixing->violators) {
     const double *row = load + width_of(mixing) * i;
     double carrier = carrier_at(mixing, i);
@@ -282,6 +307,42 @@ void take_offers(Mixing *mixing, const double *factors, const double *load) {
       STATE(field, i) += offered - factors[place] * row[0] * STATE(field, i);
     }
   }
+}
+
+/* Multiply the load by K on a rank without neighbours. Layer k of the band ends at ends[k]. */
+static void apply_kernel(GraphMixing *passes, const int32_t *ends, int32_t reach, int is_inwards) {
+  if (!reach) {
+    add_by_component(passes);
+    copy_from_components(passes);
+  }
+  for (int32_t step = 1; step <= reach; step++) {
+    walk(passes, ends[is_inwards ? reach - step : step]);
+  }
+}
+
+/* A whole pass in one call, for a constraint with a formula on a rank without neighbours. On a
+   small mesh, going back to Python between the steps would cost more than they do. */
+void take_pass_alone(GraphMixing *passes, int32_t reach) {
+  Mixing *mixing = passes->mixing;
+  int32_t ends[1 + reach];
+  ends[0] = mixing->violators;
+  if (reach) {
+    mark_band(passes);
+  }
+  for (int32_t layer = 1; layer <= reach; layer++) {
+    ends[layer] = grow_band(passes, layer > 1 ? ends[layer - 2] : 0, NULL, 0);
+  }
+  load_offers(passes);
+  apply_kernel(passes, ends, reach, 1);
+  find_references(passes);
+  fractions_by_formula(mixing, mixing->band);
+  load_requests(passes);
+  apply_kernel(passes, ends, reach, 0);
+  serve_requests(passes);
+  apply_kernel(passes, ends, reach, 1);
+  take_offers(passes);
+  clear_band(passes);
+  margins_by_formula(mixing);
 }
 
 /* Move all states of each component its fraction of the way to its mean. `sums` has a row for each

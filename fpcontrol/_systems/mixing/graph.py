@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, ratio
+from fpcontrol._arrays import ratio
 from fpcontrol._graph.flux_graph import FluxGraph
-from fpcontrol._kernels.loader import Pointer, ffi, new_totals, pointer, rounded
+from fpcontrol._kernels.loader import ffi, new_totals, pointer, pointers
 from fpcontrol._systems.mixing.base import Mixer
 from fpcontrol._systems.states import integrate_states
 
@@ -33,30 +33,46 @@ _GLOBAL_PASSES = 6
 class GraphMixer(Mixer):
     """Its band begins with the violators. Their donors follow, layer after layer."""
 
-    def __init__(self, graph: FluxGraph) -> None:
-        super().__init__(graph)
+    def __init__(self, graph: FluxGraph, fields: int) -> None:
+        super().__init__(graph, fields)
         self._given = np.empty(graph.size)
         self._in_band = np.zeros(graph.ghosted_size, np.int8)
         self._border = pointer(graph.border), len(graph.border)
-        # By the width of their rows: two loads, which are zero at the owned nodes between passes.
-        self._loads_by_width: dict[int, list[tuple[Floats, Pointer]]] = {}
         members = {
             "mixing": self._mixing,
+            "ghosted_size": graph.ghosted_size,
             "given": pointer(self._given),
             "in_band": pointer(self._in_band),
         }
         self._struct = ffi.new("GraphMixing *", members)
+        self._allocate()
         graph.on_update(self._follow_graph)
+
+    def _allocate(self) -> None:
+        """Get clean work space, for the components as they are now."""
+        struct = self._struct
+        components = self._graph.components.count
+        widest = 1 + self._fields
+        self._loads = np.zeros((2, self._graph.ghosted_size * widest))
+        self._totals = new_totals(components * widest)
+        self._sums = np.zeros(components * widest)
+        self._violations = np.zeros(components)
+        self._in_band[:] = 0
+        struct.load, struct.other_load = pointers(*self._loads)
+        struct.totals = pointer(self._totals)
+        struct.sums = pointer(self._sums)
+        struct.violations = pointer(self._violations)
+        struct.components = components
 
     def _follow_graph(self, pattern_changed: bool) -> None:
         if pattern_changed:
-            self._loads_by_width = {}
-            self._in_band[:] = 0
+            self._allocate()
 
     def _take_passes(self) -> tuple[int, bool]:
         exchange = self._graph.exchange
         mixing = self._mixing
-        self._start()
+        self._lib.start_mixing(self._struct)
+        self._graph.components.reduce(self._violations, MPI.MAX)
         passes = self._take_near_passes()
         if self._constraint.is_soft:
             return passes, True
@@ -66,26 +82,13 @@ class GraphMixer(Mixer):
             if not exchange.on_any_rank(self._lib.list_violators(mixing)):
                 return passes, True
             self._lib.append_donors(self._struct, by_gift)
-            self._take_pass(layer_ends=None, by_gift=by_gift)
+            self._take_pass(reach=0, by_gift=by_gift)
             passes += 1
         if not exchange.on_any_rank(self._lib.list_violators(mixing)):
             return passes, True
         self._scale_to_means()
-        found = self._lib.find_margins(mixing, pointer(self._constraint.values(self._states)))
-        return passes + 1, not exchange.on_any_rank(found.violation)
-
-    def _start(self) -> None:
-        """List the violators, and find the largest violation of each component."""
-        components = self._graph.components
-        self._violations = np.zeros(components.count)
-        self._struct.violations = pointer(self._violations)
-        self._lib.start_mixing(self._struct)
-        components.reduce(self._violations, MPI.MAX)
-        width = 1 + self._mixing.end - self._mixing.first
-        if width not in self._loads_by_width:
-            loads = np.zeros((2, self._graph.ghosted_size, width))
-            self._loads_by_width[width] = [(load, pointer(load)) for load in loads]
-        self._loads = self._loads_by_width[width]
+        violation, _ = self._find_margins()
+        return passes + 1, not violation
 
     def _take_near_passes(self) -> int:
         """Serve all but the faint violations from ever farther away, and count the passes."""
@@ -98,7 +101,7 @@ class GraphMixer(Mixer):
             violators, band_size = graph.exchange.global_sum(violators, last_size)
             if not violators or reach * band_size > most_visits:
                 return passes
-            self._take_pass(self._grow_band(reach), by_gift=False)
+            self._take_pass(reach, by_gift=False)
         return len(reaches)
 
     def _grow_band(self, reach: int) -> list[int]:
@@ -110,45 +113,45 @@ class GraphMixer(Mixer):
             ends.append(self._lib.grow_band(self._struct, ends[-2], *self._border))
         return ends[1:]
 
-    def _take_pass(self, layer_ends: list[int] | None, by_gift: bool) -> None:
-        """Make one exchange in the band: along its layers, or for None within each component."""
+    def _take_pass(self, reach: int, by_gift: bool) -> None:
+        """Make one exchange: across so many edges, or for 0 within each component."""
         lib = self._lib
-        mixing = self._mixing
         struct = self._struct
-        struct.is_local = layer_ends is not None
+        struct.is_local = reach > 0
         struct.by_gift = by_gift
+        if self._constraint.formula and not self._graph.exchange.parallel:
+            lib.take_pass_alone(struct, reach)
+            return
+        layer_ends = self._grow_band(reach) if reach else []
         # Towards the violators ever fewer nodes matter, and away from them ever more.
-        inwards = layer_ends and layer_ends[-2::-1]
-        outwards = layer_ends and layer_ends[1:]
+        inwards = layer_ends[-2::-1]
+        outwards = layer_ends[1:]
 
-        lib.load_offers(struct, self._loads[0][1])
-        offers = self._apply_kernel(inwards)
-        references = np.empty((mixing.fields, mixing.violators))
-        lib.find_references(mixing, offers, pointer(references))
-        factors = pointer(self._fractions(mixing.band, references))
-        lib.load_requests(struct, factors, offers, self._loads[1][1])
-        lib.serve_requests(struct, self._apply_kernel(outwards))
-        lib.take_offers(mixing, factors, self._apply_kernel(inwards))
-        lib.clear_band(struct, self._loads[0][1], self._loads[1][1])
+        lib.load_offers(struct)
+        self._apply_kernel(inwards)
+        lib.find_references(struct)
+        self._find_fractions(self._mixing.band)
+        lib.load_requests(struct)
+        self._apply_kernel(outwards)
+        lib.serve_requests(struct)
+        self._apply_kernel(inwards)
+        lib.take_offers(struct)
+        lib.clear_band(struct)
         self._update_margins()
 
-    def _apply_kernel(self, counts: list[int] | None) -> Pointer:
-        """Return the first load times ``K``: in steps on so many nodes each, or by component."""
-        loads = self._loads
-        if counts is None:
-            array, load = loads[0]
-            components = self._graph.components
-            sums = new_totals(components.count, array.shape[1])
-            self._lib.add_by_component(self._mixing, load, pointer(sums))
-            sums = components.reduce(rounded(sums))
-            self._lib.copy_from_components(self._mixing, pointer(sums), load)
-            return load
+    def _apply_kernel(self, counts: list[int]) -> None:
+        """Multiply the load by ``K``: in steps on so many nodes each, or else by component."""
+        graph = self._graph
+        struct = self._struct
+        width = 1 + self._mixing.end - self._mixing.first
+        if not counts:
+            self._lib.add_by_component(struct)
+            graph.components.reduce(self._sums[: struct.components * width].reshape(-1, width))
+            self._lib.copy_from_components(struct)
         for count in counts:
-            (array, load), (_, following) = loads
-            self._graph.exchange.scatter_forward(array)
-            self._lib.walk(self._mixing, count, load, following)
-            loads.reverse()
-        return loads[0][1]
+            memory = ffi.buffer(struct.load, graph.ghosted_size * width * ffi.sizeof("double"))
+            graph.exchange.scatter_forward(np.frombuffer(memory).reshape(-1, width))
+            self._lib.walk(struct, count)
 
     def _scale_to_means(self) -> None:
         """Move each component towards its mean, as far as its worst node needs."""
@@ -160,11 +163,13 @@ class GraphMixer(Mixer):
 
         violators = self._band[: mixing.violators]
         labels = graph.components.label[violators]
-        references = self._states.take(violators, axis=1)
+        references = self._rows("references", len(violators))
+        references[:] = self._states[:, violators]
         references[mixed] = ratio(integrals.masses[mixed], carried)[:, labels]
         if mixing.first:
             references[mixed] *= references[0]
-        needed = self._fractions(mixing.band, references)
+        self._find_fractions(mixing.band)
+        needed = self._arrays["results"][: len(violators)]
         # A node that cannot gain from the mean lies on it, but for round-off.
         needed[needed <= 0] = 1.0
         fractions = np.zeros(graph.components.count)
