@@ -79,7 +79,7 @@ class ComponentSums:
     def as_rows(self, member: str) -> Floats:
         """Return a view of each component's ``"capacity"`` or ``"residual"``, as plain numbers."""
         kind, offset = _COMPONENT.fields[member][:2]  # type: ignore[index]
-        shape = len(self.components), len(kind)
+        shape = len(self.components), kind.itemsize // ffi.sizeof("double")
         strides = _COMPONENT.itemsize, ffi.sizeof("double")
         return np.ndarray(shape, float, self.components, offset, strides)
 

@@ -70,7 +70,7 @@ class Constraint(ABC):
     def is_violated_by(self, states: Floats, round_offs: Floats | None = None) -> bool:
         """Return whether one of this rank's states violates the constraint."""
         least = self.least_values(states, round_offs)
-        return np.count_nonzero(self.values(states) < least) > 0
+        return bool(np.count_nonzero(self.values(states) < least))
 
     def goals(
         self, at_states: Floats, at_references: Floats, least: Floats, round_offs: Floats
