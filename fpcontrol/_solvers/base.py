@@ -82,6 +82,7 @@ class Solution(NamedTuple):
         potential: Gives the flux potential, which may cost a solve. Collective.
         progress: The counts.
         sides: For an optimum, the bound that holds each node.
+        donors: If a coupled field is noisy, the nodes that are to return the mass of its noise.
     """
 
     nodes: Indices
@@ -90,6 +91,7 @@ class Solution(NamedTuple):
     potential: Callable[[], Floats]
     progress: Progress
     sides: Sides | None = None
+    donors: Indices | None = None
 
 
 class Solver(ABC):

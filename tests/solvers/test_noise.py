@@ -105,3 +105,55 @@ def test_ripples_that_fill_a_volume_are_no_noise():
     BoundPreservingStep(V, (0, 1), solver="sweep").apply(u)
     faint = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] > 0.6, 1, 0)
     assert integral(faint * u, V.mesh) == pytest.approx(integral(faint * before, V.mesh), rel=0.1)
+
+
+@pytest.mark.parametrize("gap", [3, 20])
+def test_the_donors_are_those_within_the_first_reach_that_has_any(gap):
+    """Edges of squares join the corners too, so a distance is a count of columns."""
+    domain = mesh.create_unit_square(WORLD, 128, 128, mesh.CellType.quadrilateral)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+
+    def formula(x):
+        column = np.rint(128 * x[0])
+        return -1e-9 * (column <= 50) + (0.3 + 0.2 * x[1]) * (column >= 50 + gap)
+
+    before, u, _ = corrected(V, formula)
+    column = np.rint(128 * V.tabulate_dof_coordinates()[:, 0])
+    pays = (column >= 50 + gap) & (column <= 50 + (8 if gap <= 8 else 32))
+    assert np.array_equal(u.x.array < before.x.array, pays)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("size", [1e-10, 1e-6])
+@pytest.mark.parametrize("total", [1.0, (None, 1.0)], ids=str)
+@pytest.mark.parametrize("has_ripples", [False, True])
+def test_noise_in_fields_with_a_total(noise, size, total, has_ripples):
+    def drop(x, centre):
+        radius = np.hypot(x[0] - centre[0], x[1] - centre[1])
+        return plume(x, centre) if has_ripples else (3 - 20 * radius).clip(0, 1)
+
+    def first(x):
+        far = 0.3 * np.maximum(0, 1 - 100 * (x[0] - 0.9) ** 2)
+        return drop(x, (0.25, 0.25)) + far + size * NOISES[noise](x) * (x[0] < 0.7)
+
+    def second(x):
+        return drop(x, (0.4, 0.7)) + size * NOISES[noise](x[::-1][1:]) * (x[0] < 0.7)
+
+    V = space()
+    formulas = [first, second] + [lambda x: 1 - first(x) - second(x)] * (total == 1.0)
+    fields = [field(V, formula) for formula in formulas]
+    start = [u.copy() for u in fields]
+    report = BoundPreservingStep([V] * len(fields), (0, 1), total=total, solver="sweep").apply(
+        fields
+    )
+
+    assert not report.handed_over and report.relaxed is None
+    assert report.iterations <= 4
+    assert report.max_correction < 30 * report.max_violation
+    sums = sum(u.x.array for u in fields)
+    assert sums.max() <= 1 + 1e-15 and (total != 1.0 or sums.min() >= 1 - 1e-15)
+    is_far = V.tabulate_dof_coordinates()[:, 0] > 0.78
+    for u, before in zip(fields, start, strict=True):
+        assert u.x.array.min() >= 0
+        assert integral(u, V.mesh) == pytest.approx(integral(before, V.mesh), rel=1e-13)
+        assert np.array_equal(u.x.array[is_far], before.x.array[is_far])

@@ -3,7 +3,6 @@
 #include "_kernels/inline.h"
 
 #define AT(rows, k, i) (rows)[(int64_t)(k) * block->size + (i)]
-#define STAGES 3
 /* A transfer ends a field's residual, or uses up a link between two fields: it is an augmenting
    path of a maximum flow among the fields. A few for each field suffice, and the limit only ends a
    stage. */
@@ -224,23 +223,24 @@ WIDE void sum_gains(const Graph *graph, const BlockBox *block, const double *tar
   }
 }
 
-/* How far a value may fall (sign -1) or rise. In stage 0, only as far as it has moved, and only if
-   it lies between its bounds. In stage 1 as far as the nearer bound is, which keeps a field that
-   rests on a bound there and does not jump with round-off. In stage 2 up to the bound ahead. */
+/* How far a value may fall (sign -1) or rise. AT_MOVED, only as far as it has moved, and only if
+   it lies between its bounds. In the next two stages as far as the nearer bound is, which keeps a
+   field that rests on a bound there and does not jump with round-off. AT_ANY, up to the bound
+   ahead. */
 static inline double leeway(const Rebalancing *state, int32_t k, int32_t i, int32_t sign,
                             int32_t stage) {
   const BlockBox *block = state->block;
   double value = AT(block->values, k, i);
   double above = value - AT(block->lower, k, i);
   double below = AT(block->upper, k, i) - value;
-  double limit = stage == 0 && k < block->fields - 1 ? fabs(value - AT(state->target, k, i))
-                                                     : state->largest_move;
+  double limit = stage == AT_MOVED && k < block->fields - 1 ? fabs(value - AT(state->target, k, i))
+                                                            : state->largest_move;
   double nearer = smaller(above, below);
-  double ahead = stage == 1 ? nearer : sign > 0 ? below : above;
-  if (stage == 0) {
+  double ahead = stage == AT_DONORS || stage == AT_MIXED ? nearer : sign > 0 ? below : above;
+  if (stage == AT_MOVED) {
     limit = smaller(limit, STEEPEST_LEEWAY * nearer);
   }
-  return only_if((stage == 2) | (nearer > 0), smaller(ahead, limit));
+  return only_if((stage == AT_ANY) | (nearer > 0), smaller(ahead, limit));
 }
 
 /* Keep the nodes at which two fields can transfer. */
@@ -249,8 +249,11 @@ static void choose_nodes(Rebalancing *state, const int32_t *nodes, int32_t count
   for (int32_t place = 0; place < count; place++) {
     int32_t able = 0;
     int32_t i = state->chosen[kept] = nodes[place];
+    if (stage == AT_DONORS && !state->is_donor[i]) {
+      continue;
+    }
     for (int32_t k = 0; k < state->block->fields; k++) {
-      able += stage == 2 || leeway(state, k, i, 1, stage) > 0;
+      able += stage == AT_ANY || leeway(state, k, i, 1, stage) > 0;
     }
     kept += able > 1;
   }
@@ -378,7 +381,7 @@ int32_t advance_rebalancing(Rebalancing *state) {
     state->stage++;
     state->round = 0;
   }
-  if (state->stage == STAGES || !any_left(fields, left, allowed)) {
+  if (state->stage > AT_ANY || !any_left(fields, left, allowed)) {
     return 0;
   }
   if (!state->round++) {

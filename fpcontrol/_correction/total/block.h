@@ -6,11 +6,16 @@ typedef struct {
   double *values, *lower, *upper;
 } BlockBox;
 
+/* Ever more nodes take part in a rebalancing: those that a solver has moved, then its donors, then
+   all at which fields are mixed, and at last any. */
+enum { AT_MOVED, AT_DONORS, AT_MIXED, AT_ANY };
+
 /* The return of one component's residual mass. */
 typedef struct {
   const Graph *graph;
   const BlockBox *block;
-  const double *target;          /* rows like the block's */
+  const double *target; /* rows like the block's */
+  const uint8_t *is_donor;
   double largest_move;           /* stands in for infinite capacity */
   double *capacity;              /* fields * fields, and as much again as work space */
   int32_t *chosen, chosen_count; /* the nodes at which two fields can transfer in this stage */

@@ -1,6 +1,6 @@
 """Several fields and their slack as a block vector, and the rebalancing of their masses."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from fpcontrol._correction.problems import Problems
 from fpcontrol._graph.box import Box, widened_by_round_off
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, new_totals, pointer, pointers, rounded
+from fpcontrol._solvers.base import Solution
 
 
 class BlockBox:
@@ -136,9 +137,17 @@ class Rebalancer:
         self._chosen = np.empty(graph.size + 1, np.int32)
 
     def rebalance(
-        self, box: BlockBox, targets: Floats, gains: Floats, sizes: Floats, first_stage: int
+        self,
+        box: BlockBox,
+        targets: Floats,
+        gains: Floats,
+        sizes: Floats,
+        solutions: Mapping[int, Solution] | None,
     ) -> None:
-        """Give each field so much mass over its target, by component and field. Collective."""
+        """Give each field so much mass over its target, by component and field. Collective.
+
+        ``solutions`` are those that gave the values, or None if there was no solver.
+        """
         graph = self._graph
         lib = graph.lib
         components = graph.components
@@ -146,8 +155,16 @@ class Rebalancer:
         lib.sum_gains(graph.struct, box.struct, *pointers(targets, present_gains))
         residuals = components.reduce(rounded(present_gains)) - gains
         tolerances = NEGLIGIBLE_RESIDUAL * (sizes + np.abs(gains))
+        first_stage = lib.AT_MIXED if solutions is None else lib.AT_MOVED
+        is_donor = np.zeros(graph.size, np.uint8)
+        for solution in (solutions or {}).values():
+            if solution.donors is not None:
+                is_donor[solution.donors] = 1
+                # The few nodes that have moved would gather the mass of all the noise.
+                first_stage = lib.AT_DONORS
         members = {
             "graph": graph.struct,
+            "is_donor": pointer(is_donor),
             "block": box.struct,
             "target": pointer(targets),
             "largest_move": graph.exchange.max_norm(box.values) or 1.0,

@@ -178,9 +178,7 @@ class TotalProjection(Corrector[JointMeasurement]):
         targets = admissible.box.values
         with phase("FPRepairMass"):
             massless_sides = result.project(targets, is_solved=bool(solutions))
-            # Stage 0 moves only values that a solver has moved.
-            first_stage = 1 if solutions is None else 0
-            self._rebalancer.rebalance(result, targets, gale.gains, gale.sizes, first_stage)
+            self._rebalancer.rebalance(result, targets, gale.gains, gale.sizes, solutions)
 
         total = admissible.problems.total
         total_violation = 0.0

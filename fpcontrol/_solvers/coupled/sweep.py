@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, magnitude
+from fpcontrol._arrays import Floats, Indices, magnitude
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Pointer, Struct, ffi, pointers
@@ -102,7 +102,22 @@ class CoupledSweep(Sweep):
             field: problem._replace(violation=max(min(largest, size), problem.violation) or largest)
             for (field, problem), size in zip(problems.items(), sizes, strict=True)
         }
-        return super().solve(scaled)
+        self._chosen: dict[int, Indices] = {}
+        solutions = super().solve(scaled)
+        for field, donors in self._chosen.items():
+            solutions[field] = solutions[field]._replace(donors=donors)
+        return solutions
+
+    def _pay_for_noise(self, field: int, ranges: Floats) -> None:
+        """Only choose the donors. The corrector takes their mass, in a way that keeps the sum."""
+        band = self._moves.bands[field]
+        self._chosen[field] = self._donors.choose(band, self._problems[field].box, ranges)
+
+    def _violations_that_matter(self, later_passes: LaterPasses) -> list[float]:
+        # The fields push faint violations onto each other, and that is no sign of noise.
+        if not self._noisy:
+            return later_passes.violations()
+        return super()._violations_that_matter(later_passes)
 
     def _next_pass(self, later_passes: LaterPasses, passes: int) -> None:
         """Redistribute all fields together, but once let them take turns.

@@ -55,6 +55,16 @@ class Donors:
 
     def return_mass(self, band: Band, box: Box, ranges: Floats) -> None:
         """Take the mass that clipping the band's present values makes from the nodes around."""
+        band.receive(self._struct, *self._search(band, box, ranges))
+
+    def choose(self, band: Band, box: Box, ranges: Floats) -> Indices:
+        """Return the nodes from which `return_mass` would take it."""
+        reaches, _ = self._search(band, box, ranges)
+        nodes = self._arrays["donors"][: self._struct.donor_count]
+        return nodes[self._distance[nodes] <= reaches[self._graph.components.label[nodes]]]
+
+    def _search(self, band: Band, box: Box, ranges: Floats) -> tuple[Indices, Floats]:
+        """Return each component's reach, and the fraction of its capacity that a donor gains."""
         graph = self._graph
         count = graph.components.count
         made, capacity = self._list(band, box, ranges, sides=np.zeros(count, np.int32))
@@ -79,7 +89,7 @@ class Donors:
             if is_last or not graph.components.on_any_rank([goes_on.any()])[0]:
                 break
             reach *= _GROWTH
-        band.receive(self._struct, reaches, ratio(-made, within_reach).clip(-1.0, 1.0))
+        return reaches, ratio(-made, within_reach).clip(-1.0, 1.0)
 
     def _list(self, band: Band, box: Box, ranges: Floats, sides: Indices) -> Floats:
         """List the donors. Return by component the mass that clipping makes, and the capacity."""

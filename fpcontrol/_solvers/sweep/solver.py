@@ -12,6 +12,7 @@ too, it solves the original problem, so the sweep succeeds wherever ``solver="ne
 """
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -86,7 +87,7 @@ class Sweep(Solver):
         counts = (_SWEEPS_IF_HIGH_ORDER,) * 2 if high_order else (_SWEEPS, _SWEEPS_IF_LOCAL)
         self._sweeps = [min(count, _MOST_SWEEPS[graph.dimension]) for count in counts]
         self._moves = self._moves_type(graph, fields)
-        self._noise = Noise(graph) if self._moves.are_independent else None
+        self._noise = Noise(graph)
         # By field whose noise is clipped in this call, the range of values in each component.
         self._noisy: dict[int, Floats] = {}
         self._rtol = rtol
@@ -170,8 +171,8 @@ class Sweep(Solver):
             thresholds.append(CAPACITY_THRESHOLD * problem.violation)
         floors = self._floors()
         self._noisy = {}
-        if self._noise is not None and self._noise.is_possible:
-            self._raise_to_noise(self._noise, floors)
+        if self._noise.is_possible:
+            self._raise_to_noise(floors)
         first = self._moves.first_pass(bands, boxes, floors, sweeps, thresholds)
         later_passes = LaterPasses(self._moves, bands, first)
         for passes in range(1, _MAX_PASSES + 1):
@@ -186,44 +187,50 @@ class Sweep(Solver):
         for field, ranges in self._noisy.items():
             # What a hand-over gets, Newton's method solves with all of its noise.
             if not self._left[field]:
-                self._donors.return_mass(
-                    self._moves.bands[field], self._problems[field].box, ranges
-                )
+                self._pay_for_noise(field, ranges)
+
+    def _pay_for_noise(self, field: int, ranges: Floats) -> None:
+        """Make up for the mass that clipping a field's noise will make."""
+        self._donors.return_mass(self._moves.bands[field], self._problems[field].box, ranges)
 
     def _violations_that_matter(self, later_passes: LaterPasses) -> list[float]:
         """Return the largest violation that each field has left, or 0 if it is done."""
         violations = later_passes.violations()
-        if self._noise is None or not any(violations):
+        if not any(violations):
             return violations
         if not self.graph.components.several:
             violations = [
                 violation * (violation > _NEGLIGIBLE_LEFTOVER * problem.violation)
                 for violation, problem in zip(violations, self._problems.values(), strict=True)
             ]
-        if self._only_noise_is_left(self._noise, later_passes, violations):
+        if self._only_noise_is_left(later_passes, violations):
             return [0.0] * len(violations)
         return violations
 
-    def _raise_to_noise(self, noise: Noise, floors: list[Floats]) -> None:
+    def _raise_to_noise(self, floors: list[Floats]) -> None:
         """Raise the floors of each field to the level of its noise, as far as that is faint."""
+        noise = self._noise
         problems = self._problems
         is_widespread = noise.is_widespread(
             [problem.box for problem in problems.values()],
             [self._negligible * problem.violation for problem in problems.values()],
         )
+        ranges = {}
+        levels = dict.fromkeys(problems, 0.0)
+        for field, problem in itertools.compress(problems.items(), is_widespread):
+            ranges[field] = noise.ranges(problem.box)
+            levels[field] = noise.level(problem.box, problem.violation, ranges[field])
+        if not self._moves.are_independent:
+            # With a fixed sum, one field's noise is in the others too.
+            levels = dict.fromkeys(problems, max(levels.values()))
         for place, (field, problem) in enumerate(problems.items()):
-            if not is_widespread[place]:
-                continue
-            ranges = noise.ranges(problem.box)
-            if level := noise.level(problem.box, problem.violation, ranges):
-                self._noisy[field] = ranges
-                raised = np.append(np.minimum(level, FAINT * ranges), 0.0)
+            if levels[field]:
+                self._noisy[field] = ranges[field] if field in ranges else noise.ranges(problem.box)
+                raised = np.append(np.minimum(levels[field], FAINT * self._noisy[field]), 0.0)
                 # With one component, a rank without nodes has only the spare entry.
                 floors[place] = np.maximum(floors[place], raised[: len(floors[place])])
 
-    def _only_noise_is_left(
-        self, noise: Noise, later_passes: LaterPasses, violations: list[float]
-    ) -> bool:
+    def _only_noise_is_left(self, later_passes: LaterPasses, violations: list[float]) -> bool:
         """Return whether all that is left is faint and far from capacity, and if so note that."""
         busy = [place for place, violation in enumerate(violations) if violation]
         is_last = self._passes >= (_PASSES_IN_NOISE if self._noisy else _MAX_PASSES)
@@ -233,7 +240,7 @@ class Sweep(Solver):
         noisy = {}
         for place in busy:
             box = self._problems[fields[place]].box
-            ranges = noisy[fields[place]] = noise.ranges(box)
+            ranges = noisy[fields[place]] = self._noise.ranges(box)
             (widest,) = self.graph.exchange.global_max(ranges.max(initial=0.0))
             if violations[place] > FAINT * widest:
                 return False
