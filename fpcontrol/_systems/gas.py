@@ -185,7 +185,7 @@ class Gas(Flow):
         held_momenta = np.hypot.reduce(np.abs(states * held)[self.momenta], axis=0)
         speeds = np.hypot.reduce(np.abs(velocities), axis=0)
         by_momenta = ratio(
-            held_momenta, np.maximum(held_speeds, held_momenta / (_DENSEST * means[0]))
+            held_momenta, np.maximum(held_speeds, ratio(held_momenta, _DENSEST * means[0]))
         )
         by_energy = ratio(states[energy], typical[energy])
         yield completed(np.where(held[energy], by_energy, by_momenta), velocities)
