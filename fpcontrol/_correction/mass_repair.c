@@ -201,8 +201,8 @@ WIDE void find_shifts(int32_t size, const Box *box, const Changes *changes, cons
 /* Add what `write_changes` would do to the target to `sums`, and its size to `sums_of_sizes`. */
 WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
                       double *sums, double *sums_of_sizes) {
-  for (int32_t first = 0; changes->clips && first < size; first += RUN) {
-    int32_t end = size - first < RUN ? size : first + RUN;
+  for (int32_t first = 0; changes->clips && first < size; first += WIDE_RUN) {
+    int32_t end = size - first < WIDE_RUN ? size : first + WIDE_RUN;
     const double *lower = box->lower + bound_index(box, first) - first;
     const double *upper = box->upper + bound_index(box, first) - first;
     int64_t violators = 0;
