@@ -8,9 +8,10 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem, mesh
 
 import reference
-from cases import boundary_condition, field, p1, unit_mesh, warped_mesh, wrap
+from cases import WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, wrap
 from element_cases import samples, space
 from fpcontrol import InfeasibleBoundsError
 from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep
@@ -179,3 +180,19 @@ def test_a_users_constraints_meet_the_options(degree, option):
     for condition in options.get("bcs", [[], []])[1]:
         dofs = condition.dof_indices()[0]
         assert np.array_equal(fields[1].x.array[dofs], start[1][dofs])
+
+
+def test_a_cell_whose_margins_are_subnormal_keeps_its_uniform_field():
+    """The tails of a DG scheme fall that low, and the weights there must still add up to one."""
+    V = fem.functionspace(mesh.create_unit_interval(WORLD, 12), ("DG", 1))
+    x = V.tabulate_dof_coordinates()[:, 0]
+    tail, uniform = fem.Function(V), fem.Function(V)
+    is_left_end = np.zeros(len(x), bool)
+    is_left_end[V.dofmap.list[:, 0]] = True
+    tail.x.array[:] = np.where(is_left_end, 5.0, -1.0) * 1e-312
+    tail.x.array[x < 0.01] = 1.0
+    uniform.x.array[:] = 2.0
+    step = ConvexStep([V] * 2, [lambda u: np.minimum(u[0], u[1] - 1)])
+    step.apply([tail, uniform])
+    assert tail.x.array.min(initial=0) >= 0
+    np.testing.assert_allclose(uniform.x.array, 2.0, rtol=1e-14)

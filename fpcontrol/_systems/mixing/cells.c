@@ -36,8 +36,7 @@ void select_cells(CellMixing *cells, const int32_t *nodes, int32_t count) {
   WITH_KNOWN(cells->nodes_per_cell, width, select_with_width(cells, width, nodes, count));
 }
 
-/* Weigh a cell's nodes as donors, or for its mean by their carried mass. Return how many violate.
- */
+/* Weigh a cell's nodes as donors, or for its mean by their carried mass. Count its violators. */
 INLINED int32_t weigh_cell(const Mixing *mixing, const int32_t *nodes, int32_t width,
                            int32_t to_mean) {
   int32_t violators = 0;
@@ -54,7 +53,7 @@ INLINED int32_t weigh_cell(const Mixing *mixing, const int32_t *nodes, int32_t w
     total += mixing->weights[i];
   }
   /* Without a donor all weights are zero, and stay so. */
-  total = larger(total, DBL_MIN);
+  total = total > 0 ? total : 1;
   FOR_NODES (k, width) {
     mixing->weights[nodes[k]] /= total;
   }
@@ -180,22 +179,26 @@ void scale_cells(CellMixing *cells) {
   WITH_KNOWN(cells->nodes_per_cell, width, scale_with_width(cells, width));
 }
 
+/* Narrow the band to the cells that still have a violation, and count their violators. */
+static int32_t count_violators_left(CellMixing *cells) {
+  margins_by_formula(cells->mixing);
+  select_cells(cells, cells->mixing->band, cells->mixing->band_size);
+  return cells->mixing->violators;
+}
+
 /* All of this in one call, for a constraint with a formula. Return whether a cell was scaled. */
 int32_t mix_cells(CellMixing *cells) {
   Mixing *mixing = cells->mixing;
   select_cells(cells, cells->cell_nodes, mixing->graph->size);
-  for (int32_t to_means = 0; to_means <= 1; to_means++) {
-    find_cell_references(cells, to_means);
-    fractions_by_formula(mixing, cells->violators);
-    (to_means ? scale_cells : exchange_in_cells)(cells);
-    if (mixing->formula->aim.is_soft) {
-      return 0;
-    }
-    margins_by_formula(mixing);
-    select_cells(cells, mixing->band, mixing->band_size);
-    if (!mixing->violators) {
-      return to_means;
-    }
+  find_cell_references(cells, 0);
+  fractions_by_formula(mixing, cells->violators);
+  exchange_in_cells(cells);
+  if (mixing->formula->aim.is_soft || !count_violators_left(cells)) {
+    return 0;
   }
+  find_cell_references(cells, 1);
+  fractions_by_formula(mixing, cells->violators);
+  scale_cells(cells);
+  count_violators_left(cells);
   return 1;
 }

@@ -27,23 +27,30 @@ class CellMixer(Mixer):
         self._struct = ffi.new("CellMixing *", members)
 
     def _take_passes(self) -> tuple[int, bool]:
-        lib = self._lib
-        exchange = self._graph.exchange
         if self._constraint.formula:
-            has_scaled = lib.mix_cells(self._struct)
-            has_scaled, is_left = exchange.global_max(
-                has_scaled, has_scaled and self._mixing.violators
-            )
-            return 2 if has_scaled else 1, not is_left
+            return self._take_passes_by_formula()
+        self._lib.select_cells(self._struct, self._cell_nodes, self._graph.size)
+        if self._move(to_means=False):
+            return 1, True
+        return 2, self._move(to_means=True)
 
-        lib.select_cells(self._struct, self._cell_nodes, self._graph.size)
-        for passes, move in (1, lib.exchange_in_cells), (2, lib.scale_cells):
-            to_means = passes == 2
-            lib.find_cell_references(self._struct, to_means)
-            self._find_fractions(self._violators)
-            move(self._struct)
-            self._update_margins()
-            lib.select_cells(self._struct, self._mixing.band, self._mixing.band_size)
-            if not exchange.on_any_rank(self._mixing.violators):
-                return passes, True
-        return passes, False
+    def _take_passes_by_formula(self) -> tuple[int, bool]:
+        """Do the same in one kernel, which may since no cell needs another rank."""
+        has_scaled = self._lib.mix_cells(self._struct)
+        is_left = has_scaled and self._mixing.violators
+        has_scaled, is_left = self._graph.exchange.global_max(has_scaled, is_left)
+        return 2 if has_scaled else 1, not is_left
+
+    def _move(self, to_means: bool) -> bool:
+        """Exchange with the donors, or move towards the means. Return whether all then holds."""
+        lib = self._lib
+        mixing = self._mixing
+        lib.find_cell_references(self._struct, to_means)
+        self._find_fractions(self._violators)
+        if to_means:
+            lib.scale_cells(self._struct)
+        else:
+            lib.exchange_in_cells(self._struct)
+        self._update_margins()
+        lib.select_cells(self._struct, mixing.band, mixing.band_size)
+        return not self._graph.exchange.on_any_rank(mixing.violators)
