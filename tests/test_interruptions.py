@@ -13,7 +13,9 @@ from dolfinx import fem
 import fpcontrol
 from cases import field, fractions, p1, serial_only, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, Remap
+from fpcontrol.systems import ConvexStep, GasStep
 from reference import gather
+from test_systems import rough_state
 
 PACKAGE = str(Path(fpcontrol.__file__).parent)
 OPTIONS = {
@@ -28,15 +30,15 @@ OPTIONS = {
 
 def interrupted(action, at_line):
     """Run an action, with Ctrl-C at one line of the package. Returns the lines that it ran."""
-    lines = 0
+    lines = []
 
     def trace(frame, event, argument):
-        nonlocal lines
         if not frame.f_code.co_filename.startswith(PACKAGE):
             return None
-        lines += event == "line"
-        if lines == at_line and event == "line":
-            raise KeyboardInterrupt
+        if event == "line":
+            lines.append((frame.f_code.co_filename, frame.f_lineno))
+            if len(lines) == at_line:
+                raise KeyboardInterrupt
         return trace
 
     sys.settrace(trace)
@@ -49,14 +51,19 @@ def interrupted(action, at_line):
     return lines
 
 
-def assert_recovers(create, first, second, samples=25):
+def assert_recovers(create, first, second, every_line_in=None):
+    """Interrupt at some moments, and on the first visit of each line in a folder of the package."""
     expected = second(create())
     counted = create()
     lines = interrupted(lambda: first(counted), at_line=None)
-    for line in np.unique(np.linspace(1, lines, samples, dtype=int)):
+    moments = set(np.linspace(1, len(lines), 25, dtype=int))
+    if every_line_in is not None:
+        moments |= {lines.index(line) + 1 for line in set(lines) if every_line_in in line[0]}
+    for moment in sorted(moments):
         step = create()
-        interrupted(lambda step=step: first(step), line)
-        np.testing.assert_allclose(second(step), expected, atol=1e-8, err_msg=f"line {line}")
+        interrupted(lambda step=step: first(step), moment)
+        place = str(lines[moment - 1])
+        np.testing.assert_allclose(second(step), expected, atol=1e-8, err_msg=place)
 
 
 @serial_only
@@ -78,6 +85,30 @@ def test_an_interrupted_call(name, element):
         lambda: BoundPreservingStep([V] * (3 if "total" in options else 1), (0, 0.7), **options),
         lambda step: corrected(step, 0),
         lambda step: corrected(step, 1),
+        every_line_in="_solvers/sweep" if name == "sweep" else None,
+    )
+
+
+@serial_only
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
+@pytest.mark.parametrize("kind", ["gas", "convex"])
+def test_an_interrupted_system(kind, element):
+    V = fem.functionspace(warped_mesh(n=5), element)
+
+    def create():
+        return GasStep([V] * 4) if kind == "gas" else ConvexStep([V] * 4, [lambda u: u[0]])
+
+    def corrected(step, factor):
+        fields = rough_state(V, GasStep)
+        fields[1].x.array[:] *= factor
+        step.apply(fields)
+        return [gather(u) for u in fields]
+
+    assert_recovers(
+        create,
+        lambda step: corrected(step, 1.0),
+        lambda step: corrected(step, 0.5),
+        every_line_in="_systems/mixing",
     )
 
 

@@ -57,8 +57,8 @@ class Band:
     def take_up(self, box: Box, floor: Floats) -> list[Floats]:
         """Take a problem, and return the arrays whose overlap the caller must fill."""
         if floor is not self._floor:
-            self._floor = floor
             self.struct.floor = pointer(floor)
+            self._floor = floor
         if not self._graph.exchange.parallel:
             self._box = box
             self.struct.box = box.struct[0]
@@ -106,6 +106,7 @@ class Band:
             self._arrays[name][:] = 0
         for name in "size", "is_unlisted", "region_size", "region_is_new":
             setattr(self.struct, name, 0)
+        self._floor = np.empty(0)
 
     def values(self) -> tuple[Indices, Floats]:
         """Return the band's owned nodes and their values within bounds, until the next move."""
