@@ -1,6 +1,6 @@
 """Sedov's blast wave, which leaves a vacuum behind it: clipped, and with GasStep."""
 
-from support.common import WORLD, finish, integral, parse, picture, value_range, with_values
+from support.common import WORLD, finish, integral, parse, picture, value_range
 
 import numpy as np
 from dolfinx import fem
@@ -51,7 +51,7 @@ finish(
     args.out,
     target,
     rho,
-    with_values(rho, rho.x.array - target.x.array),
+    step.ledger.change(),  # of all calls, since many leave the density alone
     integral(rho) / mass - 1,
     target_extremes=extremes,
     energy_defect=gains["with the step"],
