@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 import weakref
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias, TypeVar
@@ -91,9 +92,9 @@ class Fields:
             return [(u, self.subspaces[0].locate_unknown(u))]
         functions = self._function_of_each(u)
         # A time loop passes the same functions in every call.
-        known, indices = self._last_located
-        is_known = [ref() is f and f is not None for ref, f in zip(known, functions, strict=False)]
-        if is_known and all(is_known):
+        references, indices = self._last_located
+        known = [function for reference in references if (function := reference()) is not None]
+        if len(known) == len(functions) and all(map(operator.is_, known, functions)):
             return list(zip(functions, indices, strict=True))
         pairs = list(zip(self.subspaces, functions, strict=True))
         places = []

@@ -252,7 +252,7 @@ INLINED void means_of_cells(const double *mass, int32_t count, int32_t width,
 }
 
 /* The mean over each cell, for each of several arrays. Nodes without mass are left out, since their
- * bounds may be infinite. */
+   bounds may be infinite. */
 void cell_means(const double *mass, int32_t count, int32_t width, const int32_t *members,
                 int32_t rows, const double *const *values, double *means) {
   WITH_KNOWN(width, known, means_of_cells(mass, count, known, members, rows, values, means));

@@ -127,8 +127,7 @@ WIDE void bound_velocities(int64_t size, int32_t momenta, const double *velociti
                            const double *extremes, const double *spreads, double widening,
                            double max_speed, double *bounds) {
   for (int64_t axis = 0; axis < momenta; axis++, velocities += size, bounds += 2 * size) {
-    /* A film's own velocity may be anything, so it counts within that of the water, if there is
-     * any. */
+    /* A film's own velocity may be anything, so it is kept within those of the deeper water. */
     int has_water = extremes[2 * axis] > -INFINITY;
     double largest = has_water ? extremes[2 * axis] : INFINITY;
     double least = has_water ? -extremes[2 * axis + 1] : -INFINITY;
@@ -142,7 +141,7 @@ WIDE void bound_velocities(int64_t size, int32_t momenta, const double *velociti
 }
 
 /* Multiply rows with a ratio for each cell by the size of the carrier at each node. If
- * `cell_of_node` is null, each node stands for itself. */
+   `cell_of_node` is null, each node stands for itself. */
 void multiply_by_carrier(int64_t size, int32_t rows, const int32_t *cell_of_node, int64_t cells,
                          const double *ratios, const double *carrier, double *products) {
   for (int32_t row = 0; row < rows; row++, ratios += cells, products += size) {

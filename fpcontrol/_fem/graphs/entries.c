@@ -21,7 +21,7 @@ void link_cells(const Graph *graph, const double *masses, int32_t facets, double
 }
 
 /* Scale each link by the lesser scale of its ends, and set the diagonal so that rows sum to
- * `masses`. */
+   `masses`. */
 void scale_entries(const Graph *graph, const double *scales, const double *masses,
                    double *entries) {
   for (int32_t i = 0; i < graph->size; i++) {

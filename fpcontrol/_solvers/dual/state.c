@@ -258,7 +258,7 @@ int32_t spill(const Graph *graph, const Box *box, Dual *dual, double *excess, in
 }
 
 /* The active nodes in order, the right-hand side of their Newton step, and their count by
- * component. */
+   component. */
 int32_t list_active(const Graph *graph, const Box *box, const Dual *dual, int32_t *nodes,
                     double *residual, double *per_component) {
   int32_t count = 0;

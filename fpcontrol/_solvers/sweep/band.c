@@ -133,7 +133,7 @@ static inline void fetch_node(const Band *band, int32_t place) {
 }
 
 /* The first sweep of projected Jacobi on the dual energy. From a potential of zero, it spoils no
- * layer. */
+   layer. */
 void start_relaxing(Band *original) {
   Band copy = *original;
   Band *band = &copy;

@@ -71,10 +71,10 @@ class Sweep(Solver):
     """The sweep for independent fields, which share each exchange and reduction.
 
     ``TaoSolve`` costs as much as the passes on a small mesh, so it is called only if the TAO has
-    a monitor or an option. Either way the TAO holds the tolerance and the outcome, but it is kept
-    up to date only once somebody has asked for it. Its solution is the mass that the first field's
-    nodes have gained, in units of the mean mass. An iteration is a pass, and the residual is the
-    share of the violation that is left.
+    a monitor or an option. Either way the TAO holds the tolerance and the outcome, but on one rank
+    it is kept up to date only once somebody has asked for it. Its solution is the mass that the
+    first field's nodes have gained, in units of the mean mass. An iteration is a pass, and the
+    residual is the share of the violation that is left.
     """
 
     finds_optimum = False
@@ -93,7 +93,8 @@ class Sweep(Solver):
         self._rtol = rtol
         super().__init__(graph, options, rtol, self._moves.bands[0].received[: graph.size])
         self._has_tao_options = options.any_under("tao_")
-        self._is_watched = self._has_tao_options
+        # One rank alone may ask for the TAO, and must then make none of its collective calls.
+        self._is_watched = self._has_tao_options or graph.exchange.parallel
         self._problems: Mapping[int, SolverProblem] = {}
         self._passes = 0
         self._one_floor = list(np.zeros((fields, 1)))
