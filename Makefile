@@ -14,6 +14,9 @@ RUN := $(VENV)/bin/python
 # FFCx lists its cache to load a form, so the tests' thousands of files would slow other programs.
 LIBRARY_TESTS := env XDG_CACHE_HOME="$(abspath $(VENV))/cache" $(RUN) -m pytest -q \
 	--ignore tests/programs
+# Each parallel mesh of DOLFINx leaks a communicator, and MPICH has only 2,048 for a process.
+FIRST_HALF := tests/correction tests/derivative tests/fem
+SECOND_HALF := $(FIRST_HALF:%=--ignore %)
 DEMO ?= quickstart
 RANKS ?= 1
 
@@ -68,10 +71,12 @@ test-1 test-library: test-tools
 	$(LIBRARY_TESTS) $(SHARE)
 
 test-2: test-tools
-	env $(MPIEXEC) -n 2 $(LIBRARY_TESTS) $(SHARE)
+	env $(MPIEXEC) -n 2 $(LIBRARY_TESTS) $(SHARE) $(FIRST_HALF)
+	env $(MPIEXEC) -n 2 $(LIBRARY_TESTS) $(SHARE) $(SECOND_HALF)
 
 test-3: test-tools
-	env $(CROWDED) $(MPIEXEC) -n 3 $(LIBRARY_TESTS) $(SHARE)
+	env $(CROWDED) $(MPIEXEC) -n 3 $(LIBRARY_TESTS) $(SHARE) $(FIRST_HALF)
+	env $(CROWDED) $(MPIEXEC) -n 3 $(LIBRARY_TESTS) $(SHARE) $(SECOND_HALF)
 
 test-5: test-tools
 	env $(CROWDED) $(MPIEXEC) -n 5 $(LIBRARY_TESTS) -m ranks $(SHARE)
