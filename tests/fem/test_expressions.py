@@ -20,7 +20,7 @@ def test_a_bound_reads_a_component_of_any_vector(kind, size):
     V = p1(warped_mesh("interval"))
     if kind == "quadrature":
         # An expression can read quadrature values only at their own points.
-        points = V.ufl_element().basix_element.points
+        points = V.ufl_element().basix_element.points.copy()  # DOLFINx 0.9 wants them writable
         rule = {"points": points, "weights": np.full(2, 0.5), "scheme": "custom"}
         element = basix.ufl.quadrature_element("interval", (size,), **rule)
     elif kind == "real":
