@@ -64,14 +64,15 @@ def package_paths(venv: Path) -> str:
     added = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
     users = [site.getusersitepackages()] if site.ENABLE_USER_SITE else []
     folders = [*map(os.path.abspath, added), *users, *site.getsitepackages()]
-    lines = [f"import site; site.addsitedir({folder!r})" for folder in folders]
+    # The settings come first, since one of those folders may hold such a file of its own.
+    lines = [f"import os; os.environ.setdefault{pair!r}" for pair in settings().items()]
+    lines += [f"import site; site.addsitedir({folder!r})" for folder in folders]
     # sys.executable, which pytest and notebooks start, bypasses the launcher and its activation.
     path = search_paths(venv)["PATH"]
     lines.append(
         f"import os; os.environ.get('PATH', '').startswith({path!r}) or "
         f"os.environ.update(PATH={path!r} + os.pathsep + os.environ.get('PATH', ''))"
     )
-    lines += [f"import os; os.environ.setdefault{pair!r}" for pair in settings().items()]
     if any((lib := Path(sys.prefix, "lib")).glob("libmpi.*")):
         # A wheel of mpi4py looks for MPI under its own prefix.
         lines.insert(0, f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(lib)!r})")
