@@ -31,7 +31,7 @@ class Shift(NamedTuple):
         means: The original values on the graph where the variation was measured.
         variation: The variation at each node; zero at Dirichlet nodes.
         filled: The nodes whose capacity is used up.
-        on_bound: Those of them that had some.
+        on_bound: Those of them that the shift holds on the bound, unlike the ones beyond it.
         side: The bound towards which the field moved.
         factor: The factor of the variation, with the sign of the change.
         overflowed: Whether some mass found no capacity where the field varies.
@@ -79,8 +79,9 @@ def shift_to_masses(
         box = fields[field].box
         side = sides[field]
         change = np.minimum(factors[field] * variation, capacities[field])
-        filled = (change >= capacities[field]) & (variation > 0) & (needs[field] > 0)
-        on_bound = filled & (change > 0)
+        filled = (change >= capacities[field]) & (variation > 0)
+        # A node that starts on the bound counts: moved into the range, it would be shifted back.
+        on_bound = filled & (side * (box.target - box.bound(side)) >= 0) & (needs[field] > 0)
         overflowed = rests[field] > _NEGLIGIBLE_SHIFT * needs[field]
         target = np.where(on_bound, box.bound(side), box.target - side * change)
         if overflowed:

@@ -191,3 +191,39 @@ def test_a_part_that_lies_on_its_bound_has_the_derivative_from_inside():
     np.testing.assert_allclose(
         gather(direction)[on_the_bound], differences[on_the_bound], rtol=1e-6
     )
+
+
+def one_sided(step, start, direction, length=1e-7, **options):
+    """The product with a direction, and the difference quotient in that direction alone."""
+    results = []
+    for distance in (length, 0.0):
+        u = start.copy()
+        u.x.array[:] += distance * direction.x.array
+        step.apply(u, **options)
+        results.append(gather(u))
+    step.linearization().mult(product := direction.copy())
+    return gather(product), np.subtract(*results) / length
+
+
+@pytest.mark.parametrize(("factor", "end", "inwards"), [(0.98, 0.25, 1), (1.02, 0.75, -1)])
+def test_a_given_mass_holds_the_end_of_a_front_on_its_bound(factor, end, inwards):
+    V = p1(unit_mesh("interval", 16))
+    start = field(V, lambda x: np.clip(2 * x[0] - 0.5, 0, 1) ** 1.3)
+    direction = field(V, lambda x: inwards * np.isclose(x[0], end))
+    step = BoundPreservingStep(V, (0, 1), rtol=1e-12)
+    product, differences = one_sided(step, start, direction, mass=factor * integral(start, V.mesh))
+    assert np.abs(differences).max() > 0.001
+    np.testing.assert_allclose(product, differences, atol=1e-6)
+
+
+def test_a_given_mass_that_the_field_has_already_is_differentiated_from_one_side():
+    V = p1(warped_mesh())
+    start = field(V)
+    step = BoundPreservingStep(V, (0, 1), rtol=1e-12)
+    mass = integral(start, V.mesh)
+    misses = []
+    for sign in (1, -1):
+        direction = field(V, lambda x, sign=sign: sign * (1 + x[0]))
+        product, differences = one_sided(step, start, direction, mass=mass)
+        misses.append(np.abs(product - differences).max())
+    assert min(misses) < 1e-5
