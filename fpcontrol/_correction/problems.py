@@ -26,6 +26,8 @@ class FieldProblem(NamedTuple):
         previous: The field before the time step, for a regularized objective.
         opened: The Dirichlet nodes that supply or take mass in this call.
         opened_values: The values that they get back afterwards.
+        held_for_others: With a total, the nodes without a condition at which this field is pinned,
+            because another is open there.
     """
 
     box: Box
@@ -38,6 +40,7 @@ class FieldProblem(NamedTuple):
     previous: Floats | None = None
     opened: np.ndarray = NO_NODES
     opened_values: Floats = np.empty(0)
+    held_for_others: np.ndarray = NO_NODES
 
     @staticmethod
     def plain(box: Box, violation: float = 0.0) -> "FieldProblem":

@@ -20,7 +20,8 @@ class CallRecord(NamedTuple):
         active_sets: The active set of each of its stages.
         fixed: Each field's Dirichlet nodes.
         opened: Each field's nodes that were open, and got their values back.
-        following: For each field and bound, the Dirichlet nodes whose own value is that bound.
+        following: For each field and bound, the nodes whose own value is that bound. They are
+            Dirichlet nodes, or held for another field that is open there.
         shifts: By field, the shift to a given mass.
         idle_total: If there is a total and no corrector ran: each field's ``|u|``, and the nodes
             at which the sum has a range.
@@ -93,9 +94,11 @@ def _why_no_derivative(problems: Problems, outcome: Outcome, shifts: dict[int, S
 
 
 def _following(problem: FieldProblem) -> dict[int, np.ndarray]:
-    """Return by bound the Dirichlet nodes whose own value is that bound."""
+    """Return by bound the nodes whose own value is that bound."""
     nodes = problem.opened
     closed = problem.fixed
+    if len(problem.held_for_others):
+        closed = np.append(closed, problem.held_for_others)
     if not len(nodes):
         return {LOWER: closed, UPPER: closed}
     beyond = {

@@ -93,7 +93,8 @@ class CallDerivative:
     """The derivative of one call, as the chain of its stages' derivatives.
 
     A closed Dirichlet node is a node whose bounds follow its own input, and an open one gets its
-    input back. Every method is collective.
+    input back. With a total, a field without a condition there counts as closed. Every method is
+    collective.
     """
 
     def __init__(self, pipeline: Pipeline, snapshot: Snapshot, call: CallRecord) -> None:

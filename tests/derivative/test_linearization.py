@@ -227,3 +227,37 @@ def test_a_given_mass_that_the_field_has_already_is_differentiated_from_one_side
         product, differences = one_sided(step, start, direction, mass=mass)
         misses.append(np.abs(product - differences).max())
     assert min(misses) < 1e-5
+
+
+def inlet_dofs(V):
+    """Those at x = 0, or for DG0 the cells beside it."""
+    reach = 0.2 if V.ufl_element().degree == 0 else 0.01
+    return np.flatnonzero(V.tabulate_dof_coordinates()[:, 0] < reach).astype(np.int32)
+
+
+def mixture_with_inlet(V, total, calm_until=0.0):
+    """Three fields of this sum. They overshoot, but not at the inlet or up to `calm_until`."""
+    us = fractions(V, total=total)
+    is_calm = V.tabulate_dof_coordinates()[:, 0] < calm_until
+    is_calm[inlet_dofs(V)] = True
+    for u, share in zip(us, (0.45, 0.35, 0.2), strict=True):
+        u.x.array[is_calm] = share * total
+    return us
+
+
+def inlet_conditions(us, count):
+    """For the first so many fields."""
+    dofs = inlet_dofs(us[0].function_space)
+    return [[fem.dirichletbc(u, dofs)] if k < count else [] for k, u in enumerate(us)]
+
+
+@pytest.mark.parametrize("conditions", [1, 2])
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 0)])
+def test_fields_without_a_condition_where_another_is_open(element, conditions):
+    V = fem.functionspace(warped_mesh(n=6), element)
+    us = mixture_with_inlet(V, total=0.9)
+    bcs = inlet_conditions(us, conditions)
+    step = BoundPreservingStep(
+        [V] * 3, (0, None), total=(None, 1), bcs=bcs, boundary="open", rtol=1e-12
+    )
+    check(step, us, size=1e-6, tolerance=1e-4)

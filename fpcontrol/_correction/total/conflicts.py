@@ -123,9 +123,11 @@ def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict
     lifted = Box(total.target, total.lower.copy(), total.upper.copy())
     lifted.lower[nodes[~is_fixed_sum]] = -np.inf
     lifted.upper[nodes[~is_fixed_sum]] = np.inf
-    held = [
-        _with_bounds(problem, nodes, row, row) for problem, row in zip(fields, values, strict=True)
-    ]
+    held = []
+    for field, problem in enumerate(fields):
+        has_range = nodes[lower[field] < upper[field]]
+        pinned = _with_bounds(problem, nodes, values[field], values[field])
+        held.append(pinned._replace(held_for_others=np.setdiff1d(has_range, opened[field])))
     return problems._replace(fields=held, total=lifted), opened
 
 
