@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import LOWER, UPPER, Flags, Floats
 from fpcontrol._correction.base import ActiveSet
 from fpcontrol._correction.record import CallRecord
 from fpcontrol._derivative import BOUND, BOUNDS, TARGET
 from fpcontrol._derivative.active_set import Snapshot, Stages
 from fpcontrol._derivative.given_mass import ShiftDerivative
+from fpcontrol._derivative.pinned import with_pinned_nodes
 from fpcontrol._fem.engine import Engine
 from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.graphs import Graphs
@@ -109,7 +110,11 @@ class CallDerivative:
         self._opened = call.opened
         self._following = call.following
         self._shape = 3, self._count + pipeline.solver.coupled, graphs.nodes.size
-        self._stages = Stages(snapshot, call.active_sets or _idle_sets(graphs, call))
+        sets = list(call.active_sets) or _idle_sets(graphs, call)
+        # Only a total changes the target at a Dirichlet node that the correction has not reached.
+        if pipeline.solver.coupled:
+            sets = with_pinned_nodes(graphs, sets, _pinned_nodes(call, self._shape[1:]))
+        self._stages = Stages(snapshot, sets)
         self._shifts = {
             field: ShiftDerivative(graphs, shift, call.fixed[field])
             for field, shift in call.shifts.items()
@@ -156,6 +161,14 @@ class CallDerivative:
             for row in inputs[TARGET, : self._count]
         ]
         return Cotangents(dofs=of_dofs, bounds=inputs[BOUNDS], masses=masses)
+
+
+def _pinned_nodes(call: CallRecord, shape: tuple[int, int]) -> Flags:
+    """Return, for each row, the nodes at which its two bounds coincide."""
+    pinned = np.zeros(shape, bool)
+    for field, following in enumerate(call.following):
+        pinned[field, np.intersect1d(following[LOWER], following[UPPER])] = True
+    return pinned
 
 
 def _idle_sets(graphs: Graphs, call: CallRecord) -> list[ActiveSet]:

@@ -36,14 +36,19 @@ def flat(us):
     return np.concatenate([gather(u) for u in us])
 
 
-def check(step, us, size=1e-7, tolerance=2e-5, **options):
-    """The product is a central difference, and the transpose is its transpose."""
+def check(step, us, size=1e-7, tolerance=2e-5, unchanged=slice(0), **options):
+    """The product is a central difference, and the transpose is its transpose.
+
+    The direction leaves the dofs `unchanged` as they are.
+    """
 
     def given(functions):
         return functions if len(us) > 1 else functions[0]
 
     step.apply(given([u.copy() for u in us]), **options)
     linear, changes, results = step.linearization(), directions(us, 1), []
+    for change in changes:
+        change.x.array[unchanged] = 0.0
     for sign in (1, -1):
         moved = [u.copy() for u in us]
         for u, change in zip(moved, changes, strict=True):
@@ -261,3 +266,16 @@ def test_fields_without_a_condition_where_another_is_open(element, conditions):
         [V] * 3, (0, None), total=(None, 1), bcs=bcs, boundary="open", rtol=1e-12
     )
     check(step, us, size=1e-6, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("calm_until", [0.6, 2.0], ids=["far", "idle"])
+@pytest.mark.parametrize("conditions", [1, 3])
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 0)])
+def test_a_fixed_total_spares_dirichlet_nodes_that_no_flux_reaches(element, conditions, calm_until):
+    V = fem.functionspace(warped_mesh(n=10), element)
+    us = mixture_with_inlet(V, total=1.0, calm_until=calm_until)
+    bcs = inlet_conditions(us, conditions)
+    step = BoundPreservingStep([V] * 3, (0, None), total=1, bcs=bcs, rtol=1e-12)
+    # Boundary values for all fields must have the total.
+    unchanged = inlet_dofs(V) if conditions == 3 else slice(0)
+    check(step, us, size=1e-6, tolerance=1e-5, unchanged=unchanged)
