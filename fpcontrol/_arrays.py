@@ -19,6 +19,8 @@ UPPER = -1
 
 #: The spacing of doubles near one.
 EPSILON = float(np.finfo(float).eps)
+#: A difference below this fraction of the values is the round-off of a flat field.
+FLAT = 1e-12
 #: An empty list of nodes.
 NO_NODES: Indices = np.empty(0, np.int32)
 

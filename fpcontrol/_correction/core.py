@@ -28,7 +28,13 @@ from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector, Two
 from fpcontrol._correction.fallback import blend_until_it_fits
 from fpcontrol._correction.given_mass import Shift, shift_to_masses
 from fpcontrol._correction.problems import Problems
-from fpcontrol._correction.record import CORRECTED, CallRecord, record_call
+from fpcontrol._correction.record import (
+    CORRECTED,
+    UNCORRECTED,
+    CallRecord,
+    record_call,
+    record_idle_call,
+)
 from fpcontrol._correction.tolerance import (
     ACCEPTED,
     Run,
@@ -100,6 +106,7 @@ class Core:
         self.graphs = graphs
         self.corrector = _create_corrector(graphs, fields, solver)
         self._policy = policy
+        self._finds_optimum = solver.finds_optimum
         self._mass_tolerance = mass_tolerance
         self._boundary = OpenBoundaries(graphs, boundary, neighbour_range)
 
@@ -168,12 +175,18 @@ class Core:
             _refuse_unplanned_loss(plan, corrections)
         record = CORRECTED
         if outcome.active_sets:
-            record = record_call(plan.problems, outcome, plan.shifts)
+            record = record_call(self.graphs.nodes, plan.problems, outcome, plan.shifts)
         if plan.shifts or plan.any_open:
             corrections = self._boundary.restore(plan.given, plan.problems, corrections)
         for field, fraction in enumerate(plan.tightened):
             corrections[field] = corrections[field]._replace(tightened=fraction)
         return corrections, record
+
+    def record_idle_call(self, problems: Problems) -> CallRecord:
+        """Return the record of a call that has nothing to correct."""
+        if not self._finds_optimum:
+            return UNCORRECTED
+        return record_idle_call(self.graphs.nodes, problems)
 
 
 def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> None:

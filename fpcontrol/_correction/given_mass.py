@@ -11,15 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, LOWER, UPPER, Flags, Floats, ratio
+from fpcontrol._arrays import EPSILON, FLAT, LOWER, UPPER, Flags, Floats, ratio
 from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.components import exact_sum
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._graph.root_finding import find_roots
 from fpcontrol._kernels.loader import pointers
 
-#: A difference below this fraction of the values is the round-off of a flat field.
-FLAT = 1e-12
 # A difference of mass below this fraction of Σ m|u| changes nothing.
 _NEGLIGIBLE_SHIFT = 4 * EPSILON
 

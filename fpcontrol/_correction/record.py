@@ -10,6 +10,8 @@ from fpcontrol._correction.base import SOLVER_ERROR, ActiveSet, Outcome
 from fpcontrol._correction.correction import Correction
 from fpcontrol._correction.given_mass import Shift
 from fpcontrol._correction.problems import FieldProblem, Problems
+from fpcontrol._graph.box import coinciding_bounds
+from fpcontrol._graph.flux_graph import FluxGraph
 
 
 class CallRecord(NamedTuple):
@@ -22,9 +24,10 @@ class CallRecord(NamedTuple):
         opened: Each field's nodes that were open, and got their values back.
         following: For each field and bound, the nodes whose own value is that bound. They are
             Dirichlet nodes, or held for another field that is open there.
+        coinciding: For each field, and then for a total, the nodes whose bounds leave no range, or
+            None if this rank has none. Dirichlet nodes need not be among them.
         shifts: By field, the shift to a given mass.
-        idle_total: If there is a total and no corrector ran: each field's ``|u|``, and the nodes
-            at which the sum has a range.
+        idle_sizes: If there is a total and no corrector ran, each field's ``|u|``.
         no_derivative: Why the call has no derivative, if this rank knows of a reason.
     """
 
@@ -33,8 +36,9 @@ class CallRecord(NamedTuple):
     fixed: Sequence[np.ndarray] = ()
     opened: Sequence[np.ndarray] = ()
     following: Sequence[dict[int, np.ndarray]] = ()
+    coinciding: Sequence[Flags | None] = ()
     shifts: dict[int, Shift] = {}
-    idle_total: tuple[Floats, Flags] | None = None
+    idle_sizes: Floats | None = None
     no_derivative: str = ""
 
 
@@ -44,22 +48,22 @@ CORRECTED = CallRecord(corrected=True)
 UNCORRECTED = CallRecord(corrected=False)
 
 
-def record_idle_call(given: Problems) -> CallRecord:
+def record_idle_call(graph: FluxGraph, given: Problems) -> CallRecord:
     """Return the record of a call that had nothing to correct."""
-    idle_total = None
-    if given.total is not None:
-        sizes = np.abs([box.target for box in given.boxes()])
-        idle_total = sizes, given.total.lower < given.total.upper
+    sizes = None if given.total is None else np.abs([box.target for box in given.boxes()])
     return CallRecord(
         corrected=False,
         fixed=[problem.fixed for problem in given.fields],
         opened=[problem.opened for problem in given.fields],
         following=list(map(_following, given.fields)),
-        idle_total=idle_total,
+        coinciding=_coinciding(graph, given),
+        idle_sizes=sizes,
     )
 
 
-def record_call(problems: Problems, outcome: Outcome, shifts: dict[int, Shift]) -> CallRecord:
+def record_call(
+    graph: FluxGraph, problems: Problems, outcome: Outcome, shifts: dict[int, Shift]
+) -> CallRecord:
     """Return the record of a call with this outcome. Call it before ``u`` changes."""
     return CallRecord(
         corrected=True,
@@ -67,6 +71,7 @@ def record_call(problems: Problems, outcome: Outcome, shifts: dict[int, Shift]) 
         fixed=[problem.fixed for problem in problems.fields],
         opened=[problem.opened for problem in problems.fields],
         following=list(map(_following, problems.fields)),
+        coinciding=_coinciding(graph, problems),
         shifts=shifts,
         no_derivative=_why_no_derivative(problems, outcome, shifts),
     )
@@ -91,6 +96,14 @@ def _why_no_derivative(problems: Problems, outcome: Outcome, shifts: dict[int, S
             "within them, and with total= a condition for each field."
         )
     return next(filter(None, (active.no_derivative for active in outcome.active_sets)), "")
+
+
+def _coinciding(graph: FluxGraph, problems: Problems) -> list[Flags | None]:
+    # Uniform bounds need no pass over the nodes, and only the unpinned box knows that they are.
+    boxes = [each.unpinned if each.unpinned.uniform else each.box for each in problems.fields]
+    if problems.total is not None:
+        boxes.append(problems.total)
+    return [coinciding_bounds(graph, box) for box in boxes]
 
 
 def _following(problem: FieldProblem) -> dict[int, np.ndarray]:

@@ -1,12 +1,12 @@
 """The derivative of a whole call, from the dofs passed in to those written back."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fpcontrol._arrays import LOWER, UPPER, Flags, Floats
+from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import ActiveSet
 from fpcontrol._correction.record import CallRecord
 from fpcontrol._derivative import BOUND, BOUNDS, TARGET
@@ -78,8 +78,15 @@ class Derivatives:
             self._owner = pipeline.owner.keep(self._latest.graphs.nodes.owner)
         return self._latest
 
-    def of_last_call(self, snapshot: Snapshot | None = None) -> "CallDerivative":
-        """Return the derivative of the last call. A caller that has its snapshot may pass it."""
+    def of_last_call(
+        self, snapshot: Snapshot | None = None, moving_bounds: Collection[int] = ()
+    ) -> "CallDerivative":
+        """Return the derivative of the last call.
+
+        Args:
+            snapshot: That of the call, if the caller has it.
+            moving_bounds: The fields whose bounds are variables too.
+        """
         self.check_settings()
         record = self.engine.last_record()
         if record is None:
@@ -87,7 +94,7 @@ class Derivatives:
                 "There is no call to linearize: ask after a successful apply, and before "
                 "update_weight."
             )
-        return CallDerivative(self._pipeline, snapshot or self.snapshot(), record)
+        return CallDerivative(self._pipeline, snapshot or self.snapshot(), record, moving_bounds)
 
 
 class CallDerivative:
@@ -98,7 +105,13 @@ class CallDerivative:
     collective.
     """
 
-    def __init__(self, pipeline: Pipeline, snapshot: Snapshot, call: CallRecord) -> None:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        snapshot: Snapshot,
+        call: CallRecord,
+        moving_bounds: Collection[int],
+    ) -> None:
         graphs = snapshot.graphs
         raise_together(
             graphs.nodes.comm,
@@ -111,10 +124,7 @@ class CallDerivative:
         self._following = call.following
         self._shape = 3, self._count + pipeline.solver.coupled, graphs.nodes.size
         sets = list(call.active_sets) or _idle_sets(graphs, call)
-        # Only a total changes the target at a Dirichlet node that the correction has not reached.
-        if pipeline.solver.coupled:
-            sets = with_pinned_nodes(graphs, sets, _pinned_nodes(call, self._shape[1:]))
-        self._stages = Stages(snapshot, sets)
+        self._stages = Stages(snapshot, with_pinned_nodes(graphs, sets, call, moving_bounds))
         self._shifts = {
             field: ShiftDerivative(graphs, shift, call.fixed[field])
             for field, shift in call.shifts.items()
@@ -163,27 +173,13 @@ class CallDerivative:
         return Cotangents(dofs=of_dofs, bounds=inputs[BOUNDS], masses=masses)
 
 
-def _pinned_nodes(call: CallRecord, shape: tuple[int, int]) -> Flags:
-    """Return, for each row, the nodes at which its two bounds coincide."""
-    pinned = np.zeros(shape, bool)
-    for field, following in enumerate(call.following):
-        pinned[field, np.intersect1d(following[LOWER], following[UPPER])] = True
-    return pinned
-
-
 def _idle_sets(graphs: Graphs, call: CallRecord) -> list[ActiveSet]:
-    """Return the active sets of a call that had nothing to do. A fixed total binds even then."""
+    """Return the active sets of a call that had nothing to do, which are empty."""
     sets = []
     for graph in graphs.distinct():
-        rows = len(call.fixed) + (call.idle_total is not None)
-        sizes = None
-        sides, held = np.zeros((2, rows, graph.size), np.int8)
-        if call.idle_total is not None:
-            sizes = call.idle_total[0]
-            ranged = call.idle_total[1].astype(float)
-            if graph is not graphs.nodes:
-                sizes = np.array(list(map(graphs.mean, sizes)))
-                ranged = graphs.sum_over_cells(ranged)
-            held[-1] = (graph.components.sum(ranged) == 0)[graph.components.label]
+        sides, held = np.zeros((2, len(call.coinciding), graph.size), np.int8)
+        sizes = call.idle_sizes
+        if sizes is not None and graph is not graphs.nodes:
+            sizes = np.array(list(map(graphs.mean, sizes)))
         sets.append(ActiveSet(sides=sides, held=held, sizes=sizes))
     return sets

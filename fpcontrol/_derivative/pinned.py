@@ -4,22 +4,42 @@ A solver holds such a node only if the correction reaches it. The derivative mus
 case, since the least change of its target would make it active.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
-from fpcontrol._arrays import LOWER, Flags
+from fpcontrol._arrays import LOWER, UPPER, Flags
 from fpcontrol._correction.base import ActiveSet
+from fpcontrol._correction.record import CallRecord
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 
 
-def with_pinned_nodes(graphs: Graphs, sets: list[ActiveSet], pinned: Flags) -> list[ActiveSet]:
-    """Return each stage's active set with these nodes, given by row. Collective.
+def with_pinned_nodes(
+    graphs: Graphs, sets: list[ActiveSet], call: CallRecord, moving_bounds: Collection[int]
+) -> list[ActiveSet]:
+    """Return the active set of each stage of a call, with its pinned nodes. Collective.
 
-    The mean of a DG cell is pinned if all of its nodes are.
+    The fields of ``moving_bounds`` have bounds that may part. Where those coincide the call lies on
+    a kink, and the derivative is the one from inside.
     """
-    by_stage = [pinned]
+    fields = len(call.following)
+    pinned, is_closed = np.zeros((2, len(call.coinciding), graphs.nodes.size), bool)
+    for row, coinciding in enumerate(call.coinciding):
+        if coinciding is not None and row not in moving_bounds:
+            pinned[row] = coinciding
+    for field, following in enumerate(call.following):
+        is_closed[field, np.intersect1d(following[LOWER], following[UPPER])] = True
+
+    # A Dirichlet node follows its own target. Unless a total or other pinned nodes pass mass to it,
+    # it needs no place in the set, and an idle call no solve.
+    has_total = len(pinned) > fields
+    if not (has_total or graphs.nodes.exchange.on_any_rank((pinned & ~is_closed).any())):
+        return sets
+
+    by_stage = [pinned | is_closed]
     if graphs.cell_nodes is not None:
-        by_stage.insert(0, pinned[:, graphs.cell_nodes].all(axis=2))
+        by_stage.insert(0, by_stage[0][:, graphs.cell_nodes].all(axis=2))
     return list(map(_with_pinned, graphs.distinct(), sets, by_stage))
 
 

@@ -97,6 +97,12 @@ def _with_total(pipeline: Pipeline, readers: Sequence[BoundsReader]) -> list[Bou
     return list(readers) if total is None else [*readers, total]
 
 
+def _is_followed(reader: BoundsReader) -> bool:
+    """Return whether pyadjoint follows an input of these bounds."""
+    values = reader.lower, reader.upper, reader.old
+    return any(is_overloaded(term) for each in values for term in inputs_of(each))
+
+
 def _distinct(items: Sequence[Item]) -> list[Item]:
     return list({id(item): item for item in items}.values())
 
@@ -194,6 +200,9 @@ class StepBlock(pyadjoint.Block):
         of_bounds = {id(term) for reader in values for term in inputs_of(reader)}
         self._read_by_bounds = [term for term in self._followed if id(term) in of_bounds]
         self._bounds_inputs = self._snapshot_of_bounds(self._followed)
+        self._moving_bounds = [
+            field for field, reader in enumerate(request.bounds) if _is_followed(reader)
+        ]
         self._compiled = compiled
         for term in [*self._followed, *compiled]:
             self.add_dependency(term)
@@ -205,7 +214,7 @@ class StepBlock(pyadjoint.Block):
         before = [(u, u.x.array.copy()) for u, _ in self._places]
         report = self._engine.apply(self._request)
         try:
-            self._derivative = self._derivatives.of_last_call()
+            self._derivative = self._derivatives.of_last_call(moving_bounds=self._moving_bounds)
         except NotDifferentiableError:
             for u, values in before:
                 u.x.array[:] = values
@@ -267,7 +276,7 @@ class StepBlock(pyadjoint.Block):
             mass_values = self._pipeline.fields.mass_values(masses)
             engine.replay(self._request._replace(masses=mass_values), fixed)
             try:
-                self._derivative = self._derivatives.of_last_call(snapshot)
+                self._derivative = self._derivatives.of_last_call(snapshot, self._moving_bounds)
             except NotDifferentiableError as error:
                 # A line search may pass through here without asking for a gradient.
                 self._derivative = error

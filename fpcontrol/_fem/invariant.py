@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fpcontrol._arrays import Flags
 from fpcontrol._correction.correction import NO_CORRECTION, Correction
 from fpcontrol._correction.problems import MassTotals
-from fpcontrol._correction.record import UNCORRECTED, CallRecord, record_idle_call
+from fpcontrol._correction.record import CallRecord
 from fpcontrol._correction.tolerance import Defects, History, Run
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.fields import Place
@@ -84,7 +84,7 @@ class Mass(Invariant):
         if not (masses or problems.needs_work()):
             return Solved(
                 corrections=[NO_CORRECTION] * len(problems.fields),
-                record=record_idle_call(problems) if pipeline.solver.finds_optimum else UNCORRECTED,
+                record=pipeline.core.record_idle_call(problems),
                 entries=[HistoryEntry(history=self._history, totals=totals)],
                 massless={},
             )

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fpcontrol._arrays import LOWER, Floats
+from fpcontrol._arrays import FLAT, LOWER, Flags, Floats
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Struct, ffi, new_struct, pointer, pointers
 from fpcontrol.errors import NOT_FINITE, about_field, raise_together
@@ -100,3 +100,12 @@ def widened_by_round_off(graph: FluxGraph, box: Box, round_off: Floats) -> Box:
     lower, upper = np.empty((2, graph.size))
     graph.lib.widen_by_round_off(graph.size, box.struct, *pointers(round_off, lower, upper))
     return Box(box.target, lower, upper)
+
+
+def coinciding_bounds(graph: FluxGraph, box: Box) -> Flags | None:
+    """Return the nodes whose bounds are equal to round-off, or None if this rank has none."""
+    if box.uniform and not (box.lower[:1] == box.upper[:1]).any():
+        return None
+    marks = np.empty(graph.size, np.uint8)
+    count = graph.lib.mark_coinciding(graph.size, box.struct, FLAT, pointer(marks))
+    return marks.view(bool) if count else None

@@ -185,6 +185,21 @@ WIDE void widen_by_round_off(int32_t size, const Box *box, const double *round_o
   }
 }
 
+/* Mark and count the nodes whose bounds differ by at most the share `flat` of the target. */
+WIDE int32_t mark_coinciding(int32_t size, const Box *box, double flat, uint8_t *marks) {
+  const double *target = box->target;
+  const double *lower = box->lower;
+  const double *upper = box->upper;
+  int32_t count = 0;
+#pragma omp simd reduction(+ : count)
+  for (int32_t i = 0; i < size; i++) {
+    int32_t coincide = upper[i] - lower[i] <= flat * fabs(target[i]);
+    marks[i] = coincide;
+    count += coincide;
+  }
+  return count;
+}
+
 /* Set the graph's arrays from the entries of M_C. */
 void set_values(const Graph *graph, const double *entries, double unit, double *weights,
                 double *degree, double *mass, ValueUpdate *found) {

@@ -29,6 +29,7 @@ void range_of_groups(int32_t count, int32_t width, const int32_t *nodes, const d
                      double *low, double *high);
 void widen_by_round_off(int32_t size, const Box *box, const double *round_off, double *lower,
                         double *upper);
+int32_t mark_coinciding(int32_t size, const Box *box, double flat, uint8_t *marks);
 void set_values(const Graph *graph, const double *entries, double unit, double *weights,
                 double *degree, double *mass, ValueUpdate *found);
 void apply_laplacian(const Graph *graph, const double *weights, const double *potential,

@@ -292,3 +292,22 @@ def test_out_is_refused_on_the_tape_and_works_off_it(tape):
     assert step.apply(field(V), out=plain).changed_nodes
     with pyadjoint.stop_annotating():
         assert step.apply(field(V), out=followed).changed_nodes
+
+
+def test_a_control_can_leave_a_plateau_of_its_own_local_bounds(tape):
+    da, pyadjoint = tape
+    V = p1(warped_mesh(n=6))
+    x = ufl.SpatialCoordinate(V.mesh)
+
+    def forward(start):
+        old, u = da.Function(V), da.Function(V)
+        da.assign(start, old)
+        da.assign(start, u)
+        BoundPreservingStep(V, LocalBounds(old), rtol=1e-12).apply(u)
+        return da.assemble_scalar((1 + x[0]) * u * ufl.dx)
+
+    control, direction = da.Function(V), da.Function(V)
+    direction.x.array[:] = field(V).x.array
+    reduced = pyadjoint.ReducedFunctional(forward(control), pyadjoint.Control(control))
+    slope = gather(reduced.derivative()) @ gather(direction)
+    assert slope == pytest.approx(integral((1 + x[0]) * field(V), V.mesh), rel=1e-12)

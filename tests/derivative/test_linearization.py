@@ -279,3 +279,40 @@ def test_a_fixed_total_spares_dirichlet_nodes_that_no_flux_reaches(element, cond
     # Boundary values for all fields must have the total.
     unchanged = inlet_dofs(V) if conditions == 3 else slice(0)
     check(step, us, size=1e-6, tolerance=1e-5, unchanged=unchanged)
+
+
+@pytest.mark.parametrize("amplitude", [0.2, 1.0], ids=["idle", "corrected"])
+@pytest.mark.parametrize("dirichlet", [False, True])
+@pytest.mark.parametrize("element", ELEMENTS)
+def test_bounds_that_coincide_hold_nodes_that_no_flux_reaches(element, dirichlet, amplitude):
+    V = fem.functionspace(unit_mesh(n=8), element)
+    # The field has one admissible value in a solid at the left, and overshoots only at the right.
+    porosity = field(p1(V.mesh), lambda x: np.clip(8 * x[0] - 2, 0, 1))
+    lower, upper = (field(V, given) for given in (porosity, porosity))
+    lower.x.array[:] = 0.5 - 0.5 * lower.x.array
+    upper.x.array[:] = 0.5 + 0.5 * upper.x.array
+    u = field(V, lambda x: 0.5 + amplitude * (wavy(x) - 0.5) * (x[0] > 0.7))
+    dofs = np.flatnonzero(abs(V.tabulate_dof_coordinates()[:, 0] - 0.375) < 0.05).astype(np.int32)
+    bcs = [fem.dirichletbc(u, dofs)] if dirichlet else []
+    step = BoundPreservingStep(V, (lower, upper), bcs=bcs, boundary="closed", rtol=1e-12)
+    # Dirichlet nodes beside a solid do not cut it off: fluxes pass through them.
+    check(step, [u])
+
+
+def test_a_plateau_of_local_bounds_holds_its_nodes():
+    V = fem.functionspace(warped_mesh("interval", 12), ("Lagrange", 2))
+    old = field(V, lambda x: 0.3 + np.maximum(x[0] - 0.6, 0))
+    direction = field(V, lambda x: (x[0] < 0.3) * (1 + x[0]))
+    step = BoundPreservingStep(V, LocalBounds(old), rtol=1e-12)
+    product, differences = one_sided(step, old, direction)
+    on_plateau = coordinates(V)[0] < 0.3
+    assert np.abs(differences[on_plateau]).max() < 1e-6
+    np.testing.assert_allclose(product[on_plateau], 0.0, atol=1e-9)
+
+
+def test_a_total_that_is_fixed_only_in_places():
+    V = p1(warped_mesh(n=8))
+    us = mixture_with_inlet(V, total=0.9, calm_until=0.7)
+    slack = field(V, lambda x: 0.1 * (x[0] > 0.3))
+    step = BoundPreservingStep([V] * 3, (0, None), total=(0.9 - slack, 0.9 + slack), rtol=1e-12)
+    check(step, us, size=1e-6, tolerance=1e-5)
