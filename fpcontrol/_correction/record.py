@@ -5,13 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, magnitude
+from fpcontrol._arrays import FLAT, LOWER, UPPER, Flags, Floats, magnitude
 from fpcontrol._correction.base import SOLVER_ERROR, ActiveSet, Outcome
 from fpcontrol._correction.correction import Correction
 from fpcontrol._correction.given_mass import Shift
 from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.box import coinciding_bounds
 from fpcontrol._graph.flux_graph import FluxGraph
+
+_DERIVED_BOUNDS = (
+    "Dirichlet values have changed the bounds of other nodes in this call, which has no derivative "
+    "then. Use global bounds, boundary values whose Bernstein coefficients lie within them, and "
+    "with total= a condition for each field."
+)
 
 
 class CallRecord(NamedTuple):
@@ -64,7 +70,10 @@ def record_idle_call(graph: FluxGraph, given: Problems) -> CallRecord:
 def record_call(
     graph: FluxGraph, problems: Problems, outcome: Outcome, shifts: dict[int, Shift]
 ) -> CallRecord:
-    """Return the record of a call with this outcome. Call it before ``u`` changes."""
+    """Return the record of a call with this outcome. Collective.
+
+    Call it before ``u`` changes.
+    """
     return CallRecord(
         corrected=True,
         active_sets=outcome.active_sets,
@@ -73,12 +82,15 @@ def record_call(
         following=list(map(_following, problems.fields)),
         coinciding=_coinciding(graph, problems),
         shifts=shifts,
-        no_derivative=_why_no_derivative(problems, outcome, shifts),
+        no_derivative=_why_no_derivative(graph, problems, outcome, shifts),
     )
 
 
-def _why_no_derivative(problems: Problems, outcome: Outcome, shifts: dict[int, Shift]) -> str:
-    """Return the first reason that this rank knows of, or nothing."""
+def _why_no_derivative(
+    graph: FluxGraph, problems: Problems, outcome: Outcome, shifts: dict[int, Shift]
+) -> str:
+    """Return the first reason that this rank knows of, or nothing. Collective."""
+    has_derived_bounds = _has_derived_bounds(graph, problems, outcome, shifts)
     for correction in outcome.corrections:
         if correction.relaxed == "bounds" or abs(correction.total_misfit) > SOLVER_ERROR:
             return "A call in which the bounds or the total gave way has no derivative."
@@ -89,12 +101,8 @@ def _why_no_derivative(problems: Problems, outcome: Outcome, shifts: dict[int, S
             "The given mass found too little room where the field varies, so this call has no "
             "derivative."
         )
-    if any(map(_has_derived_bounds, problems.fields, outcome.corrections)):
-        return (
-            "Dirichlet values have changed the bounds of other nodes in this call, which has no "
-            "derivative then. Use global bounds, boundary values whose Bernstein coefficients lie "
-            "within them, and with total= a condition for each field."
-        )
+    if has_derived_bounds or any(map(_is_open_without_condition, problems.fields)):
+        return _DERIVED_BOUNDS
     return next(filter(None, (active.no_derivative for active in outcome.active_sets)), "")
 
 
@@ -124,23 +132,58 @@ def _following(problem: FieldProblem) -> dict[int, np.ndarray]:
     }
 
 
-def _has_derived_bounds(problem: FieldProblem, correction: Correction) -> bool:
-    """Return whether a node without a condition is open, or lies on a bound that is
-    not the user's.
+def _has_derived_bounds(
+    graph: FluxGraph, problems: Problems, outcome: Outcome, shifts: dict[int, Shift]
+) -> bool:
+    """Return whether a bound that is not the user's holds a node without a condition. Collective.
+
+    One that differs from the user's by a solver's error ties with it, and so does not count. That
+    error is measured by the field's range, which no offset changes.
     """
-    if problem.box.lower is problem.unpinned.lower:
-        return False
+    fields = problems.fields
+    gaps = graph.exchange.global_max(
+        *(
+            _gap_of_derived_bounds(problem, outcome.corrections[field], shifts.get(field))
+            for field, problem in enumerate(fields)
+        )
+    )
+    for problem, gap in zip(fields, gaps, strict=True):
+        if gap:
+            target = problem.box.target
+            most, minus_least = graph.exchange.global_max(
+                target.max(initial=-np.inf), -target.min(initial=np.inf)
+            )
+            if gap > SOLVER_ERROR * (most + minus_least) + FLAT * max(most, minus_least):
+                return True
+    return False
+
+
+def _gap_of_derived_bounds(
+    problem: FieldProblem, correction: Correction, shift: Shift | None
+) -> float:
+    """Return how far the bounds that hold lie, on this rank, from what the derivative takes them
+    for.
+    """
+    box = problem.box
+    if box.lower is problem.unpinned.lower:
+        return 0.0
+    held = problem.held_for_others
+    gaps = [box.lower[held] - box.target[held]]
+    has_users_bounds = np.ones(len(box.lower), bool)
+    has_users_bounds[problem.fixed] = False
+    has_users_bounds[held] = False
     nodes = correction.changes.nodes
     values = correction.changes.values
-    is_free = np.ones(len(problem.box.lower), bool)
-    negligible = SOLVER_ERROR * magnitude(values)
-    is_free[problem.fixed] = False
-    moved = is_free[nodes] & (values != problem.box.target[nodes])
+    has_moved = values != box.target[nodes]
     for side in (LOWER, UPPER):
-        binding = nodes[moved & (values == problem.box.bound(side)[nodes])]
-        if (
-            np.abs(problem.box.bound(side)[binding] - problem.unpinned.bound(side)[binding])
-            > negligible
-        ).any():
-            return True
-    return bool(is_free[problem.opened].any())
+        binding = nodes[has_moved & (values == box.bound(side)[nodes])]
+        if shift is not None and shift.side == side:
+            binding = np.append(binding, np.flatnonzero(shift.on_bound))
+        binding = binding[has_users_bounds[binding]]
+        gaps.append(box.bound(side)[binding] - problem.unpinned.bound(side)[binding])
+    return magnitude(np.concatenate(gaps))
+
+
+def _is_open_without_condition(problem: FieldProblem) -> bool:
+    """Return whether the field makes way on this rank for another's boundary, to keep a sum."""
+    return bool(len(problem.opened)) and not np.isin(problem.opened, problem.fixed).all()

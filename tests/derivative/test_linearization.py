@@ -316,3 +316,22 @@ def test_a_total_that_is_fixed_only_in_places():
     slack = field(V, lambda x: 0.1 * (x[0] > 0.3))
     step = BoundPreservingStep([V] * 3, (0, None), total=(0.9 - slack, 0.9 + slack), rtol=1e-12)
     check(step, us, size=1e-6, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("offset", [0.0, 300.0])
+@pytest.mark.parametrize(("excess", "is_refused"), [(1e-3, True), (1e-9, False)])
+def test_an_inflow_that_widens_local_bounds_is_refused_at_any_offset(excess, is_refused, offset):
+    V = p1(warped_mesh("interval", 12))
+    old = field(V, lambda x: offset + 0.5 * np.cos(3 * x[0]))
+    u = old.copy()
+    u.x.array[V.tabulate_dof_coordinates()[:, 0] < 0.15] = offset + 0.51
+    bc = boundary_condition(V, offset + 0.5 + excess)
+    bc.set(u.x.array)
+    step = BoundPreservingStep(V, LocalBounds(old), bcs=[bc], boundary="open", rtol=1e-12)
+    step.apply(u)
+    assert np.sort(gather(u))[-2] == offset + 0.5 + excess
+    if is_refused:
+        with pytest.raises(NotDifferentiableError, match="Dirichlet values have changed"):
+            step.linearization()
+    else:
+        step.linearization()
