@@ -186,7 +186,8 @@ class Core:
         """Return the record of a call that has nothing to correct."""
         if not self._finds_optimum:
             return UNCORRECTED
-        return record_idle_call(self.graphs.nodes, problems)
+        # The derivative describes the calls nearby, which have something to correct.
+        return record_idle_call(self.graphs.nodes, self._boundary.open_if_always(problems))
 
 
 def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> None:

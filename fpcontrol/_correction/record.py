@@ -64,6 +64,7 @@ def record_idle_call(graph: FluxGraph, given: Problems) -> CallRecord:
         following=list(map(_following, given.fields)),
         coinciding=_coinciding(graph, given),
         idle_sizes=sizes,
+        no_derivative=_DERIVED_BOUNDS if any(map(_is_open_without_condition, given.fields)) else "",
     )
 
 

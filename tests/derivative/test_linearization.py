@@ -335,3 +335,18 @@ def test_an_inflow_that_widens_local_bounds_is_refused_at_any_offset(excess, is_
             step.linearization()
     else:
         step.linearization()
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_an_open_boundary_is_open_in_the_derivative_of_an_idle_call(degree):
+    V = fem.functionspace(warped_mesh(n=6), ("Lagrange", degree))
+    us = mixture_with_inlet(V, total=1.0, calm_until=2.0)
+    options = {"total": 1, "boundary": "open", "rtol": 1e-12}
+    step = BoundPreservingStep([V] * 3, (0, None), bcs=inlet_conditions(us, 3), **options)
+    assert not step.apply(us).changed_nodes
+    check(step, us, size=1e-6, tolerance=1e-5, unchanged=inlet_dofs(V))
+
+    step = BoundPreservingStep([V] * 3, (0, None), bcs=inlet_conditions(us, 1), **options)
+    step.apply(us)
+    with pytest.raises(NotDifferentiableError, match="a condition for each field"):
+        step.linearization()

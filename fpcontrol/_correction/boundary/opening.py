@@ -89,6 +89,13 @@ class OpenBoundaries:
         revised = self._revise(candidates, chosen, may_close=not is_harmless)
         return opening if revised is None else trial(revised)
 
+    def open_if_always(self, problems: Problems) -> Problems:
+        """Return the problems with the nodes open that are so whatever the field's values."""
+        if self._mode != "open":
+            return problems
+        whole = {field: each.fixed for field, each in enumerate(problems.fields) if each.may_open}
+        return self._open(problems, whole)
+
     def restore(
         self, given: Problems, opened: Problems, corrections: Sequence[Correction]
     ) -> list[Correction]:
