@@ -33,7 +33,7 @@ class CallRecord(NamedTuple):
         coinciding: For each field, and then for a total, the nodes whose bounds leave no range, or
             None if this rank has none. Dirichlet nodes need not be among them.
         shifts: By field, the shift to a given mass.
-        idle_sizes: If there is a total and no corrector ran, each field's ``|u|``.
+        idle_values: If there is a total and no corrector ran, each field's values.
         no_derivative: Why the call has no derivative, if this rank knows of a reason.
     """
 
@@ -44,7 +44,7 @@ class CallRecord(NamedTuple):
     following: Sequence[dict[int, np.ndarray]] = ()
     coinciding: Sequence[Flags | None] = ()
     shifts: dict[int, Shift] = {}
-    idle_sizes: Floats | None = None
+    idle_values: Floats | None = None
     no_derivative: str = ""
 
 
@@ -56,14 +56,14 @@ UNCORRECTED = CallRecord(corrected=False)
 
 def record_idle_call(graph: FluxGraph, given: Problems) -> CallRecord:
     """Return the record of a call that had nothing to correct."""
-    sizes = None if given.total is None else np.abs([box.target for box in given.boxes()])
+    values = None if given.total is None else np.array([box.target for box in given.boxes()])
     return CallRecord(
         corrected=False,
         fixed=[problem.fixed for problem in given.fields],
         opened=[problem.opened for problem in given.fields],
         following=list(map(_following, given.fields)),
         coinciding=_coinciding(graph, given),
-        idle_sizes=sizes,
+        idle_values=values,
         no_derivative=_DERIVED_BOUNDS if any(map(_is_open_without_condition, given.fields)) else "",
     )
 

@@ -178,8 +178,9 @@ def _idle_sets(graphs: Graphs, call: CallRecord) -> list[ActiveSet]:
     sets = []
     for graph in graphs.distinct():
         sides, held = np.zeros((2, len(call.coinciding), graph.size), np.int8)
-        sizes = call.idle_sizes
-        if sizes is not None and graph is not graphs.nodes:
-            sizes = np.array(list(map(graphs.mean, sizes)))
+        values = call.idle_values
+        if values is not None and graph is not graphs.nodes:
+            values = np.array(list(map(graphs.mean, values)))
+        sizes = None if values is None else np.abs(values)
         sets.append(ActiveSet(sides=sides, held=held, sizes=sizes))
     return sets

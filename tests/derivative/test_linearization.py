@@ -121,11 +121,12 @@ def test_a_total(element, total):
     check(step, us, size=1e-6, tolerance=1e-4)
 
 
+@pytest.mark.parametrize("least", [0.25, -0.25])
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
-def test_a_total_binds_even_if_nothing_changed(element):
+def test_a_total_binds_even_if_nothing_changed(element, least):
     V = fem.functionspace(warped_mesh(n=5), element)
-    us = [field(V, lambda x: 0.25 + 0.5 * x[0]), field(V, lambda x: 0.75 - 0.5 * x[0])]
-    check(BoundPreservingStep([V, V], (0, 1), total=1, rtol=1e-12), us)
+    us = [field(V, lambda x: least + 0.5 * x[0]), field(V, lambda x: 1 - least - 0.5 * x[0])]
+    check(BoundPreservingStep([V, V], (-1, 2), total=1, rtol=1e-12), us)
 
 
 def test_it_outlives_later_calls_and_weights():
