@@ -123,14 +123,14 @@ def _following(problem: FieldProblem) -> dict[int, np.ndarray]:
         closed = np.append(closed, problem.held_for_others)
     if not len(nodes):
         return {LOWER: closed, UPPER: closed}
-    beyond = {
-        side: side * (problem.unpinned.bound(side)[nodes] - problem.opened_values) > 0
-        for side in (LOWER, UPPER)
-    }
-    return {
-        side: np.append(np.setdiff1d(closed, nodes), nodes[is_beyond])
-        for side, is_beyond in beyond.items()
-    }
+    closed = np.setdiff1d(closed, nodes)
+    values = problem.opened_values
+    has_no_range = problem.box.upper[nodes] - problem.box.lower[nodes] <= FLAT * np.abs(values)
+    following = {}
+    for side in (LOWER, UPPER):
+        is_beyond = side * (problem.unpinned.bound(side)[nodes] - values) > 0
+        following[side] = np.append(closed, nodes[is_beyond | has_no_range])
+    return following
 
 
 def _has_derived_bounds(

@@ -351,3 +351,13 @@ def test_an_open_boundary_is_open_in_the_derivative_of_an_idle_call(degree):
     step.apply(us)
     with pytest.raises(NotDifferentiableError, match="a condition for each field"):
         step.linearization()
+
+
+def test_an_open_inlet_on_a_plateau_of_local_bounds_keeps_a_change_of_its_value():
+    V = p1(warped_mesh("interval", 12))
+    old = field(V, lambda x: 1 - np.maximum(x[0] - 0.5, 0))
+    bcs = [boundary_condition(V, 1.0)]
+    step = BoundPreservingStep(V, LocalBounds(old), bcs=bcs, boundary="open", rtol=1e-12)
+    direction = field(V, lambda x: np.isclose(x[0], 0))
+    product, differences = one_sided(step, old, direction)
+    np.testing.assert_allclose(product, differences, atol=1e-6)
