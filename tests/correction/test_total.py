@@ -331,3 +331,24 @@ def test_point_values_with_a_total_that_the_masses_miss_by_noise(solver):
     assert step.apply(fields).relaxed == "mass"
     assert rows(fields).min() > -1e-14 and np.abs(rows(fields).sum(axis=0) - 1).max() < 1e-14
     np.testing.assert_allclose(masses(fields), before / (1 + 1e-8), rtol=1e-8)
+
+
+def test_one_fields_stall_between_narrow_local_bounds_ends_no_run():
+    V = p1(unit_mesh("interval", 30))
+    left = field(V, lambda x: x[0] < 0.45)
+    shares = [lambda x: 0.6, lambda x: 0.4 * (1 - x[0]), lambda x: 0.4 * x[0] - 1]
+    us, bounds = [], []
+    for k, share in enumerate(shares):
+        u = field(V, lambda x, k=k, s=share: (k == 2) + s(x) * np.clip(6 * (0.4 - x[0]), 0, 1))
+        # Beyond the front, the old fields differ from constants only by a solver's noise.
+        old = field(V, lambda x, k=k: 1e-6 * np.sin((1287 + 31 * k) * x[0] ** 2 + k))
+        old.x.array[:] += u.x.array
+        ripple = field(V, lambda x, k=k: 0.2 * np.sin((361 + 13 * k) * x[0]) * (x[0] < 0.45))
+        mean = integral(ripple, V.mesh) / integral(left, V.mesh)
+        u.x.array[:] += ripple.x.array - mean * left.x.array
+        us.append(u)
+        bounds.append(LocalBounds(old))
+    before = masses(us)
+    report = BoundPreservingStep([V] * 3, bounds, total=1, rtol=1e-10).apply(us)
+    assert report.criticality < 1e-4
+    assert_valid(us, before, lower=-1e-6, upper=1 + 1e-6)

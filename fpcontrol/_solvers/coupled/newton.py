@@ -17,7 +17,7 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import Reason, Solution, Solver, SolverProblem
-from fpcontrol._solvers.dual.newton import DualNewton
+from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
 from fpcontrol.errors import ConvergenceError, about_field
 
@@ -48,6 +48,8 @@ _LESS_DAMPING = 4.0
 _NO_GAIN = 0.5
 # The method has stalled after so many rounds that gain only round-off.
 _PATIENCE = 60
+# One field's solve has stalled after so many iterations, unless the user has set their limit.
+_FIELD_PATIENCE = 150
 #: The default of ``tao_max_it``. If the user leaves it so, a stall ends the solve without an error.
 MAX_ROUNDS = 300
 
@@ -92,6 +94,20 @@ class Coupling:
         return mixed
 
 
+class _FieldNewton(DualNewton):
+    """The solver of one field in a round, which may stall near its optimum without an error.
+
+    It does so in a component whose bounds are as narrow as a linear solver's noise throughout.
+    """
+
+    def _record(self, iteration: int, objective: float, distance: float) -> None:
+        super()._record(iteration, objective, distance)
+        tao = self._tao
+        may_stall = tao.getMaximumIterations() == MAX_ITERATIONS and not tao.getConvergedReason()
+        if may_stall and iteration >= _FIELD_PATIENCE and distance <= _LOOSEST:
+            tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
+
+
 class CoupledNewton(Solver):
     """Block coordinate descent on the dual energy, accelerated by joint Newton steps.
 
@@ -99,7 +115,7 @@ class CoupledNewton(Solver):
     """
 
     def __init__(self, graph: FluxGraph, fields: int, options: Options, rtol: float) -> None:
-        self._newtons = [DualNewton(graph, options.nested("field_"), rtol) for _ in range(fields)]
+        self._newtons = [_FieldNewton(graph, options.nested("field_"), rtol) for _ in range(fields)]
         # The multipliers, and the changes of value that each would make by itself.
         self._multipliers, self._uncoupled_changes = np.zeros((2, fields, graph.size))
         super().__init__(graph, options, rtol, self._multipliers[0])
@@ -170,14 +186,17 @@ class CoupledNewton(Solver):
             # The round-off of many nodes can gather at one.
             change = max(change - self._round_off * self.graph.global_size**0.5, 0.0)
             error = _SAFETY * change / (correction or 1.0)
-            error = max(
-                error, *(self._newtons[field].progress.criticality for field in self._active), 0.0
-            )
+            of_fields = [self._newtons[field].progress for field in self._active]
+            # Further rounds cannot get below the error of a field that has stalled.
+            is_at_limit = any(not each.converged and each.criticality > error for each in of_fields)
+            error = max(error, *(each.criticality for each in of_fields), 0.0)
             energy, round_off = self._energy()
             self.progress.iterations = round_
             self._record(round_, energy * self.graph.unit, error)
             if tao.getConvergedReason():
                 return
+            if may_stall and is_at_limit:
+                return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
             if energy >= least_energy:
                 # Inexact rounds can hide a cycle.
                 loosest = max(loosest / 4, rtol / 20)
