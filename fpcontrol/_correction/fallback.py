@@ -11,7 +11,7 @@ import numpy as np
 from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility
 from fpcontrol._correction.problems import Problems
-from fpcontrol._correction.total.conflicts import fits_total
+from fpcontrol._correction.total.conflicts import fits_total, has_conflict
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
@@ -39,10 +39,13 @@ def blend_until_it_fits(
     can_fit = fits_total(graphs, first) | fits_total(graphs, second)
     negligible = np.where(can_fit, 0.0, solver_error)
     is_infeasible = infeasibility.defects > negligible
-    if not exchange.on_any_rank(is_infeasible.any()):
+    if not exchange.on_any_rank(is_infeasible.any()) or has_conflict(graphs.nodes, second):
         return first, []
 
     def still_infeasible(blend: Problems) -> Flags:
+        # Boxes that have gone different parts of the way may leave a node no admissible sum.
+        if has_conflict(graphs.nodes, blend):
+            return np.ones_like(is_infeasible)
         remaining = infeasibility_of(blend)
         return remaining.defects > negligible if remaining else np.zeros_like(is_infeasible)
 

@@ -110,3 +110,32 @@ def test_the_noise_of_an_absent_field_keeps_its_mass_and_the_peaks_of_the_others
     assert step.apply([u, absent]).relaxed is None
     assert integral(absent, V.mesh) == pytest.approx(1e-11, rel=1e-9)
     assert np.abs(gather(u) - before).max() < 1e-6
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+def test_a_box_that_tightens_for_one_field_leaves_each_node_an_admissible_sum(solver):
+    V = fem.functionspace(warped_mesh("quadrilateral"), ("Lagrange", 3))
+    absent = ripples(V, 1e-9, height=1e-6)
+    rest = field(V, lambda x: 1 + 0 * x[0])
+    rest.x.array[:] -= absent.x.array
+    floor = 1 - 3e-7
+    step = BoundPreservingStep(
+        [V, V], [(0, None), (floor, None)], total=1, enforce="nodes", solver=solver
+    )
+    assert step.apply([absent, rest]).relaxed is None
+    assert gather(absent).min() > -1e-15 and gather(rest).min() > floor - 1e-14
+    assert np.abs(gather(absent) + gather(rest) - 1).max() < 1e-14
+    assert integral(absent, V.mesh) == pytest.approx(1e-9, rel=1e-6)
+
+
+def test_the_policy_acts_if_only_the_coefficients_of_the_bounds_miss_the_total():
+    V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
+    # At most 0.99 at the points, and above one between some of them.
+    floor = field(V, lambda x: 0.99 * (np.cos(40 * x[0] + 31 * x[1] ** 2) > 0))
+    too_little, rest = field(V, lambda x: 0.1 + 0 * x[0]), field(V, lambda x: 0.9 + 0 * x[0])
+    step = BoundPreservingStep(
+        [V, V], [(floor, None), (0, None)], total=1, enforce="nodes", on_infeasible="keep-bounds"
+    )
+    assert step.apply([too_little, rest]).relaxed == "mass"
+    assert (gather(too_little) - gather(floor)).min() > -1e-14 and gather(rest).min() > -1e-14
+    assert np.abs(gather(too_little) + gather(rest) - 1).max() < 1e-14

@@ -1,6 +1,7 @@
 """Nodes at which the fields' own bounds, or their Dirichlet values, decide about the sum."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,45 @@ from fpcontrol.errors import InfeasibleBoundsError, raise_together
 _ROUND_OFF_GAP = 1e-14
 
 
-def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
-    """Refuse a total that the bounds cannot meet. Collective.
+class _Gaps(NamedTuple):
+    """This rank's nodes at which the fields' bounds miss the total. Arrays have a row per field.
 
-    Local bounds and boundary values carry a linear solver's error, so they are relaxed by that
-    much.
+    Attributes:
+        nodes: Those nodes.
+        change: By how much the sum of the bounds must change at each.
+        bounds: The fields' bounds there.
+        global_bounds: The part of them that may not be relaxed.
+        size: The largest ``Σ |u|`` over the fields at any node.
     """
+
+    nodes: np.ndarray
+    change: Floats
+    bounds: Interval
+    global_bounds: Interval
+    size: float
+
+    def leeway(self) -> Interval:
+        """Return how far each lower bound may fall, and each upper one rise.
+
+        That is NaN where a bound is absent, which is never the side that must be relaxed.
+        """
+        lower, upper = self.bounds
+        floor, ceiling = self.global_bounds
+        with np.errstate(invalid="ignore"):
+            return lower - floor, ceiling - upper
+
+    def capacities(self) -> Floats:
+        """Return how much of the change each field can make."""
+        return np.where(self.change < 0, *self.leeway()).clip(0.0, self.size)
+
+    def is_conflict(self) -> Flags:
+        """Return the gaps that a linear solver's error does not explain, or that cannot close."""
+        limit = np.minimum(self.capacities().sum(axis=0), SOLVER_ERROR * self.size)
+        return np.abs(self.change) > limit
+
+
+def _find_gaps(graph: FluxGraph, problems: Problems) -> _Gaps | None:
+    """Return None if the bounds meet the total to round-off on all ranks. Collective."""
     fields = problems.fields
     total = problems.total
     assert total is not None
@@ -33,23 +67,44 @@ def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
         under -= problem.box.upper
     largest_gap = max(graph.exchange.global_max(over.max(initial=0.0), under.max(initial=0.0)))
     if not largest_gap:
-        return problems
+        return None
     size = graph.exchange.max_norm(np.abs([problem.box.target for problem in fields]).sum(axis=0))
     if largest_gap <= _ROUND_OFF_GAP * size:
-        return problems
+        return None
 
     nodes = np.flatnonzero(np.maximum(over, under) > _ROUND_OFF_GAP * size)
-    change = np.where(over[nodes] > 0, -over[nodes], under[nodes])
-    lower = _rows(fields, "lower", nodes)
-    upper = _rows(fields, "upper", nodes)
     floor = np.array([problem.global_bounds[0][nodes] for problem in fields])
     ceiling = np.array([problem.global_bounds[1][nodes] for problem in fields])
-    with np.errstate(invalid="ignore"):
-        # These are NaN where a bound is absent, which is never the side that must be relaxed.
-        may_fall = lower - floor
-        may_rise = ceiling - upper
-    capacities = np.where(change < 0, may_fall, may_rise).clip(0.0, size)
-    is_conflict = np.abs(change) > np.minimum(capacities.sum(axis=0), SOLVER_ERROR * size)
+    return _Gaps(
+        nodes=nodes,
+        change=np.where(over[nodes] > 0, -over[nodes], under[nodes]),
+        bounds=(_rows(fields, "lower", nodes), _rows(fields, "upper", nodes)),
+        global_bounds=(floor, ceiling),
+        size=size,
+    )
+
+
+def has_conflict(graph: FluxGraph, problems: Problems) -> bool:
+    """Return whether there is a total that `resolve_conflicts` would refuse. Collective."""
+    gaps = None if problems.total is None else _find_gaps(graph, problems)
+    return gaps is not None and graph.exchange.on_any_rank(gaps.is_conflict().any())
+
+
+def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
+    """Refuse a total that the bounds cannot meet. Collective.
+
+    Local bounds and boundary values carry a linear solver's error, so they are relaxed by that
+    much.
+    """
+    gaps = _find_gaps(graph, problems)
+    if gaps is None:
+        return problems
+    total = problems.total
+    assert total is not None
+    nodes = gaps.nodes
+    change = gaps.change
+    lower, upper = gaps.bounds
+    is_conflict = gaps.is_conflict()
     error = None
     if is_conflict.any():
         first = np.argmax(is_conflict)
@@ -61,18 +116,18 @@ def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
     raise_together(graph.comm, error)
 
     # A field that rests on a global bound stays there, if the others can make the change.
-    inside = np.fmin(may_fall, may_rise).clip(0.0, size)
-    capacities = np.where(inside.sum(axis=0) >= np.abs(change), inside, capacities)
+    inside = np.fmin(*gaps.leeway()).clip(0.0, gaps.size)
+    capacities = np.where(inside.sum(axis=0) >= np.abs(change), inside, gaps.capacities())
     moved = np.where(change < 0, lower, upper) + change * ratio(
         capacities, capacities.sum(axis=0)[None]
     )
-    moved = np.clip(moved, floor, ceiling)
+    moved = np.clip(moved, *gaps.global_bounds)
     is_pinned = lower == upper
     lower = np.where(is_pinned | (change < 0), moved, lower)
     upper = np.where(is_pinned | (change > 0), moved, upper)
     resolved = [
         _with_bounds(problem, nodes, lower[field], upper[field])
-        for field, problem in enumerate(fields)
+        for field, problem in enumerate(problems.fields)
     ]
     return problems._replace(fields=resolved)
 
