@@ -139,3 +139,18 @@ def test_the_policy_acts_if_only_the_coefficients_of_the_bounds_miss_the_total()
     assert step.apply([too_little, rest]).relaxed == "mass"
     assert (gather(too_little) - gather(floor)).min() > -1e-14 and gather(rest).min() > -1e-14
     assert np.abs(gather(too_little) + gather(rest) - 1).max() < 1e-14
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+def test_a_sum_that_touches_both_of_its_bounds_within_a_cell(solver):
+    V = fem.functionspace(unit_mesh("triangle", 8), ("Lagrange", 2))
+    first = field(V, lambda x: 0.3 + 0.4 * np.sin(9 * x[0] + 4 * x[1]))
+    # The sum is 0.7 at the vertices and 1.1 between them, to round-off.
+    second = field(V, lambda x: np.where(np.sin(8 * np.pi * x[0]) ** 2 > 0.5, 1.1, 0.7) - 1e-16)
+    second.x.array[:] -= first.x.array
+    before = integral(first, V.mesh)
+    step = BoundPreservingStep([V, V], (0, None), total=(0.7, 1.1), enforce="nodes", solver=solver)
+    assert step.apply([first, second]).relaxed is None
+    sums = gather(first) + gather(second)
+    assert gather(first).min() > -1e-14 and np.abs(sums - 0.9).max() < 0.2 + 1e-14
+    assert integral(first, V.mesh) == pytest.approx(before, rel=1e-13)

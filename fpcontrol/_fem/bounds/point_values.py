@@ -166,4 +166,6 @@ def _box_around(
                 coefficient_bound,
             )
         bounds.append(side * bound)
-    return Box(reference, bounds[0], bounds[1])
+    lower, upper = bounds
+    # Both may lie within round-off of the reference, and on the wrong side of each other.
+    return Box(reference, np.minimum(lower, upper), upper)
