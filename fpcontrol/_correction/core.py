@@ -140,7 +140,8 @@ class Core:
             self.graphs,
             infeasible.given,
             fallback,
-            infeasible.infeasibility,
+            targets=[box.target for box in infeasible.problems.boxes()],
+            infeasibility=infeasible.infeasibility,
             infeasibility_of=lambda trial: self.plan(trial, masses).infeasibility,
         )
         return self.plan(blend, masses)._replace(given=infeasible.given, tightened=fractions)

@@ -4,7 +4,7 @@ Every field within ``(1 − s) · first + s · second`` is such a mean of one fr
 any convex bounds that both boxes guarantee, and a small defect costs a small fraction ``s``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -25,18 +25,20 @@ def blend_until_it_fits(
     graphs: Graphs,
     first: Problems,
     second: Problems,
+    targets: Sequence[Floats],
     infeasibility: Infeasibility,
     infeasibility_of: Callable[[Problems], Infeasibility | None],
 ) -> tuple[Problems, list[float]]:
     """Return the problems in the chosen boxes, and each field's largest fraction. Collective.
 
-    Each connected component, and each independent field, has a fraction of its own.
+    Each connected component, and each independent field, has a fraction of its own. The ``targets``
+    are the fields after the shift to any given masses, and ``infeasibility`` is theirs.
     """
     exchange = graphs.nodes.exchange
     solver_error = SOLVER_ERROR * infeasibility.sizes
     is_solver_error = infeasibility.defects <= solver_error
     # No box of a field can make up for a sum that misses both totals by a solver's error.
-    can_fit = fits_total(graphs, first) | fits_total(graphs, second)
+    can_fit = fits_total(graphs, targets, first.total) | fits_total(graphs, targets, second.total)
     negligible = np.where(can_fit, 0.0, solver_error)
     is_infeasible = infeasibility.defects > negligible
     if not exchange.on_any_rank(is_infeasible.any()) or has_conflict(graphs.nodes, second):
@@ -49,7 +51,7 @@ def blend_until_it_fits(
         remaining = infeasibility_of(blend)
         return remaining.defects > negligible if remaining else np.zeros_like(is_infeasible)
 
-    is_absent = _absent_fields(graphs, first, is_infeasible & is_solver_error)
+    is_absent = _absent_fields(graphs, first, targets, is_infeasible & is_solver_error)
     if exchange.on_any_rank(is_absent.any()):
         # Such a field may need all of its second box, which would cut the peaks of the others.
         blend = _blend(graphs, first, second, is_absent.astype(float), np.zeros(is_absent.shape[1]))
@@ -88,11 +90,14 @@ def blend_until_it_fits(
     return blend._replace(fields=fields), np.broadcast_to(largest, count).tolist()
 
 
-def _absent_fields(graphs: Graphs, problems: Problems, is_solver_error: Flags) -> Flags:
+def _absent_fields(
+    graphs: Graphs, problems: Problems, targets: Sequence[Floats], is_solver_error: Flags
+) -> Flags:
     """Under a total, return by field and component whose box misses its mass by solver error."""
     if problems.total is None:
         return np.zeros(is_solver_error.shape, bool)
-    fits = np.array([graphs.fits(box, ROUND_OFF) for box in problems.boxes()])
+    boxes = map(Box.with_target, problems.boxes(), targets)
+    fits = np.array([graphs.fits(box, ROUND_OFF) for box in boxes])
     return ~fits & is_solver_error
 
 

@@ -154,3 +154,22 @@ def test_a_sum_that_touches_both_of_its_bounds_within_a_cell(solver):
     sums = gather(first) + gather(second)
     assert gather(first).min() > -1e-14 and np.abs(sums - 0.9).max() < 0.2 + 1e-14
     assert integral(first, V.mesh) == pytest.approx(before, rel=1e-13)
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+@pytest.mark.parametrize("cause", ["given masses", "fields that cancel"])
+def test_a_box_tightens_for_masses_that_fit_the_total_in_the_end(cause, solver):
+    V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
+    absent, rest = ripples(V, 1e-9, height=1e-6), fem.Function(V)
+    rest.x.array[:] = -absent.x.array
+    if cause == "given masses":
+        floor, total, mass = 0.0, 1.0, [1e-9, 1 - 1e-9]
+        rest.x.array[:] += 1 + 1e-10
+    else:
+        floor, total, mass = -0.3, 0.0, None
+        absent.x.array[:] += floor
+        rest.x.array[:] += np.nextafter(0.3, 1)
+    bounds = [(floor, None), (None, None)]
+    step = BoundPreservingStep([V, V], bounds, total=total, enforce="nodes", solver=solver)
+    assert step.apply([absent, rest], mass=mass).relaxed is None
+    assert integral(absent, V.mesh) - floor == pytest.approx(1e-9, rel=1e-5)

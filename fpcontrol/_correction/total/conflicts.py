@@ -132,12 +132,14 @@ def resolve_conflicts(graph: FluxGraph, problems: Problems) -> Problems:
     return problems._replace(fields=resolved)
 
 
-def fits_total(graphs: Graphs, problems: Problems) -> Flags:
-    """Return, by component, whether the mass of the fields' sum fits its own bounds. Collective."""
-    if problems.total is None:
+def fits_total(graphs: Graphs, targets: Sequence[Floats], total: Box | None) -> Flags:
+    """Return, by component, whether the mass of the targets' sum fits its bounds. Collective."""
+    if total is None:
         return np.ones(graphs.transport.components.count, bool)
-    sums = np.sum([problem.box.target for problem in problems.fields], axis=0)
-    return graphs.fits(problems.total.with_target(sums), ROUND_OFF)
+    above, below, _ = graphs.capacity(total.with_target(np.sum(targets, axis=0)))
+    # The sum has the round-off of its terms, even where they cancel.
+    size = graphs.component_masses(np.abs(targets).sum(axis=0))
+    return np.minimum(above, below) >= -ROUND_OFF * size
 
 
 def project_onto_total(
