@@ -178,6 +178,7 @@ class CoupledNewton(Solver):
         may_stall = tao.getMaximumIterations() == MAX_ROUNDS
         for round_ in range(1, tao.getMaximumIterations() + 2):
             before = self._changes
+            last_error = error
             accuracy = min(max(_INNER_FRACTION * error, rtol / 20), loosest)
             is_steady = self._round(accuracy)
             change, correction = exchange.global_max(
@@ -191,19 +192,21 @@ class CoupledNewton(Solver):
             is_at_limit = any(not each.converged and each.criticality > error for each in of_fields)
             error = max(error, *(each.criticality for each in of_fields), 0.0)
             energy, round_off = self._energy()
+            allowance = allowed_energy + accuracy**2 * abs(least_energy)
+            did_harm = accepted is not None and energy + round_off > allowance
+            if did_harm:
+                # Round-off can hide the change of a round, so this one shows no progress.
+                error = max(error, last_error)
             self.progress.iterations = round_
             self._record(round_, energy * self.graph.unit, error)
             if tao.getConvergedReason():
                 return
-            if may_stall and is_at_limit:
-                return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
             if energy >= least_energy:
                 # Inexact rounds can hide a cycle.
                 loosest = max(loosest / 4, rtol / 20)
-            if accepted is not None and energy + round_off > allowed_energy + accuracy**2 * abs(
-                least_energy
-            ):
-                # The joint step did harm. Go back, take a plain round, and then a damped step.
+            if did_harm:
+                # Go back to before the joint step, take a plain round, and then a damped step.
+                assert accepted is not None
                 self._assign(accepted)
                 damping = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0)
                 accepted = None
@@ -211,7 +214,8 @@ class CoupledNewton(Solver):
             rounds_without_gain = (
                 0 if energy < least_energy - round_off else rounds_without_gain + 1
             )
-            if may_stall and (rounds_without_gain == _PATIENCE or round_ >= MAX_ROUNDS - 2):
+            is_stuck = is_at_limit or rounds_without_gain == _PATIENCE
+            if may_stall and (is_stuck or round_ >= MAX_ROUNDS - 2):
                 # Bounds and masses do not depend on the solver, so that is no reason to end a run.
                 return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
             damping = damping if accepted is None else damping / _LESS_DAMPING
@@ -273,8 +277,12 @@ class CoupledNewton(Solver):
         self._changes = self._coupling(self._uncoupled_changes)
 
     def _energy(self) -> tuple[float, float]:
-        """Return the dual energy, and its round-off."""
-        energy = size = 0.0
+        """Return the dual energy, and its round-off.
+
+        A change is a difference of multipliers, and has their round-off. That exposes the huge ones
+        of a singular joint step, whose energy may look far lower than the optimum's.
+        """
+        energy = size = squares = 0.0
         for field, (nodes, sides) in self._active.items():
             weighted = self.graph.mass[nodes] * self._multipliers[field, nodes]
             terms = (
@@ -283,8 +291,9 @@ class CoupledNewton(Solver):
             )
             energy += dot(weighted, terms[0] - terms[1])
             size += dot(np.abs(weighted), np.abs(terms[0]) + np.abs(terms[1]))
-        energy, size = self.graph.exchange.global_sum(energy, size)
-        return energy, _ENERGY_ROUND_OFF * size
+            squares += dot(weighted, self._multipliers[field, nodes])
+        energy, size, squares = self.graph.exchange.global_sum(energy, size, squares)
+        return energy, _ENERGY_ROUND_OFF * size + EPSILON * squares
 
     def _joint_step(self, rtol: float, damping: float) -> tuple[Floats, float]:
         """Return a step towards the multipliers that put all active nodes on their bounds at once.
