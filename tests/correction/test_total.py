@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 import reference
 from cases import WORLD, boundary_condition, field, fractions, p1, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
+from random_cases import SEEDS, scatter
 from reference import gather, integral, mass_matrix
 
 OPTIMIZERS = ["newton", "sweep"]
@@ -63,6 +64,29 @@ def test_against_the_outside_solver(cell, count, upper, total, solver):
     tolerance = 1e-6 if solver == "newton" else 0.8
     assert np.abs(rows(us) - best).max() <= tolerance * np.abs(best - targets).max()
     assert step.apply(us).changed_nodes == 0
+
+
+# In the five further seeds, a joint step meets a singular system.
+@pytest.mark.parametrize("seed", [*SEEDS, 69, 172, 243, 244, 448])
+def test_narrow_bounds_that_vary_give_the_optimum(seed):
+    V = p1(warped_mesh("interval", 3))
+    M, rng = mass_matrix(V), np.random.default_rng(seed)
+    m, shape = M.sum(axis=1), (2 + seed % 2, 4)
+
+    def width(shape):
+        return rng.random(shape) * rng.choice([0, 0.02, 0.3], shape)
+
+    inside = rng.random(shape)
+    lower, upper = inside - width(shape), inside + width(shape)
+    total = inside.sum(axis=0) - width(4), inside.sum(axis=0) + width(4)
+    kicks = 0.3 * rng.normal(size=shape)
+    targets = inside + kicks - (kicks @ m / m.sum())[:, None]
+    us = [scatter(V, target) for target in targets]
+    bounds = [(scatter(V, a), scatter(V, b)) for a, b in zip(lower, upper, strict=True)]
+    of_sum = tuple(scatter(V, end) for end in total)
+    assert BoundPreservingStep([V] * len(us), bounds, total=of_sum, rtol=1e-9).apply(us).converged
+    best = reference.coupled_optimum(M, targets, lower, upper, total)
+    np.testing.assert_allclose(rows(us), best, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("solver", OPTIMIZERS)

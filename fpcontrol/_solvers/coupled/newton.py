@@ -177,13 +177,10 @@ class CoupledNewton(Solver):
         rounds_without_gain = 0
         may_stall = tao.getMaximumIterations() == MAX_ROUNDS
         for round_ in range(1, tao.getMaximumIterations() + 2):
-            before = self._changes
             last_error = error
             accuracy = min(max(_INNER_FRACTION * error, rtol / 20), loosest)
-            is_steady = self._round(accuracy)
-            change, correction = exchange.global_max(
-                *map(magnitude, (self._changes - before, self._changes))
-            )
+            is_steady, largest_step = self._round(accuracy)
+            change, correction = exchange.global_max(largest_step, magnitude(self._changes))
             # The round-off of many nodes can gather at one.
             change = max(change - self._round_off * self.graph.global_size**0.5, 0.0)
             error = _SAFETY * change / (correction or 1.0)
@@ -230,11 +227,17 @@ class CoupledNewton(Solver):
                 multipliers = self._joint_step(_LOOSE_SOLVE, damping)[0]
             self._assign(multipliers)
 
-    def _round(self, accuracy: float) -> bool:
-        """Solve for each field in turn. Returns whether the active sets stayed as they were."""
+    def _round(self, accuracy: float) -> tuple[bool, float]:
+        """Solve for each field in turn.
+
+        Returns whether the active sets stayed as they were, and this rank's largest change of a
+        value by one solve. The round's net change would not do: where the active sets contradict
+        each other, each solve undoes the one before it.
+        """
         graph = self.graph
         before = self._active
         self._active = {}
+        largest_step = 0.0
         for field, problem in self._problems.items():
             diagonal = self._coupling.diagonal[field]
             newton = self._newtons[field]
@@ -257,12 +260,14 @@ class CoupledNewton(Solver):
                 self._set(field, optimum.potential / diagonal)
             else:
                 self._multipliers[field] = self._uncoupled_changes[field] = 0.0
-            self._changes = self._coupling(self._uncoupled_changes)
+            changes = self._coupling(self._uncoupled_changes)
+            largest_step = max(largest_step, magnitude(changes[field] - self._changes[field]))
+            self._changes = changes
         moved = before.keys() != self._active.keys() or any(
             not np.array_equal(before[field][0], nodes)
             for field, (nodes, _) in self._active.items()
         )
-        return not graph.exchange.on_any_rank(moved)
+        return not graph.exchange.on_any_rank(moved), largest_step
 
     def _set(self, field: int, multiplier: Floats) -> None:
         self._multipliers[field] = multiplier
