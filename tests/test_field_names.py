@@ -62,6 +62,10 @@ def test_errors_of_the_arguments():
     step = BoundPreservingStep([V, V], (0, 1))
     with pytest.raises(ValueError, match="^Field 1: u is not a function on this step's space"):
         step.apply([field(V), field(p1(warped_mesh()))])
+    with pytest.raises(TypeError, match="^Field 1: bcs must be"):
+        BoundPreservingStep([V, V], (0, 1), bcs=[[], [0.5]])
+    with pytest.raises(TypeError, match="^Field 1: mass must be a number"):
+        step.apply(ions(V, wavy), mass=[None, "0.5"])
     with pytest.raises(ValueError, match="^Field 1: mass is NaN"):
         step.apply(ions(V, wavy), mass=[None, np.nan])
     with pytest.raises(ValueError, match=r"^Field 1 \(potassium\): The source holds NaN"):

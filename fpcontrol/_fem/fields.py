@@ -184,8 +184,10 @@ class Fields:
         given = mass.value if isinstance(mass, fem.Constant) else mass
         is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
         each: list[Mass | None] = self.one_for_each(list(given) if is_list else [given], "masses")  # type: ignore[arg-type, list-item]
-        if not all(entry is None or _is_number(entry) for entry in each):
-            raise TypeError(f"mass must be a number, or one for each field, not {mass!r}.")
+        for field, entry in enumerate(each):
+            if not (entry is None or _is_number(entry)):
+                with naming_fields(self.labels), about_field(field):
+                    raise TypeError(f"mass must be a number, not {entry!r}.")
         return {
             field: entry if isinstance(entry, float | fem.Function) else float(entry)
             for field, entry in enumerate(each)

@@ -16,6 +16,7 @@ from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
+from fpcontrol.errors import about_field, naming_fields
 
 #: One list of conditions for all fields, or a list for each.
 Conditions: TypeAlias = Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]]
@@ -56,11 +57,12 @@ def conditions_of_each(fields: Fields, bcs: Conditions) -> list[list[Condition]]
     """Return each field's conditions, from one list for all fields or a list for each."""
     given = _as_list(bcs)
     if fields.several and any(isinstance(entry, list | tuple) for entry in given):
-        lists = map(_as_list, fields.one_for_each(given, "lists of bcs"))
-        return [
-            _match(of_field, [subspace], subspace)
-            for of_field, subspace in zip(lists, fields.subspaces, strict=True)
-        ]
+        conditions = []
+        for field, of_field in enumerate(fields.one_for_each(given, "lists of bcs")):
+            subspace = fields.subspaces[field]
+            with naming_fields(fields.labels), about_field(field):
+                conditions.append(_match(_as_list(of_field), [subspace], subspace))
+        return conditions
     return [_match(given, fields.subspaces, subspace) for subspace in fields.subspaces]
 
 
