@@ -6,7 +6,6 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats
 from fpcontrol._derivative.call import CallDerivative
-from fpcontrol._fem.fields import write
 from fpcontrol._graph.box import refuse_not_finite
 from fpcontrol.errors import naming_fields
 
@@ -36,4 +35,4 @@ class Linearization:
         dofs = [function.x.array[index] for function, index in places]
         with naming_fields(lambda: pipeline.fields.labels(places)):
             refuse_not_finite(pipeline.discretization.graph, dofs, "function")
-        write(places, product(dofs))
+        pipeline.fields.write(places, product(dofs))

@@ -13,7 +13,7 @@ from dolfinx import fem
 from fpcontrol._correction.reporting import new_report, report_of_field, worst_figures
 from fpcontrol._derivative.tape_guard import refuse_on_tape
 from fpcontrol._fem.accounts import Accounts
-from fpcontrol._fem.fields import split_into_fields, write_copy
+from fpcontrol._fem.fields import split_into_fields
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.graphs.walls import Walls
 from fpcontrol._fem.options import StepOptions
@@ -134,7 +134,7 @@ class _SystemStep(HasOwner, ABC):
         refuse_on_tape("The steps for systems", [u, out, pipeline.options.weight])
         result = self._engine.correct(places, self._describe)
         self._accounts.add_differences(result.given, result.call.states)
-        write_copy(places, copies, result.dofs, has_ghosts=self._owner.comm.size > 1)
+        pipeline.fields.write_copy(places, copies, result.dofs)
 
         reports = [
             report_of_field(correction, account.violation)

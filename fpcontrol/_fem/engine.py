@@ -12,7 +12,6 @@ from fpcontrol._correction.record import CallRecord
 from fpcontrol._fem.accounts import Accounts
 from fpcontrol._fem.conserved.integral import ConservedIntegral
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes, RecordedNodes
-from fpcontrol._fem.fields import write_copy
 from fpcontrol._fem.invariant import Invariant, Mass, Request, Solved
 from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.problems import Reading
@@ -88,7 +87,7 @@ class Engine:
                 results[field] = reading.points.clipped_where_massless(
                     space, field, results[field], is_massless
                 )
-            write_copy(request.places, request.out or request.places, results)
+            pipeline.fields.write_copy(request.places, request.out or request.places, results)
         else:
             pipeline.write_in_place(request.places, reading, solved.corrections)
         mass_changed = [

@@ -63,6 +63,7 @@ class Fields:
         self.subspaces = [Subspace(first)]
         self.subspaces += [Subspace(part, self.subspaces[0].space) for part in others]
         self.several = isinstance(V, list | tuple) or first is not V
+        self._has_ghosts = first.mesh.comm.size > 1
         self._views: dict[int, tuple[la.Vector, Floats]] = {}
         self._components: dict[int, tuple[weakref.ref[fem.Function], list[fem.Function]]] = {}
         self._group_sizes = [len(group) for group in groups]
@@ -228,36 +229,31 @@ class Fields:
             )
         return list(values)
 
+    def write(self, places: Sequence[Place], dofs: Sequence[Floats | None]) -> None:
+        """Set the owned dofs of the fields that have new ones, and update ghosts. Collective."""
+        for field, (u, index) in enumerate(places):
+            if dofs[field] is not None:
+                u.x.array[index] = dofs[field]
+        if self._has_ghosts:
+            for vector in {id(u.x._cpp_object): u.x for u, _ in places}.values():
+                vector.scatter_forward()
+
+    def write_copy(
+        self, originals: Sequence[Place], places: Sequence[Place], dofs: Sequence[Floats]
+    ) -> None:
+        """Write the dofs into other functions. Whole ones get the other components too."""
+        for (u, _), (copy, _) in zip(originals, places, strict=True):
+            if u is copy:
+                continue
+            spaces = u.function_space, copy.function_space
+            are_whole = not any(is_scalar(space) or len(space.component()) for space in spaces)
+            if are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
+                copy.x.array[:] = u.x.array
+        self.write(places, dofs)
+
 
 def _is_number(mass: object) -> bool:
     if isinstance(mass, fem.Function):
         dofmap = mass.function_space.dofmap
         return dofmap.index_map.size_global * dofmap.index_map_bs == 1
     return isinstance(mass, numbers.Real | fem.Constant | np.ndarray)
-
-
-def write(places: Sequence[Place], dofs: Sequence[Floats | None], has_ghosts: bool = True) -> None:
-    """Set the owned dofs of the fields that have new ones, and update all ghosts. Collective."""
-    for field, (u, index) in enumerate(places):
-        if dofs[field] is not None:
-            u.x.array[index] = dofs[field]
-    if has_ghosts:
-        for vector in {id(u.x._cpp_object): u.x for u, _ in places}.values():
-            vector.scatter_forward()
-
-
-def write_copy(
-    originals: Sequence[Place],
-    places: Sequence[Place],
-    dofs: Sequence[Floats],
-    has_ghosts: bool = True,
-) -> None:
-    """Write the dofs into other functions. Whole ones also get the originals' other components."""
-    for (u, _), (copy, _) in zip(originals, places, strict=True):
-        if u is copy:
-            continue
-        spaces = u.function_space, copy.function_space
-        are_whole = not any(is_scalar(space) or len(space.component()) for space in spaces)
-        if are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
-            copy.x.array[:] = u.x.array
-    write(places, dofs, has_ghosts)

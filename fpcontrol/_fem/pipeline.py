@@ -20,7 +20,7 @@ from fpcontrol._fem.bounds.values import node_values
 from fpcontrol._fem.diagnostics import Diagnostics
 from fpcontrol._fem.dirichlet.conditions import conditions_of_each
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
-from fpcontrol._fem.fields import Fields, Place, Spaces, write
+from fpcontrol._fem.fields import Fields, Place, Spaces
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.problems import ProblemReader, Reading
@@ -211,7 +211,7 @@ class Pipeline:
             ]
         elif corrections[0].changed:
             corrections[0].changes.write_into(graph, box)
-        write(places, results, has_ghosts=graph.exchange.parallel)
+        self.fields.write(places, results)
 
     def report(
         self, places: Sequence[Place], problems: Problems, corrections: Sequence[Correction]

@@ -15,7 +15,7 @@ from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.correction import Correction, restate_from_targets
 from fpcontrol._correction.problems import Problems
 from fpcontrol._fem.bounds.reader import Limits, read_each
-from fpcontrol._fem.fields import Functions, Place, Spaces, split_into_fields, write
+from fpcontrol._fem.fields import Functions, Place, Spaces, split_into_fields
 from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.options import StepOptions
@@ -123,7 +123,7 @@ class Transfer:
             results = list(map(self._space.basis.to_nodes, dofs))
             later = restate_from_targets(self._space.graph, targets, results, later)
             corrections = list(map(Correction.then, corrections, later))
-        write(places, dofs)
+        pipeline.fields.write(places, dofs)
         return pipeline.report(places, reading.problems, corrections)
 
     def _read(self, dofs: Sequence[Floats], limits: Sequence[Limits]) -> Reading:
