@@ -49,9 +49,7 @@ class Engine:
         started = time.perf_counter()
         pipeline = self.pipeline
         accounts = self._accounts
-        self._last = None
-        pipeline.begin_call()
-        with naming_fields(lambda: pipeline.fields.labels(request.places)):
+        with self._begin_call(request):
             reading = pipeline.read(request.places, request.bounds)
             solved = self._invariant.correct(request, reading, fed_back=not request.out)
             for entry in solved.entries:
@@ -68,13 +66,17 @@ class Engine:
     def replay(self, request: Request, fixed: Sequence[FixedNodes]) -> None:
         """Repeat a recorded call with the Dirichlet nodes that it had. It is no part of the run."""
         pipeline = self.pipeline
-        self._last = None
-        pipeline.begin_call()
-        with naming_fields(lambda: pipeline.fields.labels(request.places)):
+        with self._begin_call(request):
             reading = pipeline.read(request.places, request.bounds, list(map(RecordedNodes, fixed)))
             solved = self._invariant.correct(request, reading, fed_back=False)
             self._write(request, reading, solved)
             pipeline.report(request.places, reading.problems, solved.corrections)
+
+    def _begin_call(self, request: Request) -> naming_fields:
+        """Forget the last call, and return the context in which errors name their field."""
+        self._last = None
+        self.pipeline.begin_call()
+        return naming_fields(lambda: self.pipeline.fields.labels(request.places))
 
     def _write(self, request: Request, reading: Reading, solved: Solved) -> None:
         """Write the corrected dofs, and keep the call for `last_record` and `potential`."""

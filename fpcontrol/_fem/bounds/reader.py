@@ -142,8 +142,6 @@ class BoundsReader:
 
 def read_each(readers: Sequence[BoundsReader]) -> list[Limits]:
     """Read the bounds of each field. Collective."""
-    if len(readers) == 1:
-        return [readers[0].read()]
     limits = []
     for field, reader in enumerate(readers):
         with about_field(field):

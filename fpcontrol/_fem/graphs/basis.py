@@ -65,10 +65,8 @@ class Basis:
         """Return ``R dofs``, and how far a change to the Bernstein basis may have
         moved each node.
         """
-        if not self._to_nodes:
-            return np.ascontiguousarray(dofs), None
-        if not self.bernstein:
-            return self._to_nodes(dofs), None
+        if not (self.bernstein and self._to_nodes):
+            return self.to_nodes(dofs), None
         nodes, round_off = self._to_nodes.with_sizes(dofs)
         round_off *= _COEFFICIENT_ROUND_OFF
         return nodes, round_off

@@ -142,14 +142,8 @@ class Discretization:
         interrupted on any rank. They are then reset.
         """
         moved_here, changed_here = self._detector.changes()
-        findings = (
-            moved_here or self._is_half_updated,
-            changed_here,
-            solver_graphs.graphs.nodes.is_in_use,
-        )
-        exchange = self.graph.exchange
-        moved, changed, interrupted = (
-            exchange.global_max(*findings) if exchange.parallel else findings
+        moved, changed, interrupted = self.graph.exchange.global_max(
+            moved_here or self._is_half_updated, changed_here, solver_graphs.graphs.nodes.is_in_use
         )
         if interrupted:
             solver_graphs.reset()
