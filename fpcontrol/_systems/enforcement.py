@@ -25,26 +25,27 @@ def make_admissible(
     integrals, and returns whether it has changed any.
     """
 
-    def checked(transport: TransportStates, remark: str = "") -> TransportStates:
+    def checked(transport: TransportStates, remark: str = "") -> tuple[TransportStates, Integrals]:
         integrals = call.integrals(transport)
         if tolerate_defects is not None and tolerate_defects(integrals):
             transport = call.transport_states()
             integrals = call.integrals(transport)
         if violation := call.violated_by_mean(constraints, integrals):
             raise system.refusal(call, *violation, remark)
-        return transport
+        return transport, integrals
 
     graph = call.graphs.nodes
     transport = call.transport_states()
     if any(fixed.conditions for fixed in call.fixed):
-        whole = call.integrals(checked(transport))
+        _, whole = checked(transport)
         DirichletBoundary(call, system).choose_states(constraints, whole)
-        interior = checked(call.transport_states(), _WITH_CONDITIONS)
+        interior, _ = checked(call.transport_states(), _WITH_CONDITIONS)
         call.enforce([constraint for constraint in constraints if not constraint.is_soft], interior)
     elif call.cells_suffice(constraints, transport):
         call.enforce_on_nodes(constraints)
     else:
-        call.enforce(constraints, checked(transport))
+        transport, _ = checked(transport)
+        call.enforce(constraints, transport)
     call.mass = graph.mass
 
     if graph.any_massless:
