@@ -4,8 +4,9 @@ A path for each would cost more than the time step, and would gather their mass 
 nearest plume. So they are clipped, and `donors` returns the mass that this makes.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -15,6 +16,7 @@ from fpcontrol._arrays import Floats
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
+from fpcontrol._solvers.base import SolverProblem
 
 #: A violation is faint if it lies below this fraction of its component's range of values.
 FAINT = 1.03e-4
@@ -40,7 +42,61 @@ class Noise:
         self._most_ripples = max(_RIPPLES_PER_SECTION[graph.dimension] * section, _FEWEST_NOISY)
         self.is_possible = graph.global_size > self._most_ripples
 
-    def is_widespread(self, boxes: Sequence[Box], floors: Sequence[float]) -> list[bool]:
+    def raise_floors(
+        self,
+        problems: Mapping[int, SolverProblem],
+        floors: list[Floats],
+        negligible: float,
+        is_shared: bool,
+    ) -> dict[int, Floats]:
+        """Raise the floors of each field to the level of its noise, as far as that is faint.
+
+        Args:
+            problems: The problem of each field.
+            floors: In their order, the violation that is not worth a path, by component.
+            negligible: The fraction of a field's violation below which none is counted.
+            is_shared: Whether one field's noise is in the others too, as with a fixed sum.
+
+        Returns:
+            By noisy field, the range of its values in each component.
+        """
+        is_widespread = self._is_widespread(
+            [problem.box for problem in problems.values()],
+            [negligible * problem.violation for problem in problems.values()],
+        )
+        ranges = {}
+        levels = dict.fromkeys(problems, 0.0)
+        for field, problem in itertools.compress(problems.items(), is_widespread):
+            ranges[field] = self.ranges(problem.box)
+            levels[field] = self._level(problem.box, problem.violation, ranges[field])
+        if is_shared:
+            levels = dict.fromkeys(problems, max(levels.values()))
+        noisy = {}
+        for place, (field, problem) in enumerate(problems.items()):
+            if levels[field]:
+                noisy[field] = ranges[field] if field in ranges else self.ranges(problem.box)
+                raised = np.append(np.minimum(levels[field], FAINT * noisy[field]), 0.0)
+                # With one component, a rank without nodes has only the spare entry.
+                floors[place] = np.maximum(floors[place], raised[: len(floors[place])])
+        return noisy
+
+    def is_faint(
+        self, box: Box, ranges: Floats, violation: float, read_values: Callable[[], Floats]
+    ) -> bool:
+        """Return whether some values leave the box only faintly, in each component.
+
+        They are read only if their largest ``violation`` does not decide that.
+        """
+        exchange = self._graph.exchange
+        (widest,) = exchange.global_max(ranges.max(initial=0.0))
+        if violation > FAINT * widest:
+            return False
+        values = read_values()
+        violations = np.abs(values - np.clip(values, box.lower, box.upper))
+        is_large = violations > FAINT * ranges[self._graph.components.label]
+        return not exchange.on_any_rank(is_large.any())
+
+    def _is_widespread(self, boxes: Sequence[Box], floors: Sequence[float]) -> list[bool]:
         """Return for each field whether its violations above a floor are too many for ripples."""
         graph = self._graph
         counts = [
@@ -49,7 +105,7 @@ class Noise:
         ]
         return [count > self._most_ripples for count in graph.exchange.global_sum(*counts)]
 
-    def level(self, box: Box, largest_violation: float, ranges: Floats) -> float:
+    def _level(self, box: Box, largest_violation: float, ranges: Floats) -> float:
         """Return the size of a field's noise, or 0 if it has none.
 
         Ripples die away, and so have about as many violations in each octave. Noise has a peak,

@@ -12,7 +12,6 @@ too, it solves the original problem, so the sweep succeeds wherever ``solver="ne
 """
 
 import functools
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -38,7 +37,7 @@ from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 from fpcontrol._solvers.sweep.donors import Donors
 from fpcontrol._solvers.sweep.moves import Moves
-from fpcontrol._solvers.sweep.noise import FAINT, Noise
+from fpcontrol._solvers.sweep.noise import Noise
 from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol.errors import ConvergenceError
 
@@ -173,7 +172,9 @@ class Sweep(Solver):
         floors = self._floors()
         self._noisy = {}
         if self._noise.is_possible:
-            self._raise_to_noise(floors)
+            self._noisy = self._noise.raise_floors(
+                self._problems, floors, self._negligible, is_shared=not self._moves.are_independent
+            )
         first = self._moves.first_pass(bands, boxes, floors, sweeps, thresholds)
         later_passes = LaterPasses(self._moves, bands, first)
         for passes in range(1, _MAX_PASSES + 1):
@@ -208,29 +209,6 @@ class Sweep(Solver):
             return [0.0] * len(violations)
         return violations
 
-    def _raise_to_noise(self, floors: list[Floats]) -> None:
-        """Raise the floors of each field to the level of its noise, as far as that is faint."""
-        noise = self._noise
-        problems = self._problems
-        is_widespread = noise.is_widespread(
-            [problem.box for problem in problems.values()],
-            [self._negligible * problem.violation for problem in problems.values()],
-        )
-        ranges = {}
-        levels = dict.fromkeys(problems, 0.0)
-        for field, problem in itertools.compress(problems.items(), is_widespread):
-            ranges[field] = noise.ranges(problem.box)
-            levels[field] = noise.level(problem.box, problem.violation, ranges[field])
-        if not self._moves.are_independent:
-            # With a fixed sum, one field's noise is in the others too.
-            levels = dict.fromkeys(problems, max(levels.values()))
-        for place, (field, problem) in enumerate(problems.items()):
-            if levels[field]:
-                self._noisy[field] = ranges[field] if field in ranges else noise.ranges(problem.box)
-                raised = np.append(np.minimum(levels[field], FAINT * self._noisy[field]), 0.0)
-                # With one component, a rank without nodes has only the spare entry.
-                floors[place] = np.maximum(floors[place], raised[: len(floors[place])])
-
     def _only_noise_is_left(self, later_passes: LaterPasses, violations: list[float]) -> bool:
         """Return whether all that is left is faint and far from capacity, and if so note that."""
         busy = [place for place, violation in enumerate(violations) if violation]
@@ -240,15 +218,11 @@ class Sweep(Solver):
         fields = list(self._problems)
         noisy = {}
         for place in busy:
-            box = self._problems[fields[place]].box
-            ranges = noisy[fields[place]] = self._noise.ranges(box)
-            (widest,) = self.graph.exchange.global_max(ranges.max(initial=0.0))
-            if violations[place] > FAINT * widest:
-                return False
-            present = self._present_values(fields[place])
-            left = np.abs(present - np.clip(present, box.lower, box.upper))
-            is_large = left > FAINT * ranges[self.graph.components.label]
-            if self.graph.exchange.on_any_rank(is_large.any()):
+            field = fields[place]
+            box = self._problems[field].box
+            noisy[field] = self._noise.ranges(box)
+            present = functools.partial(self._present_values, field)
+            if not self._noise.is_faint(box, noisy[field], violations[place], present):
                 return False
         self._noisy |= noisy
         return True
