@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import LOWER, UPPER, Floats, Indices, ratio
+from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, Indices, magnitude, ratio
 from fpcontrol._correction.base import ActiveSet
 from fpcontrol._derivative import BOUND, BOUNDS, TARGET
 from fpcontrol._graph.flux_graph import FluxGraph
@@ -24,6 +24,8 @@ _RTOL = 1e-12
 _MAX_ITERATIONS = 500
 # Round-off may stop the solve short of its tolerance, but not of this.
 _USABLE = 1e-8
+# The multipliers' round-off may reach this fraction of the vector that is multiplied.
+_MOST_ROUND_OFF = 1e-4
 
 
 class Snapshot:
@@ -70,8 +72,11 @@ class Separate:
     def _consistent(self, rows: Floats) -> Floats:
         return rows
 
-    def _solve(self, masses: Floats) -> Floats:
-        """Return the multipliers on the active set that bring it these masses."""
+    def _solve(self, masses: Floats, input_size: float) -> Floats:
+        """Return the multipliers on the active set that bring it these masses.
+
+        ``input_size`` is this rank's largest entry of the vector that they come from.
+        """
         graph = self._graph
         active = self._active.sides != 0
         fields = np.flatnonzero(graph.exchange.global_max(*active.any(axis=1))).tolist()
@@ -88,6 +93,10 @@ class Separate:
         )
         if not error <= _USABLE:
             raise self._failure(error)
+        # A singular system can seem solved by multipliers so large that they are all round-off.
+        largest, input_size = graph.exchange.global_max(magnitude(multipliers), input_size)
+        if EPSILON * largest > _MOST_ROUND_OFF * input_size:
+            raise self._failure(EPSILON * largest / input_size)
         return self._consistent(multipliers)
 
     def _failure(self, error: float) -> Exception:
@@ -98,14 +107,16 @@ class Separate:
 
     def _optimize(self, targets: Floats, bounds: Floats) -> Floats:
         mass = self._graph.mass
-        multipliers = self._solve(mass * (bounds - targets))
+        multipliers = self._solve(
+            mass * (bounds - targets), max(magnitude(targets), magnitude(bounds))
+        )
         return targets + ratio(self._laplacian_of_rows(self._couple(multipliers)), mass)
 
     def _optimize_transposed(self, cotangent: Floats) -> tuple[Floats, Floats]:
         mass = self._graph.mass
-        of_bounds = mass * self._solve(
-            self._couple(self._laplacian_of_rows(ratio(cotangent, mass)))
-        )
+        potentials = ratio(cotangent, mass)
+        masses = self._couple(self._laplacian_of_rows(potentials))
+        of_bounds = mass * self._solve(masses, magnitude(potentials))
         return cotangent - of_bounds, of_bounds
 
     def _binding(self, lower: Floats, upper: Floats) -> Floats:

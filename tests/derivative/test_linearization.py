@@ -361,3 +361,30 @@ def test_an_open_inlet_on_a_plateau_of_local_bounds_keeps_a_change_of_its_value(
     direction = field(V, lambda x: np.isclose(x[0], 0))
     product, differences = one_sided(step, old, direction)
     np.testing.assert_allclose(product, differences, atol=1e-6)
+
+
+@pytest.mark.parametrize("cells", [10, 11, 18, 32])
+def test_a_singular_active_set_gives_no_product_of_round_off(cells):
+    V = fem.functionspace(unit_mesh("interval", cells), ("DG", 0))
+    first = field(V, lambda x: np.clip(4 - 6 * x[0], 0, 1))
+    second = field(V, lambda x: 1 - np.clip(4 - 6 * x[0], 0, 1))
+    ripple = field(V, lambda x: 1e-3 * np.sin(40 * x[0]) * (x[0] > 0.4))
+    away = field(V, lambda x: x[0] > 0.4)
+    mean = integral(ripple, V.mesh) / integral(away, V.mesh)
+    second.x.array[:] += ripple.x.array - mean * away.x.array
+    inlet = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1 / cells)
+    bcs = [[fem.dirichletbc(1.0, inlet, V)], []]
+    step = BoundPreservingStep([V, V], (0, 1), total=(0.5, 1), bcs=bcs, boundary="open", rtol=1e-10)
+    step.apply([first, second])
+
+    # The sum is full, so this mass has no place. Round-off decides if the active set shows that.
+    changes = [fem.Function(V), field(V, lambda x: np.cos(x[0]) * (x[0] > 0.2))]
+    gradients = directions(changes, 2)
+    before, weights = flat(changes), flat(gradients)
+    try:
+        step.linearization().mult(changes)
+    except NotDifferentiableError as error:
+        assert "kink" in str(error)
+    else:
+        step.linearization().mult_transpose(gradients)
+        assert weights @ flat(changes) == pytest.approx(flat(gradients) @ before, rel=1e-8)
