@@ -37,9 +37,15 @@ def with_pinned_nodes(
     if not (has_total or graphs.nodes.exchange.on_any_rank((pinned & ~is_closed).any())):
         return sets
 
-    by_stage = [pinned | is_closed]
+    pinned |= is_closed
+    if not has_total:
+        # A whole part without a range has nowhere to pass mass to. It counts as lying on its bound.
+        for row in pinned:
+            has_range = graphs.at_nodes(graphs.component_masses((~row).astype(float)) > 0)
+            row &= has_range | (graphs.nodes.mass == 0)
+    by_stage = [pinned]
     if graphs.cell_nodes is not None:
-        by_stage.insert(0, by_stage[0][:, graphs.cell_nodes].all(axis=2))
+        by_stage.insert(0, pinned[:, graphs.cell_nodes].all(axis=2))
     return list(map(_with_pinned, graphs.distinct(), sets, by_stage))
 
 

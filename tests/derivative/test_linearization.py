@@ -388,3 +388,13 @@ def test_a_singular_active_set_gives_no_product_of_round_off(cells):
     else:
         step.linearization().mult_transpose(gradients)
         assert weights @ flat(changes) == pytest.approx(flat(gradients) @ before, rel=1e-8)
+
+
+@pytest.mark.parametrize("element", ELEMENTS)
+def test_a_uniform_state_under_local_bounds_keeps_the_mass_of_a_change(element):
+    V = fem.functionspace(warped_mesh(n=5), element)
+    old, change = field(V, lambda x: 0.3 + 0 * x[0]), field(V)
+    step = BoundPreservingStep(V, LocalBounds(old))
+    step.apply(old.copy())
+    step.linearization().mult(change)
+    assert integral(change, V.mesh) == pytest.approx(integral(field(V), V.mesh), rel=1e-12)
