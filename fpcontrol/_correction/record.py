@@ -16,7 +16,7 @@ from fpcontrol._graph.flux_graph import FluxGraph
 _DERIVED_BOUNDS = (
     "Dirichlet values have changed the bounds of other nodes in this call, which has no derivative "
     "then. Use global bounds, boundary values whose Bernstein coefficients lie within them, and "
-    "with total= a condition for each field."
+    "with total= a condition for each field or boundary='closed'."
 )
 
 

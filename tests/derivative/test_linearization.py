@@ -353,6 +353,20 @@ def test_an_open_boundary_is_open_in_the_derivative_of_an_idle_call(degree):
         step.linearization()
 
 
+def test_a_closed_boundary_gives_a_derivative_where_a_field_without_a_condition_must_change():
+    V = p1(warped_mesh(n=6))
+    us = mixture_with_inlet(V, total=0.9)
+    us[1].x.array[inlet_dofs(V)] = -0.01
+    options = {"total": (None, 1), "bcs": inlet_conditions(us, 1), "rtol": 1e-12}
+    step = BoundPreservingStep([V] * 3, (0, None), boundary="open", **options)
+    step.apply([u.copy() for u in us])
+    with pytest.raises(NotDifferentiableError, match="boundary='closed'"):
+        step.linearization()
+
+    step = BoundPreservingStep([V] * 3, (0, None), boundary="closed", **options)
+    check(step, us, size=1e-6, tolerance=1e-4)
+
+
 def test_an_open_inlet_on_a_plateau_of_local_bounds_keeps_a_change_of_its_value():
     V = p1(warped_mesh("interval", 12))
     old = field(V, lambda x: 1 - np.maximum(x[0] - 0.5, 0))
