@@ -151,10 +151,8 @@ def _has_derived_bounds(
     for problem, gap in zip(fields, gaps, strict=True):
         if gap:
             target = problem.box.target
-            most, minus_least = graph.exchange.global_max(
-                target.max(initial=-np.inf), -target.min(initial=np.inf)
-            )
-            if gap > SOLVER_ERROR * (most + minus_least) + FLAT * max(most, minus_least):
+            least, most = graph.exchange.global_range(target, target)
+            if gap > SOLVER_ERROR * (most - least) + FLAT * max(abs(least), abs(most)):
                 return True
     return False
 

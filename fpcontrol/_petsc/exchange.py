@@ -160,6 +160,11 @@ class Exchange:
         """Return the maximum norm of a distributed array."""
         return self.global_max(magnitude(array))[0]
 
+    def global_range(self, lows: Floats, highs: Floats) -> tuple[float, float]:
+        """Return the least of ``lows`` and the largest of ``highs`` on any rank."""
+        minus_least, most = self.global_max(-lows.min(initial=np.inf), highs.max(initial=-np.inf))
+        return -minus_least, most
+
     def global_dot(self, a: Floats, b: Floats) -> float:
         """Return the inner product of two distributed arrays."""
         return self.global_sum(dot(a, b))[0]

@@ -163,22 +163,20 @@ class Transfer:
             assert load.gap_mass is not None
             values = basis.to_nodes(projected[field])
             shift = ratio(load.gap_mass, graph.unit * graph.mass)
-            minus_lowest, highest = graph.exchange.global_max(
-                -load.lowest.min(initial=np.inf), load.highest.max(initial=-np.inf)
-            )
+            whole_range = graph.exchange.global_range(load.lowest, load.highest)
             given = users_limits[field] if users_limits else None
             (lower, upper), widening = bounds_for_gap_mass(
                 graphs,
                 values=values,
                 gap_mass=shift,
                 local=load.range_or(values),
-                whole=(-minus_lowest, highest),
+                whole=whole_range,
                 shape_quality=self._shape_quality,
                 given=(given.lower, given.upper) if given else None,
             )
             targets.append(basis.to_dofs(values + shift))
             limits.append(Limits(lower=lower, upper=upper))
-            whole_ranges.append((-minus_lowest, highest))
+            whole_ranges.append(whole_range)
             widenings.append(widening)
 
         reading = self._read(targets, limits)

@@ -199,11 +199,9 @@ class Discretization:
         spans = []
         for axis, of_dofs in zip("xyz", points.T, strict=False):
             inside = self.basis.pick_at_seam(np.ascontiguousarray(of_dofs))[is_inside]
-            minus_least, most = exchange.global_max(
-                -inside.min(initial=np.inf), inside.max(initial=-np.inf)
-            )
-            round_off = ROUND_OFF * (most + minus_least)
-            least, most = (end if abs(end) > round_off else 0.0 for end in (-minus_least, most))
+            least, most = exchange.global_range(inside, inside)
+            round_off = ROUND_OFF * (most - least)
+            least, most = (end if abs(end) > round_off else 0.0 for end in (least, most))
             spans.append(f"{axis} from {least:.4g} to {most:.4g}")
         return f" The worst piece lies at {', '.join(spans)}."
 
