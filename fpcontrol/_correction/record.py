@@ -160,8 +160,10 @@ def _has_derived_bounds(
 def _gap_of_derived_bounds(
     problem: FieldProblem, correction: Correction, shift: Shift | None
 ) -> float:
-    """Return how far the bounds that hold lie, on this rank, from what the derivative takes them
-    for.
+    """Return this rank's largest distance from an active bound to the user's bound at its node.
+
+    At a node that is held for another field, the derivative takes the target for the bound, so the
+    distance is to that. Dirichlet nodes do not count.
     """
     box = problem.box
     if box.lower is problem.unpinned.lower:

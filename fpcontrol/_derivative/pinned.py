@@ -23,7 +23,6 @@ def with_pinned_nodes(
     The fields of ``moving_bounds`` have bounds that may part. Where those coincide the call lies on
     a kink, and the derivative is the one from inside.
     """
-    fields = len(call.following)
     pinned, is_closed = np.zeros((2, len(call.coinciding), graphs.nodes.size), bool)
     for row, coinciding in enumerate(call.coinciding):
         if coinciding is not None and row not in moving_bounds:
@@ -33,7 +32,7 @@ def with_pinned_nodes(
 
     # A Dirichlet node follows its own target. Unless a total or other pinned nodes pass mass to it,
     # it needs no place in the set, and an idle call no solve.
-    has_total = len(pinned) > fields
+    has_total = len(call.coinciding) > len(call.fixed)
     if not (has_total or graphs.nodes.exchange.on_any_rank((pinned & ~is_closed).any())):
         return sets
 
@@ -50,11 +49,12 @@ def with_pinned_nodes(
 
 
 def _with_pinned(graph: FluxGraph, active: ActiveSet, pinned: Flags) -> ActiveSet:
+    """Return the active set of one stage, with its free pinned nodes on their lower bound."""
     components = graph.components
     is_free = (active.sides == 0) & (active.held == 0)
     sides = np.where(is_free & pinned, LOWER, active.sides).astype(np.int8)
     free_counts = [components.sum(row.astype(float)) for row in is_free & ~pinned]
     # Without a free node, a component has nothing to solve for: it lies on its bounds.
-    has_choice = np.array(free_counts)[:, components.label] > 0
-    held = np.where(has_choice | (active.held != 0), active.held, sides)
-    return active._replace(sides=sides * has_choice, held=held)
+    has_free_node = np.array(free_counts)[:, components.label] > 0
+    held = np.where(has_free_node | (active.held != 0), active.held, sides)
+    return active._replace(sides=sides * has_free_node, held=held)

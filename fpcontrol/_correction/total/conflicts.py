@@ -182,9 +182,9 @@ def hold_together(problems: Problems, nodes: np.ndarray) -> tuple[Problems, dict
     lifted.upper[nodes[~is_fixed_sum]] = np.inf
     held = []
     for field, problem in enumerate(fields):
-        has_range = nodes[lower[field] < upper[field]]
+        held_for_others = np.setdiff1d(nodes[lower[field] < upper[field]], opened[field])
         pinned = _with_bounds(problem, nodes, values[field], values[field])
-        held.append(pinned._replace(held_for_others=np.setdiff1d(has_range, opened[field])))
+        held.append(pinned._replace(held_for_others=held_for_others))
     return problems._replace(fields=held, total=lifted), opened
 
 

@@ -184,13 +184,15 @@ class CoupledNewton(Solver):
             # The round-off of many nodes can gather at one.
             change = max(change - self._round_off * self.graph.global_size**0.5, 0.0)
             error = _SAFETY * change / (correction or 1.0)
-            of_fields = [self._newtons[field].progress for field in self._active]
+            field_solves = [self._newtons[field].progress for field in self._active]
             # Further rounds cannot get below the error of a field that has stalled.
-            is_at_limit = any(not each.converged and each.criticality > error for each in of_fields)
-            error = max(error, *(each.criticality for each in of_fields), 0.0)
+            has_stalled_field = any(
+                not solve.converged and solve.criticality > error for solve in field_solves
+            )
+            error = max(error, *(solve.criticality for solve in field_solves), 0.0)
             energy, round_off = self._energy()
-            allowance = allowed_energy + accuracy**2 * abs(least_energy)
-            did_harm = accepted is not None and energy + round_off > allowance
+            energy_ceiling = allowed_energy + accuracy**2 * abs(least_energy)
+            did_harm = accepted is not None and energy + round_off > energy_ceiling
             if did_harm:
                 # Round-off can hide the change of a round, so this one shows no progress.
                 error = max(error, last_error)
@@ -211,7 +213,7 @@ class CoupledNewton(Solver):
             rounds_without_gain = (
                 0 if energy < least_energy - round_off else rounds_without_gain + 1
             )
-            is_stuck = is_at_limit or rounds_without_gain == _PATIENCE
+            is_stuck = has_stalled_field or rounds_without_gain == _PATIENCE
             if may_stall and (is_stuck or round_ >= MAX_ROUNDS - 2):
                 # Bounds and masses do not depend on the solver, so that is no reason to end a run.
                 return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
@@ -284,10 +286,11 @@ class CoupledNewton(Solver):
     def _energy(self) -> tuple[float, float]:
         """Return the dual energy, and its round-off.
 
-        A change is a difference of multipliers, and has their round-off. That exposes the huge ones
-        of a singular joint step, whose energy may look far lower than the optimum's.
+        A change of value is a difference of multipliers ``y``, so the round-off includes
+        ``ε Σ m y²``. That term exposes the huge multipliers of a singular joint step, whose energy
+        may look far lower than the optimum's.
         """
-        energy = size = squares = 0.0
+        energy = size = squared_norm = 0.0
         for field, (nodes, sides) in self._active.items():
             weighted = self.graph.mass[nodes] * self._multipliers[field, nodes]
             terms = (
@@ -296,9 +299,9 @@ class CoupledNewton(Solver):
             )
             energy += dot(weighted, terms[0] - terms[1])
             size += dot(np.abs(weighted), np.abs(terms[0]) + np.abs(terms[1]))
-            squares += dot(weighted, self._multipliers[field, nodes])
-        energy, size, squares = self.graph.exchange.global_sum(energy, size, squares)
-        return energy, _ENERGY_ROUND_OFF * size + EPSILON * squares
+            squared_norm += dot(weighted, self._multipliers[field, nodes])
+        energy, size, squared_norm = self.graph.exchange.global_sum(energy, size, squared_norm)
+        return energy, _ENERGY_ROUND_OFF * size + EPSILON * squared_norm
 
     def _joint_step(self, rtol: float, damping: float) -> tuple[Floats, float]:
         """Return a step towards the multipliers that put all active nodes on their bounds at once.
