@@ -27,7 +27,8 @@ ON_STACKS ?= test-all
 
 .PHONY: demo test test-all test-others ci test-stacks test-1 test-2 test-3 test-5 test-library
 .PHONY: test-programs test-tools lint docs bench
-.PHONY: check-install check-image check-debian check-oldest-petsc docker-build docker-run
+.PHONY: check-install check-image check-debian check-oldest-petsc check-newest-petsc
+.PHONY: docker-build docker-run
 
 demo:
 	@scripts/prepare-venv plot
@@ -50,7 +51,7 @@ ci:
 	$(MAKE) --no-print-directory test-2 SHARE="--every=4 --draw=1"
 	$(MAKE) --no-print-directory test-3 SHARE="--every=8 --draw=4"
 	$(MAKE) --no-print-directory check-install FROM=wheel
-	$(MAKE) --no-print-directory check-oldest-petsc
+	$(MAKE) --no-print-directory check-oldest-petsc check-newest-petsc
 	$(MAKE) --no-print-directory $(STACKS:%=on-%) ON_STACKS=test-tools
 	$(MAKE) --no-print-directory -j2 $(STACKS:%=on-%) ON_STACKS=test-1 SHARE="--every=12 --draw=8"
 	$(MAKE) --no-print-directory on-0.10-openmpi ON_STACKS=test-2 SHARE="--every=12 --draw=9"
@@ -95,7 +96,10 @@ check-debian:
 	scripts/check-debian
 
 check-oldest-petsc:
-	scripts/check-oldest-petsc
+	scripts/check-petsc oldest
+
+check-newest-petsc:
+	scripts/check-petsc newest
 
 lint:
 	@scripts/prepare-venv lint

@@ -40,6 +40,7 @@ try:
     import ufl
     from dolfinx import cpp, fem, geometry, la
     from dolfinx.mesh import Mesh
+    from petsc4py import PETSc
 except ImportError as cause:
     raise ImportError(f"{cause}. {_ADVICE}") from cause
 
@@ -54,6 +55,8 @@ if _DOLFINX > _NEWEST and MPI.COMM_WORLD.rank == 0:
 HAS_TAO_INTERNALS = _PETSC >= (3, 24)
 #: Whether PETSc has the l1-Jacobi preconditioner.
 HAS_L1_JACOBI = _PETSC >= (3, 21)
+#: Why a TAO has stopped. PETSc 3.20 brought the first name, and 3.26 dropped the second.
+TaoReason = PETSc.TAO.ConvergedReason if _PETSC >= (3, 20) else PETSc.TAO.Reason
 _IS_0_9 = _DOLFINX == (0, 9)
 
 

@@ -17,7 +17,7 @@ from fpcontrol._petsc.options import Options, phase
 from fpcontrol._petsc.owner import Context
 from fpcontrol.errors import ConvergenceError, about_field
 
-Reason = PETSc.TAO.Reason
+Reason = _compat.TaoReason
 _FAILURES = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
 
