@@ -18,6 +18,7 @@ from fpcontrol import (
     forms,
 )
 from fpcontrol._petsc.sparse import check_index_range
+from fpcontrol.systems import ConvexStep
 from reference import apply_and_check_optimum
 
 
@@ -171,3 +172,40 @@ def test_more_entries_than_an_index_can_number_raise_on_all_ranks():
     check_index_range(WORLD, 2**31 - 2, np.int32, "entries")
     with pytest.raises(OverflowError, match="entries"):
         check_index_range(WORLD, 2**31 if WORLD.rank == 0 else 5, np.int32, "entries")
+
+
+class OutOfTable(Exception):
+    def __init__(self, density, limit):
+        super().__init__(f"{density} is out of the table, which ends at {limit}")
+
+
+class Reworded(KeyError):
+    def __init__(self, density):
+        super().__init__(f"{density} is out of the table")
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["two arguments", "reworded", "holds a function", "local class"])
+@pytest.mark.parametrize("on_all_ranks", [False, True])
+def test_a_users_error_arrives_as_itself_though_it_does_not_pickle(name, on_all_ranks):
+    class Local(ArithmeticError):
+        pass
+
+    u = field(p1(unit_mesh()))
+    error = {
+        "two arguments": OutOfTable(1.0, 0.5),
+        "reworded": Reworded(1.0),
+        "holds a function": ValueError("out of the table", u),
+        "local class": Local("out of the table"),
+    }[name]
+    raises_here = on_all_ranks or WORLD.rank == WORLD.size - 1
+
+    def table(states):
+        if raises_here:
+            raise error
+        return states[0]
+
+    with pytest.raises(type(error)) as caught:
+        ConvexStep([u.function_space], [table]).apply([u])
+    assert str(caught.value).count("out of the table") == 1
+    assert caught.value is error or not raises_here
