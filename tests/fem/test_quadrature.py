@@ -202,3 +202,58 @@ def test_a_measure_that_cannot_serve_is_refused(options):
     V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
     with pytest.raises((TypeError, ValueError), match="measure"):
         BoundPreservingStep(V, (0, 1), **options)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("weight_name", ["none", "radius", "wave"])
+@pytest.mark.parametrize("rule_degree", [None, -1, 5])
+@pytest.mark.parametrize("name", ["Gauss-Jacobi", "GL", "Xiao-Gimbutas", "default"])
+def test_a_named_gauss_rule_keeps_its_mass(name, rule_degree, weight_name, degree):
+    V = fem.functionspace(warped_mesh(), ("Lagrange", degree))
+    weight = SMOOTH[weight_name](ufl.SpatialCoordinate(V.mesh))
+    dx = ufl.dx(scheme=name, degree=rule_degree)
+    u = field(V)
+    mass = (u if weight is None else weight * u) * dx
+    before = total(mass)
+    step = BoundPreservingStep(V, (0, 1), weight=weight, measure=dx)
+    assert step.apply(u).changed_nodes
+    assert total(mass) == pytest.approx(before, rel=2e-14, abs=0)
+    assert degree > 1 or gather(step.potential()).any()
+
+
+@pytest.mark.parametrize("name", ["GLL", "gll", "Gauss-Lobatto-Legendre", "Simpson"])
+def test_lobatto_without_a_degree_and_an_unknown_rule_are_refused(name):
+    with pytest.raises(ValueError, match="measure"):
+        BoundPreservingStep(p1(unit_mesh("quadrilateral")), (0, 1), measure=ufl.dx(scheme=name))
+
+
+@pytest.mark.parametrize("name", ["default", "Gauss-Jacobi"])
+def test_a_measure_without_a_degree_does_not_silence_the_warning_of_a_kink(name, caplog):
+    V = p1(warped_mesh())
+    weight = KINKED["shore"](ufl.SpatialCoordinate(V.mesh))
+    BoundPreservingStep(V, (0, 1), weight=weight, measure=ufl.dx(scheme=name))
+    assert len(warnings_of(caplog, "No rule integrates")) == 1
+
+
+@pytest.mark.parametrize("solver", ["sweep", "newton"])
+@pytest.mark.parametrize("measure", [None, ufl.dx(degree=4)], ids=["default", "overridden"])
+@pytest.mark.parametrize(
+    "cell, element, rule_degree",
+    [
+        ("interval", ("Lagrange", 1), 1),
+        ("quadrilateral", ("Lagrange", 1), 1),
+        ("quadrilateral", ("DG", 1), 1),
+        ("quadrilateral", ("Lagrange", 2), 3),
+        ("hexahedron", ("Lagrange", 1), 1),
+    ],
+)
+def test_a_weight_at_lobattos_points(cell, element, rule_degree, measure, solver):
+    V = fem.functionspace(warped_mesh(cell), element)
+    points = basix.ufl.quadrature_element(cell, scheme="GLL", degree=rule_degree)
+    porosity = field(fem.functionspace(V.mesh, points), lambda x: 0.2 + 0.1 * x[0])
+    u = field(V)
+    before = total(2 * porosity * u * ufl.dx)
+    step = BoundPreservingStep(V, (0.1, 0.9), weight=2 * porosity, measure=measure, solver=solver)
+    assert step.apply(u).relaxed is None
+    assert total(2 * porosity * u * ufl.dx) == pytest.approx(before, rel=2e-14, abs=0)
+    assert 0.1 - 1e-14 < gather(u).min() < gather(u).max() < 0.9 + 1e-14

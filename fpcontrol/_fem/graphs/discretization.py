@@ -11,7 +11,7 @@ from fpcontrol._fem.graphs.change_detector import ChangeDetector
 from fpcontrol._fem.graphs.facets import BoundaryCells
 from fpcontrol._fem.graphs.mass_form import SchemesRule, as_weight, is_polynomial
 from fpcontrol._fem.graphs.mass_matrix import LumpedMassMatrix, MassMatrix
-from fpcontrol._fem.graphs.mass_rule import is_gauss_rule, mass_measure
+from fpcontrol._fem.graphs.mass_rule import mass_rule
 from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.graphs.space_graphs import SpaceGraphs
 from fpcontrol._fem.graphs.walls import Walls, find_walls
@@ -61,11 +61,10 @@ class Discretization:
         self._detector = ChangeDetector(space.mesh, weight)
         self.log = Log(comm)
         self.basis = Basis(owner, space, periodic)
-        dx = mass_measure(space, weight, degree, measure)
-        self.is_lumped = not is_gauss_rule(dx)
-        self._rule_is_given = degree is not None or bool(measure and measure.metadata())
+        self._mass_rule = mass_rule(space, weight, degree, measure)
+        self.is_lumped = self._mass_rule.is_lumped
         self._mass = (LumpedMassMatrix if self.is_lumped else MassMatrix)(
-            space, weight, self.basis, dx
+            space, weight, self.basis, self._mass_rule.dx
         )
 
         with phase("FPBuildGraph"):
@@ -105,8 +104,9 @@ class Discretization:
         """From now on, warn if a scheme without a degree would keep another integral."""
         space = self.subspace.space
         weight = as_weight(self._weight, space.mesh)
-        if not self._rule_is_given and self.subspace.element.degree and not is_polynomial(weight):
-            self._rule = SchemesRule(space, weight)
+        rule = self._mass_rule
+        if not rule.is_definite and self.subspace.element.degree and not is_polynomial(weight):
+            self._rule = SchemesRule(space, weight, rule.dx)
             self._compare_rules()
 
     def _compare_rules(self) -> None:
@@ -122,7 +122,7 @@ class Discretization:
                 "No rule integrates this weight exactly. The step keeps `weight * u * dx`, but a "
                 "scheme keeps the rows of `weight * trial * test * dx`, and its mass may drift. "
                 f"If the scheme's dx has no degree, pass quadrature_degree={rule.degree} to the "
-                "step. Otherwise pass the scheme's dx as measure=.",
+                "step, or a measure= of that degree. Otherwise pass the scheme's dx as measure=.",
             )
 
     def _warn_of_negative_masses(self) -> None:

@@ -93,10 +93,11 @@ class SchemesRule:
         degree: Its degree.
     """
 
-    def __init__(self, V: fem.FunctionSpace, weight: ufl.core.expr.Expr) -> None:
+    def __init__(self, V: fem.FunctionSpace, weight: ufl.core.expr.Expr, dx: ufl.Measure) -> None:
         self.degree = estimated_degree(mass_form(V, weight))
         self._load = fem.Function(V)
-        self._form = fem.form(weight * ufl.TestFunction(V) * ufl.dx(degree=self.degree))
+        metadata = dx.metadata() | {"quadrature_degree": self.degree}
+        self._form = fem.form(weight * ufl.TestFunction(V) * ufl.dx(metadata=metadata))
         self._has_kink = any(isinstance(term, _KINKS) for term in unique_pre_traversal(weight))
 
     def load(self) -> Floats:

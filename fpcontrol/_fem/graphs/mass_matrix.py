@@ -119,8 +119,9 @@ class LumpedMassMatrix(MassMatrix):
         comm = self._masses.function_space.mesh.comm
         if comm.allreduce(bool((volumes <= 0).any()), MPI.LOR):
             raise ValueError(
-                "The rule of measure= has too few points for this element: it gives no mass to "
-                "some of its basis functions. The vertex rule suits degree 1 only."
+                "The rule of measure=, or of the weight's quadrature element, has too few points "
+                "for this element: it gives no mass to some of its basis functions. The vertex "
+                "rule suits degree 1 only."
             )
 
     def _unjoined_entries(self) -> Floats:
