@@ -66,6 +66,7 @@ class Fields:
         self._has_ghosts = first.mesh.comm.size > 1
         self._views: dict[int, tuple[la.Vector, Floats]] = {}
         self._components: dict[int, tuple[weakref.ref[fem.Function], list[fem.Function]]] = {}
+        self._orders: dict[tuple[int, int], tuple[object, object, np.ndarray]] = {}
         self._group_sizes = [len(group) for group in groups]
         self._last_located: tuple[list[weakref.ref[fem.Function]], list[Index]] = [], []
 
@@ -248,8 +249,31 @@ class Fields:
             spaces = u.function_space, copy.function_space
             are_whole = not any(is_scalar(space) or len(space.component()) for space in spaces)
             if are_whole and spaces[0].ufl_element() == spaces[1].ufl_element():
-                copy.x.array[:] = u.x.array
+                copy.x.array[:] = u.x.array[self._order_in(*spaces)]
         self.write(places, dofs)
+
+    def _order_in(self, source: fem.FunctionSpace, twin: fem.FunctionSpace) -> Index:
+        """Return where a space has each dof of another with its mesh and element.
+
+        DOLFINx numbers a collapsed space unlike a new one.
+        """
+        if source is twin:
+            return slice(None)
+        if (id(source), id(twin)) not in self._orders:
+            index_map = twin.dofmap.index_map
+            size = (index_map.size_local + index_map.num_ghosts) * twin.dofmap.index_map_bs
+            order = np.zeros(size, np.intp)
+            order[_unblocked_dofs(twin)] = _unblocked_dofs(source)
+            if len(self._orders) >= len(self):
+                self._orders.clear()
+            self._orders[id(source), id(twin)] = source, twin, order
+        return self._orders[id(source), id(twin)][2]
+
+
+def _unblocked_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the places in a function's array that belong to each cell, one after the other."""
+    block_size = space.dofmap.bs
+    return (block_size * space.dofmap.list[:, :, None] + np.arange(block_size)).ravel()
 
 
 def _is_number(mass: object) -> bool:

@@ -89,3 +89,26 @@ def test_an_error_leaves_out_as_it_was():
         with pytest.raises((TypeError, ValueError), match="out must be"):
             step.apply(fields, out=wrong)
     assert all(np.array_equal(gather(u), before) for u in shown)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", ["blocked", "mixed"])
+@pytest.mark.parametrize("is_copy_collapsed", [False, True])
+def test_a_twin_space_with_another_numbering_gets_the_other_components(kind, is_copy_collapsed):
+    domain = warped_mesh()
+    scalar = basix.ufl.element("Lagrange", "triangle", 2)
+    linear = basix.ufl.element("Lagrange", "triangle", 1)
+    pair = basix.ufl.blocked_element(scalar, shape=(2,))
+    if kind == "mixed":
+        pair = basix.ufl.mixed_element([scalar, linear])
+    W = fem.functionspace(domain, basix.ufl.mixed_element([linear, pair]))
+    spaces = [W.sub(1).collapse()[0], fem.functionspace(domain, pair)]
+    u, shown = map(fem.Function, spaces[::-1] if is_copy_collapsed else spaces)
+    u.sub(0).interpolate(wavy)
+    u.sub(1).interpolate(lambda x: x[0] + 3 * x[1] ** 2)
+    u.x.scatter_forward()
+    step = BoundPreservingStep(u.function_space.sub(0), (0, 1), solver="sweep")
+    step.apply(u, out=shown)
+    step.apply(u)
+    distance = fem.assemble_scalar(fem.form(ufl.inner(shown - u, shown - u) * ufl.dx))
+    assert WORLD.allreduce(distance) < 1e-28
