@@ -117,3 +117,22 @@ def test_walls_meet_the_options(solver, option):
     step = BoundPreservingStep(spaces, bounds, solver=solver, walls=membrane(domain), **options)
     assert step.apply(fields).changed_nodes
     assert integral(kept, domain) == pytest.approx(before, abs=1e-12)
+
+
+@pytest.mark.parametrize("default", [0, -1, 9])
+@pytest.mark.parametrize("has_boundary", [True, False])
+def test_tags_with_a_default_value_are_refused(default, has_boundary):
+    domain = unit_mesh("triangle", 8)
+    wall = membrane(domain)
+    domain.topology.create_connectivity(1, 2)
+    facets = np.arange(domain.topology.index_map(1).size_local, dtype=np.int32)
+    if not has_boundary:
+        facets = np.setdiff1d(facets, mesh.exterior_facet_indices(domain.topology))
+    values = np.where(np.isin(facets, wall), 1, default).astype(np.int32)
+    tags = mesh.meshtags(domain, 1, facets, values)
+    V = fem.functionspace(domain, ("DG", 1))
+    with pytest.raises(ValueError, match=r"walls=tags\.find"):
+        BoundPreservingStep(V, (0, 1), walls=tags)
+    assert BoundPreservingStep(V, (0, 1), walls=tags.find(1)).apply(field(V)).changed_nodes
+    with pytest.raises(InfeasibleBoundsError, match="walls= that enclose"):
+        BoundPreservingStep(V, (0, 1), walls=tags.indices).apply(field(V))

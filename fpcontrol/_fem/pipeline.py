@@ -171,10 +171,12 @@ class Pipeline:
         description = plan.infeasibility.describe(verdict.field)
         defects = plan.infeasibility.defects.max(axis=0)
         place = self.discretization.describe_piece(self.core.graphs, defects)
+        causes = description.causes
+        if place and self.options.walls is not None:
+            causes = f"walls= that enclose this piece; {causes}"
         with about_field(description.field):
             raise InfeasibleBoundsError(
-                f"{statement or description.statement}{place} Likely causes: "
-                f"{description.causes}; or a "
+                f"{statement or description.statement}{place} Likely causes: {causes}; or a "
                 "bug upstream. To go on anyway, pass on_infeasible='keep-bounds' or 'keep-mass'"
                 f"{', or a larger mass_tolerance=' if run else ''}."
                 f"{explain_jumps(bounds)}{verdict.advice}"

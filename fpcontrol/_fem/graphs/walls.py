@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 from fpcontrol._arrays import Flags, Floats
-from fpcontrol._petsc.exchange import Exchange, fetch_once
+from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import global_indices
 from fpcontrol.errors import raising_together
@@ -61,7 +61,28 @@ def find_walls(owner: Owner, space: fem.FunctionSpace, walls: Walls) -> Flags:
     marks = np.zeros(owned)
     exchange = Exchange(owner, owned, global_indices(mesh.topology.index_map(dim - 1), named))
     exchange.scatter_max(marks, np.ones(len(named)))
-    return (fetch_once(owner, facets.ravel(), marks) > 0).reshape(facets.shape)
+    of_cells = Exchange(owner, owned, facets.ravel())
+    if isinstance(walls, meshes.MeshTags):
+        is_interior = of_cells.scatter_add(np.ones(facets.size)) > 1
+        _refuse_default_tags(exchange, walls.values.astype(float), marks > 0, is_interior)
+    return (of_cells.fetch(marks) > 0).reshape(facets.shape)
+
+
+def _refuse_default_tags(
+    exchange: Exchange, values: Floats, is_tagged: Flags, is_interior: Flags
+) -> None:
+    """Refuse tags that give a value to the unmarked facets too, and so enclose every cell."""
+    untagged_interior, untagged = exchange.global_sum(
+        (is_interior & ~is_tagged).sum(), (~is_tagged).sum()
+    )
+    least, most = exchange.global_range(values, values)
+    is_one_marker = untagged > 0 and not least < most
+    if not untagged_interior and not is_one_marker and exchange.on_any_rank(is_interior.any()):
+        raise ValueError(
+            f"The tags in walls= cover every interior facet, with values from {least:g} to "
+            f"{most:g}. Each tagged facet is a wall whatever its value, so every cell would be "
+            "enclosed. Pass the facets of one value: walls=tags.find(value)."
+        )
 
 
 def _check_walls(mesh: meshes.Mesh, walls: Walls) -> bool:
