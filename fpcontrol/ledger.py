@@ -92,21 +92,22 @@ class Ledger:
 
         Its integral over any part of the domain is what the step has added to that part.
         """
-        return self._function(self._accounts.changes[self._pipeline.fields.number(field)], "change")
+        field = self._pipeline.fields.number(field)
+        return self._function(self._accounts.changes[field], "change", field)
 
     def activity(self, field: int = 0) -> fem.Function:
         """Return the sum of the corrections' sizes, which shows where the step works.
 
         From degree 2 on, it sums the sizes of their Bernstein coefficients.
         """
-        sizes = self._accounts.activities[self._pipeline.fields.number(field)]
-        return self._function(sizes.clip(min=0.0), "activity")
+        field = self._pipeline.fields.number(field)
+        return self._function(self._accounts.activities[field].clip(min=0.0), "activity", field)
 
-    def _function(self, nodes: Floats, name: str) -> fem.Function:
+    def _function(self, nodes: Floats, name: str, field: int) -> fem.Function:
         space = self._pipeline.discretization
         if space.basis.bernstein or space.basis.seam is not None:
             space.owner.check_alive()
-        return space.subspace.function(space.basis.to_dofs(nodes), name)
+        return self._pipeline.function(nodes, name, field)
 
     def as_dict(self) -> dict[str, Any]:
         """Return the figures, the version and the step's options, in types that JSON takes."""
@@ -121,7 +122,7 @@ class Ledger:
             "fields": list(map(asdict, self.fields)),
         }
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         copies = f", {self.copy_calls} of them on a copy (out=)" if self.copy_calls else ""
         lines = [
             f"fpcontrol {VERSION}: {self._step_name}({format_settings(self._settings)})",

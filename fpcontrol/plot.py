@@ -18,12 +18,17 @@ Style = Literal["relief", "flat", "phase", "cut"]
 
 
 def piece(u: fem.Function) -> pyvista.UnstructuredGrid:
-    """Return this rank's cells with the values of ``u``, a scalar Lagrange function of
-    degree ≥ 1.
-    """
+    """Return this rank's cells with the values of ``u``, a scalar Lagrange or DG function."""
     V = u.function_space
-    owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-    grid = pyvista.UnstructuredGrid(*plot.vtk_mesh(V, np.arange(owned, dtype=np.int32)))
+    dim = V.mesh.topology.dim
+    owned = V.mesh.topology.index_map(dim).size_local
+    cells = np.arange(owned, dtype=np.int32)
+    if V.ufl_element().degree == 0:
+        grid = pyvista.UnstructuredGrid(*plot.vtk_mesh(V.mesh, dim, cells))
+        grid.cell_data["u"] = u.x.array[V.dofmap.list[:owned, 0]]
+        # Each cell gets points of its own, which take its value.
+        return grid.shrink(1.0).cell_data_to_point_data() if owned else grid
+    grid = pyvista.UnstructuredGrid(*plot.vtk_mesh(V, cells))
     if V.ufl_element().degree == 1:
         # VTK draws and cuts its linear cell types far faster than its Lagrange ones.
         linear = {

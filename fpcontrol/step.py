@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats
 from fpcontrol._derivative.call import Derivatives, is_recording
 from fpcontrol._fem.accounts import Accounts
 from fpcontrol._fem.conserved.form import Conserved
@@ -237,8 +236,8 @@ class BoundPreservingStep(HasOwner):
                 that changed the mass or failed, and after `update_weight`.
         """
         self._owner.check_alive()
-        potential = self._engine.potential(self._pipeline.fields.number(field))
-        return self._function(potential, "potential")
+        field = self._pipeline.fields.number(field)
+        return self._pipeline.function(self._engine.potential(field), "potential", field)
 
     def iterate(self, field: int = 0) -> fem.Function:
         """Return the current iterate inside a TAO monitor, within bounds and of the right mass."""
@@ -246,13 +245,8 @@ class BoundPreservingStep(HasOwner):
         pipeline = self._pipeline
         if pipeline.options.conserved is not None:
             raise ValueError("iterate() does not combine with conserved=.")
-        return self._function(
-            pipeline.core.corrector.iterate(pipeline.fields.number(field)), "iterate"
-        )
-
-    def _function(self, nodes: Floats, name: str) -> fem.Function:
-        discretization = self._pipeline.discretization
-        return discretization.subspace.function(discretization.basis.to_dofs(nodes), name)
+        field = pipeline.fields.number(field)
+        return pipeline.function(pipeline.core.corrector.iterate(field), "iterate", field)
 
     def update_weight(self) -> None:
         """Read the weight again, after it has changed. A mesh that moves needs no such call."""

@@ -134,3 +134,22 @@ def test_it_warns_where_feeding_back_changes_the_answer(case, caplog):
             step.apply(u, out=copy if "copy" in case else None)
     assert step.ledger.corrected_calls > 30
     assert WORLD.allreduce(caplog.text.count("out=copy"), MPI.MAX) == (case == "quench")
+
+
+def test_the_functions_of_several_fields_have_names_of_their_own():
+    V = p1(warped_mesh())
+    step = BoundPreservingStep([V, V], (0, 1))
+    step.apply([wavy(V, 0.7), wavy(V, 0.8)])
+    sources = step.ledger.change, step.ledger.activity, step.potential
+    assert len({source(number).name for source in sources for number in (0, 1)}) == 6
+    assert BoundPreservingStep(V, (0, 1)).ledger.change().name == "change"
+    assert "calls" in repr(step.ledger) and repr(step.ledger) == str(step.ledger)
+
+
+def test_the_activity_of_a_dg0_field_can_be_drawn():
+    plot = pytest.importorskip("fpcontrol.plot", exc_type=ImportError)
+    V = space(warped_mesh(), "DG", 0)
+    step = BoundPreservingStep(V, (0, 1), solver="sweep")
+    report = step.apply(wavy(V, 0.8))
+    largest = plot.piece(step.ledger.activity())["u"].max(initial=0.0)
+    assert WORLD.allreduce(largest, MPI.MAX) == pytest.approx(report.max_correction)

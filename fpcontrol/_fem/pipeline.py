@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from dolfinx import fem
+
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.correction import Correction
@@ -214,6 +216,12 @@ class Pipeline:
         elif corrections[0].changed:
             corrections[0].changes.write_into(graph, box)
         self.fields.write(places, results)
+
+    def function(self, nodes: Floats, name: str, field: int) -> fem.Function:
+        """Return a new Function with these nodes. One file may hold those of all fields."""
+        discretization = self.discretization
+        unique_name = f"{name}_{field}" if len(self.fields) > 1 else name
+        return discretization.subspace.function(discretization.basis.to_dofs(nodes), unique_name)
 
     def report(
         self, places: Sequence[Place], problems: Problems, corrections: Sequence[Correction]
