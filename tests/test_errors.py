@@ -209,3 +209,11 @@ def test_a_users_error_arrives_as_itself_though_it_does_not_pickle(name, on_all_
         ConvexStep([u.function_space], [table]).apply([u])
     assert str(caught.value).count("out of the table") == 1
     assert caught.value is error or not raises_here
+
+
+@pytest.mark.parametrize("name", ["MassSolver", "lumped_mass", "CahnHilliard", "Heun"])
+def test_the_forms_name_the_precision_that_they_need(name):
+    V = p1(mesh.create_unit_square(WORLD, 4, 4, dtype=np.float32))
+    arguments = {"CahnHilliard": (0.01, 0.1), "Heun": (ufl.as_vector([1, 0]), 0.1)}
+    with pytest.raises(TypeError, match="real double precision"):
+        getattr(forms, name)(V, *arguments.get(name, ()))

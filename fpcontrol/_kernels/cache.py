@@ -24,6 +24,8 @@ import cffi
 #: The compiled functions. Their signatures stand in the C headers, where no type checker looks.
 Kernels: TypeAlias = Any
 
+# The key of the line that tells processors apart: on x86, ARM, IBM Z, POWER and RISC-V.
+_FEATURE_KEYS = "flags", "Features", "features", "cpu", "isa"
 # Where Linux lists the processor's instruction sets.
 _PROCESSORS = "/proc/cpuinfo"
 # The user's flags follow these.
@@ -50,7 +52,8 @@ def machine_kind() -> str:
 
 def _processor_features() -> list[str]:
     with contextlib.suppress(OSError), open(_PROCESSORS) as lines:
-        return next((line for line in lines if line.startswith(("flags", "Features"))), "").split()
+        described = (line for line in lines if line.partition(":")[0].strip() in _FEATURE_KEYS)
+        return next(described, "").split()
     return []
 
 

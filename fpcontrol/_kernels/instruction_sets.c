@@ -82,6 +82,9 @@ const char *instruction_sets(void) {
 #ifdef __AVX512FP16__
          " avx512_fp16"
 #endif
+#ifdef __APX_F__
+         " apx"
+#endif
 #ifdef __ARM_FEATURE_DOTPROD
          " asimddp"
 #endif

@@ -9,6 +9,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from fpcontrol._fem.assembly import assemble_into, matrix_of, solve
+from fpcontrol._fem.spaces import check_mesh
 from fpcontrol._petsc.owner import Context, Owner
 from fpcontrol._petsc.sparse import multiply
 from fpcontrol.forms._square_block import SquareBlockPreconditioner
@@ -78,6 +79,7 @@ class CahnHilliard:
         iterative: bool | None = None,
         rtol: float = 1e-8,
     ) -> None:
+        check_mesh(V)
         if V.ufl_element().degree != 1 or V.ufl_element().discontinuous or V.value_shape:
             raise ValueError("CahnHilliard needs a scalar P1 or Q1 space.")
         self._old = fem.Function(V)

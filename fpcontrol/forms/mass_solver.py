@@ -7,12 +7,14 @@ from petsc4py import PETSc
 from fpcontrol._fem.assembly import assemble_into, matrix_of, solve
 from fpcontrol._fem.graphs.mass_form import mass_form
 from fpcontrol._fem.graphs.periodic import Wrap, identify
+from fpcontrol._fem.spaces import check_mesh
 from fpcontrol._petsc.owner import Owner
 from fpcontrol._solvers.linear.multigrid import TINY_PIVOT
 
 
 def lumped_mass(V: fem.FunctionSpace, weight: ufl.core.expr.Expr | None = None) -> fem.Function:
     """Return the row sums ``m_i`` of the mass matrix, as the dofs of a Function. Collective."""
+    check_mesh(V)
     form = mass_form(V, weight)
     row_sums = ufl.replace(form, {form.arguments()[1]: ufl.as_ufl(1.0)})
     return assemble_into(fem.Function(V, name="lumped_mass"), fem.form(row_sums))
@@ -36,6 +38,7 @@ class MassSolver:
         periodic: Wrap | None = None,
         repeated: bool = True,
     ) -> None:
+        check_mesh(V)
         self._owner = owner = Owner(V.mesh.comm)
         matrix = matrix_of(mass_form(V, weight))
         self._copy = None if periodic is None else identify(owner, V, periodic).copy
