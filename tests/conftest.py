@@ -26,7 +26,11 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     names = [item.nodeid for item in items]
     kept = share_of(names, config.getoption("every"), config.getoption("draw"))
-    items[:] = [item for item in items if item.nodeid in kept]
+    items[:] = [item for item in items if item.nodeid in kept or _once_failed(item)]
+
+
+def _once_failed(item):
+    return item.get_closest_marker("once_failed") is not None
 
 
 _LOADED_FORMS = {}

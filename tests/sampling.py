@@ -4,6 +4,8 @@ import collections
 import hashlib
 import math
 
+import pytest
+
 
 def share_of(test_ids, every, draw=0):
     """One variant in `every` of each test, and at least one.
@@ -19,3 +21,9 @@ def share_of(test_ids, every, draw=0):
         count = math.ceil(len(ids) / every)
         kept.update(ids[place % len(ids)] for place in range(draw * count, (draw + 1) * count))
     return kept
+
+
+def seeds(usual, once_failed):
+    """Parameters for a test. Those that once failed are in every share."""
+    marked = [pytest.param(seed, marks=pytest.mark.once_failed) for seed in once_failed]
+    return [seed for seed in usual if seed not in once_failed] + marked

@@ -84,6 +84,7 @@ def apply_and_check_state(step, fields, speed=SPEED, weight=1):
     return report
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("kind", STEPS)
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("element", ELEMENTS[:5], ids=str)
@@ -164,6 +165,7 @@ def test_a_cold_fast_gas_succeeds_if_its_mean_is_admissible(heat, element):
     apply_and_check_state(GasStep([V] * 4, SPEED), cold_gas(V, heat))
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("seed", range(12))
 def test_noise_with_an_admissible_mean(seed):
     rng = np.random.default_rng(seed)
@@ -229,6 +231,7 @@ def test_options(option, element, kind):
     apply_and_check_state(kind([V] * len(fields), SPEED, **options), fields, weight=weight)
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("kind", STEPS)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("held", [(1,), (0,), (-1,), (1, 2), (0, 1, 2, -1)], ids=str)

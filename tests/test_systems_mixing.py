@@ -17,7 +17,7 @@ from fpcontrol import InfeasibleBoundsError
 from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep
 from test_systems import ELEMENTS, assert_unchanged, integrals, rough_state, values, wave
 
-pytestmark = pytest.mark.ranks
+pytestmark = [pytest.mark.ranks, pytest.mark.kernels]
 
 
 def multiples(u, *factors):

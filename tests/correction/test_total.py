@@ -12,6 +12,7 @@ from cases import WORLD, boundary_condition, field, fractions, p1, unit_mesh, wa
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from random_cases import SEEDS, scatter
 from reference import gather, integral, mass_matrix
+from sampling import seeds
 
 OPTIMIZERS = ["newton", "sweep"]
 
@@ -67,7 +68,7 @@ def test_against_the_outside_solver(cell, count, upper, total, solver):
 
 
 # In the five further seeds, a joint step meets a singular system.
-@pytest.mark.parametrize("seed", [*SEEDS, 69, 172, 243, 244, 448])
+@pytest.mark.parametrize("seed", seeds(SEEDS, once_failed=[69, 172, 243, 244, 448]))
 def test_narrow_bounds_that_vary_give_the_optimum(seed):
     V = p1(warped_mesh("interval", 3))
     M, rng = mass_matrix(V), np.random.default_rng(seed)

@@ -11,7 +11,7 @@ from cases import WORLD, field
 from fpcontrol import BoundPreservingStep
 from reference import integral
 
-pytestmark = pytest.mark.ranks
+pytestmark = [pytest.mark.ranks, pytest.mark.kernels]
 
 NOISES = {
     "white": lambda x: np.sin(1e4 * (x[0] + 1.7 * x[1] + 0.1) ** 2),

@@ -13,10 +13,11 @@ from fpcontrol import BoundPreservingStep
 from fpcontrol._fem.graphs.mass_form import users_measure
 from random_cases import SEEDS, correct, random_problem, scatter
 from reference import gather, mass_matrix
+from sampling import seeds
 
 
 # With seed 325, three ranks hold one active node each, and only l1-Jacobi smooths their groups.
-@pytest.mark.parametrize("seed", sorted({*SEEDS, 325}))
+@pytest.mark.parametrize("seed", seeds(SEEDS, once_failed=[325]))
 @pytest.mark.kernels
 def test_properties(seed):
     V, M, target, lower, upper, rng = random_problem(seed)
@@ -34,7 +35,7 @@ def test_properties(seed):
 @pytest.mark.parametrize("solver", OPTIMIZERS)
 # With seed 20, the first node that BQNLS pins meets a bound. With 200 and 605, a round is undone
 # where a loose gradient would pass the stopping test.
-@pytest.mark.parametrize("seed", sorted({*SEEDS[: len(SEEDS) // 4], 20, 200, 605}))
+@pytest.mark.parametrize("seed", seeds(SEEDS[: len(SEEDS) // 4], once_failed=[20, 200, 605]))
 def test_agreement_with_an_outside_solver(seed, solver):
     V, M, target, lower, upper, _ = random_problem(1000 + seed)
     reference.assert_optimal(
@@ -55,7 +56,7 @@ def test_one_step_through_unrelated_problems(seed):
 
 # Seed 2 jams an interior point that is not centred. In 1054 and 1147, a very light node is held at
 # the wrong bound.
-@pytest.mark.parametrize("seed", [2, 1054, 1147])
+@pytest.mark.parametrize("seed", seeds([], once_failed=[2, 1054, 1147]))
 def test_weights_of_high_contrast(seed):
     rng = np.random.default_rng(seed)
     cell = CELLS[seed % 5]
