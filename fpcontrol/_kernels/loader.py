@@ -24,7 +24,7 @@ _KERNELS = {
     "_graph": ["graph", "overlap", "sparse_map"],
     "_kernels": ["arithmetic", "instruction_sets"],
     "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
-    "_solvers/sweep": ["band", "sparse_halo", "coupled_bands", "noise", "donors"],
+    "_solvers/sweep": ["band", "sparse_halo", "coupled_bands", "noise", "plumes", "donors"],
     "_systems": ["constraints", "flow", "states"],
     "_systems/mixing": ["base", "cells", "graph"],
     "_transfer": ["rows", "supermesh/boxes", "supermesh/integrals", "supermesh/measures"],

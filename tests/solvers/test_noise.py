@@ -9,7 +9,8 @@ from dolfinx import fem, mesh
 
 from cases import WORLD, field
 from fpcontrol import BoundPreservingStep
-from reference import integral
+from fpcontrol._solvers.sweep.noise import FAINT
+from reference import gather, integral, laplacian, mass_matrix
 
 pytestmark = [pytest.mark.ranks, pytest.mark.kernels]
 
@@ -157,3 +158,63 @@ def test_noise_in_fields_with_a_total(noise, size, total, has_ripples):
         assert u.x.array.min() >= 0
         assert integral(u, V.mesh) == pytest.approx(integral(before, V.mesh), rel=1e-13)
         assert np.array_equal(u.x.array[is_far], before.x.array[is_far])
+
+
+def radius_of(x):
+    return np.hypot(x[0] - 0.3, x[1] - 0.5)
+
+
+def change_on_the_left(V, formula, side=1, offset=0.0):
+    """The net change left of a far spike, as a share of the whole change there, and the change."""
+    u = field(V, lambda x: offset + side * formula(x))
+    change = u.copy()
+    bounds = (offset, None) if side == 1 else (None, offset)
+    BoundPreservingStep(V, bounds, solver="sweep").apply(u)
+    change.x.array[:] = side * (u.x.array - change.x.array)
+    change.x.array[V.tabulate_dof_coordinates()[:, 0] > 0.7] = 0.0
+    return abs(integral(change, V.mesh)) / integral(abs(change), V.mesh), gather(change)
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 0)], ids=str)
+@pytest.mark.parametrize("spike", [1e2, 1e3, 1e5])
+@pytest.mark.parametrize("ripple", [0.0, 0.05])
+@pytest.mark.parametrize("side, offset", [(1, 0.0), (-1, 300.0)])
+def test_a_weak_plume_pays_for_its_undershoot_beside_any_spike(
+    element, spike, ripple, side, offset
+):
+    def formula(x):
+        near = np.where(radius_of(x) < 0.15, 1.0, -0.02 * (radius_of(x) < 0.32))
+        return near + spike * np.where(x[0] > 0.9, 1.0, -ripple * (x[0] > 0.87))
+
+    assert change_on_the_left(space(element), formula, side, offset)[0] < 0.01
+
+
+@pytest.mark.parametrize("spike", [1e3, 1e5])
+def test_noise_around_a_weak_plume_pays_for_itself(spike):
+    def formula(x):
+        near = np.where(radius_of(x) < 0.1, 1.0, 0.01 * NOISES["white"](x) * (radius_of(x) < 0.39))
+        return near + spike * (x[0] > 0.9)
+
+    assert change_on_the_left(space(), formula)[0] < 0.01
+
+
+def test_the_result_does_not_jump_where_violations_cease_to_be_faint():
+    V = space()
+
+    def change(depth):
+        return change_on_the_left(V, lambda x: np.where(radius_of(x) < 0.1, 1.0, -depth))[1]
+
+    assert np.abs(change(FAINT * (1 + 2e-4)) - change(FAINT)).max() < FAINT
+
+
+@pytest.mark.parametrize("is_copy", [False, True])
+def test_the_potential_after_noise_reads_nothing_of_the_field(is_copy):
+    u = field(V := space(), lambda x: plume(x, (0.4, 0.6)) + 1e-6 * NOISES["white"](x))
+    before, out = gather(u), u.copy() if is_copy else None
+    step = BoundPreservingStep(V, (0, 1), solver="sweep")
+    step.apply(u, out=out)
+    M = mass_matrix(V)
+    received = M.sum(axis=1) * (gather(out if is_copy else u) - before)
+    u.x.array[:] = np.nan
+    missed = laplacian(M) @ gather(step.potential()) - received
+    assert np.abs(missed).sum() < 1e-6 * np.abs(received).sum()

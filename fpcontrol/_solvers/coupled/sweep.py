@@ -13,6 +13,7 @@ from fpcontrol._solvers.base import Solution, Solver, SolverProblem
 from fpcontrol._solvers.coupled.newton import MAX_ROUNDS, CoupledNewton
 from fpcontrol._solvers.sweep.band import Band
 from fpcontrol._solvers.sweep.moves import Moves
+from fpcontrol._solvers.sweep.noise import NoiseLevel
 from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol._solvers.sweep.solver import NEGLIGIBLE, Sweep
 
@@ -85,6 +86,13 @@ class CoupledMoves(Moves):
             self._lib.join_bands(self._everyone)
         return unplaced
 
+    def redistribute_far(self, excesses: dict[Band, float], side: int, reach: int) -> list[float]:
+        unplaced = []
+        for band, largest in excesses.items():
+            unplaced += super().redistribute_far({band: largest}, side, reach)
+            self._lib.join_bands(self._everyone)
+        return unplaced
+
 
 class CoupledSweep(Sweep):
     """Keeps the sum of all fields, the slack included, in every move."""
@@ -108,10 +116,10 @@ class CoupledSweep(Sweep):
             solutions[field] = solutions[field]._replace(donors=donors)
         return solutions
 
-    def _pay_for_noise(self, field: int, ranges: Floats) -> None:
+    def _pay_for_noise(self, field: int, noise: NoiseLevel) -> None:
         """Only choose the donors. The corrector takes their mass, in a way that keeps the sum."""
         band = self._moves.bands[field]
-        self._chosen[field] = self._donors.choose(band, self._problems[field].box, ranges)
+        self._chosen[field] = self._donors.choose(band, self._problems[field].box, noise)
 
     def _violations_that_matter(self, later_passes: LaterPasses) -> list[float]:
         # The fields push faint violations onto each other, and that is no sign of noise.

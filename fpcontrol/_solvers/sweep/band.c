@@ -243,7 +243,7 @@ void seed_excess(Band *band, int32_t side, double need) {
   band->region_is_new = 1;
   band->grown = 0;
   FOR_BAND (i) {
-    if (excess(band, side, i) > negligible(band, i)) {
+    if (excess(band, side, i) > larger(negligible(band, i), band->least_sent)) {
       enter(band, side, need, i);
     }
   }
@@ -263,6 +263,22 @@ void grow_region(Band *band, int32_t side, double need, int32_t edges) {
         }
       }
     }
+  }
+}
+
+/* Start a search from the region's nodes with less than the capacity `need`. It gives each other
+   node the level 1 + d, where d is its depth within the capacity. */
+void seed_outside_capacity(Band *band, int32_t side, double need) {
+  FOR_REGION (i) {
+    band->level[i] = -excess(band, side, i) >= need ? UNREACHED : 1;
+  }
+}
+
+/* Turn those levels over, so that mass flows into the capacity and on to the given depth. */
+void seed_inside_capacity(Band *band, int32_t depth) {
+  FOR_REGION (i) {
+    int32_t within = band->level[i] - 1;
+    band->level[i] = !within ? UNREACHED : within < depth ? 1 + depth - within : 1;
   }
 }
 
@@ -382,7 +398,8 @@ void redistribute(Band *original, int32_t side, int32_t from, int32_t to, int32_
       double lo = side == UPPER ? -INFINITY : least(band, i);
       double hi = side == LOWER ? INFINITY : most(band, i);
       double rest = gain - clip(gain, lo, hi);
-      rest = only_if((fabs(rest) > negligible(band, i)) & (downhill_weight > 0), rest);
+      int matters = fabs(rest) > larger(negligible(band, i), band->least_sent);
+      rest = only_if(matters & (downhill_weight > 0), rest);
       band->changed[i] |= (gain != band->received[i]) | (rest != 0);
       band->received[i] = gain - rest;
       band->steps[k] = rest / larger(downhill_weight, DBL_MIN);
@@ -414,6 +431,7 @@ void clear_region(Band *original) {
     list_band(original);
   }
   original->region_size = original->region_is_new = 0;
+  original->least_sent = 0;
 }
 
 /* The whole first pass on a rank that has no neighbours, in one call. On a small mesh, going back

@@ -24,6 +24,7 @@ typedef struct {
   int32_t region_is_new; /* whether it may hold nodes outside the band */
   int32_t *queue, *order;
   double *steps;
+  double least_sent; /* a smaller excess stays where it is in this redistribution */
   double flux; /* this rank's share of the sum of |flux| */
 } Band;
 
@@ -67,6 +68,8 @@ int32_t band_values(const Band *band);
 void seed_band(Band *band, double threshold, int32_t depth);
 void seed_excess(Band *band, int32_t side, double need);
 void grow_region(Band *band, int32_t side, double need, int32_t edges);
+void seed_outside_capacity(Band *band, int32_t side, double need);
+void seed_inside_capacity(Band *band, int32_t depth);
 void spread_levels(Band *band, int32_t from, int32_t to, int32_t valid);
 void survey_levels(const Band *band, int32_t side, int32_t to, Survey *found);
 void redistribute(Band *band, int32_t side, int32_t from, int32_t to, int32_t valid,

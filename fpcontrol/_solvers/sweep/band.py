@@ -28,6 +28,7 @@ class Band:
 
     Attributes:
         received: The mass that each node has gained.
+        clipped: If the field is noisy, the mass that clipping has given each owned node.
         struct: The state for the kernels.
     """
 
@@ -35,6 +36,7 @@ class Band:
         self._graph = graph
         size = overlap.size
         self.received = np.zeros(size)
+        self.clipped = np.empty(graph.size)
         self._arrays: dict[str, np.ndarray] = {
             "received": self.received,
             "potential": np.zeros(size),
@@ -104,7 +106,7 @@ class Band:
         """Return to the state of a new band, whatever move was cut short."""
         for name in "received", "potential", "in_band", "changed", "level":
             self._arrays[name][:] = 0
-        for name in "size", "is_unlisted", "region_size", "region_is_new":
+        for name in "size", "is_unlisted", "region_size", "region_is_new", "least_sent":
             setattr(self.struct, name, 0)
         self._floor = np.empty(0)
 

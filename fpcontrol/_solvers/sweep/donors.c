@@ -17,12 +17,13 @@
   Donors *search = &copy
 
 /* Clip the values that the passes give, note which have changed, and list those with capacity. For
-   each component, add up the mass that clipping has made, and the capacity.
+   each component, add up the mass that clipping has made, and the capacity. `clipped` gets that
+   mass at each node.
 
    A component's side is the bound to which its capacity is measured. For 0 that is the nearer one,
    and a capacity below the fraction `faint` of the component's range counts as none. */
 WIDE void list_donors(Donors *search, const Box *box, const double *received, const double *ranges,
-                      double faint, const int32_t *sides, double *sums) {
+                      double faint, const int32_t *sides, double *sums, double *clipped) {
   const Graph *graph = search->graph;
   int32_t listed = 0;
   for (int32_t first = 0, end; first < graph->size; first = end) {
@@ -52,7 +53,7 @@ WIDE void list_donors(Donors *search, const Box *box, const double *received, co
       room = smaller(room, room < INFINITY ? most : range);
       capacities[i] = mass[i] * larger(room - least, 0);
       states[i] = value == target[i] ? UNCHANGED : CHANGED;
-      made += mass[i] * (value - present);
+      made += clipped[first + i] = mass[i] * (value - present);
       capacity += capacities[i];
     }
 #pragma omp simd

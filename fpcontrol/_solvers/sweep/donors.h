@@ -17,7 +17,7 @@ typedef struct {
 } Donors;
 
 void list_donors(Donors *search, const Box *box, const double *received, const double *ranges,
-                 double faint, const int32_t *sides, double *sums);
+                 double faint, const int32_t *sides, double *sums, double *clipped);
 void search_from_donors(Donors *search, int32_t reach);
 void spread_from_sources(Donors *search, int32_t reach);
 int32_t spread_from_ghosts(Donors *search, int32_t reach);

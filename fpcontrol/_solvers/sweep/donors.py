@@ -3,7 +3,7 @@
 It is taken in proportion to capacity from the nodes around the changed ones, in each connected
 component by itself. A node's capacity is its distance to the nearer bound, less what is faint. So a
 weak plume pays no larger a fraction than a strong one, and a background that rests on a bound pays
-nothing.
+nothing. Where noise pays for itself, no capacity counts for more than the noise's own size.
 
 Noise changes most of the mesh, and few nodes have capacity. So a breadth-first search first goes
 from those donors to the changed nodes, and a second one measures the distances on its way back.
@@ -16,7 +16,7 @@ from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._solvers.sweep.band import Band
-from fpcontrol._solvers.sweep.noise import FAINT
+from fpcontrol._solvers.sweep.noise import FAINT, NoiseLevel
 
 # The search for capacity first goes across so many edges.
 _FIRST_REACH = 8
@@ -53,27 +53,27 @@ class Donors:
         self._struct.graph = graph.struct
         self._struct.border_size = len(graph.border)
 
-    def return_mass(self, band: Band, box: Box, ranges: Floats) -> None:
+    def return_mass(self, band: Band, box: Box, noise: NoiseLevel) -> None:
         """Take the mass that clipping the band's present values makes from the nodes around."""
-        band.receive(self._struct, *self._search(band, box, ranges))
+        band.receive(self._struct, *self._search(band, box, noise))
 
-    def choose(self, band: Band, box: Box, ranges: Floats) -> Indices:
+    def choose(self, band: Band, box: Box, noise: NoiseLevel) -> Indices:
         """Return the nodes from which `return_mass` would take it."""
-        reaches, _ = self._search(band, box, ranges)
+        reaches, _ = self._search(band, box, noise)
         nodes = self._arrays["donors"][: self._struct.donor_count]
         return nodes[self._distance[nodes] <= reaches[self._graph.components.label[nodes]]]
 
-    def _search(self, band: Band, box: Box, ranges: Floats) -> tuple[Indices, Floats]:
+    def _search(self, band: Band, box: Box, noise: NoiseLevel) -> tuple[Indices, Floats]:
         """Return each component's reach, and the fraction of its capacity that a donor gains."""
         graph = self._graph
         count = graph.components.count
-        made, capacity = self._list(band, box, ranges, sides=np.zeros(count, np.int32))
+        made, capacity = self._list(band, box, noise, sides=np.zeros(count, np.int32))
         needed = np.abs(made)
         # A field that jumps from one bound to the other has capacity on one side only.
-        is_one_sided = capacity < _TWO_SIDED_MARGIN * needed
+        is_one_sided = capacity < np.where(noise.pays_for_itself, 1.0, _TWO_SIDED_MARGIN) * needed
         if graph.components.on_any_rank([is_one_sided.any()])[0]:
             sides = np.where(made > 0, LOWER, UPPER) * is_one_sided
-            _, capacity = self._list(band, box, ranges, sides.astype(np.int32))
+            _, capacity = self._list(band, box, noise, sides.astype(np.int32))
         most_of_it = np.minimum(np.maximum(capacity / 2, _TWO_SIDED_MARGIN / 2 * needed), capacity)
 
         reach = _FIRST_REACH
@@ -83,7 +83,8 @@ class Donors:
             reaches[goes_on] = reach
             within_reach = self._capacity_within(reach, reaches)
             fraction = _AMPLE if reach == _FIRST_REACH else _ENOUGH
-            wanted = np.minimum(needed / fraction, (1 - _SUM_ERROR) * most_of_it)
+            ample = np.where(noise.pays_for_itself, needed, needed / fraction)
+            wanted = np.minimum(ample, (1 - _SUM_ERROR) * most_of_it)
             goes_on &= within_reach < wanted
             is_last = reach >= min(graph.global_size, _FARTHEST)
             if is_last or not graph.components.on_any_rank([goes_on.any()])[0]:
@@ -91,12 +92,14 @@ class Donors:
             reach *= _GROWTH
         return reaches, ratio(-made, within_reach).clip(-1.0, 1.0)
 
-    def _list(self, band: Band, box: Box, ranges: Floats, sides: Indices) -> Floats:
+    def _list(self, band: Band, box: Box, noise: NoiseLevel, sides: Indices) -> Floats:
         """List the donors. Return by component the mass that clipping makes, and the capacity."""
         graph = self._graph
         sums = np.zeros((graph.components.count, 2))
-        inputs = pointers(band.received, ranges)
-        graph.lib.list_donors(self._struct, box.struct, *inputs, FAINT, *pointers(sides, sums))
+        heights = np.where(noise.pays_for_itself, noise.limits(), noise.heights)
+        inputs = pointers(band.received, heights)
+        outputs = pointers(sums, band.clipped)
+        graph.lib.list_donors(self._struct, box.struct, *inputs, FAINT, pointer(sides), *outputs)
         return graph.components.reduce(sums).T
 
     def _capacity_within(self, reach: int, reaches: Indices) -> Floats:

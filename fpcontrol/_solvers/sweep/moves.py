@@ -1,5 +1,6 @@
 """The moves of the sweep for several fields at once, with the exchanges that they need."""
 
+import math
 from collections.abc import Collection, Sequence
 
 from mpi4py import MPI
@@ -23,6 +24,12 @@ _NEVER_STALE = 2**30
 _DEPTH = 8
 # The first pass looks no farther, which bounds its exchanges.
 _LAST_LEVEL = 48
+# The least excess that a far search moves, relative to the largest. This decides the result.
+_LEAST_SENT = 0.0113
+# The least capacity that a far search finds, relative to the largest excess. Likewise.
+_LEAST_CAPACITY = _LEAST_SENT / 4
+# The layers of capacity that a far search fills in one pass. More would bore holes into a plume.
+_LAYERS_THAT_PAY = 4
 
 
 class Moves:
@@ -165,6 +172,29 @@ class Moves:
 
         Returns this rank's largest excess of each field that found none.
         """
+        self._grow_regions(needs, side, reach)
+        return self._send_downhill(needs, side, reach + 1)
+
+    def redistribute_far(self, excesses: dict[Band, float], side: int, reach: int) -> list[float]:
+        """Do the same for the excesses near each field's largest, with almost any capacity.
+
+        The largest excess then does not hide a weak plume from the smaller ones beside it. Such
+        capacity may be scarce, so the mass flows on into it for some layers.
+        """
+        for band, largest in excesses.items():
+            band.struct.least_sent = _LEAST_SENT * largest
+        self._grow_regions(dict.fromkeys(excesses, math.inf), side, reach)
+        self.refresh()
+        for band, largest in excesses.items():
+            self._lib.seed_outside_capacity(band.struct, side, _LEAST_CAPACITY * largest)
+        self._spread(excesses, 1, 1 + _LAYERS_THAT_PAY)
+        self.refresh()
+        for band in excesses:
+            self._lib.seed_inside_capacity(band.struct, _LAYERS_THAT_PAY)
+        return self._send_downhill(excesses, side, reach + _LAYERS_THAT_PAY)
+
+    def _grow_regions(self, needs: dict[Band, float], side: int, reach: int) -> None:
+        """Enter the nodes within reach of an excess, up to those with the needed capacity."""
         self.refresh()
         for band, need in needs.items():
             self._lib.seed_excess(band.struct, side, need)
@@ -173,9 +203,12 @@ class Moves:
             left -= (edges := self._spend(left)[0])
             for band, need in needs.items():
                 self._lib.grow_region(band.struct, side, need, edges)
-        level = self._spread(needs, 1, reach + 1)
-        unplaced = [survey.unplaced for survey in self._survey(needs, side, level)]
-        self._redistribute(needs, side, level)
+
+    def _send_downhill(self, bands: Collection[Band], side: int, highest: int) -> list[float]:
+        """Find the levels and redistribute. Return this rank's largest excess without a level."""
+        level = self._spread(bands, 1, highest)
+        unplaced = [survey.unplaced for survey in self._survey(bands, side, level)]
+        self._redistribute(bands, side, level)
         return unplaced
 
     def _spread(self, bands: Collection[Band], level: int, goal: int) -> int:

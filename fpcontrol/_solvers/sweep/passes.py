@@ -1,6 +1,6 @@
 """Decides where the excess of each field should go in the next pass."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from fpcontrol._arrays import LOWER, UPPER
 from fpcontrol._kernels.loader import Struct
@@ -21,14 +21,22 @@ _MARGIN = 7.31
 _FRACTION_OF_LARGEST = 0.371
 # But they accept no less than this fraction of the excess.
 _LEAST_FRACTION = 0.0113
-# They first look across so many edges.
+# The edges across which the second pass looks.
 _FIRST_REACH = 3
-# They look this many times farther while the largest excesses find nothing.
+# The factor by which the reach grows while the largest excess finds nothing.
 _GROWTH = 3
-# They never look farther than this.
+# The longest reach at which the largest excess and capacity of the mesh set the need of all nodes.
+# Mass that goes farther takes the nearest capacity instead. This decides the result.
+_NEAR_REACH = 9
+# The longest reach of all.
 _LAST_REACH = 243
+# The later passes after which capacity counts as scarce, so that several layers of it must pay.
+_PASSES_UNTIL_SCARCE = 4
 # The excesses at the two bounds are tied if they differ by less than this fraction.
 _TIE = 1.3e-3
+
+#: Takes some fields, a side and a reach, and returns the largest excess that each could not place.
+_Redistribution = Callable[[Sequence[int], int, int], list[float]]
 
 
 class LaterPasses:
@@ -48,6 +56,7 @@ class LaterPasses:
         self._found = first
         self._unplaced = [0.0] * len(bands)
         self._reach = [_FIRST_REACH] * len(bands)
+        self._passes = 0
 
     def violations(self) -> list[float]:
         """Return the largest violation that each field has left."""
@@ -68,46 +77,61 @@ class LaterPasses:
 
     def nearby(self) -> None:
         """Take a later pass, which starts from each excess and may leave the band. Collective."""
-        for field in range(len(self._bands)):
+        fields = range(len(self._bands))
+        for field in fields:
             if self._found_nothing(field):
                 self._reach[field] = min(_GROWTH * self._reach[field], _LAST_REACH)
-            self._unplaced[field] = 0.0
+        self._passes += 1
+        self._at_both_bounds(fields, self._redistribute_near)
+        is_scarce = self._passes > _PASSES_UNTIL_SCARCE
+        if far := [field for field in fields if is_scarce or self._reach[field] > _NEAR_REACH]:
+            self._at_both_bounds(far, self._redistribute_far)
+
+    def _at_both_bounds(self, fields: Sequence[int], redistribute: _Redistribution) -> None:
+        """Pass on these fields' excess at one bound after the other, and measure what is left."""
+
+        def in_order(chosen: Sequence[int], sides: Sequence[int]) -> None:
+            for side in sides:
+                busy = [field for field in chosen if _at(self._found[field], side).excess]
+                for reach in sorted({self._reach[field] for field in busy}):
+                    alike = [field for field in busy if self._reach[field] == reach]
+                    for field, left in zip(alike, redistribute(alike, side, reach), strict=True):
+                        self._unplaced[field] = max(self._unplaced[field], left)
+
         # The bound that goes first gets the nearest capacity. So that a field is treated like its
         # negative, the larger excess goes first, and in a tie the mean of both orders counts.
         lower_first = []
         upper_first = []
         tied = []
-        for field, remainder in enumerate(self._found):
-            lower = remainder.lower.excess
-            upper = remainder.upper.excess
+        for field in fields:
+            self._unplaced[field] = 0.0
+            lower = self._found[field].lower.excess
+            upper = self._found[field].upper.excess
             if not self._moves.are_independent or upper <= (1 - _TIE) * lower:
                 lower_first.append(field)
             elif lower <= (1 - _TIE) * upper:
                 upper_first.append(field)
             else:
                 tied.append(field)
-        self._redistribute(lower_first, sides=(LOWER, UPPER))
-        self._redistribute(upper_first, sides=(UPPER, LOWER))
+        in_order(lower_first, sides=(LOWER, UPPER))
+        in_order(upper_first, sides=(UPPER, LOWER))
         if tied:
             bands = [self._bands[field] for field in tied]
             start = [band.save() for band in bands]
-            self._redistribute(tied, sides=(LOWER, UPPER))
+            in_order(tied, sides=(LOWER, UPPER))
             of_first_order = [band.save() for band in bands]
             self._moves.go_towards(bands, start, fraction=1.0)
-            self._redistribute(tied, sides=(UPPER, LOWER))
+            in_order(tied, sides=(UPPER, LOWER))
             self._moves.go_towards(bands, of_first_order, fraction=0.5)
         self.measure()
 
-    def _redistribute(self, fields: Sequence[int], sides: Sequence[int]) -> None:
-        """Pass on these fields' excess at one bound after the other."""
-        for side in sides:
-            busy = [field for field in fields if _at(self._found[field], side).excess]
-            for reach in sorted({self._reach[field] for field in busy}):
-                alike = [field for field in busy if self._reach[field] == reach]
-                needs = {self._bands[field]: self._need(field, side) for field in alike}
-                left = self._moves.redistribute_nearby(needs, side, reach)
-                for field, unplaced in zip(alike, left, strict=True):
-                    self._unplaced[field] = max(self._unplaced[field], unplaced)
+    def _redistribute_near(self, fields: Sequence[int], side: int, reach: int) -> list[float]:
+        needs = {self._bands[field]: self._need(field, side) for field in fields}
+        return self._moves.redistribute_nearby(needs, side, min(reach, _NEAR_REACH))
+
+    def _redistribute_far(self, fields: Sequence[int], side: int, reach: int) -> list[float]:
+        excesses = {self._bands[field]: _at(self._found[field], side).excess for field in fields}
+        return self._moves.redistribute_far(excesses, side, max(reach, _NEAR_REACH))
 
     def _need(self, field: int, side: int) -> float:
         """Return the capacity that makes a node worth a path."""

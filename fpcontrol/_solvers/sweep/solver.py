@@ -21,7 +21,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats, Indices, ratio
-from fpcontrol._graph.box import largest_violations
+from fpcontrol._graph.box import Box, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
 from fpcontrol._petsc.options import Options, phase
@@ -37,7 +37,7 @@ from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 from fpcontrol._solvers.sweep.donors import Donors
 from fpcontrol._solvers.sweep.moves import Moves
-from fpcontrol._solvers.sweep.noise import Noise
+from fpcontrol._solvers.sweep.noise import Noise, NoiseLevel
 from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol.errors import ConvergenceError
 
@@ -87,8 +87,10 @@ class Sweep(Solver):
         self._sweeps = [min(count, _MOST_SWEEPS[graph.dimension]) for count in counts]
         self._moves = self._moves_type(graph, fields)
         self._noise = Noise(graph)
-        # By field whose noise is clipped in this call, the range of values in each component.
-        self._noisy: dict[int, Floats] = {}
+        # The fields whose noise is clipped in this call.
+        self._noisy: dict[int, NoiseLevel] = {}
+        # By field, the box within which the passes work.
+        self._boxes: dict[int, Box] = {}
         self._rtol = rtol
         super().__init__(graph, options, rtol, self._moves.bands[0].received[: graph.size])
         self._has_tao_options = options.any_under("tao_")
@@ -134,7 +136,7 @@ class Sweep(Solver):
             band = self._moves.bands[field]
             potential = functools.partial(self._potential, field)
             solution = Solution(
-                *band.values(), band.struct.flux, potential, Progress(self._passes, left)
+                *self.iterate(field), band.struct.flux, potential, Progress(self._passes, left)
             )
             if field in newtons:
                 solution = self._joined(field, solution, newtons[field])
@@ -156,25 +158,32 @@ class Sweep(Solver):
         return rtol
 
     def iterate(self, field: int) -> tuple[Indices, Floats]:
-        return self._moves.bands[field].values()
+        nodes, values = self._moves.bands[field].values()
+        box = self._problems[field].box
+        if self._boxes[field] is not box:
+            np.clip(values, box.lower[nodes], box.upper[nodes], out=values)
+        return nodes, values
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Take passes until the TAO has a reason to stop."""
-        bands = []
-        boxes = []
-        sweeps = []
-        thresholds = []
-        for field, problem in self._problems.items():
-            bands.append(self._moves.bands[field])
-            boxes.append(problem.box)
-            sweeps.append(self._sweeps[problem.is_local])
-            thresholds.append(CAPACITY_THRESHOLD * problem.violation)
         floors = self._floors()
         self._noisy = {}
         if self._noise.is_possible:
-            self._noisy = self._noise.raise_floors(
-                self._problems, floors, self._negligible, is_shared=not self._moves.are_independent
-            )
+            is_shared = not self._moves.are_independent
+            self._noisy = self._noise.find(self._problems, self._negligible, is_shared)
+        bands = []
+        sweeps = []
+        thresholds = []
+        self._boxes = {}
+        for place, (field, problem) in enumerate(self._problems.items()):
+            bands.append(self._moves.bands[field])
+            sweeps.append(self._sweeps[problem.is_local])
+            thresholds.append(CAPACITY_THRESHOLD * problem.violation)
+            self._boxes[field] = problem.box
+            if noise := self._noisy.get(field):
+                self._boxes[field] = self._noise.without_borderline(problem.box, noise)
+                floors[place] = noise.raised(floors[place])
+        boxes = list(self._boxes.values())
         first = self._moves.first_pass(bands, boxes, floors, sweeps, thresholds)
         later_passes = LaterPasses(self._moves, bands, first)
         for passes in range(1, _MAX_PASSES + 1):
@@ -186,14 +195,14 @@ class Sweep(Solver):
             if is_last or passes == _MAX_PASSES:
                 break
             self._next_pass(later_passes, passes)
-        for field, ranges in self._noisy.items():
+        for field, noise in self._noisy.items():
             # What a hand-over gets, Newton's method solves with all of its noise.
             if not self._left[field]:
-                self._pay_for_noise(field, ranges)
+                self._pay_for_noise(field, noise)
 
-    def _pay_for_noise(self, field: int, ranges: Floats) -> None:
+    def _pay_for_noise(self, field: int, noise: NoiseLevel) -> None:
         """Make up for the mass that clipping a field's noise will make."""
-        self._donors.return_mass(self._moves.bands[field], self._problems[field].box, ranges)
+        self._donors.return_mass(self._moves.bands[field], self._problems[field].box, noise)
 
     def _violations_that_matter(self, later_passes: LaterPasses) -> list[float]:
         """Return the largest violation that each field has left, or 0 if it is done."""
@@ -212,18 +221,23 @@ class Sweep(Solver):
     def _only_noise_is_left(self, later_passes: LaterPasses, violations: list[float]) -> bool:
         """Return whether all that is left is faint and far from capacity, and if so note that."""
         busy = [place for place, violation in enumerate(violations) if violation]
-        is_last = self._passes >= (_PASSES_IN_NOISE if self._noisy else _MAX_PASSES)
-        if not (busy and (is_last or all(map(later_passes.must_look_far, busy)))):
+        is_overdue = self._passes >= (_PASSES_IN_NOISE if self._noisy else _MAX_PASSES)
+        if not (busy and (is_overdue or all(map(later_passes.must_look_far, busy)))):
             return False
         fields = list(self._problems)
         noisy = {}
         for place in busy:
             field = fields[place]
-            box = self._problems[field].box
-            noisy[field] = self._noise.ranges(box)
+            box = self._boxes[field]
             present = functools.partial(self._present_values, field)
-            if not self._noise.is_faint(box, noisy[field], violations[place], present):
+            known = self._noisy.get(field)
+            if known and self._noise.is_below(box, known.leftover(), violations[place], present):
+                continue
+            is_last = self._passes == _MAX_PASSES
+            problem = self._problems[field]._replace(box=box)
+            if not (found := self._noise.of_leftover(problem, violations[place], present, is_last)):
                 return False
+            noisy[field] = found
         self._noisy |= noisy
         return True
 
@@ -321,9 +335,7 @@ class Sweep(Solver):
         """Return the potential whose fluxes make the same change. The passes' own have none."""
         received = self._moves.bands[field].received[: self.graph.size]
         if field in self._noisy and not self._left[field]:
-            box = self._problems[field].box
-            values = np.clip(self._present_values(field), box.lower, box.upper)
-            received = self.graph.mass * (values - box.target)
+            received = received + self._moves.bands[field].clipped
         return NeumannSolver(self.graph, self.options).solve_scaled(received, ACCURATE)
 
 
