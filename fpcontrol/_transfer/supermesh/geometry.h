@@ -75,6 +75,39 @@ static inline void locate(const Simplex *s, int dim, const double *point, double
   coordinates[0] = rest;
 }
 
+/* The squared distance from a point to a simplex, and the nearest point of that. If the nearest
+   point of its plane lies outside, the nearest one is on a face that sees it. */
+static inline double squared_distance(const Simplex *s, int dim, const double *point,
+                                      double *nearest) {
+  double coordinates[4];
+  double offset[3];
+  double least = INFINITY;
+  locate(s, dim, point, coordinates);
+  for (int k = 0; dim && k <= dim; k++) {
+    if (coordinates[k] < 0 || s->volume == 0) {
+      Simplex face = *s;
+      face.vertex[k] = s->vertex[dim];
+      set_up_simplex(&face, dim - 1);
+      double distance = squared_distance(&face, dim - 1, point, offset);
+      if (distance < least) {
+        least = distance;
+        memcpy(nearest, offset, sizeof(offset));
+      }
+    }
+  }
+  if (least < INFINITY) {
+    return least;
+  }
+  difference(point, s->vertex[0], offset);
+  for (int k = 1; k <= dim; k++) {
+    for (int axis = 0; axis < 3; axis++) {
+      offset[axis] -= coordinates[k] * (s->vertex[k][axis] - s->vertex[0][axis]);
+    }
+  }
+  difference(point, offset, nearest);
+  return dot3(offset, offset);
+}
+
 static inline const double *corners_of(const Side *side, int32_t cell) {
   return side->x + 3 * (int64_t)side->corners * cell;
 }

@@ -13,6 +13,10 @@
    and if projection keeps this fraction of the volume. */
 #define SHEET_GAP 0.3
 #define SHEET_COSINE 0.5
+/* Two simplices lie on different sheets if another old cell is this much nearer to the new one. */
+#define NEARER_SHEET 0.5
+/* A gap below this fraction of the new cell's diameter is none. */
+#define NO_GAP 1e-9
 /* Beyond this, the first corner of a quadrilateral is too flat to serve as a frame. */
 #define LARGEST_TWIST 8
 #define MAX_BASIS 125
@@ -31,6 +35,9 @@ typedef struct {
   int dim, cutter, linear;
   const Rule *rule;
   double volume, moments[4][4], twist[2][2];
+  int32_t candidate_count;
+  int is_probe;            /* whether `cut` only measures the next two */
+  double gap, nearest_gap; /* integrals of the distance to this old cell, and to the nearest */
 } Pair;
 
 static void evaluate(const Polynomials *p, int dim, const double *reference, double *values) {
@@ -165,8 +172,55 @@ static inline void to_reference(const Pair *pair, int s, const double *barycentr
   unbend(side, pair->cell[s], point, reference);
 }
 
+/* The distance from a point to the other old cells near it, if that is below the limit. */
+static double distance_to_others(const Pair *pair, const double *point, double limit) {
+  const Intersection *job = pair->job;
+  double least = limit * limit;
+  for (int32_t k = 0; k < pair->candidate_count; k++) {
+    Simplex parts[6];
+    double nearest[3];
+    if (job->candidates[k] != pair->cell[OLD]) {
+      for (int part = split(job->old, job->candidates[k], parts); part--;) {
+        least = smaller(least, squared_distance(parts + part, pair->dim, point, nearest));
+      }
+    }
+  }
+  return sqrt(least);
+}
+
+/* Add a piece to the pair's gaps, by the points halfway between its centre and its vertices. */
+static void probe(Pair *pair, const Vertex *const *piece, double volume) {
+  int dim = pair->dim;
+  for (int v = 0; v <= dim; v++) {
+    double points[2][3] = {{0}};
+    double offset[3];
+    for (int s = OLD; s <= NEW; s++) {
+      for (int w = 0; w <= dim; w++) {
+        double weight = 0.5 / (dim + 1) + 0.5 * (w == v);
+        for (int k = 0; k <= dim; k++) {
+          for (int axis = 0; axis < 3; axis++) {
+            points[s][axis] += weight * piece[w]->in[s][k] * pair->simplex[s]->vertex[k][axis];
+          }
+        }
+      }
+    }
+    difference(points[OLD], points[NEW], offset);
+    double gap = sqrt(dot3(offset, offset));
+    double round_off = NO_GAP * pair->side[NEW]->diameters[pair->cell[NEW]] +
+                       64 * DBL_EPSILON * sqrt(dot3(points[NEW], points[NEW]));
+    if (gap > round_off) {
+      pair->gap += volume * gap;
+      pair->nearest_gap += volume * distance_to_others(pair, points[NEW], gap);
+    }
+  }
+}
+
 static inline void integrate(Pair *pair, const Vertex *const *piece, double volume) {
   int dim = pair->dim;
+  if (pair->is_probe) {
+    probe(pair, piece, volume);
+    return;
+  }
   pair->volume += volume;
   if (pair->linear) {
     /* The exact integrals of products of barycentric coordinates. */
@@ -295,6 +349,16 @@ static int on_one_sheet(const Pair *pair, const Vertex *vertices) {
          dual_basis(dim, edges, dual) / dim > SHEET_COSINE * other->volume;
 }
 
+/* Where branches or sheets meet at a small angle, the cells of one project onto the other. But the
+   old cells of the new one's own sheet are then nearer. */
+static int has_nearer_sheet(Pair *pair, const Vertex *const *piece, double volume) {
+  pair->is_probe = 1;
+  pair->gap = pair->nearest_gap = 0;
+  cut(pair, piece, volume, 0);
+  pair->is_probe = 0;
+  return pair->nearest_gap < NEARER_SHEET * pair->gap;
+}
+
 /* The larger simplex cuts the smaller one, which keeps the round-off relative to the result. */
 static void intersect_simplices(Pair *pair) {
   double volumes[2] = {pair->simplex[OLD]->volume, pair->simplex[NEW]->volume};
@@ -309,6 +373,9 @@ static void intersect_simplices(Pair *pair) {
     return;
   }
   const Vertex *piece[4] = {vertices, vertices + 1, vertices + 2, vertices + 3};
+  if (pair->job->on_surface && has_nearer_sheet(pair, piece, volumes[!cutter])) {
+    return;
+  }
   cut(pair, piece, volumes[!cutter], 0);
 }
 
@@ -441,6 +508,7 @@ int32_t intersect(Intersection *job, int32_t first, int32_t end) {
     if (start + smaller((double)count * columns, job->old_node_count) > job->capacity) {
       return cell;
     }
+    pair.candidate_count = count;
     Simplex parts[6];
     int part_count = split(job->new, pair.cell[NEW] = cell, parts);
     for (int32_t k = 0; k < count; k++) {

@@ -62,38 +62,6 @@ void measure_cells(const Side *side, int32_t count, double *boxes, double *diame
   }
 }
 
-/* The squared distance from a point to a simplex, and the nearest point of that. If the nearest
-   point of its plane lies outside, the nearest one is on a face that sees it. */
-static double squared_distance(const Simplex *s, int dim, const double *point, double *nearest) {
-  double coordinates[4];
-  double offset[3];
-  double least = INFINITY;
-  locate(s, dim, point, coordinates);
-  for (int k = 0; dim && k <= dim; k++) {
-    if (coordinates[k] < 0 || s->volume == 0) {
-      Simplex face = *s;
-      face.vertex[k] = s->vertex[dim];
-      set_up_simplex(&face, dim - 1);
-      double distance = squared_distance(&face, dim - 1, point, offset);
-      if (distance < least) {
-        least = distance;
-        memcpy(nearest, offset, sizeof(offset));
-      }
-    }
-  }
-  if (least < INFINITY) {
-    return least;
-  }
-  difference(point, s->vertex[0], offset);
-  for (int k = 1; k <= dim; k++) {
-    for (int axis = 0; axis < 3; axis++) {
-      offset[axis] -= coordinates[k] * (s->vertex[k][axis] - s->vertex[0][axis]);
-    }
-  }
-  difference(point, offset, nearest);
-  return dot3(offset, offset);
-}
-
 /* The reference coordinates of a point of one part of a cell. Returns its least barycentric one. */
 static double to_reference(const Side *side, const Simplex *part, const double *point,
                            double *reference) {
