@@ -20,7 +20,13 @@ from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
-from fpcontrol._solvers.catalogue import DEFAULT_RTOL, DefaultTolerance, SolverConfig, SolverName
+from fpcontrol._solvers.catalogue import (
+    DEFAULT_RTOL,
+    DefaultTolerance,
+    DensityNorm,
+    SolverConfig,
+    SolverName,
+)
 from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol.bounds import Bound, Bounds
@@ -112,6 +118,7 @@ class BoundPreservingStep(HasOwner):
             options=petsc,
             rtol=rtol,
             objective=_objective_factory(objective),
+            density_norm=_density_norm(objective),
             coupled=total is not None,
         )
         previous = None
@@ -264,3 +271,9 @@ def _objective_factory(objective: PotentialL2 | DensityTarget | None) -> Objecti
             f"objective must be None, a PotentialL2 or a DensityTarget, not {objective!r}."
         )
     return None
+
+
+def _density_norm(objective: PotentialL2 | DensityTarget | None) -> DensityNorm | None:
+    if not isinstance(objective, DensityTarget):
+        return None
+    return "lumped" if objective.lumped else "consistent"

@@ -7,6 +7,7 @@ against the tolerance. Then it solves once, and gives the open nodes their value
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from fpcontrol._correction.discontinuous.coupled import CoupledTwoStageCorrector
 from fpcontrol._correction.discontinuous.two_stage import TwoStageCorrector, TwoStages
 from fpcontrol._correction.fallback import blend_until_it_fits
 from fpcontrol._correction.given_mass import Shift, shift_to_masses
+from fpcontrol._correction.nearest_mass import shift_evenly
 from fpcontrol._correction.problems import Problems
 from fpcontrol._correction.record import (
     CORRECTED,
@@ -62,6 +64,7 @@ class Plan(NamedTuple):
         relaxation: What is relaxed where it does not.
         any_open: Whether some rank has opened Dirichlet nodes.
         shifts: By field, the shift to a given mass.
+        projected: By field that an L² objective has shifted instead, the mass that it has moved.
         tightened: For each field, how far its box has gone towards a fallback, if any has.
     """
 
@@ -71,6 +74,7 @@ class Plan(NamedTuple):
     relaxation: Relaxation
     any_open: bool
     shifts: dict[int, Shift]
+    projected: dict[int, float]
     tightened: Sequence[float] = ()
 
     @property
@@ -107,6 +111,7 @@ class Core:
         self.corrector = _create_corrector(graphs, fields, solver)
         self._policy = policy
         self._finds_optimum = solver.finds_optimum
+        self._density_norm = solver.density_norm
         self._mass_tolerance = mass_tolerance
         self._boundary = OpenBoundaries(graphs, boundary, neighbour_range)
 
@@ -116,6 +121,11 @@ class Core:
         if given.total is not None:
             problems = resolve_conflicts(self.graphs.nodes, problems)
         shifts: dict[int, Shift] = {}
+        projected: dict[int, float] = {}
+        if masses and self._density_norm:
+            norm = self._density_norm
+            problems, projected = shift_evenly(self.graphs.nodes, problems, masses, norm)
+            masses = {field: mass for field, mass in masses.items() if field not in projected}
         if masses:
             problems, shifts = shift_to_masses(self.graphs, problems, masses)
         opening = self._boundary.open(problems, self.corrector, must_fit=self._policy == "raise")
@@ -129,6 +139,7 @@ class Core:
             relaxation=relaxation,
             any_open=opening.measurement.problems is not problems,
             shifts=shifts,
+            projected=projected,
         )
 
     def plan_with_fallback(
@@ -177,8 +188,12 @@ class Core:
         record = CORRECTED
         if outcome.active_sets:
             record = record_call(self.graphs.nodes, plan.problems, outcome, plan.shifts)
-        if plan.shifts or plan.any_open:
+        if plan.shifts or plan.projected or plan.any_open:
             corrections = self._boundary.restore(plan.given, plan.problems, corrections)
+        for field, moved in plan.projected.items():
+            solved = corrections[field]
+            progress = replace(solved.progress, projections=solved.progress.projections + 1)
+            corrections[field] = solved._replace(moved=solved.moved + moved, progress=progress)
         for field, fraction in enumerate(plan.tightened):
             corrections[field] = corrections[field]._replace(tightened=fraction)
         return corrections, record

@@ -26,6 +26,7 @@ class Diagnostics:
     def __init__(self, log: Log, fields: Fields, policy: Policy, solver: SolverConfig) -> None:
         self._log = log
         self._policy = policy
+        self._density_norm = solver.density_norm
         self._fields = fields
         self._compiled: dict[tuple[int, str], tuple[tuple[type, ...], list[float]]] = {}
         # A bare option may be meant for the user's own TAO.
@@ -106,6 +107,15 @@ class Diagnostics:
                 "Report.mass_change shows each such call.",
             )
         self.log_lines(places, report, is_warning=acted)
+
+    def of_masses_of_pieces(self) -> None:
+        """Note that an L² objective has shared a given mass among several connected pieces."""
+        if self._density_norm == "consistent":
+            self._log.warn_once(
+                "pieces",
+                "The pieces of this mesh share mass= as under DensityTarget(lumped=True). The "
+                "result is the nearest field with those masses, and may not be the nearest of all.",
+            )
 
     def log_lines(self, places: Sequence[Place], report: Report, is_warning: bool) -> None:
         """Log each field's report. With ``is_warning``, those that relax something are warnings."""

@@ -100,6 +100,8 @@ class Mass(Invariant):
         corrections, record = pipeline.core.solve(plan)
 
         graph = pipeline.discretization.graph
+        if plan.projected and graph.components.several:
+            pipeline.diagnostics.of_masses_of_pieces()
         for field in masses:
             correction = corrections[field]
             target = problems.fields[field].box.target

@@ -24,6 +24,8 @@ from fpcontrol.errors import NotDifferentiableError
 
 SolverName = Literal["newton", "tron", "bqnls", "lin-more", "sweep"]
 NAMES = get_args(SolverName)
+#: The mass matrix of an objective that measures the change itself.
+DensityNorm = Literal["lumped", "consistent"]
 
 
 class DefaultTolerance(float):
@@ -41,6 +43,7 @@ class SolverConfig:
     options: Options
     rtol: float
     objective: ObjectiveFactory | None = None
+    density_norm: DensityNorm | None = None
     coupled: bool = False
     high_order: bool = False
 
