@@ -39,6 +39,8 @@ class Report:
         moved_mass: The mass that went from one node to another: half of ``Σ m|change|``.
         mass_change: The change of mass beside `boundary_mass`: what gave way to the bounds, what
             ``mass=`` asked for, and round-off.
+        disproportionate: Whether the field changed by far more than its violations need, as a
+            trace species may under ``total``.
         fields: For several fields, the report of each. This one then has the worst figures.
     """
 
@@ -64,6 +66,7 @@ class Report:
     size: float = 0.0
     moved_mass: float = 0.0
     mass_change: float = 0.0
+    disproportionate: bool = False
     fields: tuple["Report", ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
@@ -87,6 +90,8 @@ class Report:
             line += f"; the masses missed the total by {self.total_misfit:.1e}"
         if self.tightened:
             line += f"; went {self.tightened:.2g} of the way to enforce='everywhere'"
+        if self.disproportionate:
+            line += "; the change is out of proportion to its cause"
         if self.handed_over:
             line += "; the sweep handed over to Newton"
         if self.relaxed == "bounds":

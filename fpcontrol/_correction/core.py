@@ -48,6 +48,7 @@ from fpcontrol._correction.tolerance import (
 from fpcontrol._correction.total.conflicts import resolve_conflicts
 from fpcontrol._correction.total.corrector import TotalCorrector
 from fpcontrol._correction.total.projection import TotalProjection
+from fpcontrol._correction.total.traces import mark_stirred_traces
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._solvers.catalogue import SolverConfig
@@ -188,6 +189,8 @@ class Core:
         record = CORRECTED
         if outcome.active_sets:
             record = record_call(self.graphs.nodes, plan.problems, outcome, plan.shifts)
+        if plan.given.total is not None:
+            corrections = mark_stirred_traces(self.graphs.nodes, plan.problems, corrections)
         if plan.shifts or plan.projected or plan.any_open:
             corrections = self._boundary.restore(plan.given, plan.problems, corrections)
         for field, moved in plan.projected.items():

@@ -129,6 +129,7 @@ class Correction(NamedTuple):
     total_misfit: float = 0.0
     boundary_mass: float = 0.0
     tightened: float = 0.0
+    disproportionate: bool = False
 
     def then(self, later: "Correction") -> "Correction":
         """Return the correction of this stage followed by a later one.
@@ -141,6 +142,7 @@ class Correction(NamedTuple):
             progress=self.progress + later.progress,
             boundary_mass=self.boundary_mass + later.boundary_mass,
             tightened=max(self.tightened, later.tightened),
+            disproportionate=self.disproportionate or later.disproportionate,
         )
 
 

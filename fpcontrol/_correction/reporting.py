@@ -54,6 +54,7 @@ def report_of_field(correction: Correction, violation: float) -> Report:
         "size": size,
         "moved_mass": moved / 2,
         "mass_change": gained + float(correction.requested),
+        "disproportionate": correction.disproportionate,
         "fields": (),
     }
     return new_report(Report, figures)

@@ -54,6 +54,15 @@ class Diagnostics:
                     "With total=, the solver stopped short of rtol. Bounds and masses hold, "
                     "but the fields are not the nearest. Report.converged shows each such call.",
                 )
+            if correction.disproportionate and given.total is not None:
+                self._log.warn_once(
+                    "trace",
+                    f"To keep total=, the trace in {self._fields.labels(places)[field]} was "
+                    f"changed by up to {correction.largest:.3g}, which is over half of its size, "
+                    "though the violations were those of other fields. Leave it out of total= and "
+                    "give it a step of its own, or use solver='sweep', which changes a field in "
+                    "proportion to its size. Report.disproportionate shows each such call.",
+                )
             matters = correction.moved > SOLVER_ERROR * correction.size
             distance = 2 * correction.flux / correction.moved if matters else 0.0
             if given.fields[field].is_local and distance > _LONG_WAY:

@@ -73,6 +73,28 @@ def largest_violation(graph: FluxGraph, box: Box) -> float:
     return largest_violations(graph, [box])[0]
 
 
+def sizes_within_bounds(graph: FluxGraph, boxes: Sequence[Box]) -> list[float]:
+    """Return the size of each field in a way that no offset changes. Collective.
+
+    It is the largest distance from the nearer bound. A field that jumps from one bound to the
+    other, or has none, gets its range instead.
+    """
+    rows = graph.exchange.global_max_rows(
+        [
+            (
+                graph.lib.largest_margin(graph.struct, box.struct),
+                box.target.max(initial=-np.inf),
+                -box.target.min(initial=np.inf),
+            )
+            for box in boxes
+        ]
+    )
+    return [
+        max(margin if margin < np.inf else 0.0, most + minus_least)
+        for margin, most, minus_least in rows
+    ]
+
+
 def refuse_not_finite(graph: FluxGraph, fields: Sequence[Floats], name: str) -> None:
     """Raise a ValueError about the first field that holds NaN or infinite values. Collective."""
     for field, is_bad in enumerate(

@@ -272,3 +272,19 @@ void cell_means(const double *mass, int32_t count, int32_t width, const int32_t 
                 int32_t rows, const double *const *values, double *means) {
   WITH_KNOWN(width, known, means_of_cells(mass, count, known, members, rows, values, means));
 }
+
+/* The largest distance of a target with mass from its nearer bound, which may be infinite. */
+WIDE double largest_margin(const Graph *graph, const Box *box) {
+  double largest = 0;
+  for (int32_t first = 0; first < graph->size; first += WIDE_RUN) {
+    int32_t end = graph->size - first < WIDE_RUN ? graph->size : first + WIDE_RUN;
+    const double *lower = box->lower + bound_index(box, first) - first;
+    const double *upper = box->upper + bound_index(box, first) - first;
+#pragma omp simd reduction(max : largest)
+    for (int32_t i = first; i < end; i++) {
+      double margin = fabs(smaller(box->target[i] - lower[i], upper[i] - box->target[i]));
+      largest = larger(graph->mass[i] > 0 ? margin : 0, largest);
+    }
+  }
+  return largest;
+}

@@ -36,3 +36,4 @@ void apply_laplacian(const Graph *graph, const double *weights, const double *po
                      double *masses);
 void cell_means(const double *mass, int32_t count, int32_t width, const int32_t *members,
                 int32_t rows, const double *const *values, double *means);
+double largest_margin(const Graph *graph, const Box *box);

@@ -8,7 +8,17 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import reference
-from cases import WORLD, boundary_condition, field, fractions, p1, unit_mesh, warped_mesh, wavy
+from cases import (
+    WORLD,
+    boundary_condition,
+    field,
+    fractions,
+    p1,
+    unit_mesh,
+    warnings_of,
+    warped_mesh,
+    wavy,
+)
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from random_cases import SEEDS, scatter
 from reference import gather, integral, mass_matrix
@@ -377,3 +387,27 @@ def test_one_fields_stall_between_narrow_local_bounds_ends_no_run():
     report = BoundPreservingStep([V] * 3, bounds, total=1, rtol=1e-10).apply(us)
     assert report.criticality < 1e-4
     assert_valid(us, before, lower=-1e-6, upper=1 + 1e-6)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("solver", OPTIMIZERS)
+@pytest.mark.parametrize("cell, n", [("interval", 40), ("triangle", 12)])
+@pytest.mark.parametrize("place", [0, 3])
+@pytest.mark.parametrize("offset", [0.0, 5.0])
+def test_a_trace_changes_in_proportion_or_the_step_says_so(cell, n, place, offset, solver, caplog):
+    def first(x):
+        return 0.35 + 0.45 * np.sin(9 * x[0] + 2 * x[1])
+
+    def trace(x):
+        return 1e-6 * (1.5 + np.cos(5 * x[0]))
+
+    V = p1(unit_mesh(cell, n))
+    formulas = [first, lambda x: 0.2 + 0 * x[0], lambda x: 0.8 - first(x) - trace(x)]
+    formulas.insert(place, trace)
+    us = [field(V, lambda x, formula=formula: offset + formula(x)) for formula in formulas]
+    before = gather(us[place])
+    bounds = offset, offset + 1
+    report = BoundPreservingStep([V] * 4, bounds, total=1 + 4 * offset, solver=solver).apply(us)
+    is_stirred = np.abs(gather(us[place]) - before).max() > 0.5 * 2.5e-6
+    assert is_stirred == report.fields[place].disproportionate == (solver == "newton")
+    assert len(warnings_of(caplog, "the trace")) == report.disproportionate == is_stirred

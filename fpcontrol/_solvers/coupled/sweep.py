@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, Indices, magnitude
-from fpcontrol._graph.box import Box
+from fpcontrol._arrays import Floats, Indices
+from fpcontrol._graph.box import Box, sizes_within_bounds
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Pointer, Struct, ffi, pointers
 from fpcontrol._solvers.base import Solution, Solver, SolverProblem
@@ -25,10 +25,16 @@ _PASSES_ALONE = 12
 _POOLED_NEGLIGIBLE = 10 * NEGLIGIBLE
 # After a hand-over, Newton's method gains at least two digits on what is left.
 _LOOSEST = 0.01
+# The largest size of a field that takes its turn first, relative to the largest of all.
+_TRACE = 0.0113
 
 
 class CoupledMoves(Moves):
-    """The fields redistribute one after the other, and the others make up for each one's flows."""
+    """The fields redistribute one after the other, and the others make up for each one's flows.
+
+    Attributes:
+        sizes: The size of each field in this call, by which a trace makes up for less.
+    """
 
     are_independent = False
 
@@ -36,6 +42,7 @@ class CoupledMoves(Moves):
         super().__init__(graph, fields)
         self._memory: dict[int, list[Pointer]] = {}
         self._everyone = self._coupled
+        self.sizes: dict[Band, float] = {}
 
     def _start(self, bands: Sequence[Band], boxes: Sequence[Box], floors: Sequence[Floats]) -> None:
         super()._start(bands, boxes, floors)
@@ -44,7 +51,8 @@ class CoupledMoves(Moves):
     def _couple(self, bands: Sequence[Band]) -> Struct:
         memory = [
             ffi.new("Band *[]", [band.struct for band in bands]),
-            ffi.new("double[]", 2 * len(bands)),
+            ffi.new("double[]", [self.sizes[band] for band in bands]),
+            ffi.new("double[]", 4 * len(bands)),
         ]
         self._memory[len(bands)] = memory
         slack = len(bands) - 1 if bands[-1] is self.bands[-1] else -1
@@ -103,12 +111,18 @@ class CoupledSweep(Sweep):
     def solve(self, problems: Mapping[int, SolverProblem]) -> dict[int, Solution]:
         # One field's violation becomes the others' work, but a trace keeps its own scale.
         largest = max(problem.violation for problem in problems.values())
-        sizes = self.graph.exchange.global_max(
-            *(magnitude(problem.box.target) for problem in problems.values())
-        )
+        boxes = [problem.box for problem in problems.values()]
+        sizes = dict(zip(problems, sizes_within_bounds(self.graph, boxes), strict=True))
+        bands = self._moves.bands
+        self._moves.sizes = {bands[field]: size for field, size in sizes.items()}
+        # In their turns, the later fields make up for the earlier ones, so traces come first.
+        least_of_major = _TRACE * max(sizes.values())
+        order = sorted(problems, key=lambda k: k == len(bands) - 1 or sizes[k] >= least_of_major)
         scaled = {
-            field: problem._replace(violation=max(min(largest, size), problem.violation) or largest)
-            for (field, problem), size in zip(problems.items(), sizes, strict=True)
+            field: problems[field]._replace(
+                violation=max(min(largest, sizes[field]), problems[field].violation) or largest
+            )
+            for field in order
         }
         self._chosen: dict[int, Indices] = {}
         solutions = super().solve(scaled)
@@ -163,7 +177,7 @@ class CoupledSweep(Sweep):
         ]
 
     def _hand_over(self, fields: list[int]) -> dict[int, Solution]:
-        return super()._hand_over(list(self._problems))
+        return super()._hand_over(sorted(self._problems))
 
     def _finish(self, fields: list[int]) -> dict[int, Solution]:
         # Newton's tolerance refers to its own correction, which is only what is left.

@@ -32,7 +32,8 @@ typedef struct {
 typedef struct {
   int32_t count, slack; /* slack: the one that moves at no cost, or -1 */
   Band **bands;
-  double *shares; /* space for twice `count` numbers */
+  const double *sizes; /* of each field: its largest distance from its nearer bound */
+  double *shares;      /* space for four times `count` numbers */
 } CoupledBands;
 
 /* At one bound: the largest excess that matters, and the largest capacity. Both are masses. */

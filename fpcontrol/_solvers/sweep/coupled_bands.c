@@ -23,32 +23,69 @@ WIDE void join_bands(const CoupledBands *coupled) {
   }
 }
 
-/* How much of `mass` field k offers to take on its way towards the bound `side`. With `ahead` its
-   capacity that way and `behind` its capacity the other way, the offers of the five turns are
-     0: min(ahead, -behind)  a field that violates its other bound needs the mass;
-     1: min(ahead, mass)     for the slack alone, which moves at no cost;
-     2: min(ahead, behind)   in proportion to the mixture, so that no absent field appears;
-     3: min(ahead, mass)     any field with capacity;
-     4: mass                 any field, which then has an excess of its own to pass on. */
+/* The turns in which the other fields make up for one field's move. With `ahead` a field's capacity
+   in the direction of the mass, and `behind` its capacity the other way, it offers: */
+enum {
+  NEEDS,    /* min(ahead, -behind): a field that violates its other bound needs the mass */
+  SLACK,    /* min(ahead, mass), for the slack alone, which moves at no cost */
+  MIXTURE,  /* min(ahead, behind): in proportion to the mixture, so that no absent field appears */
+  BEYOND,   /* min(ahead, mass * fraction): the same, where the mass is more than the node holds */
+  ANY,      /* min(ahead, mass * size): any field with capacity, but a trace by its size */
+  OVERFULL, /* mass * fraction: the field then has an excess of its own to pass on */
+  LAST,     /* mass * size */
+  TURNS
+};
+
+/* The largest size of a trace, relative to the largest field that could take the mass. */
+#define TRACE 0.125
+
+static inline int takes_part(const CoupledBands *coupled, const Band *mover, int32_t k, int32_t i) {
+  const Band *band = coupled->bands[k];
+  return band != mover && !isinf(band->floor[band->graph->component[i]]);
+}
+
+/* Set each field's size: one, or less for a trace. Set its fraction of the mixture at node i, which
+   is no larger, since a trace may be the only field there that lies between its bounds. */
+static void weigh_fields(const CoupledBands *coupled, const Band *mover, int32_t i, double mass,
+                         double *sizes, double *fractions) {
+  double largest = 0;
+  double mixture = 0;
+  for (int32_t k = 0; k < coupled->count; k++) {
+    int is_in = takes_part(coupled, mover, k, i);
+    sizes[k] = only_if(is_in, coupled->sizes[k]);
+    fractions[k] = only_if(is_in, clip(-excess(coupled->bands[k], 0, i), 0, mass / DBL_EPSILON));
+    largest = larger(largest, sizes[k]);
+    mixture += fractions[k];
+  }
+  for (int32_t k = 0; k < coupled->count; k++) {
+    sizes[k] = sizes[k] >= TRACE * largest ? 1 : sizes[k] / (TRACE * largest);
+    fractions[k] = smaller(ratio(fractions[k], mixture), sizes[k]);
+  }
+}
+
+/* How much of `mass` field k offers to take in a turn, on its way towards the bound `side`. */
 static inline double claim(const CoupledBands *coupled, int32_t k, int32_t i, int32_t side,
                            int32_t turn, double mass) {
   const Band *band = coupled->bands[k];
-  if (isinf(band->floor[band->graph->component[i]])) {
-    return 0;
-  }
+  const double *sizes = coupled->shares + 2 * coupled->count;
+  const double *fractions = sizes + coupled->count;
   double ahead = -excess(band, side, i) - coupled->shares[k];
   double behind = -excess(band, -side, i) + coupled->shares[k];
   switch (turn) {
-  case 0:
+  case NEEDS:
     return smaller(ahead, -behind);
-  case 1:
+  case SLACK:
     return k == coupled->slack ? smaller(ahead, mass) : 0;
-  case 2:
+  case MIXTURE:
     return smaller(smaller(ahead, behind), mass / DBL_EPSILON);
-  case 3:
-    return smaller(ahead, mass);
+  case BEYOND:
+    return smaller(ahead, mass * fractions[k]);
+  case ANY:
+    return smaller(ahead, mass * sizes[k]);
+  case OVERFULL:
+    return mass * fractions[k];
   default:
-    return mass;
+    return mass * sizes[k];
   }
 }
 
@@ -63,14 +100,17 @@ static void share_out(const CoupledBands *coupled, const Band *mover, int32_t i,
   for (int32_t k = 0; k < count; k++) {
     shares[k] = 0;
   }
-  for (int32_t turn = 0; turn < 5; turn++) {
-    if (turn == 1 && coupled->slack < 0) {
+  for (int32_t turn = NEEDS; turn < TURNS; turn++) {
+    if (turn == SLACK && coupled->slack < 0) {
       continue;
+    }
+    if (turn == BEYOND) {
+      weigh_fields(coupled, mover, i, whole, claims + count, claims + 2 * count);
     }
     double sum = 0;
     for (int32_t k = 0; k < count; k++) {
-      sum += claims[k] =
-          coupled->bands[k] == mover ? 0 : larger(claim(coupled, k, i, side, turn, rest), 0);
+      int is_in = takes_part(coupled, mover, k, i);
+      sum += claims[k] = is_in ? larger(claim(coupled, k, i, side, turn, rest), 0) : 0;
     }
     if (sum == 0) {
       continue;
