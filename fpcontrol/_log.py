@@ -28,7 +28,10 @@ class Log:
         return topic in self._warned
 
     def warn_once(self, topic: str, message: str) -> None:
-        """Warn, unless this log has done so on the topic."""
+        """Warn, unless this log has done so on the topic.
+
+        The topic's first word names a child of the logger, so a user can silence it alone.
+        """
         if self._speaks and topic not in self._warned:
-            _LOGGER.warning("%s", message)
+            _LOGGER.getChild(topic.split()[0]).warning("%s", message)
         self._warned.add(topic)

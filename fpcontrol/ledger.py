@@ -36,7 +36,11 @@ class Ledger:
         self._settings = settings
 
     def reset(self) -> None:
-        """Start anew, as after a spin-up. Call it on all ranks."""
+        """Start anew, as after a spin-up.
+
+        One rank may do that alone. Its own figures then start anew, and so do `change` and
+        `activity` on all ranks.
+        """
         self._accounts.reset()
 
     @property
@@ -93,6 +97,7 @@ class Ledger:
         Its integral over any part of the domain is what the step has added to that part.
         """
         field = self._pipeline.fields.number(field)
+        self._pipeline.deliver_notice()
         return self._function(self._accounts.changes[field], "change", field)
 
     def activity(self, field: int = 0) -> fem.Function:
@@ -101,6 +106,7 @@ class Ledger:
         From degree 2 on, it sums the sizes of their Bernstein coefficients.
         """
         field = self._pipeline.fields.number(field)
+        self._pipeline.deliver_notice()
         return self._function(self._accounts.activities[field].clip(min=0.0), "activity", field)
 
     def _function(self, nodes: Floats, name: str, field: int) -> fem.Function:

@@ -10,7 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from cases import WORLD, any_linear_problem, boundary_condition, field, p1, warped_mesh
+from cases import WORLD, any_linear_problem, boundary_condition, field, p1, warnings_of, warped_mesh
 from element_cases import space
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, __version__
 from fpcontrol.systems import GasStep
@@ -114,26 +114,80 @@ def test_a_system_has_a_ledger_for_each_field(element):
     assert "x momentum" in str(step.ledger)
 
 
-@pytest.mark.parametrize("case", ["quench", "quench on a copy", "front", "slug"])
-def test_it_warns_where_feeding_back_changes_the_answer(case, caplog):
+def pipe(case, zero=0.0):
+    """A field, its condition, and a function that advances it by one time step."""
     is_quench = case.startswith("quench")
     V = p1(mesh.create_unit_interval(WORLD, 12 if is_quench else 50))
-    u = field(V, lambda x: 1.0 * (case == "slug") * (abs(x[0] - 0.3) < 0.1))
-    inlet = boundary_condition(V, float(case != "slug"), lambda x: np.isclose(x[0], 0))
+    u = field(V, lambda x: zero + 1.0 * (case == "slug") * (abs(x[0] - 0.3) < 0.1))
+    inlet = boundary_condition(V, zero + float(case != "slug"), lambda x: np.isclose(x[0], 0))
     inlet.set(u.x.array)
-    old, copy, new, w = u.copy(), u.copy(), ufl.TrialFunction(V), ufl.TestFunction(V)
+    old, new, w = u.copy(), ufl.TrialFunction(V), ufl.TestFunction(V)
     rate = 2e-3 * new.dx(0) * w.dx(0) if is_quench else (new + old).dx(0) / 2 * w
     F = ((new - old) / 0.005 * w + rate) * ufl.dx
-    options = {"petsc_options_prefix": "pipe_", "petsc_options": {"ksp_rtol": 1e-12}}
+    options = {"petsc_options_prefix": "pipe_", "petsc_options": {"ksp_rtol": 1e-14}}
     problem = any_linear_problem(*ufl.system(F), u=u, bcs=[inlet], **options)
-    step = BoundPreservingStep(V, (0, 1), bcs=[inlet], solver="sweep", on_infeasible="keep-mass")
+
+    def advance():
+        old.x.array[:] = u.x.array
+        problem.solve()
+
+    return u, inlet, advance
+
+
+@pytest.mark.parametrize("zero", [0.0, 273.15])
+@pytest.mark.parametrize("case", ["quench", "quench on a copy", "front", "slug"])
+def test_it_warns_where_feeding_back_changes_the_answer(case, zero, caplog):
+    u, inlet, advance = pipe(case, zero)
+    copy = u.copy()
+    options = {"bcs": [inlet], "solver": "sweep", "on_infeasible": "keep-mass"}
+    step = BoundPreservingStep(u.function_space, (zero, zero + 1), **options)
     with caplog.at_level(logging.WARNING, "fpcontrol"):
-        for _ in range(50 if is_quench else 170):
-            old.x.array[:] = u.x.array
-            problem.solve()
+        for _ in range(50 if case.startswith("quench") else 170):
+            advance()
             step.apply(u, out=copy if "copy" in case else None)
     assert step.ledger.corrected_calls > 30
     assert WORLD.allreduce(caplog.text.count("out=copy"), MPI.MAX) == (case == "quench")
+
+
+def test_that_warning_can_be_silenced_alone(caplog):
+    u, inlet, advance = pipe("quench")
+    step = BoundPreservingStep(u.function_space, (0, 1), bcs=[inlet], solver="sweep")
+    caplog.set_level(logging.ERROR, "fpcontrol.feedback")
+    caplog.handler.setLevel(logging.WARNING)
+    for _ in range(50):
+        advance()
+        step.apply(u)
+    assert warnings_of(caplog) == []
+
+
+@pytest.mark.parametrize("count, is_shared", [(2, False), (20, False), (3, True)])
+def test_closed_fields_that_share_a_step_exchange_nothing(count, is_shared, caplog):
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, (0, None), solver="sweep")
+    functions = [fem.Function(V) for _ in range(count)]
+    start = wavy(V, 0.8).x.array.copy()
+    for call in range(120):
+        u = functions[0 if is_shared else call % count]
+        u.x.array[:] = (1 + 0.01 * (call % count)) * start
+        step.apply(u)
+    assert warnings_of(caplog) == []
+
+
+def test_one_rank_may_reset_the_ledger():
+    V = p1(warped_mesh())
+    step = BoundPreservingStep(V, (0, 1), solver="sweep")
+    change = fem.Function(V)
+    for call in range(40):
+        u = wavy(V, 0.7 + 0.01 * call)
+        change.x.array[:] -= u.x.array
+        step.apply(u)
+        change.x.array[:] += u.x.array
+        if call == 5:
+            change.x.array[:] = 0.0
+            if WORLD.rank == 0:
+                step.ledger.reset()
+    assert step.ledger.calls == (34 if WORLD.rank == 0 else 40)
+    np.testing.assert_allclose(step.ledger.change().x.array, change.x.array, atol=1e-13)
 
 
 def test_the_functions_of_several_fields_have_names_of_their_own():

@@ -46,15 +46,23 @@ class Accounts:
         self.changes = np.zeros(shape)
         self.activities = np.zeros(shape)
         self._pointers = list(map(pointers, self.changes, self.activities))
-        self.reset()
+        self._start_figures()
+        self._start_sums()
+        pipeline.reset_notice.on_arrival(self._start_sums)
 
     def reset(self) -> None:
-        """Set all sums to zero."""
+        """Set this rank's figures to zero, and the sums at the nodes once the ranks next meet."""
+        self._start_figures()
+        self.pipeline.reset_notice.post()
+
+    def _start_figures(self) -> None:
         self.calls = 0
         self.corrected_calls = 0
         self.copy_calls = 0
         self.seconds = 0.0
         self.fields = tuple(map(FieldLedger, self._field_names))
+
+    def _start_sums(self) -> None:
         self.changes[:] = 0.0
         self.activities[:] = 0.0
         self.feedback = FeedbackMonitor(self.pipeline, self.changes)

@@ -26,6 +26,7 @@ from fpcontrol._fem.fields import Fields, Place, Spaces
 from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.problems import ProblemReader, Reading
+from fpcontrol._petsc.notice import Notice
 from fpcontrol._solvers.catalogue import SolverConfig
 from fpcontrol.bounds import Bounds
 from fpcontrol.errors import InfeasibleBoundsError, about_field, naming_fields
@@ -45,6 +46,7 @@ class Pipeline:
         core: Brings it within its bounds.
         at_points: Whether the bounds need hold only at the element's points.
         version: Counts the changes of the weights.
+        reset_notice: Tells all ranks that one has reset the ledger. It arrives before any change.
     """
 
     def __init__(self, V: Spaces, solver: SolverConfig, options: StepOptions) -> None:
@@ -76,6 +78,7 @@ class Pipeline:
             self.solver_graphs = space.space_graphs.copy()
         self.core = self.create_core(len(fields), solver)
         self.version = 0
+        self.reset_notice = Notice()
         self._follows_mesh = False
         self.owner.clean_up()
 
@@ -117,9 +120,14 @@ class Pipeline:
         Only a change of values needs them, so a call that has nothing to correct never gets here.
         """
         if not self._follows_mesh:
-            if self.discretization.mesh_has_moved(self.solver_graphs):
+            if self.discretization.mesh_has_moved(self.solver_graphs, self.reset_notice):
                 self.update_weight()
             self._follows_mesh = True
+
+    def deliver_notice(self) -> None:
+        """Let a reset of the ledger arrive now."""
+        exchange = self.discretization.graph.exchange
+        self.reset_notice.deliver(exchange.on_any_rank(self.reset_notice.is_posted))
 
     def owned_dofs(self, places: Sequence[Place]) -> list[Floats]:
         """Return each field's owned dofs, with one value across a periodic seam.

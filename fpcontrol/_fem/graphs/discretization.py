@@ -20,6 +20,7 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._log import Log
 from fpcontrol._petsc.exchange import Exchange
+from fpcontrol._petsc.notice import Notice
 from fpcontrol._petsc.options import phase
 from fpcontrol._petsc.owner import Owner
 from fpcontrol.bounds import Bound
@@ -135,16 +136,20 @@ class Discretization:
                 "Interpolate the weight into a DG0 Function.",
             )
 
-    def mesh_has_moved(self, solver_graphs: SpaceGraphs) -> bool:
+    def mesh_has_moved(self, solver_graphs: SpaceGraphs, notice: Notice) -> bool:
         """Return whether the graphs must be built again before a solve, as on a moved mesh.
 
         The same reduction finds a changed weight, and whether work on the solvers' graphs was
-        interrupted on any rank. They are then reset.
+        interrupted on any rank. They are then reset. It also carries a notice.
         """
         moved_here, changed_here = self._detector.changes()
-        moved, changed, interrupted = self.graph.exchange.global_max(
-            moved_here or self._is_half_updated, changed_here, solver_graphs.graphs.nodes.is_in_use
+        moved, changed, interrupted, is_posted = self.graph.exchange.global_max(
+            moved_here or self._is_half_updated,
+            changed_here,
+            solver_graphs.graphs.nodes.is_in_use,
+            notice.is_posted,
         )
+        notice.deliver(is_posted > 0)
         if interrupted:
             solver_graphs.reset()
         if changed and not moved:
