@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol import BoundPreservingStep, LocalBounds
-from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._solvers.catalogue import SolverName
 from outside_solvers import Osqp, Outcome, Rol, Stage

@@ -8,7 +8,7 @@ from measure import run_parts, table
 import numpy as np
 
 from fpcontrol import BoundPreservingStep
-from fpcontrol._fem.accounts import Accounts
+from fpcontrol._call.accounts import Accounts
 from loop import Loop, UntidyLoop
 
 KINDS = "tidy", "multigrid", "leaky", "diffusion"

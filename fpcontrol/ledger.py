@@ -7,7 +7,7 @@ from typing import Any
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats
-from fpcontrol._fem.accounts import Accounts, FieldLedger
+from fpcontrol._call.accounts import Accounts, FieldLedger
 from fpcontrol._fem.settings import format_settings
 from fpcontrol._version import VERSION
 

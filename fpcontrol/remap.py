@@ -7,9 +7,9 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._derivative.tape_guard import refuse_on_tape
+from fpcontrol._fem.discretization.mass_form import check_degree
+from fpcontrol._fem.discretization.periodic import Wrap
 from fpcontrol._fem.fields import Functions, Spaces
-from fpcontrol._fem.graphs.mass_form import check_degree
-from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.spaces import can_be_intersected
 from fpcontrol._petsc.options import Options

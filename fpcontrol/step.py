@@ -8,15 +8,15 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fpcontrol._call.accounts import Accounts
+from fpcontrol._call.engine import Engine
+from fpcontrol._call.pipeline import Pipeline
+from fpcontrol._call.request import Request
 from fpcontrol._derivative.call import Derivatives, is_recording
-from fpcontrol._fem.accounts import Accounts
 from fpcontrol._fem.conserved.form import Conserved
-from fpcontrol._fem.engine import Engine
-from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._fem.graphs.walls import Walls
-from fpcontrol._fem.invariant import Request
+from fpcontrol._fem.discretization.periodic import Wrap
+from fpcontrol._fem.discretization.walls import Walls
 from fpcontrol._fem.options import StepOptions
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner

@@ -10,19 +10,21 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fpcontrol._call.accounts import Accounts
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.reporting import new_report, report_of_field, worst_figures
 from fpcontrol._derivative.tape_guard import refuse_on_tape
-from fpcontrol._fem.accounts import Accounts
+from fpcontrol._fem.discretization.periodic import Wrap
+from fpcontrol._fem.discretization.walls import Walls
 from fpcontrol._fem.fields import split_into_fields
-from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._fem.graphs.walls import Walls
 from fpcontrol._fem.options import StepOptions
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
-from fpcontrol._systems.arguments import (
+from fpcontrol._systems.convex.convex import Convex, UsersConstraint, UsersFunction
+from fpcontrol._systems.engine import Result, SystemEngine
+from fpcontrol._systems.flow.arguments import (
     Limit,
     TracerBounds,
     check_limits,
@@ -30,14 +32,12 @@ from fpcontrol._systems.arguments import (
     read_limits,
     tracer_bounds,
 )
-from fpcontrol._systems.convex import Convex, UsersConstraint, UsersFunction
-from fpcontrol._systems.engine import Result, SystemEngine
-from fpcontrol._systems.flow import Flow, FlowHistory
-from fpcontrol._systems.gas import Gas
-from fpcontrol._systems.ratios import SpeciesGroups
+from fpcontrol._systems.flow.flow import Flow, FlowHistory
+from fpcontrol._systems.flow.ratios import SpeciesGroups
+from fpcontrol._systems.gas.gas import Gas
 from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import System
-from fpcontrol._systems.water import Water
+from fpcontrol._systems.water.water import Water
 from fpcontrol.ledger import Ledger
 from fpcontrol.report import Report
 

@@ -10,8 +10,8 @@ from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
 from fpcontrol._fem.bounds.inflow import Inflow
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.bounds.values import Evaluated, NodeValues, Stored
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.expressions import changeable_inputs
-from fpcontrol._fem.graphs.discretization import Discretization
 
 #: What a call reads that may change, and that pyadjoint may follow.
 Input: TypeAlias = fem.Function | fem.Constant | float

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcontrol._arrays import Floats
+from fpcontrol._call.engine import Engine
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.base import ActiveSet
 from fpcontrol._correction.record import CallRecord
 from fpcontrol._derivative import BOUND, BOUNDS, TARGET
 from fpcontrol._derivative.active_set import Snapshot, Stages
 from fpcontrol._derivative.given_mass import ShiftDerivative
 from fpcontrol._derivative.pinned import with_pinned_nodes
-from fpcontrol._fem.engine import Engine
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol.errors import NotDifferentiableError, raise_together
 

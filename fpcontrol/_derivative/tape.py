@@ -13,6 +13,8 @@ import ufl
 from dolfinx import fem, la
 
 from fpcontrol._arrays import Floats
+from fpcontrol._call.pipeline import Pipeline
+from fpcontrol._call.request import Request
 from fpcontrol._compat import adjoint_values
 from fpcontrol._derivative.active_set import Snapshot
 from fpcontrol._derivative.bounds import Input, Pullback, inputs_of
@@ -22,8 +24,6 @@ from fpcontrol._fem.bounds.values import NodeValues, Uniform
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.expressions import changeable_inputs, skeleton_and_numbers
 from fpcontrol._fem.fields import Mass
-from fpcontrol._fem.invariant import Request
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol.errors import NotDifferentiableError
 from fpcontrol.report import Report
 

@@ -15,11 +15,11 @@ from fpcontrol._correction.base import Policy
 from fpcontrol._correction.boundary.opening import Mode
 from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.dirichlet.conditions import Conditions
-from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._fem.graphs.mass_form import check_degree
-from fpcontrol._fem.graphs.mass_rule import check_measure
-from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._fem.graphs.walls import Walls
+from fpcontrol._fem.discretization.discretization import Discretization
+from fpcontrol._fem.discretization.mass_form import check_degree
+from fpcontrol._fem.discretization.mass_rule import check_measure
+from fpcontrol._fem.discretization.periodic import Wrap
+from fpcontrol._fem.discretization.walls import Walls
 from fpcontrol.bounds import Bound, Bounds
 
 Enforce = Literal["everywhere", "nodes"]

@@ -14,7 +14,7 @@ from fpcontrol._fem.bounds.reader import BoundsReader, Limits
 from fpcontrol._fem.bounds.values import NodeValues
 from fpcontrol._fem.dirichlet.conditions import Condition, in_force
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
-from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._graph.box import Box, largest_violation, scan, widened_by_round_off
 from fpcontrol._petsc.options import phase
 from fpcontrol.errors import about_field

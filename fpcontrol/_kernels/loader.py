@@ -20,12 +20,12 @@ _PACKAGE = Path(__file__).parents[1]
 # Named and not searched for: pip also installs the stale files in a clone's `build` folder.
 _KERNELS = {
     "_correction": ["mass_repair", "given_mass", "discontinuous/cells", "total/block"],
-    "_fem": ["graphs/entries"],
+    "_fem": ["discretization/entries"],
     "_graph": ["graph", "overlap", "sparse_map"],
     "_kernels": ["arithmetic", "instruction_sets"],
     "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
     "_solvers/sweep": ["band", "sparse_halo", "coupled_bands", "noise", "plumes", "donors"],
-    "_systems": ["constraints", "flow", "states"],
+    "_systems": ["constraints", "flow/local_flow", "states"],
     "_systems/mixing": ["base", "cells", "graph"],
     "_transfer": ["rows", "supermesh/boxes", "supermesh/integrals", "supermesh/measures"],
 }

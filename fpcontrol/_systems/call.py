@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.correction import Relaxed
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._solvers.base import Progress

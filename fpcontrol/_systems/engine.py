@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 
 from fpcontrol._arrays import Floats
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._correction.correction import NO_CHANGES, Correction, RankShare, sum_over_ranks
 from fpcontrol._fem.fields import Place
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._systems.call import Mixers, SystemCall
 from fpcontrol._systems.states import Sizes

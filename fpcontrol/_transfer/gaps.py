@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._fem.graphs import bernstein
-from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._fem.graphs.facets import exterior_facets
+from fpcontrol._fem.discretization import bernstein
+from fpcontrol._fem.discretization.discretization import Discretization
+from fpcontrol._fem.discretization.facets import exterior_facets
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of, map_points
 from fpcontrol._transfer.supermesh.coverage import ROUND_OFF_GAP

@@ -4,10 +4,10 @@ import numpy as np
 import ufl
 
 from fpcontrol._arrays import EPSILON, Floats, magnitude, ratio
-from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._fem.graphs.mass_form import users_measure
-from fpcontrol._fem.graphs.mass_matrix import MassMatrix
+from fpcontrol._fem.discretization.basis import Basis
+from fpcontrol._fem.discretization.discretization import Discretization
+from fpcontrol._fem.discretization.mass_form import users_measure
+from fpcontrol._fem.discretization.mass_matrix import MassMatrix
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
 from fpcontrol.bounds import Bound

@@ -17,11 +17,11 @@ from dolfinx import mesh as meshes
 
 from fpcontrol._arrays import Floats, Interval, ratio
 from fpcontrol._fem.assembly import assemble_into
+from fpcontrol._fem.discretization.basis import Basis
+from fpcontrol._fem.discretization.discretization import Discretization
+from fpcontrol._fem.discretization.mass_form import checked_weight, users_measure
+from fpcontrol._fem.discretization.mass_matrix import compile_for_nodes
 from fpcontrol._fem.expressions import values_of
-from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._fem.graphs.mass_form import checked_weight, users_measure
-from fpcontrol._fem.graphs.mass_matrix import compile_for_nodes
 from fpcontrol._graph.components import exact_sum
 from fpcontrol._kernels.loader import ffi, pointers
 from fpcontrol._petsc.exchange import Exchange

@@ -14,11 +14,11 @@ from dolfinx import fem
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._compat import sampling_owners
 from fpcontrol._fem.assembly import assemble_into
+from fpcontrol._fem.discretization.basis import Basis
+from fpcontrol._fem.discretization.mass_form import as_weight, check_degree, users_measure
+from fpcontrol._fem.discretization.mass_matrix import MassMatrix
+from fpcontrol._fem.discretization.periodic import Wrap
 from fpcontrol._fem.expressions import as_scalar_expression
-from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.mass_form import as_weight, check_degree, users_measure
-from fpcontrol._fem.graphs.mass_matrix import MassMatrix
-from fpcontrol._fem.graphs.periodic import Wrap
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.owner import Owner

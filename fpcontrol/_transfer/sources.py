@@ -9,10 +9,10 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats, ratio
+from fpcontrol._fem.discretization.basis import Basis
+from fpcontrol._fem.discretization.mass_form import as_weight
 from fpcontrol._fem.expressions import on_owned_cells
 from fpcontrol._fem.fields import Fields, Functions, Spaces, split_into_fields
-from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.spaces import scalar_element, scalar_parts
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.owner import Owner

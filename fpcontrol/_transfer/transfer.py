@@ -11,15 +11,15 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.correction import Correction, restate_from_targets
 from fpcontrol._correction.problems import Problems
 from fpcontrol._fem.bounds.reader import Limits, read_each
+from fpcontrol._fem.discretization.change_detector import ChangeDetector
+from fpcontrol._fem.discretization.mass_form import as_weight
 from fpcontrol._fem.fields import Functions, Place, Spaces, split_into_fields
-from fpcontrol._fem.graphs.change_detector import ChangeDetector
-from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol._fem.options import StepOptions
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.box import Box, largest_violation, refuse_not_finite
 from fpcontrol._petsc.exchange import dot

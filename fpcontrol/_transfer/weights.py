@@ -6,9 +6,9 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
+from fpcontrol._fem.discretization import bernstein
+from fpcontrol._fem.discretization.mass_form import as_weight, users_measure
 from fpcontrol._fem.expressions import as_scalar_expression, changeable_inputs, on_owned_cells
-from fpcontrol._fem.graphs import bernstein
-from fpcontrol._fem.graphs.mass_form import as_weight, users_measure
 from fpcontrol._transfer.supermesh.supermesh import CellWeight
 from fpcontrol.bounds import Bound
 

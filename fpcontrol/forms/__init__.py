@@ -1,6 +1,6 @@
 """The paper's discretizations, as blocks to build other schemes from."""
 
-from fpcontrol._fem.graphs.mass_form import mass_form
+from fpcontrol._fem.discretization.mass_form import mass_form
 from fpcontrol._transfer.projection import project
 from fpcontrol.forms.advection import advection_form
 from fpcontrol.forms.cahn_hilliard import CahnHilliard, cahn_hilliard_forms, free_energy_form

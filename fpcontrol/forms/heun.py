@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._fem.assembly import assemble_into, matrix_of
-from fpcontrol._fem.graphs.periodic import Wrap
+from fpcontrol._fem.discretization.periodic import Wrap
 from fpcontrol.forms.advection import Expression, advection_form
 from fpcontrol.forms.dissipation import HighOrderDissipation
 from fpcontrol.forms.mass_solver import MassSolver

@@ -5,8 +5,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fpcontrol._fem.assembly import assemble_into, matrix_of, solve
-from fpcontrol._fem.graphs.mass_form import mass_form
-from fpcontrol._fem.graphs.periodic import Wrap, identify
+from fpcontrol._fem.discretization.mass_form import mass_form
+from fpcontrol._fem.discretization.periodic import Wrap, identify
 from fpcontrol._fem.spaces import check_mesh
 from fpcontrol._petsc.owner import Owner
 from fpcontrol._solvers.linear.multigrid import TINY_PIVOT

@@ -252,7 +252,7 @@ def test_the_report_counts_all_rounds(solver, monkeypatch):
     report = step.apply(field(V))
     assert len(rounds) > 1 and report.iterations == sum(rounds) and report.converged
 
-    monkeypatch.setattr("fpcontrol._fem.conserved.integral._MAX_ROUNDS", 1)
+    monkeypatch.setattr("fpcontrol._call.conserved._MAX_ROUNDS", 1)
     u = field(V)
     before = amount(enthalpy, u)
     assert not step.apply(u).converged

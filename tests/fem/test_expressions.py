@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from cases import VERSION, field, p1, unit_mesh, warped_mesh
 from fpcontrol import BoundPreservingStep, Remap, remap
 from fpcontrol._fem.bounds import pointwise
-from fpcontrol._fem.graphs.mass_form import is_polynomial
+from fpcontrol._fem.discretization.mass_form import is_polynomial
 from fpcontrol._fem.subspace import Subspace
 from reference import gather, integral
 

@@ -26,6 +26,7 @@ LAYERS = [
     ["_correction"],
     ["bounds", "formulations"],
     ["_fem"],
+    ["_call"],
     ["_transfer", "_derivative", "_systems"],
     ["ledger", "linearization", "step"],
     ["remap", "forms", "plot", "systems"],

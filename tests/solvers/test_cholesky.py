@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from cases import CELLS, p1, warped_mesh
-from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._solvers.linear.cholesky import UpdatedCholesky
 from reference import laplacian, mass_matrix

@@ -10,7 +10,7 @@ from dolfinx import fem
 import reference
 from cases import CELLS, OPTIMIZERS, field, p1, warped_mesh
 from fpcontrol import BoundPreservingStep
-from fpcontrol._fem.graphs.mass_form import users_measure
+from fpcontrol._fem.discretization.mass_form import users_measure
 from random_cases import SEEDS, correct, random_problem, scatter
 from reference import gather, mass_matrix
 from sampling import seeds

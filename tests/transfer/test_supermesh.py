@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from cases import CELLS, WORLD, p1, random_mesh, unit_mesh
-from fpcontrol._fem.graphs.change_detector import load_kernels
+from fpcontrol._fem.discretization.change_detector import load_kernels
 from fpcontrol._petsc.owner import Owner
 from fpcontrol._transfer.supermesh.supermesh import Supermesh
 

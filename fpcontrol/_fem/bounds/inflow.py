@@ -6,9 +6,9 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats
 from fpcontrol._compat import on_facets
+from fpcontrol._fem.discretization.discretization import Discretization
+from fpcontrol._fem.discretization.mass_form import as_weight
 from fpcontrol._fem.expressions import as_scalar_expression
-from fpcontrol._fem.graphs.discretization import Discretization
-from fpcontrol._fem.graphs.mass_form import as_weight
 from fpcontrol.bounds import Bound
 
 

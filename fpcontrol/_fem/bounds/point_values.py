@@ -16,7 +16,7 @@ from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._correction.total.conflicts import project_onto_total
 from fpcontrol._fem.bounds.reader import BoundsReader, Limits
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
-from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._graph.box import Box, scan
 from fpcontrol.errors import about_field
 

@@ -12,8 +12,8 @@ from dolfinx import fem
 from fpcontrol._arrays import Floats, Interval
 from fpcontrol._fem.bounds.inflow import Inflow
 from fpcontrol._fem.bounds.values import Evaluated, Uniform, node_values
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.fields import Fields
-from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
 from fpcontrol.errors import about_field

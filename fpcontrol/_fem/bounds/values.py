@@ -13,8 +13,8 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Floats, Index
 from fpcontrol._fem.bounds.pointwise import formula_on_dofs
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.expressions import as_scalar_expression, on_owned_cells
-from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol.bounds import Bound
 

@@ -7,7 +7,7 @@ import numpy as np
 from fpcontrol._arrays import Flags, Floats, Indices, ratio
 from fpcontrol._correction.problems import FieldProblem
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
-from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.root_finding import find_roots
 

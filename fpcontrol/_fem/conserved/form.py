@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients, extract_type
 
-from fpcontrol._fem.graphs.mass_form import estimated_degree, is_polynomial
+from fpcontrol._fem.discretization.mass_form import estimated_degree, is_polynomial
 
 #: Takes an expression for the field, and returns the form of the integral to keep.
 Conserved: TypeAlias = Callable[[ufl.core.expr.Expr], ufl.Form]

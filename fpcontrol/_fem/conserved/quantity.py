@@ -15,8 +15,8 @@ from fpcontrol._fem.conserved.form import (
     reads_component,
     with_explicit_rules,
 )
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.expressions import values_of
-from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol.errors import raise_together
 
 # A secant spans at least this fraction of the field's size, or it would be round-off.

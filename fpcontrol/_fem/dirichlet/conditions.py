@@ -13,8 +13,8 @@ from dolfinx import cpp, fem
 from fpcontrol._arrays import Floats, magnitude
 from fpcontrol._compat import compiled_space_of
 from fpcontrol._correction.base import SOLVER_ERROR
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.fields import Fields
-from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol.errors import about_field, naming_fields
 

@@ -7,7 +7,7 @@ import numpy as np
 from fpcontrol._arrays import Floats, Interval
 from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._fem.dirichlet.conditions import Condition
-from fpcontrol._fem.graphs.discretization import Discretization
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._graph.box import Box
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 

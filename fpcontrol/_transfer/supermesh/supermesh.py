@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats, Indices, magnitude
-from fpcontrol._fem.graphs import bernstein
+from fpcontrol._fem.discretization import bernstein
 from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 from fpcontrol._petsc.exchange import Exchange

@@ -11,7 +11,7 @@ from fpcontrol._correction.correction import Correction
 from fpcontrol._kernels.loader import Kernels
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint, SpeedLimit
-from fpcontrol._systems.ratios import (
+from fpcontrol._systems.flow.ratios import (
     ROUND_OFF_DEFECT,
     SpeciesGroups,
     boxes_for_ratios,

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fpcontrol._arrays import Flags
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.correction import NO_CORRECTION, Correction
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._correction.record import CallRecord
 from fpcontrol._correction.tolerance import Defects, History, Run
 from fpcontrol._fem.bounds.reader import BoundsReader
 from fpcontrol._fem.fields import Place
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.problems import Reading
 
 

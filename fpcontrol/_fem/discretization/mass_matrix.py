@@ -8,9 +8,9 @@ from dolfinx import fem, la
 
 from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.assembly import assemble_into
+from fpcontrol._fem.discretization.basis import Basis
+from fpcontrol._fem.discretization.mass_form import checked_weight
 from fpcontrol._fem.expressions import values_of
-from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.mass_form import checked_weight
 from fpcontrol._petsc.owner import lasting
 from fpcontrol._petsc.sparse import Csr, global_indices, matrix_from_csr, take_rows
 from fpcontrol.bounds import Bound

@@ -6,6 +6,7 @@ from dataclasses import replace
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats
+from fpcontrol._call.diagnostics import Diagnostics
 from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.correction import Correction
 from fpcontrol._correction.problems import Problems
@@ -19,11 +20,10 @@ from fpcontrol._fem.bounds.reader import (
     total_reader,
 )
 from fpcontrol._fem.bounds.values import node_values
-from fpcontrol._fem.diagnostics import Diagnostics
 from fpcontrol._fem.dirichlet.conditions import conditions_of_each
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
+from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.fields import Fields, Place, Spaces
-from fpcontrol._fem.graphs.discretization import Discretization
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.problems import ProblemReader, Reading
 from fpcontrol._petsc.notice import Notice

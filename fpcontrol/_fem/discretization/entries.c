@@ -1,5 +1,5 @@
 /* The entries of derived graphs, and the checksum that tells when they are out of date. */
-#include "_fem/graphs/entries.h"
+#include "_fem/discretization/entries.h"
 #include "_kernels/inline.h"
 
 /* The entries of a graph of cells that meet in pairs: see FacetGraph in Python. */

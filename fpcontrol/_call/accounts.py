@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcontrol._arrays import Floats
+from fpcontrol._call.feedback import FeedbackMonitor
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.correction import Correction
-from fpcontrol._fem.feedback import FeedbackMonitor
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.box import Box
 from fpcontrol._kernels.loader import pointers
 from fpcontrol.report import Report

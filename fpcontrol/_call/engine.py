@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import Floats
+from fpcontrol._call.accounts import Accounts
+from fpcontrol._call.conserved import ConservedIntegral
+from fpcontrol._call.pipeline import Pipeline
+from fpcontrol._call.request import Invariant, Mass, Request, Solved
 from fpcontrol._correction.record import CallRecord
-from fpcontrol._fem.accounts import Accounts
-from fpcontrol._fem.conserved.integral import ConservedIntegral
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes, RecordedNodes
-from fpcontrol._fem.invariant import Invariant, Mass, Request, Solved
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol.errors import naming_fields

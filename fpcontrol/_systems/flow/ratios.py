@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from fpcontrol._arrays import Floats, Interval, magnitude
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.problems import FieldProblem, Problems
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._graph.box import Box, largest_violations, widened_by_round_off
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._systems.call import SystemCall

@@ -7,8 +7,8 @@ from dolfinx import mesh as meshes
 
 from fpcontrol._arrays import Flags, Floats
 from fpcontrol._compat import cells_of_exterior_facets
-from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.walls import corners_of_cells
+from fpcontrol._fem.discretization.basis import Basis
+from fpcontrol._fem.discretization.walls import corners_of_cells
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import Exchange, fetch_once
 

@@ -17,6 +17,8 @@ import ufl
 from dolfinx import fem
 
 from fpcontrol._arrays import Flags, Floats
+from fpcontrol._call.pipeline import Pipeline
+from fpcontrol._call.request import HistoryEntry, Invariant, Request, Solved
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction, restate_from_targets
 from fpcontrol._correction.problems import MassTotals
@@ -25,8 +27,6 @@ from fpcontrol._correction.tolerance import History, Run
 from fpcontrol._fem.conserved.exactness import PROMISED_DEFECT, Exactness
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
 from fpcontrol._fem.fields import Place
-from fpcontrol._fem.invariant import HistoryEntry, Invariant, Request, Solved
-from fpcontrol._fem.pipeline import Pipeline
 from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.box import Box
 from fpcontrol.errors import ConvergenceError, about_field, naming_fields

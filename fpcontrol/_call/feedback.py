@@ -13,10 +13,10 @@ import numpy as np
 from dolfinx import fem
 
 from fpcontrol._arrays import Floats
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.correction import Correction
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._fem.fields import Place
-from fpcontrol._fem.pipeline import Pipeline
 
 # The calls between two checks, each of which needs two reductions.
 _CALLS_PER_CHECK = 16

@@ -19,9 +19,8 @@ from fpcontrol._kernels.loader import pointers
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint, Floor, SpeedLimit
 from fpcontrol._systems.enforcement import make_admissible
-from fpcontrol._systems.flow import IN_ONE_CALL, Flow
-from fpcontrol._systems.local_flow import LocalFlow
-from fpcontrol._systems.ratios import (
+from fpcontrol._systems.flow.flow import IN_ONE_CALL, Flow
+from fpcontrol._systems.flow.ratios import (
     ROUND_OFF_DEFECT,
     boxes_for_local_ratios,
     boxes_for_ratios,
@@ -32,6 +31,7 @@ from fpcontrol._systems.ratios import (
 )
 from fpcontrol._systems.states import Integrals, Sizes
 from fpcontrol._systems.system import Alternative, obeys
+from fpcontrol._systems.water.local_flow import LocalFlow
 
 # States all of whose fields are below this fraction of their mean sizes have no weight in any
 # integral, however much of the mesh they cover.

@@ -5,16 +5,16 @@ import ufl
 
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import ROUND_OFF
-from fpcontrol._fem.graphs import cells
-from fpcontrol._fem.graphs.basis import Basis
-from fpcontrol._fem.graphs.change_detector import ChangeDetector
-from fpcontrol._fem.graphs.facets import BoundaryCells
-from fpcontrol._fem.graphs.mass_form import SchemesRule, as_weight, is_polynomial
-from fpcontrol._fem.graphs.mass_matrix import LumpedMassMatrix, MassMatrix
-from fpcontrol._fem.graphs.mass_rule import mass_rule
-from fpcontrol._fem.graphs.periodic import Wrap
-from fpcontrol._fem.graphs.space_graphs import SpaceGraphs
-from fpcontrol._fem.graphs.walls import Walls, find_walls
+from fpcontrol._fem.discretization import cells
+from fpcontrol._fem.discretization.basis import Basis
+from fpcontrol._fem.discretization.change_detector import ChangeDetector
+from fpcontrol._fem.discretization.facets import BoundaryCells
+from fpcontrol._fem.discretization.mass_form import SchemesRule, as_weight, is_polynomial
+from fpcontrol._fem.discretization.mass_matrix import LumpedMassMatrix, MassMatrix
+from fpcontrol._fem.discretization.mass_rule import mass_rule
+from fpcontrol._fem.discretization.periodic import Wrap
+from fpcontrol._fem.discretization.space_graphs import SpaceGraphs
+from fpcontrol._fem.discretization.walls import Walls, find_walls
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs

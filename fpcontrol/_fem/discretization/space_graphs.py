@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._fem.graphs.cells import FacetGraph
+from fpcontrol._fem.discretization.cells import FacetGraph
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs

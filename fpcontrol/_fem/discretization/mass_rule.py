@@ -9,8 +9,8 @@ from dolfinx import mesh as meshes
 from ufl.algorithms import extract_coefficients
 
 from fpcontrol._arrays import FLAT
-from fpcontrol._fem.graphs import bernstein
-from fpcontrol._fem.graphs.mass_form import as_weight, users_measure
+from fpcontrol._fem.discretization import bernstein
+from fpcontrol._fem.discretization.mass_form import as_weight, users_measure
 from fpcontrol.bounds import Bound
 
 

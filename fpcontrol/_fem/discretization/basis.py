@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from fpcontrol._arrays import EPSILON, Floats, magnitude, ratio
 from fpcontrol._correction.base import SOLVER_ERROR
-from fpcontrol._fem.graphs import bernstein, periodic
+from fpcontrol._fem.discretization import bernstein, periodic
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.sparse_map import SparseMap
 from fpcontrol._petsc.owner import Owner

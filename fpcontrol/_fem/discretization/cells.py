@@ -6,7 +6,7 @@ from dolfinx import mesh as meshes
 from petsc4py import PETSc
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._fem.graphs.walls import corners_of_cells, entities_of_cells
+from fpcontrol._fem.discretization.walls import corners_of_cells, entities_of_cells
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import pointer
 from fpcontrol._petsc.owner import Owner, lasting

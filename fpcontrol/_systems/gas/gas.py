@@ -25,7 +25,7 @@ from fpcontrol._systems.constraints import (
     kinetic_energy,
 )
 from fpcontrol._systems.enforcement import make_admissible
-from fpcontrol._systems.flow import Flow
+from fpcontrol._systems.flow.flow import Flow
 from fpcontrol._systems.system import Alternative, obeys
 
 # A density is lifted towards this fraction of that of the gas around it.

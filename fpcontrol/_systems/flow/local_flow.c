@@ -1,5 +1,5 @@
 /* The flow around each node, by which gas.py and water.py limit a nearly empty one. */
-#include "_systems/flow.h"
+#include "_systems/flow/local_flow.h"
 #include "_kernels/inline.h"
 
 /* A state has at most so many momenta. */

@@ -1,0 +1,1 @@
+"""The one way through a call, and the sums over all calls."""

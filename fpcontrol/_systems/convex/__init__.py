@@ -1,0 +1,1 @@
+"""Convex sets that are known by their constraints alone: a user's, and a tensor's."""

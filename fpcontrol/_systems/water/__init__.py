@@ -1,0 +1,1 @@
+"""The admissible states of shallow water."""
