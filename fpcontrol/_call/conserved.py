@@ -18,12 +18,13 @@ from dolfinx import fem
 
 from fpcontrol._arrays import Flags, Floats
 from fpcontrol._call.pipeline import Pipeline
-from fpcontrol._call.request import HistoryEntry, Invariant, Request, Solved
+from fpcontrol._call.request import Request, Solved
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction, restate_from_targets
+from fpcontrol._correction.history import History, HistoryEntry
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._correction.record import UNCORRECTED
-from fpcontrol._correction.tolerance import History, Run
+from fpcontrol._correction.tolerance import Run
 from fpcontrol._fem.conserved.exactness import PROMISED_DEFECT, Exactness
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
 from fpcontrol._fem.fields import Place
@@ -56,7 +57,7 @@ class _LastRound(NamedTuple):
     secants: Floats
 
 
-class ConservedIntegral(Invariant):
+class ConservedIntegral:
     """Gives the solvers' graphs the secant weights of one field after the other."""
 
     def __init__(self, pipeline: Pipeline) -> None:
@@ -69,6 +70,7 @@ class ConservedIntegral(Invariant):
         self._checked_functions: list[fem.Function] = []
 
     def correct(self, request: Request, reading: Reading, fed_back: bool) -> Solved:
+        """Plan, check and solve one call. No function changes. Collective."""
         self._refuse_own_inputs([*request.places, *request.out])
         is_extreme = self._find_new_extremes(reading)
         corrections = [Correction()] * len(self._quantities)
@@ -128,7 +130,7 @@ class ConservedIntegral(Invariant):
 
         nodal_integrals = quantity.start(target, problem.violation, space.space_graphs.masses())
         totals = [MassTotals(mass=nodal_integrals.sum())]
-        entry = HistoryEntry(history=self._histories[field], totals=totals)
+        entry = self._histories[field].entry(totals, lambda: [nodal_integrals])
         if not problem.violation and wanted is None:
             return Correction(), entry
         sizes = exactness.components.sum(np.abs(nodal_integrals))
@@ -146,8 +148,7 @@ class ConservedIntegral(Invariant):
                 f"{'small' if correction.gained > 0 else 'large'}."
             )
             run = Run(
-                history=entry.history,
-                totals=totals,
+                entry=entry,
                 fed_back=fed_back,
                 given_masses={} if wanted is None else {0: wanted},
                 span=quantity.span(problem.global_bounds),
@@ -195,11 +196,10 @@ class ConservedIntegral(Invariant):
             weights = self._exactness.without_flat_parts(secants)
             pipeline.solver_graphs.scale_to_masses(space.space_graphs, weights)
             masses = {} if gain is None else {0: exchange.global_dot(weights, box.target) + gain}
-            plan = pipeline.plan(problems, masses)
-            if plan.infeasibility and pipeline.at_points:
-                fallback = pipeline.read_fallback(reading, request.bounds).of_field(field)
-                plan = pipeline.core.plan_with_fallback(plan, fallback, masses)
-            (correction,), _ = pipeline.core.solve(plan)
+            plan = pipeline.plan(
+                problems, masses, pipeline.fallback(reading, request.bounds, field)
+            )
+            (correction,), _ = pipeline.solve(plan)
             progress = progress + correction.progress
 
             guess = values

@@ -11,8 +11,12 @@ from fpcontrol._arrays import Floats
 from fpcontrol._call.accounts import Accounts
 from fpcontrol._call.conserved import ConservedIntegral
 from fpcontrol._call.pipeline import Pipeline
-from fpcontrol._call.request import Invariant, Mass, Request, Solved
+from fpcontrol._call.request import Request, Solved
+from fpcontrol._correction.correction import NO_CORRECTION
+from fpcontrol._correction.history import History, HistoryEntry
+from fpcontrol._correction.problems import MassTotals
 from fpcontrol._correction.record import CallRecord
+from fpcontrol._correction.tolerance import Run
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes, RecordedNodes
 from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.graphs import Graphs
@@ -40,8 +44,11 @@ class Engine:
     def __init__(self, pipeline: Pipeline, accounts: Accounts) -> None:
         self.pipeline = pipeline
         self._accounts = accounts
-        is_linear = pipeline.options.conserved is None
-        self._invariant: Invariant = Mass(pipeline) if is_linear else ConservedIntegral(pipeline)
+        rows = len(pipeline.fields) + (pipeline.reader.total is not None)
+        self._history = History(pipeline.discretization.graphs, rows)
+        self._conserved = None
+        if pipeline.options.conserved is not None:
+            self._conserved = ConservedIntegral(pipeline)
         self._last: _LastCall | None = _LastCall(record=None, version=pipeline.version)
 
     def apply(self, request: Request) -> Report:
@@ -51,9 +58,9 @@ class Engine:
         accounts = self._accounts
         with self._begin_call(request):
             reading = pipeline.read(request.places, request.bounds)
-            solved = self._invariant.correct(request, reading, fed_back=not request.out)
+            solved = self._correct(request, reading, fed_back=not request.out)
             for entry in solved.entries:
-                entry.history.remember(entry.totals, entry.defects)
+                entry.remember()
             accounts.add_changes(reading.problems.boxes(), solved.corrections)
             self._write(request, reading, solved)
             report = pipeline.report(request.places, reading.problems, solved.corrections)
@@ -68,7 +75,7 @@ class Engine:
         pipeline = self.pipeline
         with self._begin_call(request):
             reading = pipeline.read(request.places, request.bounds, list(map(RecordedNodes, fixed)))
-            solved = self._invariant.correct(request, reading, fed_back=False)
+            solved = self._correct(request, reading, fed_back=False)
             self._write(request, reading, solved)
             pipeline.report(request.places, reading.problems, solved.corrections)
 
@@ -77,6 +84,55 @@ class Engine:
         self._last = None
         self.pipeline.begin_call()
         return naming_fields(lambda: self.pipeline.fields.labels(request.places))
+
+    def _correct(self, request: Request, reading: Reading, fed_back: bool) -> Solved:
+        """Correct without a change of any function.
+
+        ``fed_back`` says whether the user's scheme goes on from the result.
+        """
+        if self._conserved is not None:
+            return self._conserved.correct(request, reading, fed_back)
+        pipeline = self.pipeline
+        problems = reading.problems
+        masses = request.masses
+        entry = self._history_entry(request, reading)
+        if not (masses or problems.needs_work()):
+            return Solved(
+                corrections=[NO_CORRECTION] * len(problems.fields),
+                record=pipeline.core.record_idle_call(problems),
+                entries=[entry],
+                massless={},
+            )
+
+        run = Run(entry=entry, fed_back=fed_back, given_masses=masses)
+        fallback = pipeline.fallback(reading, request.bounds) if pipeline.at_points else None
+        plan, corrections, record, defects = pipeline.correct(
+            problems, masses, fallback, run, request.bounds
+        )
+        graph = pipeline.discretization.graph
+        for field in masses:
+            correction = corrections[field]
+            target = problems.fields[field].box.target
+            change = correction.changes.applied_to(target) - target
+            gain = graph.unit * graph.exchange.global_dot(graph.mass, change)
+            requested = gain - correction.gained - correction.boundary_mass
+            corrections[field] = correction._replace(requested=requested)
+        massless = {}
+        if graph.any_massless and any(plan.tightened):
+            massless = dict.fromkeys(range(len(corrections)), graph.mass == 0)
+        entries = [entry if defects is None else entry._replace(defects=defects)]
+        return Solved(corrections=corrections, record=record, entries=entries, massless=massless)
+
+    def _history_entry(self, request: Request, reading: Reading) -> HistoryEntry:
+        """Leave out the mass between a field and bounds that will be others in the next call."""
+        totals = list(reading.totals)
+        for field, reader in enumerate(request.bounds):
+            if reader.local or request.has_own_bounds:
+                totals[field] = MassTotals(mass=totals[field].mass)
+        total = self.pipeline.reader.total
+        if total is not None and total.local:
+            totals[-1] = MassTotals(mass=totals[-1].mass)
+        return self._history.entry_for(totals, reading.problems)
 
     def _write(self, request: Request, reading: Reading, solved: Solved) -> None:
         """Write the corrected dofs, and keep the call for `last_record` and `potential`."""

@@ -1,7 +1,8 @@
 """The stages of a call, which the step, ``conserved=``, `Remap` and the systems share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from dolfinx import fem
 
@@ -9,9 +10,11 @@ from fpcontrol._arrays import Floats
 from fpcontrol._call.diagnostics import Diagnostics
 from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.correction import Correction
+from fpcontrol._correction.history import Defects
 from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.record import CallRecord
 from fpcontrol._correction.reporting import new_report, report_of_field, worst_figures
-from fpcontrol._correction.tolerance import Defects, Run
+from fpcontrol._correction.tolerance import Run
 from fpcontrol._fem.bounds.reader import (
     BoundsReader,
     bounds_of_each,
@@ -33,10 +36,27 @@ from fpcontrol.errors import InfeasibleBoundsError, about_field, naming_fields
 from fpcontrol.report import Report
 
 
+class Corrected(NamedTuple):
+    """A correction that is not yet written.
+
+    Attributes:
+        plan: Its plan.
+        corrections: The correction of each field.
+        record: The record for the derivative.
+        defects: The tolerated defects, which the run's history must remember.
+    """
+
+    plan: Plan
+    corrections: list[Correction]
+    record: CallRecord
+    defects: Defects | None
+
+
 class Pipeline:
     """Some fields with their graphs, and the stages that correct them. All is collective.
 
-    A caller begins with `begin_call`. It then reads, plans, checks, solves, writes and reports.
+    A caller begins with `begin_call`. It then reads, corrects, writes and reports. `correct` is
+    `plan`, `check` and `solve`, for a caller that need not look at the plan in between.
 
     Attributes:
         fields: The fields.
@@ -157,15 +177,58 @@ class Pipeline:
             return self.reader.read_at_points(dofs, bounds, fixed)
         return self.reader.read(dofs, read_each(bounds), fixed)
 
-    def plan(self, problems: Problems, masses: Mapping[int, float]) -> Plan:
-        """Ask whether the mass fits, and choose the open Dirichlet nodes and the relaxation."""
-        self.follow_mesh()
-        return self.core.plan(problems, masses)
+    def correct(
+        self,
+        problems: Problems,
+        masses: Mapping[int, float],
+        fallback: Callable[[], Problems] | None,
+        run: Run | None,
+        bounds: Sequence[BoundsReader],
+    ) -> Corrected:
+        """Plan, fall back, check and solve. No function changes."""
+        plan = self.plan(problems, masses, fallback)
+        defects = self.check(plan, run, bounds) if plan.infeasibility else None
+        corrections, record = self.solve(plan)
+        return Corrected(plan=plan, corrections=corrections, record=record, defects=defects)
 
-    def read_fallback(self, reading: Reading, bounds: Sequence[BoundsReader]) -> Problems:
-        """Return the boxes of ``"everywhere"``, for a mass that misses those of ``"nodes"``."""
-        limits = [reader.read_for_points() for reader in bounds]
-        return self.reader.read(reading.dofs, limits, reading.fixed).problems
+    def plan(
+        self,
+        problems: Problems,
+        masses: Mapping[int, float],
+        fallback: Callable[[], Problems] | None = None,
+        core: Core | None = None,
+    ) -> Plan:
+        """Ask whether the mass fits, and choose the open Dirichlet nodes and the relaxation.
+
+        If it does not fit, the boxes go towards those of the ``fallback`` until it does.
+        """
+        self.follow_mesh()
+        core = core or self.core
+        plan = core.plan(problems, masses)
+        if plan.infeasibility and fallback is not None:
+            return core.plan_with_fallback(plan, fallback(), masses)
+        return plan
+
+    def solve(self, plan: Plan, core: Core | None = None) -> tuple[list[Correction], CallRecord]:
+        """Carry out a plan, with the core that made it."""
+        if plan.projected and self.core.graphs.nodes.components.several:
+            self.diagnostics.of_masses_of_pieces()
+        return (core or self.core).solve(plan)
+
+    def fallback(
+        self, reading: Reading, bounds: Sequence[BoundsReader], field: int | None = None
+    ) -> Callable[[], Problems] | None:
+        """Under ``enforce="nodes"``, return a reader of the boxes of ``"everywhere"``.
+
+        It gives those of one field, or for None of all.
+        """
+
+        def read() -> Problems:
+            limits = [reader.read_for_points() for reader in bounds]
+            problems = self.reader.read(reading.dofs, limits, reading.fixed).problems
+            return problems if field is None else problems.of_field(field)
+
+        return read if self.at_points else None
 
     def check(
         self, plan: Plan, run: Run | None, bounds: Sequence[BoundsReader], statement: str = ""

@@ -10,22 +10,26 @@ With one bound, the reference is the peak mass: the most that the step has seen 
 and that bound. With two bounds it is the mass between them, which a restarted run knows too. But a
 dilute field would then have no protection, so each limit is capped at ten times the peak mass, once
 the step has seen a field that is more than round-off.
+
+Both the whole mesh and each connected part must pass, so a lake does not excuse a pond. A part's
+peak mass counts as at least `SOLVER_ERROR` of its volume's share of the whole mesh's.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Interval
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility, Relaxation
-from fpcontrol._correction.problems import MassTotals, Problems
+from fpcontrol._correction.history import Defects, HistoryEntry
+from fpcontrol._correction.problems import Problems
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
-# The fraction of the reference mass that one call may lose. The flushed channels of
-# `tests/correction/test_infeasible.py` pass with it, and the sources there do not.
-_IN_ONE_CALL = 1e-3
+#: The fraction of the reference mass that one call may lose. The flushed channels of
+#: `tests/correction/test_infeasible.py` pass with it, and the sources there do not.
+IN_ONE_CALL = 1e-3
 # The fraction that all calls together may lose, which catches a steady source.
 _IN_ALL_CALLS = 1e-2
 # Neither limit exceeds so many times the peak mass.
@@ -34,10 +38,6 @@ _TIMES_THE_PEAK = 10.0
 _ABSENT = 1e-12
 # A bound of this size stands for none.
 NO_BOUND = 1e30
-# The ranks add up their mass totals after so many calls, or at a defect, and not in every call.
-_MOST_PENDING_CALLS = 500
-# Times a mass, this gives a number that grows with the distance from the lower and the upper bound.
-_AWAY_FROM_BOUNDS = np.array([1.0, -1.0])
 
 
 def is_solver_error_of_local_bounds(problems: Problems, infeasibility: Infeasibility) -> bool:
@@ -46,18 +46,6 @@ def is_solver_error_of_local_bounds(problems: Problems, infeasibility: Infeasibi
         return False
     pairs = zip(problems.fields, infeasibility.field_defects, strict=True)
     return all(problem.is_local for problem, defect in pairs if defect)
-
-
-class Defects(NamedTuple):
-    """The defects of a call that count towards the run's limit, by field and bound.
-
-    Attributes:
-        masses: Their sizes.
-        uncapped: Whether each was tolerated before the step had seen its field.
-    """
-
-    masses: Floats
-    uncapped: Flags
 
 
 class Verdict(NamedTuple):
@@ -79,79 +67,18 @@ class Verdict(NamedTuple):
 ACCEPTED = Verdict(accepted=True)
 
 
-class History:
-    """The masses that a step has seen. Every method is collective.
-
-    Its arrays have a row for each field and one for a total, and a column for each bound.
-
-    Attributes:
-        defects: The sum of the tolerated defects.
-        uncapped_defects: The part of it that was tolerated before the step had seen the field.
-    """
-
-    def __init__(self, graphs: Graphs, rows: int) -> None:
-        self._exchange = graphs.nodes.exchange
-        self._pending: list[Sequence[MassTotals]] = []
-        self._peak_within_bounds = np.full((rows, 2), -np.inf)
-        # The largest mass, and minus the least.
-        self._extreme_masses = np.full((rows, 2), -np.inf)
-        self.defects = np.zeros((rows, 2))
-        self.uncapped_defects = np.zeros((rows, 2))
-
-    def remember(self, totals: Sequence[MassTotals], defects: Defects | None = None) -> None:
-        """Add a call that has succeeded, with this rank's mass totals and the call's defects."""
-        self._pending.append(totals)
-        if defects is not None:
-            self.defects += defects.masses
-            self.uncapped_defects += defects.masses * defects.uncapped
-        if len(self._pending) >= _MOST_PENDING_CALLS:
-            self._add_up()
-
-    def _add_up(self) -> None:
-        if self._pending:
-            finite = np.nan_to_num(self._pending, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-            calls = self._exchange.reduce(finite)
-            masses = calls[..., :1] * _AWAY_FROM_BOUNDS
-            self._extreme_masses = np.maximum(self._extreme_masses, masses.max(axis=0))
-            within_bounds = calls[..., 1:].max(axis=0)
-            self._peak_within_bounds = np.maximum(self._peak_within_bounds, within_bounds)
-            self._pending = []
-
-    def peak_masses(
-        self, totals: Sequence[MassTotals], given_masses: Mapping[int, float], capacities: Floats
-    ) -> Floats:
-        """Return the most mass that has lain between each field and each bound.
-
-        Bounds that are new in each call have no history. So the extremes of the field's mass are
-        also measured against the bounds as they are now.
-
-        Args:
-            totals: This rank's mass totals in the present call, as the fields were passed in.
-            given_masses: By field, the mass that the user has asked for in its place.
-            capacities: The net mass between each field, after any such shift, and each bound.
-        """
-        self._add_up()
-        passed_in = self._exchange.reduce(np.array([total.mass for total in totals]))
-        wanted = np.array([given_masses.get(row, mass) for row, mass in enumerate(passed_in)])
-        extremes = np.maximum(self._extreme_masses, passed_in[:, None] * _AWAY_FROM_BOUNDS)
-        drop = (extremes - wanted[:, None] * _AWAY_FROM_BOUNDS).clip(min=0.0)
-        return np.maximum(self._peak_within_bounds, capacities + drop).clip(min=0.0)
-
-
 class Run(NamedTuple):
     """The run to which a call belongs.
 
     Attributes:
-        history: Its earlier calls.
-        totals: This rank's mass totals in this call.
+        entry: This call's entry in the history of the earlier ones.
         fed_back: Whether the scheme goes on from the result. If not, the field itself holds the
             sum of all defects, and each call has the limit of the whole run.
         span: The mass between the bounds of the one field, if that is not ``Σ m (upper − lower)``.
         given_masses: By field, the mass that the user has asked for.
     """
 
-    history: History
-    totals: Sequence[MassTotals]
+    entry: HistoryEntry
     fed_back: bool
     given_masses: Mapping[int, float]
     span: float | None = None
@@ -215,7 +142,7 @@ def check_default_tolerance(
     """Apply the rule at the top of this module. Collective."""
     if not any(infeasibility.beyond_solver_error):
         return ACCEPTED
-    sums = _sum_masses(graphs, problems)
+    by_part, sums = _sum_masses(graphs, problems)
     fields = len(problems.fields)
 
     def refusal(too_large: Flags, advice: str = "") -> Verdict:
@@ -231,32 +158,54 @@ def check_default_tolerance(
         ):
             return Verdict(accepted=False)
     if run is None:
-        too_large = sums.defects > _IN_ONE_CALL * sums.capacities.clip(min=0.0)
+        too_large = sums.defects > IN_ONE_CALL * sums.capacities.clip(min=0.0)
         return refusal(too_large) if too_large.any() else ACCEPTED
 
-    history = run.history
-    peaks = history.peak_masses(run.totals, run.given_masses, sums.capacities)
+    history = run.entry.history
+    whole = history.whole()
+    peaks = history.peak_masses(run.entry, run.given_masses, sums.capacities)
     spans = sums.spans if run.span is None else np.full((1, 2), run.span)
-    has_two_bounds = np.isfinite(spans)
-    references = np.where(has_two_bounds, np.maximum(spans, peaks), peaks)
     # A restart in the tail of a flush sees defects first, and they show the scale of the field.
-    uncapped = has_two_bounds & (peaks < _ABSENT * spans)
-    caps = np.where(uncapped, np.inf, _TIMES_THE_PEAK * np.maximum(peaks, history.uncapped_defects))
-    run_limits = np.minimum(_IN_ALL_CALLS * references, caps)
-    call_limits = np.minimum(_IN_ONE_CALL * references, caps) if run.fed_back else run_limits
-
+    uncapped = np.isfinite(spans) & (peaks < _ABSENT * spans)
+    caps = np.where(uncapped, np.inf, _TIMES_THE_PEAK * np.maximum(peaks, whole.uncapped_defects))
+    call_limits, run_limits = _limits(peaks, spans, caps, run.fed_back)
     if (too_large := sums.defects > call_limits).any():
         # The tail of a flush oscillates about the bound, and a wrong field lies beyond it.
-        may_be_a_tail = too_large & ~has_two_bounds & (2 * sums.defects < sums.violating)
+        may_be_a_tail = too_large & np.isinf(spans) & (2 * sums.defects < sums.violating)
         return refusal(too_large, _RESTART if may_be_a_tail.any() else "")
+    lost = whole.defects * run.fed_back + sums.defects
+    if (too_large := (sums.defects > 0) & (lost > run_limits)).any():
+        return refusal(too_large, _ADDED_UP.format(lost[too_large][0], run_limits[too_large][0]))
+
+    part_peaks = history.peaks_of_parts(run.entry, by_part.capacities)
+    if part_peaks is not None:
+        shares = history.volume_shares()[:, None, None]
+        least_peaks = np.maximum(
+            SOLVER_ERROR * shares * peaks, by_part.violating - by_part.excesses
+        )
+        part_peaks = np.maximum(part_peaks, least_peaks)
+        part_caps = np.where(uncapped, np.inf, _TIMES_THE_PEAK * part_peaks)
+        part_caps = np.maximum(part_caps, _TIMES_THE_PEAK * whole.uncapped_defects)
+        call_limits, run_limits = _limits(part_peaks, by_part.spans, part_caps, run.fed_back)
+        lost = history.parts().defects * run.fed_back + by_part.defects
+        is_refused = (by_part.defects > call_limits) | ((by_part.defects > 0) & (lost > run_limits))
+        too_large = graphs.nodes.exchange.reduce(is_refused.sum(axis=0, dtype=float)) > 0
+        if too_large.any():
+            return refusal(too_large, _OF_PART)
     if not run.fed_back:
         return ACCEPTED
-    if (too_large := (sums.defects > 0) & (history.defects + sums.defects > run_limits)).any():
-        lost = (history.defects + sums.defects)[too_large][0]
-        return refusal(too_large, _ADDED_UP.format(lost, run_limits[too_large][0]))
-    return Verdict(accepted=True, defects=Defects(masses=sums.defects, uncapped=uncapped))
+    in_parts = None if part_peaks is None else by_part.defects
+    return Verdict(accepted=True, defects=Defects(sums.defects, uncapped, in_parts))
 
 
+def _limits(peaks: Floats, spans: Floats, caps: Floats, fed_back: bool) -> tuple[Floats, Floats]:
+    """Return the largest defect of one call, and of all together."""
+    references = np.where(np.isfinite(spans), np.maximum(spans, peaks), peaks)
+    run_limits = np.minimum(_IN_ALL_CALLS * references, caps)
+    return np.minimum(IN_ONE_CALL * references, caps) if fed_back else run_limits, run_limits
+
+
+_OF_PART = " Each connected piece is judged by the most that it has held itself."
 _ADDED_UP = (
     " Small defects have added up to {:.3g}, as under a steady source or sink, and the limit for "
     "this run is {:.3g}."
@@ -267,13 +216,15 @@ _RESTART = (
 )
 
 
-def _sum_masses(graphs: Graphs, problems: Problems) -> _Sums:
+def _sum_masses(graphs: Graphs, problems: Problems) -> tuple[_Sums, _Sums]:
+    """Return the sums for each connected part along a first axis, and those for the mesh."""
+    components = graphs.transport.components
     boxes = [problem.box for problem in problems.fields]
     global_bounds = [problem.global_bounds for problem in problems.fields]
     if (total := problems.total) is not None:
         boxes.append(total.with_target(np.sum([box.target for box in boxes], axis=0)))
         global_bounds.append((total.lower, total.upper))
-    sums = np.empty((len(_Sums._fields), len(boxes), 2))
+    sums = np.empty((len(_Sums._fields), components.count, len(boxes), 2))
     for row, box in enumerate(boxes):
         *capacities, size = graphs.capacity(box)
         span = graphs.component_masses(_width(global_bounds[row]))
@@ -287,8 +238,10 @@ def _sum_masses(graphs: Graphs, problems: Problems) -> _Sums:
                 sizes=size,
                 spans=span,
             )
-            sums[:, row, column] = list(map(graphs.transport.components.total, by_component))
-    return _Sums(*graphs.nodes.unit * graphs.nodes.exchange.reduce(sums))
+            sums[:, :, row, column] = by_component
+    sums *= graphs.nodes.unit
+    on_rank = sums[:, components.first_counted :].sum(axis=1)
+    return _Sums(*sums), _Sums(*graphs.nodes.exchange.reduce(on_rank))
 
 
 def _width(bounds: Interval) -> Floats:

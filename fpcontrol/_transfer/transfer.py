@@ -134,14 +134,13 @@ class Transfer:
         self, problems: Problems, masses: Sequence[float], fallback: Problems | None = None
     ) -> list[Correction]:
         """Bring the fields within their boxes and to these masses."""
-        pipeline = self._pipeline
-        by_field = dict(enumerate(masses))
-        plan = pipeline.plan(problems, by_field)
-        if plan.infeasibility and fallback is not None:
-            plan = pipeline.core.plan_with_fallback(plan, fallback, by_field)
-        pipeline.check(plan, run=None, bounds=self._readers or ())
-        corrections, _ = pipeline.core.solve(plan)
-        return corrections
+        return self._pipeline.correct(
+            problems,
+            dict(enumerate(masses)),
+            fallback=None if fallback is None else lambda: fallback,
+            run=None,
+            bounds=self._readers or (),
+        ).corrections
 
     def _add_gap_mass(
         self,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from cases import WORLD, field, p1, warnings_of, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
@@ -146,3 +146,26 @@ def test_local_bounds_give_way_to_solver_error_before_the_tolerance_counts():
 def test_a_bad_tolerance_is_refused(options):
     with pytest.raises((TypeError, ValueError), match="mass_tolerance"):
         BoundPreservingStep(p1(warped_mesh()), (0, 1), **options)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("element", [("DG", 0), ("DG", 1)], ids=str)
+@pytest.mark.parametrize("conserved", [None, lambda u: 2 * u * ufl.dx], ids=["mass", "conserved"])
+def test_a_lake_does_not_excuse_a_pond(element, conserved):
+    V = fem.functionspace(mesh.create_unit_interval(WORLD, 20), element)
+    wall = mesh.locate_entities(V.mesh, 0, lambda x: np.isclose(x[0], 0.9))
+    step = BoundPreservingStep(V, (0, None), walls=wall, conserved=conserved, solver="sweep")
+
+    def with_pond(depth):
+        u = fem.Function(V)
+        u.interpolate(field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: x[0] > 0.9))
+        u.x.array[:] = np.where(u.x.array > 0.5, depth, 100.0)
+        return u
+
+    step.apply(with_pond(0.01))
+    with pytest.raises(InfeasibleBoundsError, match="held itself"):
+        step.apply(with_pond(-1e-3))
+    assert step.apply(with_pond(-5e-6)).relaxed == "mass"
+    with pytest.raises(InfeasibleBoundsError):
+        for _ in range(25):
+            step.apply(with_pond(-5e-6))
