@@ -37,6 +37,7 @@ class FluxGraph:
     Attributes:
         massless: The nodes without mass.
         any_negative: Whether a mass came out negative, and was set to zero.
+        chains_kernels: Whether C may take a whole pass, since no rank need come between its steps.
         is_in_use: Set while solvers work on this graph. If a call finds it still set, they were
             interrupted, and the graph must be `reset`.
     """
@@ -60,6 +61,7 @@ class FluxGraph:
         self.columns: Indices = columns.astype(np.int32, copy=False)
         self.ghosted_size = size + len(ghosts)
         self.exchange = Exchange(owner, size, ghosts)
+        self.chains_kernels = not self.exchange.parallel
         ghost_rows = np.searchsorted(self.indptr, ghost_entries, side="right") - 1
         self.border: Indices = np.unique(ghost_rows).astype(np.int32)
         self._ghost_entries = ghost_entries

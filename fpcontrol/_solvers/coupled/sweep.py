@@ -56,7 +56,9 @@ class CoupledMoves(Moves):
         ]
         self._memory[len(bands)] = memory
         slack = len(bands) - 1 if bands[-1] is self.bands[-1] else -1
-        return ffi.new("CoupledBands *", [len(bands), slack, *memory])
+        coupled = ffi.new("CoupledBands *", [len(bands), slack, *memory])
+        self._lib.link_bands(coupled)
+        return coupled
 
     @contextlib.contextmanager
     def in_turn(self, place: int) -> Iterator[Band]:

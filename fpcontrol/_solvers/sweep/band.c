@@ -4,10 +4,10 @@
    Signs vary at random in the band, so the loops avoid branches on them: a list is built by storing
    every candidate and advancing past those that belong. Lists therefore have one spare entry. */
 #include "_solvers/sweep/band.h"
-#include "_solvers/sweep/coupled_bands.h"
 #include "_solvers/sweep/band_inline.h"
 
 #define UNREACHED INT32_MAX
+typedef char runs_fit_uniform_bounds[WIDE_RUN <= UNIFORM_ENTRIES ? 1 : -1];
 
 void largest_by_component(const Graph *graph, const Box *box, double *largest) {
   for (int32_t i = 0; i < graph->size; i++) {
@@ -411,7 +411,7 @@ void redistribute(Band *original, int32_t side, int32_t from, int32_t to, int32_
       sent[band->order[k]] = band->steps[k];
     }
     if (coupled) {
-      send_back(coupled, original, band->order + start, end - start);
+      coupled->send_back(coupled, original, band->order + start, end - start);
     }
   }
   original->flux += flux;

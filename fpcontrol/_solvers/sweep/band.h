@@ -3,6 +3,8 @@
 
 /* The levels that one call of a kernel may cover. */
 enum { LEVELS_AT_ONCE = 64 };
+/* The entries of a uniform bound that the sweep's kernels read. */
+enum { UNIFORM_ENTRIES = 128 };
 
 /* One field. The graph and the box include the overlap, which follows the owned nodes. */
 typedef struct {
@@ -29,11 +31,13 @@ typedef struct {
 } Band;
 
 /* Fields whose sum must stay as it is at every node. */
-typedef struct {
+typedef struct CoupledBands {
   int32_t count, slack; /* slack: the one that moves at no cost, or -1 */
   Band **bands;
   const double *sizes; /* of each field: its largest distance from its nearer bound */
   double *shares;      /* space for four times `count` numbers */
+  /* Lets the others return what these nodes of one field have sent; see coupled_bands.c. */
+  void (*send_back)(const struct CoupledBands *, const Band *, const int32_t *, int32_t);
 } CoupledBands;
 
 /* At one bound: the largest excess that matters, and the largest capacity. Both are masses. */

@@ -10,9 +10,6 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.overlap import Overlap
 from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 
-# The sweep's kernels read no more entries of a uniform bound: WIDE_RUN in inline.h.
-_LONGEST_RUN = 128
-
 
 class Saved(NamedTuple):
     """The masses that a field's owned nodes had received, and the flux until then."""
@@ -75,8 +72,8 @@ class Band:
             copy.upper[:size] = box.upper
             return [copy.target, copy.lower, copy.upper]
         if size:
-            copy.lower[:_LONGEST_RUN] = box.lower[0]
-            copy.upper[:_LONGEST_RUN] = box.upper[0]
+            copy.lower[: self._graph.lib.UNIFORM_ENTRIES] = box.lower[0]
+            copy.upper[: self._graph.lib.UNIFORM_ENTRIES] = box.upper[0]
         return [copy.target]
 
     def save(self) -> Saved:

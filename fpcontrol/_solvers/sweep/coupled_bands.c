@@ -149,8 +149,8 @@ void balance_potentials(const CoupledBands *coupled) {
 }
 
 /* For what these nodes have sent one level down, take as much of the other fields from there. */
-void send_back(const CoupledBands *coupled, const Band *sender, const int32_t *nodes,
-               int32_t count) {
+static void send_back(const CoupledBands *coupled, const Band *sender, const int32_t *nodes,
+                      int32_t count) {
   const Graph *graph = sender->graph;
   for (int32_t place = 0; place < count; place++) {
     int32_t i = nodes[place];
@@ -187,6 +187,11 @@ void send_back(const CoupledBands *coupled, const Band *sender, const int32_t *n
       }
     }
   }
+}
+
+/* Make the redistribution of any of these fields move the others too. */
+void link_bands(CoupledBands *coupled) {
+  coupled->send_back = send_back;
 }
 
 /* The bounds within which a field leaves the later ones a way to make up the sum, if the earlier

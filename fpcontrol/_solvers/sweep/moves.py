@@ -80,7 +80,7 @@ class Moves:
             sweeps: The number of Jacobi sweeps for each.
             thresholds: The capacity that is ample for each.
         """
-        if self._graph.exchange.parallel or not self.are_independent:
+        if not (self._graph.chains_kernels and self.are_independent):
             self._start(bands, boxes, floors)
             self._relax(sweeps)
             self.redistribute_in_bands(dict(zip(bands, thresholds, strict=True)))

@@ -14,6 +14,9 @@ from fpcontrol._systems.mixing.base import Mixer
 class CellMixer(Mixer):
     """Its band holds the cells that have a violation, each with all of its nodes."""
 
+    #: Whether C takes all passes for a built-in constraint. No cell needs another rank.
+    chains_kernels = True
+
     def __init__(self, graph: FluxGraph, fields: int, cell_nodes: Indices) -> None:
         super().__init__(graph, fields)
         self._cell_nodes = pointer(cell_nodes)
@@ -27,10 +30,10 @@ class CellMixer(Mixer):
         self._struct = ffi.new("CellMixing *", members)
 
     def _take_passes(self) -> tuple[int, bool]:
-        if self._constraint.formula:
+        if self._constraint.formula and self.chains_kernels:
             return self._take_passes_by_formula()
         self._lib.select_cells(self._struct, self._cell_nodes, self._graph.size)
-        if self._move(to_means=False):
+        if self._move(to_means=False) or self._constraint.is_soft:
             return 1, True
         return 2, self._move(to_means=True)
 

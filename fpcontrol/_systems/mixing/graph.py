@@ -119,7 +119,7 @@ class GraphMixer(Mixer):
         struct = self._struct
         struct.is_local = reach > 0
         struct.by_gift = by_gift
-        if self._constraint.formula and not self._graph.exchange.parallel:
+        if self._constraint.formula and self._graph.chains_kernels:
             lib.take_pass_alone(struct, reach)
             return
         layer_ends = self._grow_band(reach) if reach else []
