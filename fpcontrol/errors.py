@@ -103,7 +103,8 @@ def _text(error: Exception) -> str:
 
 def _subclasses(kind: type) -> Iterator[type]:
     """Yield all subclasses. Of two with one name, the later definition comes last."""
-    for child in type.__subclasses__(kind):
+    children: list[type] = type.__subclasses__(kind)
+    for child in children:
         yield child
         yield from _subclasses(child)
 

@@ -15,6 +15,7 @@ _ROWS = {
     "corrected_calls": "calls that corrected",
     "max_violation": "largest violation",
     "moved_mass": "mass moved",
+    "moved_share": "  share of the field",
     "boundary_mass": "mass from boundaries",
     "mass_change": "other change of mass",
 }
@@ -74,12 +75,22 @@ class Ledger:
     @property
     def max_violation(self) -> float:
         """How far a field that was passed in lay outside its bounds, at most."""
-        return self._largest("max_violation")
+        return max((self._largest("max_violation"), *self.violations))
+
+    @property
+    def violations(self) -> tuple[float, ...]:
+        """The same for each constraint of a ``ConvexStep`` or a ``TensorStep``."""
+        return self._accounts.violations
 
     @property
     def moved_mass(self) -> float:
         """The mass that went from one node to another. What moves twice counts twice."""
         return self._largest("moved_mass")
+
+    @property
+    def moved_share(self) -> float:
+        """The sum of each call's moved mass over the field's size ``Σ m|u|`` in that call."""
+        return self._largest("moved_share")
 
     @property
     def boundary_mass(self) -> float:
@@ -125,6 +136,7 @@ class Ledger:
             "copy_calls": self.copy_calls,
             "seconds": self.seconds,
             **{name: getattr(self, name) for name in _ROWS},
+            "violations": list(self.violations),
             "fields": list(map(asdict, self.fields)),
         }
 
@@ -141,4 +153,6 @@ class Ledger:
             style = "d" if name == "corrected_calls" else ".3e"
             figures = (format(getattr(field, name), style) for field in self.fields)
             lines.append(f"{label:20}" + "".join(figure.rjust(width) for figure in figures))
+        for number, violation in enumerate(self.violations):
+            lines.append(f"constraint {number}: largest violation {violation:.3e}")
         return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Steps for a gas, for shallow water, and for any other system with a convex set of states."""
+"""Steps for a gas, for shallow water, for a tensor, and for any other convex set of states."""
 
 import time
 from abc import ABC, abstractmethod
@@ -22,7 +22,16 @@ from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
-from fpcontrol._systems.convex.convex import Convex, UsersConstraint, UsersFunction
+from fpcontrol._systems.convex.convex import Convex
+from fpcontrol._systems.convex.tensor import (
+    EigenvalueBound,
+    EigenvalueBounds,
+    check_bounds,
+    fields_of_entries,
+    names_of_fields,
+    read_bounds,
+)
+from fpcontrol._systems.convex.users import UsersConstraint, UsersFunction
 from fpcontrol._systems.engine import Result, SystemEngine
 from fpcontrol._systems.flow.arguments import (
     Limit,
@@ -32,8 +41,7 @@ from fpcontrol._systems.flow.arguments import (
     read_limits,
     tracer_bounds,
 )
-from fpcontrol._systems.flow.flow import Flow, FlowHistory
-from fpcontrol._systems.flow.ratios import SpeciesGroups
+from fpcontrol._systems.flow.flow import Flow, FlowMemory
 from fpcontrol._systems.gas.gas import Gas
 from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import System
@@ -41,29 +49,34 @@ from fpcontrol._systems.water.water import Water
 from fpcontrol.ledger import Ledger
 from fpcontrol.report import Report
 
-__all__ = ["ConvexStep", "GasStep", "ShallowWaterStep", "SystemReport"]
+__all__ = ["ConvexStep", "GasStep", "ShallowWaterStep", "SystemReport", "TensorStep"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SystemReport(Report):
     """A `Report` whose ``fields`` are those of a system.
 
-    A violation and the passes that removed it stand under the field whose constraint it was; those
-    of a `ConvexStep` under the first. ``distance`` counts only the sweep's fluxes.
+    For a gas and for water, a violation stands under the field whose constraint it was. The
+    constraints of a `ConvexStep` and a `TensorStep` belong to no field, and have ``violations``
+    instead. ``distance`` counts only the sweep's fluxes.
 
     Attributes:
         names: The name of each field.
+        violations: How far the state passed in violated each such constraint; for a tensor, the
+            lower and the upper bound.
         nodes_at_max_speed: The nodes with mass at which the call has left ``max_speed`` binding.
         share_at_max_speed: Their share of the water or of the gas. A few nodes at a shore or a
             vacuum hold next to none; a share of percents means that ``max_speed`` is too low.
     """
 
     names: tuple[str, ...] = ()
+    violations: tuple[float, ...] = ()
     nodes_at_max_speed: int = 0
     share_at_max_speed: float = 0.0
 
     def __str__(self) -> str:
         lines = [f"{name}: {report}" for name, report in zip(self.names, self.fields, strict=True)]
+        lines += [f"constraint {k}: violation {size:.2e}" for k, size in enumerate(self.violations)]
         if self.nodes_at_max_speed:
             lines.append(
                 f"max_speed binds at {self.nodes_at_max_speed} nodes, with "
@@ -74,6 +87,9 @@ class SystemReport(Report):
 
 class _SystemStep(HasOwner, ABC):
     """Reads the fields, lets a system's description correct them, and writes them back."""
+
+    #: The fields whose excess the user wants dropped.
+    _may_lose_mass = range(0)
 
     def __init__(
         self,
@@ -132,16 +148,16 @@ class _SystemStep(HasOwner, ABC):
         places = pipeline.fields.locate(u)
         copies = places if out is None else pipeline.fields.locate_copy(out, places)
         refuse_on_tape("The steps for systems", [u, out, pipeline.options.weight])
-        result = self._engine.correct(places, self._describe)
+        result = self._engine.correct(places, self._describe, fed_back=out is None)
+        for entry in result.call.entries:
+            entry.remember()
         self._accounts.add_differences(result.given, result.call.states)
         pipeline.fields.write_copy(places, copies, result.dofs)
 
-        reports = [
-            report_of_field(correction, account.violation)
-            for correction, account in zip(result.corrections, result.call.accounts, strict=True)
-        ]
+        reports = list(map(report_of_field, result.corrections, result.call.violations))
         figures = worst_figures(reports) | {"names": self._names} | self._conclude(result)
         report = new_report(SystemReport, figures)
+        pipeline.diagnostics.of_system(self._names, result.corrections, self._may_lose_mass)
         pipeline.diagnostics.log_lines(places, report, is_warning=False)
         self._accounts.add_report(report, time.perf_counter() - started, is_copy=out is not None)
         return report
@@ -175,8 +191,7 @@ class _FlowStep(_SystemStep):
         self._exchange = self._pipeline.discretization.graph.exchange
         read_limits(self._exchange, self._limits)
         self._tracers = dict(enumerate(bounds, start=len(names) - len(bounds)))
-        self._species = SpeciesGroups(self._pipeline)
-        self._history = FlowHistory(peak_sizes=np.zeros(len(names)), lost=np.zeros(len(names)))
+        self._memory = FlowMemory(self._pipeline, len(bounds))
 
     def _name_fields(
         self, V: fem.FunctionSpace | Sequence[fem.FunctionSpace], tracers: int
@@ -200,21 +215,19 @@ class _FlowStep(_SystemStep):
         self._momenta = slice(1, 1 + count)
         return with_momenta(count)
 
-    def _flow_members(self, sizes: Sizes, limits: Mapping[str, float]) -> dict[str, Any]:
+    def _flow_members(self, limits: Mapping[str, float]) -> dict[str, Any]:
         return {
             "lib": self._pipeline.discretization.graph.lib,
             "momenta": self._momenta,
             "max_speed": limits.get("max_speed"),
             "tracers": self._tracers,
-            "species": self._species,
-            "history": self._history.seeing(sizes.integrals),
+            "memory": self._memory,
         }
 
     def _conclude(self, result: Result) -> dict[str, Any]:
         flow = result.system
         assert isinstance(flow, Flow)
-        self._history = flow.history
-        flow.warn(result.call, result.corrections)
+        flow.conclude(result.call, result.corrections)
         if not any(correction.changed for correction in result.corrections[self._momenta]):
             return {}
         count, share = flow.at_max_speed(result.call)
@@ -237,6 +250,7 @@ class ShallowWaterStep(_FlowStep):
         max_speed: A fixed limit ``|q_k| ≤ max_speed · h``; a number or a Constant.
         gravity: The acceleration, likewise. With it, each node's velocity is limited by the flow
             around it. One of the two is needed.
+        min_depth: A floor for the depth, likewise, for a scheme that divides by the depth.
         tracers: For each tracer ``h c``, the bounds ``(lower, upper)`` of ``c``; None for no bound.
         keep_momentum: Whether discharge beyond its limit goes to the nearest water. If not, it is
             dropped and reported, which suits a force that also acts on dry ground.
@@ -253,6 +267,7 @@ class ShallowWaterStep(_FlowStep):
         max_speed: float | fem.Constant | None = None,
         *,
         gravity: float | fem.Constant | None = None,
+        min_depth: float | fem.Constant | None = None,
         tracers: TracerBounds = (),
         keep_momentum: bool = True,
         bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
@@ -269,7 +284,7 @@ class ShallowWaterStep(_FlowStep):
         self._keep_momentum = bool(keep_momentum)
         super().__init__(
             V,
-            limits={"max_speed": max_speed, "gravity": gravity},
+            limits={"max_speed": max_speed, "gravity": gravity, "min_depth": min_depth},
             tracers=tracers,
             arguments={} if keep_momentum else {"keep_momentum": False},
             bcs=bcs,
@@ -279,11 +294,14 @@ class ShallowWaterStep(_FlowStep):
             periodic=periodic,
             walls=walls,
         )
+        if not keep_momentum:
+            self._may_lose_mass = range(self._momenta.start, self._momenta.stop)
 
     def _describe(self, sizes: Sizes) -> System:
         limits = read_limits(self._exchange, self._limits)
         return Water(
-            **self._flow_members(sizes, limits),
+            **self._flow_members(limits),
+            floor=limits.get("min_depth", 0.0),
             gravity=limits.get("gravity"),
             keep_momentum=self._keep_momentum,
             sizes=sizes,
@@ -344,18 +362,36 @@ class GasStep(_FlowStep):
     def _describe(self, sizes: Sizes) -> System:
         limits = read_limits(self._exchange, self._limits)
         return Gas(
-            **self._flow_members(sizes, limits),
-            min_density=limits.get("min_density"),
+            **self._flow_members(limits),
+            floor=limits.get("min_density", 0.0),
         )
 
 
-class ConvexStep(_SystemStep):
+class _ConstrainedStep(_SystemStep):
+    """A step whose constraints belong to no field."""
+
+    _constraint_count: int
+
+    def _conclude(self, result: Result) -> dict[str, Any]:
+        found = result.call.of_constraints
+        violations = tuple(float(found.get(k, 0.0)) for k in range(self._constraint_count))
+        if remaining := max(correction.remaining_violation for correction in result.corrections):
+            self._pipeline.discretization.log.warn_once(
+                "remaining",
+                f"A violation of {remaining:.3g} is left, since the set has no room where the "
+                "states lie. Report.remaining_violation shows each such call.",
+            )
+        self._accounts.add_violations(violations)
+        return {"violations": violations, "max_violation": max(violations)}
+
+
+class ConvexStep(_ConstrainedStep):
     """Keeps the state of several fields within a convex set that you describe.
 
-    That holds everywhere in each cell, and each field keeps its integral. Each new state is a mean
-    of old ones, so every linear relation between the fields stays. A call succeeds if the mean
-    state of each connected part of the mesh is strictly admissible. The constructor and every
-    method are collective.
+    That holds everywhere in each cell, and each field keeps its integral. Only the fields that a
+    violated constraint involves change, and every linear relation between the fields stays. A call
+    succeeds if the mean state of each connected part of the mesh is admissible, up to a solver's
+    error. The constructor and every method are collective.
 
     Example:
         >>> step = ConvexStep(W, [lambda u: u[0] - np.hypot(u[1], u[2])])
@@ -403,12 +439,70 @@ class ConvexStep(_SystemStep):
         )
         comm = self._owner.comm
         lib = self._pipeline.discretization.graph.lib
-        self._system = Convex(
-            [
-                UsersConstraint(lib, number, function, comm)
-                for number, function in enumerate(constraints)
-            ]
-        )
+        chain: list[UsersConstraint] = []
+        for function in constraints:
+            chain.append(UsersConstraint(lib, function, chain, comm))
+        self._system = Convex(chain)
+        self._constraint_count = len(chain)
 
     def _describe(self, sizes: Sizes) -> System:
         return self._system
+
+
+class TensorStep(_ConstrainedStep):
+    """Keeps the eigenvalues of a tensor within bounds.
+
+    That holds everywhere in each cell, and each entry keeps its integral. A symmetric tensor stays
+    so, and a fixed trace stays. Of any other tensor, the symmetric part is bounded. The constructor
+    and every method are collective.
+
+    Example:
+        >>> step = TensorStep(S, bounds=(1e-3, None))
+        >>> step.apply(conformation)
+
+    Args:
+        V: A space of 2×2 or 3×3 tensors, with or without ``symmetry=True``, or such a component of
+            a mixed space.
+        bounds: ``(lower, upper)``, each a number, a Constant or None.
+        bcs: Dirichlet conditions, whose nodes keep their values.
+
+    The other arguments are those of `BoundPreservingStep`.
+    """
+
+    _constraint_count = 2
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        bounds: EigenvalueBounds = (0.0, None),
+        *,
+        bcs: Iterable[fem.DirichletBC] | Sequence[Iterable[fem.DirichletBC]] = (),
+        weight: float | ufl.core.expr.Expr | None = None,
+        quadrature_degree: int | None = None,
+        measure: ufl.Measure | None = None,
+        periodic: Wrap | None = None,
+        walls: Walls | None = None,
+    ) -> None:
+        self._entries = fields_of_entries(V)
+        self._bounds = check_bounds(bounds)
+        super().__init__(
+            V,
+            names=names_of_fields(self._entries),
+            arguments={"bounds": bounds},
+            bcs=bcs,
+            weight=weight,
+            quadrature_degree=quadrature_degree,
+            measure=measure,
+            periodic=periodic,
+            walls=walls,
+        )
+        read_bounds(self._pipeline.discretization.graph.exchange, self._bounds)
+
+    def _describe(self, sizes: Sizes) -> System:
+        graph = self._pipeline.discretization.graph
+        return Convex(
+            [
+                EigenvalueBound(graph.lib, graph.comm, self._entries, side, limit)
+                for side, limit in read_bounds(graph.exchange, self._bounds).items()
+            ]
+        )

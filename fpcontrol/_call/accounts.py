@@ -25,6 +25,7 @@ class FieldLedger:
     moved_mass: float = 0.0
     boundary_mass: float = 0.0
     mass_change: float = 0.0
+    moved_share: float = 0.0
 
 
 class Accounts:
@@ -60,6 +61,7 @@ class Accounts:
         self.corrected_calls = 0
         self.copy_calls = 0
         self.seconds = 0.0
+        self.violations: tuple[float, ...] = ()
         self.fields = tuple(map(FieldLedger, self._field_names))
 
     def _start_sums(self) -> None:
@@ -82,6 +84,10 @@ class Accounts:
         arrays = pointers(before, after, self.changes, self.activities)
         self.pipeline.discretization.graph.lib.add_differences(before.size, *arrays)
 
+    def add_violations(self, violations: Sequence[float]) -> None:
+        """Add those of a call's constraints that belong to no field."""
+        self.violations = tuple(map(max, violations, self.violations or violations))
+
     def add_report(self, report: Report, seconds: float, is_copy: bool) -> None:
         """Add the figures of a call."""
         self.calls += 1
@@ -95,3 +101,5 @@ class Accounts:
             field.moved_mass += line.moved_mass
             field.boundary_mass += line.boundary_mass
             field.mass_change += line.mass_change
+            if line.size:
+                field.moved_share += line.moved_mass / line.size

@@ -103,19 +103,40 @@ class Diagnostics:
                     ]
                 )
             )
-            gained = corrections[field].gained
-            size = corrections[field].size
-            relative = (
-                f"{100 * abs(gained) / size:.3g}% of the field's" if size else "the field had none"
-            )
-            self._log.warn_once(
-                f"tolerated {field}",
-                f"The mass of {self._fields.labels(places)[field]} missed its bounds, so a mass of "
-                f"{abs(gained):.3g} ({relative}) was {'added' if gained > 0 else 'removed'} to "
-                "keep them. That is within the tolerance, which mass_tolerance= sets. "
-                "Report.mass_change shows each such call.",
+            label = self._fields.labels(places)[field]
+            self._warn_of_tolerated(
+                field, label, corrections[field], ", which mass_tolerance= sets"
             )
         self.log_lines(places, report, is_warning=acted)
+
+    def _warn_of_tolerated(self, field: int, label: str, correction: Correction, hint: str) -> None:
+        gained = correction.gained
+        size = correction.size
+        relative = (
+            f"{100 * abs(gained) / size:.3g}% of the field's" if size else "the field had none"
+        )
+        self._log.warn_once(
+            f"tolerated {field}",
+            f"The mass of {label} missed its bounds, so a mass of {abs(gained):.3g} ({relative}) "
+            f"was {'added' if gained > 0 else 'removed'} to keep them. That is within the "
+            f"tolerance{hint}. Report.mass_change shows each such call.",
+        )
+
+    def of_system(
+        self, names: Sequence[str], corrections: Sequence[Correction], may_lose_mass: range
+    ) -> None:
+        """Warn once of each guarantee that a system has given up, unless the user asked for it."""
+        for field, correction in enumerate(corrections):
+            if correction.relaxed == "mass" and field not in may_lose_mass:
+                self._warn_of_tolerated(field, f"the {names[field]}", correction, "")
+            if correction.disproportionate:
+                self._log.warn_once(
+                    "disproportionate",
+                    f"To make the {names[field]} admissible, states were changed by far more than "
+                    "their violation, or a whole part of the mesh went towards its mean state. "
+                    "The set leaves next to no room there: look for an unstable time step or a "
+                    "limit that is too tight. Report.disproportionate shows each such call.",
+                )
 
     def of_masses_of_pieces(self) -> None:
         """Note that an L² objective has shared a given mass among several connected pieces."""

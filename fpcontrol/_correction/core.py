@@ -218,8 +218,13 @@ def _refuse_unplanned_loss(plan: Plan, corrections: Sequence[Correction]) -> Non
         lost = lost.sum(keepdims=True)
         sizes = sizes.sum(keepdims=True)
     planned = np.array(plan.infeasibility.field_defects if plan.infeasibility else 0.0)
-    if (lost > SOLVER_ERROR * sizes + (1 + SOLVER_ERROR) * planned).any():
-        with about_field(None if has_total else int(np.argmax(lost - planned))):
+    refuse_lost_mass(lost, SOLVER_ERROR * sizes + (1 + SOLVER_ERROR) * planned, has_total)
+
+
+def refuse_lost_mass(lost: Floats, allowed: Floats, are_joined: bool = False) -> None:
+    """Raise if a field, or all fields ``joined``, have lost more mass than was decided."""
+    if (lost > allowed).any():
+        with about_field(None if are_joined else int(np.argmax(lost - allowed))):
             raise ConvergenceError(
                 f"The correction would have changed the mass by {np.max(lost):.3g}, though it fits "
                 "the bounds. The field is unchanged. This is a fault in fpcontrol, or in the "

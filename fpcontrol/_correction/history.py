@@ -206,8 +206,9 @@ class History:
         if not self._has_parts_of(entry):
             return None
         masses = entry.part_masses[..., None] * _AWAY_FROM_BOUNDS  # type: ignore[index]
-        drop = (self.parts().extreme_masses - masses).clip(min=0.0)
-        return (capacities + drop).clip(min=0.0)
+        # A bound may have moved with the mass, so the whole range of that counts for both.
+        extremes = np.maximum(self.parts().extreme_masses, masses)
+        return (capacities + extremes.sum(axis=-1, keepdims=True)).clip(min=0.0)
 
     def largest_masses(self, row: int) -> Floats:
         """Return the most mass that a row has had in each part, or −∞ before the first call."""

@@ -73,6 +73,11 @@ def check_supported(V: fem.FunctionSpace) -> None:
     """Refuse all but a scalar Lagrange space."""
     check_mesh(V)
     element = scalar_element(V)
+    if element.is_quadrature:
+        raise ValueError(
+            "Quadrature elements are not supported, since no cell links their points. Project the "
+            "data into a DG space first, as fpcontrol.remap does, and correct that."
+        )
     if not is_scalar(V) and element.num_sub_elements:
         raise ValueError(
             "This needs a scalar space, not a vector or mixed one. Pass one component: W.sub(0)."

@@ -16,6 +16,7 @@ import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, magnitude, ratio
 from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR
+from fpcontrol._correction.correction import Correction
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint
 from fpcontrol._systems.states import Integrals
@@ -64,16 +65,17 @@ class DirichletBoundary:
 
         mixed = call.states[:, self.nodes]
         states = self._admissible(np.where(self._held, self._given, mixed), means, tolerances)
-        call.mass = self.interior_mass
-        interior = call.integrals()
+        states = self._system.affordable(call, self.nodes, mixed, states)
+        interior = call.integrals(call.transport_states(self.interior_mass))
         states, supplied = self._make_interior_fit(interior, mixed, states, means, whole)
         call.states[:, self.nodes] = states
         self._hand_to_neighbours(self._mass * (mixed - states) + supplied, interior)
 
         graph = call.graphs.nodes
         masses = graph.exchange.global_sum(*supplied.sum(axis=1))
-        for account, mass in zip(call.accounts, masses, strict=True):
-            account.boundary_mass += graph.unit * mass
+        for field, mass in enumerate(masses):
+            if mass:
+                call.add_work(field, Correction(boundary_mass=graph.unit * mass))
 
     def _tolerances(self) -> Floats:
         """Return how far a linear solver may have moved each field's prescribed values."""
@@ -116,9 +118,9 @@ class DirichletBoundary:
     def _mix_all_that_can(self, constraints: Sequence[Constraint]) -> None:
         call = self._call
         can_mix = ~self._system.cannot_mix(self._held)
-        call.mass = self.interior_mass.copy()
-        call.mass[self.nodes] = self._mass * can_mix
-        transport = call.transport_states()
+        mass = self.interior_mass.copy()
+        mass[self.nodes] = self._mass * can_mix
+        transport = call.transport_states(mass)
         if call.violated_by_mean(constraints, call.integrals(transport)) is None:
             call.enforce(constraints, transport)
 

@@ -1,7 +1,6 @@
 """The states of a system during one call, and the enforcement of constraints on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,45 +8,35 @@ import numpy as np
 from fpcontrol._arrays import Flags, Floats
 from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.base import ROUND_OFF
-from fpcontrol._correction.correction import Relaxed
+from fpcontrol._correction.correction import NO_CORRECTION, Correction, Relaxed
+from fpcontrol._correction.history import HistoryEntry
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._solvers.base import Progress
 from fpcontrol._systems.constraints import Constraint
-from fpcontrol._systems.mixing.base import Mixer
+from fpcontrol._systems.mixing.base import Mixer, Work
 from fpcontrol._systems.mixing.cells import CellMixer
 from fpcontrol._systems.mixing.graph import GraphMixer
 from fpcontrol._systems.states import Integrals, integrate_states
 from fpcontrol.errors import InfeasibleBoundsError
 
-
-@dataclass
-class FieldAccount:
-    """What the report says about one field, beside its change. Masses are in the user's units.
-
-    Attributes:
-        violation: The largest violation that was found.
-        progress: The passes of the mixer and of the sweep.
-        flux: The sweep's ``Σ |flux|``.
-        boundary_mass: The mass that Dirichlet nodes have supplied.
-        relaxed: The guarantee that was given up on purpose.
-        remaining_violation: How far the result lies outside its bounds then.
-    """
-
-    violation: float = 0.0
-    progress: Progress = field(default_factory=lambda: Progress(criticality=0.0))
-    flux: float = 0.0
-    boundary_mass: float = 0.0
-    relaxed: Relaxed = None
-    remaining_violation: float = 0.0
+# The least fraction of the way to its mean that is reported of a whole component.
+_NOTICEABLE = 1e-9
 
 
 class TransportStates(NamedTuple):
-    """The states at the nodes of the graph on which mass travels, and the masses of those nodes."""
+    """The states on the graph on which mass travels.
+
+    Attributes:
+        states: Those at its nodes, which for DG are the cells.
+        mass: The masses of those nodes.
+        node_mass: The masses of the field's own nodes, and zero at those that are to stay.
+    """
 
     states: Floats
     mass: Floats
+    node_mass: Floats
 
 
 class Mixers:
@@ -68,23 +57,35 @@ class SystemCall:
         graphs: Those graphs.
         names: The name of each field.
         fixed: Each field's Dirichlet nodes.
-        accounts: What has been done to each field.
+        fed_back: Whether the user's scheme goes on from the result.
+        work: For each field, the work and the relaxations so far. The changes are not in it.
+        violations: The largest violation that was found in each field.
+        of_constraints: The same by number, for the constraints that belong to no field.
+        entries: What the histories must remember if the call succeeds.
         dofs: The fields' owned dofs, as `take_up` got them.
         states: A row for each field, with its values at the nodes so far.
         round_offs: From degree 2 on, the round-off of those coefficients.
-        mass: The nodes' masses, and zero at those that are to stay as they are.
         is_first_round: Whether the states are those that the user passed in.
         is_complete: False if round-off may have left a violation.
     """
 
     def __init__(
-        self, pipeline: Pipeline, mixers: Mixers, names: Sequence[str], fixed: Sequence[FixedNodes]
+        self,
+        pipeline: Pipeline,
+        mixers: Mixers,
+        names: Sequence[str],
+        fixed: Sequence[FixedNodes],
+        fed_back: bool,
     ) -> None:
         self.pipeline = pipeline
         self.graphs = pipeline.discretization.graphs
         self.names = names
         self.fixed = fixed
-        self.accounts = [FieldAccount() for _ in names]
+        self.fed_back = fed_back
+        self.work = [NO_CORRECTION] * len(names)
+        self.violations = [0.0] * len(names)
+        self.of_constraints: dict[int, float] = {}
+        self.entries: list[HistoryEntry] = []
         self.is_first_round = True
         self._mixers = mixers
 
@@ -95,7 +96,6 @@ class SystemCall:
         self.dofs = dofs
         self.states: Floats = np.array(nodes)
         self.round_offs: Floats | None = np.array(round_offs) if basis.bernstein else None
-        self.mass = self.graphs.nodes.mass
         self.is_complete = True
 
     def held(self) -> Flags:
@@ -105,19 +105,34 @@ class SystemCall:
             row[fixed.nodes] = True
         return held
 
-    def transport_states(self) -> TransportStates:
-        """Return the states and the masses on the transport graph: for DG, those of the cells."""
+    def add_work(self, field: int, later: Correction, violation: float = 0.0) -> None:
+        """Add the work of a stage to a field's."""
+        earlier = self.work[field]
+        self.work[field] = earlier.then(later)._replace(
+            relaxed=earlier.relaxed, remaining_violation=earlier.remaining_violation
+        )
+        self.violations[field] = max(self.violations[field], violation)
+
+    def relax(self, field: int, relaxed: Relaxed, remaining_violation: float = 0.0) -> None:
+        """Note that a field's integral, or its bounds, were given up on purpose."""
+        work = self.work[field]
+        self.work[field] = work._replace(
+            relaxed="mass" if work.relaxed == "mass" else relaxed,
+            remaining_violation=max(work.remaining_violation, remaining_violation),
+        )
+
+    def transport_states(self, node_mass: Floats) -> TransportStates:
+        """Return the states on the transport graph, for nodes with these masses."""
         cell_nodes = self.graphs.cell_nodes
         if cell_nodes is None:
-            return TransportStates(states=self.states, mass=self.mass)
+            return TransportStates(states=self.states, mass=node_mass, node_mass=node_mass)
         mass = np.empty(len(cell_nodes))
-        self.graphs.nodes.lib.sum_cells(*cell_nodes.shape, *pointers(cell_nodes, self.mass, mass))
-        return TransportStates(states=self.graphs.cell_means(self.states, self.mass), mass=mass)
+        self.graphs.nodes.lib.sum_cells(*cell_nodes.shape, *pointers(cell_nodes, node_mass, mass))
+        return TransportStates(self.graphs.cell_means(self.states, node_mass), mass, node_mass)
 
-    def integrals(self, transport: TransportStates | None = None) -> Integrals:
-        """Return the integrals over each connected component. Pass the states if they are known."""
-        states, mass = transport or self.transport_states()
-        return integrate_states(self.graphs.transport, mass, states)
+    def integrals(self, transport: TransportStates) -> Integrals:
+        """Return the integrals of those states over each connected component."""
+        return integrate_states(self.graphs.transport, transport.mass, transport.states)
 
     def is_violated(self, constraints: Sequence[Constraint]) -> bool:
         """Return whether some node violates a constraint. Later ones may be undefined there."""
@@ -141,11 +156,14 @@ class SystemCall:
         for constraint in constraints:
             if constraint.is_soft or not exchange.on_any_rank(constraint.is_violated_by(means)):
                 continue
-            round_offs = ROUND_OFF * integrals.sizes[:, has_volume] / integrals.volumes[has_volume]
+            sizes = integrals.sizes[:, has_volume] / integrals.volumes[has_volume]
             least = np.minimum(
-                constraint.least_values(means, None), constraint.least_values(means, round_offs)
+                constraint.least_values(means, None),
+                constraint.least_values(means, ROUND_OFF * sizes),
             )
-            violates = constraint.values(means) < least
+            violates = constraint.values(means) < least - constraint.tolerances_of_means(
+                means, sizes
+            )
             if exchange.on_any_rank(violates.any()):
                 unknown = np.full(len(means), np.nan)
                 return constraint, means[:, np.argmax(violates)] if violates.any() else unknown
@@ -170,20 +188,20 @@ class SystemCall:
         """
         if self._mixers.within is not None:
             self._enforce_on_cell_means(constraints, transport)
-        self.enforce_on_nodes(constraints)
+        self.enforce_on_nodes(constraints, transport.node_mass)
 
-    def enforce_on_nodes(self, constraints: Sequence[Constraint]) -> None:
+    def enforce_on_nodes(self, constraints: Sequence[Constraint], mass: Floats) -> None:
         """Do the same, but for DG only within each cell, whose mean must obey them."""
         mixer = self._mixers.within or self._mixers.between
         for constraint in constraints:
             least = constraint.least_values(self.states, self.round_offs)
-            self._mix(mixer, constraint, self.states, self.mass, least)
+            self._mix(mixer, constraint, self.states, mass, least)
 
     def _enforce_on_cell_means(
         self, constraints: Sequence[Constraint], transport: TransportStates
     ) -> None:
         """Mix the cells' means, and shift each cell's nodes by the change of its mean."""
-        means, mass = transport
+        means, mass, node_mass = transport
         before = means.copy()
         passes = 0
         for constraint in constraints:
@@ -193,7 +211,7 @@ class SystemCall:
         if passes:
             cell_nodes = self.graphs.cell_nodes
             assert cell_nodes is not None
-            arrays = pointers(cell_nodes, self.mass, before, means, self.states)
+            arrays = pointers(cell_nodes, node_mass, before, means, self.states)
             self.graphs.nodes.lib.shift_cells(len(means), *cell_nodes.shape, *arrays)
 
     def _mix(
@@ -204,16 +222,37 @@ class SystemCall:
         mass: Floats,
         least: Floats | float,
     ) -> int:
+        constraint = constraint.focused_on(self.graphs.nodes, states, mass)
+        order = constraint.order
+        ordered = states if order is None else states[order]
         self.graphs.nodes.is_in_use = True
-        work = mixer.enforce(constraint, states, mass, least)
+        work = mixer.enforce(constraint, ordered, mass, least)
         self.graphs.nodes.is_in_use = False
         if work is None:
             return 0
-        account = self.accounts[constraint.field]
-        account.progress.iterations += work.passes
-        account.violation = max(account.violation, work.violation)
+        if order is not None:
+            states[order] = ordered
         self.is_complete &= work.is_complete
+        self._book(constraint, work)
         return work.passes
+
+    def _book(self, constraint: Constraint, work: Work) -> None:
+        """Enter the passes under the constraint's field, or if it has none under all it mixed."""
+        done = Correction(
+            progress=Progress(iterations=work.passes, criticality=0.0),
+            disproportionate=work.towards_mean > _NOTICEABLE,
+        )
+        if constraint.field is not None:
+            self.add_work(constraint.field, done, work.violation)
+            return
+        order = np.arange(len(self.names)) if constraint.order is None else constraint.order
+        for field in order[constraint.mixed].tolist():
+            self.add_work(field, done)
+        self.note_violation(constraint.number, work.violation)
+
+    def note_violation(self, number: int, violation: float) -> None:
+        """Note how far a constraint of the user's list was violated."""
+        self.of_constraints[number] = max(self.of_constraints.get(number, 0.0), violation)
 
     def error(self, field: int | None, cause: str) -> InfeasibleBoundsError:
         """Return the error that names a field, or for None the whole state."""

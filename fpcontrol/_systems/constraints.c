@@ -1,20 +1,23 @@
-/* The constraints of a gas and of water. A fraction is the least theta for which a state U reaches
-   its goal at U + theta (R - U), on the way to its reference R. */
+/* The constraints of a gas, of water and of a tensor. A fraction is the least theta for which a
+   state U reaches its goal at U + theta (R - U), on the way to its reference R. */
 #include "_systems/constraints.h"
 #include "_kernels/inline.h"
+#include "_systems/convex/eigenvalues_inline.h"
 
 /* A node ends inside the set by this fraction of its violation, so that the next stage of the
    scheme does not take it out again at once. */
 #define OVERSHOOT 0.9
 /* But it goes at most this fraction of the way to its reference. */
 #define DEEPEST 0.1
-/* A state that must be strictly inside ends at least this fraction of the way to its reference. */
-#define SHALLOWEST 1e-10
 /* A goal lies so many times above the round-off of the constraint. */
 #define ABOVE_ROUND_OFF 16.0
 /* The kinetic energy counts a little more than half of rho v^2, so that the internal energy is
    positive however a user rounds its formula. */
 #define GENEROUS_HALF (0.5 + 4 * DBL_EPSILON)
+/* The relative accuracy of a fraction that has no closed form. */
+#define NEAR_GOAL 1e-9
+/* The most trials for it. Every fourth bisects. */
+#define MOST_TRIALS 200
 
 /* The g at which a violating node is to end, from g at both ends of its way. */
 static inline double goal(Aim aim, double at_state, double at_reference, double least,
@@ -24,7 +27,7 @@ static inline double goal(Aim aim, double at_state, double at_reference, double 
   double depth = aim.clearance * violation;
   if (aim.overshoots) {
     double span = at_reference - boundary;
-    depth = larger(smaller(OVERSHOOT * violation, DEEPEST * span), SHALLOWEST * span);
+    depth = larger(smaller(OVERSHOOT * violation, DEEPEST * span), aim.shallowest * span);
   }
   return boundary + larger(depth, ABOVE_ROUND_OFF * round_off);
 }
@@ -103,6 +106,45 @@ static void energy_fractions(Aim aim, int32_t momenta, int64_t count, const doub
   }
 }
 
+/* For g = the least eigenvalue of the matrix that `shifted_tensor` gives. It is concave along the
+   way, so a chord's root is admissible. The Illinois rule moves the other end too. */
+static void eigenvalue_fractions(const Formula *formula, int64_t count, const double *states,
+                                 const double *references, double *fractions) {
+  for (int64_t i = 0; i < count; i++) {
+    Symmetric from = shifted_tensor(formula, count, states, i);
+    Symmetric to = shifted_tensor(formula, count, references, i);
+    double start = least_eigenvalue(from, formula->dimension);
+    double end = least_eigenvalue(to, formula->dimension);
+    double round_off = DBL_EPSILON * (largest_entry(from) + fabs(formula->limit));
+    double wanted = goal(formula->aim, start, end, 0, round_off);
+    /* A reference on the boundary of the set can only bring the state onto that boundary. */
+    wanted = smaller(wanted, larger(end - round_off, -round_off));
+    double low = 0;
+    double high = end > start;
+    double below = start - wanted;
+    double above = end - wanted;
+    for (int trial = 0; trial < MOST_TRIALS && above > 0 && below < 0; trial++) {
+      double secant = low - below * (high - low) / (above - below);
+      double inner = trial % 4 == 3 ? (low + high) / 2 : secant;
+      double gap = least_eigenvalue(between(from, to, inner), formula->dimension) - wanted;
+      if (gap < 0) {
+        low = inner;
+        below = gap;
+      } else {
+        high = inner;
+        above = gap;
+        below /= 2;
+      }
+      /* Where g is flat, a small gap does not show that the root is near. */
+      int has_arrived = gap >= 0 && gap < NEAR_GOAL * smaller(wanted - start, end - wanted);
+      if (has_arrived || high - low < NEAR_GOAL * high) {
+        break;
+      }
+    }
+    fractions[i] = high;
+  }
+}
+
 /* Set g for each state. */
 WIDE void evaluate_formula(const Formula *formula, int64_t count, const double *states,
                            double *values) {
@@ -122,6 +164,10 @@ WIDE void evaluate_formula(const Formula *formula, int64_t count, const double *
       /* A fused multiply-add would round otherwise than the user's own check of this limit. */
       volatile double most = limit * states[i];
       values[i] = most - largest;
+    }
+  } else if (formula->kind == EIGENVALUE) {
+    for (int64_t i = 0; i < count; i++) {
+      values[i] = least_eigenvalue(shifted_tensor(formula, count, states, i), formula->dimension);
     }
   } else {
     for (int64_t i = 0; i < count; i++) {
@@ -149,6 +195,8 @@ void find_fractions(const Formula *formula, int64_t count, const double *states,
     floor_fractions(aim, formula->limit, count, states, references, least, fractions);
   } else if (formula->kind == SPEED_LIMIT) {
     speed_fractions(aim, formula->limit, formula->momenta, count, states, references, fractions);
+  } else if (formula->kind == EIGENVALUE) {
+    eigenvalue_fractions(formula, count, states, references, fractions);
   } else {
     energy_fractions(aim, formula->momenta, count, states, references, least, fractions);
   }

@@ -1,7 +1,7 @@
 """Concave constraints ``g(U) ≥ 0`` on the states of a system.
 
 An array of states has a row for each field, and a column for each node. ``constraints.c`` has the
-formulas of a gas and of water.
+formulas of a gas, of water and of a tensor.
 """
 
 from abc import ABC, abstractmethod
@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fpcontrol._arrays import Floats, ratio
+from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Kernels, Struct, ffi, new_struct, pointer, pointers
 
 #: The least value that counts as positive.
@@ -18,6 +19,10 @@ _ON_BOUNDARY = 1e-9
 # The same for a limit of speed or a positive floor. The nodes of a DG cell whose mean ends there
 # share this margin, which must be far above the round-off of their states.
 _WITHIN_LIMIT = 1e-6
+# A gas ends at least this fraction of the way from the boundary of its set to its reference.
+_SHALLOWEST = 1e-10
+# The largest violation of a positive floor that needs no exchange, relative to the floor.
+_DEFERRED = 0.0103
 _FORMULA = ffi.typeof("Formula *")
 
 
@@ -28,22 +33,34 @@ class Constraint(ABC):
         lib: The kernels.
 
     Attributes:
-        field: The field under which a violation is reported.
+        field: The field under which a violation is reported; None if it has a `number` instead.
+        number: Its place in a list of constraints that the user knows.
+        order: If the mixer is to see the fields in another order, that order.
         mixed: The fields that nodes exchange for it. If field 0 is not among them, it is their
             carrier: the nodes then exchange their ratios to it, and its own values stay.
         cause: What an error says if the mean state violates it.
         is_soft: Whether it is only a wish, which the nearest nodes serve as far as they can.
         overshoots: Whether a violating node ends inside the set, and not on its boundary.
         clearance: If not, the fraction of its violation by which it stays inside.
+        shallowest: If so, the least fraction of the way from the boundary to its reference.
+        slopes: By field, how much a unit of it changes ``g``, for the cost of an exchange.
+        base_cost: The least cost of a whole exchange, for a unit of the carrier.
+        deferred: The largest violation that the system mends better than a far exchange.
         formula: What the kernels need to evaluate it by themselves, or null.
     """
 
-    field = 0
+    field: int | None = 0
+    number = 0
+    order: np.ndarray | None = None
     mixed = slice(None)
     cause = ""
     is_soft = False
     overshoots = True
     clearance = _ON_BOUNDARY
+    shallowest = _SHALLOWEST
+    slopes: Floats | None = None
+    base_cost = 0.0
+    deferred = 0.0
     formula: Struct = ffi.NULL
 
     def __init__(self, lib: Kernels) -> None:
@@ -67,6 +84,14 @@ class Constraint(ABC):
         """
         return 0.0
 
+    def focused_on(self, graph: FluxGraph, states: Floats, mass: Floats) -> "Constraint":
+        """Return the constraint as the mixer is to enforce it on these states. Collective."""
+        return self
+
+    def tolerances_of_means(self, means: Floats, sizes: Floats) -> Floats | float:
+        """Return how far mean states may violate it, given the mean sizes of their fields."""
+        return 0.0
+
     def is_violated_by(self, states: Floats, round_offs: Floats | None = None) -> bool:
         """Return whether one of this rank's states violates the constraint."""
         least = self.least_values(states, round_offs)
@@ -81,9 +106,9 @@ class Constraint(ABC):
         self._lib.find_goals(self._aim(), len(goals), *arrays)
         return goals
 
-    def _aim(self) -> tuple[bool, bool, float]:
+    def _aim(self) -> tuple[bool, bool, float, float]:
         """Return the kernels' ``Aim``."""
-        return self.is_soft, self.overshoots, self.clearance
+        return self.is_soft, self.overshoots, self.clearance, self.shallowest
 
 
 class BuiltIn(Constraint):
@@ -135,6 +160,8 @@ class Floor(BuiltIn):
         self.overshoots = self._is_strict = is_strict
         if floor:
             self.clearance = _WITHIN_LIMIT
+            self.base_cost = floor
+            self.deferred = _DEFERRED * floor
         super().__init__(lib, lib.FLOOR, limit=floor)
 
     def least_values(self, states: Floats, round_offs: Floats | None) -> Floats | float:
@@ -153,7 +180,7 @@ class SpeedLimit(BuiltIn):
     clearance = _WITHIN_LIMIT
 
     def __init__(self, lib: Kernels, max_speed: float, momenta: slice, mixed: slice) -> None:
-        self._max_speed = max_speed
+        self._max_speed = self.base_cost = max_speed
         self._momenta = momenta
         self.field = momenta.start
         self.mixed = mixed
@@ -198,4 +225,4 @@ class InternalEnergy(BuiltIn):
             return POSITIVE
         speeds = ratio(np.abs(states[self._momenta]).sum(axis=0), states[0])
         of_kinetic = speeds * (round_offs[self._momenta].sum(axis=0) + speeds / 2 * round_offs[0])
-        return round_offs[self.field] + of_kinetic + POSITIVE
+        return round_offs[self._momenta.stop] + of_kinetic + POSITIVE

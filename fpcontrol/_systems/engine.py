@@ -1,6 +1,7 @@
 """One call of a step for a system, from the user's functions to the corrections."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,17 +12,26 @@ import numpy as np
 from fpcontrol._arrays import Floats
 from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.base import SOLVER_ERROR
-from fpcontrol._correction.correction import NO_CHANGES, Correction, RankShare, sum_over_ranks
+from fpcontrol._correction.core import refuse_lost_mass
+from fpcontrol._correction.correction import (
+    NO_CHANGES,
+    NO_CORRECTION,
+    Correction,
+    RankShare,
+    sum_over_ranks,
+)
 from fpcontrol._fem.fields import Place
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._systems.call import Mixers, SystemCall
 from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import System
-from fpcontrol.errors import ConvergenceError
+from fpcontrol.errors import naming_fields
 
 # A change of basis rounds, and may leave a tiny violation. So the result is read again, and
 # corrected if need be, at most so many times.
 _ROUNDS = 5
+# The largest value whose square does not overflow, with a margin for sums.
+_BLOWN_UP = 1e150
 
 
 class Result(NamedTuple):
@@ -29,7 +39,7 @@ class Result(NamedTuple):
 
     Attributes:
         system: The description that it had.
-        call: Its final states, and the account of each field.
+        call: Its final states, and the work on each field.
         given: The states as they were passed in.
         dofs: The corrected dofs.
         corrections: The statistics of each field's correction.
@@ -50,14 +60,17 @@ class SystemEngine:
         self._names = names
         self._mixers = Mixers(pipeline.discretization.graphs, len(names))
 
-    def correct(self, places: Sequence[Place], describe: Callable[[Sizes], System]) -> Result:
+    def correct(
+        self, places: Sequence[Place], describe: Callable[[Sizes], System], fed_back: bool
+    ) -> Result:
         """Correct the fields at these places, without changing them."""
         pipeline = self._pipeline
         basis = pipeline.discretization.basis
         pipeline.begin_call()
         pipeline.follow_mesh()
         dofs = pipeline.owned_dofs(places)
-        call = SystemCall(pipeline, self._mixers, self._names, pipeline.reader.fixed_now(dofs))
+        fixed = pipeline.reader.fixed_now(dofs)
+        call = SystemCall(pipeline, self._mixers, self._names, fixed, fed_back)
         call.take_up(dofs)
         graph = call.graphs.nodes
         given = call.states.copy()
@@ -93,6 +106,8 @@ class SystemEngine:
                 raise ValueError(
                     f"The {name} holds NaN or infinite values: the solve before it failed."
                 )
+            if value > _BLOWN_UP:
+                raise ValueError(f"The {name} has blown up: it reaches {value:.3g}.")
         return largest, sizes
 
     def _updated_dofs(
@@ -122,22 +137,26 @@ class SystemEngine:
             RankShare.from_summary(graph, NO_CHANGES, summary, size=size, flux=0.0)
             for summary, size in zip(summaries, sizes, strict=True)
         ]
-        corrections = sum_over_ranks(graph, shares, [account.progress for account in call.accounts])
-        for field, (correction, account) in enumerate(zip(corrections, call.accounts, strict=True)):
-            gained = correction.gained - account.boundary_mass
-            if account.relaxed is None and abs(gained) > SOLVER_ERROR * (
-                correction.size + correction.moved
-            ):
-                raise ConvergenceError(
-                    f"The correction would have changed the integral of the {self._names[field]} "
-                    f"by {gained:.3g}. No field has changed. This is a fault in fpcontrol, or in "
-                    "the compiler of its kernels: please report it."
+        changes = sum_over_ranks(graph, shares, [work.progress for work in call.work])
+        corrections = []
+        for change, work in zip(changes, call.work, strict=True):
+            if work is NO_CORRECTION:
+                corrections.append(change)
+                continue
+            gained = change.gained - work.boundary_mass
+            corrections.append(
+                change._replace(
+                    gained=gained,
+                    flux=work.flux,
+                    boundary_mass=work.boundary_mass,
+                    relaxed=work.relaxed if gained or work.relaxed == "bounds" else None,
+                    remaining_violation=work.remaining_violation,
+                    disproportionate=work.disproportionate,
                 )
-            corrections[field] = correction._replace(
-                gained=gained,
-                flux=account.flux,
-                boundary_mass=account.boundary_mass,
-                relaxed=account.relaxed if gained or account.relaxed == "bounds" else None,
-                remaining_violation=account.remaining_violation,
             )
+        lost = [abs(each.gained) * (each.relaxed != "mass") for each in corrections]
+        allowed = [SOLVER_ERROR * (each.size + each.moved) for each in corrections]
+        if any(map(operator.gt, lost, allowed)):
+            with naming_fields(lambda: self._names):
+                refuse_lost_mass(np.array(lost), np.array(allowed))
         return corrections

@@ -49,19 +49,32 @@ class System(ABC):
         """Yield states for Dirichlet nodes that take up less of what a component has."""
         yield Alternative(self.nearest(np.where(held, states, means), held, means))
 
+    def affordable(
+        self, call: SystemCall, nodes: np.ndarray, before: Floats, wanted: Floats
+    ) -> Floats:
+        """Return the wanted states of Dirichlet nodes, or others if only far nodes could pay.
+
+        Collective.
+        """
+        return wanted
+
     def cannot_mix(self, held: Flags) -> Flags:
         """Return the nodes whose conditions keep them out of the mixing altogether."""
         return held.all(axis=0)
 
     def refusal(
-        self, call: SystemCall, constraint: Constraint, mean: Floats, remark: str = ""
+        self, call: SystemCall, constraint: Constraint, mean: Floats, mass: Floats, remark: str
     ) -> ValueError:
-        """Return the error for a mean state that violates a constraint. Collective."""
+        """Return the error for a mean state that violates a constraint, under these masses.
+
+        Collective.
+        """
         known = None if np.isnan(mean).all() else mean
         mean = np.asarray(first_of_ranks(call.graphs.nodes.comm, known))
         values = ", ".join(f"{value:.9g}" for value in mean)
         piece = " of one connected piece" if call.graphs.transport.components.several else ""
-        is_piece = (call.integrals().means() == mean[:, None]).all(axis=0)
+        integrals = call.integrals(call.transport_states(mass))
+        is_piece = (integrals.means() == mean[:, None]).all(axis=0)
         place = call.pipeline.discretization.describe_piece(call.graphs, is_piece.astype(float))
         cause = f"{constraint.cause} The mean state{piece} is ({values}).{place}{remark}"
         return call.error(self.field_at_fault(constraint, mean), cause)

@@ -6,62 +6,45 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcontrol._arrays import EPSILON, Flags, Floats
+from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction
+from fpcontrol._correction.history import History, HistoryEntry
+from fpcontrol._correction.problems import MassTotals
+from fpcontrol._correction.tolerance import Run
+from fpcontrol._graph.box import Box, scan
 from fpcontrol._kernels.loader import Kernels
+from fpcontrol._petsc.exchange import dot
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint, SpeedLimit
-from fpcontrol._systems.flow.ratios import (
-    ROUND_OFF_DEFECT,
-    SpeciesGroups,
-    boxes_for_ratios,
-    is_infeasible,
-    plan_sweep,
-    sweep,
-)
+from fpcontrol._systems.flow.floor import lift_to_floor, plan_lift
+from fpcontrol._systems.flow.ratios import boxes_for_ratios, plan_sweep, sweep
+from fpcontrol._systems.flow.species import SpeciesGroups
+from fpcontrol._systems.states import Integrals
 from fpcontrol._systems.system import System
 
-#: In one call, a field may lose this fraction of the most that it has held, as the last water of a
-#: basin or the last of a tracer does.
-IN_ONE_CALL = 1e-3
-# All calls together may lose this fraction, which catches a steady sink.
-_IN_ALL_CALLS = 1e-2
-# A tracer below this fraction of its bounds' span is the round-off of an absent one.
-_ABSENT = 1e-12
 # A limit binds at this fraction of it, since a node that was too fast ends a little below it.
 _NEARLY = 1 - 1e-4
 
 
-@dataclass
-class FlowHistory:
-    """What a step has seen of a flow, in the user's units. A call that fails leaves it as it was.
+class FlowMemory:
+    """What a step keeps of a flow from call to call.
 
     Attributes:
-        peak_sizes: The largest ``Σ m|u|`` of each field.
-        lost: The sum of each field's tolerated defects.
+        carrier: The history of the depth or the density.
+        tracers: That of the tracers.
+        species: Corrects tracers that have a fixed sum.
+        peak_momentum: The largest ``Σ m|u|`` of any momentum.
         carried_far: The momentum that has gone from dry ground to distant water.
     """
 
-    peak_sizes: Floats
-    lost: Floats
-    carried_far: float = 0.0
-
-    def seeing(self, sizes: Floats) -> "FlowHistory":
-        """Return a copy for a call whose fields have these sizes."""
-        return FlowHistory(
-            peak_sizes=np.maximum(self.peak_sizes, sizes),
-            lost=self.lost.copy(),
-            carried_far=self.carried_far,
-        )
-
-    def tolerates(self, field: int, defect: float, reference: float) -> bool:
-        """Return whether a field may lose this mass, and if so remember that."""
-        if defect > IN_ONE_CALL * reference:
-            return False
-        if self.lost[field] + defect > _IN_ALL_CALLS * reference:
-            return False
-        self.lost[field] += defect
-        return True
+    def __init__(self, pipeline: Pipeline, tracers: int) -> None:
+        graphs = pipeline.discretization.graphs
+        self.carrier = History(graphs, 1)
+        self.tracers = History(graphs, tracers)
+        self.species = SpeciesGroups(pipeline)
+        self.peak_momentum = 0.0
+        self.carried_far = 0.0
 
 
 @dataclass(kw_only=True)
@@ -73,16 +56,16 @@ class Flow(System):
         momenta: The fields of the momenta.
         max_speed: The limit for each component of the velocity, if there is one.
         tracers: By field, the bounds of each tracer's concentration.
-        species: Corrects tracers that have a fixed sum.
-        history: What the step has seen, with this call.
+        floor: The least depth or density; 0 if the user has given none.
+        memory: What the step has seen before this call.
     """
 
     lib: Kernels
     momenta: slice
     max_speed: float | None
     tracers: dict[int, tuple[float, float]]
-    species: SpeciesGroups
-    history: FlowHistory
+    floor: float
+    memory: FlowMemory
 
     def cannot_mix(self, held: Flags) -> Flags:
         return held[0]
@@ -133,64 +116,89 @@ class Flow(System):
         )
         return int(count), bound / (whole or 1.0)
 
-    def warn(self, call: SystemCall, corrections: Sequence[Correction]) -> None:
-        """Warn once of each guarantee that a call has given up, unless the user asked for that."""
-        log = call.pipeline.discretization.log
-        for field, correction in enumerate(corrections):
-            if correction.relaxed == "mass" and not self.may_change_integral(field):
-                log.warn_once(
-                    "tolerated",
-                    f"The {call.names[field]} missed its bounds, as the last of a basin or of a "
-                    f"tracer does. So {abs(correction.gained):.3g} of its integral was "
-                    f"{'added' if correction.gained > 0 else 'removed'} to keep them. "
-                    "Report.mass_change shows each such call.",
-                )
-            elif correction.relaxed == "bounds":
-                log.warn_once(
-                    "inlet",
-                    f"A Dirichlet value of the {call.names[field]} has too little water to keep "
-                    "max_speed, as when a river enters a dry bed. It stays as it is, and "
-                    "Report.remaining_violation shows each such call.",
-                )
+    def conclude(self, call: SystemCall, corrections: Sequence[Correction]) -> None:
+        """Remember a call that has succeeded, and warn of what only this system knows."""
 
-    def may_change_integral(self, field: int) -> bool:
-        """Return whether the user has asked that a field's excess be dropped."""
-        return False
+    def see_carrier(self, call: SystemCall) -> None:
+        """Make the carrier's entry the first that the call must remember. Collective."""
+        if call.is_first_round:
+            graph = call.graphs.nodes
+            carrier = call.states[0]
+            totals = [MassTotals(mass=graph.unit * dot(graph.mass, carrier))]
+            entry = self.memory.carrier.entry(totals, lambda: [graph.unit * graph.mass * carrier])
+            call.entries.append(entry)
+
+    def forgive_carrier(self, call: SystemCall, integrals: Integrals, mass: Floats) -> bool:
+        """Put the parts on the floor whose mean lies a tolerated way below it. Collective.
+
+        Returns whether there were any.
+        """
+        is_short = integrals.masses[0] < self.floor * integrals.volumes
+        if not call.graphs.transport.components.on_any_rank([np.count_nonzero(is_short) > 0])[0]:
+            return False
+        plan = plan_lift(call, self.floor, may_change=call.graphs.at_nodes(is_short) & (mass > 0))
+        if plan is None or plan.infeasibility is None:
+            return False
+        run = Run(entry=call.entries[0], fed_back=call.fed_back, given_masses={})
+        verdict = call.pipeline.core.check(plan, run)
+        if verdict.accepted:
+            if verdict.defects is not None:
+                call.entries[0] = run.entry._replace(defects=verdict.defects)
+            lift_to_floor(call, plan, self.floor, self.carried_by)
+        return verdict.accepted
+
+    def finish_floor(self, call: SystemCall) -> None:
+        """Lift the nodes that no exchange could bring to a positive floor in proportion."""
+        if plan := plan_lift(call, self.floor, may_change=~call.held().any(axis=0)):
+            lift_to_floor(call, plan, self.floor, self.carried_by)
+
+    def carried_by(self, ratios: Floats) -> Floats:
+        """Return what a unit of the carrier takes along, from the fields' ratios to it."""
+        return ratios
 
     def bound_tracers(self, call: SystemCall) -> None:
         """Bring each concentration within its bounds. Collective."""
         fields = list(self.tracers)
         if not fields:
             return
-        boxes = dict(
-            zip(fields, boxes_for_ratios(call, fields, list(self.tracers.values())), strict=True)
-        )
-        plan = plan_sweep(call, fields, list(boxes.values()))
+        boxes = boxes_for_ratios(call, fields, list(self.tracers.values()))
+        entry = self._tracers_entry(call, boxes)
+        plan = plan_sweep(call, fields, boxes)
+        if plan is not None and plan.infeasibility:
+            entry = self._check_tracers(call, plan, entry)
+        if call.is_first_round or entry.defects is not None:
+            call.entries.append(entry)
         if plan is None:
             return
-        self._check_tracers(call, fields, plan)
-        groups = self.species.find(call, fields)
-        for group, factor in groups:
-            if planned := self.species.plan(call, group, [boxes[field] for field in group], factor):
-                sweep(call, group, *planned)
+        species = self.memory.species
+        groups = species.find(call, fields)
+        for group in groups:
+            species.correct(call, group, [boxes[field - fields[0]] for field in group.fields])
         if groups:
-            plan = plan_sweep(call, fields, list(boxes.values()))
+            plan = plan_sweep(call, fields, boxes)
         if plan is not None:
             sweep(call, fields, plan)
 
-    def _check_tracers(self, call: SystemCall, fields: Sequence[int], plan: Plan) -> None:
-        """Raise unless the mass that does not fit is that of a tracer which has nearly gone."""
-        if not is_infeasible(call, plan):
-            return
+    def _tracers_entry(self, call: SystemCall, boxes: Sequence[Box]) -> HistoryEntry:
+        graph = call.graphs.nodes
+        unit = graph.unit
+        totals = [
+            MassTotals(mass=unit * row.mass, above=unit * row.above, below=unit * row.below)
+            for row in scan(graph, boxes)[1]
+        ]
+        return self.memory.tracers.entry(
+            totals, lambda: [unit * graph.mass * box.target for box in boxes]
+        )
+
+    def _check_tracers(self, call: SystemCall, plan: Plan, entry: HistoryEntry) -> HistoryEntry:
+        """Raise unless the step's tolerance forgives the mass that does not fit."""
         assert plan.infeasibility is not None
-        peaks = self.history.peak_sizes
-        for place, field in enumerate(fields):
-            defect = plan.infeasibility.field_defects[place]
-            lower, upper = self.tracers[field]
-            absent = _ABSENT * (upper - lower) * peaks[0] if upper - lower < np.inf else 0.0
-            if defect <= max(ROUND_OFF_DEFECT * peaks[field], absent):
-                continue
-            if not self.history.tolerates(field, defect, peaks[field]):
-                statement = plan.infeasibility.describe(place).statement
-                cause = f"Its mean concentration is not between {lower:.6g} and {upper:.6g}."
-                raise call.error(field, f"{cause} {statement}")
+        verdict = call.pipeline.core.check(plan, Run(entry, call.fed_back, given_masses={}))
+        if verdict.accepted:
+            return entry._replace(defects=verdict.defects)
+        place = verdict.field or 0
+        field = list(self.tracers)[place]
+        lower, upper = self.tracers[field]
+        statement = plan.infeasibility.describe(place).statement
+        cause = f"Its mean concentration is not between {lower:.6g} and {upper:.6g}."
+        raise call.error(field, f"{cause} {statement}{verdict.advice}")

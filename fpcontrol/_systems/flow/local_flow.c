@@ -112,28 +112,30 @@ void find_velocities(int64_t size, int32_t momenta, const double *flow, double f
   }
 }
 
-/* The factor times the root of the depth around each node, which is at least that of a film. */
+/* The factor times the root of the depth around each node, which is at least that of a film. The
+   largest credible speed is `multiple` times that, without the film. */
 void find_spreads(int64_t size, int32_t momenta, const double *flow, double film, double factor,
-                  double *spreads) {
+                  double multiple, double *spreads, double *credible) {
   double of_film = factor * sqrt(film);
   for (int64_t i = 0; i < size; i++) {
     double square = flow[(1 + momenta) * i];
     spreads[i] = square > 0 ? factor * sqrt(sqrt(square + film * film)) : of_film;
+    credible[i] = square > 0 && square < film * film ? multiple * factor * sqrt(sqrt(square)) : 0;
   }
 }
 
 /* Set two rows for each discharge, with the least and the largest velocity that it may have. */
 WIDE void bound_velocities(int64_t size, int32_t momenta, const double *velocities,
-                           const double *extremes, const double *spreads, double widening,
-                           double max_speed, double *bounds) {
+                           const double *extremes, const double *spreads, const double *credible,
+                           double widening, double max_speed, double *bounds) {
   for (int64_t axis = 0; axis < momenta; axis++, velocities += size, bounds += 2 * size) {
-    /* A film's own velocity may be anything, so it is kept within those of the deeper water. */
     int has_water = extremes[2 * axis] > -INFINITY;
     double largest = has_water ? extremes[2 * axis] : INFINITY;
     double least = has_water ? -extremes[2 * axis + 1] : -INFINITY;
 #pragma omp simd
     for (int64_t i = 0; i < size; i++) {
-      double centre = clip(velocities[i], least, largest);
+      double centre = fabs(velocities[i]) < credible[i] ? velocities[i]
+                                                        : clip(velocities[i], least, largest);
       bounds[i] = clip(centre - widening * spreads[i], -max_speed, max_speed);
       bounds[size + i] = clip(centre + widening * spreads[i], -max_speed, max_speed);
     }

@@ -10,10 +10,10 @@ void smooth_flow(const Graph *graph, int32_t momenta, const double *flow, double
 void find_velocities(int64_t size, int32_t momenta, const double *flow, double film,
                      double *velocities, double *extremes);
 void find_spreads(int64_t size, int32_t momenta, const double *flow, double film, double factor,
-                  double *spreads);
+                  double multiple, double *spreads, double *credible);
 void bound_velocities(int64_t size, int32_t momenta, const double *velocities,
-                      const double *extremes, const double *spreads, double widening,
-                      double max_speed, double *bounds);
+                      const double *extremes, const double *spreads, const double *credible,
+                      double widening, double max_speed, double *bounds);
 void multiply_by_carrier(int64_t size, int32_t rows, const int32_t *cell_of_node, int64_t cells,
                          const double *ratios, const double *carrier, double *products);
 void spread_extreme(const Graph *graph, int32_t side, const double *values, double fill,

@@ -1,20 +1,16 @@
 """Bounds the ratios of fields to their carrier by the sweep: velocities and concentrations.
 
 The carrier is the depth or the density, which is final by now. Each field then has a box, and is
-corrected by itself, so that a faint ripple of one tracer does not stir the others. Only species
-that have a fixed sum are corrected together.
+corrected by itself, so that a faint ripple of one tracer does not stir the others. Only the
+`species` that have a fixed sum are corrected together.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from fpcontrol._arrays import Floats, Interval, magnitude
-from fpcontrol._call.pipeline import Pipeline
-from fpcontrol._correction.base import SOLVER_ERROR
+from fpcontrol._arrays import Floats
 from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.problems import FieldProblem, Problems
 from fpcontrol._graph.box import Box, largest_violations, widened_by_round_off
@@ -23,8 +19,6 @@ from fpcontrol._systems.call import SystemCall
 
 #: Each stage keeps its masses to 2e-14, so the next may find a defect of a few times that.
 ROUND_OFF_DEFECT = 1e-13
-# Among more tracers than this, only the sum of all is looked for.
-_MOST_TRACERS_IN_GROUPS = 10
 
 
 def boxes_for_ratios(
@@ -118,84 +112,10 @@ def plan_sweep(call: SystemCall, fields: Sequence[int], boxes: Sequence[Box]) ->
 
 def sweep(call: SystemCall, fields: Sequence[int], plan: Plan, core: Core | None = None) -> None:
     """Carry out a plan on the call's states. Collective."""
-    corrections, _ = (core or call.pipeline.core).solve(plan)
+    corrections, _ = call.pipeline.solve(plan, core)
     for field, problem, correction in zip(fields, plan.given.fields, corrections, strict=True):
         if correction.changed:
             correction.changes.write_into(call.graphs.nodes, problem.box)
-        account = call.accounts[field]
-        account.violation = max(account.violation, problem.violation)
-        account.progress = account.progress + correction.progress
-        account.flux += correction.flux
-        account.boundary_mass += correction.boundary_mass
+        call.add_work(field, correction, problem.violation)
         if abs(correction.gained) > ROUND_OFF_DEFECT * max(correction.size, correction.moved):
-            account.relaxed = "mass"
-
-
-class SpeciesGroups:
-    """Corrects tracers whose sum is a multiple of their carrier. Every method is collective."""
-
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline = pipeline
-        self._cores: dict[int, Core] = {}
-
-    def find(self, call: SystemCall, tracers: Sequence[int]) -> list[tuple[list[int], float]]:
-        """Return the groups of tracers that have such a sum to a solver's error, and its factor.
-
-        A tracer that is such a multiple by itself is uniform, and belongs to no group.
-        """
-        if len(tracers) < 2:
-            return []
-        graph = call.graphs.nodes
-        rows = call.states[[0, *tracers]]
-        scale = graph.exchange.max_norm(rows[0]) or 1.0
-        rows /= scale
-        gram = graph.exchange.reduce(np.einsum("in,jn->ij", rows * graph.mass, rows))
-
-        def factor_of(group: Sequence[int]) -> float | None:
-            """Fit the group's sum by a multiple of the carrier, in the least squares."""
-            square = gram[np.ix_(group, group)].sum()
-            product = gram[0, group].sum()
-            factor = product / gram[0, 0] if gram[0, 0] else 0.0
-            return factor if square - factor * product <= SOLVER_ERROR**2 * square else None
-
-        left = [row for row in range(1, len(rows)) if factor_of([row]) is None]
-        groups = []
-        sizes = range(len(left), 1, -1) if len(left) <= _MOST_TRACERS_IN_GROUPS else [len(left)]
-        for size in sizes:
-            for group in itertools.combinations(list(left), size):
-                if set(group) <= set(left) and (factor := factor_of(list(group))) is not None:
-                    groups.append(([tracers[row - 1] for row in group], factor))
-                    left = [row for row in left if row not in group]
-        return groups
-
-    def plan(
-        self, call: SystemCall, fields: Sequence[int], boxes: Sequence[Box], factor: float
-    ) -> tuple[Plan, Core] | None:
-        """Return the plan that keeps the sum, with its core; or None if nothing violates."""
-        problems = pinned_problems(call, fields, boxes)
-        if not problems.needs_work():
-            return None
-        sums = call.states[list(fields)].sum(axis=0)
-        lower, upper = self._bounds_of_sum(call, sums, factor * call.states[0], problems)
-        core = self._core(len(fields))
-        return core.plan(problems._replace(total=Box(sums, lower, upper)), {}), core
-
-    def _bounds_of_sum(
-        self, call: SystemCall, sums: Floats, exact: Floats, problems: Problems
-    ) -> Interval:
-        """Let the sum be as far from exact as it is at worst, and lie where the boxes allow."""
-        exchange = call.graphs.nodes.exchange
-        error, size = exchange.global_max(magnitude(sums - exact), magnitude(sums))
-        if error <= ROUND_OFF_DEFECT / 10 * size:
-            error = 0.0
-        least = np.sum([box.lower for box in problems.boxes()], axis=0)
-        most = np.sum([box.upper for box in problems.boxes()], axis=0)
-        return np.clip(exact - error, least, most), np.clip(exact + error, least, most)
-
-    def _core(self, fields: int) -> Core:
-        if fields not in self._cores:
-            pipeline = self._pipeline
-            self._cores[fields] = pipeline.create_core(
-                fields, replace(pipeline.solver, coupled=True)
-            )
-        return self._cores[fields]
+            call.relax(field, "mass")

@@ -8,6 +8,7 @@ it. A node that is far emptier than all the gas around it has no meaning, and it
 would set the time step. Nothing then refers to a frame or to the axes.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from fpcontrol._systems.constraints import (
 )
 from fpcontrol._systems.enforcement import make_admissible
 from fpcontrol._systems.flow.flow import Flow
+from fpcontrol._systems.flow.ratios import boxes_for_ratios, is_infeasible, pinned_problems, sweep
 from fpcontrol._systems.system import Alternative, obeys
 
 # A density is lifted towards this fraction of that of the gas around it.
@@ -73,18 +75,12 @@ class _Lift(Floor):
 
 @dataclass(kw_only=True)
 class Gas(Flow):
-    """The description of a gas. The total energy follows the momenta.
-
-    Attributes:
-        min_density: A floor for the density, if there is one.
-    """
-
-    min_density: float | None
+    """The description of a gas. The total energy follows the momenta."""
 
     def _constraints(self) -> list[Constraint]:
-        mean = f"below min_density={self.min_density:.6g}" if self.min_density else "not positive"
+        mean = f"below min_density={self.floor:.6g}" if self.floor else "not positive"
         cause = f"Its mean is {mean}: look for a sink, an outflow or an unstable time step."
-        density = Floor(self.lib, self.min_density or 0.0, cause, is_strict=not self.min_density)
+        density = Floor(self.lib, self.floor, cause, is_strict=not self.floor)
         energy = InternalEnergy(self.lib, self.momenta)
         if self.max_speed is None:
             return [density, energy]
@@ -94,20 +90,45 @@ class Gas(Flow):
         constraints = self._constraints()
         if self.max_speed is None and call.is_first_round:
             constraints.insert(0, _Lift(call))
+        if self.floor:
+            self.see_carrier(call)
         if call.is_violated(constraints):
-            make_admissible(call, self, constraints)
+            forgive = functools.partial(self.forgive_carrier, call) if self.floor else None
+            make_admissible(call, self, constraints, forgive)
+            if not call.is_complete:
+                self._finish(call)
             self._remove_round_off(call)
         self.bound_tracers(call)
 
+    def _finish(self, call: SystemCall) -> None:
+        """Let the sweep mend the violations for which the mixer has refused all exchanges."""
+        if self.floor:
+            self.finish_floor(call)
+        if self.max_speed is not None:
+            fields = range(self.momenta.start, self.momenta.stop)
+            boxes = boxes_for_ratios(
+                call, fields, [(-self.max_speed, self.max_speed)] * len(fields)
+            )
+            problems = pinned_problems(call, fields, boxes)
+            if problems.needs_work():
+                plan = call.pipeline.plan(problems, {})
+                if not is_infeasible(call, plan):
+                    sweep(call, fields, plan)
+
+    def carried_by(self, ratios: Floats) -> Floats:
+        """Mass moves without its heat, which keeps the pressure."""
+        ratios[self.momenta.stop] = kinetic_energy(np.ones(ratios.shape[1]), ratios[self.momenta])
+        return ratios
+
     def _remove_round_off(self, call: SystemCall) -> None:
         """Clip what later mixing has moved beyond the limits of the density and of the speed."""
-        if call.round_offs is not None or not (self.min_density or self.max_speed):
+        if call.round_offs is not None or not (self.floor or self.max_speed):
             return
         has_conditions = any(fixed.conditions for fixed in call.fixed)
         is_free = ~call.held() if has_conditions else np.ones((len(call.states), 1), bool)
         density = call.states[0]
-        if self.min_density and not call.is_complete:
-            np.maximum(density, self.min_density, out=density, where=is_free[0])
+        if self.floor and not call.is_complete:
+            np.maximum(density, self.floor, out=density, where=is_free[0])
         if self.max_speed is not None:
             momenta = call.states[self.momenta]
             limit = self.max_speed * density
@@ -136,7 +157,7 @@ class Gas(Flow):
         lack = (for_energy - result[0]).clip(min=0.0)
         margin = np.minimum(lack, for_energy * ratio(_MOST_HEAT * typical_heat, typical[energy]))
         for_energy += np.maximum(margin, _LEAST_HEAT * for_energy) * (for_energy >= result[0])
-        needed = np.maximum(self.carrier_for_held(states, held), self.min_density or 0.0)
+        needed = np.maximum(self.carrier_for_held(states, held), self.floor)
         result[0] = np.where(held[0], states[0], np.max([result[0], needed, for_energy], axis=0))
         self.clip_ratios(result, held)
 

@@ -44,11 +44,32 @@ void update_margins(Mixing *mixing) {
   }
 }
 
+/* Mark the fractions that would change a state by far more than its violation needs. In the units
+   of g, an exchange costs theta max(base_cost carrier, max_k slope_k |R_k - U_k|). */
+void refuse_wasteful(Mixing *mixing, const int32_t *violators) {
+  int64_t count = mixing->violators;
+  for (int64_t place = 0; (mixing->slopes || mixing->base_cost) && place < count; place++) {
+    int32_t i = violators[place];
+    double cost = mixing->base_cost * carrier_at(mixing, i);
+    double size = cost;
+    for (int64_t field = mixing->first; mixing->slopes && field < mixing->end; field++) {
+      double way = mixing->references[field * count + place] - STATE(field, i);
+      cost = larger(mixing->slopes[field] * fabs(way), cost);
+      size += mixing->slopes[field] * fabs(STATE(field, i));
+    }
+    double budget = MOST_WASTE * (DBL_EPSILON * size - mixing->margins[i]);
+    if (!(mixing->results[place] > 0 && mixing->results[place] * cost <= budget)) {
+      mixing->results[place] = REFUSED;
+    }
+  }
+}
+
 /* Find the fractions of the violators, whose references are set. */
 void fractions_by_formula(Mixing *mixing, const int32_t *violators) {
   gather_states(mixing, violators, mixing->violators);
   find_fractions(mixing->formula, mixing->violators, mixing->listed_states, mixing->references,
                  mixing->listed_least, mixing->results);
+  refuse_wasteful(mixing, violators);
 }
 
 /* Update the margins in the band, whose states have changed. */

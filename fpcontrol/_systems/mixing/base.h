@@ -14,6 +14,9 @@ typedef struct {
   double reserve;      /* the fraction of the largest violation that a donor's margin must exceed */
   double weight_scale; /* a factor for all weights */
   double *weights;     /* w of each donor in the band, and zero at its other nodes */
+  /* The cost of an exchange: see `refuse_wasteful`. Without either, none is refused. */
+  const double *slopes;
+  double base_cost;
   int32_t *band, band_size;
   int32_t violators; /* the number of those that the pass serves */
   /* Some nodes' states, their references and their least g, each in rows as long as that list. The
@@ -29,5 +32,6 @@ typedef struct {
 MarginRange find_margins(Mixing *mixing, const double *values);
 void gather_states(Mixing *mixing, const int32_t *nodes, int32_t count);
 void update_margins(Mixing *mixing);
+void refuse_wasteful(Mixing *mixing, const int32_t *violators);
 void fractions_by_formula(Mixing *mixing, const int32_t *violators);
 void margins_by_formula(Mixing *mixing);

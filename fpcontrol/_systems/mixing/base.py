@@ -13,8 +13,13 @@ Each new state is a convex combination of old ones. So the integrals hold, earli
 met, and so does every affine relation between the fields. All sums are products with ``K``, and no
 pair of nodes is stored.
 
-If the passes leave a violation, all states of its connected component move towards their mean, as
-in the limiter of Zhang and Shu (2010). That always succeeds if the mean is admissible.
+A node takes the share ``θ ≈ violation / (violation + the donors' margin)``. Where the field rests
+on the boundary of its set, that is of order one however faint both are. So a constraint may name
+the cost of an exchange, and one that costs far more than its violation is refused. The constraint's
+system must then mend what is left.
+
+If the passes leave any other violation, all states of its connected component move towards their
+mean, as in the limiter of Zhang and Shu (2010). That always succeeds if the mean is admissible.
 """
 
 from abc import ABC, abstractmethod
@@ -41,11 +46,13 @@ class Work(NamedTuple):
         passes: The number of passes.
         violation: The largest violation at the start.
         is_complete: Whether no node violates the constraint any more.
+        towards_mean: The largest fraction by which a whole component went towards its mean.
     """
 
     passes: int
     violation: float
     is_complete: bool
+    towards_mean: float
 
 
 class Mixer(ABC):
@@ -101,8 +108,11 @@ class Mixer(ABC):
         mixing.reserve = 0.0
         if not constraint.overshoots:
             mixing.reserve = max(_RESERVE, _CLEARANCES * constraint.clearance)
+        mixing.slopes = ffi.NULL if constraint.slopes is None else pointer(constraint.slopes)
+        mixing.base_cost = constraint.base_cost
+        self._towards_mean = 0.0
         passes, is_complete = self._take_passes()
-        return Work(passes=passes, violation=violation, is_complete=is_complete)
+        return Work(passes, violation, is_complete, self._towards_mean)
 
     @abstractmethod
     def _take_passes(self) -> tuple[int, bool]:
@@ -128,6 +138,7 @@ class Mixer(ABC):
             self._rows("references", count),
             self._arrays["listed_least"][:count],
         )
+        self._lib.refuse_wasteful(self._mixing, violators)
 
     def _update_margins(self) -> None:
         """Evaluate the constraint in the band, whose states have changed."""

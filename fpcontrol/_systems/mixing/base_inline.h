@@ -7,6 +7,10 @@
 #define FOR_MIXED(field) for (int32_t field = mixing->first; field < mixing->end; field++)
 /* A donor exchanges at most this fraction of itself in one pass. */
 #define MOST_GIVEN 0.5
+/* The largest cost of an exchange, relative to its violation. This decides the result. */
+#define MOST_WASTE 97.3
+/* The fraction of an exchange that costs more. */
+#define REFUSED (-1.0)
 
 static inline double carrier_at(const Mixing *mixing, int32_t i) {
   return mixing->first ? STATE(0, i) : 1;

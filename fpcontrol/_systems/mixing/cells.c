@@ -103,6 +103,24 @@ void find_cell_references(CellMixing *cells, int32_t to_means) {
   WITH_KNOWN(cells->nodes_per_cell, width, references_with_width(cells, width, to_means));
 }
 
+/* The largest fraction by which a cell's nodes may go towards each other, at the cost that its
+   largest violation allows. A violator may lie near the mean of nodes that differ widely. */
+INLINED double affordable_fraction(const Mixing *mixing, const int32_t *nodes, int32_t width) {
+  if (!mixing->slopes) {
+    return 1;
+  }
+  double violation = 0;
+  double cost = 0;
+  FOR_NODES (k, width) {
+    violation = larger(only_if(violates(mixing, nodes[k]), -mixing->margins[nodes[k]]), violation);
+    FOR_MIXED (field) {
+      double difference = STATE(field, nodes[k]) - STATE(field, nodes[0]);
+      cost = larger(mixing->slopes[field] * fabs(difference), cost);
+    }
+  }
+  return cost > MOST_WASTE * violation ? MOST_WASTE * violation / cost : 1;
+}
+
 /* Let the violators of each cell exchange their fractions of themselves with its donors. */
 INLINED void exchange_with_width(CellMixing *cells, int32_t width) {
   LOCAL_MIXING;
@@ -113,9 +131,10 @@ INLINED void exchange_with_width(CellMixing *cells, int32_t width) {
   int32_t place = 0;
   FOR_CELLS (nodes) {
     double requested = 0;
+    double most = smaller(affordable_fraction(mixing, nodes, width), MOST_GIVEN);
     FOR_NODES (k, width) {
       int32_t i = nodes[k];
-      thetas[k] = only_if(violates(mixing, i), mixing->results[place]);
+      thetas[k] = only_if(violates(mixing, i), larger(mixing->results[place], 0));
       place += violates(mixing, i);
       requested += thetas[k] * mixing->mass[i] * carrier_at(mixing, i);
     }
@@ -123,9 +142,9 @@ INLINED void exchange_with_width(CellMixing *cells, int32_t width) {
       int32_t i = nodes[k];
       double carried = mixing->mass[i] * carrier_at(mixing, i);
       leaving[k] = ratio(mixing->weights[i] * requested, carried);
-      if (leaving[k] > MOST_GIVEN) {
-        mixing->weights[i] *= MOST_GIVEN / leaving[k];
-        leaving[k] = MOST_GIVEN;
+      if (leaving[k] > most) {
+        mixing->weights[i] *= most / leaving[k];
+        leaving[k] = most;
       }
       per_mass[k] = ratio(mixing->weights[i], mixing->mass[i]);
     }
@@ -158,15 +177,16 @@ INLINED void scale_with_width(CellMixing *cells, int32_t width) {
     FOR_NODES (k, width) {
       if (violates(mixing, nodes[k])) {
         /* A node that cannot gain from the mean lies on it, but for round-off. */
-        fraction = larger(fraction, mixing->results[place] > 0 ? mixing->results[place] : 1);
+        fraction = larger(fraction, mixing->results[place] != 0 ? mixing->results[place] : 1);
         place++;
       }
     }
+    fraction = only_if(fraction <= affordable_fraction(mixing, nodes, width), fraction);
     FOR_MIXED (field) {
       double mean_ratio = weighted_ratio(mixing, nodes, width, field);
       FOR_NODES (k, width) {
         int32_t i = nodes[k];
-        if (mixing->mass[i] > 0) {
+        if (mixing->mass[i] > 0 && fraction > 0) {
           double mean = carrier_at(mixing, i) * mean_ratio;
           STATE(field, i) = mean + (1 - fraction) * (STATE(field, i) - mean);
         }

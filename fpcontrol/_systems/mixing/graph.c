@@ -254,7 +254,7 @@ void load_requests(GraphMixing *passes) {
     if (place >= mixing->violators) {
       continue;
     }
-    fractions[place] = total > LEAST_TOTAL ? fractions[place] / total : 0;
+    fractions[place] = total > LEAST_TOTAL ? larger(fractions[place], 0) / total : 0;
     double request = fractions[place] * mixing->mass[i] * entry_factor(passes, i);
     row[0] = request * carrier_at(mixing, i);
     FOR_MIXED (field) {
@@ -277,6 +277,16 @@ void serve_requests(GraphMixing *passes) {
     double per_mass = mixing->weights[i] / mixing->mass[i];
     double fraction = per_mass * row[0] / carrier_at(mixing, i);
     double most = passes->by_gift ? smaller(passes->given[i], MOST_GIVEN) : MOST_GIVEN;
+    if (mixing->slopes) {
+      /* Few donors may serve many violators, so their own change has a budget too. */
+      double cost = 0;
+      FOR_MIXED (field) {
+        double change = per_mass * row[1 + field - mixing->first] - fraction * STATE(field, i);
+        cost = larger(mixing->slopes[field] * fabs(change), cost);
+      }
+      double budget = MOST_WASTE * passes->violations[mixing->graph->component[i]];
+      most = cost > budget ? smaller(fraction * (budget / cost), most) : most;
+    }
     if (fraction > most) {
       mixing->weights[i] *= most / fraction;
       per_mass *= most / fraction;

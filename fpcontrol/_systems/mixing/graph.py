@@ -11,11 +11,14 @@ import numpy as np
 from fpcontrol._arrays import ratio
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, new_totals, pointer, pointers
+from fpcontrol._systems.constraints import Floor
 from fpcontrol._systems.mixing.base import Mixer
 from fpcontrol._systems.states import integrate_states
 
 # The steps of the random walk in each pass.
 _REACHES = (1, 1, 2, 4, 8, 16, 32, 64, 128)
+# The same for a density or a depth, of which a broad hole drains its shore layer by layer.
+_FLOOR_REACHES = (*_REACHES, *[128] * 12)
 # The same for a soft constraint.
 _SOFT_REACHES = (1, 2, 4)
 # A pass is made only if it visits at most so many nodes for each of the mesh, which keeps the cost
@@ -23,11 +26,16 @@ _SOFT_REACHES = (1, 2, 4)
 _VISITS_PER_NODE = 16
 # On a small mesh it may visit so many nodes in any case.
 _FREE_VISITS = 2e6
-# A violation below this fraction of its component's largest is not worth a search. The nodes that
-# have given to others serve it.
+# The same for a density or a depth.
+_FREE_VISITS_OF_FLOOR = 1e7
+# The largest violation that is not worth a search, relative to its component's largest. The nodes
+# that have given to others serve it. This holds only where a node is to end on the boundary of the
+# set, as on dry ground. Anywhere else a faint violation may be that of a thin gas.
 _FAINT = 1.3e-7
 # The passes over the whole component, before all of it moves towards its mean.
 _GLOBAL_PASSES = 6
+# The passes after which violations that a constraint defers are no longer worth a search.
+_PASSES_FOR_DEFERRED = 4
 
 
 class GraphMixer(Mixer):
@@ -76,6 +84,11 @@ class GraphMixer(Mixer):
         passes = self._take_near_passes()
         if self._constraint.is_soft:
             return passes, True
+        if (
+            self._constraint.deferred
+            and (left := self._find_margins()[0]) <= self._constraint.deferred
+        ):
+            return passes, not left
 
         # The pass among earlier donors comes first, and serves the faint violations.
         for by_gift in [True] + [False] * _GLOBAL_PASSES:
@@ -86,6 +99,8 @@ class GraphMixer(Mixer):
             passes += 1
         if not exchange.on_any_rank(self._lib.list_violators(mixing)):
             return passes, True
+        if self._constraint.slopes is not None:
+            return passes, False
         self._scale_to_means()
         violation, _ = self._find_margins()
         return passes + 1, not violation
@@ -93,11 +108,19 @@ class GraphMixer(Mixer):
     def _take_near_passes(self) -> int:
         """Serve all but the faint violations from ever farther away, and count the passes."""
         graph = self._graph
-        most_visits = max(_VISITS_PER_NODE * graph.global_size, _FREE_VISITS)
-        reaches = _SOFT_REACHES if self._constraint.is_soft else _REACHES
+        reaches: tuple[int, ...] = _SOFT_REACHES if self._constraint.is_soft else _REACHES
+        free_visits = _FREE_VISITS
+        if isinstance(self._constraint, Floor) and not self._constraint.is_soft:
+            reaches = _FLOOR_REACHES
+            free_visits = _FREE_VISITS_OF_FLOOR
+        most_visits = max(_VISITS_PER_NODE * graph.global_size, free_visits)
+        faint = 0.0 if self._constraint.overshoots and not self._constraint.is_soft else _FAINT
+        deferred = self._constraint.deferred
         for passes, reach in enumerate(reaches):
+            if deferred and passes >= _PASSES_FOR_DEFERRED and self._find_margins()[0] <= deferred:
+                return passes
             last_size = self._mixing.band_size
-            violators = self._lib.keep_violators(self._struct, _FAINT)
+            violators = self._lib.keep_violators(self._struct, faint)
             violators, band_size = graph.exchange.global_sum(violators, last_size)
             if not violators or reach * band_size > most_visits:
                 return passes
@@ -171,9 +194,11 @@ class GraphMixer(Mixer):
         self._find_fractions(mixing.band)
         needed = self._arrays["results"][: len(violators)]
         # A node that cannot gain from the mean lies on it, but for round-off.
-        needed[needed <= 0] = 1.0
+        needed[needed == 0] = 1.0
         fractions = np.zeros(graph.components.count)
         np.maximum.at(fractions, labels, needed)
         graph.components.reduce(fractions, MPI.MAX)
+        # A part of one node has nothing to lose.
+        self._towards_mean = graph.exchange.max_norm(fractions * (graph.components.sizes > 1))
         sums = np.vstack([carried, integrals.masses[mixed]]).T.copy()
         self._lib.scale_to_means(mixing, pointer(fractions), pointer(sums))

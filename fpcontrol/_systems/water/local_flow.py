@@ -3,6 +3,9 @@
 Let ``⟨·⟩`` be a mean over two layers of the mesh. The velocity lies within ``5c`` of ``⟨h q⟩ /
 ⟨h²⟩``, where ``c² = g √⟨h²⟩``. Water that runs onto a dry bed is ``2c`` faster than that behind it,
 so this limit touches only the noise of nearly dry nodes.
+
+The mean velocity of a film may be noise too. So it counts only within the range of the deeper
+water's, or up to a Froude number that no real sheet of water exceeds.
 """
 
 import math
@@ -19,8 +22,11 @@ from fpcontrol._kernels.loader import ffi, pointer, pointers
 _WAVE_SPEEDS = 5.0
 # That is a mean over so many layers.
 _LAYERS = 2
-# Water below this fraction of the largest depth is a film, whose own velocity means nothing.
+# The largest depth of a film, relative to the largest depth of all.
 _FILM = 1e-6
+# The largest Froude number of a film's mean velocity that counts. Such a film is still slower than
+# the waves of the deepest water, so it does not set the time step.
+_FROUDE = 300.0
 # A unit of depth below this would have no reciprocal.
 _LEAST_UNIT = 1e-300
 
@@ -53,20 +59,29 @@ class LocalFlow:
             flow, smoothed = smoothed, flow
 
         extremes = np.empty((momenta, 2))
-        self._velocities, self._extremes, self._spreads = pointers(
-            np.empty((momenta, graph.size)), extremes, np.empty(graph.size)
+        self._velocities, self._extremes, self._spreads, self._credible = pointers(
+            np.empty((momenta, graph.size)), extremes, *np.empty((2, graph.size))
         )
         means = pointer(flow)
         lib.find_velocities(graph.size, momenta, means, _FILM, self._velocities, self._extremes)
         graph.exchange.reduce(extremes, MPI.MAX)
         factor = _WAVE_SPEEDS * math.sqrt(gravity * largest_depth)
-        lib.find_spreads(graph.size, momenta, means, _FILM, factor, self._spreads)
+        lib.find_spreads(
+            graph.size,
+            momenta,
+            means,
+            _FILM,
+            factor,
+            _FROUDE / _WAVE_SPEEDS,
+            self._spreads,
+            self._credible,
+        )
 
     def velocity_bounds(self, widening: float, max_speed: float) -> Floats:
         """Return the bounds of each velocity, by axis, bound and node, for a widened range."""
         size = self._graph.size
         bounds = np.empty((self._momenta, 2, size))
-        flow = self._velocities, self._extremes, self._spreads
+        flow = self._velocities, self._extremes, self._spreads, self._credible
         self._graph.lib.bound_velocities(
             size, self._momenta, *flow, widening, max_speed, pointer(bounds)
         )

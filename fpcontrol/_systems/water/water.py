@@ -1,10 +1,11 @@
-"""Shallow water: ``h ≥ 0``, and a limit for the velocity.
+"""Shallow water: ``h ≥ 0`` or a floor, and a limit for the velocity.
 
 The depth comes first, by exchanging whole states. Each discharge then gets a box, and the sweep
 brings it there: whole states would add water to dry ground. With ``gravity``, `local_flow` has the
 range of the velocity.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,13 +14,14 @@ import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._correction.core import Plan
-from fpcontrol._correction.correction import Correction
+from fpcontrol._correction.correction import NO_CORRECTION, Correction
+from fpcontrol._correction.tolerance import IN_ONE_CALL
 from fpcontrol._graph.box import Box
 from fpcontrol._kernels.loader import pointers
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint, Floor, SpeedLimit
 from fpcontrol._systems.enforcement import make_admissible
-from fpcontrol._systems.flow.flow import IN_ONE_CALL, Flow
+from fpcontrol._systems.flow.flow import Flow
 from fpcontrol._systems.flow.ratios import (
     ROUND_OFF_DEFECT,
     boxes_for_local_ratios,
@@ -29,7 +31,7 @@ from fpcontrol._systems.flow.ratios import (
     plan_sweep,
     sweep,
 )
-from fpcontrol._systems.states import Integrals, Sizes
+from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import Alternative, obeys
 from fpcontrol._systems.water.local_flow import LocalFlow
 
@@ -45,6 +47,10 @@ _MOST_WIDENINGS = 20
 _FAR = 3.0
 # It matters once it adds up to this fraction of the most momentum that the water has had.
 _MATTERS = 0.5
+# The least depth of water that can serve an inlet, relative to the depth that the inlet lacks.
+_WET = 1.3e-3
+# The most layers of such water on which an inlet draws.
+_LAYERS_OF_INLET = 64
 
 
 @dataclass(kw_only=True)
@@ -68,9 +74,12 @@ class Water(Flow):
 
     def correct(self, call: SystemCall) -> None:
         depth = self._depth_constraint()
+        self.see_carrier(call)
         if call.is_violated([depth]) or self._boundary_is_violated(call):
             self._cut_tails(call)
-            make_admissible(call, self, [depth], lambda found: self._dry_out(call, found))
+            make_admissible(call, self, [depth], functools.partial(self.forgive_carrier, call))
+            if self.floor and not call.is_complete:
+                self.finish_floor(call)
             self._remove_round_off(call)
             self._note_fast_inlets(call)
         self._bound_discharges(call)
@@ -78,7 +87,8 @@ class Water(Flow):
 
     def _cut_tails(self, call: SystemCall) -> None:
         """Set the scheme's tails on dry ground to zero, where they are below round-off."""
-        if call.round_offs is None and not any(fixed.conditions for fixed in call.fixed):
+        has_conditions = any(fixed.conditions for fixed in call.fixed)
+        if call.round_offs is None and not (has_conditions or self.floor):
             graph = call.graphs.nodes
             floors = _TAIL / (graph.unit * graph.global_size) * self.sizes.integrals
             self.lib.cut_tails(*call.states.shape, *pointers(floors, call.states))
@@ -95,31 +105,42 @@ class Water(Flow):
         needed = self.carrier_for_held(call.states[:, nodes], held[:, nodes])
         return call.graphs.nodes.exchange.on_any_rank((needed > depths).any())
 
-    def _dry_out(self, call: SystemCall, integrals: Integrals) -> bool:
-        """Empty the components whose last water has gone, and which now hold a little less.
+    def affordable(
+        self, call: SystemCall, nodes: np.ndarray, before: Floats, wanted: Floats
+    ) -> Floats:
+        """Give inlets their water only from the wet ground that joins them. Collective.
 
-        Returns whether there were any.
+        If that has too little, they stay beyond the limit, as a river that enters a dry bed does.
         """
         graphs = call.graphs
-        components = graphs.transport.components
-        if not components.on_any_rank([np.count_nonzero(integrals.masses[0] < 0) > 0])[0]:
-            return False
-        is_overdrawn = integrals.masses[0] < -ROUND_OFF_DEFECT / 100 * integrals.sizes[0]
-        on_rank = components.total(-integrals.masses[0] * is_overdrawn)
-        defect = graphs.nodes.unit * graphs.nodes.exchange.global_sum(on_rank)[0]
-        if not defect or not self.history.tolerates(0, defect, self.history.peak_sizes[0]):
-            return False
-        is_emptied = graphs.at_nodes(is_overdrawn) & (call.mass > 0)
-        call.states[is_emptied & ~call.held()] = 0.0
-        for account in call.accounts:
-            account.relaxed = "mass"
-        return True
+        graph = graphs.transport
+        lacking = np.zeros(graphs.nodes.size)
+        lacking[nodes] = (wanted[0] - np.maximum(before[0], self.floor)).clip(min=0.0)
+        most_lacking = graph.exchange.max_norm(lacking)
+        if self.max_speed is None or not most_lacking:
+            return wanted
+        needed = graphs.component_masses(lacking)
+        spare = (call.states[0] - self.floor).clip(min=0.0)
+        spare[nodes] = 0.0
+        is_wet = graphs.mean(call.states[0]) - self.floor > _WET * most_lacking
+        is_joined = graphs.sum_over_cells(lacking) > 0
+        for _ in range(_LAYERS_OF_INLET):
+            is_new = is_wet & ~is_joined & (graph.neighbour_range(is_joined.astype(float))[1] > 0)
+            is_joined |= is_new
+            is_short = graphs.component_masses(spare * graphs.distribute(is_joined)) < needed
+            has_grown, any_is_short = graph.exchange.global_max(is_new.any(), is_short.any())
+            if not (has_grown and any_is_short):
+                break
+        held = call.held()[:, nodes]
+        as_they_are = self._as_they_are(np.where(held, wanted, before), held)
+        return np.where(graphs.at_nodes(is_short)[nodes], as_they_are, wanted)
 
     def _remove_round_off(self, call: SystemCall) -> None:
-        """Set depths to zero that the mean of a dry cell or component has left just below it."""
+        """Lift depths that the mean of a dry cell or component has left just below the floor."""
         if not call.is_complete:
             depths = call.states[0]
-            depths[(depths < 0) & ~call.held()[0]] = 0.0
+            least = self.floor if call.round_offs is None else 0.0
+            depths[(depths < least) & ~call.held()[0]] = least
             call.is_complete = True
 
     def _bound_discharges(self, call: SystemCall) -> None:
@@ -139,9 +160,11 @@ class Water(Flow):
         while fault := self._field_that_cannot_fit(call, plan):
             widenings += 1
             if self.gravity is None or widenings > _MOST_WIDENINGS:
-                assert plan.infeasibility is not None and self.max_speed is not None
+                assert plan.infeasibility is not None
                 statement = plan.infeasibility.describe(fault - fields.start).statement
-                cause = SpeedLimit(self.lib, self.max_speed, self.momenta, self.momenta).cause
+                cause = "It has blown up: no velocity near that of the water holds it."
+                if self.max_speed is not None:
+                    cause = SpeedLimit(self.lib, self.max_speed, self.momenta, self.momenta).cause
                 raise call.error(fault, f"{cause} {statement}")
             plan = plan_sweep(call, fields, self._boxes(call, flow, _WIDENING**widenings))
             if plan is None:
@@ -163,8 +186,8 @@ class Water(Flow):
             return None
         assert plan.infeasibility is not None
         graphs = call.graphs
-        peak = self.history.peak_sizes[0]
         water = graphs.nodes.unit * graphs.component_masses(call.states[0])
+        peak = np.maximum(self.memory.carrier.largest_masses(0), water)
         negligible = np.inf if self.max_speed is None else IN_ONE_CALL * self.max_speed * peak
         defects = plan.infeasibility.defects
         is_tolerated = (water <= IN_ONE_CALL * peak) & (defects <= negligible)
@@ -178,9 +201,8 @@ class Water(Flow):
             if problem.violation:
                 box = problem.box
                 np.clip(box.target, box.lower, box.upper, out=box.target)
-                account = call.accounts[field]
-                account.violation = max(account.violation, problem.violation)
-                account.relaxed = "mass"
+                call.add_work(field, NO_CORRECTION, problem.violation)
+                call.relax(field, "mass")
 
     def _note_fast_inlets(self, call: SystemCall) -> None:
         """Record the Dirichlet discharges that are left beyond the limit. Collective."""
@@ -191,35 +213,37 @@ class Water(Flow):
             excess = np.abs(call.states[field, nodes]) - self.max_speed * call.states[0, nodes]
             (violation,) = call.graphs.nodes.exchange.global_max(excess.max(initial=0.0))
             if violation > ROUND_OFF_DEFECT * self.max_speed * self.largest_depth:
-                account = call.accounts[field]
-                account.relaxed = account.relaxed or "bounds"
-                account.violation = max(account.violation, violation)
-                account.remaining_violation = violation
+                call.add_work(field, NO_CORRECTION, violation)
+                call.relax(field, "bounds", violation)
 
-    def may_change_integral(self, field: int) -> bool:
-        return not self.keep_momentum and self.momenta.start <= field < self.momenta.stop
-
-    def warn(self, call: SystemCall, corrections: Sequence[Correction]) -> None:
-        """Also warn once if a force on dry ground, such as the wind's, keeps pushing the water."""
-        super().warn(call, corrections)
-        history = self.history
-        for correction in corrections[self.momenta]:
-            if 2 * correction.flux > _FAR * correction.moved:
-                history.carried_far += correction.moved / 2
-        if (
-            history.carried_far
-            and history.carried_far > _MATTERS * history.peak_sizes[self.momenta].max()
+    def conclude(self, call: SystemCall, corrections: Sequence[Correction]) -> None:
+        """Warn once of a fast inlet, and if a force on dry ground keeps pushing the water."""
+        memory = self.memory
+        memory.peak_momentum = max(memory.peak_momentum, *self.sizes.integrals[self.momenta])
+        for name, correction in zip(
+            call.names[self.momenta], corrections[self.momenta], strict=True
         ):
+            if 2 * correction.flux > _FAR * correction.moved:
+                memory.carried_far += correction.moved / 2
+            if correction.relaxed == "bounds":
+                call.pipeline.discretization.log.warn_once(
+                    "inlet",
+                    f"A Dirichlet value of the {name} has too little water to keep "
+                    "max_speed, as when a river enters a dry bed. It stays as it is, and "
+                    "Report.remaining_violation shows each such call.",
+                )
+        if memory.carried_far > _MATTERS * memory.peak_momentum:
             call.pipeline.discretization.log.warn_once(
                 "dry ground",
-                f"A discharge of {history.carried_far:.3g} has gone from dry ground to distant "
+                f"A discharge of {memory.carried_far:.3g} has gone from dry ground to distant "
                 "water, which it pushes. If a force such as the wind's acts on dry ground, pass "
                 "keep_momentum=False, which drops that discharge.",
             )
 
     def _depth_constraint(self) -> Floor:
-        cause = "Its mean is negative: look for a sink, an outflow or an unstable time step."
-        return Floor(self.lib, 0.0, cause)
+        mean = f"below min_depth={self.floor:.6g}" if self.floor else "negative"
+        cause = f"Its mean is {mean}: look for a sink, an outflow or an unstable time step."
+        return Floor(self.lib, self.floor, cause)
 
     def _constraints(self) -> list[Constraint]:
         depth = self._depth_constraint()
@@ -232,7 +256,7 @@ class Water(Flow):
 
     def nearest(self, states: Floats, held: Flags, references: Floats) -> Floats:
         states = states.copy()
-        needed = self.carrier_for_held(states, held)
+        needed = np.maximum(self.carrier_for_held(states, held), self.floor)
         states[0] = np.where(held[0], states[0], np.maximum(states[0], needed))
         self.clip_ratios(states, held)
         return states
@@ -242,8 +266,11 @@ class Water(Flow):
         depths = self.nearest(np.where(held, states, 0.0), held, means)[0]
         moving = ratio(means, means[0]) * depths
         yield Alternative(self.nearest(np.where(held, states, moving), held, means))
-        # A river that enters a dry bed has not yet brought the water for its discharge.
-        as_they_are = states.copy()
-        as_they_are[0] = np.where(held[0], states[0], states[0].clip(min=0.0))
-        self.clip_ratios(as_they_are, held)
-        yield Alternative(as_they_are, relaxes_limit=True)
+        yield Alternative(self._as_they_are(states, held), relaxes_limit=True)
+
+    def _as_they_are(self, states: Floats, held: Flags) -> Floats:
+        """A river that enters a dry bed has not yet brought the water for its discharge."""
+        states = states.copy()
+        states[0] = np.where(held[0], states[0], states[0].clip(min=self.floor))
+        self.clip_ratios(states, held)
+        return states
