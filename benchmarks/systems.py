@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 
 import exact_flows
 import tidal_pool
-from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep
+from fpcontrol.systems import GasStep, ShallowWaterStep, TensorStep
 from support import flows, polymer
 
 Remedy = Callable[[list[fem.Function]], Any]
@@ -249,9 +249,7 @@ def undisturbed() -> None:
         ]
         yield ["pool: its water", tidal_pool.loss("clip"), "", tidal_pool.loss("step")]
         patch = polymer.Polymer(40)
-        step = ConvexStep(
-            patch.tensor.function_space, [lambda c: polymer.least_eigenvalue(c) - polymer.FLOOR]
-        )
+        step = TensorStep(patch.tensor.function_space, (polymer.FLOOR, None))
         patch.turn(polymer.clip_eigenvalues)
         clipped = 100 * patch.error()
         patch.turn(step.apply)

@@ -1,13 +1,14 @@
-"""A tensor that must stay positive definite: with clipped eigenvalues, and with ConvexStep."""
+"""A tensor that must stay positive definite: with clipped eigenvalues, and with TensorStep."""
 
 from collections.abc import Callable
 
 from support.common import finish, integral, parse, picture, value_range, with_values
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from fpcontrol.systems import ConvexStep
+from fpcontrol.systems import TensorStep
 from support.polymer import FLOOR, Polymer, clip_eigenvalues, least_eigenvalue
 
 args = parse(__doc__, {"n": 12}, n=(40, "cells per side"), solver=(["sweep"], "the step's solver"))
@@ -15,7 +16,7 @@ polymer = Polymer(args.n)
 W = polymer.tensor.function_space
 V = fem.functionspace(W.mesh, ("Lagrange", 1))
 
-step = ConvexStep(W, [lambda c: least_eigenvalue(c) - FLOOR])  # <--
+step = TensorStep(W, bounds=(FLOOR, None))  # <--
 
 
 def scalar(
@@ -42,7 +43,7 @@ def correct(tensor: fem.Function) -> None:
     low, high = value_range(scalar(tensor))
     extremes[:] = min(extremes[0], low), max(extremes[1], high)
     step.apply(tensor)  # <--
-    created += integral(tensor[0] + tensor[2] - target[0] - target[2])
+    created += integral(ufl.tr(tensor - target))
 
 
 panels = {"exact trace": scalar(polymer.exact, trace)}

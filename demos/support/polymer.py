@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -15,7 +16,7 @@ FLOOR = 1e-3
 
 
 def least_eigenvalue(c: np.ndarray) -> np.ndarray:
-    """That of the symmetric tensors whose rows are ``xx``, ``xy`` and ``yy``. It is concave."""
+    """That of the symmetric tensors whose rows are ``xx``, ``xy`` and ``yy``."""
     return (c[0] + c[2]) / 2 - np.hypot((c[0] - c[2]) / 2, c[1])
 
 
@@ -30,7 +31,8 @@ def clip_eigenvalues(tensor: fem.Function) -> None:
 def _patch(x: np.ndarray) -> np.ndarray:
     stretch = 30.0 * (np.hypot(x[0] - 0.5, x[1] - 0.72) < 0.17)
     cosine, sine = np.cos(6 * x[0]), np.sin(6 * x[0])
-    return np.array([1 + stretch * cosine**2, stretch * cosine * sine, 1 + stretch * sine**2])
+    shear = stretch * cosine * sine
+    return np.array([1 + stretch * cosine**2, shear, 1 + stretch * sine**2])
 
 
 class Polymer:
@@ -38,13 +40,14 @@ class Polymer:
 
     def __init__(self, cells: int) -> None:
         domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
-        W = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+        element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2, 2), symmetry=True)
+        W = fem.functionspace(domain, element)
         self.tensor = fem.Function(W)
         self.exact = fem.Function(W)
-        self.exact.interpolate(_patch)
+        self.exact.x.array[:] = _patch(W.tabulate_dof_coordinates().T).T.ravel()
         self._old = fem.Function(W)
         self._steps = 8 * cells
-        self._at_rest = ufl.as_vector([1.0, 0.0, 1.0])
+        self._at_rest = ufl.Identity(2)
 
         x = ufl.SpatialCoordinate(domain)
         velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5])
@@ -52,8 +55,9 @@ class Polymer:
         new, w = ufl.TrialFunction(W), ufl.TestFunction(W)
         middle = (new + self._old) / 2
         dt = fem.Constant(domain, 2 * np.pi / self._steps)
-        residual = ufl.dot((new - self._old) / dt + ufl.grad(middle) * velocity, w) * ufl.dx
-        residual += inflow * ufl.dot(middle - self._at_rest, w) * ufl.ds
+        rate = (new - self._old) / dt + ufl.dot(ufl.grad(middle), velocity)
+        residual = ufl.inner(rate, w) * ufl.dx
+        residual += inflow * ufl.inner(middle - self._at_rest, w) * ufl.ds
         self._problem = direct_problem(residual, self.tensor)
 
     def turn(self, correct: Callable[[fem.Function], object]) -> None:
@@ -68,6 +72,7 @@ class Polymer:
         """The error of the three components in L¹, relative to the patch."""
         sizes = []
         for difference in self.tensor - self.exact, self.exact - self._at_rest:
-            form = fem.form(sum(abs(difference[k]) for k in range(3)) * ufl.dx)
+            entries = difference[0, 0], difference[0, 1], difference[1, 1]
+            form = fem.form(sum(map(abs, entries)) * ufl.dx)
             sizes.append(MPI.COMM_WORLD.allreduce(fem.assemble_scalar(form)))
         return sizes[0] / sizes[1]
