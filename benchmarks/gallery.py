@@ -22,7 +22,7 @@ from gallery_problems import Scheme, integral
 from support.keller_segel import KellerSegel
 from support.linear import direct_problem
 
-WAYS = ["none", "clip", "lumped", "SNESVI", "step", "step, tuned", "copy"]
+WAYS = ["none", "clip", "lumped", "SNESVI", "step", "step, tuned", "copy", "averages"]
 # Each solver needs a prefix of its own, since PETSc keeps the options.
 _NUMBERS = itertools.count()
 
@@ -42,6 +42,8 @@ CASES = [
     Case(problems.transport, (32, 64), 0, "copy"),
     Case(problems.transport_p2, (16, 32), 0, "step, tuned", can_lump=False),
     Case(problems.plateaus, (32, 64), 0, "step, tuned"),
+    Case(problems.sink, (32, 64), 0, "averages"),
+    Case(problems.burgers, (50, 100), 0, "averages"),
     Case(problems.porous_medium, (32, 64), 0, "step"),
     Case(problems.fisher_kpp, (40, 80), 2560, "clip"),
     Case(problems.richards, (15, 30), 960, "step, tuned"),
@@ -95,8 +97,8 @@ def _solver(scheme: Scheme, way: str) -> NonlinearProblem:
 def run(scheme: Scheme, way: str) -> tuple[bool, float]:
     """Take all time steps. Returns whether they converged, and the step's relative cost."""
     u, problem, (lower, upper) = scheme.u, _solver(scheme, way), _limits(scheme)
-    tuned = scheme.options if way in ("step, tuned", "copy") else {}
-    if way == "copy":
+    tuned = scheme.options if way in WAYS[5:] else {}
+    if way in ("copy", "averages"):
         # Local bounds and floors serve the next solve, which a copy does not reach.
         tuned = {name: value for name, value in tuned.items() if name != "bounds"}
     shown = u.copy()
@@ -113,10 +115,12 @@ def run(scheme: Scheme, way: str) -> tuple[bool, float]:
             return False, 0.0
         if way == "clip":
             u.x.array[:] = u.x.array.clip(lower, upper)
+        elif step and way == "averages":
+            step.apply_to_averages(u, out=shown if number + 1 == scheme.steps else None)
         elif step:
             step.apply(u, out=shown if way == "copy" else None)
         solving, correcting = solving + solved - start, correcting + time.perf_counter() - solved
-    if way == "copy":
+    if way in ("copy", "averages"):
         u.x.array[:] = shown.x.array
     return True, correcting / solving
 

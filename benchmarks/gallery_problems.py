@@ -1,7 +1,7 @@
 """The gallery's problems: small, real, and each judged by what its user wants to know."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from mpi4py import MPI
@@ -112,6 +112,31 @@ def transport_p2(n: int, lumped: bool) -> Scheme:
 def plateaus(n: int, lumped: bool) -> Scheme:
     """The same with plateaus inside the range, whose wiggles global bounds do not see."""
     return _rotation(n, lumped, [(0.21, 0.3), (0.11, 0.4)])
+
+
+def sink(n: int, lumped: bool) -> Scheme:
+    """The disc of dye with the decay ``−10 u²``, which makes a negative value run away."""
+    scheme = transport(n, lumped)
+    u, old = scheme.u, scheme.old
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    decay = 10 * u * old * ufl.TestFunction(u.function_space) * _dx(lumped, 3)
+    radius = ufl.sqrt((x[0] - 0.5) ** 2 + (x[1] - 0.27) ** 2)
+    exact = ufl.conditional(radius < 0.17, 1 / (1 + 10 * np.pi), 0.0)
+    return replace(
+        scheme, F=scheme.F + decay, answers=_shape_error(u, exact), options={}, linear=False
+    )
+
+
+def burgers(n: int, lumped: bool) -> Scheme:
+    """A shock of Burgers' equation, by Galerkin and Crank–Nicolson with no viscosity."""
+    u, old, w, x = _fields([n], [1])
+    steps = 4 * n
+    middle = (u + old) / 2
+    F = steps * (u - old) * w * _dx(lumped, 2) + middle * middle.dx(0) * w * ufl.dx
+    u.interpolate(lambda x: np.clip(0.5 - n * (x[0] - 0.25), 0, 1))
+    answers = _shape_error(u, ufl.conditional(x[0] < 0.75, 1.0, 0.0))
+    inflow = _left_wall(1.0, u.function_space)
+    return Scheme(u, old, F, steps, (0, 1), answers, {"shape": 0}, bcs=[inflow])
 
 
 def porous_medium(n: int, lumped: bool) -> Scheme:

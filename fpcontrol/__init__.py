@@ -4,6 +4,7 @@
 from fpcontrol import _compat  # noqa: F401
 from fpcontrol._version import VERSION
 from fpcontrol.bounds import LocalBounds
+from fpcontrol.checkpoint import Checkpoint
 from fpcontrol.errors import ConvergenceError, InfeasibleBoundsError, NotDifferentiableError
 from fpcontrol.formulations import DensityTarget, PotentialL2
 from fpcontrol.ledger import Ledger
@@ -15,6 +16,7 @@ from fpcontrol.step import BoundPreservingStep
 __version__ = VERSION
 __all__ = [
     "BoundPreservingStep",
+    "Checkpoint",
     "ConvergenceError",
     "DensityTarget",
     "InfeasibleBoundsError",

@@ -4,13 +4,16 @@ import logging
 
 from mpi4py import MPI
 
+from fpcontrol._record import LOCAL, State
+
 _LOGGER = logging.getLogger("fpcontrol")
 
 
 class Log:
-    """The messages of one step. Nothing here communicates, so rank 0 must know the cause."""
+    """The messages of one step. None of them communicates, so rank 0 must know the cause."""
 
     def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
         self._speaks = comm.rank == 0
         self._warned: set[str] = set()
 
@@ -26,6 +29,16 @@ class Log:
     def has_warned(self, topic: str) -> bool:
         """Return whether `warn_once` has been called on this topic."""
         return topic in self._warned
+
+    def save(self) -> State:
+        """Return the topics that rank 0 has warned of. Collective."""
+        topics = sorted(self._warned)
+        shared = self._comm.bcast(topics) if self._comm.size > 1 else topics
+        return {"topics": shared, LOCAL: topics}
+
+    def load(self, state: State) -> None:
+        """Forget the warnings since a state was saved."""
+        self._warned = set(state.get(LOCAL, state["topics"]))
 
     def warn_once(self, topic: str, message: str) -> None:
         """Warn, unless this log has done so on the topic.

@@ -8,18 +8,19 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fpcontrol._call.accounts import Accounts
+from fpcontrol._call.accounts import Accounts, checked_stage_weight
 from fpcontrol._call.engine import Engine
 from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._call.request import Request
 from fpcontrol._derivative.call import Derivatives, is_recording
+from fpcontrol._derivative.tape_guard import refuse_on_tape
 from fpcontrol._fem.conserved.form import Conserved
 from fpcontrol._fem.discretization.periodic import Wrap
 from fpcontrol._fem.discretization.walls import Walls
+from fpcontrol._fem.fields import Functions, Mass
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._petsc.options import Options
-from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import (
     DEFAULT_RTOL,
     DefaultTolerance,
@@ -30,13 +31,14 @@ from fpcontrol._solvers.catalogue import (
 from fpcontrol._solvers.primal import objectives
 from fpcontrol._solvers.primal.base import ObjectiveFactory
 from fpcontrol.bounds import Bound, Bounds
+from fpcontrol.checkpoint import HasCheckpoints
 from fpcontrol.formulations import DensityTarget, PotentialL2
 from fpcontrol.ledger import Ledger
 from fpcontrol.linearization import Linearization
 from fpcontrol.report import Report
 
 
-class BoundPreservingStep(HasOwner):
+class BoundPreservingStep(HasCheckpoints):
     """Replaces fields by nearby ones that lie within bounds and have the same mass.
 
     Let ``t`` be the field passed in, ``M`` the mass matrix, ``m`` its row sums, and
@@ -155,6 +157,12 @@ class BoundPreservingStep(HasOwner):
         self._ledger = Ledger(accounts, "BoundPreservingStep", self._settings)
         self._engine = Engine(pipeline, accounts)
         self._derivatives = Derivatives(self._engine)
+        kind = {
+            "class": "BoundPreservingStep",
+            "total": total is not None,
+            "conserved": conserved is not None,
+        }
+        self._remember(accounts, kind, {"masses": self._engine})
 
     def __repr__(self) -> str:
         return f"<BoundPreservingStep {format_settings(self._settings)}>"
@@ -181,6 +189,7 @@ class BoundPreservingStep(HasOwner):
         *,
         mass: float | Sequence[float | None] | None = None,
         out: fem.Function | Sequence[fem.Function] | None = None,
+        stage_weight: float = 1.0,
     ) -> Report:
         """Correct ``u`` in place, and update its ghosts. After an error ``u`` is as it was.
 
@@ -193,6 +202,8 @@ class BoundPreservingStep(HasOwner):
             mass: The integral to end with, over the whole mesh; for several fields a list.
             out: Gets what this call would leave in ``u``, while ``u`` keeps every bit. It is given
                 as ``u`` is. After an error it is as it was.
+            stage_weight: In a Runge–Kutta stage, the share of this correction that the time step
+                keeps. Only the ledger reads it.
 
         Raises:
             InfeasibleBoundsError: The mass or a boundary value does not fit the bounds.
@@ -200,25 +211,69 @@ class BoundPreservingStep(HasOwner):
             ValueError: ``u`` or a bound is NaN, the bounds cross, or ``u`` is on another space.
         """
         self._owner.check_alive()
-        fields = self._pipeline.fields
-        places = fields.locate(u)
-        masses = {} if mass is None else fields.masses(mass)
-        readers = self._bounds
-        if bounds is not None:
-            readers = self._pipeline.bounds_readers(bounds)
-            self._pipeline.diagnostics.of_bounds_for_one_call(readers)
-        request = Request(
-            places=places,
-            bounds=readers,
-            masses=fields.mass_values(masses) if masses else {},
-            out=() if out is None else fields.locate_copy(out, places),
-            has_own_bounds=bounds is not None,
-        )
+        masses = {} if mass is None else self._pipeline.fields.masses(mass)
+        request = self._request(u, bounds, masses, out, stage_weight)
         if is_recording():
             from fpcontrol._derivative.tape import apply_on_tape
 
             return apply_on_tape(self._derivatives, request, masses)
         return self._engine.apply(request)
+
+    def apply_to_averages(
+        self,
+        u: fem.Function | Sequence[fem.Function],
+        bounds: Bounds | Sequence[Bounds] | None = None,
+        *,
+        out: fem.Function | Sequence[fem.Function] | None = None,
+        stage_weight: float = 1.0,
+    ) -> Report:
+        """Bound the local averages of ``u`` in place, and leave the wiggles that a scheme needs.
+
+        The averages are ``∫ u B_i / ∫ B_i``, with the Bernstein basis functions ``B_i`` of the
+        nodes without a Dirichlet condition; for DG they are the cell means. They end within the
+        averages of the bounds, but for at most a tenth of their largest violation. The mass is
+        kept. The values of ``u`` may stay outside the bounds. After an error nothing has changed.
+
+        Args:
+            u: As for `apply`.
+            bounds: Bounds that replace the step's for this call.
+            out: Also gets a field within the bounds, as ``apply(u, out=out)`` would after this
+                call. The report and the ledger describe ``u`` alone.
+            stage_weight: As for `apply`.
+
+        Raises:
+            NotDifferentiableError: pyadjoint is recording.
+        """
+        self._owner.check_alive()
+        options = self._pipeline.options
+        if options.previous is not None:
+            raise ValueError("apply_to_averages does not combine with PotentialL2(mu=, previous=).")
+        request = self._request(u, bounds, {}, out, stage_weight)
+        refuse_on_tape("Calls of apply_to_averages", [u, out, bounds, options.weight])
+        return self._engine.apply_to_averages(request)
+
+    def _request(
+        self,
+        u: Functions,
+        bounds: Bounds | Sequence[Bounds] | None,
+        masses: Mapping[int, Mass],
+        out: Functions | None,
+        stage_weight: float,
+    ) -> Request:
+        fields = self._pipeline.fields
+        places = fields.locate(u)
+        readers = self._bounds
+        if bounds is not None:
+            readers = self._pipeline.bounds_readers(bounds)
+            self._pipeline.diagnostics.of_bounds_for_one_call(readers)
+        return Request(
+            places=places,
+            bounds=readers,
+            masses=fields.mass_values(masses) if masses else {},
+            out=() if out is None else fields.locate_copy(out, places),
+            has_own_bounds=bounds is not None,
+            stage_weight=checked_stage_weight(stage_weight),
+        )
 
     def linearization(self) -> Linearization:
         """Return the derivative of the last call, which stays valid after later ones.

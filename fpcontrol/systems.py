@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fpcontrol._call.accounts import Accounts
+from fpcontrol._call.accounts import Accounts, checked_stage_weight
 from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.reporting import new_report, report_of_field, worst_figures
 from fpcontrol._derivative.tape_guard import refuse_on_tape
@@ -20,7 +20,6 @@ from fpcontrol._fem.fields import split_into_fields
 from fpcontrol._fem.options import StepOptions
 from fpcontrol._fem.settings import describe_settings, format_settings
 from fpcontrol._petsc.options import Options
-from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig
 from fpcontrol._systems.convex.convex import Convex
 from fpcontrol._systems.convex.tensor import (
@@ -46,6 +45,7 @@ from fpcontrol._systems.gas.gas import Gas
 from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import System
 from fpcontrol._systems.water.water import Water
+from fpcontrol.checkpoint import HasCheckpoints
 from fpcontrol.ledger import Ledger
 from fpcontrol.report import Report
 
@@ -85,9 +85,11 @@ class SystemReport(Report):
         return "\n".join(lines)
 
 
-class _SystemStep(HasOwner, ABC):
+class _SystemStep(HasCheckpoints, ABC):
     """Reads the fields, lets a system's description correct them, and writes them back."""
 
+    #: The name in a checkpoint's record, which a user's subclass shares.
+    _CLASS: str
     #: The fields whose excess the user wants dropped.
     _may_lose_mass = range(0)
 
@@ -131,12 +133,15 @@ class _SystemStep(HasOwner, ABC):
         u: fem.Function | Sequence[fem.Function],
         *,
         out: fem.Function | Sequence[fem.Function] | None = None,
+        stage_weight: float = 1.0,
     ) -> SystemReport:
         """Make the fields admissible in place, with their integrals kept, and update their ghosts.
 
         Args:
             u: The list of functions, or the one on a blocked or mixed space.
             out: Gets the result, while ``u`` keeps every bit.
+            stage_weight: In a Runge–Kutta stage, the share of this correction that the time step
+                keeps. Only the ledger reads it.
 
         Raises:
             InfeasibleBoundsError: The mean state of a connected component, or a Dirichlet value, is
@@ -144,6 +149,7 @@ class _SystemStep(HasOwner, ABC):
         """
         started = time.perf_counter()
         self._owner.check_alive()
+        weight = checked_stage_weight(stage_weight)
         pipeline = self._pipeline
         places = pipeline.fields.locate(u)
         copies = places if out is None else pipeline.fields.locate_copy(out, places)
@@ -151,7 +157,7 @@ class _SystemStep(HasOwner, ABC):
         result = self._engine.correct(places, self._describe, fed_back=out is None)
         for entry in result.call.entries:
             entry.remember()
-        self._accounts.add_differences(result.given, result.call.states)
+        self._accounts.add_differences(result.given, result.call.states, weight)
         pipeline.fields.write_copy(places, copies, result.dofs)
 
         reports = list(map(report_of_field, result.corrections, result.call.violations))
@@ -159,7 +165,8 @@ class _SystemStep(HasOwner, ABC):
         report = new_report(SystemReport, figures)
         pipeline.diagnostics.of_system(self._names, result.corrections, self._may_lose_mass)
         pipeline.diagnostics.log_lines(places, report, is_warning=False)
-        self._accounts.add_report(report, time.perf_counter() - started, is_copy=out is not None)
+        seconds = time.perf_counter() - started
+        self._accounts.add_report(report, seconds, is_copy=out is not None, weight=weight)
         return report
 
     def update_weight(self) -> None:
@@ -192,6 +199,8 @@ class _FlowStep(_SystemStep):
         read_limits(self._exchange, self._limits)
         self._tracers = dict(enumerate(bounds, start=len(names) - len(bounds)))
         self._memory = FlowMemory(self._pipeline, len(bounds))
+        kind = {"class": self._CLASS, "tracers": len(bounds)}
+        self._remember(self._accounts, kind, {"masses": self._memory})
 
     def _name_fields(
         self, V: fem.FunctionSpace | Sequence[fem.FunctionSpace], tracers: int
@@ -259,6 +268,7 @@ class ShallowWaterStep(_FlowStep):
     The other arguments are those of `BoundPreservingStep`.
     """
 
+    _CLASS = "ShallowWaterStep"
     _NAMES = "depth", "discharge"
 
     def __init__(
@@ -330,6 +340,7 @@ class GasStep(_FlowStep):
     The other arguments are those of `BoundPreservingStep`.
     """
 
+    _CLASS = "GasStep"
     _NAMES = "density", "momentum", "energy"
 
     def __init__(
@@ -407,6 +418,8 @@ class ConvexStep(_ConstrainedStep):
     The other arguments are those of `BoundPreservingStep`.
     """
 
+    _CLASS = "ConvexStep"
+
     def __init__(
         self,
         V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
@@ -443,6 +456,7 @@ class ConvexStep(_ConstrainedStep):
         for function in constraints:
             chain.append(UsersConstraint(lib, function, chain, comm))
         self._system = Convex(chain)
+        self._remember(self._accounts, {"class": self._CLASS, "constraints": len(chain)}, {})
         self._constraint_count = len(chain)
 
     def _describe(self, sizes: Sizes) -> System:
@@ -469,6 +483,7 @@ class TensorStep(_ConstrainedStep):
     The other arguments are those of `BoundPreservingStep`.
     """
 
+    _CLASS = "TensorStep"
     _constraint_count = 2
 
     def __init__(
@@ -497,6 +512,7 @@ class TensorStep(_ConstrainedStep):
             walls=walls,
         )
         read_bounds(self._pipeline.discretization.graph.exchange, self._bounds)
+        self._remember(self._accounts, {"class": self._CLASS}, {})
 
     def _describe(self, sizes: Sizes) -> System:
         graph = self._pipeline.discretization.graph

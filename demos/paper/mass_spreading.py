@@ -40,8 +40,8 @@ target = forms.project(three_bodies, V, lumped=True, periodic=wrap)
 u, density, initial_mass = target.copy(), target.copy(), integral(target)
 for _ in progress(args.end / args.dt):
     heun.advance(target)
-    heun.advance(u, step.apply)
-    heun.advance(density, density_step.apply)
+    heun.advance(u, step)
+    heun.advance(density, density_step)
 
 fields = {"log10 of the optimum": u, "log10 of OBFEM-DD": density}
 logarithms = {

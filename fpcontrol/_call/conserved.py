@@ -21,7 +21,7 @@ from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._call.request import Request, Solved
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction, restate_from_targets
-from fpcontrol._correction.history import History, HistoryEntry
+from fpcontrol._correction.history import HistoryEntry
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._correction.record import UNCORRECTED
 from fpcontrol._correction.tolerance import Run
@@ -30,6 +30,7 @@ from fpcontrol._fem.conserved.quantity import ConservedQuantity
 from fpcontrol._fem.fields import Place
 from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.box import Box
+from fpcontrol._record import State
 from fpcontrol.errors import ConvergenceError, about_field, naming_fields
 
 # The rounds end once the secant misses no more than this fraction of the moved mass. The last
@@ -64,7 +65,7 @@ class ConservedIntegral:
         self._pipeline = pipeline
         self._quantities = _quantity_of_each_field(pipeline)
         self._exactness = Exactness(pipeline.discretization)
-        self._histories = [History(pipeline.discretization.graphs, 1) for _ in self._quantities]
+        self._histories = [pipeline.create_history(1) for _ in self._quantities]
         # For each field, the largest plain mass so far, and minus the least.
         self._extreme_masses = np.full((len(self._quantities), 2), -np.inf)
         self._checked_functions: list[fem.Function] = []
@@ -89,6 +90,17 @@ class ConservedIntegral:
         return Solved(
             corrections=corrections, record=UNCORRECTED, entries=entries, massless=massless
         )
+
+    def save(self) -> State:
+        """Return each field's history. Collective."""
+        histories = [history.save() for history in self._histories]
+        return {"histories": histories, "extreme_masses": self._extreme_masses}
+
+    def load(self, state: State) -> None:
+        """Take up a state."""
+        for history, saved in zip(self._histories, state["histories"], strict=True):
+            history.load(saved)
+        self._extreme_masses = np.array(state["extreme_masses"], float)
 
     def _find_new_extremes(self, reading: Reading) -> Flags:
         """Return the fields that are fuller or emptier than ever, which the history must see."""

@@ -138,6 +138,15 @@ class Diagnostics:
                     "limit that is too tight. Report.disproportionate shows each such call.",
                 )
 
+    def of_averages(self, share: float) -> None:
+        """Warn once that the averages of a field keep this share of their violation."""
+        self._log.warn_once(
+            "averages",
+            f"The local averages keep {share:.0%} of their violation, more than the tenth that "
+            "apply_to_averages aims for. Report.remaining_violation shows each such call. To bound "
+            "the field itself, call apply.",
+        )
+
     def of_masses_of_pieces(self) -> None:
         """Note that an L² objective has shared a given mass among several connected pieces."""
         if self._density_norm == "consistent":

@@ -1,6 +1,7 @@
 """One call of a `BoundPreservingStep`, from the user's functions to the report."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
@@ -9,18 +10,20 @@ import numpy as np
 
 from fpcontrol._arrays import Floats
 from fpcontrol._call.accounts import Accounts
+from fpcontrol._call.averages import AveragesCorrector
 from fpcontrol._call.conserved import ConservedIntegral
 from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._call.request import Request, Solved
-from fpcontrol._correction.correction import NO_CORRECTION
-from fpcontrol._correction.history import History, HistoryEntry
+from fpcontrol._correction.correction import NO_CORRECTION, Correction
+from fpcontrol._correction.history import HistoryEntry
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._correction.record import CallRecord
 from fpcontrol._correction.tolerance import Run
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes, RecordedNodes
 from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.graphs import Graphs
-from fpcontrol.errors import naming_fields
+from fpcontrol._record import State
+from fpcontrol.errors import NotDifferentiableError, naming_fields
 from fpcontrol.report import Report
 
 
@@ -31,11 +34,13 @@ class _LastCall(NamedTuple):
         record: Its record for the derivative; None before the first call.
         version: That of the weights which it had.
         mass_changed: The fields whose mass it changed.
+        of_averages: Whether it was one of `Engine.apply_to_averages`.
     """
 
     record: CallRecord | None
     version: int
     mass_changed: Collection[int] = ()
+    of_averages: bool = False
 
 
 class Engine:
@@ -45,10 +50,11 @@ class Engine:
         self.pipeline = pipeline
         self._accounts = accounts
         rows = len(pipeline.fields) + (pipeline.reader.total is not None)
-        self._history = History(pipeline.discretization.graphs, rows)
+        self._history = pipeline.create_history(rows)
         self._conserved = None
         if pipeline.options.conserved is not None:
             self._conserved = ConservedIntegral(pipeline)
+        self._averages = AveragesCorrector(pipeline)
         self._last: _LastCall | None = _LastCall(record=None, version=pipeline.version)
 
     def apply(self, request: Request) -> Report:
@@ -61,14 +67,59 @@ class Engine:
             solved = self._correct(request, reading, fed_back=not request.out)
             for entry in solved.entries:
                 entry.remember()
-            accounts.add_changes(reading.problems.boxes(), solved.corrections)
+            accounts.add_changes(reading.problems.boxes(), solved.corrections, request.stage_weight)
             self._write(request, reading, solved)
             report = pipeline.report(request.places, reading.problems, solved.corrections)
         # The monitor's figures are plain masses that only the scheme changes.
         if not (request.out or request.masses) and pipeline.options.conserved is None:
             accounts.feedback.observe(request.places, reading.totals, solved.corrections)
-        accounts.add_report(report, time.perf_counter() - started, is_copy=bool(request.out))
+        seconds = time.perf_counter() - started
+        accounts.add_report(report, seconds, is_copy=bool(request.out), weight=request.stage_weight)
         return report
+
+    def apply_to_averages(self, request: Request) -> Report:
+        """Bound the local averages, and write any copy. If it fails, no function has changed."""
+        started = time.perf_counter()
+        pipeline = self.pipeline
+        in_place = request._replace(out=())
+        with self._begin_call(request):
+            reading, solved = self._averages.correct(
+                in_place, functools.partial(self._correct, in_place, fed_back=True)
+            )
+            entries = list(solved.entries)
+            if request.out:
+                entries += self._write_copy_of_result(request, reading, solved.corrections)
+            for entry in entries:
+                entry.remember()
+            self._accounts.add_changes(
+                reading.problems.boxes(), solved.corrections, request.stage_weight
+            )
+            self._write(in_place, reading, solved)
+            self._last = _LastCall(record=None, version=pipeline.version, of_averages=True)
+            report = pipeline.report(request.places, reading.problems, solved.corrections)
+        seconds = time.perf_counter() - started
+        self._accounts.add_report(report, seconds, is_copy=False, weight=request.stage_weight)
+        return report
+
+    def _write_copy_of_result(
+        self, request: Request, of_averages: Reading, corrections: Sequence[Correction]
+    ) -> Sequence[HistoryEntry]:
+        """Write what `apply` would after these corrections, and return its entries.
+
+        Bounds may read the fields, so those hold the result for that time.
+        """
+        pipeline = self.pipeline
+        places = request.places
+        given = [dofs.copy() for dofs in pipeline.fields.owned_dofs(places)]
+        try:
+            pipeline.fields.write(places, pipeline.corrected_dofs(of_averages, corrections))
+            reading = pipeline.read(places, request.bounds)
+            solved = self._correct(request, reading, fed_back=False)
+            self._write(request, reading, solved)
+            pipeline.report(places, reading.problems, solved.corrections)
+        finally:
+            pipeline.fields.write(places, given)
+        return solved.entries
 
     def replay(self, request: Request, fixed: Sequence[FixedNodes]) -> None:
         """Repeat a recorded call with the Dirichlet nodes that it had. It is no part of the run."""
@@ -78,6 +129,15 @@ class Engine:
             solved = self._correct(request, reading, fed_back=False)
             self._write(request, reading, solved)
             pipeline.report(request.places, reading.problems, solved.corrections)
+
+    def save(self) -> State:
+        """Return the history of the masses."""
+        return (self._conserved or self._history).save()
+
+    def load(self, state: State) -> None:
+        """Take up a state. The last call is then unknown."""
+        (self._conserved or self._history).load(state)
+        self._last = None
 
     def _begin_call(self, request: Request) -> naming_fields:
         """Forget the last call, and return the context in which errors name their field."""
@@ -105,7 +165,7 @@ class Engine:
             )
 
         run = Run(entry=entry, fed_back=fed_back, given_masses=masses)
-        fallback = pipeline.fallback(reading, request.bounds) if pipeline.at_points else None
+        fallback = pipeline.fallback(reading, request.bounds) if reading.points else None
         plan, corrections, record, defects = pipeline.correct(
             problems, masses, fallback, run, request.bounds
         )
@@ -164,6 +224,8 @@ class Engine:
     def last_record(self) -> CallRecord | None:
         """Return the record of the last call, if it still describes the step."""
         last = self._last_call()
+        if last and last.of_averages:
+            raise NotDifferentiableError("A call of apply_to_averages has no derivative.")
         return last.record if last else None
 
     def potential(self, field: int) -> Floats:
@@ -182,6 +244,8 @@ class Engine:
                 "There is no call whose potential is known: ask after a successful apply, and "
                 "before update_weight."
             )
+        if last.of_averages:
+            raise ValueError("A call of apply_to_averages has no flux potential.")
         if field in last.mass_changed:
             raise ValueError(
                 "The last call changed this field's mass, by mass= or to keep the bounds. Fluxes "

@@ -17,6 +17,7 @@ from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.correction import Correction
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._fem.fields import Place
+from fpcontrol._record import LOCAL, State
 
 # The calls between two checks, each of which needs two reductions.
 _CALLS_PER_CHECK = 16
@@ -70,6 +71,36 @@ class FeedbackMonitor:
                 self._check(places)
             self._calls = []
             self._moved = [0.0] * len(corrections)
+
+    def save(self) -> State:
+        """Return the figures, with the masses of the latest calls over all ranks. Collective."""
+        graph = self._pipeline.discretization.graph
+        calls = np.array(self._calls)
+        if len(calls) and graph.exchange.parallel:
+            calls[:, 0] *= graph.comm.rank == 0
+            graph.exchange.reduce(calls)
+        return {
+            "calls": calls,
+            "earlier": list(self._earlier.items()),
+            "moved": list(self._moved),
+            "sizes": self._sizes,
+            "net_at_last_check": self._net_at_last_check,
+            "net": self._net.copy(),
+            "exchanged": self._exchanged.copy(),
+            LOCAL: list(self._functions),
+        }
+
+    def load(self, state: State, has_changes: bool) -> None:
+        """Take up a state. Without ``has_changes``, the sum of all corrections starts anew."""
+        is_first = self._pipeline.owner.comm.rank == 0
+        self._calls = (is_first * np.array(state["calls"], float)).tolist()
+        self._earlier = {int(number): np.array(rows, float) for number, rows in state["earlier"]}
+        self._moved = list(map(float, state["moved"]))
+        self._sizes = np.array(state["sizes"], float)
+        self._net_at_last_check = has_changes * np.array(state["net_at_last_check"], float)
+        self._net = np.array(state["net"], float)
+        self._exchanged = np.array(state["exchanged"], float)
+        self._functions = list(state.get(LOCAL, ()))
 
     def _number_of(self, function: fem.Function) -> int:
         """Tell the functions that share this step apart. A new one succeeds one that has gone."""
@@ -139,8 +170,9 @@ class FeedbackMonitor:
             f"Going on from the corrected values of {self._pipeline.fields.labels(places)[field]} "
             "may be changing the answer. The step has displaced a mass of "
             f"{self._net[field]:.3g} while sources and boundaries exchanged "
-            f"{self._exchanged[field]:.3g}, and those may respond to it. If the scheme runs "
-            "without bounds, correct a copy with apply(u, out=copy). If it conserves a nonlinear "
+            f"{self._exchanged[field]:.3g}, and those may respond to it. Try "
+            "step.apply_to_averages(u) in place of apply, or if the scheme runs without bounds, "
+            "correct a copy with apply(u, out=copy). If it conserves a nonlinear "
             "quantity, pass conserved=. Otherwise compare with a finer mesh. A source of fixed "
             "rate, such as a well, does not respond and is harmless: then silence this with "
             "logging.getLogger('fpcontrol.feedback').setLevel(logging.ERROR).",

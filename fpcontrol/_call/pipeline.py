@@ -10,7 +10,7 @@ from fpcontrol._arrays import Floats
 from fpcontrol._call.diagnostics import Diagnostics
 from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.correction import Correction
-from fpcontrol._correction.history import Defects
+from fpcontrol._correction.history import Defects, History
 from fpcontrol._correction.problems import Problems
 from fpcontrol._correction.record import CallRecord
 from fpcontrol._correction.reporting import new_report, report_of_field, worst_figures
@@ -114,6 +114,10 @@ class Pipeline:
             neighbour_range=space.neighbour_range,
             mass_tolerance=self.options.mass_tolerance,
         )
+
+    def create_history(self, rows: int) -> History:
+        """Return an empty history of the masses of so many fields."""
+        return History(self.discretization.graphs, rows, self.discretization.part_keys)
 
     def bounds_readers(self, bounds: Bounds | Sequence[Bounds]) -> list[BoundsReader]:
         """Return the reader of each field's bounds."""
@@ -228,7 +232,7 @@ class Pipeline:
             problems = self.reader.read(reading.dofs, limits, reading.fixed).problems
             return problems if field is None else problems.of_field(field)
 
-        return read if self.at_points else None
+        return None if reading.points is None else read
 
     def check(
         self, plan: Plan, run: Run | None, bounds: Sequence[BoundsReader], statement: str = ""

@@ -20,6 +20,7 @@ class Request(NamedTuple):
         masses: By field, the mass that the user asks for.
         out: Where the result goes, if not to ``places``.
         has_own_bounds: Whether the bounds were passed for this call alone.
+        stage_weight: The share of the correction that the ledger books.
     """
 
     places: Sequence[Place]
@@ -27,6 +28,7 @@ class Request(NamedTuple):
     masses: Mapping[int, float]
     out: Sequence[Place] = ()
     has_own_bounds: bool = False
+    stage_weight: float = 1.0
 
 
 class Solved(NamedTuple):

@@ -13,9 +13,12 @@ from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._correction.problems import MassTotals, Problems
 from fpcontrol._graph.components import Components
 from fpcontrol._graph.graphs import Graphs
+from fpcontrol._record import LOCAL, State
 
 # The most calls whose mass totals wait for one reduction over the ranks.
 _MOST_PENDING_CALLS = 500
+# The relative difference up to which two keys are those of one part.
+_SAME_KEY = 1e-9
 # Times a mass, this gives a number that grows with the distance from the lower and the upper bound.
 _AWAY_FROM_BOUNDS = np.array([1.0, -1.0])
 
@@ -85,9 +88,16 @@ class PartHistory(NamedTuple):
 
 
 class History:
-    """The masses that a step has seen. Every method is collective."""
+    """The masses that a step has seen. Every method is collective.
 
-    def __init__(self, graphs: Graphs, rows: int) -> None:
+    Args:
+        graphs: The graphs.
+        rows: The number of fields, with any total.
+        part_keys: Returns a number for each part, which is the same on any number of ranks.
+    """
+
+    def __init__(self, graphs: Graphs, rows: int, part_keys: Callable[[], Floats]) -> None:
+        self._part_keys = part_keys
         self._graphs = graphs
         self._exchange = graphs.nodes.exchange
         self._pending: list[Sequence[MassTotals]] = []
@@ -133,6 +143,51 @@ class History:
             )
         if len(self._pending) >= _MOST_PENDING_CALLS:
             self.whole()
+
+    def save(self) -> State:
+        """Return the history. The parts that have volume stand in the order of their keys."""
+        state: dict[str, object] = {**self.whole()._asdict(), "parts": None, LOCAL: self._parts}
+        if self._parts is not None and self._graphs.transport.components.several:
+            parts = self.parts()
+            components = parts.components
+            is_listed = components.masses > 0
+            is_listed[: components.first_counted] = False
+            columns = self._part_keys(), parts.extreme_masses, parts.defects
+            of_ranks = self._graphs.nodes.comm.allgather([each[is_listed] for each in columns])
+            keys, extremes, defects = map(np.concatenate, zip(*of_ranks, strict=True))
+            order = np.argsort(keys)
+            state["parts"] = {
+                "keys": keys[order],
+                "extreme_masses": extremes[order],
+                "defects": defects[order],
+            }
+        return state
+
+    def load(self, state: State) -> None:
+        """Take up a state. Other parts than those of a record get their shares of the whole."""
+        self._pending = []
+        shape = self._whole.defects.shape
+        self._whole = WholeHistory(
+            *(np.array(state[name], float).reshape(shape) for name in WholeHistory._fields)
+        )
+        self._parts = state.get(LOCAL)
+        components = self._graphs.transport.components
+        if LOCAL in state or state["parts"] is None or not components.several:
+            return
+        keys = np.array(state["parts"]["keys"], float)
+        own_keys = self._part_keys()
+        places = np.searchsorted((keys[:-1] + keys[1:]) / 2, own_keys)
+        has_volume = components.masses > 0
+        is_found = (
+            np.isclose(keys[places], own_keys, rtol=_SAME_KEY, atol=0) if len(keys) else False
+        )
+        if not self._exchange.on_any_rank((has_volume & ~is_found).any() or not len(keys)):
+            extremes, defects = (
+                np.array(state["parts"][name], float).reshape(-1, *shape)[places]
+                for name in ("extreme_masses", "defects")
+            )
+            extremes[~has_volume] = defects[~has_volume] = 0.0
+            self._parts = PartHistory(components, extremes, defects)
 
     def _has_parts_of(self, entry: HistoryEntry) -> bool:
         """Return whether an entry has parts, and a moved mesh has not changed them since."""

@@ -200,7 +200,7 @@ WIDE void find_shifts(int32_t size, const Box *box, const Changes *changes, cons
 
 /* Add what `write_changes` would do to the target to `sums`, and its size to `sums_of_sizes`. */
 WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
-                      double *sums, double *sums_of_sizes) {
+                      double weight, double *sums, double *sums_of_sizes) {
   for (int32_t first = 0; changes->clips && first < size; first += WIDE_RUN) {
     int32_t end = size - first < WIDE_RUN ? size : first + WIDE_RUN;
     const double *lower = box->lower + bound_index(box, first) - first;
@@ -215,7 +215,7 @@ WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, cons
     }
 #pragma omp simd
     for (int32_t i = first; i < end; i++) {
-      double change = smaller(upper[i], larger(lower[i], target[i])) - target[i];
+      double change = weight * (smaller(upper[i], larger(lower[i], target[i])) - target[i]);
       sums[i] += change;
       sums_of_sizes[i] += fabs(change);
     }
@@ -224,17 +224,18 @@ WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, cons
     int32_t i = changes->nodes[k];
     int32_t at = bound_index(box, i);
     double counted = changes->clips ? clip(target[i], box->lower[at], box->upper[at]) : target[i];
-    sums[i] += changes->values[k] - counted;
-    sums_of_sizes[i] += fabs(changes->values[k] - target[i]) - fabs(counted - target[i]);
+    sums[i] += weight * (changes->values[k] - counted);
+    double size = fabs(changes->values[k] - target[i]) - fabs(counted - target[i]);
+    sums_of_sizes[i] += fabs(weight) * size;
   }
 }
 
 /* The same for values that have changed anywhere. */
-WIDE void add_differences(int64_t size, const double *before, const double *after, double *sums,
-                          double *sums_of_sizes) {
+WIDE void add_differences(int64_t size, const double *before, const double *after, double weight,
+                          double *sums, double *sums_of_sizes) {
 #pragma omp simd
   for (int64_t i = 0; i < size; i++) {
-    double change = after[i] - before[i];
+    double change = weight * (after[i] - before[i]);
     sums[i] += change;
     sums_of_sizes[i] += fabs(change);
   }

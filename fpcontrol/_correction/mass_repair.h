@@ -60,6 +60,6 @@ void write_changes(int32_t size, const Box *box, const Changes *changes, double 
 void find_shifts(int32_t size, const Box *box, const Changes *changes, const double *target,
                  double *shifts);
 void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
-                 double *sums, double *sums_of_sizes);
-void add_differences(int64_t size, const double *before, const double *after, double *sums,
-                     double *sums_of_sizes);
+                 double weight, double *sums, double *sums_of_sizes);
+void add_differences(int64_t size, const double *before, const double *after, double weight,
+                     double *sums, double *sums_of_sizes);

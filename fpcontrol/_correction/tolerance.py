@@ -180,9 +180,8 @@ def check_default_tolerance(
     part_peaks = history.peaks_of_parts(run.entry, by_part.capacities)
     if part_peaks is not None:
         shares = history.volume_shares()[:, None, None]
-        least_peaks = np.maximum(
-            SOLVER_ERROR * shares * peaks, by_part.violating - by_part.excesses
-        )
+        of_whole = shares * np.where(shares > 0, peaks, 0.0)
+        least_peaks = np.maximum(SOLVER_ERROR * of_whole, by_part.violating - by_part.excesses)
         part_peaks = np.maximum(part_peaks, least_peaks)
         part_caps = np.where(uncapped, np.inf, _TIMES_THE_PEAK * part_peaks)
         part_caps = np.maximum(part_caps, _TIMES_THE_PEAK * whole.uncapped_defects)
@@ -211,8 +210,8 @@ _ADDED_UP = (
     "this run is {:.3g}."
 )
 _RESTART = (
-    " If this run was restarted, the step has not seen the mass that the field once had. Show it "
-    "the initial field first, with step.apply(initial, out=scratch), or give it two bounds."
+    " If this run was restarted, the step has not seen the mass that the field once had. Store "
+    "step.checkpoint().as_dict() with your fields and restore it, or give the step two bounds."
 )
 
 

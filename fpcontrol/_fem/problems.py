@@ -99,10 +99,25 @@ class ProblemReader:
         self, dofs: Sequence[Floats], limits: Sequence[Limits], fixed: Sequence[FixedNodes]
     ) -> Reading:
         """Return the problems of one call, from each field's owned dofs and its bounds."""
+        to_nodes = self._discretization.basis.to_nodes_with_round_off
+        targets, round_offs = zip(*map(to_nodes, dofs), strict=True)
+        total = self.total.read() if self.total else None
+        return self.read_nodes(dofs, targets, round_offs, limits, total, fixed)
+
+    def read_nodes(
+        self,
+        dofs: Sequence[Floats],
+        targets: Sequence[Floats],
+        round_offs: Sequence[Floats | None],
+        limits: Sequence[Limits],
+        total: Limits | None,
+        fixed: Sequence[FixedNodes],
+    ) -> Reading:
+        """Return the same for given values at the nodes, and given bounds of their sum."""
         fields = []
         for field, bounds in enumerate(limits):
-            target, round_off = self._discretization.basis.to_nodes_with_round_off(dofs[field])
-            unpinned = self._box(field, target, bounds)
+            round_off = round_offs[field]
+            unpinned = self._box(field, targets[field], bounds)
             pinned = unpinned
             if fixed[field].conditions:
                 pinned = fixed[field].pin(unpinned, bounds.global_part())
@@ -111,7 +126,7 @@ class ProblemReader:
             fields.append(
                 _FieldBoxes(pinned=pinned, unpinned=unpinned, limits=bounds, round_off=round_off)
             )
-        problems, totals = self._scan(fields, self.total.read() if self.total else None, fixed)
+        problems, totals = self._scan(fields, total, fixed)
         if self._has_conditions and problems.needs_work():
             problems = self._reconcile(problems, fixed, dofs)
         return Reading(dofs=dofs, fixed=fixed, problems=problems, totals=totals)

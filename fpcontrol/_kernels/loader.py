@@ -21,7 +21,7 @@ _PACKAGE = Path(__file__).parents[1]
 _KERNELS = {
     "_correction": ["mass_repair", "given_mass", "discontinuous/cells", "total/block"],
     "_fem": ["discretization/entries"],
-    "_graph": ["graph", "overlap", "sparse_map"],
+    "_graph": ["graph", "overlap", "sparse_map", "averaging"],
     "_kernels": ["arithmetic", "instruction_sets"],
     "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
     "_solvers/sweep": ["band", "sparse_halo", "coupled_bands", "noise", "plumes", "donors"],

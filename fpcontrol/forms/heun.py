@@ -10,6 +10,7 @@ from fpcontrol._fem.discretization.periodic import Wrap
 from fpcontrol.forms.advection import Expression, advection_form
 from fpcontrol.forms.dissipation import HighOrderDissipation
 from fpcontrol.forms.mass_solver import MassSolver
+from fpcontrol.step import BoundPreservingStep
 
 
 class Heun:
@@ -18,7 +19,7 @@ class Heun:
     Example:
         >>> heun = Heun(V, velocity, dt, nu=nu)
         >>> step = BoundPreservingStep(V, LocalBounds(heun.stage_start))
-        >>> heun.advance(u, step.apply)
+        >>> heun.advance(u, step)
 
     Args:
         V: A continuous scalar space.
@@ -60,20 +61,30 @@ class Heun:
         self._work = self._advection.createVecs()
 
     def advance(
-        self, u: fem.Function, correct: Callable[[fem.Function], object] | None = None
+        self,
+        u: fem.Function,
+        correct: BoundPreservingStep | Callable[[fem.Function], object] | None = None,
     ) -> None:
-        """Take one time step in place, calling ``correct(u)`` after each stage. Collective.
+        """Take one time step in place, and correct ``u`` after each stage. Collective.
 
-        After an error ``u`` is as it was.
+        The result is the mean of the start and the second stage, so it has half of each correction.
+        A step is told that, for its ledger, and a plain function is called as ``correct(u)``. After
+        an error ``u`` is as it was, and so is a step.
         """
         start = u.x.array.copy()
+        step = correct if isinstance(correct, BoundPreservingStep) else None
+        saved = step and step.checkpoint()
         try:
             for _ in range(2):
                 self._euler_stage(u)
-                if correct is not None:
+                if isinstance(correct, BoundPreservingStep):
+                    correct.apply(u, stage_weight=0.5)
+                elif correct is not None:
                     correct(u)
         except BaseException:
             u.x.array[:] = start
+            if step and saved:
+                step.restore(saved)
             raise
         u.x.array[:] = (start + u.x.array) / 2
         u.x.scatter_forward()

@@ -13,7 +13,9 @@ PACKAGE = ROOT / "fpcontrol"
 # From the bottom up. A module imports only from its own layer and from those before it.
 LAYERS = [
     ["_compat"],
-    ["_arrays", "_log", "_version", "errors", "report"],
+    ["_arrays", "_version", "errors", "report"],
+    ["_record"],
+    ["_log"],
     ["_kernels"],
     ["_petsc"],
     ["_graph"],
@@ -28,7 +30,7 @@ LAYERS = [
     ["_fem"],
     ["_call"],
     ["_transfer", "_derivative", "_systems"],
-    ["ledger", "linearization", "step"],
+    ["checkpoint", "ledger", "linearization", "step"],
     ["remap", "forms", "plot", "systems"],
     [""],
 ]

@@ -15,6 +15,7 @@ from fpcontrol._fem.bounds.values import Evaluated, Uniform, node_values
 from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.fields import Fields
 from fpcontrol._fem.subspace import Subspace
+from fpcontrol._graph.averaging import Averaging
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
 from fpcontrol.errors import about_field
 
@@ -74,12 +75,15 @@ class BoundsReader:
             if bounds.inflow is not None:
                 self.inflow = Inflow(discretization, bounds.inflow)
 
-    def read(self) -> Limits:
-        """Return the bounds at the nodes."""
+    def read(self, averaging: Averaging | None = None) -> Limits:
+        """Return the bounds at the nodes, or with ``averaging`` those of the local averages."""
         outer = self.lower(), self.upper()
+        if averaging is not None and not self._uniform:
+            outer = averaging.of_bound(outer[0]), averaging.of_bound(outer[1])
         if self.old is None:
             return Limits(lower=outer[0], upper=outer[1], uniform=self._uniform)
-        return self._within(self._range_around(self.old()), outer)
+        old = self.old() if averaging is None else averaging(self.old())
+        return self._within(self._range_around(old), outer)
 
     def read_for_points(self) -> Limits:
         """Return bounds at the nodes that keep each point value within those of `read_at_points`.
@@ -140,12 +144,14 @@ class BoundsReader:
         }
 
 
-def read_each(readers: Sequence[BoundsReader]) -> list[Limits]:
-    """Read the bounds of each field. Collective."""
+def read_each(
+    readers: Sequence[BoundsReader], averagings: Sequence[Averaging] = ()
+) -> list[Limits]:
+    """Read the bounds of each field, or of its averages. Collective."""
     limits = []
     for field, reader in enumerate(readers):
         with about_field(field):
-            limits.append(reader.read())
+            limits.append(reader.read(averagings[field] if averagings else None))
     return limits
 
 

@@ -103,8 +103,10 @@ class ConservedQuantity:
         """Warn once if this change loses mass by the rule of a scheme that gives no degree."""
         space = self._discretization
         self._calls = self._calls + 1
-        if not self._scheme or (
-            self._calls.bit_count() > 1 and self._calls % _CALLS_BETWEEN_COMPARISONS
+        if (
+            not self._scheme
+            or space.log.has_warned("conserved rule")
+            or (self._calls.bit_count() > 1 and self._calls % _CALLS_BETWEEN_COMPARISONS)
         ):
             return
         gaps = []
@@ -117,7 +119,6 @@ class ConservedQuantity:
             > _RULES_DIFFER * moved
         ):
             degree = max(integral.metadata()["quadrature_degree"] for integral in self._scheme)
-            self._scheme = []
             space.log.warn_once(
                 "conserved rule",
                 "The form of conserved= has no degree, and no rule integrates it exactly. By the "

@@ -63,6 +63,19 @@ def barycentric(element: Element, points: Floats) -> Floats:
     return np.hstack([points, 1 - rest])
 
 
+def least_eigenvalue_of_averages(element: Element, is_lumped: bool) -> float:
+    """Return that of the map from coefficients to local averages, on the reference cell.
+
+    It is 1 for the cell means of DG, and for a lumped mass of degree 1.
+    """
+    if element.discontinuous or (is_lumped and element.degree == 1):
+        return 1.0
+    points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
+    values = tabulate(element, points)
+    scaled = values / np.sqrt(weights @ values)
+    return float(np.linalg.eigvalsh(scaled.T * weights @ scaled)[0])
+
+
 def tabulate(element: Element, points: Floats) -> Floats:
     """Return the element's Bernstein polynomials, one row for each point."""
     factors, exponents = factors_and_exponents(element)

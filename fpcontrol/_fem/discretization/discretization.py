@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Floats, ratio
 from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._fem.discretization import cells
 from fpcontrol._fem.discretization.basis import Basis
@@ -16,6 +16,7 @@ from fpcontrol._fem.discretization.periodic import Wrap
 from fpcontrol._fem.discretization.space_graphs import SpaceGraphs
 from fpcontrol._fem.discretization.walls import Walls, find_walls
 from fpcontrol._fem.subspace import Subspace
+from fpcontrol._graph.components import Components
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._log import Log
@@ -27,6 +28,8 @@ from fpcontrol.bounds import Bound
 
 # Masses that differ by less than this fraction are those of one weight.
 _SAME_MASS = 1e-12
+# A direction with no rational relation between its entries. Stored records depend on it.
+_ASYMMETRIC = np.array([0.819172513, 0.671043607, 0.549700478])
 
 
 class Discretization:
@@ -77,6 +80,7 @@ class Discretization:
         self.dof_exchange = Exchange(owner, subspace.size, space.dofmap.index_map.ghosts)
         self._unjoined = self._mass.unjoined
         self._vertex_graph: FluxGraph | None = None
+        self._keys: tuple[Components, Floats] | None = None
         self._cell_of_node = np.empty(0, np.intp)
         self._boundary: BoundaryCells | None = None
         self._is_half_updated = False
@@ -84,6 +88,7 @@ class Discretization:
 
     def update_values(self) -> None:
         """Follow the weight and the mesh. If the weight is refused, the graphs stay as they are."""
+        self._keys = None
         with phase("FPBuildGraph"):
             entries = self._mass.entries()
             self.space_graphs.of_matrix.check_entries(entries)
@@ -209,6 +214,24 @@ class Discretization:
             least, most = (end if abs(end) > round_off else 0.0 for end in (least, most))
             spans.append(f"{axis} from {least:.4g} to {most:.4g}")
         return f" The worst piece lies at {', '.join(spans)}."
+
+    def part_keys(self) -> Floats:
+        """Return for each connected part its nodes' mean distance from a point outside the mesh.
+
+        That point lies on no axis of symmetry, so the keys tell the parts apart.
+        """
+        components = self.graphs.transport.components
+        if self._keys is None or self._keys[0] is not components:
+            points = self.subspace.space.tabulate_dof_coordinates()[: self.subspace.size]
+            ranges = np.array([self.graph.exchange.global_range(x, x) for x in points.T])
+            outside = ranges[:, 0] - np.ptp(ranges, axis=1).max() * _ASYMMETRIC
+            distances = self.basis.sum_across_seam(np.linalg.norm(points - outside, axis=1))
+            sums, counts = (
+                components.sum(self.graphs.sum_over_cells(values))
+                for values in (distances, np.ones(self.graph.size))
+            )
+            self._keys = components, ratio(sums, counts)
+        return self._keys[1]
 
     def prepare_neighbours(self) -> None:
         """Build the graph that only the local bounds of a DG field need."""

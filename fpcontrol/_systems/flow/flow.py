@@ -9,12 +9,13 @@ from fpcontrol._arrays import EPSILON, Flags, Floats
 from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import Correction
-from fpcontrol._correction.history import History, HistoryEntry
+from fpcontrol._correction.history import HistoryEntry
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._correction.tolerance import Run
 from fpcontrol._graph.box import Box, scan
 from fpcontrol._kernels.loader import Kernels
 from fpcontrol._petsc.exchange import dot
+from fpcontrol._record import State
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint, SpeedLimit
 from fpcontrol._systems.flow.floor import lift_to_floor, plan_lift
@@ -39,12 +40,27 @@ class FlowMemory:
     """
 
     def __init__(self, pipeline: Pipeline, tracers: int) -> None:
-        graphs = pipeline.discretization.graphs
-        self.carrier = History(graphs, 1)
-        self.tracers = History(graphs, tracers)
+        self.carrier = pipeline.create_history(1)
+        self.tracers = pipeline.create_history(tracers)
         self.species = SpeciesGroups(pipeline)
         self.peak_momentum = 0.0
         self.carried_far = 0.0
+
+    def save(self) -> State:
+        """Return all of this but the species, which are found anew in each call. Collective."""
+        return {
+            "carrier": self.carrier.save(),
+            "tracers": self.tracers.save(),
+            "peak_momentum": self.peak_momentum,
+            "carried_far": self.carried_far,
+        }
+
+    def load(self, state: State) -> None:
+        """Take up a state."""
+        self.carrier.load(state["carrier"])
+        self.tracers.load(state["tracers"])
+        self.peak_momentum = float(state["peak_momentum"])
+        self.carried_far = float(state["carried_far"])
 
 
 @dataclass(kw_only=True)

@@ -1,0 +1,98 @@
+/* The local averages of a continuous field, and the steps of their inverse. */
+#include "_graph/averaging.h"
+
+#include <math.h>
+
+#include "_kernels/inline.h"
+
+/* Differences keep a uniform field's bits, and keep the average within the range of its terms. */
+INLINED double average_at(const Graph *graph, const double *weights, const double *values,
+                          int32_t i) {
+  double own = values[i];
+  double sum = 0;
+  FOR_EDGES (e, graph, i) {
+    sum += weights[e] * (values[graph->columns[e]] - own);
+  }
+  return graph->mass[i] > 0 ? own + sum / graph->mass[i] : own;
+}
+
+void local_averages(const Graph *graph, const double *restrict values, double *restrict averages) {
+  for (int32_t i = 0; i < graph->size; i++) {
+    averages[i] = average_at(graph, graph->weights, values, i);
+  }
+}
+
+void find_inverse_band(const Graph *graph, const double *wanted, double faint,
+                       const int32_t *border, int32_t border_count, int32_t layers, double root,
+                       InverseBand *band) {
+  int32_t *nodes = band->nodes;
+  uint8_t *marks = band->marks;
+  int32_t count = 0;
+  for (int32_t i = 0; i < graph->size; i++) {
+    if (fabs(wanted[i]) > faint) {
+      marks[i] = 1;
+      band->wanted[count] = wanted[i];
+      band->change[i] = wanted[i] / root;
+      nodes[count++] = i;
+    }
+  }
+  int32_t large = count;
+  for (int32_t k = 0; k < border_count; k++) {
+    if (!marks[border[k]]) {
+      marks[border[k]] = 1;
+      nodes[count++] = border[k];
+    }
+  }
+  for (int32_t layer = 0, start = 0; layer < layers; layer++) {
+    for (int32_t end = count; start < end; start++) {
+      FOR_EDGES (e, graph, nodes[start]) {
+        int32_t j = graph->columns[e];
+        if (j < graph->size && !marks[j]) {
+          marks[j] = 1;
+          nodes[count++] = j;
+        }
+      }
+    }
+  }
+  for (int32_t k = 0; k < count; k++) {
+    marks[nodes[k]] = 0;
+  }
+  for (int32_t k = large; k < count; k++) {
+    band->wanted[k] = 0;
+  }
+  band->count = count;
+}
+
+void inverse_step(const Graph *graph, const double *weights, double root, double tail,
+                  InverseBand *band) {
+  for (int32_t k = 0; k < band->count; k++) {
+    band->steps[k] = band->wanted[k] - average_at(graph, weights, band->change, band->nodes[k]);
+  }
+  double factor = 1 / root;
+  for (int32_t k = 0; k < band->count; k++) {
+    double change = band->change[band->nodes[k]] + factor * band->steps[k];
+    band->change[band->nodes[k]] = band->wanted[k] == 0 && fabs(change) < tail ? 0 : change;
+  }
+}
+
+void hold_nodes(const uint8_t *is_held, InverseBand *band) {
+  for (int32_t k = 0; k < band->count; k++) {
+    if (is_held[band->nodes[k]]) {
+      band->change[band->nodes[k]] = band->wanted[k];
+    }
+  }
+}
+
+void finish_inverse(const Graph *graph, const uint8_t *is_held, InverseBand *band, double *values,
+                    double *averages) {
+  for (int32_t k = 0; k < band->count; k++) {
+    int32_t i = band->nodes[k];
+    if (!is_held[i]) {
+      values[i] += band->change[i] - band->wanted[k];
+      averages[i] += average_at(graph, graph->weights, band->change, i) - band->wanted[k];
+    }
+  }
+  for (int32_t k = 0; k < band->count; k++) {
+    band->change[band->nodes[k]] = 0;
+  }
+}
