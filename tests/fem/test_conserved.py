@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
+import reference
 from cases import (
     FAST_SOLVERS,
     WORLD,
@@ -257,3 +258,25 @@ def test_the_report_counts_all_rounds(solver, monkeypatch):
     before = amount(enthalpy, u)
     assert not step.apply(u).converged
     assert amount(enthalpy, u) == pytest.approx(before, rel=1e-12)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_fracture_on_interior_facets_stores_its_part(degree):
+    domain = unit_mesh(n=10)
+    V = fem.functionspace(domain, ("Lagrange", degree))
+    tags = mesh.meshtags(
+        domain, 1, mesh.locate_entities(domain, 1, lambda x: np.isclose(x[1], 0.5)), 1
+    )
+    fracture = ufl.dS(1, domain=domain, subdomain_data=tags, degree=6)
+
+    def solute(c):
+        return 0.02 * c * ufl.dx + 2e-3 * ufl.avg(c + c**3) * fracture
+
+    c = field(V, lambda x: np.where(abs(x[1] - 0.5) < 0.04, 1.0, -0.02) * (abs(x[0] - 0.4) < 0.25))
+    form = fem.form(solute(c))
+    before = domain.comm.allreduce(fem.assemble_scalar(form))
+    BoundPreservingStep(V, (0, None), conserved=solute, solver="sweep").apply(c)
+    assert reference.gather(c).min() >= -1e-15
+    assert domain.comm.allreduce(fem.assemble_scalar(form)) == pytest.approx(before, rel=1e-11)
+    with pytest.raises(ValueError, match="dS only for a continuous field"):
+        BoundPreservingStep(fem.functionspace(domain, ("DG", 1)), (0, None), conserved=solute)

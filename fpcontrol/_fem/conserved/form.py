@@ -29,12 +29,23 @@ def checked_form(conserved: Conserved, u: fem.Function) -> ufl.Form:
         raise ValueError("conserved does not depend on its argument.")
     kinds = {integral.integral_type() for integral in form.integrals()}
     derivatives = extract_type(ufl.algorithms.expand_derivatives(form), ufl.classes.Derivative)
-    if kinds - {"cell", "exterior_facet"} or any(u in extract_coefficients(d) for d in derivatives):
+    if kinds - {"cell", "exterior_facet", "interior_facet"} or any(
+        u in extract_coefficients(d) for d in derivatives
+    ):
         raise ValueError(
-            "conserved must be an integral over dx or ds of the field's value, not of its "
-            "derivatives or its jumps."
+            "conserved must be an integral over dx, ds or dS of the field's value, not of its "
+            "derivatives."
+        )
+    if "interior_facet" in kinds and u.ufl_element().discontinuous:
+        raise ValueError(
+            "conserved takes dS only for a continuous field, since a DG field has two values there."
         )
     return form
+
+
+def on_its_side(expression: ufl.core.expr.Expr, integral: ufl.Integral) -> ufl.core.expr.Expr:
+    """Restrict a continuous expression, if the integral is over interior facets."""
+    return expression("+") if integral.integral_type() == "interior_facet" else expression
 
 
 def with_explicit_rules(
@@ -55,6 +66,7 @@ def with_explicit_rules(
     may_differ = False
     for first, *others in groups.values():
         integrand = sum((other.integrand() for other in others), first.integrand())
+        factor = on_its_side(test, first)
         our_degree = schemes_degree = first.metadata().get("quadrature_degree", -1)
         if our_degree >= 0 and degree not in (None, our_degree):
             raise ValueError(
@@ -64,8 +76,8 @@ def with_explicit_rules(
             our_degree = schemes_degree = int(degree)
         elif our_degree < 0:
             our_degree, schemes_degree = (
-                estimated_degree(ufl.Form([first.reconstruct(integrand=integrand * factor)]))
-                for factor in (1, test)
+                estimated_degree(ufl.Form([first.reconstruct(integrand=product)]))
+                for product in (integrand, integrand * factor)
             )
             may_differ |= our_degree != schemes_degree and not is_polynomial(integrand)
         rules = [first.metadata() | {"quadrature_degree": n} for n in (our_degree, schemes_degree)]

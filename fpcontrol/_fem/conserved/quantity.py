@@ -12,6 +12,7 @@ from fpcontrol._fem.assembly import assemble_into
 from fpcontrol._fem.conserved.form import (
     Conserved,
     checked_form,
+    on_its_side,
     reads_component,
     with_explicit_rules,
 )
@@ -68,12 +69,15 @@ class ConservedQuantity:
             # A secant that falls beyond round-off becomes NaN, which the assembly then reports.
             at_target = ufl.replace(integrand, {u: t})
             at_end = ufl.replace(integrand, {u: end})
-            slope = (at_end - at_target) / (end - t)
-            span = abs(end - t)
+            difference = on_its_side(end - t, integral)
+            slope = (at_end - at_target) / difference
+            span = abs(difference)
             rises = ufl.ge(slope * span, -self._round_off - _ROUND_OFF_FALL * abs(at_target))
             slope = ufl.conditional(rises, ufl.max_value(slope, 0.0), not_a_number)
-            densities.append(integral.reconstruct(integrand=integrand * test))
-            slopes.append(integral.reconstruct(integrand=slope * test))
+            densities.append(
+                integral.reconstruct(integrand=integrand * on_its_side(test, integral))
+            )
+            slopes.append(integral.reconstruct(integrand=slope * on_its_side(test, integral)))
         self._density = NodalForm(V, densities)
         self._secant = NodalForm(V, slopes)
 
