@@ -16,6 +16,8 @@ from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import HasOwner
 from fpcontrol._solvers.catalogue import DEFAULT_RTOL, SolverConfig, SolverName
 from fpcontrol._transfer.operator import MayBeLarger
+from fpcontrol._transfer.point_target import PointTarget
+from fpcontrol._transfer.points import as_point_space
 from fpcontrol._transfer.projection import Projector, Source
 from fpcontrol._transfer.transfer import Transfer
 from fpcontrol.bounds import Bound, Bounds, LocalBounds
@@ -37,7 +39,7 @@ class Remap(HasOwner):
 
     Args:
         V_old: A space as for `BoundPreservingStep`, or one of quadrature points.
-        V_new: A space with as many fields, on any mesh of the same region and on the same ranks.
+        V_new: Either kind, with as many fields, on any mesh of the same region and ranks.
         bounds: As for `BoundPreservingStep`, on the new mesh. By default, the old field's own
             range around each node.
         weight: Conserve ``∫ weight · u dx``: a formula of the coordinates, or a pair
@@ -66,11 +68,19 @@ class Remap(HasOwner):
     ) -> None:
         petsc = Options(petsc_options, petsc_options_prefix)
         config = SolverConfig(solver, petsc, rtol, coupled=total is not None)
+        points = as_point_space(V_new)
+        self._points = target = None if points is None else PointTarget(points)
         options = StepOptions(
-            total=total, weight=weight, periodic=periodic, on_infeasible=on_infeasible
+            total=total,
+            weight=weight,
+            measure=target and target.measure,
+            periodic=periodic,
+            on_infeasible=on_infeasible,
         )
         larger: MayBeLarger = "both" if overlap_only else "neither"
-        self._transfer = Transfer(V_old, V_new, bounds, config, options, larger)
+        self._transfer = Transfer(
+            V_old, target.spaces if target else V_new, bounds, config, options, larger
+        )
         self._inputs = bounds, total, weight
         self._owner = self._transfer.owner
 
@@ -81,7 +91,12 @@ class Remap(HasOwner):
         """
         self._owner.check_alive("Remap")
         refuse_on_tape(_NAMES, [u_old, u_new, *self._inputs])
-        return self._transfer.apply(u_old, u_new)
+        if self._points is None:
+            return self._transfer.apply(u_old, u_new)
+        self._points.check(u_new)
+        report = self._transfer.apply(u_old, self._points.functions)
+        self._points.write(u_new)
+        return report
 
 
 def remap(

@@ -1,7 +1,6 @@
 """The old fields of a transfer, as values at the nodes of a Lagrange space."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import basix
 import numpy as np
@@ -12,11 +11,11 @@ from fpcontrol._arrays import Floats, ratio
 from fpcontrol._fem.discretization.basis import Basis
 from fpcontrol._fem.discretization.mass_form import as_weight
 from fpcontrol._fem.expressions import on_owned_cells
-from fpcontrol._fem.fields import Fields, Functions, Spaces, split_into_fields
-from fpcontrol._fem.spaces import scalar_element, scalar_parts
+from fpcontrol._fem.fields import Fields, Functions, Spaces
 from fpcontrol._petsc.exchange import Exchange
 from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import global_indices
+from fpcontrol._transfer.points import PointSpace, as_point_space
 from fpcontrol.bounds import Bound
 
 
@@ -43,9 +42,8 @@ class OldFields(ABC):
 
 def source_for(owner: Owner, V: Spaces, weight: Bound) -> OldFields:
     """Return the source that serves a space, or a list of them."""
-    parts = [part for group in split_into_fields(V) for part in group]
-    is_data = scalar_element(parts[0]).is_quadrature
-    return PointData(owner, parts, weight) if is_data else Lagrange(owner, V)
+    points = as_point_space(V)
+    return PointData(owner, points, weight) if points else Lagrange(owner, V)
 
 
 class Lagrange(OldFields):
@@ -68,48 +66,28 @@ class PointData(OldFields):
     around each vertex.
     """
 
-    def __init__(self, owner: Owner, parts: list[fem.FunctionSpace], weight: Bound) -> None:
-        self._mesh = mesh = parts[0].mesh
-        self._element = scalar_element(parts[0])
-        points, self._weights = self._element.custom_quadrature()
-        linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
-        self._table = linear.tabulate(0, points)[0, :, :, 0]
-        if np.linalg.matrix_rank(self._table) < linear.dim:
-            self._table = np.ones((len(points), 1))
-        count = sum(part.ufl_element().block_size for part in parts)
-        super().__init__(
-            owner, fem.functionspace(mesh, ("DG", int(self._table.shape[1] > 1))), count
-        )
+    def __init__(self, owner: Owner, points: PointSpace, weight: Bound) -> None:
+        super().__init__(owner, points.linear_space, points.count)
+        self._points = points
+        self._table = points.table
+        self._count = points.cells
+        mesh = points.mesh
         density = as_weight(weight, mesh) * abs(ufl.JacobianDeterminant(mesh))
-        self._density = fem.Expression(density, points, mesh.comm)
+        self._density = fem.Expression(density, points.points, mesh.comm)
 
         topology = mesh.topology
         width = self._table.shape[1]
-        self._count = topology.index_map(topology.dim).size_local
         vertices = topology.index_map(0)
-        corners = topology.connectivity(topology.dim, 0).array.reshape(-1, linear.dim)
+        per_cell = len(basix.geometry(mesh.basix_cell()))
+        corners = topology.connectivity(topology.dim, 0).array.reshape(-1, per_cell)
         wanted = global_indices(vertices, corners[: self._count, :width]).ravel()
         self._vertex_count = vertices.size_local
         self._at_vertices = Exchange(owner, vertices.size_local, wanted)
 
     def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
-        functions: Sequence[fem.Function] = u if isinstance(u, list | tuple) else [u]
-        if not all(isinstance(function, fem.Function) for function in functions):
-            raise TypeError(f"u_old must be a DOLFINx Function, not {type(u).__name__}.")
-        parts = [(f, part) for f in functions for part in scalar_parts(f.function_space)]
-        alike = (scalar_element(p) == self._element and p.mesh is self._mesh for _, p in parts)
-        if sum(p.ufl_element().block_size for _, p in parts) != self.count or not all(alike):
-            raise ValueError("u_old is not a function on the old space.")
-        volumes = on_owned_cells(self._density, self._mesh) * self._weights
-        return [self._fit(data, volumes) for part in parts for data in self._by_cell(*part)]
-
-    def _by_cell(self, function: fem.Function, space: fem.FunctionSpace) -> Floats:
-        """Return the values by component, cell and point."""
-        width = space.dofmap.bs
-        dofs = space.dofmap.list[: self._count]
-        values = function.x.array[width * dofs[:, :, None] + np.arange(width)]
-        shape = self._count, len(self._weights), space.ufl_element().block_size
-        return values.reshape(shape).transpose(2, 0, 1)
+        places = self._points.locate(u, "old")
+        volumes = on_owned_cells(self._density, self._points.mesh) * self._points.weights
+        return [self._fit(function.x.array[index], volumes) for function, index in places]
 
     def _fit(self, data: Floats, volumes: Floats) -> tuple[Floats, float]:
         low = data.min(axis=1)
