@@ -37,6 +37,7 @@ def piece(u: fem.Function) -> pyvista.UnstructuredGrid:
             "quadrilateral": 9,
             "tetrahedron": 10,
             "hexahedron": 12,
+            "prism": 13,
         }
         types = np.full(owned, linear[V.mesh.basix_cell().name], np.uint8)
         grid = pyvista.UnstructuredGrid(grid.cells, types, grid.points)

@@ -14,7 +14,7 @@ from dolfinx import fem, la
 
 from fpcontrol._arrays import Floats, Index
 from fpcontrol._fem.expressions import values_of
-from fpcontrol._fem.spaces import check_mesh, is_scalar, scalar_element, scalar_parts
+from fpcontrol._fem.spaces import check_mesh, is_scalar, name_of, scalar_element, scalar_parts
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol.errors import about_field, naming_fields
 
@@ -43,9 +43,9 @@ def split_into_fields(V: Spaces) -> list[list[fem.FunctionSpace]]:
             raise ValueError("The spaces lie on different meshes. Make one step for each mesh.")
         if scalar_element(part) != scalar_element(first):
             raise ValueError(
-                f"The fields have unequal elements, {scalar_element(first)} and "
-                f"{scalar_element(part)}. Pass those of one element, as in W.sub(0) or "
-                "[W.sub(0), W.sub(2)]."
+                f"The fields have unequal elements, {name_of(scalar_element(first))} and "
+                f"{name_of(scalar_element(part))}. Pass those of one element and variant, as in "
+                "W.sub(0) or [W.sub(0), W.sub(2)]."
             )
     return groups
 

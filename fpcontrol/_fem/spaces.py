@@ -7,7 +7,16 @@ from dolfinx import default_scalar_type, fem
 
 from fpcontrol._compat import cell_types, with_element
 
-_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism")
+# The names of the families that Basix abbreviates.
+_FAMILIES = {
+    "CR": "Crouzeix–Raviart",
+    "RT": "Raviart–Thomas",
+    "BDM": "Brezzi–Douglas–Marini",
+    "N1E": "Nédélec",
+    "N2E": "Nédélec of the second kind",
+    "custom": "an enriched or custom element",
+}
 
 
 def is_scalar(space: fem.FunctionSpace) -> bool:
@@ -36,12 +45,30 @@ def on_its_own(space: fem.FunctionSpace) -> fem.FunctionSpace:
     return with_element(space, scalar_element(space)) if space.value_shape else space
 
 
+def _highest_degree(element: ufl.AbstractFiniteElement) -> int:
+    if element.cell_type.name == "prism":
+        return 2
+    return 3 if element.discontinuous else 4
+
+
+def name_of(element: ufl.AbstractFiniteElement) -> str:
+    """Return an element's family, degree and cell, for a message."""
+    if element.is_quadrature:
+        return f"quadrature points of degree {element.degree}"
+    family = getattr(element.element_family, "name", "custom")
+    if family == "P":
+        family = "DG" if element.discontinuous else "Lagrange"
+    return (
+        f"{_FAMILIES.get(family, family)} of degree {element.degree} on a {element.cell_type.name}"
+    )
+
+
 def _is_lagrange(space: fem.FunctionSpace) -> bool:
     element = scalar_element(space)
     return (
         is_scalar(space)
         and element.element_family == basix.ElementFamily.P
-        and element.degree <= (3 if element.discontinuous else 4)
+        and element.degree <= _highest_degree(element)
         and element.cell_type.name in _CELLS
     )
 
@@ -84,6 +111,7 @@ def check_supported(V: fem.FunctionSpace) -> None:
         )
     if not _is_lagrange(V):
         raise ValueError(
-            f"Unsupported element {element}. fpcontrol takes Lagrange elements, continuous of "
-            f"degree 1 to 4 or discontinuous of degree 0 to 3, on these cells: {', '.join(_CELLS)}."
+            f"Unsupported element: {name_of(element)}. Interpolate or project the field into a "
+            "Lagrange space, and correct that. fpcontrol takes degrees 1 to 4, or 0 to 3 for DG; "
+            "on prisms up to 2, and no pyramids."
         )

@@ -283,6 +283,11 @@ def _leaves(values: Floats, lower: Floats, upper: Floats) -> bool:
 
 
 def _check_comparable(old: dolfinx.mesh.Mesh, new: dolfinx.mesh.Mesh) -> None:
+    if "prism" in (old.basix_cell().name, new.basix_cell().name):
+        raise ValueError(
+            "Remap cannot intersect prisms. Interpolate the field, and then restore its bounds and "
+            "its mass with a step's apply(u, mass=)."
+        )
     if old.topology.dim != new.topology.dim:
         raise ValueError(
             f"The old mesh has cells of dimension {old.topology.dim}, and the new one of "

@@ -8,6 +8,7 @@ from fpcontrol._arrays import Floats
 from fpcontrol._compat import on_facets
 from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.discretization.mass_form import as_weight
+from fpcontrol._fem.discretization.walls import refuse_prisms
 from fpcontrol._fem.expressions import as_scalar_expression
 from fpcontrol.bounds import Bound
 
@@ -23,6 +24,7 @@ class Inflow:
     def __init__(self, discretization: Discretization, source: Bound) -> None:
         subspace = discretization.subspace
         self._mesh = mesh = subspace.space.mesh
+        refuse_prisms(mesh, "inflow=", "Pass the inflow as bcs=, or use global bounds.")
         self.given = source
         self.source = as_weight(as_scalar_expression(source, mesh, "inflow"), mesh)
         self._cells = discretization.boundary_cells()

@@ -46,7 +46,7 @@ def factors_and_exponents(element: Element) -> tuple[Floats, np.ndarray]:
     peaks = barycentric(element, lattice.interpolation_matrix @ lattice.points)
     exponents = np.rint(degree * peaks).astype(np.int32)
     factorial = np.array([math.factorial(n) for n in range(degree + 1)], dtype=float)
-    simplices = 1 if is_simplex(element.cell_type) else lattice.points.shape[1]
+    simplices = len(_simplices(element.cell_type))
     return factorial[degree] ** simplices / factorial[exponents].prod(axis=1), exponents
 
 
@@ -55,12 +55,20 @@ def is_simplex(cell: basix.CellType) -> bool:
     return cell.name in ("interval", "triangle", "tetrahedron")
 
 
+def _simplices(cell: basix.CellType) -> list[slice]:
+    """Return the axes of each simplex of which a cell is the product."""
+    dim = basix.geometry(cell).shape[1]
+    if is_simplex(cell):
+        return [slice(dim)]
+    if cell.name == "prism":
+        return [slice(2), slice(2, 3)]
+    return [slice(axis, axis + 1) for axis in range(dim)]
+
+
 def barycentric(element: Element, points: Floats) -> Floats:
-    """Return the reference coordinates, followed by one minus their sum, or on a box one minus
-    each.
-    """
-    rest = points.sum(axis=1, keepdims=True) if is_simplex(element.cell_type) else points
-    return np.hstack([points, 1 - rest])
+    """Return the reference coordinates, followed by one minus their sum over each simplex."""
+    sums = [points[:, axes].sum(axis=1) for axes in _simplices(element.cell_type)]
+    return np.hstack([points, 1 - np.column_stack(sums)])
 
 
 def least_eigenvalue_of_averages(element: Element, is_lumped: bool) -> float:

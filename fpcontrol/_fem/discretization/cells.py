@@ -28,6 +28,18 @@ def _gram(incidence: PETSc.Mat, entity_weights: Floats | None = None) -> PETSc.M
     return incidence.matMult(transposed)
 
 
+def _links_of_prisms(mesh: meshes.Mesh, cells: np.ndarray) -> Csr:
+    """Return rows of ones that link the prisms with a common facet, and so three common vertices.
+
+    DOLFINx numbers the two kinds of facet apart, and only in its later releases.
+    """
+    corners, owned = entities_of_cells(mesh, 0)
+    rows = take_rows(_gram(matrix_from_rows(lasting(mesh.comm), corners[cells], 1.0, owned)))
+    is_link = rows.values > 2
+    indptr = np.concatenate([[0], np.cumsum(is_link)])[rows.indptr]
+    return Csr(indptr, rows.columns[is_link], np.ones(indptr[-1]))
+
+
 class FacetGraph:
     """Links cells across facets, with weights ``m_i m_j / (m_i + m_j)`` over the facets a cell has.
 
@@ -47,6 +59,11 @@ class FacetGraph:
         self._mesh = mesh
         self._cells = cells
         self._facets = len(basix.topology(mesh.basix_cell())[-2])
+        if mesh.basix_cell().name == "prism":
+            self.graph = FluxGraph(owner, _links_of_prisms(mesh, cells), mesh.topology.dim)
+            self._in_pairs = True
+            self.update_values(masses)
+            return
         rows, sharing = self._rows(masses)
         self.graph = graph = FluxGraph(owner, rows, mesh.topology.dim)
         links, inner_facets, branching = graph.exchange.global_sum(

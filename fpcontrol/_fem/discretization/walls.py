@@ -30,6 +30,14 @@ def entities_of_cells(mesh: meshes.Mesh, dim: int) -> tuple[np.ndarray, int]:
     return global_indices(entity_map, owned), entity_map.size_local
 
 
+def refuse_prisms(mesh: meshes.Mesh, option: str, remedy: str) -> None:
+    """Refuse an option that needs one numbering of all facets."""
+    if mesh.basix_cell().name == "prism":
+        raise ValueError(
+            f"{option} does not work on prisms, whose facets are of two kinds. {remedy}"
+        )
+
+
 def find_walls(owner: Owner, space: fem.FunctionSpace, walls: Walls) -> Flags:
     """Return for each facet of each owned cell whether it is a wall. Collective.
 
@@ -41,6 +49,7 @@ def find_walls(owner: Owner, space: fem.FunctionSpace, walls: Walls) -> Flags:
             "sides. Use DG, or give each side a submesh with a step of its own."
         )
     mesh = space.mesh
+    refuse_prisms(mesh, "walls=", "Give each side a submesh with a step of its own.")
     dim = mesh.topology.dim
     facets, owned = entities_of_cells(mesh, dim - 1)
     with raising_together(owner.comm):
