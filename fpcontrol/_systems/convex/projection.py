@@ -27,8 +27,9 @@ _OF_TERMS = 1e-9
 _LONGEST_WAY = 300.0
 # The most that a node pays for others, relative to the largest violation.
 _LARGEST_PAYMENT = 31.0
-# The largest violation that a solver's error makes at one node, relative to the terms.
-_FAINT = 1.3e-4
+# The largest violation that a solver's error makes at one node, relative to the terms. The change
+# to Bernstein coefficients multiplies that error by up to a hundred.
+_FAINT = 1.3e-3
 
 
 def project(call: SystemCall, constraint: ProbedConstraint) -> bool:

@@ -12,6 +12,7 @@ typedef struct {
   const double *least; /* the least admissible g */
   double *margins;     /* g - least */
   double reserve;      /* the fraction of the largest violation that a donor's margin must exceed */
+  double ample;        /* the margin beyond which a donor gives no more */
   double weight_scale; /* a factor for all weights */
   double *weights;     /* w of each donor in the band, and zero at its other nodes */
   /* The cost of an exchange: see `refuse_wasteful`. Without either, none is refused. */

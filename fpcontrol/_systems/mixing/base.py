@@ -106,6 +106,7 @@ class Mixer(ABC):
         # Weights of order one cannot overflow when they multiply a state.
         mixing.weight_scale = 1 / max(largest_margin, 1e-300)
         mixing.reserve = 0.0
+        mixing.ample = np.inf
         if not constraint.overshoots:
             mixing.reserve = max(_RESERVE, _CLEARANCES * constraint.clearance)
         mixing.slopes = ffi.NULL if constraint.slopes is None else pointer(constraint.slopes)

@@ -20,8 +20,10 @@ static inline int violates(const Mixing *mixing, int32_t i) {
   return (mixing->margins[i] < 0) & (mixing->mass[i] > 0);
 }
 
-/* The weight w = m (margin - reserve) of a donor, and zero for any other node. */
+/* The weight w = m (margin - reserve) of a donor, and zero for any other node. What a donor gives
+   grows as w times its margin, so beyond the ample margin w falls, and all give alike. */
 static inline double donor_weight(const Mixing *mixing, int32_t i, double largest_violation) {
   double spare = larger(mixing->margins[i] - mixing->reserve * largest_violation, 0);
+  spare = spare > mixing->ample ? mixing->ample * (mixing->ample / spare) : spare;
   return only_if(mixing->mass[i] > 0, mixing->mass[i] * (spare * mixing->weight_scale));
 }

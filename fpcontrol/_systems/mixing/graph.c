@@ -231,9 +231,13 @@ void find_references(GraphMixing *passes) {
   double *load = passes->load;
   FOR_FIRST (i, mixing->violators) {
     const double *row = load + width_of(mixing) * i;
+    int has_donors = row[0] > LEAST_TOTAL;
+    if (has_donors && passes->too_thin) {
+      has_donors = row[1] / row[0] - mixing->least[i] > passes->too_thin * -mixing->margins[i];
+    }
     for (int32_t field = 0; field < mixing->fields; field++) {
       double value = STATE(field, i);
-      if (row[0] > LEAST_TOTAL && mixing->first <= field && field < mixing->end) {
+      if (has_donors && mixing->first <= field && field < mixing->end) {
         value = carrier_at(mixing, i) * (row[1 + field - mixing->first] / row[0]);
       }
       mixing->references[(int64_t)field * mixing->violators + place] = value;

@@ -11,6 +11,7 @@ typedef struct {
   int32_t ghosted_size, components;
   CompensatedSum *totals; /* zero between calls */
   double *sums;           /* a row of a load for each component */
+  double too_thin; /* for a floor: the margin of donors, over a violation, that is not worth it */
 } GraphMixing;
 
 /* A load has a row for each node, with one number for the weight and one for each mixed field. */

@@ -19,7 +19,14 @@ from fpcontrol._systems.states import integrate_states
 _REACHES = (1, 1, 2, 4, 8, 16, 32, 64, 128)
 # The same for a density or a depth, of which a broad hole drains its shore layer by layer.
 _FLOOR_REACHES = (*_REACHES, *[128] * 12)
-# The same for a soft constraint.
+# From this reach on, a walk may find a gas that is denser by orders, and would let it pay for all.
+_FAR_REACH = 16
+# So no donor then counts for more than this multiple of the largest violation that is left.
+_AMPLE = 29.0
+# Before that reach, a hole waits if its donors have less than this share of its depth. An exchange
+# with them would only spread the hole, and the gas that then fills it.
+_TOO_THIN = 1.3e-3
+# The steps for a soft constraint.
 _SOFT_REACHES = (1, 2, 4)
 # A pass is made only if it visits at most so many nodes for each of the mesh, which keeps the cost
 # in proportion to the mesh.
@@ -110,7 +117,8 @@ class GraphMixer(Mixer):
         graph = self._graph
         reaches: tuple[int, ...] = _SOFT_REACHES if self._constraint.is_soft else _REACHES
         free_visits = _FREE_VISITS
-        if isinstance(self._constraint, Floor) and not self._constraint.is_soft:
+        is_floor = isinstance(self._constraint, Floor) and not self._constraint.is_soft
+        if is_floor:
             reaches = _FLOOR_REACHES
             free_visits = _FREE_VISITS_OF_FLOOR
         most_visits = max(_VISITS_PER_NODE * graph.global_size, free_visits)
@@ -119,12 +127,16 @@ class GraphMixer(Mixer):
         for passes, reach in enumerate(reaches):
             if deferred and passes >= _PASSES_FOR_DEFERRED and self._find_margins()[0] <= deferred:
                 return passes
+            if is_floor and reach >= _FAR_REACH:
+                violation, largest_margin = self._find_margins()
+                self._mixing.ample = max(_AMPLE * violation, _FAINT * largest_margin)
             last_size = self._mixing.band_size
             violators = self._lib.keep_violators(self._struct, faint)
             violators, band_size = graph.exchange.global_sum(violators, last_size)
             if not violators or reach * band_size > most_visits:
                 return passes
-            self._take_pass(reach, by_gift=False)
+            is_near = is_floor and reach < _FAR_REACH
+            self._take_pass(reach, by_gift=False, too_thin=_TOO_THIN if is_near else 0.0)
         return len(reaches)
 
     def _grow_band(self, reach: int) -> list[int]:
@@ -136,12 +148,13 @@ class GraphMixer(Mixer):
             ends.append(self._lib.grow_band(self._struct, ends[-2], *self._border))
         return ends[1:]
 
-    def _take_pass(self, reach: int, by_gift: bool) -> None:
+    def _take_pass(self, reach: int, by_gift: bool, too_thin: float = 0.0) -> None:
         """Make one exchange: across so many edges, or for 0 within each component."""
         lib = self._lib
         struct = self._struct
         struct.is_local = reach > 0
         struct.by_gift = by_gift
+        struct.too_thin = too_thin
         if self._constraint.formula and self._graph.chains_kernels:
             lib.take_pass_alone(struct, reach)
             return
