@@ -7,20 +7,24 @@
 
 #define LEAST(i) (graph->mass[i] * (box->lower[i] - box->target[i]))
 #define MOST(i) (graph->mass[i] * (box->upper[i] - box->target[i]))
-#define FOR_WATCHED(i)                                                                             \
-  for (int32_t i = next_watched(graph, dual, 0); i < graph->size;                                  \
-       i = next_watched(graph, dual, i + 1))
+#define FOR_FLAGGED(i, flags)                                                                      \
+  for (int32_t i = next_flagged(graph, flags, 0); i < graph->size;                                 \
+       i = next_flagged(graph, flags, i + 1))
+#define FOR_WATCHED(i) FOR_FLAGGED (i, dual->watched)
+/* The relative change of a potential after which its neighbours are relaxed again. This decides
+   only the speed. */
+#define UNSETTLING 0.01
 
-static inline int32_t next_watched(const Graph *graph, const Dual *dual, int32_t i) {
-  while (i < graph->size && !dual->watched[i]) {
-    i += none_of_eight(dual->watched + i) ? 8 : 1;
+static inline int32_t next_flagged(const Graph *graph, const uint8_t *flags, int32_t i) {
+  while (i < graph->size && !flags[i]) {
+    i += none_of_eight(flags + i) ? 8 : 1;
   }
   return i;
 }
 
-static inline int32_t previous_watched(const Dual *dual, int32_t i) {
-  while (i >= 0 && !dual->watched[i]) {
-    i -= i >= 7 && none_of_eight(dual->watched + i - 7) ? 8 : 1;
+static inline int32_t previous_flagged(const uint8_t *flags, int32_t i) {
+  while (i >= 0 && !flags[i]) {
+    i -= i >= 7 && none_of_eight(flags + i - 7) ? 8 : 1;
   }
   return i;
 }
@@ -34,12 +38,16 @@ static inline double laplacian_at(const Graph *graph, const double *p, int32_t i
   return sum;
 }
 
-static inline void watch_around(const Graph *graph, Dual *dual, int32_t i) {
+static inline void flag_around(const Graph *graph, uint8_t *flags, int32_t i) {
   FOR_EDGES (e, graph, i) {
     if (graph->columns[e] < graph->size && graph->weights[e] > 0) {
-      dual->watched[graph->columns[e]] = 1;
+      flags[graph->columns[e]] = 1;
     }
   }
+}
+
+static inline void watch_around(const Graph *graph, Dual *dual, int32_t i) {
+  flag_around(graph, dual->watched, i);
   dual->watched[i] = 1;
 }
 
@@ -111,6 +119,7 @@ int32_t keep_connected(const Graph *graph, Dual *dual, int8_t *kept, int32_t *qu
 void drop_unconnected(const Graph *graph, const Box *box, Dual *dual, int8_t *kept) {
   FOR_WATCHED (i) {
     dual->side[i] = 0;
+    dual->unsettled[i] = 0;
     if (kept[i]) {
       continue;
     }
@@ -150,18 +159,28 @@ static inline void relax(const Graph *graph, const Box *box, Dual *dual, int32_t
   if (p[i] == 0 && next != 0) {
     watch_around(graph, dual, i);
   }
+  dual->unsettled[i] = 0;
+  if (fabs(next - p[i]) > UNSETTLING * fabs(p[i])) {
+    flag_around(graph, dual->unsettled, i);
+  }
   p[i] = next;
 }
 
-/* One projected Gauss-Seidel sweep. */
-void gauss_seidel(const Graph *graph, const Box *box, Dual *dual, int backward) {
-  if (backward) {
-    for (int32_t i = previous_watched(dual, graph->size - 1); i >= 0;
-         i = previous_watched(dual, i - 1)) {
+/* Projected Gauss-Seidel. Sweep 0 visits all watched nodes. The later ones change direction in
+   turn, and visit the rank's border and the nodes beside a potential that has changed much. */
+void gauss_seidel(const Graph *graph, const Box *box, Dual *dual, int32_t sweep,
+                  const int32_t *border, int32_t border_size) {
+  const uint8_t *flags = sweep ? dual->unsettled : dual->watched;
+  for (int32_t k = 0; k < border_size; k++) {
+    dual->unsettled[border[k]] |= dual->watched[border[k]];
+  }
+  if (sweep % 2) {
+    for (int32_t i = previous_flagged(flags, graph->size - 1); i >= 0;
+         i = previous_flagged(flags, i - 1)) {
       relax(graph, box, dual, i);
     }
   } else {
-    FOR_WATCHED (i) {
+    FOR_FLAGGED (i, flags) {
       relax(graph, box, dual, i);
     }
   }

@@ -1,9 +1,10 @@
 #include "_kernels/types.h"
 
 typedef struct {
-  double *potential; /* with ghosts */
-  int8_t *side;      /* with ghosts: LOWER, UPPER, or 0 if free */
-  uint8_t *watched;  /* nodes that violate or may receive flux; padded to 8 bytes */
+  double *potential;  /* with ghosts */
+  int8_t *side;       /* with ghosts: LOWER, UPPER, or 0 if free */
+  uint8_t *watched;   /* nodes that violate or may receive flux; padded to 8 bytes */
+  uint8_t *unsettled; /* those of them that are worth another sweep; padded likewise */
 } Dual;
 
 typedef struct {
@@ -24,7 +25,8 @@ int32_t keep_connected(const Graph *graph, Dual *dual, int8_t *kept, int32_t *qu
                        const int32_t *border, int32_t border_size);
 void drop_unconnected(const Graph *graph, const Box *box, Dual *dual, int8_t *kept);
 void watch_border(const Graph *graph, Dual *dual, const int32_t *border, int32_t border_size);
-void gauss_seidel(const Graph *graph, const Box *box, Dual *dual, int backward);
+void gauss_seidel(const Graph *graph, const Box *box, Dual *dual, int32_t sweep,
+                  const int32_t *border, int32_t border_size);
 void choose_sides(const Graph *graph, const Box *box, Dual *dual, DualSums *sums,
                   DualMaxima *maxima);
 int32_t start_spill(const Graph *graph, const Box *box, Dual *dual, double *excess, int8_t *queued,

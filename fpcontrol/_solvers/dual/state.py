@@ -50,11 +50,12 @@ class DualState:
         self.potential = np.zeros(graph.ghosted_size)
         self.owned_potential = self.potential[: graph.size]
         self.side = np.zeros(graph.ghosted_size, np.int8)
-        self._watched = np.zeros(graph.size + 8, np.uint8)
+        self._watched, self._unsettled = np.zeros((2, graph.size + 8), np.uint8)
         self._marks = np.zeros(graph.ghosted_size, np.int8)
         self._nodes = np.empty(graph.size, np.int32)
         self._values = np.empty(graph.size)
-        self._dual = ffi.new("Dual *", pointers(self.potential, self.side, self._watched))
+        members = self.potential, self.side, self._watched, self._unsettled
+        self._dual = ffi.new("Dual *", pointers(*members))
         self._border = pointer(graph.border), len(graph.border)
         self._box = Box(*np.empty((3, 0)))
         self._structs = graph.struct, self._box.struct, self._dual
@@ -84,7 +85,7 @@ class DualState:
 
     def reset(self) -> None:
         """Return to the state before the first solve. This needs no communication."""
-        for array in self.potential, self.side, self._watched, self._marks:
+        for array in self.potential, self.side, self._watched, self._unsettled, self._marks:
             array[:] = 0
 
     def assign(self, potential: Floats | float) -> None:
@@ -105,8 +106,8 @@ class DualState:
 
     def gauss_seidel(self, count: int) -> None:
         """Take so many sweeps of projected Gauss–Seidel, which never raises the energy."""
-        for index in range(count):
-            self._lib.gauss_seidel(*self._structs, index % 2)
+        for sweep in range(count):
+            self._lib.gauss_seidel(*self._structs, sweep, *self._border)
             self.update_ghosts()
 
     def choose_sides(self) -> Estimate:
