@@ -4,6 +4,7 @@ import copy
 import functools
 import weakref
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -21,6 +22,22 @@ from fpcontrol._petsc.sparse import Csr, check_index_range
 
 #: What the kernels read.
 ARRAYS = ("indptr", "columns", "weights", "degree", "mass")
+
+
+class Block(NamedTuple):
+    """The Laplacian on some nodes.
+
+    Attributes:
+        matrix: The PETSc matrix, which the caller owns.
+        near: Its entries in this rank's columns. The matrix shares their values.
+        far: Its other entries, with the ghosts' local numbers as columns.
+        enclosed: How many of this rank's rows touch no node outside the block.
+    """
+
+    matrix: PETSc.Mat
+    near: Rows
+    far: Rows
+    enclosed: int
 
 
 class FluxGraph:
@@ -244,10 +261,8 @@ class FluxGraph:
         """Work space for `block`, which a sweep never needs. It is -1 between calls."""
         return np.full(self.ghosted_size, -1, np.int32)
 
-    def block(self, nodes: Indices) -> tuple[PETSc.Mat, int]:
-        """Return ``L`` on the sorted ``nodes``, and how many of them here touch no other node.
-        Collective.
-        """
+    def block(self, nodes: Indices) -> Block:
+        """Return ``L`` on the sorted ``nodes``. Collective."""
         count = len(nodes)
         number = self._block_numbers
         # If this call is interrupted, the next one gets new work space.
@@ -268,7 +283,7 @@ class FluxGraph:
         self._block_numbers = number
         matrix = as_matrix(self.comm, (count, count), owned_columns, ghost_columns, of_ghosts)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return matrix, enclosed
+        return Block(matrix, owned_columns, ghost_columns, enclosed)
 
     def numbers_of_ghosts(self, number: Indices, count: int) -> Floats:
         """Return the ghosts' global numbers, from ``count`` local ones and −1 for none.
@@ -284,13 +299,17 @@ class FluxGraph:
         self.exchange.scatter_forward(numbers)
         return numbers[self.size :].copy()
 
+    @functools.cached_property
+    def _longest_row(self) -> int:
+        return int(np.diff(self.indptr).max(initial=0))
+
     def empty_rows(self, nodes: Indices) -> tuple[Rows, Rows]:
         """Allocate the rows of these nodes: their entries in owned columns, and
         in ghost columns.
         """
-        entries = int((self.indptr[1:].take(nodes) - self.indptr.take(nodes)).sum())
+        entries = min(len(nodes) * self._longest_row, len(self.columns))
         return Rows(len(nodes), entries), Rows(len(nodes), len(self._ghost_entries))
 
     def laplacian(self) -> PETSc.Mat:
         """Return all of ``L``, as a matrix that the caller owns. Collective."""
-        return self.block(np.arange(self.size, dtype=np.int32))[0]
+        return self.block(np.arange(self.size, dtype=np.int32)).matrix

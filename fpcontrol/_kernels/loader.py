@@ -23,7 +23,7 @@ _KERNELS = {
     "_fem": ["discretization/entries"],
     "_graph": ["graph", "overlap", "sparse_map", "averaging"],
     "_kernels": ["arithmetic", "instruction_sets"],
-    "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky"],
+    "_solvers": ["dual/state", "linear/aggregation", "linear/cholesky", "linear/smoother"],
     "_solvers/sweep": ["band", "sparse_halo", "coupled_bands", "noise", "plumes", "donors"],
     "_systems": ["constraints", "flow/local_flow", "states"],
     "_systems/mixing": ["base", "cells", "graph"],

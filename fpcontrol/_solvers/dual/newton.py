@@ -15,7 +15,6 @@ from petsc4py import PETSc
 from fpcontrol._arrays import Floats, Indices, Sides
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options, phase
-from fpcontrol._petsc.owner import Context
 from fpcontrol._solvers.base import (
     NO_PROBLEM,
     Progress,
@@ -132,17 +131,11 @@ class DualNewton(Solver):
         return self._state.values()
 
     def _solve_and_count(self) -> None:
-        self._attach_preconditioner()
+        self._linear.attach(self._tao.getKSP())
         before = self._linear.iterations
         self._tao.solve(self._vector)
         self.progress.iterations = self._tao.getIterationNumber()
         self.progress.linear_iterations = self._linear.iterations - before
-
-    def _attach_preconditioner(self) -> None:
-        pc = self._tao.getKSP().getPC()
-        recycled = self._linear.preconditioner
-        if pc.getType() == "python":
-            pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Alternate Newton's method and its safeguard until the TAO stops. PETSc calls this."""
@@ -258,7 +251,7 @@ class DualNewton(Solver):
 
     def precondition(self, nodes: Indices, masses: Floats) -> Floats:
         """Return roughly the potential on these nodes that brings them these masses."""
-        self._attach_preconditioner()
+        self._linear.attach(self._tao.getKSP())
         with self.options.applied():
             self._linear.select(ksp := self._tao.getKSP(), nodes)
             return self._linear.solve(ksp, masses, _ROUGH_SOLVE, 0.0, direct=True)[0]

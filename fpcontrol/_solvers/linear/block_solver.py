@@ -6,27 +6,29 @@ from petsc4py import PETSc
 from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
+from fpcontrol._petsc.owner import Context
 from fpcontrol._petsc.sparse import as_vectors, multiply
 from fpcontrol._solvers.linear.recycled import RecycledPreconditioner
+from fpcontrol._solvers.linear.smoother import Smoother
 
 # Costs in Krylov iterations. Counts, unlike times, are the same on every rank and in every run.
-# Only speed depends on these numbers: `benchmarks/peers.py` and `scaling.py` show a change.
+# These numbers decide only the speed: `benchmarks/peers.py` and `scaling.py` show a change.
 
 # The iterations for each digit of accuracy, with a fresh Cholesky factor.
 _PER_DIGIT_WITH_FACTOR = 0.2
-# The same with a fresh multigrid hierarchy.
+# The iterations for each digit of accuracy, with a fresh multigrid hierarchy.
 _PER_DIGIT_WITH_MULTIGRID = 1.3
-# The set-up of such a hierarchy.
+# The cost of setting up a hierarchy.
 _MULTIGRID_SET_UP = 12.0
-# A factorization of n nodes costs this times √n.
+# The cost of factorizing n nodes, divided by √n.
 _FACTORIZATION = 0.25
-# It counts as no dearer than this.
+# The largest cost that is assumed for a factorization.
 _LARGEST_FACTORIZATION = 40.0
-# An old preconditioner gets so many iterations before it is rebuilt.
+# The iterations that an old preconditioner gets before it is rebuilt.
 _PATIENCE = 20
-# A fresh one gets so many.
+# The iterations that a fresh preconditioner gets.
 _MAX_ITERATIONS = 500
-# Gauss-Seidel alone is slow if more than this fraction of the nodes touch no free node.
+# The fraction of nodes that touch no free node, above which Gauss-Seidel alone is slow.
 _THICK = 0.25
 
 
@@ -57,6 +59,13 @@ class BlockSolver:
         else:
             self.preconditioner.update_values()
 
+    def attach(self, ksp: PETSc.KSP) -> None:
+        """Give a KSP the recycled preconditioner, unless the user has chosen another."""
+        pc = ksp.getPC()
+        if pc.getType() == "python":
+            recycled = self.preconditioner
+            pc.setPythonContext(Context(apply=recycled.apply, view=recycled.view))
+
     def select(self, ksp: PETSc.KSP, nodes: Indices, shift: Floats | None = None) -> None:
         """Make ``L`` on these nodes, plus a diagonal ``shift``, the operator. Collective."""
         if shift is not None or self._shift is not None:
@@ -72,18 +81,21 @@ class BlockSolver:
         self._nodes = nodes
         self._shift = shift
         self._matrix = None
+        self.preconditioner.smoother = None
         self._size, self._covered = self.preconditioner.follow(nodes)
 
     def _operator(self) -> PETSc.Mat:
         """Return the block as a matrix, which a direct solve does without."""
         if self._matrix is None:
             graph = self._graph
-            self._matrix, enclosed = graph.block(self._nodes)
-            graph.owner.keep(self._matrix)
+            block = graph.block(self._nodes)
+            self._matrix = graph.owner.keep(block.matrix)
             if self._shift is not None:
                 with as_vectors(graph.comm, self._shift) as (diagonal,):
                     self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-            thick = graph.exchange.global_sum(enclosed)[0] - self._covered > _THICK * self._size
+            self.preconditioner.smoother = Smoother(graph, self._nodes, block)
+            (enclosed,) = graph.exchange.global_sum(block.enclosed)
+            thick = enclosed - self._covered > _THICK * self._size
             if thick or self._shift is not None:
                 self._lost_iterations = np.inf
         return self._matrix
@@ -99,7 +111,8 @@ class BlockSolver:
         recycling = ksp.getPC().getType() == "python"
         if recycling and not preconditioner.fresh:
             self._operator()
-            if self._lost_iterations > self._cost_of_set_up():
+            is_due = preconditioner.has_earned_factor(self._size) and not preconditioner.direct
+            if is_due or self._lost_iterations > self._cost_of_set_up():
                 self._rebuild()
         exact = recycling and preconditioner.exact
         if direct and exact and self._has_default_ksp and preconditioner.inner:

@@ -7,13 +7,15 @@ from fpcontrol._arrays import Floats, Indices, ranges
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
-# The envelope lets the active set drift by so many layers.
+# These numbers decide only the speed.
+# The layers of the mesh by which the active set may drift within its envelope.
 _LAYERS = 8
-# It grows to no more than this multiple of the set's size.
+# The largest size of the envelope, relative to the set.
 _GROWTH = 1.6
-# Any envelope may grow by so many nodes, which cost next to nothing.
+# The nodes that any envelope may add, which cost next to nothing.
 _FREE_GROWTH = 200
-# Round-off builds up over this many changes of side at most.
+# The changes of side after which a small factor is renewed, against round-off. A large one takes as
+# many as it has nodes.
 _CHANGES_PER_FACTORIZATION = 2_000
 
 
@@ -41,7 +43,7 @@ class UpdatedCholesky:
         self._active = np.zeros(size, np.uint8)
         self._factor = ffi.new("Factor *", {"size": size})
         self._arrays: list[np.ndarray] = []
-        self._changes = 0
+        self._changes = 0.0
         self._attach(nodes=envelope, position=self._position, active=self._active)
         self._attach(parent=np.full(size, -1, np.int32), stack=np.empty(size, np.int32))
         self._attach(pivots=np.ones(size), work=np.zeros(size), seen=np.zeros(size, np.uint8))
@@ -76,13 +78,20 @@ class UpdatedCholesky:
         self._lib.factorize(self._graph.struct, self._factor, pointer(wanted), shift)
         self._changes = 0
 
-    def follow(self, nodes: Indices) -> int:
-        """Solve on these nodes from now on. Returns how many of them are covered."""
+    def follow(self, nodes: Indices, most_effort: float = np.inf) -> int | None:
+        """Solve on these nodes from now on, and return how many of them are covered.
+
+        If the updates would cost more than ``most_effort`` factorizations, return None instead. The
+        factor is then of no further use.
+        """
         self._places = self._position.take(nodes)
         wanted = self._wanted()
         changed = np.flatnonzero(wanted != self._active).astype(np.int32)
         self._changes += len(changed)
-        if len(changed) > self._most_updates or self._changes > _CHANGES_PER_FACTORIZATION:
+        effort = len(changed) / max(self._most_updates, 1e-300)
+        if effort > most_effort:
+            return None
+        if effort > 1 or self._changes > max(_CHANGES_PER_FACTORIZATION, len(nodes)):
             self._factorize(wanted)
         else:
             arguments = *pointers(wanted, changed), len(changed)
@@ -91,7 +100,7 @@ class UpdatedCholesky:
 
     def outdate(self) -> None:
         """Let the next `follow` factorize anew, with the weights that the graph has then."""
-        self._changes = _CHANGES_PER_FACTORIZATION + 1
+        self._changes = np.inf
 
     def solve(self, rhs: Floats) -> Floats:
         """Return the solution on the covered nodes, and zero on the others."""
@@ -107,7 +116,9 @@ class UpdatedCholesky:
 
 
 def _widened(graph: FluxGraph, nodes: Indices) -> Indices:
-    """Return the nodes with some layers of their neighbours."""
+    """Return the nodes with some layers of their neighbours, or all if they are most."""
+    if _GROWTH * len(nodes) >= graph.size and not graph.components.several:
+        return np.arange(graph.size, dtype=np.int32)
     inside = np.zeros(graph.size, bool)
     front = nodes
     size = len(nodes)
@@ -127,4 +138,4 @@ def _ordered(graph: FluxGraph, nodes: Indices) -> Indices:
     """Return the nodes in the order of nested dissection."""
     if not len(nodes):
         return nodes
-    return nodes[graph.block(nodes)[0].getOrdering("nd")[0].getIndices()]
+    return nodes[graph.block(nodes).matrix.getOrdering("nd")[0].getIndices()]

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcontrol import _compat
-from fpcontrol._arrays import Floats, Index, Indices
+from fpcontrol._arrays import Floats, Indices
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.rows import as_matrix
 from fpcontrol._kernels.loader import pointer, pointers
@@ -102,8 +102,9 @@ class BlockMultigrid:
     ) -> None:
         self._position = np.full(graph.size, -1, np.int32)
         self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
-        self._covered: Index = slice(None)
-        self._places_of_covered: Index = slice(None)
+        self._lib = graph.lib
+        # Where each of today's nodes stands in the block of the set-up, or -1.
+        self._places = self._position.take(nodes)
         self._interpolation = graph.owner.keep(interpolation(graph, nodes, shift))
         product = matrix.ptap(self._interpolation)
         # A product holds on to its factors and its work space.
@@ -122,21 +123,20 @@ class BlockMultigrid:
 
     def follow(self, nodes: Indices) -> int:
         """Solve on these nodes from now on. Returns how many of them here are covered."""
-        position = self._position.take(nodes)
-        self._covered = np.flatnonzero(position >= 0)
-        self._places_of_covered = position.take(self._covered).astype(np.intp)
-        return len(self._covered)
+        self._places = self._position.take(nodes)
+        return int(np.count_nonzero(self._places >= 0))
 
     def solve(self, rhs: Floats) -> Floats:
         """Return an approximate solution on the covered nodes, and zero on the others."""
         fine, source, correction = self._vectors
-        solution = np.zeros(len(rhs))
+        places = len(rhs), pointer(self._places)
         fine.zeroEntries()
-        fine.array_w[self._places_of_covered] = rhs[self._covered]
+        self._lib.spread_to_places(*places, *pointers(rhs, fine.array_w))
         self._interpolation.multTranspose(fine, source)
         self._pc.apply(source, correction)
         self._interpolation.mult(correction, fine)
-        solution[self._covered] = fine.array_r[self._places_of_covered]
+        solution = np.empty(len(rhs))
+        self._lib.take_from_places(*places, *pointers(fine.array_r, solution))
         return solution
 
     def view(self, viewer: PETSc.Viewer) -> None:

@@ -45,7 +45,7 @@ class NeumannSolver:
         unpinned = np.ones(graph.size, bool)
         unpinned[graph.components.argmin(-graph.mass, np.arange(graph.size))] = False
         self._nodes = np.flatnonzero(unpinned)
-        matrix = graph.block(self._nodes.astype(np.int32))[0]
+        matrix = graph.block(self._nodes.astype(np.int32)).matrix
         ksp = graph.owner.keep(PETSc.KSP().create(graph.comm))
         ksp.setOptionsPrefix(self._options.prefix + "neumann_")
         ksp.setOperators(matrix)
