@@ -30,17 +30,20 @@ from fpcontrol._systems.flow.flow import Flow
 from fpcontrol._systems.flow.ratios import boxes_for_ratios, is_infeasible, pinned_problems, sweep
 from fpcontrol._systems.system import Alternative, obeys
 
-# A density is lifted towards this fraction of that of the gas around it.
+# All of these decide the result.
+# The fraction of the surrounding density towards which a density is lifted.
 _LIFT = 0.2
-# With continuous elements, that fills the holes of up to twice so many layers of nodes.
+# Half the width, in layers of nodes, of the widest hole that is lifted with continuous elements.
 _LAYERS_OF_HOLE = 2
-# A node that cannot mix is left at least this fraction of its energy as heat.
+# The least heat of a node that cannot mix, relative to its energy.
 _LEAST_HEAT = 2e-12
-# It gets as much heat as it lacked, but at most this fraction of a typical state's.
+# The most heat or density that such a node is given, relative to a typical state's.
 _MOST_HEAT = 0.1
-# Where the rest of the mesh needs the heat, the boundary keeps only this fraction of the mean's.
+# The least density that such a node is given if it is empty, relative to a typical state's.
+_LEAST_REFILL = 1e-10
+# The heat that a boundary keeps if the interior needs the rest, relative to the mean's.
 _SPARING = 1e-3
-# There, a node with a prescribed momentum gets at most so many times the mean density.
+# The density, relative to the mean, that is first tried at most for a prescribed momentum.
 _DENSEST = 3.0
 
 
@@ -142,47 +145,66 @@ class Gas(Flow):
         return InternalEnergy(self.lib, self.momenta).values(states)
 
     def nearest(self, states: Floats, held: Flags, references: Floats) -> Floats:
-        result = states.copy()
-        energy = self.momenta.stop
         typical = ratio(references, references[0])
-        typical_heat = self._heat(typical).clip(min=0.0)
-        held_momenta = states[self.momenta] * held[self.momenta]
+        # The heat of a unit of the typical gas.
+        specific_heat = self._heat(typical).clip(min=0.0)
 
         # An empty node takes a little of the typical gas.
         is_empty = (states[0] <= 0) & ~held[0]
-        refill = np.minimum(-states[0], _MOST_HEAT * references[0]) + 1e-10 * references[0]
-        result = np.where(is_empty & ~held, refill * typical, result)
-        # With a held energy, the density must make the held momenta slow enough.
-        for_energy = kinetic_energy(states[energy], held_momenta) * held[energy]
-        lack = (for_energy - result[0]).clip(min=0.0)
-        margin = np.minimum(lack, for_energy * ratio(_MOST_HEAT * typical_heat, typical[energy]))
-        for_energy += np.maximum(margin, _LEAST_HEAT * for_energy) * (for_energy >= result[0])
-        needed = np.maximum(self.carrier_for_held(states, held), self.floor)
-        result[0] = np.where(held[0], states[0], np.max([result[0], needed, for_energy], axis=0))
+        refill = np.minimum(-states[0], _MOST_HEAT * references[0]) + _LEAST_REFILL * references[0]
+        result = np.where(is_empty & ~held, refill * typical, states)
+
+        heat_share = ratio(_MOST_HEAT * specific_heat, typical[self.momenta.stop])
+        for_energy = self._density_for_held_energy(states, held, result[0], heat_share)
+        for_limits = np.maximum(self.carrier_for_held(states, held), self.floor)
+        densest = np.max([result[0], for_limits, for_energy], axis=0)
+        result[0] = np.where(held[0], states[0], densest)
         self.clip_ratios(result, held)
-
-        heat = self._heat(result)
-        is_cold = (heat <= 0) & (result[0] > 0)
-        wanted = np.minimum(-heat, _MOST_HEAT * typical_heat * result[0])
-        wanted = np.maximum(
-            wanted, _LEAST_HEAT * (result[energy] - heat + typical_heat * result[0])
-        )
-        result[energy] += (wanted - heat) * (is_cold & ~held[energy])
-
-        # Where the energy is held, the free momenta must leave some of it.
-        of_held = kinetic_energy(result[0], held_momenta)
-        of_free = kinetic_energy(result[0], result[self.momenta] * ~held[self.momenta])
-        spare = result[energy] - of_held
-        factors = np.sqrt(ratio((spare - np.minimum(wanted, spare / 2)).clip(min=0.0), of_free))
-        is_slowed = is_cold & held[energy] & ~held[self.momenta]
-        result[self.momenta] *= np.where(is_slowed, factors.clip(max=1.0), 1.0)
+        self._warm_up(result, held, specific_heat)
         return result
 
+    def _density_for_held_energy(
+        self, states: Floats, held: Flags, density: Floats, heat_share: Floats
+    ) -> Floats:
+        """Return the density at which a held energy leaves some heat beside the held momenta.
+
+        The heat ``E − |m|² / 2ρ`` vanishes at ``ρ₀ = |m|² / 2E``. A node with ``ρ ≤ ρ₀`` goes beyond
+        ``ρ₀`` by as much as it lacked, but by at most ``heat_share · ρ₀``.
+        """
+        energy = self.momenta.stop
+        momentum = _lengths(states[self.momenta] * held[self.momenta])
+        least = ratio(momentum, 2 * states[energy]) * momentum * held[energy]
+        margin = np.minimum((least - density).clip(min=0.0), heat_share * least)
+        return least + np.maximum(margin, _LEAST_HEAT * least) * (least >= density)
+
+    def _warm_up(self, states: Floats, held: Flags, specific_heat: Floats) -> None:
+        """Give each cold node the heat ``e = min(−heat, 0.1 ρ · specific_heat)``, in place.
+
+        A free energy rises by ``e − heat``. Beside a held energy, the free momenta ``m_f`` are
+        scaled by ``s``, with ``s² |m_f|² / 2ρ = R − min(e, R / 2)``. There ``R`` is the energy less
+        the kinetic energy of the held momenta.
+        """
+        energy = self.momenta.stop
+        density = states[0]
+        heat = self._heat(states)
+        is_cold = (heat <= 0) & (density > 0)
+        least = _LEAST_HEAT * (states[energy] - heat + specific_heat * density)
+        wanted = np.maximum(np.minimum(-heat, _MOST_HEAT * specific_heat * density), least)
+        states[energy] += (wanted - heat) * (is_cold & ~held[energy])
+
+        is_held = held[self.momenta]
+        rest = states[energy] - kinetic_energy(density, states[self.momenta] * is_held)
+        allowed = (rest - np.minimum(wanted, rest / 2)).clip(min=0.0)
+        factors = np.sqrt(ratio(allowed, kinetic_energy(density, states[self.momenta] * ~is_held)))
+        is_slowed = is_cold & held[energy] & ~is_held
+        states[self.momenta] *= np.where(is_slowed, factors.clip(max=1.0), 1.0)
+
     def alternatives(self, states: Floats, held: Flags, means: Floats) -> Iterator[Alternative]:
-        """Yield states that move as the mean does, and hold next to no heat.
+        """Yield states that move with the mean's velocity ``v``, and hold next to no heat.
 
         The kinetic energy of a given momentum is least if all gas has one velocity, and so these
-        leave the interior the most heat.
+        leave the interior the most heat. A free density follows from what is held: ``ρ = E / e``
+        for the mean's specific energy ``e``, or else ``ρ = |m| / |v|`` over the held components.
         """
         energy = self.momenta.stop
         typical = ratio(means, means[0])
@@ -201,13 +223,10 @@ class Gas(Flow):
             trial[energy] = np.where(held[energy], states[energy], least_energy)
             return Alternative(self.nearest(trial, held, means[0] * cold))
 
-        # The density with which the held energy, or else the held momenta, fit that velocity.
-        held_speeds = np.hypot.reduce(np.abs(velocities * held[self.momenta]), axis=0)
-        held_momenta = np.hypot.reduce(np.abs(states * held)[self.momenta], axis=0)
-        speeds = np.hypot.reduce(np.abs(velocities), axis=0)
-        by_momenta = ratio(
-            held_momenta, np.maximum(held_speeds, ratio(held_momenta, _DENSEST * means[0]))
-        )
+        held_speeds = _lengths(velocities * held[self.momenta])
+        held_momenta = _lengths((states * held)[self.momenta])
+        least_speeds = ratio(held_momenta, _DENSEST * means[0])
+        by_momenta = ratio(held_momenta, np.maximum(held_speeds, least_speeds))
         by_energy = ratio(states[energy], typical[energy])
         yield completed(np.where(held[energy], by_energy, by_momenta), velocities)
 
@@ -215,8 +234,17 @@ class Gas(Flow):
         density = np.where(held[energy], ratio(states[energy], cold[energy]), by_momenta)
         density = np.where(held[0], states[0], density)
         fastest = np.sqrt(2 * (ratio(states[energy], density) - heat).clip(min=0.0))
-        factors = np.where(held[energy], ratio(fastest, speeds), 1.0)
+        factors = np.where(held[energy], ratio(fastest, _lengths(velocities)), 1.0)
         yield completed(density, factors * velocities)
 
         # The least density that the conditions need.
         yield completed(EPSILON * means[0], velocities)
+
+        # The mean's velocity at any density, as for an inlet that holds most of a thin gas.
+        unlimited = ratio(held_momenta, np.maximum(held_speeds, EPSILON * least_speeds))
+        yield completed(np.where(held[energy], by_energy, unlimited), velocities)
+
+
+def _lengths(vectors: Floats) -> Floats:
+    """Return the length of each column, without overflow."""
+    return np.hypot.reduce(np.abs(vectors), axis=0)
