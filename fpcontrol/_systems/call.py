@@ -65,7 +65,9 @@ class SystemCall:
         dofs: The fields' owned dofs, as `take_up` got them.
         states: A row for each field, with its values at the nodes so far.
         round_offs: From degree 2 on, the round-off of those coefficients.
-        is_first_round: Whether the states are those that the user passed in.
+        given: The states as they were passed in.
+        is_first_round: Whether the states are still those.
+        is_last_resort: Whether an exchange is made however much it costs.
         is_complete: False if round-off may have left a violation.
     """
 
@@ -86,7 +88,9 @@ class SystemCall:
         self.violations = [0.0] * len(names)
         self.of_constraints: dict[int, float] = {}
         self.entries: list[HistoryEntry] = []
+        self.given: Floats = np.empty((len(names), 0))
         self.is_first_round = True
+        self.is_last_resort = False
         self._mixers = mixers
 
     def take_up(self, dofs: Sequence[Floats]) -> None:
@@ -227,6 +231,10 @@ class SystemCall:
         ordered = states if order is None else states[order]
         self.graphs.nodes.is_in_use = True
         work = mixer.enforce(constraint, ordered, mass, least)
+        is_refused = work is not None and not work.is_complete and constraint.base_cost
+        if work is not None and is_refused and self.is_last_resort:
+            self._book(constraint, work, is_wasteful=True)
+            work = mixer.enforce(constraint.at_any_cost(), ordered, mass, least) or work
         self.graphs.nodes.is_in_use = False
         if work is None:
             return 0
@@ -236,11 +244,11 @@ class SystemCall:
         self._book(constraint, work)
         return work.passes
 
-    def _book(self, constraint: Constraint, work: Work) -> None:
+    def _book(self, constraint: Constraint, work: Work, is_wasteful: bool = False) -> None:
         """Enter the passes under the constraint's field, or if it has none under all it mixed."""
         done = Correction(
             progress=Progress(iterations=work.passes, criticality=0.0),
-            disproportionate=work.towards_mean > _NOTICEABLE,
+            disproportionate=is_wasteful or work.towards_mean > _NOTICEABLE,
         )
         if constraint.field is not None:
             self.add_work(constraint.field, done, work.violation)

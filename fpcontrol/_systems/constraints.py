@@ -4,6 +4,7 @@ An array of states has a row for each field, and a column for each node. ``const
 formulas of a gas, of water and of a tensor.
 """
 
+import copy
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -87,6 +88,12 @@ class Constraint(ABC):
     def focused_on(self, graph: FluxGraph, states: Floats, mass: Floats) -> "Constraint":
         """Return the constraint as the mixer is to enforce it on these states. Collective."""
         return self
+
+    def at_any_cost(self) -> "Constraint":
+        """Return the constraint without a ``base_cost``, and with nothing ``deferred``."""
+        forced = copy.copy(self)
+        forced.base_cost = forced.deferred = 0.0
+        return forced
 
     def tolerances_of_means(self, means: Floats, sizes: Floats) -> Floats | float:
         """Return how far mean states may violate it, given the mean sizes of their fields."""

@@ -27,8 +27,8 @@ from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import System
 from fpcontrol.errors import naming_fields
 
-# A change of basis rounds, and may leave a tiny violation. So the result is read again, and
-# corrected if need be, at most so many times.
+# The most rounds of a call. A change of basis, or the mending of a refused exchange, may leave a
+# small violation, which the next round corrects. The last two refuse no exchange, and so succeed.
 _ROUNDS = 5
 # The largest value whose square does not overflow, with a margin for sums.
 _BLOWN_UP = 1e150
@@ -73,13 +73,14 @@ class SystemEngine:
         call = SystemCall(pipeline, self._mixers, self._names, fixed, fed_back)
         call.take_up(dofs)
         graph = call.graphs.nodes
-        given = call.states.copy()
+        call.given = given = call.states.copy()
         largest, sizes_on_rank = self._measure(given)
         sizes = graph.unit * graph.exchange.reduce(sizes_on_rank.copy())
         system = describe(Sizes(largest=largest, integrals=sizes))
 
         before = given
-        for _ in range(_ROUNDS):
+        for number in range(_ROUNDS):
+            call.is_last_resort = number >= _ROUNDS - 2
             system.correct(call)
             if call.is_complete and not basis.bernstein:
                 dofs = list(map(basis.to_dofs, call.states))

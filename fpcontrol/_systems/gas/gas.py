@@ -168,8 +168,8 @@ class Gas(Flow):
     ) -> Floats:
         """Return the density at which a held energy leaves some heat beside the held momenta.
 
-        The heat ``E − |m|² / 2ρ`` vanishes at ``ρ₀ = |m|² / 2E``. A node with ``ρ ≤ ρ₀`` goes beyond
-        ``ρ₀`` by as much as it lacked, but by at most ``heat_share · ρ₀``.
+        The heat ``E − |m|² / 2ρ`` vanishes at ``ρ₀ = |m|² / 2E``. A node with ``ρ ≤ ρ₀`` goes
+        beyond ``ρ₀`` by as much as it lacked, but by at most ``heat_share · ρ₀``.
         """
         energy = self.momenta.stop
         momentum = _lengths(states[self.momenta] * held[self.momenta])

@@ -122,7 +122,9 @@ class Water(Flow):
         needed = graphs.component_masses(lacking)
         spare = (call.states[0] - self.floor).clip(min=0.0)
         spare[nodes] = 0.0
-        is_wet = graphs.mean(call.states[0]) - self.floor > _WET * most_lacking
+        # A hole in the water, and the nodes that have filled it, are empty by now but not dry land.
+        depths = np.maximum(call.states[0] - self.floor, np.abs(call.given[0] - self.floor))
+        is_wet = graphs.mean(depths) > _WET * most_lacking
         is_joined = graphs.sum_over_cells(lacking) > 0
         for _ in range(_LAYERS_OF_INLET):
             is_new = is_wet & ~is_joined & (graph.neighbour_range(is_joined.astype(float))[1] > 0)
@@ -206,11 +208,14 @@ class Water(Flow):
 
     def _note_fast_inlets(self, call: SystemCall) -> None:
         """Record the Dirichlet discharges that are left beyond the limit. Collective."""
-        if self.max_speed is None or call.round_offs is not None:
+        if self.max_speed is None or not any(fixed.conditions for fixed in call.fixed):
             return
+        # A Bernstein coefficient may be beyond the limit though no value is.
+        to_dofs = call.pipeline.discretization.basis.to_dofs
+        depths = to_dofs(call.states[0])
         for field in range(self.momenta.start, self.momenta.stop):
-            nodes = call.fixed[field].nodes
-            excess = np.abs(call.states[field, nodes]) - self.max_speed * call.states[0, nodes]
+            dofs = call.fixed[field].dofs
+            excess = np.abs(call.dofs[field][dofs]) - self.max_speed * depths[dofs]
             (violation,) = call.graphs.nodes.exchange.global_max(excess.max(initial=0.0))
             if violation > ROUND_OFF_DEFECT * self.max_speed * self.largest_depth:
                 call.add_work(field, NO_CORRECTION, violation)
