@@ -15,7 +15,7 @@ from cases import field, fractions, p1, serial_only, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, Remap
 from fpcontrol.systems import ConvexStep, GasStep
 from reference import gather
-from test_systems import rough_state
+from system_cases import rough_state
 
 PACKAGE = str(Path(fpcontrol.__file__).parent)
 OPTIONS = {

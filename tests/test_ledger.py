@@ -15,7 +15,7 @@ from element_cases import space
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, __version__
 from fpcontrol.systems import GasStep
 from reference import integral
-from test_systems import ELEMENTS, rough_state
+from system_cases import ELEMENTS, rough_state
 
 pytestmark = pytest.mark.ranks
 

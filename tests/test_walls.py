@@ -9,7 +9,7 @@ from cases import WORLD, field, p1, unit_mesh
 from fpcontrol import BoundPreservingStep, InfeasibleBoundsError, LocalBounds
 from fpcontrol.systems import GasStep
 from reference import integral
-from test_systems import rough_state
+from system_cases import rough_state
 
 pytestmark = pytest.mark.ranks
 

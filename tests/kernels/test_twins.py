@@ -8,7 +8,7 @@ from element_cases import space
 from fpcontrol import BoundPreservingStep
 from fpcontrol._systems.mixing.cells import CellMixer
 from fpcontrol.systems import GasStep, ShallowWaterStep
-from test_systems import ELEMENTS, rough_state, values
+from system_cases import ELEMENTS, rough_state, values
 
 pytestmark = [serial_only, pytest.mark.kernels]
 

@@ -15,20 +15,18 @@ from cases import WORLD, boundary_condition, field, p1, unit_mesh, warped_mesh, 
 from element_cases import samples, space
 from fpcontrol import InfeasibleBoundsError
 from fpcontrol.systems import ConvexStep, GasStep, ShallowWaterStep
-from test_systems import ELEMENTS, assert_unchanged, integrals, rough_state, values, wave
+from system_cases import (
+    ELEMENTS,
+    assert_unchanged,
+    cone,
+    integrals,
+    multiples,
+    rough_state,
+    values,
+    wave,
+)
 
 pytestmark = [pytest.mark.ranks, pytest.mark.kernels]
-
-
-def multiples(u, *factors):
-    fields = [u.copy() for _ in factors]
-    for copy, factor in zip(fields, factors, strict=True):
-        copy.x.array[:] *= factor
-    return fields
-
-
-def cone(u):
-    return u[0] - np.hypot(u[1], u[2])
 
 
 @pytest.mark.parametrize("element", ELEMENTS, ids=str)
