@@ -15,25 +15,25 @@ from fpcontrol._systems.constraints import Floor
 from fpcontrol._systems.mixing.base import Mixer
 from fpcontrol._systems.states import integrate_states
 
+# All of these decide the result.
 # The steps of the random walk in each pass.
 _REACHES = (1, 1, 2, 4, 8, 16, 32, 64, 128)
-# The same for a density or a depth, of which a broad hole drains its shore layer by layer.
+# The steps for a density or a depth, of which a broad hole drains its shore layer by layer.
 _FLOOR_REACHES = (*_REACHES, *[128] * 12)
-# From this reach on, a walk may find a gas that is denser by orders, and would let it pay for all.
-_FAR_REACH = 16
-# So no donor then counts for more than this multiple of the largest violation that is left.
-_AMPLE = 29.0
-# Before that reach, a hole waits if its donors have less than this share of its depth. An exchange
-# with them would only spread the hole, and the gas that then fills it.
-_TOO_THIN = 1.3e-3
 # The steps for a soft constraint.
 _SOFT_REACHES = (1, 2, 4)
-# A pass is made only if it visits at most so many nodes for each of the mesh, which keeps the cost
-# in proportion to the mesh.
+# The least reach at which a walk may find a gas that is denser by orders, and would pay for all.
+_FAR_REACH = 16
+# The most that a donor counts for from `_FAR_REACH` on, relative to the largest violation left.
+_AMPLE = 29.0
+# The least margin of a hole's donors below `_FAR_REACH`, relative to its depth. An exchange with
+# thinner ones would only spread the hole, and the gas that then fills it.
+_TOO_THIN = 1.3e-3
+# The most nodes that a pass visits for each of the mesh, which keeps its cost in proportion.
 _VISITS_PER_NODE = 16
-# On a small mesh it may visit so many nodes in any case.
+# The visits that a pass may make on any mesh, however small.
 _FREE_VISITS = 2e6
-# The same for a density or a depth.
+# The visits that a pass for a density or a depth may make on any mesh.
 _FREE_VISITS_OF_FLOOR = 1e7
 # The largest violation that is not worth a search, relative to its component's largest. The nodes
 # that have given to others serve it. This holds only where a node is to end on the boundary of the

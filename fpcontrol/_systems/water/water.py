@@ -31,7 +31,7 @@ from fpcontrol._systems.flow.ratios import (
     plan_sweep,
     sweep,
 )
-from fpcontrol._systems.states import Sizes
+from fpcontrol._systems.states import Integrals, Sizes
 from fpcontrol._systems.system import Alternative, obeys
 from fpcontrol._systems.water.local_flow import LocalFlow
 
@@ -77,7 +77,7 @@ class Water(Flow):
         self.see_carrier(call)
         if call.is_violated([depth]) or self._boundary_is_violated(call):
             self._cut_tails(call)
-            make_admissible(call, self, [depth], functools.partial(self.forgive_carrier, call))
+            make_admissible(call, self, [depth], functools.partial(self._prepare_depth, call))
             if self.floor and not call.is_complete:
                 self.finish_floor(call)
             self._remove_round_off(call)
@@ -92,6 +92,21 @@ class Water(Flow):
             graph = call.graphs.nodes
             floors = _TAIL / (graph.unit * graph.global_size) * self.sizes.integrals
             self.lib.cut_tails(*call.states.shape, *pointers(floors, call.states))
+
+    def _prepare_depth(self, call: SystemCall, integrals: Integrals, mass: Floats) -> bool:
+        """Forgive what may be forgiven before an exchange, and return whether depths have changed.
+
+        Handing a boundary's mass to the interior leaves round-off on dry ground. An exchange would
+        answer that by moving whole discharges, so it is set to zero.
+        """
+        if self.floor or not any(fixed.conditions for fixed in call.fixed):
+            return self.forgive_carrier(call, integrals, mass)
+        graph = call.graphs.nodes
+        depths = call.states[0]
+        dust = _TAIL / (graph.unit * graph.global_size) * self.sizes.integrals[0]
+        depths[(np.abs(depths) < dust) & (mass > 0) & ~call.held()[0]] = 0.0
+        self.forgive_carrier(call, integrals, mass)
+        return True
 
     def _boundary_is_violated(self, call: SystemCall) -> bool:
         """Return whether some held discharge or tracer lacks its water. Collective."""
