@@ -85,10 +85,15 @@ class SystemEngine:
             if call.is_complete and not basis.bernstein:
                 dofs = list(map(basis.to_dofs, call.states))
                 break
-            has_changed = (call.states != before).any(axis=0)
-            if not graph.exchange.on_any_rank(has_changed.any()):
+            differs = call.states != before
+            changed_fields = graph.exchange.global_max(*differs.any(axis=1))
+            if not any(changed_fields):
                 break
-            dofs = self._updated_dofs(dofs, call.states, has_changed)
+            updated = self._updated_dofs(dofs, call.states, differs.any(axis=0))
+            dofs = [
+                new if has_changed or system.has_carrier else old
+                for new, old, has_changed in zip(updated, dofs, changed_fields, strict=True)
+            ]
             call.take_up(dofs)
             call.is_first_round = False
             before = call.states.copy()

@@ -28,6 +28,9 @@ class Alternative(NamedTuple):
 class System(ABC):
     """A convex set of states. One is made for each call, with the limits as they are then."""
 
+    #: Whether one field bounds the others, so that a dof's values must all be rounded alike.
+    has_carrier = True
+
     @abstractmethod
     def correct(self, call: SystemCall) -> None:
         """Make the call's states admissible. Collective."""

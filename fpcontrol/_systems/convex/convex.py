@@ -32,6 +32,7 @@ class Convex(System):
     """The states at which all constraints are at or above zero."""
 
     constraints: Sequence[ProbedConstraint]
+    has_carrier = False
 
     def correct(self, call: SystemCall) -> None:
         constraints = list(self.constraints)
