@@ -1,5 +1,7 @@
 """The optimum from an outside QP solver, on gathered data. Nothing here imports fpcontrol."""
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import piqp
@@ -184,3 +186,8 @@ def coupled_optimum(M, targets, lowers, uppers, total):
     hessians = sparse.block_diag([hessian] * fields + [sparse.csr_array((n, n))])
     z = solve_qp(hessians, np.zeros(len(lower)), sparse.vstack([sums, masses]), lower, upper)
     return targets + z.reshape(-1, n)[:-1]
+
+
+def largest(V, values):
+    """The largest absolute value on any rank."""
+    return V.mesh.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
