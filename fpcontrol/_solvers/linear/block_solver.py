@@ -109,10 +109,11 @@ class BlockSolver:
         """
         preconditioner = self.preconditioner
         recycling = ksp.getPC().getType() == "python"
-        if recycling and not preconditioner.fresh:
+        if recycling and preconditioner.has_earned_factor(self._size) and not preconditioner.direct:
+            self._rebuild()
+        elif recycling and not preconditioner.fresh:
             self._operator()
-            is_due = preconditioner.has_earned_factor(self._size) and not preconditioner.direct
-            if is_due or self._lost_iterations > self._cost_of_set_up():
+            if self._lost_iterations > self._cost_of_set_up():
                 self._rebuild()
         exact = recycling and preconditioner.exact
         if direct and exact and self._has_default_ksp and preconditioner.inner:
