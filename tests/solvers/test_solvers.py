@@ -12,6 +12,7 @@ import reference
 from cases import OPTIMIZERS, WORLD, field, gaussian, p1, serial_only, unit_mesh, warped_mesh, wavy
 from fpcontrol import BoundPreservingStep, DensityTarget, PotentialL2
 from fpcontrol._graph.root_finding import project
+from fpcontrol._solvers.linear import recycled
 from reference import apply_and_check_optimum, gather, mass_matrix
 from support.shapes import HARD_CASES
 
@@ -55,6 +56,45 @@ def test_newton_starts_from_the_last_potential():
     step = BoundPreservingStep(V, (0.0, 1.0))
     cold, warm = (step.apply(field(V, HARD_CASES["dipole"])) for _ in range(2))
     assert cold.iterations > 4 and warm.iterations <= 1
+
+
+@pytest.mark.parametrize("solver", PRIMAL)
+def test_hessian_products_hardly_grow_with_the_mesh(solver):
+    """A plume with ripples, on a background that rests on its bound."""
+    for n in 24, 96:
+        V = p1(unit_mesh("triangle", n))
+
+        def plume(x, n=n):
+            edges = n * (np.hypot(x[0] - 0.45, x[1] - 0.6) - 0.2)
+            return (edges < 0) + 0.1 * np.exp(-abs(edges)) * np.sin(2.5 * edges + 9 * x[0])
+
+        u = field(V, plume)
+        before = gather(u)
+        report = BoundPreservingStep(V, (0, 1), solver=solver).apply(u)
+        assert 0 < report.hessian_products < 70 and report.linear_iterations < 450
+        optimum = field(V, plume)
+        BoundPreservingStep(V, (0, 1), rtol=1e-10).apply(optimum)
+        assert np.abs(gather(u) - gather(optimum)).max() < 1e-6 * np.abs(gather(u) - before).max()
+
+
+@pytest.mark.parametrize("options", [{"pc_type": "jacobi"}, {"face_pc_type": "jacobi"}], ids=str)
+def test_tron_with_other_preconditioners(options):
+    V = p1(warped_mesh("quadrilateral"))
+    step = BoundPreservingStep(V, (0, 1), solver="tron", petsc_options=options)
+    apply_and_check_optimum(step, field(V), 0, 1)
+
+
+def test_a_long_run_earns_a_factor_and_keeps_its_optimum(monkeypatch):
+    monkeypatch.setitem(recycled._DIRECT_LIMIT, 2, 100)
+    V = p1(warped_mesh("triangle", 40))
+    step = BoundPreservingStep(V, (0, None))
+    for shift in 0.002 * np.arange(8):
+        u = field(V, lambda x, shift=shift: np.where(x[0] < 0.7, -0.01 - shift * x[1], 9.0))
+        before = gather(u)
+        report = step.apply(u)
+    assert WORLD.size > 1 or report.linear_iterations == report.iterations
+    potential = gather(step.potential())
+    reference.assert_stationary(mass_matrix(V), before, gather(u), potential, 0, np.inf)
 
 
 @pytest.mark.parametrize("solver", OPTIMIZERS)

@@ -9,12 +9,12 @@ from fpcontrol._arrays import Floats
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
-from fpcontrol._petsc.sparse import multiply
-from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalSolver
+from fpcontrol._solvers.primal.base import GUIDED_STEPS, ObjectiveFactory, PrimalSolver
 
+# These numbers decide only the speed.
 # The fraction of the slope that a projected search must gain: Lin and Moré's μ₀.
 _SUFFICIENT_DECREASE = 0.01
-# Hessian products are inexact, so CG gains nothing from more accuracy than this.
+# The tolerance of CG on a face. Hessian products are inexact, so more accuracy gains nothing.
 _CG_RTOL = 0.03
 # The most steps of CG on one face.
 _CG_STEPS = 30
@@ -22,17 +22,17 @@ _CG_STEPS = 30
 _FACES = 5
 # The most trials of one projected search.
 _SEARCH_STEPS = 30
-# A step counts if the ratio of its actual to its predicted gain is above this.
+# The ratio of actual to predicted gain above which a step is accepted.
 _ACCEPTED = 1e-4
-# Below this ratio the trust region shrinks.
+# The ratio of actual to predicted gain below which the trust region shrinks.
 _POOR = 0.05
-# Above this one it grows.
+# The ratio of actual to predicted gain above which the trust region grows.
 _GOOD = 0.75
-# It does either by this factor.
+# The factor by which the trust region shrinks or grows.
 _RADIUS_FACTOR = 4.0
-# A gradient is asked for with this fraction of the iterate's error.
+# The accuracy that is asked of a gradient, relative to the iterate's error.
 _ASKED_MARGIN = 1e-2
-# It is accepted with this fraction.
+# The accuracy with which a gradient is accepted, relative to the iterate's error.
 _NEEDED_MARGIN = 0.1
 # The least error that a gradient of order one can have.
 _FINEST = 1e-16
@@ -47,6 +47,8 @@ class LinMore(PrimalSolver):
         ``scaled``: 0 for the unknowns ``g`` in place of ``M_L⁻¹ g``.
         ``preconditioned``: 0 for plain CG, as in the paper.
         ``paper_test``: 1 to stop by the paper's test alone, without the distance to the optimum.
+
+    With any of the last three, it starts from the target's projection as the paper does.
     """
 
     def __init__(
@@ -66,8 +68,9 @@ class LinMore(PrimalSolver):
         self._inverse_metric = self.objective.inverse_mass
         # A projection moves the nodes along this, which makes it the nearest point in the metric.
         self._projection_direction: Floats | float = 1.0
-        self._preconditioner: PETSc.Mat | None = None
         self._cauchy_length = 1.0
+        # Whether the solve has begun with a guess, and so releases only the nodes worth moving.
+        self._is_guided = False
 
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         self._set_python_type(tao, self._run)
@@ -79,23 +82,20 @@ class LinMore(PrimalSolver):
         # The paper measures its unknowns in M_L. Unscaled, they are m x.
         self._inverse_metric = inverse_mass if self._scaled else inverse_mass**3
         self._projection_direction = 1.0 if self._scaled else inverse_mass**2
-        self._preconditioner = (
-            self.graph.owner.keep(self.objective.inverse_hessian())
-            if self._preconditioned
-            else None
-        )
-        try:
-            tao.solve()
-        finally:
-            if self._preconditioner is not None:
-                self._preconditioner.destroy()
+        tao.solve()
         self.progress.iterations = tao.getIterationNumber()
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Take trust-region steps until the TAO stops. PETSc calls this."""
         progress = self.progress
         exchange = self.graph.exchange
-        self.x = self.project(np.zeros(self.graph.size), self._projection_direction)
+        is_plain = self._paper_test or not (self._scaled and self._preconditioned)
+        guess = None if is_plain else self.guessed_start()
+        self._is_guided = guess is not None
+        if guess is None:
+            self.x = self.project(np.zeros(self.graph.size), self._projection_direction)
+        else:
+            self.x = guess
         gradient, criticality, distance = self._assess(1.0)
         progress.function_evaluations += 1
         first_criticality = criticality or 1.0
@@ -116,7 +116,11 @@ class LinMore(PrimalSolver):
             )
             if tao.getConvergedReason():
                 return
-            trial, predicted = self._model_minimizer(gradient, radius)
+            self._is_guided &= iteration < GUIDED_STEPS
+            # The guess's own face is solved first, since its gradient says little before that.
+            trial, predicted = self._model_minimizer(
+                gradient, radius, stays_on_face=self._is_guided and not iteration
+            )
             step = trial - self.x
             progress.function_evaluations += 1
             curvature = self.objective.hessian(step, self._fstop or 1e-2)
@@ -145,23 +149,31 @@ class LinMore(PrimalSolver):
             if accuracy <= max(_NEEDED_MARGIN * expected, _FINEST):
                 break
         # Any constant may be added to the potential; this one keeps round-off out of the slopes.
-        free = self.free(moved)
-        weights = np.where(free, self.graph.mass, 0.0)
-        level = self.graph.components.mean(np.where(free, gradient, 0.0), weights)
-        gradient = gradient - self.graph.mass * level
+        gradient = self.levelled_gradient(gradient, self.free(moved))
         if not self._scaled:
             moved = self.project(
                 self.x - gradient * self._inverse_metric, self._projection_direction
             )
         return gradient, self._norm(moved - self.x), expected
 
-    def _model_minimizer(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
+    def _model_minimizer(
+        self, gradient: Floats, radius: float, stays_on_face: bool
+    ) -> tuple[Floats, float]:
         """Return a feasible point in the trust region, and the model's change there."""
-        descent = -gradient * self._inverse_metric
-        point, model_gradient, change, length = self._search(
-            self.x, gradient, descent, self._cauchy_length, radius, shrink=0.25
-        )
-        self._cauchy_length = min(2 * length, 1e6) if length else 1.0
+        point = self.x
+        model_gradient = gradient
+        change = 0.0
+        if not stays_on_face:
+            descent = -gradient * self._inverse_metric
+            face = None
+            if self._is_guided:
+                face = self.worth_moving(gradient)
+                descent = -self.levelled_gradient(gradient, face) * self._inverse_metric * face
+            point, model_gradient, change, length = self._search(
+                point, gradient, descent, self._cauchy_length, radius, 0.25, face
+            )
+            self._cauchy_length = min(2 * length, 1e6) if length else 1.0
+            self._is_guided &= length > 0
         for _ in range(_FACES):
             free = self.free(point)
             direction = self._truncated_cg(point - self.x, model_gradient, free, radius)
@@ -213,14 +225,16 @@ class LinMore(PrimalSolver):
         step, direction = np.zeros((2, len(model_gradient)))
         residual = np.where(free, -model_gradient, 0.0)
         first = previous = 0.0
+        if self._preconditioned:
+            self.face_inverse.select(free)
         for _ in range(_CG_STEPS):
             residual = residual - free_mass * self.graph.components.mean(
                 residual * normal, mass * normal
             )
-            if self._preconditioner is None:
+            if not self._preconditioned:
                 scaled = residual * self._inverse_metric
             else:
-                scaled = np.where(free, multiply(self._preconditioner, residual), 0.0)
+                scaled = self.face_inverse.apply(residual)
                 scaled -= normal * self.graph.components.mean(mass * scaled, mass * normal)
             residual_norm = exchange.global_dot(residual, scaled)
             first = first or residual_norm

@@ -12,7 +12,8 @@ from fpcontrol._arrays import Floats
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.sparse import as_vectors, multiply
-from fpcontrol._solvers.linear.neumann import NeumannSolver
+from fpcontrol._solvers.linear.neumann import ROUGH, NeumannSolver
+from fpcontrol._solvers.primal.preconditioners import FaceInverse, SchurComplement, SparseInverse
 
 # Where two solves follow one another, the second magnifies the error of the first.
 _FIRST_SOLVE = 1e-3
@@ -28,6 +29,7 @@ class Quadratic(ABC):
 
     def __init__(self, graph: FluxGraph, options: Options) -> None:
         self._graph = graph
+        self._options = options
         self._laplacian = graph.owner.keep(graph.laplacian())
         graph.owner.clean_up()
         self.neumann = NeumannSolver(graph, options)
@@ -49,6 +51,14 @@ class Quadratic(ABC):
     @abstractmethod
     def inverse_hessian(self) -> PETSc.Mat:
         """Return a sparse approximation of the Hessian's inverse, which the caller owns."""
+
+    def potential(self, x: Floats) -> Floats:
+        """Return roughly the potential whose fluxes make the change ``x``."""
+        return self.neumann.solve(self._graph.mass * x, ROUGH)
+
+    def face_inverse(self) -> FaceInverse:
+        """Return the preconditioner for the faces of the box."""
+        return SparseInverse(self._graph.owner.keep(self.inverse_hessian()))
 
     def _refine(self, potential: Floats, source: Floats, rtol: float, atol: float) -> None:
         potential += self.neumann.solve(source - multiply(self._laplacian, potential), rtol, atol)
@@ -75,6 +85,15 @@ class FluxEnergy(Quadratic):
 
     def inverse_hessian(self) -> PETSc.Mat:
         return self._scaled_laplacian(self.inverse_mass, self.inverse_mass)
+
+    def potential(self, x: Floats) -> Floats:
+        # The last gradient was usually that at x, and then this takes one cycle.
+        size = self._graph.exchange.max_norm(self._potential)
+        self._refine(self._potential, self._graph.mass * x, ROUGH, ROUGH * size)
+        return self._potential
+
+    def face_inverse(self) -> FaceInverse:
+        return SchurComplement(self._graph, self._options)
 
 
 class PotentialNorm(Quadratic):

@@ -4,31 +4,35 @@ They know boxes only. So each TAO solve, a round, gets a model in which one node
 with much slack takes up the sum, at the price of a quadratic term. While that node stays free,
 the multiplier of the sum is zero and the model's optimum is the problem's. A round works with
 loose solves and gains a few digits; the next starts from an accurate gradient.
+
+Within a round nodes only reach their bounds. A step along the projected gradient, between rounds,
+releases them.
 """
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from petsc4py import PETSc
 
-from fpcontrol._arrays import Floats
+from fpcontrol._arrays import Flags, Floats
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.options import Options
 from fpcontrol._petsc.owner import Context, weakly
-from fpcontrol._petsc.sparse import as_vectors
 from fpcontrol._solvers.base import (
     Reason,
 )
 from fpcontrol._solvers.linear.neumann import ACCURATE
-from fpcontrol._solvers.primal.base import ObjectiveFactory, PrimalSolver
+from fpcontrol._solvers.primal.base import GUIDED_STEPS, ObjectiveFactory, PrimalSolver
 
-# A round ends at this gain, which its loose solves cannot pass.
+# These numbers decide only the speed.
+# The reduction of the residual at which a round ends. Its loose solves can reach no more.
 _GAIN_PER_ROUND = 1e-2
-# It also ends after so many iterations.
+# The most iterations of a round.
 _ROUND_LENGTH = {"tron": 10, "bqnls": 30}
 # The tolerance of S̃ for the model's value and gradient.
 _MODEL_RTOL = 1e-2
-# The same for products with the Hessian.
+# The tolerance of S̃ for products with the Hessian.
 _HESSIAN_RTOL = 1e-1
 
 
@@ -44,6 +48,8 @@ class TaoBox(PrimalSolver):
         kind: str,
     ) -> None:
         self._kind = kind
+        # A preconditioner that the user has chosen needs the entries of a matrix.
+        self._has_sparse_preconditioner = kind == "tron" and options.any_under("pc_")
         self._sides = np.zeros(graph.size, np.int8)
         super().__init__(graph, options, rtol, objective)
         self._bounds = [graph.owner.keep(self._vector.duplicate()) for _ in range(2)]
@@ -59,11 +65,16 @@ class TaoBox(PrimalSolver):
     def _configure(self, tao: PETSc.TAO) -> Mapping[str, object]:
         keep = self.graph.owner.keep
         sizes = self._vector.getSizes()
-        context = Context(mult=self._mult)
-        self._preconditioner = keep(self.objective.inverse_hessian())
-        self._unpinned_diagonal = keep(self._preconditioner.getDiagonal())
-        self._operator = keep(PETSc.Mat().createPython((sizes, sizes), context, comm=tao.comm))
-        self._operator.setUp()
+
+        def shell(**methods: Callable[..., object]) -> PETSc.Mat:
+            matrix = PETSc.Mat().createPython((sizes, sizes), Context(**methods), comm=tao.comm)
+            return keep(matrix.setUp())
+
+        self._operator = shell(mult=self._mult)
+        if self._has_sparse_preconditioner:
+            self._preconditioner = keep(self.objective.inverse_hessian())
+        else:
+            self._preconditioner = shell(mult=self._precondition)
         tao.setType(self._kind)
         tao.setSolution(self._vector)
         tao.setObjectiveGradient(weakly(self._evaluate), None)
@@ -79,11 +90,12 @@ class TaoBox(PrimalSolver):
     def _minimize(self, tao: PETSc.TAO) -> None:
         progress = self.progress
         rtol = tao.getTolerances()[0]
-        self.x = self._warm_start()
+        guess = self.guessed_start()
+        self.x = self._warm_start() if guess is None else guess
         self._stopped = False
         self._unprojected = self.x
         last = None
-        while True:
+        for round_ in itertools.count():
             gradient = self._accurate_gradient(rtol)
             if last is not None and not self._stopped and self._retreat(*last, gradient):
                 gradient = self._accurate_gradient(rtol)
@@ -96,7 +108,14 @@ class TaoBox(PrimalSolver):
                 return tao.setConvergedReason(Reason.CONVERGED_GATOL)
             if progress.iterations >= tao.getMaximumIterations():
                 return tao.setConvergedReason(Reason.DIVERGED_MAXITS)
-            gradient = self._descend(gradient, moved)
+            if guess is None or round_ >= GUIDED_STEPS:
+                gradient = self._descend(gradient, moved)
+            elif last is None:
+                # The guess's own face is solved first, since its gradient says little before that.
+                moved = self.x
+            else:
+                moved = self._guided_step(gradient)
+                gradient = self._descend(gradient, moved)
             last = self.x, gradient
             self._set_model(tao, gradient, moved)
             try:
@@ -114,9 +133,7 @@ class TaoBox(PrimalSolver):
         return self.objective.gradient(self.x, ACCURATE, 0.01 * rtol)
 
     def _warm_start(self) -> Floats:
-        """Return the target's projection, with the nodes that were at a bound last time
-        back at it.
-        """
+        """Return the target's projection, with the last call's active nodes on their bounds."""
         bound = np.where(self._sides > 0, self.lower, self.upper)
         held = (self._sides != 0) & (np.abs(bound) <= 1)
         return self.project_on_face(np.where(held, bound, 0.0), ~held)
@@ -132,6 +149,12 @@ class TaoBox(PrimalSolver):
         length = max(-slope / curvature, 0.0)
         self.x = np.clip(start + length * step, self.lower, self.upper)
         return True
+
+    def _guided_step(self, gradient: Floats) -> Floats:
+        """Return the projected gradient's point if only the nodes that are worth it move."""
+        face = self.worth_moving(gradient)
+        gradient = self.levelled_gradient(gradient, face)
+        return self.project_on_face(self.x - face * gradient * self.objective.inverse_mass, face)
 
     def _descend(self, gradient: Floats, moved: Floats) -> Floats:
         """Step along the projected gradient, so that even a failed round makes progress."""
@@ -159,25 +182,46 @@ class TaoBox(PrimalSolver):
         self._penalty = graph.components.sum(
             self.objective.inverse_mass[pins], graph.components.label[pins]
         )
-        # The quadratic term adds this to the inverse of the Hessian.
-        diagonal = self._unpinned_diagonal.array_r.copy()
-        diagonal[pins] += self.objective.inverse_mass[pins]
-        with as_vectors(graph.comm, diagonal) as (vector,):
-            self._preconditioner.setDiagonal(vector)
+        if self._has_sparse_preconditioner:
+            self._renew_sparse_preconditioner()
 
         self._point = x.copy()
         self._value = 0.0
         self._gradient = self._level(gradient)
-        # Quasi-Newton updates would take in the large gradients at nodes that rest on a bound.
-        self._moving = self.lower < self.upper
+        self._moving = self._movable(x)
         if self._kind == "bqnls":
-            self._moving &= self.free(x) | (moved != x)
-            self._moving[pins] = True
             self._seed_quasi_newton(tao)
         for vector, bound in zip(self._bounds, (self.lower, self.upper), strict=True):
             vector.array_w[:] = np.where(self._moving, np.clip(bound, -1e100, 1e100), x)
         tao.setVariableBounds(tuple(self._bounds))
         self.show(x)
+
+    def _movable(self, x: Floats) -> Flags:
+        """Return the nodes that the TAO may move from this point: the free ones, and the pins.
+
+        It would release each node whose gradient has the wrong sign for a moment, and take them
+        back one layer at a time. So nodes leave their bounds only between rounds.
+        """
+        movable = self.free(x)
+        movable[self._pins] = True
+        return movable
+
+    def _renew_sparse_preconditioner(self) -> None:
+        renewed = self.objective.inverse_hessian()
+        diagonal = renewed.getDiagonal()
+        diagonal.array_w[self._pins] += self.objective.inverse_mass[self._pins]
+        renewed.setDiagonal(diagonal)
+        renewed.copy(self._preconditioner)
+        diagonal.destroy()
+        renewed.destroy()
+
+    def _precondition(self, matrix: PETSc.Mat, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
+        """Apply the inverse of the model's Hessian, whose penalty adds ``1 / m`` at each pin."""
+        values = gradient.array_r
+        self.face_inverse.select(self._moving)
+        result = self.face_inverse.apply(values)
+        result[self._pins] += self.objective.inverse_mass[self._pins] * values[self._pins]
+        step.array_w[:] = result
 
     def _seed_quasi_newton(self, tao: PETSc.TAO) -> None:
         tao.setUp()
@@ -210,7 +254,8 @@ class TaoBox(PrimalSolver):
         )
 
     def _mult(self, matrix: PETSc.Mat, direction: PETSc.Vec, product: PETSc.Vec) -> None:
-        product.array_w[:] = self._curvature(direction.array_r, _HESSIAN_RTOL)
+        curvature = self._curvature(direction.array_r * self._moving, _HESSIAN_RTOL)
+        product.array_w[:] = curvature * self._moving
 
     def _evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         """Update from the last point, so that a solve's error shrinks with the step."""
@@ -222,6 +267,7 @@ class TaoBox(PrimalSolver):
             self._value += self.graph.exchange.global_dot(step, self._gradient + change / 2)
             self._gradient = self._gradient + change
             self._point = x.array_r.copy()
+            self._moving = self._movable(self._point)
         gradient.array_w[:] = np.where(self._moving, self._gradient, 0.0)
         return self._value
 
@@ -234,6 +280,7 @@ class TaoBox(PrimalSolver):
     def _end_of_iteration(self, tao: PETSc.TAO) -> None:
         """Give the TAO its own iterate back after the monitors, and decide if the round is over."""
         self.show(self._unprojected)
+        self._moving = self._movable(self._unprojected)
         iteration, _, residual, *_, reason = tao.getSolutionStatus()
         if iteration == 0:
             self._first_residual = residual
@@ -249,9 +296,3 @@ class TaoBox(PrimalSolver):
         elif reason == Reason.CONVERGED_GATOL:
             # TAO's own test is absolute.
             tao.setConvergedReason(Reason.CONTINUE_ITERATING)
-
-    def _follow_graph(self, pattern_changed: bool) -> None:
-        super()._follow_graph(pattern_changed)
-        renewed = self.objective.inverse_hessian()
-        renewed.copy(self._preconditioner)
-        renewed.getDiagonal(self._unpinned_diagonal)
