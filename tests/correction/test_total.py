@@ -368,7 +368,8 @@ def test_point_values_with_a_total_that_the_masses_miss_by_noise(solver):
     np.testing.assert_allclose(masses(fields), before / (1 + 1e-8), rtol=1e-8)
 
 
-def test_one_fields_stall_between_narrow_local_bounds_ends_no_run():
+@pytest.mark.parametrize("options", [{}, {"tao_max_it": 400, "field_tao_max_it": 240}], ids=str)
+def test_one_fields_stall_between_narrow_local_bounds_ends_no_run(options):
     V = p1(unit_mesh("interval", 30))
     left = field(V, lambda x: x[0] < 0.45)
     shares = [lambda x: 0.6, lambda x: 0.4 * (1 - x[0]), lambda x: 0.4 * x[0] - 1]
@@ -384,7 +385,9 @@ def test_one_fields_stall_between_narrow_local_bounds_ends_no_run():
         us.append(u)
         bounds.append(LocalBounds(old))
     before = masses(us)
-    report = BoundPreservingStep([V] * 3, bounds, total=1, rtol=1e-10).apply(us)
+    report = BoundPreservingStep([V] * 3, bounds, total=1, rtol=1e-10, petsc_options=options).apply(
+        us
+    )
     assert report.criticality < 1e-4
     assert_valid(us, before, lower=-1e-6, upper=1 + 1e-6)
 

@@ -5,6 +5,7 @@ The dual unknowns are the multipliers ``y_k`` of each field's bounds, and the po
 field. Between rounds, conjugate gradients solve for all of them at once on the active sets.
 """
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,6 +18,7 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import dot
 from fpcontrol._petsc.options import Options
 from fpcontrol._solvers.base import Reason, Solution, Solver, SolverProblem
+from fpcontrol._solvers.coupled.control import LOOSEST, Energy, RoundControl
 from fpcontrol._solvers.dual.newton import MAX_ITERATIONS, DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
 from fpcontrol.errors import ConvergenceError, about_field
@@ -24,33 +26,21 @@ from fpcontrol.errors import ConvergenceError, about_field
 # `benchmarks/fields.py total` shows what a change of these numbers does to the cost, and
 # `tests/correction/test_total.py` to the distance from an outside solver's optimum.
 
-# A round may hide an error of so many times its own change.
+# The error that a round may hide, relative to its own change. This decides the accuracy.
 _SAFETY = 4.0
-# A field is solved to this fraction of the last round's change.
-_INNER_FRACTION = 0.01
-# It is solved at least to this relative accuracy.
-_LOOSEST = 0.02
-# Conjugate gradients gain this factor while the active sets change.
+# The tolerance of conjugate gradients while the active sets change.
 _LOOSE_SOLVE = 0.02
-# They get so many iterations in a round.
+# The most iterations of conjugate gradients in one joint step.
 _MAX_CG = 60
 # The round-off of the energy, relative to the sizes of its terms.
 _ENERGY_ROUND_OFF = 1e-11
-# The round-off of the values, likewise.
+# The round-off of the values, relative to the largest.
 _VALUE_ROUND_OFF = 32 * EPSILON
-# The damping of the joint step after it first did harm.
-_FIRST_DAMPING = 1e-3
-# A step that does harm multiplies the damping by this.
-_MORE_DAMPING = 10.0
-# One that does not divides it by this.
-_LESS_DAMPING = 4.0
-# A joint step that leaves this fraction of its residual has met a singular system.
+# The relative residual at which a joint step has met a singular system.
 _NO_GAIN = 0.5
-# The method has stalled after so many rounds that gain only round-off.
-_PATIENCE = 60
-# One field's solve has stalled after so many iterations, unless the user has set their limit.
-_FIELD_PATIENCE = 150
-#: The default of ``tao_max_it``. If the user leaves it so, a stall ends the solve without an error.
+# The share of its iterations after which one field's solve may count as stalled.
+_FIELD_PATIENCE = 0.75
+#: The default of ``tao_max_it``. Only a lower limit makes it an error to stop short of ``rtol``.
 MAX_ROUNDS = 300
 
 
@@ -103,8 +93,9 @@ class _FieldNewton(DualNewton):
     def _record(self, iteration: int, objective: float, distance: float) -> None:
         super()._record(iteration, objective, distance)
         tao = self._tao
-        may_stall = tao.getMaximumIterations() == MAX_ITERATIONS and not tao.getConvergedReason()
-        if may_stall and iteration >= _FIELD_PATIENCE and distance <= _LOOSEST:
+        limit = tao.getMaximumIterations()
+        is_late = limit >= MAX_ITERATIONS and iteration >= _FIELD_PATIENCE * limit
+        if is_late and distance <= LOOSEST and not tao.getConvergedReason():
             tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
 
 
@@ -167,67 +158,46 @@ class CoupledNewton(Solver):
 
     def _run(self, tao: PETSc.TAO) -> None:
         """Take rounds until the TAO has a reason to stop. PETSc calls this."""
-        exchange = self.graph.exchange
         rtol = tao.getTolerances()[0]
-        error = 1.0
-        damping = 0.0
-        loosest = _LOOSEST
-        accepted = None
-        least_energy = allowed_energy = np.inf
-        rounds_without_gain = 0
-        may_stall = tao.getMaximumIterations() == MAX_ROUNDS
-        for round_ in range(1, tao.getMaximumIterations() + 2):
-            last_error = error
-            accuracy = min(max(_INNER_FRACTION * error, rtol / 20), loosest)
-            is_steady, largest_step = self._round(accuracy)
-            change, correction = exchange.global_max(largest_step, magnitude(self._changes))
-            # The round-off of many nodes can gather at one.
-            change = max(change - self._round_off * self.graph.global_size**0.5, 0.0)
-            error = _SAFETY * change / (correction or 1.0)
-            field_solves = [self._newtons[field].progress for field in self._active]
-            # Further rounds cannot get below the error of a field that has stalled.
-            has_stalled_field = any(
-                not solve.converged and solve.criticality > error for solve in field_solves
-            )
-            error = max(error, *(solve.criticality for solve in field_solves), 0.0)
-            energy, round_off = self._energy()
-            energy_ceiling = allowed_energy + accuracy**2 * abs(least_energy)
-            did_harm = accepted is not None and energy + round_off > energy_ceiling
-            if did_harm:
-                # Round-off can hide the change of a round, so this one shows no progress.
-                error = max(error, last_error)
+        limit = tao.getMaximumIterations()
+        control = RoundControl(rtol)
+        accepted = self._multipliers.copy()
+        for round_ in itertools.count(1):
+            is_steady, largest_step = self._round(control.accuracy())
+            error, has_stalled_field = self._error_of_round(largest_step)
+            energy = self._energy()
+            is_accepted = control.accepts(energy, error)
             self.progress.iterations = round_
-            self._record(round_, energy * self.graph.unit, error)
+            self._record(round_, energy.value * self.graph.unit, control.error)
             if tao.getConvergedReason():
                 return
-            if energy >= least_energy:
-                # Inexact rounds can hide a cycle.
-                loosest = max(loosest / 4, rtol / 20)
-            if did_harm:
-                # Go back to before the joint step, take a plain round, and then a damped step.
-                assert accepted is not None
+            if not is_accepted:
                 self._assign(accepted)
-                damping = min(max(_MORE_DAMPING * damping, _FIRST_DAMPING), 1.0)
-                accepted = None
                 continue
-            rounds_without_gain = (
-                0 if energy < least_energy - round_off else rounds_without_gain + 1
-            )
-            is_stuck = has_stalled_field or rounds_without_gain == _PATIENCE
-            if may_stall and (is_stuck or round_ >= MAX_ROUNDS - 2):
+            # A round may be undone, so the last one that can be accepted comes before the limit.
+            is_last = limit >= MAX_ROUNDS and round_ >= limit - 2
+            if has_stalled_field or control.has_stalled() or is_last:
                 # Bounds and masses do not depend on the solver, so that is no reason to end a run.
-                return tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
-            damping = damping if accepted is None else damping / _LESS_DAMPING
-            least_energy = energy
-            allowed_energy = energy + 3 * round_off
+                tao.setConvergedReason(Reason.CONVERGED_STEPTOL)
+                return
             accepted = self._multipliers.copy()
-            goal = min(rtol / error / _SAFETY, _LOOSE_SOLVE) if is_steady else _LOOSE_SOLVE
-            multipliers, residual = self._joint_step(goal, damping)
+            goal = min(rtol / control.error / _SAFETY, _LOOSE_SOLVE) if is_steady else _LOOSE_SOLVE
+            multipliers, residual = self._joint_step(goal, control.damping)
             if residual > _NO_GAIN:
-                # The active sets ask for more than the fields can do together.
-                damping = min(max(_MORE_DAMPING * _LESS_DAMPING * damping, _FIRST_DAMPING), 1.0)
-                multipliers = self._joint_step(_LOOSE_SOLVE, damping)[0]
+                control.note_singular_step()
+                multipliers, _ = self._joint_step(_LOOSE_SOLVE, control.damping)
             self._assign(multipliers)
+
+    def _error_of_round(self, largest_step: float) -> tuple[float, bool]:
+        """Return the relative error, and whether it is that of a field whose solve has stalled."""
+        graph = self.graph
+        change, correction = graph.exchange.global_max(largest_step, magnitude(self._changes))
+        # The round-off of many nodes can gather at one.
+        change = max(change - self._round_off * graph.global_size**0.5, 0.0)
+        error = _SAFETY * change / (correction or 1.0)
+        solves = [self._newtons[field].progress for field in self._active]
+        has_stalled = any(not solve.converged and solve.criticality > error for solve in solves)
+        return max([error, *(solve.criticality for solve in solves)]), has_stalled
 
     def _round(self, accuracy: float) -> tuple[bool, float]:
         """Solve for each field in turn.
@@ -283,7 +253,7 @@ class CoupledNewton(Solver):
             self._newtons[field].start_from(self._coupling.diagonal[field] * multipliers[field])
         self._changes = self._coupling(self._uncoupled_changes)
 
-    def _energy(self) -> tuple[float, float]:
+    def _energy(self) -> Energy:
         """Return the dual energy, and its round-off.
 
         A change of value is a difference of multipliers ``y``, so the round-off includes
@@ -301,7 +271,7 @@ class CoupledNewton(Solver):
             size += dot(np.abs(weighted), np.abs(terms[0]) + np.abs(terms[1]))
             squared_norm += dot(weighted, self._multipliers[field, nodes])
         energy, size, squared_norm = self.graph.exchange.global_sum(energy, size, squared_norm)
-        return energy, _ENERGY_ROUND_OFF * size + EPSILON * squared_norm
+        return Energy(energy, _ENERGY_ROUND_OFF * size + EPSILON * squared_norm)
 
     def _joint_step(self, rtol: float, damping: float) -> tuple[Floats, float]:
         """Return a step towards the multipliers that put all active nodes on their bounds at once.
