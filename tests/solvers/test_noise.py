@@ -218,3 +218,26 @@ def test_the_potential_after_noise_reads_nothing_of_the_field(is_copy):
     u.x.array[:] = np.nan
     missed = laplacian(M) @ gather(step.potential()) - received
     assert np.abs(missed).sum() < 1e-6 * np.abs(received).sum()
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_hand_over_leaves_the_noise_out(noise):
+    V = space()
+    results = []
+    for size in 0.0, 1e-8:
+
+        def formula(x, size=size):
+            radius = np.hypot(x[0] - 0.45, x[1] - 0.55)
+            hole = 0.02 * (abs(radius - 0.33) < 0.03)
+            return (1 - 4 * radius).clip(0) - hole + size * NOISES[noise](x)
+
+        u = field(V, formula)
+        before = u.copy()
+        step = BoundPreservingStep(V, (0, 1), solver="sweep", petsc_options={"tao_max_it": 1})
+        report = step.apply(u)
+        assert report.handed_over and gather(u).min() >= 0
+        assert integral(u, V.mesh) == pytest.approx(integral(before, V.mesh), rel=1e-13)
+        results.append((gather(u), report.iterations))
+    (clean, clean_steps), (noisy, noisy_steps) = results
+    assert noisy_steps <= clean_steps + 1
+    assert np.abs(noisy - clean).max() < 1e-5

@@ -94,6 +94,12 @@ class Band:
         lib.share_out(donors, *pointers(reaches, fractions, self.received, self._arrays["in_band"]))
         lib.list_band(self.struct)
 
+    def add(self, nodes: Indices, masses: Floats) -> None:
+        """Give masses to owned nodes, after the last move."""
+        self.received[nodes] += masses
+        self._arrays["in_band"][nodes] = 1
+        self._graph.lib.list_band(self.struct)
+
     def clear(self) -> None:
         """Undo all moves."""
         self.received[:] = 0.0

@@ -221,6 +221,23 @@ class Noise:
         )
         return Box(box.target, box.lower - below, box.upper + above)
 
+    def without_noise(self, box: Box, noise: NoiseLevel) -> Box | None:
+        """Return the box in which each value within the noise of a bound lies on it.
+
+        A solver then meets neither the noise's violations nor its capacity, each grain of which
+        would cost it a change of sides. Returns None if the mass would not fit that box.
+        """
+        graph = self._graph
+        limits = noise.limits()[graph.components.label]
+        lower = np.where(np.abs(box.target - box.lower) <= limits, box.target, box.lower)
+        upper = np.where(np.abs(box.target - box.upper) <= limits, box.target, box.upper)
+        quiet = Box(box.target, np.minimum(lower, upper), np.maximum(lower, upper))
+        above = graph.components.sum(graph.mass * (box.target - quiet.lower))
+        below = graph.components.sum(graph.mass * (quiet.upper - box.target))
+        is_violated = graph.components.sum(1.0 * ((lower > box.target) | (upper < box.target))) > 0
+        is_tight = is_violated & (np.minimum(above, below) <= 0)
+        return None if graph.components.on_any_rank([is_tight.any()])[0] else quiet
+
     def is_below(
         self, box: Box, limits: Floats, violation: float, read_values: Callable[[], Floats]
     ) -> bool:

@@ -41,28 +41,30 @@ from fpcontrol._solvers.sweep.noise import Noise, NoiseLevel
 from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol.errors import ConvergenceError
 
-# A violation below this fraction of the largest is clipped, and the mass repair returns its mass.
-# At 1e-7, changes of 1e-9 reach the far field.
+# These numbers decide the result.
+#: The largest violation that is clipped without a search, relative to the largest of all. The mass
+#: repair returns its mass. At 1e-7, changes of 1e-9 reach the far field.
 NEGLIGIBLE = 1e-8
-# Once all that is left lies below this fraction, the same is done with it.
+# The largest leftover of the passes that is clipped, relative to the first violation. It is not
+# round, so that no tidy data lie on it, where round-off and thus the ranks would decide.
 _NEGLIGIBLE_LEFTOVER = 3.1e-7
-# The first fraction rises with the square of an rtol above this.
+# A loose rtol clips more: min(NEGLIGIBLE · max(1, rtol / _THINNING_FROM)², _MOST_NEGLIGIBLE).
 _THINNING_FROM = 3.16e-6
-# It rises no higher than this.
 _MOST_NEGLIGIBLE = 1e-4
-# The fewest Jacobi sweeps that keep such changes below 1e-9. Accuracy gains nothing from more.
+# The fewest Jacobi sweeps that keep the changes in an empty far field below 1e-9, under global
+# bounds. Accuracy gains nothing from more.
 _SWEEPS = 3
-# The same with local bounds.
+# The Jacobi sweeps that do so under local bounds.
 _SWEEPS_IF_LOCAL = 5
-# The same from degree 2 on.
+# The Jacobi sweeps that do so from degree 2 on.
 _SWEEPS_IF_HIGH_ORDER = 8
-# By dimension, more Jacobi sweeps would widen the band for too little gain.
+# The most Jacobi sweeps, by dimension. More would widen the band for too little gain.
 _MOST_SWEEPS = {1: 8, 2: 8, 3: 5}
 # Newton's tolerance after a hand-over, at which the result no longer depends on the ranks.
 _HAND_OVER_RTOL = 1e-9
-# Newton's method takes over after so many passes.
+# The passes after which Newton's method takes over.
 _MAX_PASSES = 12
-# In a noisy field, what is faint after so many passes is noise too.
+# The passes after which a faint leftover in a noisy field counts as noise too.
 _PASSES_IN_NOISE = 4
 
 
@@ -89,6 +91,8 @@ class Sweep(Solver):
         self._noise = Noise(graph)
         # The fields whose noise is clipped in this call.
         self._noisy: dict[int, NoiseLevel] = {}
+        # Those of them that were handed over without it.
+        self._kept_from_newton: set[int] = set()
         # By field, the box within which the passes work.
         self._boxes: dict[int, Box] = {}
         self._rtol = rtol
@@ -129,11 +133,14 @@ class Sweep(Solver):
             with phase("FPSolve"):
                 self._run(self._tao)
         newtons = {}
+        self._kept_from_newton = set()
         if any(self._left.values()) and self._tao.getConvergedReason() != Reason.CONVERGED_USER:
             newtons = self._hand_over([field for field, left in self._left.items() if left])
         solutions = {}
         for field, left in self._left.items():
             band = self._moves.bands[field]
+            if field in self._kept_from_newton:
+                self._pay_after_hand_over(field, newtons.get(field))
             potential = functools.partial(self._potential, field)
             solution = Solution(
                 *self.iterate(field), band.struct.flux, potential, Progress(self._passes, left)
@@ -196,13 +203,19 @@ class Sweep(Solver):
                 break
             self._next_pass(later_passes, passes)
         for field, noise in self._noisy.items():
-            # What a hand-over gets, Newton's method solves with all of its noise.
             if not self._left[field]:
                 self._pay_for_noise(field, noise)
 
     def _pay_for_noise(self, field: int, noise: NoiseLevel) -> None:
         """Make up for the mass that clipping a field's noise will make."""
         self._donors.return_mass(self._moves.bands[field], self._problems[field].box, noise)
+
+    def _pay_after_hand_over(self, field: int, newton: Solution | None) -> None:
+        """Enter Newton's changes as the band's own, and then make up for the noise."""
+        if newton is not None:
+            changes = newton.values - self._present_values(field)[newton.nodes]
+            self._moves.bands[field].add(newton.nodes, self.graph.mass[newton.nodes] * changes)
+        self._pay_for_noise(field, self._noisy[field])
 
     def _violations_that_matter(self, later_passes: LaterPasses) -> list[float]:
         """Return the largest violation that each field has left, or 0 if it is done."""
@@ -282,6 +295,7 @@ class Sweep(Solver):
             return self._finish(fields)
         except ConvergenceError:
             self._newtons = ()
+            self._kept_from_newton = set()
         for field in fields:
             self._moves.bands[field].clear()
         return solve_each(self._create_newtons(self._rtol), {k: self._problems[k] for k in fields})
@@ -291,6 +305,11 @@ class Sweep(Solver):
         boxes = [
             self._problems[field].box.with_target(self._present_values(field)) for field in fields
         ]
+        for place, field in enumerate(fields):
+            noise = self._noisy.get(field) if self._moves.are_independent else None
+            if noise and (quiet := self._noise.without_noise(boxes[place], noise)):
+                boxes[place] = quiet
+                self._kept_from_newton.add(field)
         triples = zip(fields, boxes, largest_violations(self.graph, boxes), strict=True)
         rest = {
             field: self._problems[field]._replace(box=box, violation=v) for field, box, v in triples
@@ -314,15 +333,17 @@ class Sweep(Solver):
 
     def _joined(self, field: int, passes: Solution, newton: Solution) -> Solution:
         """Return one solution for the passes and for Newton's method after it."""
-        values = self._present_values(field)
-        values[newton.nodes] = newton.values
-        nodes = np.flatnonzero(values != self._problems[field].box.target).astype(np.int32)
         progress = replace(
             passes.progress + newton.progress,
             criticality=newton.progress.criticality,
             handed_over=True,
         )
         flux = passes.flux + newton.flux
+        if field in self._kept_from_newton:
+            return passes._replace(flux=flux, progress=progress)
+        values = self._present_values(field)
+        values[newton.nodes] = newton.values
+        nodes = np.flatnonzero(values != self._problems[field].box.target).astype(np.int32)
         return Solution(
             nodes,
             values[nodes],
@@ -334,7 +355,7 @@ class Sweep(Solver):
     def _potential(self, field: int) -> Floats:
         """Return the potential whose fluxes make the same change. The passes' own have none."""
         received = self._moves.bands[field].received[: self.graph.size]
-        if field in self._noisy and not self._left[field]:
+        if field in self._kept_from_newton or (field in self._noisy and not self._left[field]):
             received = received + self._moves.bands[field].clipped
         return NeumannSolver(self.graph, self.options).solve_scaled(received, ACCURATE)
 
