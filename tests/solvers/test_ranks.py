@@ -70,6 +70,7 @@ def test_a_looser_rtol_thins_the_band_and_keeps_bounds_and_mass():
         mass = integral(u := field(V, front), V.mesh)
         report = BoundPreservingStep(V, (0, 1), solver="sweep", rtol=rtol).apply(u)
         values = sorted_by_position(u)
+        assert not report.handed_over
         assert values.min() >= 0 and integral(u, V.mesh) == pytest.approx(mass, rel=1e-13)
         results[rtol] = values, report
     assert np.array_equal(results[1e-10][0], results[1e-6][0])

@@ -13,21 +13,23 @@ from fpcontrol._kernels.loader import Struct, ffi
 from fpcontrol._solvers.sweep.band import Band, Saved
 from fpcontrol._solvers.sweep.sparse_halo import SparseHalo
 
+# These three decide only the speed.
 # The layers of overlap, by dimension. More save exchanges and repeat more work, as
 # `benchmarks/scaling.py` shows.
 _LAYERS = {1: 8, 2: 8, 3: 3}
-# A search for capacity that must go on finds so many more levels before the ranks compare.
+# The further levels that a search for capacity finds before the ranks compare again.
 _LEVELS_BETWEEN_SURVEYS = 6
-# What one rank has in the place of layers.
+# The number of valid layers on one rank, which has no overlap.
 _NEVER_STALE = 2**30
-# Less than ample capacity attracts from one edge less far for each quarter, so many times.
+
+# The others decide the result.
+# The classes of capacity below the ample one. Each has a quarter of the capacity of the one above,
+# and attracts from one edge less far.
 _DEPTH = 8
-# The first pass looks no farther, which bounds its exchanges.
+# The highest level of the first pass, which bounds its exchanges.
 _LAST_LEVEL = 48
-# The least excess that a far search moves, relative to the largest. This decides the result.
-_LEAST_SENT = 0.0113
-# The least capacity that a far search finds, relative to the largest excess. Likewise.
-_LEAST_CAPACITY = _LEAST_SENT / 4
+#: The least excess that a far search moves, relative to the largest.
+LEAST_SENT = 0.0113
 # The layers of capacity that a far search fills in one pass. More would bore holes into a plume.
 _LAYERS_THAT_PAY = 4
 
@@ -175,18 +177,20 @@ class Moves:
         self._grow_regions(needs, side, reach)
         return self._send_downhill(needs, side, reach + 1)
 
-    def redistribute_far(self, excesses: dict[Band, float], side: int, reach: int) -> list[float]:
-        """Do the same for the excesses near each field's largest, with almost any capacity.
+    def redistribute_far(
+        self, excesses: dict[Band, float], needs: dict[Band, float], side: int, reach: int
+    ) -> list[float]:
+        """Do the same for the excesses near each field's largest, with a small need.
 
         The largest excess then does not hide a weak plume from the smaller ones beside it. Such
         capacity may be scarce, so the mass flows on into it for some layers.
         """
         for band, largest in excesses.items():
-            band.struct.least_sent = _LEAST_SENT * largest
+            band.struct.least_sent = LEAST_SENT * largest
         self._grow_regions(dict.fromkeys(excesses, math.inf), side, reach)
         self.refresh()
-        for band, largest in excesses.items():
-            self._lib.seed_outside_capacity(band.struct, side, _LEAST_CAPACITY * largest)
+        for band, need in needs.items():
+            self._lib.seed_outside_capacity(band.struct, side, need)
         self._spread(excesses, 1, 1 + _LAYERS_THAT_PAY)
         self.refresh()
         for band in excesses:

@@ -5,22 +5,29 @@ from collections.abc import Callable, Sequence
 from fpcontrol._arrays import LOWER, UPPER
 from fpcontrol._kernels.loader import Struct
 from fpcontrol._solvers.sweep.band import Band
-from fpcontrol._solvers.sweep.moves import Moves
+from fpcontrol._solvers.sweep.moves import LEAST_SENT, Moves
 
-# The factors here are not round, so that no tidy data put a node on a threshold, where round-off
-# and thus the ranks would decide. `benchmarks/transport.py` shows what a change does to the passes,
-# the cost and the far field.
+# All of these decide the result. The factors are not round, so that no tidy data put a node on a
+# threshold, where round-off and thus the ranks would decide. `benchmarks/transport.py` shows what a
+# change does to the passes, the cost and the far field.
 
-#: Capacity above this fraction of the first violation is ample: the sweeps leave a few percent of
-#: it.
+#: Ample capacity, relative to the first violation. The Jacobi sweeps leave a few percent of that.
 CAPACITY_THRESHOLD = 0.1387
-# Later passes look for capacity of this many times the largest excess, since several may meet
-# there.
+# The capacity that a later pass looks for is
+# min(_MARGIN · excess, max(_FRACTION_OF_LARGEST · largest capacity, _LEAST_FRACTION · excess)),
+# for the largest excess. The margin allows for several excesses that meet at one node.
 _MARGIN = 7.31
-# If none is that large, they accept this fraction of the largest capacity.
 _FRACTION_OF_LARGEST = 0.371
-# But they accept no less than this fraction of the excess.
 _LEAST_FRACTION = 0.0113
+# The capacity that the first far search looks for, relative to the largest excess.
+_FIRST_FAR_NEED = LEAST_SENT / 4
+# The factor by which that need grows after a far search that has gained little. Small capacities
+# lie scattered in a tail of ripples, and an excess would only wander between them.
+_NEED_GROWTH = 53.0
+# The later passes before which that need stays, so that a weak plume can pay layer by layer.
+_PASSES_UNTIL_WANDERING = 7
+# The share of the largest excess that a far search leaves, above which it has gained little.
+_LITTLE_GAIN = 0.51
 # The edges across which the second pass looks.
 _FIRST_REACH = 3
 # The factor by which the reach grows while the largest excess finds nothing.
@@ -56,6 +63,7 @@ class LaterPasses:
         self._found = first
         self._unplaced = [0.0] * len(bands)
         self._reach = [_FIRST_REACH] * len(bands)
+        self._far_needs = [_FIRST_FAR_NEED] * len(bands)
         self._passes = 0
 
     def violations(self) -> list[float]:
@@ -67,9 +75,12 @@ class LaterPasses:
         return self._reach[field] > _FIRST_REACH and self._found_nothing(field)
 
     def _found_nothing(self, field: int) -> bool:
+        unplaced = self._found[field].unplaced
+        return bool(unplaced > _FRACTION_OF_LARGEST * self._largest_excess(field))
+
+    def _largest_excess(self, field: int) -> float:
         remainder = self._found[field]
-        largest = max(remainder.lower.excess, remainder.upper.excess)
-        return bool(remainder.unplaced > _FRACTION_OF_LARGEST * largest)
+        return max(remainder.lower.excess, remainder.upper.excess)
 
     def measure(self) -> None:
         """Find what is left, after moves. Collective."""
@@ -85,7 +96,12 @@ class LaterPasses:
         self._at_both_bounds(fields, self._redistribute_near)
         is_scarce = self._passes > _PASSES_UNTIL_SCARCE
         if far := [field for field in fields if is_scarce or self._reach[field] > _NEAR_REACH]:
+            before = [self._largest_excess(field) for field in far]
             self._at_both_bounds(far, self._redistribute_far)
+            for field, excess in zip(far, before, strict=True):
+                has_gained = self._largest_excess(field) <= _LITTLE_GAIN * excess
+                if self._passes >= _PASSES_UNTIL_WANDERING and not has_gained:
+                    self._far_needs[field] *= _NEED_GROWTH
 
     def _at_both_bounds(self, fields: Sequence[int], redistribute: _Redistribution) -> None:
         """Pass on these fields' excess at one bound after the other, and measure what is left."""
@@ -131,7 +147,11 @@ class LaterPasses:
 
     def _redistribute_far(self, fields: Sequence[int], side: int, reach: int) -> list[float]:
         excesses = {self._bands[field]: _at(self._found[field], side).excess for field in fields}
-        return self._moves.redistribute_far(excesses, side, max(reach, _NEAR_REACH))
+        needs = {
+            band: min(self._far_needs[field] * excess, self._need(field, side))
+            for field, (band, excess) in zip(fields, excesses.items(), strict=True)
+        }
+        return self._moves.redistribute_far(excesses, needs, side, max(reach, _NEAR_REACH))
 
     def _need(self, field: int, side: int) -> float:
         """Return the capacity that makes a node worth a path."""
