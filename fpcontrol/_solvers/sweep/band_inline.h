@@ -42,23 +42,3 @@ static inline double excess(const Band *band, int32_t side, int32_t i) {
   double under = least(band, i) - band->received[i];
   return side == UPPER ? over : side == LOWER ? under : larger(over, under);
 }
-
-/* A list of nodes is an order that the processor cannot foresee. So their rows are fetched this
-   many nodes ahead, and where those start twice as many. */
-#define AHEAD 6
-
-static inline void fetch_row(const Graph *graph, const int32_t *nodes, int32_t left) {
-  if (left > 2 * AHEAD) {
-    __builtin_prefetch(graph->indptr + nodes[2 * AHEAD]);
-  }
-  if (left <= AHEAD) {
-    return;
-  }
-  int32_t start = graph->indptr[nodes[AHEAD]];
-  int32_t last = graph->indptr[nodes[AHEAD] + 1] - 1;
-  __builtin_prefetch(graph->columns + start);
-  __builtin_prefetch(graph->columns + last);
-  __builtin_prefetch(graph->weights + start);
-  __builtin_prefetch(graph->weights + (start + (last - start) / 2));
-  __builtin_prefetch(graph->weights + last);
-}

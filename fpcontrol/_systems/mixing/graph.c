@@ -120,13 +120,15 @@ void clear_band(GraphMixing *passes) {
   }
 }
 
-static inline void walk_with_width(const Mixing *mixing, int32_t count, const double *load,
-                                   double *next, const int64_t width) {
+INLINED void walk_with_width(const Mixing *mixing, int32_t count, const double *load, double *next,
+                             const int64_t width) {
   const Graph *graph = mixing->graph;
   double sums[width];
   for (int32_t place = 0; place < count; place++) {
     int32_t i = mixing->band[place];
     double degree = graph->degree[i];
+    fetch_row(graph, mixing->band + place, count - place);
+#pragma GCC unroll 6
     for (int64_t k = 0; k < width; k++) {
       sums[k] = degree / 2 * load[width * i + k];
     }
@@ -138,6 +140,7 @@ static inline void walk_with_width(const Mixing *mixing, int32_t count, const do
       }
     }
     double scale = degree > 0 ? 1 / (1.5 * degree) : 0;
+#pragma GCC unroll 6
     for (int64_t k = 0; k < width; k++) {
       next[width * i + k] = scale * sums[k];
     }
@@ -145,7 +148,7 @@ static inline void walk_with_width(const Mixing *mixing, int32_t count, const do
 }
 
 /* One step P of a lazy random walk, which stays at its node with a probability of a third. */
-void walk(GraphMixing *passes, int32_t count) {
+WIDE void walk(GraphMixing *passes, int32_t count) {
   Mixing *mixing = passes->mixing;
   double *load = passes->load;
   double *next = passes->other_load;
@@ -161,6 +164,9 @@ void walk(GraphMixing *passes, int32_t count) {
     break;
   case 5:
     walk_with_width(mixing, count, load, next, 5);
+    break;
+  case 6:
+    walk_with_width(mixing, count, load, next, 6);
     break;
   default:
     walk_with_width(mixing, count, load, next, width_of(mixing));
