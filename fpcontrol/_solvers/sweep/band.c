@@ -64,24 +64,35 @@ static inline double relaxed(const Band *band, int32_t i, double pull) {
   return only_if((fabs(flow) > negligible(band, i)) & (degree > 0), flow) / larger(degree, DBL_MIN);
 }
 
-/* Take the new potentials from `steps`, and let the neighbours of each new one join the band. */
+/* Relax each node for the pull in `steps`, and let the neighbours of each new potential join the
+   band. The short loops let the processor work on several nodes at once. */
 static void adopt_potentials(Band *original, int32_t end) {
   LOCAL_COPY;
+  int32_t *is_new = band->order;
   int32_t count = 0;
   FOR_BAND (i) {
     if (i >= end) {
       break;
     }
+    double next = relaxed(band, i, band->steps[place]);
+    is_new[place] = (fabs(next) > 0) > (fabs(band->potential[i]) > 0);
+    band->potential[i] = next;
+  }
+  FOR_BAND (i) {
+    if (i >= end) {
+      break;
+    }
     band->queue[count] = i;
-    count += (fabs(band->steps[place]) > 0) > (fabs(band->potential[i]) > 0);
-    band->potential[i] = band->steps[place];
+    count += is_new[place];
   }
   for (int32_t k = 0; k < count; k++) {
     FOR_EDGES (e, graph, band->queue[k]) {
       band->in_band[graph->columns[e]] = 1;
     }
   }
-  list_band(original);
+  if (count || band->is_unlisted) {
+    list_band(original);
+  }
   /* All of the band has changed. */
   if (band->layers) {
     memcpy(band->changed, band->in_band, band->owned);
@@ -139,9 +150,22 @@ void start_relaxing(Band *original) {
   Band *band = &copy;
   FOR_BAND (i) {
     fetch_node(band, place);
-    band->steps[place] = relaxed(band, i, 0);
+    band->steps[place] = 0;
   }
   adopt_potentials(original, band->graph->size);
+}
+
+/* The sum of m_ij p_j over a row, in two parts, since each addition waits for the one before. */
+static inline double weighted_sum(const Graph *graph, const double *p, int32_t i) {
+  int64_t e = graph->indptr[i];
+  int64_t last = graph->indptr[i + 1] - 1;
+  double even = 0;
+  double odd = 0;
+  for (; e < last; e += 2) {
+    even += graph->weights[e] * p[graph->columns[e]];
+    odd += graph->weights[e + 1] * p[graph->columns[e + 1]];
+  }
+  return even + odd + only_if(e == last, graph->weights[last] * p[graph->columns[last]]);
 }
 
 /* Further sweeps. */
@@ -154,12 +178,10 @@ void relax_band(Band *original, int32_t sweeps, int32_t valid) {
       if (i >= end) {
         break;
       }
-      double pull = 0;
-      fetch_row(graph, band->nodes + place, band->size - place);
-      FOR_EDGES (e, graph, i) {
-        pull += graph->weights[e] * band->potential[graph->columns[e]];
+      if (sweep == 1) {
+        fetch_row(graph, band->nodes + place, band->size - place);
       }
-      band->steps[place] = relaxed(band, i, pull);
+      band->steps[place] = weighted_sum(graph, band->potential, i);
     }
     adopt_potentials(original, end);
   }
