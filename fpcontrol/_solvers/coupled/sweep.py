@@ -96,10 +96,12 @@ class CoupledMoves(Moves):
             self._lib.join_bands(self._everyone)
         return unplaced
 
-    def redistribute_far(self, excesses: dict[Band, float], side: int, reach: int) -> list[float]:
+    def redistribute_far(
+        self, excesses: dict[Band, float], needs: dict[Band, float], side: int, reach: int
+    ) -> list[float]:
         unplaced = []
         for band, largest in excesses.items():
-            unplaced += super().redistribute_far({band: largest}, side, reach)
+            unplaced += super().redistribute_far({band: largest}, {band: needs[band]}, side, reach)
             self._lib.join_bands(self._everyone)
         return unplaced
 
