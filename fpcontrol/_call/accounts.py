@@ -166,7 +166,7 @@ def _field_from(name: str, figures: State) -> FieldLedger:
 
 def checked_stage_weight(weight: object) -> float:
     """Return a user's ``stage_weight`` as a float, or refuse it."""
-    if isinstance(weight, bool) or not isinstance(weight, float | numbers.Real):
+    if isinstance(weight, bool) or not isinstance(weight, (float, numbers.Real)):
         raise TypeError(f"stage_weight must be a number, not {weight!r}.")
     if not math.isfinite(weight):
         raise ValueError(f"stage_weight must be finite, not {weight}.")

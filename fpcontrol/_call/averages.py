@@ -4,13 +4,12 @@ A round forms the averages, lets the step correct them as if they were the field
 field a change that has about those moments. Rounds repeat until little of the violation is left.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fpcontrol._arrays import EPSILON, Flags, Floats, Indices
+from fpcontrol._arrays import EPSILON, Flags, Floats
 from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._call.request import Request, Solved
 from fpcontrol._correction.base import ROUND_OFF
@@ -49,10 +48,6 @@ class AveragesCorrector:
         self._fixed: Sequence[FixedNodes] = ()
         self._averagings: list[Averaging] = []
         pipeline.discretization.graph.on_update(self._follow_graph)
-
-    @functools.cached_property
-    def _all_nodes(self) -> Indices:
-        return np.arange(self._pipeline.discretization.graph.size, dtype=np.int32)
 
     def _follow_graph(self, pattern_changed: bool) -> None:
         self._fixed = ()
@@ -224,7 +219,7 @@ class AveragesCorrector:
         pipeline = self._pipeline
         graph = pipeline.discretization.graph
         shares = [
-            tally_changes(graph, box, Changes(self._all_nodes, values), size=0.0, flux=0.0)
+            tally_changes(graph, box, Changes.everywhere(values), size=0.0, flux=0.0)
             for box, values in zip(given, results, strict=True)
         ]
         tallies = sum_over_ranks(graph, shares, [None] * len(shares))

@@ -104,6 +104,8 @@ class FeedbackMonitor:
 
     def _number_of(self, function: fem.Function) -> int:
         """Tell the functions that share this step apart. A new one succeeds one that has gone."""
+        if self._functions and self._functions[0]() is function:
+            return 0
         living = [reference() for reference in self._functions]
         for wanted in function, None:
             for number, known in enumerate(living):
@@ -145,12 +147,14 @@ class FeedbackMonitor:
             new = masses[functions == number]
             series = np.vstack([self._earlier.get(number, new[:0]), new])
             self._earlier[number] = series[-_MOST_KEPT:]
-            means = [
-                np.abs(series[period:] - series[:-period])[-len(new) :].mean(axis=0)
-                for period in range(1, len(series) // 2 + 1)
-            ]
-            if means:
-                exchanged += min(len(new), len(series) - 1) * np.min(means, axis=0)
+            if len(series) < 2:
+                continue
+            # By period and new call: the place of its predecessor, and the difference from it.
+            periods = np.arange(1, len(series) // 2 + 1)
+            places = np.arange(len(series) - len(new), len(series)) - periods[:, None]
+            differences = np.abs(new - series[places.clip(min=0)]) * (places >= 0)[..., None]
+            means = differences.sum(axis=1) / (places >= 0).sum(axis=1, keepdims=True)
+            exchanged += min(len(new), len(series) - 1) * means.min(axis=0)
         return exchanged
 
     def _measure_sizes(self, places: Sequence[Place], masses: Floats) -> Floats:

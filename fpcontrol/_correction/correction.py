@@ -39,7 +39,9 @@ class Changes:
     @staticmethod
     def everywhere(values: Floats) -> "Changes":
         """Return changes that list all nodes."""
-        return Changes(np.arange(len(values), dtype=np.int32), values)
+        changes = Changes(np.arange(len(values), dtype=np.int32), values)
+        changes.struct.is_everywhere = True
+        return changes
 
     def applied_to(self, target: Floats) -> Floats:
         """Return a corrected copy of the target."""

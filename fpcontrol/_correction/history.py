@@ -118,6 +118,8 @@ class History:
 
     def entry_for(self, totals: Sequence[MassTotals], problems: Problems) -> HistoryEntry:
         """Return the entry of a call with these problems."""
+        if not self._graphs.transport.components.several:
+            return HistoryEntry(self, totals)
         graph = self._graphs.nodes
 
         def nodal_masses() -> list[Floats]:
@@ -129,9 +131,9 @@ class History:
     def remember(self, entry: HistoryEntry) -> None:
         """Add a call that has succeeded."""
         defects = entry.defects
-        if self._has_parts_of(entry):
+        if entry.part_masses is not None and self._has_parts_of(entry):
             parts = self.parts()
-            masses = entry.part_masses[..., None] * _AWAY_FROM_BOUNDS  # type: ignore[index]
+            masses = entry.part_masses[..., None] * _AWAY_FROM_BOUNDS
             self._parts = parts._replace(extreme_masses=np.maximum(parts.extreme_masses, masses))
             if defects is not None and defects.by_part is not None:
                 self._parts = self._parts._replace(defects=parts.defects + defects.by_part)

@@ -129,11 +129,47 @@ static void share_residual(const Changes *changes, ComponentSums *sums, double n
   }
 }
 
+/* Sum up the change of each of some fields, whose values may have changed anywhere. */
+WIDE void tally_differences(const Graph *graph, int32_t fields, const double *before,
+                            const double *after, Summary *summaries) {
+  const double *mass = graph->mass;
+  int32_t count = graph->size;
+  for (int32_t field = 0; field < fields; field++, before += count, after += count) {
+    CompensatedSum gained = {0, 0};
+    double moved = 0;
+    double largest = 0;
+    double changed = 0;
+    for (int32_t first = 0, end; first < count; first = end) {
+      double sum = 0;
+      end = count - first > WIDE_RUN ? first + WIDE_RUN : count;
+#pragma omp simd reduction(+ : sum, moved, changed) reduction(max : largest)
+      for (int32_t i = first; i < end; i++) {
+        double change = after[i] - before[i];
+        sum += mass[i] * change;
+        moved += mass[i] * fabs(change);
+        changed += change != 0 ? 1.0 : 0.0;
+        largest = larger(fabs(change), largest);
+      }
+      accumulate(&gained, sum);
+    }
+    summaries[field] = (Summary){.gained = gained.sum + gained.dropped,
+                                 .moved = moved,
+                                 .largest = largest,
+                                 .changed = (int64_t)changed};
+  }
+}
+
 /* Return the tallied residual, unless `sums` is null, and sum up the changes in the same pass. */
 void finish_changes(const Graph *graph, const Box *box, const Changes *changes, ComponentSums *sums,
                     double negligible, Summary *summary) {
   CompensatedSum gained = {0, 0};
-  *summary = (Summary){0, 0, 0, sums ? 0 : summary->size, 0, 0};
+  double size = sums ? 0 : summary->size;
+  if (changes->is_everywhere && !sums) {
+    tally_differences(graph, 1, box->target, changes->values, summary);
+    summary->size = size;
+    return;
+  }
+  *summary = (Summary){.size = size};
   if (sums) {
     share_residual(changes, sums, negligible, summary, &gained);
   }
@@ -171,6 +207,10 @@ void finish_changes(const Graph *graph, const Box *box, const Changes *changes, 
 
 /* Make the changes in place. A value that stays keeps its bits, the sign of a zero too. */
 WIDE void write_changes(int32_t size, const Box *box, const Changes *changes, double *target) {
+  if (changes->is_everywhere) {
+    memmove(target, changes->values, size * sizeof(double));
+    return;
+  }
   for (int32_t first = 0; changes->clips && first < size; first += LONG_RUN) {
     int32_t count = size - first < LONG_RUN ? size - first : LONG_RUN;
     int32_t at = bound_index(box, first);
@@ -201,6 +241,10 @@ WIDE void find_shifts(int32_t size, const Box *box, const Changes *changes, cons
 /* Add what `write_changes` would do to the target to `sums`, and its size to `sums_of_sizes`. */
 WIDE void add_changes(int32_t size, const Box *box, const Changes *changes, const double *target,
                       double weight, double *sums, double *sums_of_sizes) {
+  if (changes->is_everywhere) {
+    add_differences(size, target, changes->values, weight, sums, sums_of_sizes);
+    return;
+  }
   for (int32_t first = 0; changes->clips && first < size; first += WIDE_RUN) {
     int32_t end = size - first < WIDE_RUN ? size : first + WIDE_RUN;
     const double *lower = box->lower + bound_index(box, first) - first;

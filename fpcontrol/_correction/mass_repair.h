@@ -6,6 +6,7 @@ typedef struct {
   const int32_t *nodes;
   double *values;
   int32_t count, clips;
+  int32_t is_everywhere; /* whether `nodes` has all nodes, in their order */
 } Changes;
 
 /* The masses of a target on one connected component. */
@@ -54,6 +55,8 @@ void measure_capacities(const Graph *graph, const Box *box, ComponentSums *sums)
 void classify_components(ComponentSums *sums);
 void sum_mass_residual(const Graph *graph, const Box *box, const Changes *changes,
                        ComponentSums *sums);
+void tally_differences(const Graph *graph, int32_t fields, const double *before,
+                       const double *after, Summary *summaries);
 void finish_changes(const Graph *graph, const Box *box, const Changes *changes, ComponentSums *sums,
                     double negligible, Summary *summary);
 void write_changes(int32_t size, const Box *box, const Changes *changes, double *target);

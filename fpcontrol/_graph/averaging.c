@@ -9,14 +9,23 @@
 INLINED double average_at(const Graph *graph, const double *weights, const double *values,
                           int32_t i) {
   double own = values[i];
-  double sum = 0;
-  FOR_EDGES (e, graph, i) {
-    sum += weights[e] * (values[graph->columns[e]] - own);
+  int64_t e = graph->indptr[i];
+  int64_t last = graph->indptr[i + 1] - 1;
+  /* Two sums, since each addition waits for the one before. */
+  double even = 0;
+  double odd = 0;
+  for (; e < last; e += 2) {
+    even += weights[e] * (values[graph->columns[e]] - own);
+    odd += weights[e + 1] * (values[graph->columns[e + 1]] - own);
   }
+  odd += only_if(e == last, weights[last] * (values[graph->columns[last]] - own));
+  double sum = even + odd;
   return graph->mass[i] > 0 ? own + sum / graph->mass[i] : own;
 }
 
-void local_averages(const Graph *graph, const double *restrict values, double *restrict averages) {
+void local_averages(const Graph *given, const double *restrict values, double *restrict averages) {
+  const Graph copy = *given;
+  const Graph *graph = &copy;
   for (int32_t i = 0; i < graph->size; i++) {
     averages[i] = average_at(graph, graph->weights, values, i);
   }

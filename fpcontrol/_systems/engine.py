@@ -138,7 +138,9 @@ class SystemEngine:
     ) -> list[Correction]:
         graph = call.graphs.nodes
         summaries = graph.scratch("Summary", len(given))
-        graph.lib.tally_states(graph.struct, len(given), *pointers(given, call.states), summaries)
+        graph.lib.tally_differences(
+            graph.struct, len(given), *pointers(given, call.states), summaries
+        )
         shares = [
             RankShare.from_summary(graph, NO_CHANGES, summary, size=size, flux=0.0)
             for summary, size in zip(summaries, sizes, strict=True)

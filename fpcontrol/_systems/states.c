@@ -69,33 +69,3 @@ WIDE void measure_states(const Graph *graph, int32_t fields, const double *state
     sizes[field] = size;
   }
 }
-
-/* Sum up each field's change. */
-WIDE void tally_states(const Graph *graph, int32_t fields, const double *before,
-                       const double *after, Summary *summaries) {
-  const double *mass = graph->mass;
-  int32_t count = graph->size;
-  for (int32_t field = 0; field < fields; field++, before += count, after += count) {
-    CompensatedSum gained = {0, 0};
-    double moved = 0;
-    double largest = 0;
-    double changed = 0;
-    for (int32_t first = 0, end; first < count; first = end) {
-      double sum = 0;
-      end = count - first > WIDE_RUN ? first + WIDE_RUN : count;
-#pragma omp simd reduction(+ : sum, moved, changed) reduction(max : largest)
-      for (int32_t i = first; i < end; i++) {
-        double change = after[i] - before[i];
-        sum += mass[i] * change;
-        moved += mass[i] * fabs(change);
-        changed += change != 0 ? 1.0 : 0.0;
-        largest = larger(fabs(change), largest);
-      }
-      accumulate(&gained, sum);
-    }
-    summaries[field] = (Summary){.gained = gained.sum + gained.dropped,
-                                 .moved = moved,
-                                 .largest = largest,
-                                 .changed = (int64_t)changed};
-  }
-}

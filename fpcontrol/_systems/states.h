@@ -1,4 +1,4 @@
-#include "_correction/mass_repair.h"
+#include "_kernels/types.h"
 
 /* States have a row for each field, and a column for each node. */
 
@@ -10,5 +10,3 @@ void sum_cells(int32_t cells, int32_t width, const int32_t *cell_nodes, const do
                double *sums);
 void measure_states(const Graph *graph, int32_t fields, const double *states, double *largest,
                     double *sizes);
-void tally_states(const Graph *graph, int32_t fields, const double *before, const double *after,
-                  Summary *summaries);

@@ -120,7 +120,8 @@ class RecycledPreconditioner:
             return
         self._cycles += isinstance(self.inner, BlockMultigrid)
         assert self.smoother is not None
-        self.smoother.apply(residual.array_r, result.array_w, self.inner and self.inner.solve)
+        correct = self.inner.solve if self.inner else None
+        self.smoother.apply(residual.array_r, result.array_w, correct)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the inner solve. PETSc calls this."""

@@ -40,7 +40,7 @@ class Smoother:
         self._border_places = places[is_in_block]
         self._border_nodes = graph.border[is_in_block]
         self._residual = np.empty(size)
-        self._arrays = {
+        self._arrays: dict[str, np.ndarray] = {
             "diagonal_at": np.empty(size, np.int32),
             "inverse_diagonal": np.empty(size),
             "ghosts": self._ghosted[graph.size :],

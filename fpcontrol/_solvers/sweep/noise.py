@@ -234,7 +234,8 @@ class Noise:
         quiet = Box(box.target, np.minimum(lower, upper), np.maximum(lower, upper))
         above = graph.components.sum(graph.mass * (box.target - quiet.lower))
         below = graph.components.sum(graph.mass * (quiet.upper - box.target))
-        is_violated = graph.components.sum(1.0 * ((lower > box.target) | (upper < box.target))) > 0
+        violates = (lower > box.target) | (upper < box.target)
+        is_violated = graph.components.sum(violates.astype(float)) > 0
         is_tight = is_violated & (np.minimum(above, below) <= 0)
         return None if graph.components.on_any_rank([is_tight.any()])[0] else quiet
 
