@@ -1,4 +1,4 @@
-"""Exact densities and depths: Riemann problems of a gas, Sedov's blast, and Ritter's dam break."""
+"""Exact densities and depths: Riemann problems of a gas, and Ritter's dam break."""
 
 from collections.abc import Sequence
 
@@ -34,21 +34,6 @@ def riemann(
         return rho * (1 - ratio + ratio * outwards).clip(rise**power, 1) ** (2 / (gamma - 1))
 
     return np.where(s < left[1] - slowing(middle, left), side(left, -1), side(right, 1))
-
-
-def blast(radius: np.ndarray, gamma: float = 1.4) -> np.ndarray:
-    """The density in the plane, where the shock is at radius 1 and the gas ahead has density 1.
-
-    It is Sedov's solution, with the scaled velocity as its parameter.
-    """
-    inner, outer, jump = 1 / (2 * gamma), 1 / (gamma + 1), (gamma + 1) / (gamma - 1)
-    rest = (outer - inner) * np.geomspace(1e-14, 1, 40_000)
-    velocity = inner + rest
-    first, second = velocity / outer, jump * 2 * gamma * rest
-    third, fourth = (gamma + 1) * (1 - gamma * velocity), jump * (1 - 2 * velocity)
-    radii = second ** ((gamma - 1) / (2 * gamma)) / np.sqrt(first * third)
-    density = jump * second ** (1 / gamma) * (third / fourth) ** (2 / (2 - gamma))
-    return np.interp(radius, radii, density, right=1.0)
 
 
 def dam_break(s: np.ndarray, gravity: float) -> np.ndarray:

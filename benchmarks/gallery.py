@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 
+import cavity
 import gallery_problems as problems
 import rising_bubble
 from fpcontrol import BoundPreservingStep
@@ -39,20 +40,20 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case(problems.transport, (32, 64), 0, "copy"),
-    Case(problems.transport_p2, (16, 32), 0, "step, tuned", can_lump=False),
-    Case(problems.plateaus, (32, 64), 0, "step, tuned"),
+    Case(problems.transport, (32, 64), 0, "averages"),
+    Case(problems.transport_p2, (16, 32), 0, "averages", can_lump=False),
+    Case(problems.plateaus, (32, 64), 0, "averages"),
     Case(problems.sink, (32, 64), 0, "averages"),
     Case(problems.burgers, (50, 100), 0, "averages"),
-    Case(problems.porous_medium, (32, 64), 0, "step"),
+    Case(problems.porous_medium, (32, 64), 0, "averages"),
     Case(problems.fisher_kpp, (40, 80), 2560, "clip"),
-    Case(problems.richards, (15, 30), 960, "step, tuned"),
-    Case(problems.melting, (15, 30), 960, "step, tuned"),
-    Case(problems.quench_p1, (12, 24), 0, "copy"),
-    Case(problems.quench_p2, (12, 24), 0, "copy", can_lump=False),
-    Case(problems.trapping, (10, 20), 1280, "copy"),
-    Case(problems.laser, (20, 40), 240, "step, tuned", can_lump=False),
-    Case(problems.reaction, (48, 96), 256, "copy"),
+    Case(problems.richards, (15, 30), 960, "averages"),
+    Case(problems.melting, (15, 30), 960, "averages"),
+    Case(problems.quench_p1, (12, 24), 0, "averages"),
+    Case(problems.quench_p2, (12, 24), 0, "averages", can_lump=False),
+    Case(problems.trapping, (10, 20), 1280, "averages"),
+    Case(problems.laser, (20, 40), 240, "averages", can_lump=False),
+    Case(problems.reaction, (48, 96), 256, "averages"),
     # Without a correction the ratio k² / ε blows up on the fine mesh too.
     Case(problems.k_epsilon, (48, 96), 192, "clip", can_lump=False, way_on_fine_mesh="clip"),
     Case(problems.cahn_hilliard, (24, 48), 96, "step"),
@@ -99,8 +100,9 @@ def run(scheme: Scheme, way: str) -> tuple[bool, float]:
     u, problem, (lower, upper) = scheme.u, _solver(scheme, way), _limits(scheme)
     tuned = scheme.options if way in WAYS[5:] else {}
     if way in ("copy", "averages"):
-        # Local bounds and floors serve the next solve, which a copy does not reach.
-        tuned = {name: value for name, value in tuned.items() if name != "bounds"}
+        # Local bounds and floors serve a field that is fed back, and so does "nodes" at a front.
+        kept = ("conserved", "enforce") if scheme.has_smooth_peak else ("conserved",)
+        tuned = {name: value for name, value in tuned.items() if name in kept}
     shown = u.copy()
     arguments = {"bounds": scheme.bounds, "bcs": scheme.bcs, "solver": "sweep"} | tuned
     step = BoundPreservingStep(u.function_space, **arguments) if way in WAYS[4:] else None
@@ -169,6 +171,7 @@ def _cell(found: tuple[dict[str, float], bool] | str, name: str, is_recipe: bool
 def answers() -> None:
     """The table of errors. It ends with the rows in which the recipe is worse than clipping."""
     losses = []
+    shares = []
 
     def rows() -> Iterator[list[object]]:
         for case in CASES:
@@ -185,12 +188,20 @@ def answers() -> None:
                         np.inf if isinstance(e, str) else abs(e[0][name])
                         for e in (own[case.recipe], own["clip"])
                     )
+                    fed_back, copy, averages = (
+                        np.nan if isinstance(e, str) else abs(e[0][name])
+                        for e in (own["step"], own["copy"], own["averages"])
+                    )
+                    if fed_back > 1.05 * copy:
+                        share = float((averages - copy) / (fed_back - copy))
+                        shares.append([f"{case.build.__name__}: {name}, {n}", share])
                     losses.extend([(case.build.__name__, name, n)] if recipe > clip else [])
 
     table(
         "Errors in percent; † ends outside the bounds", ["problem: answer", "cells", *WAYS], rows()
     )
     print("\nThe recipe is worse than clipping in:", losses or "no row")
+    table("The share of feeding back's added error that the averages keep", ["", "share"], shares)
 
 
 def warning() -> None:
@@ -232,6 +243,8 @@ def chemotaxis() -> None:
             model.advance()
             if way == "clip":
                 density.x.array[:] = density.x.array.clip(min=0.0)
+            elif way == "averages":
+                step.apply_to_averages(density)
             elif way == "step":
                 step.apply(density)
             most = max(most, integral(density * ufl.dx))
@@ -239,7 +252,7 @@ def chemotaxis() -> None:
         return [way, *(f"{figure:.3g}" for figure in (most / mass, *figures))]
 
     header = ["", "most mass", "last mass", "∫ |ρ|", "∫ ρ |x|²"]
-    table("Relative to the first mass", header, map(row, ("none", "clip", "step")))
+    table("Relative to the first mass", header, map(row, ("none", "clip", "step", "averages")))
 
 
 def bubble() -> None:
@@ -248,22 +261,40 @@ def bubble() -> None:
     table("The bubble at t = 3", ["", "height", "gas, %", "moved, % of the gas"], rows)
 
 
+def viscoelastic() -> None:
+    """The cavity at a Weissenberg number that the scheme resolves, and at one that it does not."""
+    runs = (1.0, 0.02, 8.0, 1.0), (2.0, 0.01, 10.0, 8.0)
+    rows = ([run[0], way, *cavity.drive(way, *run)] for run in runs for way in cavity.WAYS)
+    table("The cavity", ["Wi", "remedy", "vortex", "largest violation", "moved share"], rows)
+
+
 def order_in_time() -> None:
     """Crank–Nicolson carries a block on 100 P1 cells. Each way is compared with its own limit."""
     V = fem.functionspace(mesh.create_unit_interval(WORLD, 100), ("Lagrange", 1))
-    u, old, dt = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 1.0)
-    new, w = ufl.TrialFunction(V), ufl.TestFunction(V)
-    problem = direct_problem(((new - old) / dt * w - (new + old) / 2 * w.dx(0)) * ufl.dx, u)
+    u = fem.Function(V)
+    old = fem.Function(V)
+    carry = fem.Function(V)
+    dt = fem.Constant(V.mesh, 1.0)
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    residual = (new - old - carry) / dt * w - (new + old) / 2 * w.dx(0)
+    problem = direct_problem(residual * ufl.dx, u)
     step = BoundPreservingStep(V, (0, 1), solver="sweep")
 
     def result(way: str, steps: int) -> np.ndarray:
         u.interpolate(lambda x: abs(x[0] - 0.4) < 0.105)
+        carry.x.array[:] = 0.0
         dt.value = 0.1 / steps
-        for number in range(1, steps + 1):
+        for _ in range(steps):
             old.x.array[:] = u.x.array
             problem.solve()
-            if way == "step" or (way == "copy" and number == steps):
-                step.apply(u)
+            u.x.array[:] -= carry.x.array
+            uncorrected = u.x.array.copy()
+            if way != "copy":
+                (step.apply_to_averages if "averages" in way else step.apply)(u)
+            if "carry" in way:
+                carry.x.array[:] = u.x.array - uncorrected
+        step.apply(u)
         return u.x.array.copy()
 
     def row(way: str) -> list[object]:
@@ -272,7 +303,8 @@ def order_in_time() -> None:
         return [way, *errors, float(np.log2(errors[-2] / errors[-1]))]
 
     header = ["time steps", "40", "80", "160", "320", "order"]
-    table("The error in time, in L¹", header, map(row, ("none", "copy", "step")))
+    ways = "copy", "fed back", "averages", "fed back, carry", "averages, carry"
+    table("The error in time, in L¹", header, map(row, ways))
 
 
 def cost() -> None:
@@ -346,4 +378,5 @@ def front() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, answers, warning, chemotaxis, bubble, order_in_time, cost, plots, front)
+    parts = answers, warning, chemotaxis, bubble, viscoelastic, order_in_time, cost, plots, front
+    run_parts(__doc__, *parts)

@@ -38,6 +38,7 @@ class Scheme:
     options: dict[str, Any] = field(default_factory=dict)
     advance: Callable[[int], None] = lambda step: None
     linear: bool = False
+    has_smooth_peak: bool = False
 
 
 def integral(form: ufl.Form) -> float:
@@ -279,6 +280,7 @@ def laser(n: int, lumped: bool) -> Scheme:
         options={"enforce": "nodes"},
         advance=lambda step: setattr(spot, "value", 4e-4 + dt * (step + 1)),
         linear=True,
+        has_smooth_peak=True,
     )
 
 

@@ -36,7 +36,7 @@ class Loop:
         self.dt = 1 / (2 * n * max(element[1], 1))
         new, w = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         x, midpoint = ufl.SpatialCoordinate(domain), (new + self.old) / 2
-        velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5] + [0] * (dim - 2))
+        self.velocity = velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5] + [0] * (dim - 2))
         normal_speed = ufl.dot(velocity, ufl.FacetNormal(domain))
         leaving = midpoint * (normal_speed + abs(normal_speed)) / 2
         carried = midpoint * ufl.dot(velocity, ufl.grad(w))

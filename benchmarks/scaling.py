@@ -30,12 +30,14 @@ def _costs(dim: int, n: int, element: Any, kind: str, solver: Any) -> list[float
     fields = [loop.u, *(fem.Function(loop.V) for _ in range(2 * (kind == "three fields")))]
     bounds = LocalBounds(loop.old) if kind == "local bounds" else (0, 1)
     step = BoundPreservingStep([loop.V] * len(fields), bounds, solver=solver)
-    log, reports = [], []
+    correct = step.apply_to_averages if kind == "averages" else step.apply
+    log = []
+    reports = []
     for _ in range(24):
         scheme = len(fields) * spent(loop.advance)
         for other in fields[1:]:
             other.x.array[:] = loop.u.x.array
-        log.append([scheme, spent(lambda: reports.append(step.apply(fields)))])
+        log.append([scheme, spent(lambda: reports.append(correct(fields)))])
     scheme, own = np.median(np.max(WORLD.allgather(log[8:]), axis=0), axis=0).tolist()
     iterations = float(np.median([report.linear_iterations for report in reports[8:]]))
     return [
@@ -67,7 +69,7 @@ def headline() -> None:
 
 def kinds() -> None:
     """Other bounds, elements and numbers of fields, on one rank and on four."""
-    cases = [(256, P1, "local bounds"), (256, P1, "three fields")]
+    cases = [(256, P1, "local bounds"), (256, P1, "three fields"), (256, P1, "averages")]
     cases += [(128, ("Lagrange", 2), "P2"), (128, ("DG", 1), "DG1")]
     rows = (
         [f"{kind}, {n}²", ranks, *_median(1, ranks, 2, n, element, kind, "sweep")[:-1]]

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from measure import WORLD, interpolated, run_parts, table
+from measure import WORLD, interpolated, run_parts, table, timed
 
 import basix.ufl
 import numpy as np
@@ -73,7 +73,7 @@ def double_rarefaction(family: str) -> Case:
 def sedov(family: str) -> Case:
     """The blast wave on 24² cells."""
     flow, top = flows.sedov(24, family)
-    return Case(flow, 1.0, top, lambda x: exact_flows.blast(np.hypot(x[0], x[1])))
+    return Case(flow, 1.0, top, lambda x: flows.blast_density(np.hypot(x[0], x[1])))
 
 
 def dam_break(family: str) -> Case:
@@ -294,5 +294,30 @@ def cost() -> None:
     table("The cost, as a share of the scheme", ["", "DG1", "P1"], rows)
 
 
+def growth() -> None:
+    """The time for each node of a gas in 3D at 48³, divided by that at 20³."""
+
+    def seconds_per_node(cells: int, outside: float, noise: float) -> float:
+        V = fem.functionspace(mesh.create_unit_cube(WORLD, cells, cells, cells), ("Lagrange", 1))
+        offsets = V.tabulate_dof_coordinates().T - [[0.45], [0.5], [0.55]]
+        edges = cells * (np.linalg.norm(offsets, axis=0) - 0.3)
+        density = np.where(edges < 0, 1.0, outside)
+        density += 0.05 * np.exp(-np.abs(edges) / 1.5) * np.sin(2.5 * edges)
+        density += noise * np.random.default_rng(0).standard_normal(len(edges))
+        fields = [fem.Function(V) for _ in range(5)]
+        step = GasStep([V] * 5)
+        for _ in range(2):
+            for u, ratio in zip(fields, [1, *(3 * offsets * (edges < 0)), 2], strict=True):
+                u.x.array[:] = ratio * density
+            seconds = timed(step.apply, fields)[0]
+        return seconds / len(edges)
+
+    cases = {"ripples": (1e-2, 0.0), "vacuum": (1e-6, 0.0), "noisy vacuum": (1e-8, 1e-7)}
+    rows = (
+        [name, seconds_per_node(48, *c) / seconds_per_node(20, *c)] for name, c in cases.items()
+    )
+    table("A ball of gas expands", ["outside", "ratio"], rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, answers, undisturbed, smooth, cost)
+    run_parts(__doc__, answers, undisturbed, smooth, cost, growth)

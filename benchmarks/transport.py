@@ -3,18 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from measure import OUTPUT, Rows, interpolated, run_parts, table, timed
+from measure import Rows, interpolated, run_parts, table, timed
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
-from matplotlib.figure import Figure
 
-from fct import FluxCorrectedTransport
 from fpcontrol import BoundPreservingStep, LocalBounds, forms, remap
 from loop import Loop, UsualLoop
-from problems import Rotation
+from rivals import ClipAndShift, IteratedFct
 from support.shapes import q1_space, three_bodies, two_squares
 
 P1, P2, DG1 = ("Lagrange", 1), ("Lagrange", 2), ("DG", 1)
@@ -26,28 +24,28 @@ def _step(loop: Loop, local: bool, solver: Any) -> BoundPreservingStep:
 
 
 def _ratios(dim: int, n: int, element: Any, local: bool, diffusivity: float = 0.0) -> list[float]:
-    """The median of three runs: the sweep in the lean and the usual loop, and Newton."""
+    """Medians of five runs: the sweep in the lean and the usual loop, its averages, and Newton."""
 
-    def ratio(solver: Any, kind: type[Loop]) -> float:
+    def ratio(solver: Any, kind: type[Loop], method: str = "apply") -> float:
         loop = kind(dim, n, tuple(element), diffusivity)
-        scheme, correction = loop.seconds(
-            _step(loop, local, solver).apply, 45 if kind is Loop else 21
-        )
+        correct = getattr(_step(loop, local, solver), method)
+        scheme, correction = loop.seconds(correct, 45 if kind is Loop else 21)
         return correction / scheme
 
-    runs = [("sweep", Loop), ("sweep", UsualLoop), ("newton", Loop)]
-    return [float(np.median([ratio(*run) for _ in range(3)])) for run in runs]
+    runs: list[tuple[Any, ...]] = [("sweep", Loop), ("sweep", UsualLoop)]
+    runs += [("sweep", Loop, "apply_to_averages"), ("newton", Loop)]
+    return [float(np.median([ratio(*run) for _ in range(5)])) for run in runs]
 
 
 def cost() -> None:
     """Crank–Nicolson with PETSc's default solver."""
-    cases = {f"P1, {n}²": (2, n, P1, False) for n in (32, 64, 128, 256)} | {
+    cases = {f"P1, {n}²": (2, n, P1, False) for n in (32, 64, 128, 256, 512)} | {
         "P1, 128², local bounds": (2, 128, P1, True),
         "P1, 24³": (3, 24, P1, False),
         "P2, 64²": (2, 64, P2, False),
         "DG1, 64²": (2, 64, DG1, False),
     }
-    header = ["case", "sweep, lean loop", "sweep, LinearProblem", "newton, lean loop"]
+    header = ["case", "sweep, lean loop", "sweep, LinearProblem", "averages", "newton"]
     rows: Rows = ([name, *_ratios(*case)] for name, case in cases.items())
     table("The time of apply, divided by that of the time step", header, rows)
 
@@ -159,51 +157,53 @@ def equations() -> None:
     table("Other equations", ["equation", "solver", "L¹ error", "largest error", "cost"], rows())
 
 
-def _race(n: int, method: str) -> list[float]:
-    """The error of the paper's rotation, its seconds, and the correction's over the scheme's."""
-    rotation, correcting = Rotation(n), [0.0]
-    step = BoundPreservingStep(rotation.V, rotation.bounds, solver="sweep")
-
-    def clip(u: fem.Function) -> None:
-        ranges = step._pipeline.discretization.neighbour_range(rotation.heun.stage_start.x.array)
-        np.clip(u.x.array, *ranges, out=u.x.array)
-
-    def sweep(u: fem.Function) -> None:
-        correcting[0] += timed(step.apply, u)[0]
-
-    methods: dict[str, Callable[[fem.Function], None]] = {
-        "sweep": lambda u: rotation.heun.advance(u, sweep),
-        "clipping": lambda u: rotation.heun.advance(u, clip),
-        "FCT": FluxCorrectedTransport(rotation.V, rotation.velocity, rotation.dt).advance,
+def _race(n: int, method: str) -> float:
+    """The relative error in L¹ of the three bodies after a turn."""
+    loop = Loop(2, n, P1)
+    start = forms.project(three_bodies, loop.V, lumped=True)
+    loop.u.x.array[:] = start.x.array
+    step = _step(loop, False, "sweep")
+    corrections: dict[str, Callable[[fem.Function], object]] = {
+        "clipping": lambda u: np.clip(u.x.array, 0, 1, out=u.x.array),
+        "clip and shift": ClipAndShift(loop),
+        "iterated FCT": IteratedFct(loop),
+        "fed back": step.apply,
+        "averages": step.apply_to_averages,
+        "a copy": lambda u: None,
     }
-    u, mass = rotation.initial.copy(), forms.lumped_mass(rotation.V).x.array
-    seconds = sum(timed(methods[method], u)[0] for _ in range(rotation.steps))
-    error = mass @ np.abs(u.x.array - interpolated(rotation.V, three_bodies).x.array)
-    return [error, seconds, correcting[0] / (seconds - correcting[0])]
+    for _ in range(round(2 * np.pi / loop.dt)):
+        loop.advance()
+        corrections[method](loop.u)
+    assert method in ("averages", "a copy") or np.abs(loop.u.x.array - 0.5).max() < 0.5 + 1e-6
+    step.apply(loop.u)
+    dx = ufl.dx(degree=4)
+    error, size = (fem.assemble_scalar(fem.form(f * dx)) for f in (abs(loop.u - start), start))
+    return error / size
 
 
 def race() -> None:
-    """Error against run time on the paper's rotation with local bounds."""
-    meshes = {"sweep": (32, 48, 64, 96, 128), "FCT": (32, 64, 128, 192), "clipping": (32, 64, 128)}
-    runs = {method: np.array([_race(n, method) for n in own]) for method, own in meshes.items()}
-    rows = (
-        [m, n, *map(float, run)] for m in meshes for n, run in zip(meshes[m], runs[m], strict=True)
-    )
-    table("A full turn", ["method", "n", "error", "seconds", "correction over scheme"], rows)
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    for method, results in runs.items():
-        axes.loglog(results[:, 1], results[:, 0], "o-", label=method)
-        for n, (error, seconds, _) in zip(meshes[method], results, strict=True):
-            axes.annotate(f" {n}²", (seconds, error), fontsize=8)
-    axes.set(
-        xlabel="seconds for a full turn", ylabel="L¹ error", title="Solid body rotation, one core"
-    )
-    axes.grid(alpha=0.3, which="both")
-    axes.legend()
-    OUTPUT.mkdir(parents=True, exist_ok=True)
-    figure.savefig(OUTPUT / "race.png", dpi=110)
+    """The three ways to use the step, beside the strongest other remedies."""
+    methods = "clipping", "clip and shift", "iterated FCT", "fed back", "averages", "a copy"
+    rows = ([f"{n}²", *(100 * _race(n, method) for method in methods)] for n in (32, 64, 128))
+    table("The error after a turn, in percent", ["mesh", *methods], rows)
+
+
+def checkpoints() -> None:
+    """The time of a checkpoint, divided by that of a call of the sweep."""
+
+    def ratio(n: int) -> float:
+        loop = Loop(2, n, P1)
+        step = _step(loop, False, "sweep")
+        times = []
+        for _ in range(45):
+            saving = timed(step.checkpoint)[0]
+            loop.advance()
+            times.append([saving, timed(step.apply, loop.u)[0]])
+        saving, applying = np.median(times[15:], axis=0)
+        return float(saving / applying)
+
+    table("A checkpoint", ["mesh", "ratio"], ([f"{n}²", ratio(n)] for n in (32, 128, 512)))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, cost, band, accuracy, equations, race)
+    run_parts(__doc__, cost, band, accuracy, equations, race, checkpoints)

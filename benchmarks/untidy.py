@@ -3,9 +3,10 @@
 import time
 from collections.abc import Callable
 
-from measure import run_parts, table
+from measure import WORLD, run_parts, table, timed
 
 import numpy as np
+from dolfinx import fem, mesh
 
 from fpcontrol import BoundPreservingStep
 from fpcontrol._call.accounts import Accounts
@@ -41,11 +42,31 @@ def loops() -> None:
     table("The sweep, in time steps of the scheme", ["mesh", *KINDS], rows)
 
 
+def hand_over() -> None:
+    """A broad hole beside a hat in 1D, which the sweep hands over, without and with noise."""
+
+    def row(cells: int) -> list[object]:
+        V = fem.functionspace(mesh.create_unit_interval(WORLD, cells), ("Lagrange", 1))
+        radius = np.abs(V.tabulate_dof_coordinates()[:, 0] - 0.5)
+        noise = np.random.default_rng(0).standard_normal(len(radius))
+        u = fem.Function(V)
+        seconds = []
+        for size in 0.0, 0.0, 1e-7:
+            u.x.array[:] = (1 - 4 * radius).clip(0) - 0.02 * (np.abs(radius - 0.3) < 0.02)
+            u.x.array[:] += size * noise
+            spent, report = timed(BoundPreservingStep(V, (0, 1), solver="sweep").apply, u)
+            assert report.handed_over
+            seconds.append(spent)
+        return [cells, seconds[2] / seconds[1]]
+
+    table("A hand-over", ["cells", "with noise over without"], map(row, (50_000, 200_000)))
+
+
 def ledger() -> None:
     """The ledger's part of a call of the sweep."""
     spent = [0.0]
 
-    def timed(method: Callable[..., None]) -> Callable[..., None]:
+    def clocked(method: Callable[..., None]) -> Callable[..., None]:
         def wrapper(*arguments: object, **options: object) -> None:
             start = time.perf_counter()
             method(*arguments, **options)
@@ -54,7 +75,7 @@ def ledger() -> None:
         return wrapper
 
     for name in "add_changes", "add_report":
-        setattr(Accounts, name, timed(getattr(Accounts, name)))
+        setattr(Accounts, name, clocked(getattr(Accounts, name)))
 
     def row(n: int) -> list[object]:
         loop = Loop(2, n, ("Lagrange", 1))
@@ -69,4 +90,4 @@ def ledger() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, loops, ledger)
+    run_parts(__doc__, loops, hand_over, ledger)

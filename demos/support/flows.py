@@ -123,6 +123,21 @@ def sedov(cells: int, family: str) -> tuple[Flow, float]:
     return gas(fields, size, 1.4, walls=True), float(np.sqrt(peak))
 
 
+def blast_density(radius: np.ndarray, gamma: float = 1.4) -> np.ndarray:
+    """The density in the plane, where the shock is at radius 1 and the gas ahead has density 1.
+
+    It is Sedov's solution, with the scaled velocity as its parameter.
+    """
+    inner, outer, jump = 1 / (2 * gamma), 1 / (gamma + 1), (gamma + 1) / (gamma - 1)
+    rest = (outer - inner) * np.geomspace(1e-14, 1, 40_000)
+    velocity = inner + rest
+    first, second = velocity / outer, jump * 2 * gamma * rest
+    third, fourth = (gamma + 1) * (1 - gamma * velocity), jump * (1 - 2 * velocity)
+    radii = second ** ((gamma - 1) / (2 * gamma)) / np.sqrt(first * third)
+    density = jump * second ** (1 / gamma) * (third / fourth) ** (2 / (2 - gamma))
+    return np.interp(radius, radii, density, right=1.0)
+
+
 def lake_depth(x: np.ndarray, shift: float = SHIFT) -> np.ndarray:
     """The depth of Thacker's lake at the start, and after each period."""
     return DEPTH * np.maximum(1 - (x[0] - shift) ** 2 - x[1] ** 2, 0)
