@@ -7,7 +7,7 @@ from dolfinx import fem
 from tqdm import tqdm
 
 from fpcontrol.systems import GasStep
-from support.flows import clip, sedov
+from support.flows import blast_density, clip, sedov
 
 args = parse(
     __doc__,
@@ -44,9 +44,14 @@ for label, remedy in ("clipped", lambda u: clip(u, top, 1e-3)), ("with the step"
             flow.advance(dt, remedy)
             bar.update(int(100 * time / args.time) - bar.n)
     gains[label] = integral(energy) / released - 1
-    panels[f"density {label}: energy {gains[label]:+.0%}"] = rho.copy()
+    change = f"{gains[label]:+.0%}" if abs(gains[label]) > 0.005 else "kept"
+    panels[f"{label}: energy {change}"] = rho.copy()
 
-picture(args.out / "blast_wave.png", panels, "flat")
+exact = fem.Function(rho.function_space)
+exact.interpolate(lambda x: blast_density(np.hypot(x[0], x[1]) / args.time**0.5))
+panels = {"exact density": exact} | panels
+highest = max(value_range(panel)[1] for panel in panels.values())
+picture(args.out / "blast_wave.png", panels, "flat", (0.0, highest))
 finish(
     args.out,
     target,

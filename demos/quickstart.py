@@ -1,11 +1,12 @@
-"""An ordinary DOLFINx time loop, with and without the bound-preserving step.
+"""An ordinary DOLFINx time loop: uncorrected, clipped, and with the bound-preserving step.
 
 A vortex v stirs a disc of dye in the unit square, through whose walls nothing flows:
 
     ∂u/∂t + ∇·(v u − D ∇u) = 0,    v = curl(sin²(πx) sin²(πy) / π),    D = 2e-5.
 
 Crank–Nicolson with Galerkin elements conserves the dye, but its concentration leaves [0, 1].
-The two marked lines bring it back. This file runs by itself; its picture needs PyVista.
+Clipping brings it back and creates dye. The two marked lines bring it back and keep the mass.
+This file runs by itself; its picture needs PyVista.
 """
 
 import argparse
@@ -68,7 +69,7 @@ solver.setTolerances(rtol=1e-14)
 step = BoundPreservingStep(V, bounds=(0.0, 1.0), solver=args.solver)  # <-- fpcontrol
 
 results = {}
-for label in ("without the step", "with the step"):
+for label in ("uncorrected", "clipped", "with the step"):
     u.interpolate(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.72) < 0.16)
     initial_mass = comm.allreduce(fem.assemble_scalar(dye))
     for _ in range(args.steps):
@@ -78,15 +79,19 @@ for label in ("without the step", "with the step"):
         solver.solve(b, u.x.petsc_vec)
         b.destroy()
         u.x.scatter_forward()
+        if label == "clipped":
+            u.x.array[:] = u.x.array.clip(0, 1)
         if label == "with the step":
             step.apply(u)  # <-- fpcontrol
-    results[label] = u.copy()
-    (low, high), mass = value_range(u), comm.allreduce(fem.assemble_scalar(dye))
+    low, high = value_range(u)
+    mass = comm.allreduce(fem.assemble_scalar(dye))
+    gain = round(100 * (mass / initial_mass - 1))
+    results[f"{label}: mass {gain:+}%" if gain else f"{label}: mass kept"] = u.copy()
     if comm.rank == 0:
         print(f"{label}: range [{low:.4f}, {high:.4f}], mass {initial_mass:.14f} -> {mass:.14f}")
 
 # The rest writes fields for ParaView, a summary and a picture.
-target, optimum = results.values()
+target, _, optimum = results.values()
 difference = optimum.copy()
 difference.x.array[:] -= target.x.array
 args.out.mkdir(parents=True, exist_ok=True)

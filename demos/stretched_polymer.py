@@ -46,21 +46,27 @@ def correct(tensor: fem.Function) -> None:
     created += integral(ufl.tr(tensor - target))
 
 
-panels = {"exact trace": scalar(polymer.exact, trace)}
+panels = {}
 errors = {}
-for label, remedy in ("clipped", clip_eigenvalues), ("with the step", correct):
+remedies: dict[str, Callable[[fem.Function], None]] = {
+    "uncorrected": lambda _: None,
+    "clipped": clip_eigenvalues,
+    "with the step": correct,
+}
+for label, remedy in remedies.items():
     polymer.turn(remedy)
     errors[label] = polymer.error()
-    panels[f"{label}: error {errors[label]:.0%}"] = scalar(polymer.tensor, trace)
+    panels[f"least eigenvalue, {label}: error {errors[label]:.0%}"] = scalar(polymer.tensor)
 
-picture(args.out / "stretched_polymer.png", panels, "flat", (0.0, 40.0))
+highest = max(value_range(panel)[1] for panel in panels.values())
+picture(args.out / "stretched_polymer.png", panels, "flat", (0.0, highest))
 before, after = scalar(target), scalar(polymer.tensor)
 finish(
     args.out,
     before,
     after,
     with_values(after, after.x.array - before.x.array),
-    created / integral(panels["exact trace"]),
+    created / integral(scalar(polymer.exact, trace)),
     target_extremes=extremes,
     error=errors["with the step"],
     error_clipped=errors["clipped"],

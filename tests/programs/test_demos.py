@@ -31,6 +31,7 @@ BOUNDS = {
     "stretched_polymer": (0.999e-3, np.inf),
     "chemotaxis": (0, np.inf),
     "moving_shore": (0, np.inf),
+    "three_ways": (0, 1),
 }
 STANDALONE = ["quickstart", "cahn_hilliard_mixed"]
 # By demo, the DOLFINx that it needs.
@@ -105,6 +106,11 @@ runpy.run_path({str(ROOT / "demos" / name)!r} + ".py")
 @pytest.mark.skipif(VERSION < (0, 11), reason="dolfinx-adjoint 0.4 needs DOLFINx 0.11")
 def test_the_inverse_problem_descends(quick_run):
     assert summary(quick_run("inverse_problem"))["share_of_misfit_left"] < 0.1
+
+
+def test_the_averages_beat_feeding_back(quick_run):
+    found = summary(quick_run("three_ways"))
+    assert found["error_averages"] < found["error_fed_back"]
 
 
 def test_the_flows_beat_clipping(quick_run):
