@@ -12,7 +12,6 @@ import numpy as np
 from fpcontrol._arrays import EPSILON, Flags, Floats
 from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._call.request import Request, Solved
-from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.correction import (
     NO_CORRECTION,
     Changes,
@@ -22,6 +21,7 @@ from fpcontrol._correction.correction import (
 )
 from fpcontrol._correction.problems import Problems
 from fpcontrol._correction.record import UNCORRECTED
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._fem.bounds.reader import Limits, read_each
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._fem.discretization.bernstein import least_eigenvalue_of_averages

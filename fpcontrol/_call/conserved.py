@@ -24,8 +24,9 @@ from fpcontrol._correction.correction import Correction, restate_from_targets
 from fpcontrol._correction.history import HistoryEntry
 from fpcontrol._correction.problems import MassTotals
 from fpcontrol._correction.record import UNCORRECTED
+from fpcontrol._correction.round_off import PROMISED_NONLINEAR_DEFECT
 from fpcontrol._correction.tolerance import Run
-from fpcontrol._fem.conserved.exactness import PROMISED_DEFECT, Exactness
+from fpcontrol._fem.conserved.exactness import Exactness
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
 from fpcontrol._fem.fields import Place
 from fpcontrol._fem.problems import Reading
@@ -175,7 +176,7 @@ class ConservedIntegral:
         values, defects = exactness.make_exact(
             quantity, problem._replace(box=box), values, weights, secants, sizes
         )
-        is_inexact = (np.abs(defects) > PROMISED_DEFECT * sizes).any()
+        is_inexact = (np.abs(defects) > PROMISED_NONLINEAR_DEFECT * sizes).any()
         if correction.relaxed != "mass" and space.graph.exchange.on_any_rank(is_inexact):
             raise ConvergenceError(
                 "No change of the field within its bounds made the conserved quantity exact. The "
@@ -220,7 +221,7 @@ class ConservedIntegral:
             secants = secants + quantity.secants(values, cells) - quantity.secants(guess, cells)
             error = exchange.global_dot(np.abs(secants - weights), np.abs(values - box.target))
             # A defect counts only once the secant is that of the field on its bound.
-            tolerance = PROMISED_DEFECT if correction.relaxed == "mass" else _GOOD_SECANT
+            tolerance = PROMISED_NONLINEAR_DEFECT if correction.relaxed == "mass" else _GOOD_SECANT
             if error <= tolerance * correction.moved:
                 break
         else:

@@ -16,10 +16,6 @@ Policy = Literal["raise", "keep-bounds", "keep-mass"]
 #: What a corrector relaxes then. Local bounds are relaxed only as far as the global ones.
 Relaxation = Literal["mass", "bounds", "local bounds"]
 
-#: A mass residual below this fraction of ``Σ m|u|`` is not worth moving.
-NEGLIGIBLE_RESIDUAL = 1e-15
-#: A mass that misses its bounds by less than this fraction of ``Σ m|u|`` does so by round-off.
-ROUND_OFF = 8e-15
 #: The relative error that an iterative solver may leave: PETSc's default tolerance.
 SOLVER_ERROR = 1e-5
 

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import NO_NODES, Floats, Indices, magnitude
+from fpcontrol._correction.round_off import PROMISED_DEFECT
 from fpcontrol._graph.box import Box, largest_violation
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Struct, ffi, new_struct, pointer
@@ -14,8 +15,6 @@ from fpcontrol._solvers.base import Progress
 #: The guarantee that was given up because both could not hold, if any.
 Relaxed = Literal["bounds", "mass"] | None
 
-# A relative change of mass above this is reported as a relaxation, whatever its cause.
-_PROMISED_DEFECT = 2e-14
 _CHANGES = ffi.typeof("Changes *")
 
 
@@ -201,7 +200,7 @@ def with_relaxation(
         violation: A violation of other bounds, such as those of the fields' sum.
     """
     if relaxed is None:
-        if abs(correction.gained) <= _PROMISED_DEFECT * max(correction.size, correction.moved):
+        if abs(correction.gained) <= PROMISED_DEFECT * max(correction.size, correction.moved):
             return correction
         relaxed = "mass"
     result = box.with_target(correction.changes.applied_to(box.target))

@@ -9,8 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility
+from fpcontrol._correction.base import SOLVER_ERROR, Infeasibility
 from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._correction.total.conflicts import fits_total, has_conflict
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs

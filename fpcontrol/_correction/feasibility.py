@@ -15,7 +15,6 @@ import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
 from fpcontrol._correction.base import (
-    ROUND_OFF,
     SOLVER_ERROR,
     Description,
     Infeasibility,
@@ -25,6 +24,7 @@ from fpcontrol._correction.base import (
 )
 from fpcontrol._correction.correction import Relaxed
 from fpcontrol._correction.problems import FieldProblem, Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.root_finding import project

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Floats, ratio
-from fpcontrol._correction.base import NEGLIGIBLE_RESIDUAL
 from fpcontrol._correction.correction import Changes
 from fpcontrol._correction.feasibility import ComponentSums
+from fpcontrol._correction.round_off import NEGLIGIBLE_RESIDUAL
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Struct, ffi

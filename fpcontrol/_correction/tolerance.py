@@ -21,9 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Interval
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR, Infeasibility, Relaxation
+from fpcontrol._correction.base import SOLVER_ERROR, Infeasibility, Relaxation
 from fpcontrol._correction.history import Defects, HistoryEntry
 from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 

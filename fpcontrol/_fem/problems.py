@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import Floats
-from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.problems import FieldProblem, MassTotals, Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._correction.total.block import box_of_sum
 from fpcontrol._fem.bounds.point_values import PointBoxes, boxes_for_points
 from fpcontrol._fem.bounds.reader import BoundsReader, Limits

@@ -15,8 +15,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, magnitude, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR
+from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._correction.correction import Correction
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.constraints import Constraint
 from fpcontrol._systems.states import Integrals

@@ -7,9 +7,9 @@ import numpy as np
 
 from fpcontrol._arrays import Flags, Floats
 from fpcontrol._call.pipeline import Pipeline
-from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.correction import NO_CORRECTION, Correction, Relaxed
 from fpcontrol._correction.history import HistoryEntry
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._fem.dirichlet.fixed_nodes import FixedNodes
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import pointers

@@ -16,8 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Floats, Interval, ratio
-from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 

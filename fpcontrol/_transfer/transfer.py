@@ -12,9 +12,9 @@ from dolfinx import fem
 
 from fpcontrol._arrays import EPSILON, LOWER, UPPER, Floats, ratio
 from fpcontrol._call.pipeline import Pipeline
-from fpcontrol._correction.base import ROUND_OFF
 from fpcontrol._correction.correction import Correction, restate_from_targets
 from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._fem.bounds.reader import Limits, read_each
 from fpcontrol._fem.discretization.change_detector import ChangeDetector
 from fpcontrol._fem.discretization.mass_form import as_weight

@@ -10,10 +10,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Interval
-from fpcontrol._correction.base import ROUND_OFF, Corrector, Infeasibility, Measurement
+from fpcontrol._correction.base import Corrector, Infeasibility, Measurement
 from fpcontrol._correction.boundary.layers import BoundaryLayers
 from fpcontrol._correction.correction import Correction, restate_from_targets
 from fpcontrol._correction.problems import FieldProblem, Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._correction.tolerance import is_solver_error_of_local_bounds
 from fpcontrol._correction.total.conflicts import hold_together
 from fpcontrol._graph.box import Box

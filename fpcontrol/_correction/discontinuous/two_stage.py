@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.base import (
-    ROUND_OFF,
     ActiveSet,
     Corrector,
     Infeasibility,
@@ -27,6 +26,7 @@ from fpcontrol._correction.correction import (
     with_relaxation,
 )
 from fpcontrol._correction.problems import FieldProblem, Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._graph.box import Box, largest_violations
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs

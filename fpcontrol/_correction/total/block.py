@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Interval, Sides
-from fpcontrol._correction.base import NEGLIGIBLE_RESIDUAL
 from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.round_off import NEGLIGIBLE_RESIDUAL
 from fpcontrol._graph.box import Box, widened_by_round_off
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, new_totals, pointer, pointers, rounded

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Interval, ratio
-from fpcontrol._correction.base import ROUND_OFF, SOLVER_ERROR
+from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._correction.problems import FieldProblem, Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs

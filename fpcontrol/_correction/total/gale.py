@@ -12,15 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcontrol._arrays import LOWER, UPPER, Flags, Floats, Sides, ratio
-from fpcontrol._correction.base import (
-    ROUND_OFF,
-    SOLVER_ERROR,
-    Description,
-    Infeasibility,
-    summarize_defects,
-)
+from fpcontrol._correction.base import SOLVER_ERROR, Description, Infeasibility, summarize_defects
 from fpcontrol._correction.feasibility import ComponentSums, describe_range
 from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._correction.total.block import BlockBox
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import first_of_ranks

@@ -6,15 +6,12 @@ import numpy as np
 
 from fpcontrol._arrays import Flags, Floats, Indices, ratio
 from fpcontrol._correction.problems import FieldProblem
+from fpcontrol._correction.round_off import AIMED_NONLINEAR_DEFECT, PROMISED_NONLINEAR_DEFECT
 from fpcontrol._fem.conserved.quantity import ConservedQuantity
 from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.root_finding import find_roots
 
-#: The defect that is promised, relative to ``∫ |θ|``.
-PROMISED_DEFECT = 1e-12
-# The defect to aim for, likewise.
-_AIM = 1e-14
 # A node counts as massless if its slope is below this fraction of the steepest.
 _FLAT = 1e-10
 # Where all nodes must take part, they move by at most so many times the largest change.
@@ -47,7 +44,7 @@ class Exactness:
         """Return the nodes whose change counts. All others together change it by round-off."""
         change = np.abs(change)
         is_large = change > _FLAT * self._exchange.max_norm(change)
-        negligible = _AIM / 4 * size / self._discretization.graph.global_size
+        negligible = AIMED_NONLINEAR_DEFECT / 4 * size / self._discretization.graph.global_size
         return is_large | (change * secants > negligible)
 
     def make_exact(
@@ -86,7 +83,9 @@ class Exactness:
 
         nearby = np.where(is_free, np.abs(change), 0.0)
         values, defects = search(quantity.cells_around(has_changed), nearby, farthest=1.0)
-        if self._exchange.on_any_rank((np.abs(defects) > PROMISED_DEFECT / 10 * sizes).any()):
+        if self._exchange.on_any_rank(
+            (np.abs(defects) > PROMISED_NONLINEAR_DEFECT / 10 * sizes).any()
+        ):
             everywhere = np.where(may_move, self._exchange.max_norm(change), 0.0)
             values, defects = search(None, everywhere, farthest=_LARGEST_SHIFT)
         return values, defects
@@ -120,7 +119,7 @@ class Exactness:
                 step = lengths - last_lengths
                 slopes = ratio((defects - last_defects) * np.sign(step), np.abs(step))
                 last_lengths = lengths
-            return defects, slopes, np.abs(defects) > _AIM * sizes
+            return defects, slopes, np.abs(defects) > AIMED_NONLINEAR_DEFECT * sizes
 
         find_roots(evaluate, slopes, components, farthest)
         return values, defects

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 
 from fpcontrol._arrays import Floats, ratio
-from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._fem.discretization import cells
 from fpcontrol._fem.discretization.basis import Basis
 from fpcontrol._fem.discretization.change_detector import ChangeDetector

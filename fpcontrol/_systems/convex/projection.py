@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpcontrol._arrays import EPSILON, Flags, Floats, ratio
-from fpcontrol._correction.base import ROUND_OFF
+from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.convex.probed import TOLERANCE, ProbedConstraint, with_small_fields_raised
 from fpcontrol._systems.convex.sensitivity import Sensitivity

@@ -13,12 +13,10 @@ import numpy as np
 from fpcontrol._arrays import Floats
 from fpcontrol._correction.core import Core, Plan
 from fpcontrol._correction.problems import FieldProblem, Problems
+from fpcontrol._correction.round_off import DEFECT_OF_STAGES
 from fpcontrol._graph.box import Box, largest_violations, widened_by_round_off
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._systems.call import SystemCall
-
-#: Each stage keeps its masses to 2e-14, so the next may find a defect of a few times that.
-ROUND_OFF_DEFECT = 1e-13
 
 
 def boxes_for_ratios(
@@ -95,7 +93,7 @@ def is_infeasible(call: SystemCall, plan: Plan) -> bool:
     if found is None:
         return False
     return call.graphs.nodes.exchange.on_any_rank(
-        (found.defects > ROUND_OFF_DEFECT * found.sizes).any()
+        (found.defects > DEFECT_OF_STAGES * found.sizes).any()
     )
 
 
@@ -117,5 +115,5 @@ def sweep(call: SystemCall, fields: Sequence[int], plan: Plan, core: Core | None
         if correction.changed:
             correction.changes.write_into(call.graphs.nodes, problem.box)
         call.add_work(field, correction, problem.violation)
-        if abs(correction.gained) > ROUND_OFF_DEFECT * max(correction.size, correction.moved):
+        if abs(correction.gained) > DEFECT_OF_STAGES * max(correction.size, correction.moved):
             call.relax(field, "mass")

@@ -12,9 +12,10 @@ from fpcontrol._call.pipeline import Pipeline
 from fpcontrol._correction.base import SOLVER_ERROR
 from fpcontrol._correction.core import Core
 from fpcontrol._correction.problems import Problems
+from fpcontrol._correction.round_off import DEFECT_OF_STAGES
 from fpcontrol._graph.box import Box
 from fpcontrol._systems.call import SystemCall
-from fpcontrol._systems.flow.ratios import ROUND_OFF_DEFECT, pinned_problems, sweep
+from fpcontrol._systems.flow.ratios import pinned_problems, sweep
 from fpcontrol._systems.relations import linear_relations
 
 # The largest relative difference between the coefficients of a plain sum.
@@ -101,7 +102,7 @@ class SpeciesGroups:
         error, relative_error, size = exchange.global_max(
             *map(magnitude, (misfits, relative, sums))
         )
-        errors: Floats | float = error * (error > ROUND_OFF_DEFECT / 10 * size)
+        errors: Floats | float = error * (error > DEFECT_OF_STAGES / 10 * size)
         if relative_error < 1:
             errors = np.minimum(errors, relative_error * exact.clip(min=0.0))
         least = np.sum([box.lower for box in problems.boxes()], axis=0)

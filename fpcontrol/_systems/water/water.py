@@ -15,6 +15,7 @@ import numpy as np
 from fpcontrol._arrays import Flags, Floats, ratio
 from fpcontrol._correction.core import Plan
 from fpcontrol._correction.correction import NO_CORRECTION, Correction
+from fpcontrol._correction.round_off import DEFECT_OF_STAGES, NEGLIGIBLE_TAIL
 from fpcontrol._correction.tolerance import IN_ONE_CALL
 from fpcontrol._graph.box import Box
 from fpcontrol._kernels.loader import pointers
@@ -23,7 +24,6 @@ from fpcontrol._systems.constraints import Constraint, Floor, SpeedLimit
 from fpcontrol._systems.enforcement import make_admissible
 from fpcontrol._systems.flow.flow import Flow
 from fpcontrol._systems.flow.ratios import (
-    ROUND_OFF_DEFECT,
     boxes_for_local_ratios,
     boxes_for_ratios,
     is_infeasible,
@@ -35,9 +35,6 @@ from fpcontrol._systems.states import Integrals, Sizes
 from fpcontrol._systems.system import Alternative, obeys
 from fpcontrol._systems.water.local_flow import LocalFlow
 
-# States all of whose fields are below this fraction of their mean sizes have no weight in any
-# integral, however much of the mesh they cover.
-_TAIL = 5e-16
 # Where the momentum does not fit that range, the range grows by this factor until it does.
 _WIDENING = 4.0
 # It grows at most so many times.
@@ -90,7 +87,7 @@ class Water(Flow):
         has_conditions = any(fixed.conditions for fixed in call.fixed)
         if call.round_offs is None and not (has_conditions or self.floor):
             graph = call.graphs.nodes
-            floors = _TAIL / (graph.unit * graph.global_size) * self.sizes.integrals
+            floors = NEGLIGIBLE_TAIL / (graph.unit * graph.global_size) * self.sizes.integrals
             self.lib.cut_tails(*call.states.shape, *pointers(floors, call.states))
 
     def _prepare_depth(self, call: SystemCall, integrals: Integrals, mass: Floats) -> bool:
@@ -103,7 +100,7 @@ class Water(Flow):
             return self.forgive_carrier(call, integrals, mass)
         graph = call.graphs.nodes
         depths = call.states[0]
-        dust = _TAIL / (graph.unit * graph.global_size) * self.sizes.integrals[0]
+        dust = NEGLIGIBLE_TAIL / (graph.unit * graph.global_size) * self.sizes.integrals[0]
         depths[(np.abs(depths) < dust) & (mass > 0) & ~call.held()[0]] = 0.0
         self.forgive_carrier(call, integrals, mass)
         return True
@@ -208,7 +205,7 @@ class Water(Flow):
         negligible = np.inf if self.max_speed is None else IN_ONE_CALL * self.max_speed * peak
         defects = plan.infeasibility.defects
         is_tolerated = (water <= IN_ONE_CALL * peak) & (defects <= negligible)
-        is_tolerated |= defects <= ROUND_OFF_DEFECT * plan.infeasibility.sizes
+        is_tolerated |= defects <= DEFECT_OF_STAGES * plan.infeasibility.sizes
         worst = graphs.nodes.exchange.global_max(*(defects * ~is_tolerated).max(axis=1, initial=0))
         return self.momenta.start + int(np.argmax(worst)) if any(worst) else None
 
@@ -232,7 +229,7 @@ class Water(Flow):
             dofs = call.fixed[field].dofs
             excess = np.abs(call.dofs[field][dofs]) - self.max_speed * depths[dofs]
             (violation,) = call.graphs.nodes.exchange.global_max(excess.max(initial=0.0))
-            if violation > ROUND_OFF_DEFECT * self.max_speed * self.largest_depth:
+            if violation > DEFECT_OF_STAGES * self.max_speed * self.largest_depth:
                 call.add_work(field, NO_CORRECTION, violation)
                 call.relax(field, "bounds", violation)
 
