@@ -14,12 +14,13 @@ Sides = npt.NDArray[np.int8]
 #: The lower bound, here and in C. The sign is that of the way from the bound into the range, and so
 #: of the potential at a node that the bound holds.
 LOWER = 1
-#: The upper bound, likewise.
+#: The upper bound, here and in C.
 UPPER = -1
 
 #: The spacing of doubles near one.
 EPSILON = float(np.finfo(float).eps)
-#: A difference below this fraction of the values is the round-off of a flat field.
+#: The largest difference that is the round-off of a flat field, relative to its values. This
+#: decides the result.
 FLAT = 1e-12
 #: An empty list of nodes.
 NO_NODES: Indices = np.empty(0, np.int32)

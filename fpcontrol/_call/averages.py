@@ -29,6 +29,8 @@ from fpcontrol._fem.problems import Reading
 from fpcontrol._graph.averaging import Averaging
 from fpcontrol._graph.box import Box
 
+# These numbers decide the result.
+
 # The share of each field's largest violation that may remain. The manual promises it.
 _REMAINING_SHARE = 0.1
 # The most rounds. A call that needs more says so.

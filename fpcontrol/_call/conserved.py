@@ -34,10 +34,12 @@ from fpcontrol._graph.box import Box
 from fpcontrol._record import State
 from fpcontrol.errors import ConvergenceError, about_field, naming_fields
 
-# The rounds end once the secant misses no more than this fraction of the moved mass. The last
-# change spreads that over all who gave, so it bounds what passes between two separate fronts.
+# These numbers decide the result.
+
+# The share of the moved mass that the last secant may miss. The last change spreads that over all
+# who gave, so it bounds what passes between two separate fronts.
 _GOOD_SECANT = 0.01
-# After so many rounds the call goes on with the secant that it has, and reports that.
+# The most rounds. The call then goes on with the secant that it has, and reports that.
 _MAX_ROUNDS = 12
 
 

@@ -14,9 +14,11 @@ from fpcontrol._log import Log
 from fpcontrol._solvers.catalogue import DefaultTolerance, SolverConfig
 from fpcontrol.report import Report
 
-# Under local bounds, the wiggles of a scheme move mass across about two edges on average.
+# These numbers decide a warning or an error, and no result.
+
+# The mean distance, in edges, that is too far for local bounds. A scheme's wiggles need about two.
 _LONG_WAY = 8.0
-# Bounds that tighten by less than this fraction change a peak by a few percent at most.
+# The least tightening that counts. Less changes a peak by a few percent at most.
 _TIGHT = 0.1
 
 

@@ -19,15 +19,17 @@ from fpcontrol._correction.problems import MassTotals
 from fpcontrol._fem.fields import Place
 from fpcontrol._record import LOCAL, State
 
+# These numbers decide a warning or an error, and no result.
+
 # The calls between two checks, each of which needs two reductions.
 _CALLS_PER_CHECK = 16
 # The least exchange of an open field, relative to its size ``½ Σ m |u − mean|``.
 _OPEN = 0.01
-# The least exchange between two checks that counts, relative to that size. What the step displaces
-# while nothing is exchanged, as in a slug on its way to the outlet, is no sign of harm.
+# The least exchange between two checks that counts, relative to the field's size. What the step
+# displaces while nothing is exchanged, as in a slug on its way to the outlet, is no sign of harm.
 _EXCHANGING = 1e-4
-# The same relative to the mass that the step has moved. Less is the wiggles of a closed transport
-# that leak through its boundary.
+# The least exchange that counts, relative to the mass that the step has moved. Less is the wiggles
+# of a closed transport that leak through its boundary.
 _OF_MOVED = 0.04
 # The ratio of net to exchanged above which the step warns.
 _RATIO = 0.1

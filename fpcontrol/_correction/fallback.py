@@ -16,9 +16,12 @@ from fpcontrol._correction.total.conflicts import fits_total, has_conflict
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
-# Each attempt multiplies the fraction by this. A box that only just fits would leave no choice.
+# These numbers decide the result.
+
+# The factor by which each attempt raises the fraction. A box that only just fits would leave no
+# choice.
 _GROWTH = 4.0
-# The last of so many attempts takes the second box itself.
+# The most attempts. The last takes the second box itself.
 _ATTEMPTS = 9
 
 

@@ -18,7 +18,7 @@ from fpcontrol._graph.graphs import Graphs
 from fpcontrol._graph.root_finding import find_roots
 from fpcontrol._kernels.loader import pointers
 
-# A difference of mass below this fraction of Σ m|u| changes nothing.
+# The difference of mass that changes nothing, relative to Σ m|u|. This decides the result.
 _NEGLIGIBLE_SHIFT = 4 * EPSILON
 
 

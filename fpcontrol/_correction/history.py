@@ -15,9 +15,10 @@ from fpcontrol._graph.components import Components
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._record import LOCAL, State
 
-# The most calls whose mass totals wait for one reduction over the ranks.
+# The most calls whose mass totals wait for one reduction over the ranks. This decides only the
+# speed.
 _MOST_PENDING_CALLS = 500
-# The relative difference up to which two keys are those of one part.
+# The relative difference up to which two keys are those of one part. This decides the result.
 _SAME_KEY = 1e-9
 # Times a mass, this gives a number that grows with the distance from the lower and the upper bound.
 _AWAY_FROM_BOUNDS = np.array([1.0, -1.0])

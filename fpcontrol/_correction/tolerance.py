@@ -28,16 +28,20 @@ from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
+# These numbers decide the result.
+
 #: The fraction of the reference mass that one call may lose. The flushed channels of
 #: `tests/correction/test_infeasible.py` pass with it, and the sources there do not.
 IN_ONE_CALL = 1e-3
-# The fraction that all calls together may lose, which catches a steady source.
+# The fraction of the reference mass that all calls together may lose, which catches a steady
+# source.
 _IN_ALL_CALLS = 1e-2
-# Neither limit exceeds so many times the peak mass.
+# The most that a call or a run may lose, relative to the peak mass.
 _TIMES_THE_PEAK = 10.0
-# A peak mass below this fraction of the mass between two bounds is round-off of an absent field.
+# The peak mass of a field that is absent but for round-off, relative to the mass between its
+# bounds.
 _ABSENT = 1e-12
-# A bound of this size stands for none.
+#: The least size of a bound that stands for none.
 NO_BOUND = 1e30
 
 

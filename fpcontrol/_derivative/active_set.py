@@ -18,13 +18,16 @@ from fpcontrol._solvers.dual.newton import DualNewton
 from fpcontrol._solvers.linear.conjugate_gradients import solve_on_active_sets
 from fpcontrol.errors import ConvergenceError, NotDifferentiableError
 
-# A derivative is compared with finite differences, so its solve goes nearly to round-off.
+# These numbers decide the result.
+
+# The tolerance of a product's solve. It is near round-off, since users compare with finite
+# differences.
 _RTOL = 1e-12
-# Preconditioned conjugate gradients need a few tens.
+# The most iterations of conjugate gradients, which need a few tens.
 _MAX_ITERATIONS = 500
-# Round-off may stop the solve short of its tolerance, but not of this.
+# The largest relative residual that is accepted where round-off stops the solve.
 _USABLE = 1e-8
-# The multipliers' round-off may reach this fraction of the vector that is multiplied.
+# The largest round-off of the multipliers, relative to the vector that is multiplied.
 _MOST_ROUND_OFF = 1e-4
 
 

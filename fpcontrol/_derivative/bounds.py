@@ -15,7 +15,7 @@ from fpcontrol._fem.expressions import changeable_inputs
 
 #: What a call reads that may change, and that pyadjoint may follow.
 Input: TypeAlias = fem.Function | fem.Constant | float
-# Cells whose values at a dof differ by less than this fraction agree there.
+# The relative difference up to which two cells agree at a dof. This decides the result.
 _TIE = 64 * EPSILON
 
 

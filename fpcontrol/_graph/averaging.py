@@ -19,10 +19,12 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
+# These numbers decide the result.
+
 # The share of ``d`` that the steps may miss.
 _ERROR = 0.1
 # The least eigenvalue of ``A`` that the steps invert. A rougher part of ``d`` would need a change
-# out of proportion to it. This decides the result, not only the speed.
+# out of proportion to it.
 _LEAST_INVERTED = 1 / 16
 # The largest entry of ``d``, relative to the scale, that goes to the value as it is. Most such
 # entries are a solver's noise, and each misses by no more than its own size.

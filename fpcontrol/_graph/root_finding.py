@@ -12,9 +12,11 @@ from fpcontrol._arrays import EPSILON, Flags, Floats
 from fpcontrol._graph.components import Components
 from fpcontrol._graph.flux_graph import FluxGraph
 
-# A sum or a bracket this small, relative to its terms, cannot be told from zero.
+# These numbers decide the result.
+
+# The size of a sum or a bracket that cannot be told from zero, relative to its terms.
 _RESOLUTION = 4 * EPSILON
-# Every second trial bisects, so these suffice for any bracket of doubles.
+# The most trials. Every second one bisects, so they suffice for any bracket of doubles.
 _MAX_TRIALS = 300
 
 

@@ -24,14 +24,16 @@ from fpcontrol._systems.states import Integrals
 from fpcontrol._systems.system import System
 from fpcontrol.errors import raise_together
 
-# The boundary goes so many times as far towards an alternative as it must, so that the rest of the
-# mesh has some choice left.
+# These numbers decide the result.
+
+# The way that the boundary goes towards an alternative, over the least that it must. The rest of
+# the mesh then has some choice left.
 _MARGIN = 2.0
-# The same for the mass that it supplies, which should be little more than is missing.
+# The mass that the boundary supplies, over what is missing.
 _MARGIN_OF_SUPPLY = 1.001
-# Bisection finds how far that is to round-off.
+# The bisections that find the least way to round-off.
 _BISECTIONS = 52
-# A mass walks so many steps along the boundary in search of a neighbour that can take it.
+# The steps that a mass walks along the boundary in search of a neighbour that can take it.
 _STEPS_ALONG_BOUNDARY = 4
 
 

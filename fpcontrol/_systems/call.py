@@ -21,7 +21,8 @@ from fpcontrol._systems.mixing.graph import GraphMixer
 from fpcontrol._systems.states import Integrals, integrate_states
 from fpcontrol.errors import InfeasibleBoundsError
 
-# The least fraction of the way to its mean that is reported of a whole component.
+# The least fraction of the way to its mean that is reported of a whole component. This decides only
+# a message.
 _NOTICEABLE = 1e-9
 
 

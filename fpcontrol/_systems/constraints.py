@@ -13,14 +13,16 @@ from fpcontrol._arrays import Floats, ratio
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Kernels, Struct, ffi, new_struct, pointer, pointers
 
+# These numbers decide the result.
+
 #: The least value that counts as positive.
 POSITIVE = 1e-300
-# A node that is to end on the boundary stays inside by this fraction of its violation.
+# The margin of a node that is to end on the boundary of the set, relative to its violation.
 _ON_BOUNDARY = 1e-9
-# The same for a limit of speed or a positive floor. The nodes of a DG cell whose mean ends there
-# share this margin, which must be far above the round-off of their states.
+# The margin within a limit of speed or a positive floor, relative to the violation. The nodes of a
+# DG cell whose mean ends there share it, so it must be far above the round-off of their states.
 _WITHIN_LIMIT = 1e-6
-# A gas ends at least this fraction of the way from the boundary of its set to its reference.
+# The least share of the way from the boundary of its set to its reference at which a gas ends.
 _SHALLOWEST = 1e-10
 # The largest violation of a positive floor that needs no exchange, relative to the floor.
 _DEFERRED = 0.0103

@@ -27,6 +27,8 @@ from fpcontrol._systems.states import Sizes
 from fpcontrol._systems.system import System
 from fpcontrol.errors import naming_fields
 
+# These numbers decide the result.
+
 # The most rounds of a call. A change of basis, or the mending of a refused exchange, may leave a
 # small violation, which the next round corrects. The last two refuse no exchange, and so succeed.
 _ROUNDS = 5

@@ -11,6 +11,8 @@ import numpy as np
 from fpcontrol._arrays import EPSILON, Floats
 from fpcontrol._petsc.exchange import Exchange
 
+# These numbers decide the result.
+
 # The largest part of a field beside the base that is round-off, relative to the field.
 _UNIFORM = 64 * EPSILON
 # The least coefficient of a member, relative to the error of the coefficients.

@@ -21,11 +21,12 @@ from fpcontrol._correction.round_off import ROUND_OFF
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.graphs import Graphs
 
-# The fraction of the way to the local range in the first box. With this and the next, wall values
-# drift by under 1% in the round trips of `tests/transfer/test_gaps.py`.
+# These numbers decide the result.
+
+# The fraction of the way to the local range in the first box. Wall values then drift by under 1% in
+# the round trips of `tests/transfer/test_gaps.py`.
 _GENTLE = 0.03
-# A box holds a gap mass with ease if it has so many times the capacity, so the gap mass stays
-# local.
+# The capacity, relative to a gap's mass, with which a box holds that mass near the gap.
 _EASE = 2.0
 
 

@@ -20,11 +20,13 @@ from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of, map_poi
 from fpcontrol._transfer.supermesh.coverage import ROUND_OFF_GAP
 from fpcontrol._transfer.supermesh.supermesh import Blocks, CellWeight, Supermesh
 
-# A search for the nearest node starts at this fraction of the mesh's extent.
+# The first radius of a search for the nearest node, relative to the mesh's extent. This decides
+# only the speed.
 _FIRST_RADIUS = 2.0**-24
-# It widens by this factor.
+# The factor by which the radius of a search grows. This decides only the speed.
 _WIDENING = 4.0
-# Points are moved so far in no special direction, so that no two nodes are equally near.
+# A shift of the points in no special direction, so that no two nodes are equally near. This decides
+# the result.
 _NUDGE = 1e-9 * np.sqrt([1.0, 2.0, 3.0])
 
 

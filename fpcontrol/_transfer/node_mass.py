@@ -13,11 +13,13 @@ from fpcontrol._solvers.linear.conjugate_gradients import flexible_cg
 from fpcontrol.bounds import Bound
 from fpcontrol.errors import ConvergenceError
 
-# A weight that ends inside cells takes a few hundred.
+# These numbers decide the result.
+
+# The most iterations of the mass solve. A weight that ends inside cells takes a few hundred.
 _MAX_ITERATIONS = 1000
-# Round-off may stop the solve short of its tolerance, but not of this fraction of the field's size.
+# The largest error that is accepted where round-off stops the solve, relative to the field's size.
 _USABLE = 1e-9
-# Links scaled by this factor make the matrix definite, and keep the masses.
+# The factor on the links that makes the matrix definite, and keeps the masses.
 _DAMPING = 0.999
 
 

@@ -39,8 +39,9 @@ from fpcontrol.bounds import Bound
 
 #: Which mesh may cover a region that the other does not.
 MayBeLarger = Literal["neither", "old", "both"]
-# Two weights are one density if, beyond the gaps, they differ by less than this share on average.
-# That is twice the largest fraction of wide gaps, each of which counts on both meshes.
+# The mean relative difference, beyond the gaps, up to which two weights are one density. It is
+# twice the largest fraction of wide gaps, each of which counts on both meshes. This decides the
+# result.
 _SAME_DENSITY = 0.02
 
 

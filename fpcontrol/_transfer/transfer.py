@@ -34,9 +34,11 @@ from fpcontrol.bounds import Bounds
 from fpcontrol.errors import naming_fields
 from fpcontrol.report import Report
 
+# These numbers decide the result.
+
 # The round-off of an intersection and a mass solve, relative to the field's size.
 _PROJECTION_ROUND_OFF = 1e-11
-# A projection that loses less than this fraction of the variance has lost nothing.
+# The share of the variance that a projection may lose and still be the old field.
 _SAME_VARIANCE = 1e-12
 
 

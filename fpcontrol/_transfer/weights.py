@@ -12,7 +12,7 @@ from fpcontrol._fem.expressions import as_scalar_expression, changeable_inputs, 
 from fpcontrol._transfer.supermesh.supermesh import CellWeight
 from fpcontrol.bounds import Bound
 
-# The kernels evaluate polynomials up to this degree.
+# The highest degree of the polynomials that the kernels evaluate. This decides the result.
 _HIGHEST_DEGREE = 4
 
 

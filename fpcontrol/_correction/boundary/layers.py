@@ -10,7 +10,8 @@ from fpcontrol._graph.graphs import Graphs
 # solution oscillates from node to node, so a sum that stops abruptly would depend on whether it
 # ends on a crest or in a trough. The linear taper averages the sums over 4, 5, 6 and 7 layers.
 _LAYER_WEIGHTS = np.array([1.0, 1.0, 1.0, 1.0, 0.75, 0.5, 0.25])
-# Rounds of averaging along the boundary, since mass may also come from a few cells sideways.
+# The rounds of averaging along the boundary, since mass may also come from a few cells sideways.
+# This decides the result.
 _ROUNDS_ALONG_BOUNDARY = 3
 
 

@@ -24,7 +24,8 @@ from fpcontrol._petsc.exchange import dot
 Mode = Literal["auto", "open", "closed"]
 #: By field, this rank's nodes to open. A field is listed on all ranks or on none.
 Openings = dict[int, np.ndarray]
-# A lack of capacity below this fraction of the largest violation opens nothing.
+# The lack of capacity that opens nothing, relative to the largest violation. This decides the
+# result.
 _NEGLIGIBLE = 1e-9
 
 

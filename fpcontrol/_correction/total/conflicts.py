@@ -14,7 +14,7 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
-# Bounds may miss the total by this fraction of its size through round-off alone.
+# The round-off by which bounds may miss the total, relative to its size. This decides the result.
 _ROUND_OFF_GAP = 1e-14
 
 

@@ -20,14 +20,16 @@ from fpcontrol._correction.total.block import BlockBox
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol.errors import first_of_ranks
 
-# Capacity below this fraction of all violating mass is lost in the round-off of the other fields'
-# fluxes.
+# These numbers decide the result.
+
+# The capacity that is lost in the round-off of other fields' fluxes, relative to all violating
+# mass.
 _LEAST_CAPACITY = 1e-10
-# Each of a range's two ends may be off by half the round-off.
+# The round-off at each of a range's two ends.
 _AT_ONE_END = ROUND_OFF / 2
-# A rest far below the round-off is not worth another turn of sharing.
+# The rest that is not worth another turn of sharing.
 _NO_REST = ROUND_OFF / 128
-# The number of groups doubles with each field, so beyond this many they are not checked.
+# The most fields whose groups are checked. Each further field doubles the number of groups.
 _MOST_FIELDS_IN_GROUPS = 8
 
 #: By group of fields, the least and the most mass that it can gain on each component.

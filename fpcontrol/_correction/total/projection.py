@@ -26,10 +26,12 @@ from fpcontrol._petsc.options import Options, phase
 from fpcontrol._solvers.base import Solution
 from fpcontrol._solvers.linear.neumann import ACCURATE, NeumannSolver
 
-# Bounds are relaxed by a little more than they must be, since a solver is slow without capacity.
-# The factor is not round, so that tidy data do not land on a bound, where round-off would decide.
+# These numbers decide the result.
+
+# The widening of the bounds over the least that is needed, since a solver is slow without capacity.
+# It is not round, so that tidy data do not land on a bound, where round-off would decide.
 _WIDENING_MARGIN = 1.0731
-# Each round doubles the widening.
+# The most rounds, each of which doubles the widening.
 _WIDENING_ROUNDS = 10
 
 

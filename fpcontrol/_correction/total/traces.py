@@ -12,7 +12,9 @@ from fpcontrol._correction.problems import Problems
 from fpcontrol._graph.box import sizes_within_bounds
 from fpcontrol._graph.flux_graph import FluxGraph
 
-# The largest size of a trace, relative to the largest field. This and the next decide the warning.
+# These numbers decide a warning or an error, and no result.
+
+# The largest size of a trace, relative to the largest field.
 _TRACE = 0.1
 # The least change of a trace that counts, relative to its size.
 _REARRANGED = 0.5

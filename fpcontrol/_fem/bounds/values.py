@@ -18,7 +18,8 @@ from fpcontrol._fem.expressions import as_scalar_expression, on_owned_cells
 from fpcontrol._fem.subspace import Subspace
 from fpcontrol.bounds import Bound
 
-# Two cells evaluate a continuous expression alike to this fraction of its size.
+# The largest jump of a continuous expression between cells, relative to its size. This decides only
+# a message.
 _ROUND_OFF_JUMP = 1e-9
 
 

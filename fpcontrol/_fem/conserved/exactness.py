@@ -12,9 +12,11 @@ from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._graph.box import Box
 from fpcontrol._graph.root_finding import find_roots
 
-# A node counts as massless if its slope is below this fraction of the steepest.
+# These numbers decide the result.
+
+# The slope of a node that counts as massless, relative to the steepest.
 _FLAT = 1e-10
-# Where all nodes must take part, they move by at most so many times the largest change.
+# The farthest move where all nodes must take part, relative to the largest change.
 _LARGEST_SHIFT = 1e3
 
 

@@ -20,13 +20,16 @@ from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._fem.expressions import values_of
 from fpcontrol.errors import raise_together
 
-# A secant spans at least this fraction of the field's size, or it would be round-off.
+# The least span of a secant, relative to the field's size. A shorter one would be round-off. This
+# decides the result.
 _LEAST_SPAN = 1e-6
-# A fall of θ below this fraction of its size is round-off.
+# The largest fall of θ that is round-off, relative to its size. This decides only a message.
 _ROUND_OFF_FALL = 1e-13
-# Two rules matter if they differ by this fraction of the moved mass.
+# The least difference of two rules that matters, relative to the moved mass. This decides only a
+# message.
 _RULES_DIFFER = 1e-3
-# They are compared in calls 1, 2, 4, … and then once in so many, which keeps that cheap.
+# The most calls between two comparisons of the rules, which begin at the calls 1, 2, 4, …. This
+# decides only the speed.
 _CALLS_BETWEEN_COMPARISONS = 16
 
 

@@ -11,7 +11,8 @@ from fpcontrol._fem.discretization.discretization import Discretization
 from fpcontrol._graph.box import Box
 from fpcontrol.errors import InfeasibleBoundsError, raise_together
 
-# A prescribed value may exceed a bound by this fraction of the field's size.
+# The round-off by which a prescribed value may exceed a bound, relative to the field's size. This
+# decides the result.
 _EVALUATION_ERROR = 1e-14
 
 

@@ -13,9 +13,11 @@ from fpcontrol._graph.sparse_map import SparseMap
 from fpcontrol._petsc.owner import Owner
 from fpcontrol.errors import NOT_FINITE
 
+# These numbers decide the result.
+
 # The round-off of a coefficient, relative to the sizes of its terms.
 _COEFFICIENT_ROUND_OFF = 8 * EPSILON
-# Over the least spacing of nodes, a field changes by no more than this many times its size.
+# The largest change of a field over the least spacing of nodes, relative to its size.
 _STEEPEST = 2.0
 
 

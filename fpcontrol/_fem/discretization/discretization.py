@@ -26,7 +26,8 @@ from fpcontrol._petsc.options import phase
 from fpcontrol._petsc.owner import Owner
 from fpcontrol.bounds import Bound
 
-# Masses that differ by less than this fraction are those of one weight.
+# The relative difference up to which two masses are those of one weight. This decides only a
+# message.
 _SAME_MASS = 1e-12
 # A direction with no rational relation between its entries. Stored records depend on it.
 _ASYMMETRIC = np.array([0.819172513, 0.671043607, 0.549700478])

@@ -30,10 +30,13 @@ _POLYNOMIAL = (
 )
 # The terms that make a kink or a jump.
 _KINKS = ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs
-# For a weight with a kink, two rules matter if they differ by this fraction of a node's mass. The
-# weights of `tests/fem/test_quadrature.py` lie on either side of this number and the next.
+
+# These numbers decide a warning or an error, and no result.
+
+# The least difference of two rules that matters for a weight with a kink, relative to a node's
+# mass. `tests/fem/test_quadrature.py` has weights on either side.
 _AT_A_KINK = 1e-4
-# For a smooth weight, they matter if they differ by this fraction of the largest mass.
+# The least difference of two rules that matters for a smooth weight, relative to the largest mass.
 _IF_SMOOTH = 1e-3
 
 

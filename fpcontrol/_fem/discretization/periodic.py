@@ -16,7 +16,8 @@ from fpcontrol._petsc.sparse import global_indices, matrix_from_rows
 from fpcontrol.errors import raise_together, raising_together
 
 Wrap = Callable[[Floats], Floats]
-# Nodes that lie closer than this fraction of the least spacing are taken to be one.
+# The distance within which two nodes are one, relative to the least spacing. This decides the
+# result.
 _LARGEST_MISMATCH = 1e-3
 # A unit vector to which no row of a structured mesh is perpendicular.
 _SKEW_DIRECTION = np.sqrt(np.array([2.0, 3.0, 5.0]) / 10)

@@ -28,17 +28,19 @@ from fpcontrol.errors import ConvergenceError, about_field
 
 # The error that a round may hide, relative to its own change. This decides the accuracy.
 _SAFETY = 4.0
-# The tolerance of conjugate gradients while the active sets change.
+# The tolerance of conjugate gradients while the active sets change. This decides only the speed.
 _LOOSE_SOLVE = 0.02
-# The most iterations of conjugate gradients in one joint step.
+# The most iterations of conjugate gradients in one joint step. This decides only the speed.
 _MAX_CG = 60
 # The round-off of the energy, relative to the sizes of its terms.
 _ENERGY_ROUND_OFF = 1e-11
 # The round-off of the values, relative to the largest.
 _VALUE_ROUND_OFF = 32 * EPSILON
-# The relative residual at which a joint step has met a singular system.
+# The relative residual at which a joint step has met a singular system. This decides only the
+# speed.
 _NO_GAIN = 0.5
-# The share of its iterations after which one field's solve may count as stalled.
+# The share of its iterations after which one field's solve may count as stalled. This decides the
+# result.
 _FIELD_PATIENCE = 0.75
 #: The default of ``tao_max_it``. Only a lower limit makes it an error to stop short of ``rtol``.
 MAX_ROUNDS = 300

@@ -17,13 +17,15 @@ from fpcontrol._solvers.sweep.noise import NoiseLevel
 from fpcontrol._solvers.sweep.passes import CAPACITY_THRESHOLD, LaterPasses
 from fpcontrol._solvers.sweep.solver import NEGLIGIBLE, Sweep
 
-# After so many passes of all fields together, they take turns.
+# These numbers decide the result.
+
+# The passes of all fields together, before they take turns.
 _PASSES_TOGETHER = 2
-# Each has at most so many passes in its turn.
+# The most passes of one field in its turn.
 _PASSES_ALONE = 12
-# The last field is left with the negligible violations of all the others.
+# The relative leftover that is clipped. The last field gets the negligible ones of all the others.
 _POOLED_NEGLIGIBLE = 10 * NEGLIGIBLE
-# After a hand-over, Newton's method gains at least two digits on what is left.
+# The loosest tolerance of Newton's method after a hand-over, relative to what is left.
 _LOOSEST = 0.01
 # The largest size of a field that takes its turn first, relative to the largest of all.
 _TRACE = 0.0113

@@ -16,15 +16,18 @@ from fpcontrol._solvers.linear.block_solver import BlockSolver
 
 # The sign of a change in the slack of the lower bound, and in that of the upper one.
 _SIGN = np.array([[1.0], [-1.0]])
-# A node whose bounds lie closer than this, relative to the violation, counts as fixed.
+
+# These numbers decide only the speed.
+
+# The widest range of a node that counts as fixed, relative to the violation.
 _NARROW = 1e-9
-# A bound that is farther away than this, likewise, counts as absent.
+# The distance of a bound that counts as absent, relative to the violation.
 _ABSENT = 1e9
-# A step stops just short of the boundary, as is usual.
+# The share of the way to the boundary that a step may go.
 _TO_BOUNDARY = 0.995
-# The predictor only sets the corrector's goal, so its solve may be loose.
+# The tolerance of the predictor, which only sets the corrector's goal.
 _PREDICTOR_RTOL = 1e-3
-# The corrector's solve gives the step.
+# The tolerance of the corrector, which gives the step.
 _CORRECTOR_RTOL = 1e-5
 # The first multipliers, over the square of the mesh's width in layers.
 _START = 0.01

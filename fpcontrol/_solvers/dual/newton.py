@@ -29,38 +29,38 @@ from fpcontrol._solvers.linear.block_solver import BlockSolver
 # These numbers decide only the speed, since the stopping test bounds the error whatever they are.
 # `benchmarks/peers.py` shows what a change does to the steps and the linear iterations.
 
-# Gauss-Seidel sweeps after a step: enough to place the nodes beside the active set.
+# The Gauss-Seidel sweeps after a step: enough to place the nodes beside the active set.
 _SWEEPS = 4
-# While sides still change, a linear solve need only reduce its error by this factor.
+# The tolerance of a linear solve while sides still change.
 _LOOSE_SOLVE = 1e-2
-# As a preconditioner it takes about one cycle of multigrid.
+# The tolerance of a solve that serves as a preconditioner: about one cycle of multigrid.
 _ROUGH_SOLVE = 0.3
-# Below this relative error the next step will probably have the right sides.
+# The relative error below which the next step will probably have the right sides.
 _NEARLY_STEADY = 0.1
-# The first solve is accurate if more than this fraction of recent first steps had the right sides.
+# The share of recent first steps with the right sides, above which a first solve is accurate.
 _WORTH_ACCURACY = 0.3
-# The weight of the last call in that fraction.
+# The weight of the last call in the share of first steps with the right sides.
 _MEMORY = 0.25
 # The fraction of the tolerance that the linear solve may use.
 _SOLVE_FRACTION = 0.8
-# The sides count as steady if their error is below this fraction of that.
+# The error at which the sides count as steady, relative to the linear solve's tolerance.
 _SIDES_FRACTION = 0.25
-# The short ones serve a nearly full mesh, whose few free nodes make the step far too long. The last
-# returns to the old iterate, where sweeps alone lower the energy.
+# The trial lengths of a step. The short ones serve a nearly full mesh, whose few free nodes make
+# the step far too long. The last returns to the old iterate, where sweeps alone lower the energy.
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.125, 2**-5, 2**-7, 2**-9, 2**-12, 2**-15, 2**-18, 0.0)
-# Newton's method has stalled after so many steps.
+# The steps after which Newton's method has stalled.
 _MAX_NEWTON_STEPS = 20
-# It has also stalled if three steps fail to gain this factor while it is still far.
+# The least gain of three steps, without which Newton's method has stalled if it is still far.
 _GAIN_IN_THREE = 4.0
-# It is far if the estimated error is so many times the correction.
+# The estimated error that is far, relative to the correction.
 _STILL_FAR = 10.0
-# The interior-point method first hands back at this duality gap.
+# The duality gap at which the interior-point method first hands back.
 _FIRST_GAP = 1e-7
-# Each further time, the gap is smaller by this factor.
+# The factor by which the gap shrinks from one hand-back to the next.
 _GAP_FACTOR = 1e-3
-# Below this gap there is only round-off.
+# The duality gap that is only round-off.
 _LEAST_GAP = 1e-17
-# It has stalled in its turn if so many steps fail to halve the gap.
+# The steps within which the interior-point method must halve the gap, or has stalled.
 _INTERIOR_PATIENCE = 8
 #: The default of ``tao_max_it``.
 MAX_ITERATIONS = 200

@@ -12,7 +12,9 @@ from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Struct, ffi, pointer, pointers
 
-# A predicted front crosses so many borders between ranks at most; it is only a guess.
+# These numbers decide only the speed.
+
+# The most borders between ranks that a predicted front crosses. It is only a guess.
 _SPILL_ROUNDS = 8
 # The round-off of the energy, relative to the sum of its terms' sizes.
 _ENERGY_ROUND_OFF = 1e-12

@@ -10,7 +10,8 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._petsc.exchange import Exchange, dot
 
 LinearMap = Callable[[Floats], Floats]
-# Iterates have drifted off for good once their residual is so many times the least.
+# The residual, relative to the least so far, at which the iterates have drifted off for good. This
+# decides only the speed.
 _DRIFT = 1e8
 
 

@@ -14,7 +14,8 @@ from fpcontrol._petsc.options import Options
 
 # PETSc's pivot tolerance is absolute, and would reject the light nodes of a graded mesh.
 TINY_PIVOT = 1e-300
-# In 2D a factor of so many rows costs less than the messages of two more levels.
+# The rows of the coarsest level in 2D, whose factor costs less than the messages of two more
+# levels. This decides only the speed.
 _COARSEST_IF_PLANAR = 1500
 
 
@@ -60,7 +61,8 @@ def set_up(item: PETSc.PC | PETSc.KSP, options: Options, defaults: Mapping[str, 
         item.setUpOnBlocks()
 
 
-# 4 / 3 over the largest eigenvalue of the Jacobi-scaled Laplacian, which is about 1.5.
+# 4 / 3 over the largest eigenvalue of the Jacobi-scaled Laplacian, which is about 1.5. This decides
+# only the speed.
 _DAMPING = 0.89
 
 

@@ -12,9 +12,9 @@ from fpcontrol.errors import ConvergenceError
 
 #: The tightest relative tolerance that a solve reaches reliably.
 ACCURATE = 1e-12
-#: Enough for a figure in the report.
+#: The relative tolerance that suffices for a figure in the report.
 ROUGH = 1e-4
-# Multigrid needs a few tens; more mean that it has failed.
+# The iterations after which multigrid has failed. It needs a few tens.
 _MAX_ITERATIONS = 500
 
 

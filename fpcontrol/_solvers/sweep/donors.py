@@ -18,19 +18,21 @@ from fpcontrol._kernels.loader import ffi, pointer, pointers
 from fpcontrol._solvers.sweep.band import Band
 from fpcontrol._solvers.sweep.noise import FAINT, NoiseLevel
 
-# The search for capacity first goes across so many edges.
+# These numbers decide the result.
+
+# The edges across which the search for capacity first goes.
 _FIRST_REACH = 8
-# It goes this many times farther while it has not found enough.
+# The factor by which the reach grows while the search has not found enough.
 _GROWTH = 4
-# Capacity is ample if the nodes give at most this fraction of it.
+# The largest share of their capacity that donors give within the first reach.
 _AMPLE = 2e-5
-# Beyond the first reach, this fraction will do.
+# The largest share of their capacity that donors give beyond the first reach.
 _ENOUGH = 1e-3
-# Capacity on both sides is used only if there is this many times the mass.
+# The capacity on both sides, relative to the mass, below which that on one side is used.
 _TWO_SIDED_MARGIN = 8.0
-# Two sums of the same capacities differ by less than this fraction.
+# The relative difference between two sums of the same capacities.
 _SUM_ERROR = 1e-9
-# No path on a mesh is this long, and the kernels' integers hold it.
+# A reach beyond any path on a mesh, which the kernels' integers still hold.
 _FARTHEST = 2**29
 
 

@@ -27,14 +27,17 @@ from fpcontrol._kernels.loader import pointer
 from fpcontrol._solvers.base import SolverProblem
 from fpcontrol._solvers.sweep.plumes import Plumes, WeakPlumes
 
-#: The largest violation that can be noise, relative to a height. This decides the result.
+# These numbers decide the result.
+
+#: The largest violation that can be noise, relative to a height. This and the other factors are not
+#: round, so that no tidy data lie on a threshold, where round-off would decide.
 FAINT = 1.03e-4
 # By dimension, the most violations of ripples for each node of a cross-section of the mesh. The
 # ripples of fronts fill layers, and noise fills a volume.
 _RIPPLES_PER_SECTION = {1: 0, 2: 30, 3: 6}
 # The count of violations that is never taken for noise.
 _FEWEST_NOISY = 3000
-# The octaves within which noise has more than that count.
+# The octaves of size within which noise has more violations than ripples can have.
 _OCTAVES_OF_PEAK = 4
 # The largest height of a weak plume, relative to the height that it replaces.
 _WEAK = 0.243

@@ -17,9 +17,11 @@ from fpcontrol._graph.box import Box
 from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
+# These numbers decide the result.
+
 # The least height of a plume over ν. Anything lower may be a peak of the noise itself.
 _ABOVE_NOISE = 2.13
-# Noise is two-sided if its mass within the bounds is at least this share of that beyond them.
+# The least mass of two-sided noise within the bounds, relative to its mass beyond them.
 _TWO_SIDED = 0.51
 
 

@@ -23,7 +23,7 @@ from fpcontrol._systems.enforcement import make_admissible
 from fpcontrol._systems.system import System, obeys
 from fpcontrol.errors import raising_together
 
-# The most attempts for each constraint.
+# The most attempts for each constraint. This decides the result.
 _ATTEMPTS = 4
 
 

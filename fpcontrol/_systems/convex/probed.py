@@ -17,13 +17,15 @@ from fpcontrol.errors import raising_together
 
 Probed = TypeVar("Probed", bound="ProbedConstraint")
 
+# These numbers decide the result.
+
 #: The violation that a solver's error explains, relative to the constraint's terms.
 TOLERANCE = 2 * SOLVER_ERROR
 # The relative change of a mean state by which the size of the constraint's terms is measured.
 _PROBE = 1e-3
 # The largest size of a field of both signs that is a solver's error, relative to the largest field.
 _NOISE = 1e-3
-# The same for a field of one sign.
+# The largest size of a field of one sign that is round-off, relative to the largest field.
 _ABSENT = 1e-12
 
 

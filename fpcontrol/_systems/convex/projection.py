@@ -17,11 +17,13 @@ from fpcontrol._systems.convex.probed import TOLERANCE, ProbedConstraint, with_s
 from fpcontrol._systems.convex.sensitivity import Sensitivity
 from fpcontrol.errors import raising_together
 
+# These numbers decide the result.
+
 # The most Newton steps for one state. Each aims twice as far into the set as the last.
 _MOST_STEPS = 12
-# The step of a difference quotient, relative to the violation,
+# The step of a difference quotient, relative to the violation.
 _OF_VIOLATION = 4.0
-# and its least size, relative to the constraint's terms.
+# The least step of a difference quotient, relative to the constraint's terms.
 _OF_TERMS = 1e-9
 # The longest way that a state may go, relative to its violation and its round-off.
 _LONGEST_WAY = 300.0

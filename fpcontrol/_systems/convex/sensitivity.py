@@ -18,13 +18,15 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._systems.relations import linear_relations
 from fpcontrol.errors import raising_together
 
-# A probe changes a field by this share of its value,
+# These numbers decide the result.
+
+# The change of a field by a probe, relative to its value. A probe stays within the field's range.
 _OF_VALUE = 0.5
-# or by this share of its range if that is more. It stays within the range.
+# The least change of a field by a probe, relative to its range.
 _OF_RANGE = 1e-3
 # The least response of an involved field, relative to the largest violation.
 _OF_VIOLATION = 1.3e-3
-# The same relative to the round-off of the function.
+# The least response of an involved field, relative to the round-off of the function.
 _OF_NOISE = 64.0
 
 

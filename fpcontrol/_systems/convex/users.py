@@ -17,15 +17,17 @@ from fpcontrol.errors import raising_together
 #: Takes an array of shape (fields, points), and returns a value for each point.
 UsersFunction = Callable[[Floats], Floats]
 
-# The search for a fraction ends once its bracket is this narrow, relative to the fraction.
+# These numbers decide the result.
+
+# The width of the bracket at which the search for a fraction ends, relative to the fraction.
 _BRACKET = 1e-9
-# The same where the function is flat, so that only bisection finds the fraction.
+# The relative width at which it ends on a flat function, where only bisection helps.
 _FLAT_BRACKET = 0.03
-# Every third trial bisects, so these suffice for all but a function that jumps.
+# The most trials. Every third one bisects, so they suffice for all but a function that jumps.
 _MOST_TRIALS = 150
-# Each field is changed by this fraction, to see how its round-off changes the function.
+# The relative change of each field that shows how its round-off changes the function.
 _PROBE = 1e-9
-# A function is not concave if it lies below a chord by this fraction of its values.
+# The depth below a chord at which a function is not concave, relative to its values.
 _BELOW_CHORD = 1e-6
 # The round-off of terms that cancel within a function, relative to the largest field.
 _HIDDEN_ROUND_OFF = 1e-13

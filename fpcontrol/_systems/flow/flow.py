@@ -24,7 +24,8 @@ from fpcontrol._systems.flow.species import SpeciesGroups
 from fpcontrol._systems.states import Integrals
 from fpcontrol._systems.system import System
 
-# A limit binds at this fraction of it, since a node that was too fast ends a little below it.
+# The share of a limit at which it binds. A node that was too fast ends a little below the limit.
+# This decides only a message.
 _NEARLY = 1 - 1e-4
 
 

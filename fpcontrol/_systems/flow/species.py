@@ -18,6 +18,8 @@ from fpcontrol._systems.call import SystemCall
 from fpcontrol._systems.flow.ratios import pinned_problems, sweep
 from fpcontrol._systems.relations import linear_relations
 
+# These numbers decide the result.
+
 # The largest relative difference between the coefficients of a plain sum.
 _EQUAL = 1.7e-2
 # The most relations that are added up in search of a plain sum.

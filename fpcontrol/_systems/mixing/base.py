@@ -32,10 +32,12 @@ from fpcontrol._graph.flux_graph import FluxGraph
 from fpcontrol._kernels.loader import Pointer, ffi, pointer
 from fpcontrol._systems.constraints import Constraint
 
-# A node whose margin is below this fraction of its component's largest violation lies on the
-# boundary of the set. It gives nothing, since round-off would decide how much.
+# These numbers decide the result.
+
+# The margin of a node on the boundary of the set, relative to its component's largest violation.
+# Such a node gives nothing, since round-off would decide how much.
 _RESERVE = 1e-8
-# Nor does a node give whose margin is within so many times the clearance that a pass leaves.
+# The least margin of a donor, relative to the clearance that a pass leaves.
 _CLEARANCES = 10
 
 

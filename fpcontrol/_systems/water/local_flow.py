@@ -18,16 +18,18 @@ from fpcontrol._arrays import Floats
 from fpcontrol._graph.graphs import Graphs
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
-# The velocity may differ from the local mean by so many speeds of a wave.
+# These numbers decide the result.
+
+# The largest difference of a velocity from the local mean, in speeds of a wave.
 _WAVE_SPEEDS = 5.0
-# That is a mean over so many layers.
+# The layers of the mesh over which the local mean is taken.
 _LAYERS = 2
 # The largest depth of a film, relative to the largest depth of all.
 _FILM = 1e-6
 # The largest Froude number of a film's mean velocity that counts. Such a film is still slower than
 # the waves of the deepest water, so it does not set the time step.
 _FROUDE = 300.0
-# A unit of depth below this would have no reciprocal.
+# The least unit of depth that has a reciprocal.
 _LEAST_UNIT = 1e-300
 
 

@@ -35,18 +35,21 @@ from fpcontrol._systems.states import Integrals, Sizes
 from fpcontrol._systems.system import Alternative, obeys
 from fpcontrol._systems.water.local_flow import LocalFlow
 
-# Where the momentum does not fit that range, the range grows by this factor until it does.
+# The factor by which the range of the velocity grows, until the momentum fits it. This decides the
+# result.
 _WIDENING = 4.0
-# It grows at most so many times.
+# The most widenings of that range, after which a discharge has blown up.
 _MOST_WIDENINGS = 20
-# Momentum that crosses more edges than this, on average, comes from dry ground and not from a
-# shore.
+# The mean distance, in edges, above which momentum has come from dry ground and not from a shore.
+# This decides only a message.
 _FAR = 3.0
-# It matters once it adds up to this fraction of the most momentum that the water has had.
+# The momentum from dry ground that matters, relative to the most that the water has had. This
+# decides only a message.
 _MATTERS = 0.5
-# The least depth of water that can serve an inlet, relative to the depth that the inlet lacks.
+# The least depth of water that can serve an inlet, relative to the depth that the inlet lacks. This
+# decides the result.
 _WET = 1.3e-3
-# The most layers of such water on which an inlet draws.
+# The most layers of wet ground on which an inlet draws. This decides the result.
 _LAYERS_OF_INLET = 64
 
 

@@ -9,10 +9,12 @@ from fpcontrol._compat import geometry_dofmap
 from fpcontrol._kernels.cache import Kernels
 from fpcontrol._kernels.loader import ffi, pointer, pointers
 
-#: Two meshes of one shape lie within this fraction of a cell's diameter of each other. It lets a
+# These numbers decide the result.
+
+#: The largest distance between two meshes of one shape, relative to a cell's diameter. It lets a
 #: hexagon stand for a disc, which bulges by 1 − cos 30° = 0.134 of an edge.
 REACH = 0.15
-# A face is plane if its corners span less than this fraction of the volume.
+# The volume that the corners of a plane face may span, relative to the cell's.
 _PLANE = 1e-9
 
 

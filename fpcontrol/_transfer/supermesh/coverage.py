@@ -10,13 +10,16 @@ from fpcontrol._arrays import Flags, Floats
 from fpcontrol._transfer.supermesh.cells import Cells
 from fpcontrol._transfer.supermesh.supermesh import Supermesh
 
-#: A cell is covered if it has less than this fraction of its volume outside the other mesh.
+# These numbers decide the result.
+
+#: The share of its volume that a covered cell may have outside the other mesh.
 ROUND_OFF_GAP = 1e-7
-# A cell that is covered less is checked for points far outside the other mesh.
+# The covered share below which a cell is checked for points far outside the other mesh.
 _NEARLY_WHOLE = 0.99
-# Two meshes of one body leave less than this fraction of each other, whatever their cells.
+# The largest share of each other that two meshes of one body leave uncovered, whatever their cells.
 _LARGEST_WIDE_GAP_FRACTION = 0.01 * (1 - 1e-9)
-# Coarse ones may leave more, in slivers within REACH of a cell; a hexagon leaves 17% of its disc.
+# The largest share that they leave in slivers within REACH of a cell. A hexagon leaves 17% of its
+# disc.
 _LARGEST_SLIVER_FRACTION = 0.2
 
 

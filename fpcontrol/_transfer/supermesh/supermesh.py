@@ -21,9 +21,11 @@ from fpcontrol._petsc.owner import Owner
 from fpcontrol._petsc.sparse import global_indices
 from fpcontrol._transfer.supermesh.cells import Cells, Tree, corners_of
 
-# A rank tells the others where its new cells are by two to this power boxes.
+# The depth of the tree of boxes by which a rank tells the others where its new cells are. This
+# decides only the speed.
 _COVER_DEPTH = 6
-# On a bent box the basis is no polynomial. By dimension, so many degrees are added at most.
+# The most degrees that the rule gains on a bent box, where the basis is no polynomial, by
+# dimension. This decides the result.
 _MOST_EXTRA_DEGREES = {1: 0, 2: 24, 3: 8}
 
 #: A polynomial on each owned cell: its element, and its Bernstein coefficients.
