@@ -157,8 +157,9 @@ def _variation(graphs: Graphs, problem: FieldProblem) -> tuple[Floats, Floats]:
 def _overflow(
     graphs: Graphs, fixed: np.ndarray, variation: Floats, capacity: Floats, rest: float
 ) -> Floats:
-    """Return the changes that place the rest beyond the bounds. A flat component takes its part
-    evenly.
+    """Return the changes that place the rest beyond the bounds.
+
+    A flat component takes its part evenly.
     """
     components = graphs.transport.components
     exchange = graphs.nodes.exchange

@@ -47,9 +47,7 @@ class Snapshot:
         self._newtons: dict[tuple[FluxGraph, int], DualNewton] = {}
 
     def precondition(self, graph: FluxGraph, field: int, nodes: Indices, masses: Floats) -> Floats:
-        """Return roughly the potential on one field's active nodes that brings
-        them these masses.
-        """
+        """Return roughly the potential that brings one field's active nodes these masses."""
         # It is put back only after it has finished, so an interruption leaves nothing half done.
         newton = self._newtons.pop((graph, field), None)
         newton = newton or DualNewton(graph, self._options, DEFAULT_RTOL)
@@ -161,9 +159,7 @@ class Coupled(Separate):
         return self._coupling(rows * self._coupling.unfixed)
 
     def _consistent(self, rows: Floats) -> Floats:
-        """Remove the rows' common part where all fields are active, since it has
-        no meaning there.
-        """
+        """Remove the rows' common part where all fields are active. It has no meaning there."""
         active = self._active.sides != 0
         counts = active.sum(axis=0)
         degenerate = counts == self._coupling.unfixed.sum(axis=0)
@@ -177,9 +173,7 @@ class Coupled(Separate):
         )
 
     def _fractions(self) -> tuple[Floats, Floats]:
-        """Return each field's fraction of a component's missing mass, and of a
-        node's missing sum.
-        """
+        """Return each field's share of a component's missing mass and of a node's missing sum."""
         graph = self._graph
         unfixed = self._coupling.unfixed
         assert self._active.sizes is not None

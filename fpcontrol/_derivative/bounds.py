@@ -100,9 +100,7 @@ class Pullback:
     def _of_expression(
         self, expression: ufl.core.expr.Expr, function: fem.Function, at_points: Floats
     ) -> None:
-        """Pull back cotangents at the element's points through an expression, to one Function in
-        it.
-        """
+        """Pull cotangents at the element's points back to one Function in an expression."""
         subspace = self._discretization.subspace
         space = function.function_space
         derivative = ufl.algorithms.expand_derivatives(

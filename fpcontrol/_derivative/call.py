@@ -32,8 +32,9 @@ def is_overloaded(value: object) -> bool:
 
 @dataclass
 class Cotangents:
-    """The cotangents of each field's dofs, of the bounds as ``(2, rows, nodes)``, and of given
-    masses.
+    """The cotangents of each field's dofs, of the bounds, and of given masses.
+
+    Those of the bounds have the shape ``(2, rows, nodes)``.
     """
 
     dofs: list[Floats]
@@ -147,8 +148,9 @@ class CallDerivative:
         return [basis.to_dofs(result) for result in results]
 
     def backward(self, dofs: Sequence[Floats]) -> Cotangents:
-        """Apply the transpose of `forward`, and also return the cotangents of the bounds and the
-        masses.
+        """Apply the transpose of `forward`.
+
+        Also return the cotangents of the bounds and of the masses.
         """
         basis = self.pipeline.discretization.basis
         masses = {}

@@ -37,8 +37,9 @@ class ShiftDerivative:
         return self._profile / graph.exchange.global_dot(graph.mass, self._profile)
 
     def forward(self, inputs: Floats) -> Floats:
-        """Return the change of the shifted target, from one field's ``(3, nodes)``, for a fixed
-        mass.
+        """Return the change of the shifted target for a fixed mass.
+
+        The argument has one field's changes, in the shape ``(3, nodes)``.
         """
         graphs = self._graphs
         means = self._means

@@ -161,9 +161,9 @@ def _values(term: fem.Function | fem.Constant) -> np.ndarray:
 
 
 class StepBlock(pyadjoint.Block):
-    """The block of one call. A replay writes the saved values into the user's objects, runs the
-    step, and restores them.
+    """The block of one call.
 
+    A replay writes the saved values into the user's objects, runs the step, and restores them.
     Inputs that pyadjoint does not follow keep the values that they had when it was recorded. The
     block also keeps its own copy of the bounds' inputs in its last run, since under checkpointing
     pyadjoint may have dropped them by the time of the reverse step.
@@ -228,9 +228,7 @@ class StepBlock(pyadjoint.Block):
     def _snapshot(
         self, terms: Sequence[Input], inputs: Sequence[Input]
     ) -> dict[int, Floats | float]:
-        """Return, by their ``id``, copies of the values that pyadjoint has saved
-        for these terms.
-        """
+        """Return copies of the values that pyadjoint has saved for these terms, by ``id``."""
         saved = dict(zip(map(id, self._followed), inputs, strict=False))
         return {
             id(term): _values(saved[id(term)]).copy()

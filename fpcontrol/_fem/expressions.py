@@ -59,9 +59,7 @@ def values_of(term: fem.Function | fem.Constant) -> Floats:
 
 
 def skeleton_and_numbers(expression: ufl.core.expr.Expr) -> tuple[tuple[type, ...], list[float]]:
-    """Return the kinds of an expression's terms, and the Python numbers that are
-    compiled into it.
-    """
+    """Return the kinds of an expression's terms, and the numbers compiled into it."""
     terms = list(unique_pre_traversal(expression))
     literal = ufl.constantvalue.ScalarValue
     kinds = tuple(literal if isinstance(term, literal) else type(term) for term in terms)

@@ -132,9 +132,7 @@ class Fields:
         return places
 
     def owned_dofs(self, places: Sequence[Place]) -> list[Floats]:
-        """Return each field's owned dofs: a view of its function if they are contiguous, else a
-        copy.
-        """
+        """Return each field's owned dofs: a view if they are contiguous, else a copy."""
         dofs = []
         for field, (function, index) in enumerate(places):
             vector, view = self._views.get(field, (None, None))
@@ -180,9 +178,7 @@ class Fields:
         return int(field)
 
     def masses(self, mass: Mass | Sequence[Mass | None]) -> dict[int, Mass]:
-        """Return, by field, the masses that a user asks for, as objects that
-        pyadjoint may follow.
-        """
+        """Return by field the masses that a user asks for, which pyadjoint may follow."""
         given = mass.value if isinstance(mass, fem.Constant) else mass
         is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
         each: list[Mass | None] = self.one_for_each(list(given) if is_list else [given], "masses")  # type: ignore[arg-type, list-item]

@@ -96,9 +96,7 @@ class StepOptions:
             )
 
     def bounds_only_points(self, discretization: Discretization) -> bool:
-        """Return whether the bounds hold only at the element's points, and that
-        makes a difference.
-        """
+        """Return whether the bounds hold only at the element's points, where that matters."""
         element = discretization.subspace.element
         if self.enforce == "everywhere" or element.degree == 0:
             return False

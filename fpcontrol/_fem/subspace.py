@@ -48,8 +48,9 @@ class Subspace:
         return index[: self.size]
 
     def locate(self, function: fem.Function) -> Index | None:
-        """Return where a function of this element, or of the parent's, keeps the
-        values; else None.
+        """Return where a function keeps the values, or None.
+
+        The function may have this element or the parent's.
         """
         if function.x.array.dtype != np.float64:
             raise TypeError(

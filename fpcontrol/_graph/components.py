@@ -99,16 +99,13 @@ class Components:
         return rounded(sums)
 
     def sum(self, values: Floats, labels: Indices | None = None) -> Floats:
-        """Return the sum over each component of values at all nodes, or at nodes
-        with these labels.
-        """
+        """Return each component's sum of values at all nodes, or at nodes with these labels."""
         return self.reduce(self.local_sum(values, labels))
 
     def mean(self, weighted: Floats, weights: Floats | None = None) -> Floats:
-        """Return, at each node, ``Σ weighted / Σ weights`` over its component; by default the
-        masses.
+        """Return at each node ``Σ weighted / Σ weights`` over its component.
 
-        It is zero where the weights vanish.
+        The default weights are the masses. It is zero where the weights vanish.
         """
         if weights is None:
             return ratio(self.sum(weighted), self.masses)[self.label]

@@ -99,8 +99,9 @@ class FluxGraph:
         self.components = self._find_components()
 
     def on_update(self, method: Callable[[bool], None]) -> None:
-        """Call a method after each `update_values`, with whether the pattern changed. It is held
-        weakly.
+        """Call a method after each `update_values`, with whether the pattern changed.
+
+        The method is held weakly.
         """
         self._followers = [follower for follower in self._followers if follower() is not None]
         self._followers.append(weakref.WeakMethod(method))
@@ -199,9 +200,7 @@ class FluxGraph:
         setattr(self.struct, name, pointer(array))
 
     def scratch(self, struct: str, count: int) -> Struct:
-        """Return so many C structs for a kernel to fill. The same request gets the same memory
-        again.
-        """
+        """Return C structs for a kernel to fill. The same request gets the same memory."""
         try:
             return self._scratch[struct, count]
         except KeyError:
@@ -212,8 +211,9 @@ class FluxGraph:
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
     def apply_laplacian(self, potential: Floats, weights: Floats | None = None) -> Floats:
-        """Return ``L p``, the mass that a potential brings to each node; perhaps with other
-        weights.
+        """Return ``L p``, the mass that a potential brings to each node.
+
+        Other ``weights`` may take the place of the graph's.
         """
         masses = np.empty(self.size)
         ghosted = self.exchange.ghosted(potential)
@@ -304,9 +304,7 @@ class FluxGraph:
         return int(np.diff(self.indptr).max(initial=0))
 
     def empty_rows(self, nodes: Indices) -> tuple[Rows, Rows]:
-        """Allocate the rows of these nodes: their entries in owned columns, and
-        in ghost columns.
-        """
+        """Allocate the rows of these nodes, in owned columns and in ghost columns."""
         entries = min(len(nodes) * self._longest_row, len(self.columns))
         return Rows(len(nodes), entries), Rows(len(nodes), len(self._ghost_entries))
 

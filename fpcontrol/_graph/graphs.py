@@ -54,8 +54,9 @@ class Graphs:
         return means
 
     def component_masses(self, values: Floats) -> Floats:
-        """Return ``Σ m·values`` over each component of ``transport``, without massless nodes.
-        Collective.
+        """Return ``Σ m·values`` over each component of ``transport``. Collective.
+
+        Massless nodes do not count.
         """
         mass = self.nodes.mass
         return self.transport.components.sum(
@@ -63,16 +64,19 @@ class Graphs:
         )
 
     def capacity(self, box: Box) -> tuple[Floats, Floats, Floats]:
-        """Return by component the mass above the lower bound, that which fits below the upper one,
-        and ``Σ m|u|``.
+        """Return three sums over each component.
+
+        They are the mass above the lower bound, that which fits below the upper one, and ``Σ
+        m|u|``.
         """
         gaps = box.target - box.lower, box.upper - box.target, np.abs(box.target)
         above, below, size = map(self.component_masses, gaps)
         return above, below, size
 
     def fits(self, box: Box, round_off: float) -> Flags:
-        """Return, by component, whether the box holds its mass to this fraction of ``Σ m|u|``.
-        Collective.
+        """Return by component whether the box holds its mass. Collective.
+
+        It may miss that by the given fraction of ``Σ m|u|``.
         """
         above, below, size = self.capacity(box)
         return np.minimum(above, below) >= -round_off * size
@@ -96,9 +100,7 @@ class Graphs:
         return cells
 
     def joined(self) -> FluxGraph:
-        """Return the graph of the nodes, labelled by the components of ``transport``, for sums over
-        those.
-        """
+        """Return the graph of the nodes, labelled by the components of ``transport``."""
         return self.nodes.with_components(
             self.transport.components, self.distribute(self.transport.components.label)
         )

@@ -153,8 +153,9 @@ class Overlap:
 
 
 def _walk_outwards(graph: FluxGraph, layers: int) -> tuple[list[int], list[np.ndarray]]:
-    """Return the layers' sizes; and their nodes, row lengths, entries and columns, in global
-    numbers.
+    """Return the layers' sizes, and their nodes, row lengths, entries and columns.
+
+    Nodes and columns have their global numbers.
     """
     comm = graph.comm
     ghosts = graph.exchange.ghosts.astype(np.int64)

@@ -70,11 +70,11 @@ def find_roots(
 def project(
     graph: FluxGraph, point: Floats, lower: Floats, upper: Floats, direction: Floats | float = 1.0
 ) -> tuple[Floats, Floats]:
-    """Return the nearest ``x`` in the box with ``Σ m x = 0`` on each component, and its
-    multipliers.
+    """Return the nearest ``x`` in the box with ``Σ m x = 0``, and its multipliers.
 
-    It is ``clip(point + λ direction)``, nearest in the norm with weights ``m / direction``. The
-    sum is piecewise linear in ``λ``, so its local slope is exact on the last segment.
+    That sum holds on each component. It is ``clip(point + λ direction)``, nearest in the norm with
+    weights ``m / direction``. The sum is piecewise linear in ``λ``, so its local slope is exact on
+    the last segment.
     """
     components = graph.components
     mass = graph.mass

@@ -9,9 +9,7 @@ from fpcontrol._kernels.loader import ffi, pointers
 
 
 class Rows:
-    """Holds compressed rows with space for so many entries. Space that stays unused takes no
-    memory.
-    """
+    """Compressed rows with space for some entries. Unused space takes no memory."""
 
     def __init__(self, count: int, entries: int) -> None:
         self._arrays = np.empty(count + 1, np.int32), np.empty(entries, np.int32), np.empty(entries)

@@ -36,10 +36,9 @@ def _row_type(array: np.ndarray) -> MPI.Datatype:
 
 
 class Exchange:
-    """Updates a halo, whose ghost entries are stored after the owned ones, and reduces over the
-    ranks.
+    """Updates a halo, and reduces over the ranks.
 
-    An entry may be a row of a contiguous array.
+    Ghost entries are stored after the owned ones. An entry may be a row of a contiguous array.
 
     Args:
         owner: The owner of its PETSc star forest.

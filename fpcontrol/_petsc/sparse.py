@@ -21,9 +21,7 @@ class IndexMap(Protocol):
 
 
 class Csr(NamedTuple):
-    """The owned rows of a sparse matrix: where each starts, the sorted global columns, and the
-    values.
-    """
+    """The owned rows of a sparse matrix: their starts, sorted global columns, and values."""
 
     indptr: np.ndarray
     columns: np.ndarray

@@ -132,9 +132,7 @@ class Solver(ABC):
         """Solve for these fields, or raise `ConvergenceError`. Some methods take only one."""
 
     def iterate(self, field: int) -> tuple[Indices, Floats]:
-        """Return, for a monitor, the nodes that the running iterate may have changed, and their
-        values.
-        """
+        """Return for a monitor the nodes that may have changed so far, and their values."""
         raise NotImplementedError
 
     def _set_python_type(self, tao: PETSc.TAO, run: Callable[[PETSc.TAO], None]) -> None:

@@ -39,8 +39,9 @@ def bounds_for_gap_mass(
     shape_quality: Floats,
     given: Interval | None,
 ) -> tuple[Interval, float]:
-    """Return the bounds that hold the gap mass, and by how much they leave the whole range.
-    Collective.
+    """Return the bounds that hold the gap mass. Collective.
+
+    Also return by how much they leave the whole range.
 
     Args:
         graphs: The new graphs.

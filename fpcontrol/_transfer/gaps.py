@@ -33,11 +33,10 @@ _NUDGE = 1e-9 * np.sqrt([1.0, 2.0, 3.0])
 def extension_into_slivers(
     mesh: Supermesh, old_weight: CellWeight | None, new_weight: CellWeight | None
 ) -> Blocks:
-    """Return ``∫ weight φ_new(x) ψ_old(nearest point to x)`` over the uncovered part of each new
-    cell.
+    """Return the integrals over the uncovered part of each new cell.
 
-    Those points of a quadrature rule that lie in that part share its volume. A weight counts by
-    its mean over a cell. Collective.
+    They are ``∫ weight φ_new(x) ψ_old(nearest point to x)``. Those points of a quadrature rule that
+    lie in that part share its volume. A weight counts by its mean over a cell. Collective.
     """
     old, new = mesh.elements
     outside = mesh.new.volumes - mesh.new.covered
@@ -65,10 +64,9 @@ def extension_into_slivers(
 
 
 def fill_wide_gaps(graphs: Graphs, values: Floats, known: Flags) -> Floats:
-    """Give the other nodes with mass the mean of their known neighbours, layer by layer.
-    Collective.
+    """Give the other nodes with mass the mean of their known neighbours. Collective.
 
-    A component that holds no known node gets the mean of all.
+    That goes on layer by layer. A component that holds no known node gets the mean of all.
     """
     graph = graphs.transport
     nodes = graphs.nodes
@@ -108,11 +106,10 @@ def node_positions(space: fem.FunctionSpace) -> Floats:
 
 
 def nearest_nodes(new: Discretization, points: Floats) -> np.ndarray:
-    """Return the global number of the node with mass at the boundary that is nearest to each point.
-    Collective.
+    """Return the global number of the boundary node nearest to each point. Collective.
 
-    A point goes only to the ranks whose nodes' box lies within its radius, which grows until one
-    of them has a node there.
+    Only nodes with mass count. A point goes only to the ranks whose nodes' box lies within its
+    radius, which grows until one of them has a node there.
     """
     comm = new.graph.comm
     space = new.subspace.space
@@ -180,8 +177,7 @@ def _nearest_within(
 
 
 def shape_quality(new: Discretization) -> Floats:
-    """Return one at each node whose cells are no thinner than the mesh's mean, and less at the
-    others.
+    """Return one at each node whose cells are no thinner than the mean, else less.
 
     Thickness is a cell's volume divided by the power of its diameter. Collective.
     """

@@ -45,10 +45,10 @@ class NodeMass:
         return self._graph.mass * values - self._graph.apply_laplacian(values, self._links)
 
     def _precondition(self, load: Floats) -> Floats:
-        """Return a diagonal in the basis of the dofs, which is far better conditioned than
-        Bernstein's.
+        """Apply a diagonal in the basis of the dofs.
 
-        The damped matrix takes the lumped one, which bounds its condition by ``1 / (1 − damping)``.
+        That basis is far better conditioned than Bernstein's. The damped matrix takes the lumped
+        one, which bounds its condition by ``1 / (1 − damping)``.
         """
         if self._damped:
             return ratio(load, self._graph.mass)

@@ -65,9 +65,7 @@ class Load(NamedTuple):
     whole_mass: float = 0.0
 
     def range_or(self, fallback: Floats | float) -> Interval:
-        """Return the old field's range around each node, or ``fallback`` where no old node reaches
-        it.
-        """
+        """Return the old field's range around each node, or ``fallback`` if it has none."""
         reached = self.lowest <= self.highest
         return np.where(reached, self.lowest, fallback), np.where(reached, self.highest, fallback)
 
@@ -188,8 +186,9 @@ class Operator:
     def _intersect(
         self, old: fem.FunctionSpace, weights: Weights, larger: MayBeLarger
     ) -> tuple[Csr, np.ndarray, Gap, Gap]:
-        """Return the rows, the old node of each column, and the gaps of the old mesh and of the
-        new.
+        """Return the rows, the old node of each column, and the gaps of both meshes.
+
+        The old mesh's gap comes first.
         """
         space = self._new.subspace.space
         old_weight = by_cell(weights.old, old.mesh)

@@ -35,9 +35,7 @@ class OldFields(ABC):
 
     @abstractmethod
     def read(self, u: Functions) -> list[tuple[Floats, float | None]]:
-        """Return each field's owned dofs on `space`, and its mass if they do not
-        tell it exactly.
-        """
+        """Return each field's owned dofs on `space`, and its mass if they lack it."""
 
 
 def source_for(owner: Owner, V: Spaces, weight: Bound) -> OldFields:

@@ -241,11 +241,11 @@ class Transfer:
         np.maximum(upper, lumped, out=upper, where=graphs.at_nodes(below < -ROUND_OFF / 4 * size))
 
     def _is_held(self, old: Floats, target: Floats, box: Sequence[Floats]) -> bool:
-        """Return whether the projection is the old field itself, though its coefficients leave the
-        range.
+        """Return whether the projection is the old field itself.
 
-        Subdivision draws Bernstein coefficients inwards, so that happens on coarsening. An
-        orthogonal projection keeps ``∫ (u − mean)²`` only if it changes nothing, which is the test.
+        Its coefficients may leave the range all the same. Subdivision draws Bernstein coefficients
+        inwards, so that happens on coarsening. An orthogonal projection keeps ``∫ (u − mean)²``
+        only if it changes nothing, which is the test.
         """
         graph = self._space.graph
         basis = self._space.basis

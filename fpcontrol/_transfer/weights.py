@@ -61,8 +61,9 @@ class Weights:
         return ufl.replace(formula, swaps)
 
     def is_inexact_formula(self, old: fem.FunctionSpace) -> bool:
-        """Return whether one weight serves both meshes, and quadrature or `by_cell` approximates
-        it.
+        """Return whether one weight serves both meshes, and is only approximated.
+
+        Quadrature or `by_cell` approximates it.
         """
         if self.old is None or self.are_two:
             return False

@@ -26,8 +26,7 @@ def free_energy_form(u: ufl.core.expr.Expr, kappa: float) -> ufl.Form:
 def cahn_hilliard_forms(
     u_old: fem.Function, kappa: float, dt: float, mobility: str = "constant"
 ) -> tuple[list[list[ufl.Form]], list[ufl.Form]]:
-    """Return the blocks of the system for ``(u, μ)`` at the next time level, and its right-hand
-    side.
+    """Return the blocks and the right-hand side of the system for the next ``(u, μ)``.
 
     Args:
         u_old: The last time level.

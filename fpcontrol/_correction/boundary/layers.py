@@ -75,8 +75,7 @@ class BoundaryLayers:
         return side * (box.target.take(self.nodes) - box.bound(side).take(self.nodes))
 
     def net_capacity(self, box: Box, sides: list[int]) -> Floats:
-        """Return, for each fixed node and each of these bounds, the mass that its layers have to
-        spare.
+        """Return the mass that each fixed node's layers have to spare, at each of these bounds.
 
         Node ``i`` of layer ``l`` starts with ``weight_l · m_i · capacity_i``, which is negative at
         a violation. From the outermost layer inwards, each node passes its sum in equal parts to

@@ -235,8 +235,9 @@ def _set_free(problem: FieldProblem, nodes: np.ndarray) -> FieldProblem:
 
 
 def _can_help(problem: FieldProblem) -> dict[int, Flags]:
-    """Return, by bound, the Dirichlet nodes that have capacity away from it, or that widen local
-    bounds.
+    """Return, by bound, the Dirichlet nodes that can help.
+
+    Those have capacity away from the bound, or widen local bounds.
     """
     values = problem.box.lower[problem.fixed]
     capacities = {

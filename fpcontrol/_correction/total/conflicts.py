@@ -146,8 +146,9 @@ def fits_total(graphs: Graphs, targets: Sequence[Floats], total: Box | None) -> 
 def project_onto_total(
     values: Floats, bounds: Interval, total: Interval, tolerance: Floats | float = 0.0
 ) -> Floats:
-    """Move rows of values within their bounds until their sum is within ``tolerance``
-    of the total.
+    """Move rows of values within their bounds until their sum is the total.
+
+    It may miss that by ``tolerance``.
     """
     lower, upper = bounds
     sums = values.sum(axis=0)

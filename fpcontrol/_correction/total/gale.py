@@ -189,8 +189,9 @@ class GaleTest:
         self.gains[is_outside, -1] = -fields[is_outside].sum(axis=1)
 
     def saturated(self, in_cells: bool) -> tuple[Sides, Floats]:
-        """Return the side of each field that has no capacity worth a solve (else 0), and that
-        capacity.
+        """Return the side at which each field is saturated, or 0, and its capacity there.
+
+        A field is saturated if it has no capacity that is worth a solve.
         """
         above = self.above + self.gains
         below = self.below - self.gains

@@ -37,8 +37,9 @@ class NodeValues(ABC):
         """Return the values at the nodes. Do not write to them."""
 
     def at_points(self) -> Floats:
-        """Return, for each node, the value at its point, which from degree 2 on is not the node's
-        own.
+        """Return the value at each node's point.
+
+        From degree 2 on, that is not the node's own value.
         """
         return self()
 
@@ -143,8 +144,9 @@ class Evaluated(NodeValues):
         return values @ subspace.element.interpolation_matrix.T
 
     def extreme(self, by_cell: Floats, sign: float) -> Floats:
-        """Return, at the dofs, the largest value of their cells, or the least. Ghosts are not
-        final.
+        """Return at each dof the largest or the least value of its cells.
+
+        The ghosts are not final.
         """
         subspace = self._discretization.subspace
         dofmap = subspace.space.dofmap

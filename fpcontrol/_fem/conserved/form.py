@@ -51,11 +51,11 @@ def on_its_side(expression: ufl.core.expr.Expr, integral: ufl.Integral) -> ufl.c
 def with_explicit_rules(
     form: ufl.Form, degree: int | None, test: ufl.Argument
 ) -> tuple[list[tuple[ufl.core.expr.Expr, ufl.Integral]], list[ufl.Integral]]:
-    """Return the integrand of each measure, and its integral with ``degree`` or that which FFCx
-    picks.
+    """Return the integrand of each measure, and its integral with an explicit degree.
 
-    Also returns the integrals with the degrees of a scheme, whose form has a ``test`` function;
-    or none, if the user has given the degrees or the rules are exact.
+    That is ``degree``, or the one which FFCx picks. Also returns the integrals with the degrees of
+    a scheme, whose form has a ``test`` function; or none, if the user has given the degrees or the
+    rules are exact.
     """
     groups: dict[str, list[ufl.Integral]] = {}
     for integral in form.integrals():
@@ -87,8 +87,9 @@ def with_explicit_rules(
 
 
 def reads_component(form: ufl.Form, function: fem.Function, component: list[int]) -> bool:
-    """Return whether a form reads, through this function or view, that component of the whole
-    space.
+    """Return whether a form reads a component of the whole space through this function.
+
+    The function may be a view.
     """
     space = function.function_space
     offset = 0

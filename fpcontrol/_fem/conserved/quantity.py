@@ -100,9 +100,7 @@ class ConservedQuantity:
         return integrals
 
     def reads(self, u: fem.Function, component: Sequence[int]) -> bool:
-        """Return whether θ reads this component of the values that ``u`` shares, but by its
-        argument.
-        """
+        """Return whether θ reads this component of ``u`` other than through its argument."""
         shared = (term for term in self.inputs if term.x._cpp_object is u.x._cpp_object)
         return any(reads_component(self._form, term, list(component)) for term in shared)
 
@@ -167,10 +165,10 @@ class ConservedQuantity:
         return at_upper - at_lower if np.isfinite([at_lower, at_upper]).all() else np.inf
 
     def secants(self, values: Floats, cells: Indices | None = None) -> Floats:
-        """Return ``∫ w φ_i`` with the secant ``w = (θ(u) − θ(t)) / (u − t)``, perhaps only over
-        ``cells``.
+        """Return ``∫ w φ_i`` for the secant ``w = (θ(u) − θ(t)) / (u − t)``.
 
-        With these as the nodes' masses ``m``, ``Σ m (u − t)`` is the change of ``∫ θ``.
+        If ``cells`` are given, the integral is over those. With these as the nodes' masses ``m``,
+        ``Σ m (u − t)`` is the change of ``∫ θ``.
         """
         return self._assemble(self._secant, values, cells, "falls as the field rises, or is NaN,")
 
@@ -221,8 +219,9 @@ class NodalForm:
         )
 
     def over(self, cells: Indices | None) -> fem.Form:
-        """Return the form over these cells, or over all if it has subdomains or facets
-        of its own.
+        """Return the form over these cells.
+
+        A form that has subdomains or facets of its own stays as it is.
         """
         if cells is None or self._compiled is None:
             return self._whole
@@ -233,9 +232,7 @@ class NodalForm:
 
 
 def _error(fields: list[fem.Function], wrong: Flags, fault: str) -> ValueError | None:
-    """Return an error that names the first of the ``wrong`` dofs, and the fields'
-    values around it.
-    """
+    """Return an error that names the first ``wrong`` dof, and the fields around it."""
     V = fields[0].function_space
     points = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
     if not wrong.any():

@@ -73,8 +73,9 @@ def _as_list(bcs: Conditions) -> list[fem.DirichletBC]:
 def _match(
     bcs: list[fem.DirichletBC], rivals: Sequence[Subspace], subspace: Subspace
 ) -> list[Condition]:
-    """Return the conditions that concern a field. The ``rivals`` are all fields that share the
-    list.
+    """Return the conditions that concern a field.
+
+    The ``rivals`` are all fields that share the list.
     """
     if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
         raise TypeError("bcs must be a list of DOLFINx DirichletBC objects.")

@@ -38,8 +38,9 @@ class FixedNodes:
         return prescribed
 
     def pin(self, box: Box, outer: Interval) -> Box:
-        """Return the box with these nodes held at their values, or at the global
-        bound they exceed.
+        """Return the box with these nodes held at their values.
+
+        A value beyond a global bound is held at that bound.
         """
         if not self.conditions:
             return box
@@ -62,9 +63,7 @@ class FixedNodes:
         return Box(box.target, lower, upper)
 
     def refuse_outside(self, dofs: Floats, clipped: Floats) -> None:
-        """Refuse a point value outside its bounds, unless a linear solver's error alone
-        put it there.
-        """
+        """Refuse a point value that is farther outside its bounds than a solver's error."""
         held = self.dofs
         exchange = self._discretization.graph.exchange
         if self.conditions and exchange.on_any_rank((dofs[held] != clipped[held]).any()):

@@ -52,8 +52,9 @@ class Basis:
             self._to_dofs = SparseMap(owner, to_dofs)
 
     def argument(self, number: int) -> ufl.core.expr.Expr:
-        """Return a test function (0) or a trial function (1) for the nodes, before any seam joins
-        them.
+        """Return a test function (0) or a trial function (1) for the nodes.
+
+        No seam has joined those nodes yet.
         """
         if self.bernstein:
             return bernstein.bernstein_argument(self._space, number)
@@ -64,9 +65,7 @@ class Basis:
         return self._to_nodes(dofs) if self._to_nodes else np.ascontiguousarray(dofs)
 
     def to_nodes_with_round_off(self, dofs: Floats) -> tuple[Floats, Floats | None]:
-        """Return ``R dofs``, and how far a change to the Bernstein basis may have
-        moved each node.
-        """
+        """Return ``R dofs``, and the round-off of each node from a change of basis."""
         if not (self.bernstein and self._to_nodes):
             return self.to_nodes(dofs), None
         nodes, round_off = self._to_nodes.with_sizes(dofs)
@@ -78,8 +77,9 @@ class Basis:
         return self._to_dofs(nodes) if self._to_dofs else nodes
 
     def updated_dofs(self, dofs: Floats, before: Floats, after: Floats) -> Floats:
-        """Return the dofs after a change of the nodes. Those that it does not reach keep their
-        bits.
+        """Return the dofs after a change of the nodes.
+
+        Those that it does not reach keep their bits.
         """
         return self._to_dofs.update(dofs, before, after) if self._to_dofs else after
 
@@ -104,14 +104,13 @@ class Basis:
         return self._copy.transposed(at_dofs) if self._copy else at_dofs
 
     def by_diagonal(self, at_dofs: Floats) -> Floats:
-        """Return the change of each Bernstein coefficient that by itself changes its dof by so
-        much.
-        """
+        """Return the change of each coefficient that alone gives its dof this change."""
         return self.pick_at_seam(ratio(at_dofs, self._diagonal))
 
     def average(self, values: Floats, shares: Floats | None, transpose: bool = False) -> Floats:
-        """Return the derivative of `join_seam` followed by `to_nodes`, with these shares at the
-        seam.
+        """Return the derivative of `join_seam` followed by `to_nodes`.
+
+        The two sides of the seam have these shares.
         """
         change = self._to_coefficients
         if shares is None:
@@ -122,11 +121,11 @@ class Basis:
         return self.sum_across_seam(shares * (change(values) if change else values))
 
     def mass_diagonal(self, masses: Floats) -> Floats:
-        """Return the diagonal of the dofs' mass matrix, up to a factor, estimated from the nodes'
-        masses.
+        """Estimate the diagonal of the dofs' mass matrix from the nodes' masses.
 
-        On an affine cell all Bernstein polynomials have the same integral. So entry ``i`` is
-        ``m_i ∫ φ_i²``, with the dof's basis function ``φ_i`` on the reference cell.
+        The result holds up to a factor. On an affine cell all Bernstein polynomials have the same
+        integral. So entry ``i`` is ``m_i ∫ φ_i²``, with the dof's basis function ``φ_i`` on the
+        reference cell.
         """
         masses = self.copy_across_seam(masses)
         dofmap = self._space.dofmap

@@ -35,8 +35,7 @@ def _lattice(element: Element) -> Element:
 
 
 def factors_and_exponents(element: Element) -> tuple[Floats, np.ndarray]:
-    """Return the factor of each Bernstein polynomial, and the exponents of its `barycentric`
-    coordinates.
+    """Return each Bernstein polynomial's factor, and its `barycentric` exponents.
 
     They are numbered like the equispaced Lagrange points at which they peak. Both then change
     alike when an edge or face is reflected or rotated, so DOLFINx's dof map orients them too.
@@ -97,10 +96,10 @@ def bernstein_argument(space: fem.FunctionSpace, number: int) -> ufl.core.expr.E
 
 @functools.cache
 def _scaled_element(lagrange: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:
-    """Return the Bernstein polynomials times `_SCALE`. Basix takes up to a second to make an
-    element.
+    """Return the Bernstein polynomials times `_SCALE`.
 
-    It claims to be discontinuous, since the dof map has already oriented it.
+    Basix takes up to a second to make an element. It claims to be discontinuous, since the dof map
+    has already oriented it.
     """
     element = lagrange.basix_element
     points = _lattice(element).points
@@ -128,8 +127,9 @@ def _scaled_element(lagrange: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteEl
 
 
 def change_of_basis(space: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat] | None:
-    """Return the matrices from Bernstein coefficients to dofs and back; None if they
-    are the same.
+    """Return the matrices from Bernstein coefficients to dofs and back.
+
+    Returns None if the two are the same.
     """
     element = space.ufl_element().basix_element
     if element.degree == 0 and element.interpolation_is_identity:

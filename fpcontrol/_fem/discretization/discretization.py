@@ -189,15 +189,14 @@ class Discretization:
         return self.basis.join_seam(dofs, self.graph, self._unjoined)
 
     def node_numbers(self) -> np.ndarray:
-        """Return, for each dof, ghosts included, the global number of the node that lies at its
-        place.
-        """
+        """Return the global number of the node at the place of each dof, ghosts included."""
         numbers = self.basis.copy_across_seam(self.graph.first + np.arange(float(self.graph.size)))
         return self.dof_exchange.ghosted(numbers).astype(np.int64)
 
     def describe_piece(self, graphs: Graphs, scores: Floats) -> str:
-        """Return where the connected component with the largest score lies, if
-        there are several.
+        """Return where the connected component with the largest score lies.
+
+        If the mesh has only one, the text is empty.
         """
         exchange = self.graph.exchange
         components = graphs.transport.components
@@ -249,8 +248,9 @@ class Discretization:
                 )
 
     def neighbour_range(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return the range of values around each node: over its cells, or for DG the cells they
-        touch.
+        """Return the range of values around each node.
+
+        That is over its cells, or for DG over the cells that those touch.
         """
         if self.cell_nodes is None:
             return self.graph.neighbour_range(values)
@@ -259,8 +259,9 @@ class Discretization:
         return low.take(self._cell_of_node), high.take(self._cell_of_node)
 
     def trace_range(self, values: Floats, side: int, cotangent: Floats) -> Floats:
-        """Return the transposed derivative of one end of `neighbour_range`. Nodes that tie share
-        alike.
+        """Return the transposed derivative of one end of `neighbour_range`.
+
+        Nodes that tie share alike.
         """
         sign = -side
         if self.cell_nodes is None:

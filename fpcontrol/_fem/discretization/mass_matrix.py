@@ -51,8 +51,9 @@ class MassMatrix:
         return rows
 
     def entries(self) -> Floats:
-        """Return the values of `rows`. This keeps a matrix for the next time, and may lend its
-        memory.
+        """Return the values of `rows`.
+
+        This keeps a matrix for the next time, and may lend its memory.
         """
         entries = self._unjoined_entries()
         return entries if self._seam is None else self._joined(entries).values

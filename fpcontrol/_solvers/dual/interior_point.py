@@ -106,9 +106,7 @@ class InteriorPoint:
     def _direction(
         self, ksp: PETSc.KSP, goal: Floats | float, rtol: float
     ) -> tuple[tuple[Floats, Floats], Floats, Floats, float]:
-        """Return the Newton direction towards ``s z = goal``, and the longest safe
-        step along it.
-        """
+        """Return the Newton direction towards ``s z = goal``, and the longest safe step."""
         slack = self._slack
         multiplier = self._multiplier
         pull = (_SIGN * goal / slack).sum(axis=0) - self._potential

@@ -213,9 +213,7 @@ class DualState:
             candidate_labels = candidate_labels[keep]
 
     def measure(self) -> tuple[Estimate, float]:
-        """Return, after a Newton step, the error of the sides and a bound on that of the linear
-        solve.
-        """
+        """Return the error of the sides after a Newton step, and a bound on the solve's."""
         sums, maxima = self._measured(self._lib.measure)
         inverse_mass = maxima.inverse_mass or 1.0
         error = sums.misplaced * inverse_mass + maxima.wrong_sign

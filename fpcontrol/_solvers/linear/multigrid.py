@@ -67,12 +67,12 @@ _DAMPING = 0.89
 
 
 def interpolation(graph: FluxGraph, nodes: Indices, shift: Floats | None) -> PETSc.Mat:
-    """Return the prolongation from aggregates to the ``nodes``, for ``L`` plus a diagonal shift.
-    Collective.
+    """Return the prolongation from aggregates to the ``nodes``. Collective.
 
-    This smoothed aggregation costs a fraction of GAMG's first level, which would square the graph.
-    GAMG's other way to coarsen as fast, a distance-2 independent set, loops forever on several
-    ranks if the block has small islands (PETSc 3.25).
+    The operator is ``L`` plus a diagonal shift. This smoothed aggregation costs a fraction of
+    GAMG's first level, which would square the graph. GAMG's other way to coarsen as fast, a
+    distance-2 independent set, loops forever on several ranks if the block has small islands (PETSc
+    3.25).
     """
     group = np.full(graph.ghosted_size, -1, np.int32)
     groups = graph.lib.aggregate(graph.struct, pointer(nodes), len(nodes), pointer(group))

@@ -62,11 +62,10 @@ class NeumannSolver:
         return size * self.solve(source / size, rtol) if size else np.zeros(len(source))
 
     def solve(self, source: Floats, rtol: float, atol: float = 0.0) -> Floats:
-        """Return the ``p`` of zero mean with ``L p = source``, less the source's own mean.
-        Collective.
+        """Return the ``p`` of zero mean with ``L p = source``. Collective.
 
-        The tolerances apply to the 2-norm of the preconditioned residual, which is close to
-        the error of ``p``.
+        The source's own mean is taken off first. The tolerances apply to the 2-norm of the
+        preconditioned residual, which is close to the error of ``p``.
         """
         graph = self._graph
         potential = np.zeros(self._graph.size)

@@ -195,8 +195,9 @@ class LinMore(PrimalSolver):
         shrink: float,
         face: np.ndarray | None = None,
     ) -> tuple[Floats, Floats, float, float]:
-        """Backtrack along the projected path: the point, the model's gradient and
-        change, the step.
+        """Backtrack along the projected path.
+
+        Returns the point, the model's gradient and its change there, and the step length.
         """
         for _ in range(_SEARCH_STEPS):
             trial = point + length * direction

@@ -169,8 +169,7 @@ class Moves:
         self._redistribute(thresholds, 0, self._highest)
 
     def redistribute_nearby(self, needs: dict[Band, float], side: int, reach: int) -> list[float]:
-        """Pass the excess at one bound to the nearest nodes within reach that have the needed
-        capacity.
+        """Pass the excess at one bound to the nearest nodes that have the needed capacity.
 
         Returns this rank's largest excess of each field that found none.
         """

@@ -29,8 +29,9 @@ def corners_of(mesh: meshes.Mesh, ghosts: bool = False) -> Floats:
 
 
 def map_points(cell: basix.CellType, reference: Floats, corners: Floats) -> Floats:
-    """Return reference points in each of some straight cells, as an array
-    ``(cells, points, 3)``.
+    """Return reference points in each of some straight cells.
+
+    The array has the shape ``(cells, points, 3)``.
     """
     linear = basix.create_element(basix.ElementFamily.P, cell, 1)
     return np.einsum("pv,cvx->cpx", linear.tabulate(0, reference)[0, :, :, 0], corners)
@@ -50,9 +51,7 @@ class Tree:
         lib.build_tree(self.struct, pointer((boxes[:, :3] + boxes[:, 3:]) / 2))
 
     def cover(self, depth: int) -> Floats:
-        """Return ``2 ** depth`` boxes that hold all; or the boxes themselves, if the tree is
-        shallower.
-        """
+        """Return ``2 ** depth`` boxes that hold all, or the boxes of a shallower tree."""
         if len(self._boxes) <= self._lib.LEAF << depth:
             return self._boxes
         return self._nodes[(1 << depth) - 1 : (2 << depth) - 1]

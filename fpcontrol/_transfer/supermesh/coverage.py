@@ -94,8 +94,9 @@ def _gap(mesh: Supermesh, cells: Cells, outside: Floats, far: Flags) -> Gap:
 
 
 def describe(of_old: Gap, of_new: Gap, dim: int) -> str:
-    """Describe both gaps by their fractions, which never round to zero, and a point
-    in the larger.
+    """Describe both gaps by their fractions, and by a point in the larger.
+
+    No fraction is rounded to zero.
     """
     new, old = (
         f"{gap.fraction:.2%}" if gap.fraction >= 1e-3 else f"{100 * gap.fraction:.2g}%"

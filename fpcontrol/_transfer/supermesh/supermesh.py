@@ -92,9 +92,7 @@ class Supermesh:
         return np.concatenate(comm.alltoall(offers))
 
     def integrate(self, old_weight: CellWeight | None, new_weight: CellWeight | None) -> Blocks:
-        """Return the integrals of all products of an old and a new basis function
-        with the weights.
-        """
+        """Return the weighted integrals of all products of an old and a new basis function."""
         if old_weight is not None:
             old_weight = old_weight[0], self.cell_exchange.fetch(old_weight[1])
         # The structs only point to these.
