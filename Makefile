@@ -17,6 +17,8 @@ LIBRARY_TESTS := env XDG_CACHE_HOME="$(abspath $(VENV))/cache" $(RUN) -m pytest 
 # Each parallel mesh of DOLFINx leaks a communicator, and MPICH has only 2,048 for a process.
 FIRST_HALF := tests/correction tests/derivative tests/fem
 SECOND_HALF := $(FIRST_HALF:%=--ignore %)
+# `make lint` checks the layout of the C files if this names a clang-format, of version 15 or later.
+CLANG_FORMAT ?=
 DEMO ?= quickstart
 RANKS ?= 1
 
@@ -43,7 +45,14 @@ test-all: test-tools
 	$(MAKE) --no-print-directory test-2 test-3 test-5
 
 # Each target installs its own extras, so the first shows that it works in a fresh clone. Every run
-# of a share has another draw, so that together they meet more variants.
+# takes another stretch of each test's variants, so that together they meet more of them:
+#
+#   stack      ranks   every   draw   stretch
+#   default    1       6       0      0 to 1/6
+#   default    2       4       1      1/4 to 1/2
+#   default    3       8       4      1/2 to 5/8
+#   others     1       12      8      2/3 to 3/4
+#   Open MPI   2       12      9      3/4 to 5/6
 ci:
 	$(MAKE) --no-print-directory docs
 	$(MAKE) --no-print-directory lint
@@ -106,6 +115,7 @@ lint:
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(if $(CLANG_FORMAT),find fpcontrol -name '*.[ch]' | xargs $(CLANG_FORMAT) --dry-run --Werror)
 
 check-install:
 	@scripts/prepare-venv lint
@@ -114,7 +124,9 @@ check-install:
 bench:
 	@scripts/prepare-venv plot peers
 	$(RUN) benchmarks/transport.py
-	$(RUN) benchmarks/gallery.py answers warning chemotaxis bubble order_in_time cost
+	$(RUN) benchmarks/gallery.py answers warning chemotaxis bubble viscoelastic
+	$(RUN) benchmarks/gallery.py order_in_time cost
+	$(RUN) benchmarks/work.py
 	$(RUN) benchmarks/untidy.py
 	$(RUN) benchmarks/fields.py
 	$(RUN) benchmarks/transfer.py

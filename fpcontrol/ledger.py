@@ -121,9 +121,9 @@ class Ledger:
         return self._function(self._accounts.activities[field].clip(min=0.0), "activity", field)
 
     def _function(self, nodes: Floats, name: str, field: int) -> fem.Function:
-        space = self._pipeline.discretization
-        if space.basis.bernstein or space.basis.seam is not None:
-            space.owner.check_alive()
+        discretization = self._pipeline.discretization
+        if discretization.basis.bernstein or discretization.basis.seam is not None:
+            discretization.owner.check_alive()
         return self._pipeline.function(nodes, name, field)
 
     def as_dict(self) -> dict[str, Any]:

@@ -118,13 +118,15 @@ class AveragesCorrector:
         """Make each field's map. Under a total all share one, which then keeps their sum."""
         if list(fixed) == list(self._fixed):
             return
-        space = self._pipeline.discretization
-        least = least_eigenvalue_of_averages(space.subspace.element, space.is_lumped)
+        discretization = self._pipeline.discretization
+        least = least_eigenvalue_of_averages(
+            discretization.subspace.element, discretization.is_lumped
+        )
 
         def averaging(group: Sequence[FixedNodes]) -> Averaging:
             held = np.unique(np.concatenate([each.nodes for each in group]))
             has_conditions = any(each.conditions for each in group)
-            return Averaging(space.graphs, least, held if has_conditions else None)
+            return Averaging(discretization.graphs, least, held if has_conditions else None)
 
         if self._pipeline.reader.total is None:
             self._averagings = [averaging([each]) for each in fixed]

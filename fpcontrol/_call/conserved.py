@@ -136,14 +136,16 @@ class ConservedIntegral:
         """Return one field's correction, and what its history must remember."""
         pipeline = self._pipeline
         pipeline.follow_mesh()
-        space = pipeline.discretization
+        discretization = pipeline.discretization
         exactness = self._exactness
         quantity = self._quantities[field]
         problem = reading.problems.fields[field]
         target = problem.box.target
         wanted = request.masses.get(field)
 
-        nodal_integrals = quantity.start(target, problem.violation, space.space_graphs.masses())
+        nodal_integrals = quantity.start(
+            target, problem.violation, discretization.space_graphs.masses()
+        )
         totals = [MassTotals(mass=nodal_integrals.sum())]
         entry = self._histories[field].entry(totals, lambda: [nodal_integrals])
         if not problem.violation and wanted is None:
@@ -179,7 +181,7 @@ class ConservedIntegral:
             quantity, problem._replace(box=box), values, weights, secants, sizes
         )
         is_inexact = (np.abs(defects) > PROMISED_NONLINEAR_DEFECT * sizes).any()
-        if correction.relaxed != "mass" and space.graph.exchange.on_any_rank(is_inexact):
+        if correction.relaxed != "mass" and discretization.graph.exchange.on_any_rank(is_inexact):
             raise ConvergenceError(
                 "No change of the field within its bounds made the conserved quantity exact. The "
                 "field is unchanged. If θ jumps, as a sharp latent heat does, smooth the jump."
@@ -188,7 +190,7 @@ class ConservedIntegral:
             gained=correction.gained + exactness.total(defects), size=size, requested=gain or 0.0
         )
         quantity.compare_rules(target, values, exact.moved)
-        return restate_from_targets(space.graph, [target], [values], [exact])[0], entry
+        return restate_from_targets(discretization.graph, [target], [values], [exact])[0], entry
 
     def _iterate(
         self, field: int, request: Request, reading: Reading, gain: float | None, size: float
@@ -198,8 +200,8 @@ class ConservedIntegral:
         ``gain`` is the change of the integral that the user asks for, and ``size`` is ``∫ |θ|``.
         """
         pipeline = self._pipeline
-        space = pipeline.discretization
-        exchange = space.graph.exchange
+        discretization = pipeline.discretization
+        exchange = discretization.graph.exchange
         quantity = self._quantities[field]
         problems = reading.problems.of_field(field)
         (box,) = problems.boxes()
@@ -209,7 +211,7 @@ class ConservedIntegral:
         progress = Correction().progress
         for _ in range(_MAX_ROUNDS):
             weights = self._exactness.without_flat_parts(secants)
-            pipeline.solver_graphs.scale_to_masses(space.space_graphs, weights)
+            pipeline.solver_graphs.scale_to_masses(discretization.space_graphs, weights)
             masses = {} if gain is None else {0: exchange.global_dot(weights, box.target) + gain}
             plan = pipeline.plan(
                 problems, masses, pipeline.fallback(reading, request.bounds, field)

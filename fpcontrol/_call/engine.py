@@ -197,13 +197,13 @@ class Engine:
     def _write(self, request: Request, reading: Reading, solved: Solved) -> None:
         """Write the corrected dofs, and keep the call for `last_record` and `potential`."""
         pipeline = self.pipeline
-        space = pipeline.discretization
-        if request.out or solved.massless or space.basis.seam is not None:
+        discretization = pipeline.discretization
+        if request.out or solved.massless or discretization.basis.seam is not None:
             results = pipeline.corrected_dofs(reading, solved.corrections)
             for field, is_massless in solved.massless.items():
                 assert reading.points is not None
                 results[field] = reading.points.clipped_where_massless(
-                    space, field, results[field], is_massless
+                    discretization, field, results[field], is_massless
                 )
             pipeline.fields.write_copy(request.places, request.out or request.places, results)
         else:
@@ -230,10 +230,12 @@ class Engine:
 
     def potential(self, field: int) -> Floats:
         """Return the flux potential of the last call at the nodes, or refuse if it has none."""
-        space = self.pipeline.discretization
+        discretization = self.pipeline.discretization
         if self.pipeline.options.conserved is not None:
             raise ValueError("With conserved=, a correction has no flux potential.")
-        if space.cell_nodes is None and (space.basis.bernstein or space.is_lumped):
+        if discretization.cell_nodes is None and (
+            discretization.basis.bernstein or discretization.is_lumped
+        ):
             raise ValueError(
                 "potential() needs a continuous element of degree 1 with Gauss's rule, or DG. "
                 "Otherwise mass does not move along the entries of the mass matrix."
@@ -252,7 +254,7 @@ class Engine:
                 "cannot do that, so the change has no potential."
             )
         if last.record is None or not last.record.corrected:
-            return np.zeros(space.graph.size)
+            return np.zeros(discretization.graph.size)
         return self.pipeline.core.corrector.potential(field)
 
     @contextlib.contextmanager

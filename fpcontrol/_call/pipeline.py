@@ -74,7 +74,7 @@ class Pipeline:
         self.options = options
         self.solver = solver
         conditions = conditions_of_each(fields, options.bcs)
-        self.discretization = space = Discretization(
+        self.discretization = discretization = Discretization(
             fields.subspaces[0],
             weight=options.weight,
             periodic=options.periodic,
@@ -82,20 +82,20 @@ class Pipeline:
             measure=options.measure,
             walls=options.walls,
         )
-        self.owner = space.owner
-        options.check_same_on_all_ranks(space.graph.comm)
-        self.diagnostics = Diagnostics(space.log, fields, options.on_infeasible, solver)
+        self.owner = discretization.owner
+        options.check_same_on_all_ranks(discretization.graph.comm)
+        self.diagnostics = Diagnostics(discretization.log, fields, options.on_infeasible, solver)
         previous = [
-            node_values(space, subspace, options.previous, name="previous", largest=True)
+            node_values(discretization, subspace, options.previous, name="previous", largest=True)
             for subspace in (fields.subspaces if options.previous is not None else ())
         ]
-        total = total_reader(space, fields, options.total)
-        self.reader = ProblemReader(space, conditions, total, previous)
-        self.at_points = options.bounds_only_points(space)
+        total = total_reader(discretization, fields, options.total)
+        self.reader = ProblemReader(discretization, conditions, total, previous)
+        self.at_points = options.bounds_only_points(discretization)
 
-        self.solver_graphs = space.space_graphs
+        self.solver_graphs = discretization.space_graphs
         if options.conserved is not None:
-            self.solver_graphs = space.space_graphs.copy()
+            self.solver_graphs = discretization.space_graphs.copy()
         self.core = self.create_core(len(fields), solver)
         self.version = 0
         self.reset_notice = Notice()
@@ -104,14 +104,17 @@ class Pipeline:
 
     def create_core(self, fields: int, solver: SolverConfig) -> Core:
         """Return a core for so many fields on the solvers' graphs."""
-        space = self.discretization
+        discretization = self.discretization
         return Core(
             self.solver_graphs.graphs,
             fields=fields,
-            solver=replace(solver, high_order=space.basis.bernstein and space.cell_nodes is None),
+            solver=replace(
+                solver,
+                high_order=discretization.basis.bernstein and discretization.cell_nodes is None,
+            ),
             policy=self.options.on_infeasible,
             boundary=self.options.boundary,
-            neighbour_range=space.neighbour_range,
+            neighbour_range=discretization.neighbour_range,
             mass_tolerance=self.options.mass_tolerance,
         )
 
@@ -261,14 +264,14 @@ class Pipeline:
 
     def corrected_dofs(self, reading: Reading, corrections: Sequence[Correction]) -> list[Floats]:
         """Return each field's corrected dofs. Those that no change reaches keep their bits."""
-        space = self.discretization
+        discretization = self.discretization
         results = list(reading.dofs)
         for field, correction in enumerate(corrections):
             if correction.changed:
                 before = reading.problems.fields[field].box
                 after = before.with_target(before.target.copy())
-                correction.changes.write_into(space.graph, after)
-                results[field] = space.basis.updated_dofs(
+                correction.changes.write_into(discretization.graph, after)
+                results[field] = discretization.basis.updated_dofs(
                     results[field], before.target, after.target
                 )
         return results

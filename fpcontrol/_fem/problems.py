@@ -86,11 +86,11 @@ class ProblemReader:
     def fixed_now(self, dofs: Sequence[Floats]) -> list[FixedNodes]:
         """Return each field's Dirichlet nodes, for these owned dofs."""
         if not self._are_all_certain:
-            space = self._discretization
+            discretization = self._discretization
             self.fixed = [
-                last if conditions == last.conditions else FixedNodes(space, conditions)
+                last if conditions == last.conditions else FixedNodes(discretization, conditions)
                 for last, conditions in zip(
-                    self.fixed, in_force(space, self._conditions, dofs), strict=True
+                    self.fixed, in_force(discretization, self._conditions, dofs), strict=True
                 )
             ]
         return self.fixed
@@ -135,9 +135,13 @@ class ProblemReader:
         self, dofs: Sequence[Floats], bounds: Sequence[BoundsReader], fixed: Sequence[FixedNodes]
     ) -> Reading:
         """Return the same for bounds that hold only at the element's points."""
-        space = self._discretization
-        targets, round_offs = zip(*map(space.basis.to_nodes_with_round_off, dofs), strict=True)
-        points = boxes_for_points(space, dofs, targets, round_offs, bounds, self.total, fixed)
+        discretization = self._discretization
+        targets, round_offs = zip(
+            *map(discretization.basis.to_nodes_with_round_off, dofs), strict=True
+        )
+        points = boxes_for_points(
+            discretization, dofs, targets, round_offs, bounds, self.total, fixed
+        )
         fields = []
         for field, around_reference in enumerate(points.boxes):
             unpinned = around_reference.with_target(targets[field])
@@ -145,7 +149,7 @@ class ProblemReader:
             # Nothing may widen these boxes, but for the round-off of a sum.
             margin = 0.0
             if points.total is not None:
-                margin = ROUND_OFF * space.graph.exchange.max_norm(around_reference.target)
+                margin = ROUND_OFF * discretization.graph.exchange.max_norm(around_reference.target)
             fields.append(
                 _FieldBoxes(
                     pinned=self._allow_for_round_off(pinned, round_offs[field], fixed[field]),

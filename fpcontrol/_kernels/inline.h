@@ -12,7 +12,10 @@
 
 #define FOR_EDGES(e, graph, i)                                                                     \
   for (int64_t e = graph->indptr[i], e##_end = graph->indptr[(i) + 1]; e < e##_end; e++)
-/* So many terms are added plainly before they join a CompensatedSum. */
+/* Loop over the first `count` nodes `i` of a list, each of which has a `place` in it. */
+#define FOR_FIRST(place, i, list, count)                                                           \
+  for (int32_t place = 0, i; place < (count) && (i = (list)[place], 1); place++)
+/* The terms that are added plainly before they join a CompensatedSum. */
 #define RUN 32
 /* The same for a vectorized loop, which shares them among its lanes. */
 #define WIDE_RUN 128

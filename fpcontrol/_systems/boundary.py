@@ -48,9 +48,9 @@ class DirichletBoundary:
     def __init__(self, call: SystemCall, system: System) -> None:
         self._call = call
         self._system = system
-        held = call.held()
-        self.nodes = np.flatnonzero(held.any(axis=0))
-        self._held = held[:, self.nodes]
+        prescribed = call.prescribed()
+        self.nodes = np.flatnonzero(prescribed.any(axis=0))
+        self._prescribed = prescribed[:, self.nodes]
         self._given = call.states[:, self.nodes]
         graphs = call.graphs
         self._mass = graphs.nodes.mass[self.nodes]
@@ -67,7 +67,7 @@ class DirichletBoundary:
         self._mix_all_that_can(constraints)
 
         mixed = call.states[:, self.nodes]
-        states = self._admissible(np.where(self._held, self._given, mixed), means, tolerances)
+        states = self._admissible(np.where(self._prescribed, self._given, mixed), means, tolerances)
         states = self._system.affordable(call, self.nodes, mixed, states)
         interior = call.integrals(call.transport_states(self.interior_mass))
         states, supplied = self._make_interior_fit(interior, mixed, states, means, whole)
@@ -85,42 +85,44 @@ class DirichletBoundary:
         sizes = self._call.graphs.nodes.exchange.global_max(*map(magnitude, self._call.states))
         return SOLVER_ERROR * np.array(sizes)[:, None]
 
-    def _completed(self, states: Floats, held: Flags, references: Floats) -> tuple[Floats, Flags]:
+    def _completed(
+        self, states: Floats, prescribed: Flags, references: Floats
+    ) -> tuple[Floats, Flags]:
         """Return the nearest admissible states, and the nodes whose held values had to change."""
         system = self._system
-        states = system.nearest(states, held, references)
+        states = system.nearest(states, prescribed, references)
         is_conflict = ~system.admits(states)
-        freed = system.nearest(states, held & ~is_conflict, references)
+        freed = system.nearest(states, prescribed & ~is_conflict, references)
         return np.where(is_conflict, freed, states), is_conflict
 
     def _refuse_conditions(self, tolerances: Floats) -> None:
         """Raise if no admissible state has the values that are prescribed at some point."""
         call = self._call
-        held = np.zeros((len(call.dofs), len(call.dofs[0])), bool)
-        for row, fixed in zip(held, call.fixed, strict=True):
+        prescribed = np.zeros((len(call.dofs), len(call.dofs[0])), bool)
+        for row, fixed in zip(prescribed, call.fixed, strict=True):
             row[fixed.dofs] = True
-        dofs = np.flatnonzero(held.any(axis=0))
+        dofs = np.flatnonzero(prescribed.any(axis=0))
         given = np.array([values[dofs] for values in call.dofs])
         references = np.repeat(overall_mean(call)[:, None], len(dofs), axis=1)
-        completed, _ = self._completed(given, held[:, dofs], references)
-        misses = np.abs(completed - given) * held[:, dofs]
+        completed, _ = self._completed(given, prescribed[:, dofs], references)
+        misses = np.abs(completed - given) * prescribed[:, dofs]
         error = None
         if (misses > tolerances).any():
             field, place = np.unravel_index(np.argmax(ratio(misses, tolerances)), misses.shape)
-            prescribed = ", ".join(
+            listed = ", ".join(
                 f"{call.names[other]} = {given[other, place]:.9g}"
-                for other in np.flatnonzero(held[:, dofs[place]]).tolist()
+                for other in np.flatnonzero(prescribed[:, dofs[place]]).tolist()
             )
             error = call.error(
                 int(field),
-                f"At one node, no admissible state has the Dirichlet values {prescribed}, and a "
+                f"At one node, no admissible state has the Dirichlet values {listed}, and a "
                 "step never changes those. Change the condition, or the limits.",
             )
         raise_together(call.graphs.nodes.comm, error)
 
     def _mix_all_that_can(self, constraints: Sequence[Constraint]) -> None:
         call = self._call
-        can_mix = ~self._system.cannot_mix(self._held)
+        can_mix = ~self._system.cannot_mix(self._prescribed)
         mass = self.interior_mass.copy()
         mass[self.nodes] = self._mass * can_mix
         transport = call.transport_states(mass)
@@ -132,11 +134,13 @@ class DirichletBoundary:
 
         A Bernstein coefficient may lie outside though the values around it do not. It stays.
         """
-        completed, _ = self._completed(states, self._held, references)
-        must_stay = (np.abs(completed - states) * self._held > tolerances).any(axis=0)
+        completed, _ = self._completed(states, self._prescribed, references)
+        must_stay = (np.abs(completed - states) * self._prescribed > tolerances).any(axis=0)
         if self._call.round_offs is not None:
-            must_stay = (self._held & (completed != states)).any(axis=0)
-        return np.where(must_stay, self._system.nearest(states, self._held, references), completed)
+            must_stay = (self._prescribed & (completed != states)).any(axis=0)
+        return np.where(
+            must_stay, self._system.nearest(states, self._prescribed, references), completed
+        )
 
     def _by_component(self, masses: Floats) -> Floats:
         """Sum rows of masses at the boundary's nodes over each connected component."""
@@ -162,14 +166,14 @@ class DirichletBoundary:
         if not exchange.on_any_rank(not fits(masses).all()):
             return states, supplied
 
-        as_given = np.where(self._held, states, mixed)
+        as_given = np.where(self._prescribed, states, mixed)
         choices = [
             (alternative.states, supplied, alternative.relaxes_limit)
-            for alternative in system.alternatives(as_given, self._held, means)
+            for alternative in system.alternatives(as_given, self._prescribed, means)
         ]
         # Last, the held values count as if they were the mean's, and the difference is supplied.
-        of_mean = system.nearest(np.where(self._held, states, means), self._held, means)
-        choices.append((of_mean, self._mass * self._held * (states - means), False))
+        of_mean = system.nearest(np.where(self._prescribed, states, means), self._prescribed, means)
+        choices.append((of_mean, self._mass * self._prescribed * (states - means), False))
         for number, (other_states, other_supply, takes_all) in enumerate(choices, 1):
             gains = self._by_component(self._mass * (states - other_states) + other_supply)
             helps = ~fits(masses) & fits(masses + gains)

@@ -103,12 +103,12 @@ class SystemCall:
         self.round_offs: Floats | None = np.array(round_offs) if basis.bernstein else None
         self.is_complete = True
 
-    def held(self) -> Flags:
+    def prescribed(self) -> Flags:
         """Return by field and node whether a Dirichlet condition holds the value."""
-        held = np.zeros(self.states.shape, bool)
-        for row, fixed in zip(held, self.fixed, strict=True):
+        prescribed = np.zeros(self.states.shape, bool)
+        for row, fixed in zip(prescribed, self.fixed, strict=True):
             row[fixed.nodes] = True
-        return held
+        return prescribed
 
     def add_work(self, field: int, later: Correction, violation: float = 0.0) -> None:
         """Add the work of a stage to a field's."""

@@ -52,5 +52,5 @@ def make_admissible(
     if graph.any_massless:
         nodes = graph.massless
         references = np.repeat(overall_mean(call)[:, None], len(nodes), axis=1)
-        held = call.held()[:, nodes]
-        call.states[:, nodes] = system.nearest(call.states[:, nodes], held, references)
+        prescribed = call.prescribed()[:, nodes]
+        call.states[:, nodes] = system.nearest(call.states[:, nodes], prescribed, references)

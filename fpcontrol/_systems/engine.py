@@ -122,8 +122,8 @@ class SystemEngine:
         self, dofs: Sequence[Floats], states: Floats, has_changed: np.ndarray
     ) -> list[Floats]:
         """Return the dofs of these states. Those that no change reaches keep their bits."""
-        space = self._pipeline.discretization
-        basis = space.basis
+        discretization = self._pipeline.discretization
+        basis = discretization.basis
         if not basis.bernstein:
             return [basis.to_dofs(row) for row in states]
         # The fields bound one another, so at a dof all must come from their coefficients.

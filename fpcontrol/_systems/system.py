@@ -40,7 +40,7 @@ class System(ABC):
         """Return whether each state is admissible, within the round-off if the set is closed."""
 
     @abstractmethod
-    def nearest(self, states: Floats, held: Flags, references: Floats) -> Floats:
+    def nearest(self, states: Floats, prescribed: Flags, references: Floats) -> Floats:
         """Return admissible states near these, in which only fields that are not held differ.
 
         This serves the few nodes that cannot mix: those of a Dirichlet boundary, and those without
@@ -48,9 +48,11 @@ class System(ABC):
         result is not admissible either.
         """
 
-    def alternatives(self, states: Floats, held: Flags, means: Floats) -> Iterator[Alternative]:
+    def alternatives(
+        self, states: Floats, prescribed: Flags, means: Floats
+    ) -> Iterator[Alternative]:
         """Yield states for Dirichlet nodes that take up less of what a component has."""
-        yield Alternative(self.nearest(np.where(held, states, means), held, means))
+        yield Alternative(self.nearest(np.where(prescribed, states, means), prescribed, means))
 
     def affordable(
         self, call: SystemCall, nodes: np.ndarray, before: Floats, wanted: Floats
@@ -61,9 +63,9 @@ class System(ABC):
         """
         return wanted
 
-    def cannot_mix(self, held: Flags) -> Flags:
+    def cannot_mix(self, prescribed: Flags) -> Flags:
         """Return the nodes whose conditions keep them out of the mixing altogether."""
-        return held.all(axis=0)
+        return prescribed.all(axis=0)
 
     def refusal(
         self, call: SystemCall, constraint: Constraint, mean: Floats, mass: Floats, remark: str

@@ -10,8 +10,9 @@
 /* Transfers often tie exactly. A later one must be so much wider to win, or round-off would decide.
  */
 #define TIE 1.0137
-/* A value may move by at most so many times its distance from a bound. Without this limit, one that
-   round-off has lifted off its bound would transfer as freely as any other. */
+/* The farthest move of a value, relative to its distance from a bound. Without this limit, one that
+   round-off has lifted off its bound would transfer as freely as any other. This decides the
+   result. */
 #define STEEPEST_LEEWAY 100.0
 
 /* Minus the sum of the other rows. Nothing is subtracted, so infinite bounds need no care. */
@@ -105,7 +106,13 @@ void restore_zero_sum(const BlockBox *block, const Graph *graph, const uint8_t *
   }
 }
 
-/* What field k offers to close a gap: first only if it lies between its bounds. */
+/* The turns that close the gap between a node's sum and its bounds. The first moves only fields
+   that lie between their bounds, the second any field, and the third removes the round-off of the
+   second. */
+#define CLOSING_TURNS 3
+
+/* What field k offers to close a gap, with the room `ahead` of it and `behind` it:
+   min(ahead, behind, size) in the first turn, and min(ahead, |gap|) in the others. */
 static inline double offer(const BlockBox *block, int32_t k, int32_t i, double gap, double size,
                            int turn) {
   double above = AT(block->values, k, i) - AT(block->lower, k, i);
@@ -126,7 +133,7 @@ void project_nodes(const BlockBox *block, int32_t solved) {
     if (solved && (slack == lo || slack == hi)) {
       lo = hi = slack;
     }
-    for (int turn = 0; turn < 4; turn++) {
+    for (int turn = 0; turn <= CLOSING_TURNS; turn++) {
       double sum = 0;
       double size = 0;
       double offers = 0;
@@ -138,7 +145,7 @@ void project_nodes(const BlockBox *block, int32_t solved) {
       }
       AT(block->values, last, i) = clip(-sum, lo, hi);
       double gap = -sum - AT(block->values, last, i);
-      if (fabs(gap) <= sum_round_off(last) * size / 2 || turn == 3) {
+      if (fabs(gap) <= sum_round_off(last) * size / 2 || turn == CLOSING_TURNS) {
         break;
       }
       for (int32_t k = 0; k < last; k++) {
@@ -223,10 +230,14 @@ WIDE void sum_gains(const Graph *graph, const BlockBox *block, const double *tar
   }
 }
 
-/* How far a value may fall (sign -1) or rise. AT_MOVED, only as far as it has moved, and only if
-   it lies between its bounds. In the next two stages as far as the nearer bound is, which keeps a
-   field that rests on a bound there and does not jump with round-off. AT_ANY, up to the bound
-   ahead. */
+/* How far a value may fall (sign -1) or rise in each stage. With its distances `nearer` to the
+   nearer bound and `ahead` to the bound in that direction, and the state's largest move M:
+
+     AT_MOVED              min(ahead, |value - target|, STEEPEST_LEEWAY nearer); M for the slack's
+   move AT_DONORS, AT_MIXED   min(nearer, M) AT_ANY                min(ahead, M)
+
+   So before the last stage a field that rests on a bound stays there, and round-off in its value
+   changes the result only by round-off. */
 static inline double leeway(const Rebalancing *state, int32_t k, int32_t i, int32_t sign,
                             int32_t stage) {
   const BlockBox *block = state->block;

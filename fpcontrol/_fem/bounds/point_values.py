@@ -37,19 +37,19 @@ class PointBoxes(NamedTuple):
     nearest: list[Floats]
 
     def clipped_where_massless(
-        self, space: Discretization, field: int, dofs: Floats, is_massless: Flags
+        self, discretization: Discretization, field: int, dofs: Floats, is_massless: Flags
     ) -> Floats:
         """Return a field's dofs, with the nearest admissible value at each that has no mass.
 
         Each connected component may go its own way towards the box of ``"everywhere"``. A cell of
         zero weight has coefficients of several components, and their mixture obeys neither box.
         """
-        at_dofs = space.basis.copy_across_seam(is_massless.astype(float)) > 0
+        at_dofs = discretization.basis.copy_across_seam(is_massless.astype(float)) > 0
         return np.where(at_dofs, self.nearest[field], dofs)
 
 
 def boxes_for_points(
-    space: Discretization,
+    discretization: Discretization,
     dofs: Sequence[Floats],
     targets: Sequence[Floats],
     round_offs: Sequence[Floats],
@@ -62,20 +62,27 @@ def boxes_for_points(
     values = []
     for field, given in enumerate(dofs):
         with about_field(field):
-            limits.append(_read(space, bounds[field], given, targets[field], fixed[field]))
+            limits.append(_read(discretization, bounds[field], given, targets[field], fixed[field]))
             values.append(np.clip(given, limits[field].lower, limits[field].upper))
             fixed[field].refuse_outside(given, values[field])
     if total is not None:
         with about_field(len(dofs)):
-            of_sum = _read(space, total, dofs[0], targets[0], FixedNodes(space, ()))
-        values = list(_nearest_with_total(space, values, limits, fixed, of_sum))
+            of_sum = _read(
+                discretization, total, dofs[0], targets[0], FixedNodes(discretization, ())
+            )
+        values = list(_nearest_with_total(discretization, values, limits, fixed, of_sum))
     references = [
-        targets[field] + space.basis.to_nodes(values[field] - field_dofs)
+        targets[field] + discretization.basis.to_nodes(values[field] - field_dofs)
         for field, field_dofs in enumerate(dofs)
     ]
     boxes = [
         _box_around(
-            space, references[field], round_offs[field], values[field], at_points, bounds[field]
+            discretization,
+            references[field],
+            round_offs[field],
+            values[field],
+            at_points,
+            bounds[field],
         )
         for field, at_points in enumerate(limits)
     ]
@@ -83,7 +90,7 @@ def boxes_for_points(
         return PointBoxes(boxes=boxes, total=None, limits=limits, nearest=values)
     sums = np.clip(np.sum(values, axis=0), of_sum.lower, of_sum.upper)
     box = _box_around(
-        space, np.sum(references, axis=0), np.sum(round_offs, axis=0), sums, of_sum, total
+        discretization, np.sum(references, axis=0), np.sum(round_offs, axis=0), sums, of_sum, total
     )
     plain = total.read()
     # A fixed sum is the same polynomial at the points and between them.
@@ -93,20 +100,24 @@ def boxes_for_points(
 
 
 def _read(
-    space: Discretization, reader: BoundsReader, dofs: Floats, target: Floats, fixed: FixedNodes
+    discretization: Discretization,
+    reader: BoundsReader,
+    dofs: Floats,
+    target: Floats,
+    fixed: FixedNodes,
 ) -> Limits:
     """Return the bounds at the dofs. NaN and crossed bounds are refused before any arithmetic."""
     entering = np.full(len(dofs), np.nan)
-    copy = space.basis.copy_across_seam
+    copy = discretization.basis.copy_across_seam
     entering[fixed.dofs] = dofs[fixed.dofs]
-    limits = reader.read_at_points(space.basis.pick_at_seam(entering))
-    scan(space.graph, [Box(target, limits.lower, limits.upper)])
+    limits = reader.read_at_points(discretization.basis.pick_at_seam(entering))
+    scan(discretization.graph, [Box(target, limits.lower, limits.upper)])
     outer = limits.outer and (copy(limits.outer[0]), copy(limits.outer[1]))
     return limits._replace(lower=copy(limits.lower), upper=copy(limits.upper), outer=outer)
 
 
 def _nearest_with_total(
-    space: Discretization,
+    discretization: Discretization,
     clipped: Sequence[Floats],
     limits: Sequence[Limits],
     fixed: Sequence[FixedNodes],
@@ -129,13 +140,13 @@ def _nearest_with_total(
     floor, ceiling = np.array(
         [at_points.outer or (at_points.lower, at_points.upper) for at_points in limits]
     ).swapaxes(0, 1)
-    solver_error = SOLVER_ERROR * space.graph.exchange.max_norm(sizes)
+    solver_error = SOLVER_ERROR * discretization.graph.exchange.max_norm(sizes)
     wider = np.maximum(floor, values - solver_error), np.minimum(ceiling, values + solver_error)
     return project_onto_total(values, wider, sums, 2 * round_off)
 
 
 def _box_around(
-    space: Discretization,
+    discretization: Discretization,
     reference: Floats,
     round_off: Floats,
     values: Floats,
@@ -151,11 +162,11 @@ def _box_around(
     of_coefficients = None if reader.local else reader.read().global_part()
     for place, side in enumerate((LOWER, UPPER)):
         capacity = side * (values - (at_points.lower, at_points.upper)[place])
-        bound = side * reference + space.basis.largest_at_dofs(-capacity.clip(min=0.0))
+        bound = side * reference + discretization.basis.largest_at_dofs(-capacity.clip(min=0.0))
         if of_coefficients is not None:
             coefficient_bound = side * of_coefficients[place]
             is_near_violation = (
-                space.graph.neighbour_range(
+                discretization.graph.neighbour_range(
                     (side * reference < coefficient_bound - round_off).astype(float)
                 )[1]
                 > 0

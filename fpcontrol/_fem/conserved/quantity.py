@@ -106,11 +106,11 @@ class ConservedQuantity:
 
     def compare_rules(self, target: Floats, values: Floats, moved: float) -> None:
         """Warn once if this change loses mass by the rule of a scheme that gives no degree."""
-        space = self._discretization
+        discretization = self._discretization
         self._calls = self._calls + 1
         if (
             not self._scheme
-            or space.log.has_warned("conserved rule")
+            or discretization.log.has_warned("conserved rule")
             or (self._calls.bit_count() > 1 and self._calls % _CALLS_BETWEEN_COMPARISONS)
         ):
             return
@@ -120,11 +120,11 @@ class ConservedQuantity:
             of_scheme, ours = map(fem.assemble_scalar, self._compared)
             gaps.append(of_scheme - ours)
         if (
-            abs(lost := space.graph.exchange.global_sum(gaps[1] - gaps[0])[0])
+            abs(lost := discretization.graph.exchange.global_sum(gaps[1] - gaps[0])[0])
             > _RULES_DIFFER * moved
         ):
             degree = max(integral.metadata()["quadrature_degree"] for integral in self._scheme)
-            space.log.warn_once(
+            discretization.log.warn_once(
                 "conserved rule",
                 "The form of conserved= has no degree, and no rule integrates it exactly. By the "
                 f"rule of a scheme's `theta(u) * test * dx`, this call changed it by {lost:.3g}. "
@@ -133,8 +133,8 @@ class ConservedQuantity:
             )
 
     def _set_values(self, values: Floats) -> None:
-        space = self._discretization
-        self._values.x.array[: space.subspace.size] = space.basis.to_dofs(values)
+        discretization = self._discretization
+        self._values.x.array[: discretization.subspace.size] = discretization.basis.to_dofs(values)
         self._values.x.scatter_forward()
 
     def cells_around(self, nodes: Flags) -> Indices:
@@ -175,14 +175,14 @@ class ConservedQuantity:
     def _assemble(
         self, form: "NodalForm", values: Floats, cells: Indices | None, fault: str
     ) -> Floats:
-        space = self._discretization
+        discretization = self._discretization
         self._set_values(values)
         result = values_of(assemble_into(self._load, form.over(cells))).copy()
         wrong = ~np.isfinite(result)
-        if space.graph.exchange.on_any_rank(wrong.any()):
+        if discretization.graph.exchange.on_any_rank(wrong.any()):
             fields = [self._values, self._target] if form is self._secant else [self._values]
-            raise_together(space.graph.comm, _error(fields, wrong, fault))
-        return space.basis.restrict(result)
+            raise_together(discretization.graph.comm, _error(fields, wrong, fault))
+        return discretization.basis.restrict(result)
 
 
 class NodalForm:

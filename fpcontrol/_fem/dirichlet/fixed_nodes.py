@@ -77,10 +77,13 @@ class FixedNodes:
     def reconcile(self, box: Box, outer: Interval, dofs: Floats) -> Box:
         """Refuse a value outside the bounds, unless a linear solver's error alone put it there.
 
-        Values within the bounds are kept even where their Bernstein coefficients are not. The
-        invariant is that every dof ends within the bounds, and a prescribed one changes by no more
-        than that. So a boundary coefficient is pinned at the value that its clipped dofs give it,
-        if it exceeds the bounds in earnest, and at the bound if it does so by that alone.
+        Values within the bounds are kept even where their Bernstein coefficients are not. Every dof
+        ends within the bounds, and a prescribed one changes by no more than that needs. Let ``c``
+        be a boundary coefficient of the prescribed values, ``c'`` that of the clipped dofs, and
+        ``b`` the coefficient as `pin` has clipped it. It is pinned
+
+        - at ``b``, if ``c`` is within its bounds and ``|c' − b|`` is a solver's error;
+        - at ``c'`` otherwise, as for an inlet profile whose coefficients overshoot.
         """
         discretization = self._discretization
         nodes = self.nodes

@@ -35,7 +35,7 @@ void list_band(Band *band) {
 
 /* Forget the last problem, and start the band at the violations that matter. */
 WIDE void open_band(Band *band) {
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     band->received[i] = 0;
   }
   if (band->layers) {
@@ -67,10 +67,10 @@ static inline double relaxed(const Band *band, int32_t i, double pull) {
 /* Relax each node for the pull in `steps`, and let the neighbours of each new potential join the
    band. The short loops let the processor work on several nodes at once. */
 static void adopt_potentials(Band *original, int32_t end) {
-  LOCAL_COPY;
+  LOCAL_COPY(band, graph, original);
   int32_t *is_new = band->order;
   int32_t count = 0;
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     if (i >= end) {
       break;
     }
@@ -78,7 +78,7 @@ static void adopt_potentials(Band *original, int32_t end) {
     is_new[place] = (fabs(next) > 0) > (fabs(band->potential[i]) > 0);
     band->potential[i] = next;
   }
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     if (i >= end) {
       break;
     }
@@ -101,14 +101,14 @@ static void adopt_potentials(Band *original, int32_t end) {
 
 /* Set the masses that the potential moves, and clear it. */
 void apply_potentials(Band *original, int32_t valid) {
-  LOCAL_COPY;
+  LOCAL_COPY(band, graph, original);
   double *p = band->potential;
   double flux = 0;
   int32_t end = end_of_layers(band, valid - 1);
   if (band->layers) {
     memcpy(band->changed, band->in_band, band->owned);
   }
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     if (i >= end) {
       break;
     }
@@ -125,7 +125,7 @@ void apply_potentials(Band *original, int32_t valid) {
       flux += size;
     }
   }
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     p[i] = 0;
   }
   original->flux = flux / 2;
@@ -148,7 +148,7 @@ static inline void fetch_node(const Band *band, int32_t place) {
 void start_relaxing(Band *original) {
   Band copy = *original;
   Band *band = &copy;
-  FOR_BAND (i) {
+  for (int32_t place = 0; place < band->size; place++) {
     fetch_node(band, place);
     band->steps[place] = 0;
   }
@@ -170,11 +170,11 @@ static inline double weighted_sum(const Graph *graph, const double *p, int32_t i
 
 /* Further sweeps. */
 void relax_band(Band *original, int32_t sweeps, int32_t valid) {
-  LOCAL_COPY;
+  LOCAL_COPY(band, graph, original);
   for (int32_t sweep = 1; sweep <= sweeps; sweep++) {
     int32_t end = end_of_layers(band, valid - sweep);
-    copy.size = original->size;
-    FOR_BAND (i) {
+    band->size = original->size;
+    FOR_BAND (place, i, band) {
       if (i >= end) {
         break;
       }
@@ -189,13 +189,13 @@ void relax_band(Band *original, int32_t sweeps, int32_t valid) {
 
 /* Measure what is left at the owned nodes. */
 void measure_band(const Band *original, Remainder *found) {
-  LOCAL_COPY;
+  LOCAL_COPY(band, graph, original);
   double under = 0;
   double over = 0;
   double above = 0;
   double below = 0;
   double violation = 0;
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     if (i >= band->owned) {
       break;
     }
@@ -215,12 +215,12 @@ void measure_band(const Band *original, Remainder *found) {
 
 /* Put the values of the owned nodes of the band, within bounds, into `steps`, and count them. */
 int32_t band_values(const Band *original) {
-  LOCAL_COPY;
+  LOCAL_COPY(band, graph, original);
   const double *target = band->box.target;
   const double *lower = band->box.lower;
   const double *upper = band->box.upper;
   int32_t count = 0;
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     if (i >= band->owned) {
       break;
     }
@@ -241,8 +241,8 @@ int32_t band_values(const Band *original) {
    1 + ceil(-floor(log2(min(r / top, 1))) / 2): level 1 with the capacity `top`, and one more for
    each factor of four less, for `depth` levels. A weak plume thus has a basin of its own. */
 void seed_band(Band *original, double threshold, int32_t depth) {
-  LOCAL_COPY;
-  FOR_BAND (i) {
+  LOCAL_COPY(band, graph, original);
+  FOR_BAND (place, i, band) {
     double capacity = -excess(band, 0, i);
     double threshold_mass = threshold * larger(graph->mass[i], DBL_MIN);
     int32_t below = (1 - binary_exponent(only_if(capacity > 0, smaller(capacity, threshold_mass)) /
@@ -264,7 +264,7 @@ static inline void enter(Band *band, int32_t side, double need, int32_t i) {
 void seed_excess(Band *band, int32_t side, double need) {
   band->region_is_new = 1;
   band->grown = 0;
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     if (excess(band, side, i) > larger(negligible(band, i), band->least_sent)) {
       enter(band, side, need, i);
     }
@@ -291,14 +291,14 @@ void grow_region(Band *band, int32_t side, double need, int32_t edges) {
 /* Start a search from the region's nodes with less than the capacity `need`. It gives each other
    node the level 1 + d, where d is its depth within the capacity. */
 void seed_outside_capacity(Band *band, int32_t side, double need) {
-  FOR_REGION (i) {
+  FOR_REGION (place, i, band) {
     band->level[i] = -excess(band, side, i) >= need ? UNREACHED : 1;
   }
 }
 
 /* Turn those levels over, so that mass flows into the capacity and on to the given depth. */
 void seed_inside_capacity(Band *band, int32_t depth) {
-  FOR_REGION (i) {
+  FOR_REGION (place, i, band) {
     int32_t within = band->level[i] - 1;
     band->level[i] = !within ? UNREACHED : within < depth ? 1 + depth - within : 1;
   }
@@ -310,7 +310,7 @@ static void sort_by_level(Band *band, int32_t from, int32_t to, int32_t *ends) {
   int32_t *chosen = band->queue;
   int32_t sizes[LEVELS_AT_ONCE] = {0};
   const int32_t *level = band->level;
-  FOR_REGION (i) {
+  FOR_REGION (place, i, band) {
     chosen[count] = i;
     count += (uint32_t)(level[i] - from) < (uint32_t)(to - from);
   }
@@ -327,7 +327,7 @@ static void sort_by_level(Band *band, int32_t from, int32_t to, int32_t *ends) {
 
 /* Breadth first: the nodes of levels [from, to) lower their neighbours to the next level. */
 void spread_levels(Band *original, int32_t from, int32_t to, int32_t valid) {
-  LOCAL_COPY;
+  LOCAL_COPY(band, graph, original);
   int32_t ends[LEVELS_AT_ONCE];
   int32_t *level = band->level;
   int32_t *queue = band->queue;
@@ -363,7 +363,7 @@ void survey_levels(const Band *band, int32_t side, int32_t to, Survey *found) {
   double unplaced = 0;
   int32_t highest = 0;
   int32_t alive = 0;
-  FOR_REGION (i) {
+  FOR_REGION (place, i, band) {
     if (i >= band->owned) {
       continue;
     }
@@ -390,7 +390,7 @@ void survey_levels(const Band *band, int32_t side, int32_t to, Survey *found) {
    Unless `coupled` is null, its other fields send as much back. */
 void redistribute(Band *original, int32_t side, int32_t from, int32_t to, int32_t valid,
                   const CoupledBands *coupled) {
-  LOCAL_COPY;
+  LOCAL_COPY(band, graph, original);
   int32_t ends[LEVELS_AT_ONCE];
   const int32_t *level = band->level;
   double *sent = band->potential;
@@ -441,13 +441,13 @@ void redistribute(Band *original, int32_t side, int32_t from, int32_t to, int32_
 
 /* End a redistribution. The nodes that it has changed join the band. */
 void clear_region(Band *original) {
-  LOCAL_COPY;
-  FOR_REGION (i) {
+  LOCAL_COPY(band, graph, original);
+  FOR_REGION (place, i, band) {
     band->level[i] = 0;
     band->potential[i] = 0;
   }
   if (band->region_is_new) {
-    FOR_REGION (i) {
+    FOR_REGION (place, i, band) {
       band->in_band[i] |= band->received[i] != 0;
     }
     list_band(original);

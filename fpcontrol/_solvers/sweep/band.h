@@ -27,7 +27,7 @@ typedef struct {
   int32_t *queue, *order;
   double *steps;
   double least_sent; /* a smaller excess stays where it is in this redistribution */
-  double flux; /* this rank's share of the sum of |flux| */
+  double flux;       /* this rank's share of the sum of |flux| */
 } Band;
 
 /* Fields whose sum must stay as it is at every node. */

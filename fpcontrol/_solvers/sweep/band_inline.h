@@ -3,18 +3,18 @@
 #include "_kernels/inline.h"
 #include "_solvers/sweep/band.h"
 
-#define FOR_BAND(i)                                                                                \
-  for (int32_t place = 0, i; place < band->size && (i = band->nodes[place], 1); place++)
-#define FOR_REGION(i)                                                                              \
-  for (int32_t place = 0, i; place < band->region_size && (i = band->region[place], 1); place++)
+/* Loop over the nodes `i` of a band or of its region, each of which has a `place` in that list. */
+#define FOR_BAND(place, i, band) FOR_FIRST (place, i, (band)->nodes, (band)->size)
+#define FOR_REGION(place, i, band) FOR_FIRST (place, i, (band)->region, (band)->region_size)
 
-/* Stores cannot alias a local copy, so its members stay in registers. */
-#define LOCAL_COPY                                                                                 \
-  const Graph graph_copy = *original->graph;                                                       \
-  const Graph *graph = &graph_copy;                                                                \
-  Band copy = *original;                                                                           \
-  Band *band = &copy;                                                                              \
-  copy.graph = graph
+/* Declare `band` and `graph` as pointers to local copies. Stores cannot alias those, so their
+   members stay in registers. A member that must outlast the function is written to `original`. */
+#define LOCAL_COPY(band, graph_name, original)                                                     \
+  const Graph graph_name##_copy = *(original)->graph;                                              \
+  const Graph *graph_name = &graph_name##_copy;                                                    \
+  Band band##_copy = *(original);                                                                  \
+  Band *band = &band##_copy;                                                                       \
+  band->graph = graph_name
 
 /* The nodes that are owned or lie in so many layers are those below this number. */
 static inline int32_t end_of_layers(const Band *band, int32_t layers) {

@@ -132,7 +132,7 @@ static void share_out(const CoupledBands *coupled, const Band *mover, int32_t i,
 /* Make the potentials sum to zero at each node. All fields have one band. */
 void balance_potentials(const CoupledBands *coupled) {
   const Band *band = coupled->bands[0];
-  FOR_BAND (i) {
+  FOR_BAND (place, i, band) {
     double sum = 0;
     for (int32_t k = 0; k < coupled->count; k++) {
       sum += coupled->bands[k]->potential[i];

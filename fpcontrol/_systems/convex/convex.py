@@ -69,7 +69,7 @@ class Convex(System):
         self, call: SystemCall, constraints: Sequence[ProbedConstraint]
     ) -> tuple[int | None, float]:
         """Return the first constraint that a state with a free field violates, and by how much."""
-        states = call.states[:, ~call.held().all(axis=0)]
+        states = call.states[:, ~call.prescribed().all(axis=0)]
         for place, constraint in enumerate(constraints):
             least = constraint.values(states).min(initial=0.0)
             if violation := call.graphs.nodes.exchange.global_max(-least)[0]:
@@ -87,10 +87,10 @@ class Convex(System):
     def admits(self, states: Floats, round_offs: Floats | None = None) -> Flags:
         return obeys(self.constraints, states)
 
-    def nearest(self, states: Floats, held: Flags, references: Floats) -> Floats:
+    def nearest(self, states: Floats, prescribed: Flags, references: Floats) -> Floats:
         """Move each state towards the reference, into which its held values are put."""
         states = states.copy()
-        references = np.where(held, states, references)
+        references = np.where(prescribed, states, references)
         can_help = self.admits(references)
         for constraint in self.constraints:
             nodes = np.flatnonzero(can_help)

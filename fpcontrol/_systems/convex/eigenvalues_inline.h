@@ -67,7 +67,7 @@ static inline int rotate(double a[3][3], int p, int q) {
 
 /* By Jacobi's rotations. The cubic's closed form would lose half of the digits at a double root. */
 static inline double least_eigenvalue(Symmetric matrix, int32_t rows) {
-  double(*a)[3] = matrix.entry;
+  double (*a)[3] = matrix.entry;
   if (rows == 2) {
     rotate(a, 0, 1);
     return smaller(a[0][0], a[1][1]);

@@ -39,7 +39,7 @@ def project(call: SystemCall, constraint: ProbedConstraint) -> bool:
     graphs = call.graphs
     graph = graphs.nodes
     states = call.states
-    is_free = ~call.held()
+    is_free = ~call.prescribed()
     values = constraint.values(states)
     violators = np.flatnonzero((values < 0) & is_free.any(axis=0))
     # Nodes without mass are probed too.

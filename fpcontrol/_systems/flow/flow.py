@@ -84,31 +84,33 @@ class Flow(System):
     floor: float
     memory: FlowMemory
 
-    def cannot_mix(self, held: Flags) -> Flags:
-        return held[0]
+    def cannot_mix(self, prescribed: Flags) -> Flags:
+        return prescribed[0]
 
     def field_at_fault(self, constraint: Constraint, state: Floats) -> int | None:
         if isinstance(constraint, SpeedLimit):
             return self.momenta.start + int(np.argmax(np.abs(state[self.momenta])))
         return constraint.field
 
-    def carrier_for_held(self, states: Floats, held: Flags) -> Floats:
+    def carrier_for_prescribed(self, states: Floats, prescribed: Flags) -> Floats:
         """Return the least carrier that the held momenta and tracers need at each node."""
         needs = [np.zeros(states.shape[1])]
-        held_values = states * held
+        prescribed_values = states * prescribed
         if self.max_speed is not None:
-            needs += list(np.abs(held_values[self.momenta]) / self.max_speed)
+            needs += list(np.abs(prescribed_values[self.momenta]) / self.max_speed)
         for field, (lower, upper) in self.tracers.items():
-            needs += [held_values[field] / end for end in (min(lower, 0), max(upper, 0)) if end]
+            needs += [
+                prescribed_values[field] / end for end in (min(lower, 0), max(upper, 0)) if end
+            ]
         needed = np.max(needs, axis=0)
         # A state that lies on the limit keeps its bits, and any other ends just within it.
         is_met = needed <= (1 - 2 * EPSILON) * states[0]
         if self.max_speed is not None:
-            speeds = np.abs(held_values[self.momenta]).max(axis=0)
+            speeds = np.abs(prescribed_values[self.momenta]).max(axis=0)
             is_met |= (speeds <= self.max_speed * states[0]) & (needed <= states[0])
         return np.where(is_met, needed, (1 + 4 * EPSILON) * needed)
 
-    def clip_ratios(self, states: Floats, held: Flags) -> None:
+    def clip_ratios(self, states: Floats, prescribed: Flags) -> None:
         """Clip the free momenta and tracers to their bounds, in place."""
         carrier = np.abs(states[0])
         bounds = dict(self.tracers)
@@ -118,7 +120,9 @@ class Flow(System):
         for field, (lower, upper) in bounds.items():
             least = lower * carrier if np.isfinite(lower) else lower
             most = upper * carrier if np.isfinite(upper) else upper
-            states[field] = np.where(held[field], states[field], states[field].clip(least, most))
+            states[field] = np.where(
+                prescribed[field], states[field], states[field].clip(least, most)
+            )
 
     def at_max_speed(self, call: SystemCall) -> tuple[int, float]:
         """Return the nodes with mass at which the limit binds, and their fraction of the mass."""
@@ -166,7 +170,7 @@ class Flow(System):
 
     def finish_floor(self, call: SystemCall) -> None:
         """Lift the nodes that no exchange could bring to a positive floor in proportion."""
-        if plan := plan_lift(call, self.floor, may_change=~call.held().any(axis=0)):
+        if plan := plan_lift(call, self.floor, may_change=~call.prescribed().any(axis=0)):
             lift_to_floor(call, plan, self.floor, self.carried_by)
 
     def carried_by(self, ratios: Floats) -> Floats:

@@ -134,8 +134,8 @@ WIDE void bound_velocities(int64_t size, int32_t momenta, const double *velociti
     double least = has_water ? -extremes[2 * axis + 1] : -INFINITY;
 #pragma omp simd
     for (int64_t i = 0; i < size; i++) {
-      double centre = fabs(velocities[i]) < credible[i] ? velocities[i]
-                                                        : clip(velocities[i], least, largest);
+      double centre =
+          fabs(velocities[i]) < credible[i] ? velocities[i] : clip(velocities[i], least, largest);
       bounds[i] = clip(centre - widening * spreads[i], -max_speed, max_speed);
       bounds[size + i] = clip(centre + widening * spreads[i], -max_speed, max_speed);
     }

@@ -128,7 +128,7 @@ class Gas(Flow):
         if call.round_offs is not None or not (self.floor or self.max_speed):
             return
         has_conditions = any(fixed.conditions for fixed in call.fixed)
-        is_free = ~call.held() if has_conditions else np.ones((len(call.states), 1), bool)
+        is_free = ~call.prescribed() if has_conditions else np.ones((len(call.states), 1), bool)
         density = call.states[0]
         if self.floor and not call.is_complete:
             np.maximum(density, self.floor, out=density, where=is_free[0])
@@ -144,27 +144,27 @@ class Gas(Flow):
     def _heat(self, states: Floats) -> Floats:
         return InternalEnergy(self.lib, self.momenta).values(states)
 
-    def nearest(self, states: Floats, held: Flags, references: Floats) -> Floats:
+    def nearest(self, states: Floats, prescribed: Flags, references: Floats) -> Floats:
         typical = ratio(references, references[0])
         # The heat of a unit of the typical gas.
         specific_heat = self._heat(typical).clip(min=0.0)
 
         # An empty node takes a little of the typical gas.
-        is_empty = (states[0] <= 0) & ~held[0]
+        is_empty = (states[0] <= 0) & ~prescribed[0]
         refill = np.minimum(-states[0], _MOST_HEAT * references[0]) + _LEAST_REFILL * references[0]
-        result = np.where(is_empty & ~held, refill * typical, states)
+        result = np.where(is_empty & ~prescribed, refill * typical, states)
 
         heat_share = ratio(_MOST_HEAT * specific_heat, typical[self.momenta.stop])
-        for_energy = self._density_for_held_energy(states, held, result[0], heat_share)
-        for_limits = np.maximum(self.carrier_for_held(states, held), self.floor)
+        for_energy = self._density_for_prescribed_energy(states, prescribed, result[0], heat_share)
+        for_limits = np.maximum(self.carrier_for_prescribed(states, prescribed), self.floor)
         densest = np.max([result[0], for_limits, for_energy], axis=0)
-        result[0] = np.where(held[0], states[0], densest)
-        self.clip_ratios(result, held)
-        self._warm_up(result, held, specific_heat)
+        result[0] = np.where(prescribed[0], states[0], densest)
+        self.clip_ratios(result, prescribed)
+        self._warm_up(result, prescribed, specific_heat)
         return result
 
-    def _density_for_held_energy(
-        self, states: Floats, held: Flags, density: Floats, heat_share: Floats
+    def _density_for_prescribed_energy(
+        self, states: Floats, prescribed: Flags, density: Floats, heat_share: Floats
     ) -> Floats:
         """Return the density at which a held energy leaves some heat beside the held momenta.
 
@@ -172,12 +172,12 @@ class Gas(Flow):
         beyond ``ρ₀`` by as much as it lacked, but by at most ``heat_share · ρ₀``.
         """
         energy = self.momenta.stop
-        momentum = _lengths(states[self.momenta] * held[self.momenta])
-        least = ratio(momentum, 2 * states[energy]) * momentum * held[energy]
+        momentum = _lengths(states[self.momenta] * prescribed[self.momenta])
+        least = ratio(momentum, 2 * states[energy]) * momentum * prescribed[energy]
         margin = np.minimum((least - density).clip(min=0.0), heat_share * least)
         return least + np.maximum(margin, _LEAST_HEAT * least) * (least >= density)
 
-    def _warm_up(self, states: Floats, held: Flags, specific_heat: Floats) -> None:
+    def _warm_up(self, states: Floats, prescribed: Flags, specific_heat: Floats) -> None:
         """Give each cold node the heat ``e = min(−heat, 0.1 ρ · specific_heat)``, in place.
 
         A free energy rises by ``e − heat``. Beside a held energy, the free momenta ``m_f`` are
@@ -190,16 +190,20 @@ class Gas(Flow):
         is_cold = (heat <= 0) & (density > 0)
         least = _LEAST_HEAT * (states[energy] - heat + specific_heat * density)
         wanted = np.maximum(np.minimum(-heat, _MOST_HEAT * specific_heat * density), least)
-        states[energy] += (wanted - heat) * (is_cold & ~held[energy])
+        states[energy] += (wanted - heat) * (is_cold & ~prescribed[energy])
 
-        is_held = held[self.momenta]
-        rest = states[energy] - kinetic_energy(density, states[self.momenta] * is_held)
+        is_prescribed = prescribed[self.momenta]
+        rest = states[energy] - kinetic_energy(density, states[self.momenta] * is_prescribed)
         allowed = (rest - np.minimum(wanted, rest / 2)).clip(min=0.0)
-        factors = np.sqrt(ratio(allowed, kinetic_energy(density, states[self.momenta] * ~is_held)))
-        is_slowed = is_cold & held[energy] & ~is_held
+        factors = np.sqrt(
+            ratio(allowed, kinetic_energy(density, states[self.momenta] * ~is_prescribed))
+        )
+        is_slowed = is_cold & prescribed[energy] & ~is_prescribed
         states[self.momenta] *= np.where(is_slowed, factors.clip(max=1.0), 1.0)
 
-    def alternatives(self, states: Floats, held: Flags, means: Floats) -> Iterator[Alternative]:
+    def alternatives(
+        self, states: Floats, prescribed: Flags, means: Floats
+    ) -> Iterator[Alternative]:
         """Yield states that move with the mean's velocity ``v``, and hold next to no heat.
 
         The kinetic energy of a given momentum is least if all gas has one velocity, and so these
@@ -214,35 +218,35 @@ class Gas(Flow):
         cold[energy] += heat - self._heat(typical)
 
         def completed(density: Floats, velocities: Floats) -> Alternative:
-            density = np.where(held[0], states[0], density)
+            density = np.where(prescribed[0], states[0], density)
             trial = density * cold
             trial[self.momenta] = density * velocities
-            trial = np.where(held, states, trial)
-            self.clip_ratios(trial, held)
+            trial = np.where(prescribed, states, trial)
+            self.clip_ratios(trial, prescribed)
             least_energy = kinetic_energy(density, trial[self.momenta]) + heat * density
-            trial[energy] = np.where(held[energy], states[energy], least_energy)
-            return Alternative(self.nearest(trial, held, means[0] * cold))
+            trial[energy] = np.where(prescribed[energy], states[energy], least_energy)
+            return Alternative(self.nearest(trial, prescribed, means[0] * cold))
 
-        held_speeds = _lengths(velocities * held[self.momenta])
-        held_momenta = _lengths((states * held)[self.momenta])
-        least_speeds = ratio(held_momenta, _DENSEST * means[0])
-        by_momenta = ratio(held_momenta, np.maximum(held_speeds, least_speeds))
+        prescribed_speeds = _lengths(velocities * prescribed[self.momenta])
+        prescribed_momenta = _lengths((states * prescribed)[self.momenta])
+        least_speeds = ratio(prescribed_momenta, _DENSEST * means[0])
+        by_momenta = ratio(prescribed_momenta, np.maximum(prescribed_speeds, least_speeds))
         by_energy = ratio(states[energy], typical[energy])
-        yield completed(np.where(held[energy], by_energy, by_momenta), velocities)
+        yield completed(np.where(prescribed[energy], by_energy, by_momenta), velocities)
 
         # A node whose energy is held can take kinetic energy off the interior, or density.
-        density = np.where(held[energy], ratio(states[energy], cold[energy]), by_momenta)
-        density = np.where(held[0], states[0], density)
+        density = np.where(prescribed[energy], ratio(states[energy], cold[energy]), by_momenta)
+        density = np.where(prescribed[0], states[0], density)
         fastest = np.sqrt(2 * (ratio(states[energy], density) - heat).clip(min=0.0))
-        factors = np.where(held[energy], ratio(fastest, _lengths(velocities)), 1.0)
+        factors = np.where(prescribed[energy], ratio(fastest, _lengths(velocities)), 1.0)
         yield completed(density, factors * velocities)
 
         # The least density that the conditions need.
         yield completed(EPSILON * means[0], velocities)
 
         # The mean's velocity at any density, as for an inlet that holds most of a thin gas.
-        unlimited = ratio(held_momenta, np.maximum(held_speeds, EPSILON * least_speeds))
-        yield completed(np.where(held[energy], by_energy, unlimited), velocities)
+        unlimited = ratio(prescribed_momenta, np.maximum(prescribed_speeds, EPSILON * least_speeds))
+        yield completed(np.where(prescribed[energy], by_energy, unlimited), velocities)
 
 
 def _lengths(vectors: Floats) -> Floats:

@@ -2,12 +2,13 @@
 #include "_systems/mixing/cells.h"
 #include "_systems/mixing/base_inline.h"
 
-/* Stores cannot alias local copies, so their members stay in registers. */
-#define LOCAL_MIXING                                                                               \
-  const Graph graph = *cells->mixing->graph;                                                       \
-  Mixing copy = *cells->mixing;                                                                    \
-  const Mixing *mixing = &copy;                                                                    \
-  copy.graph = &graph
+/* Declare `name` as a pointer to a local copy. Stores cannot alias that, so its members stay in
+   registers. */
+#define LOCAL_MIXING(name, original)                                                               \
+  const Graph name##_graph = *(original)->graph;                                                   \
+  Mixing name##_copy = *(original);                                                                \
+  const Mixing *name = &name##_copy;                                                               \
+  name##_copy.graph = &name##_graph
 #define FOR_CELLS(nodes)                                                                           \
   for (const int32_t *nodes = mixing->band; nodes < mixing->band + mixing->band_size;              \
        nodes += width)
@@ -15,7 +16,7 @@
 /* Make the band those of the listed cells that have a violation. The list may be the band. */
 INLINED void select_with_width(CellMixing *cells, int32_t width, const int32_t *nodes,
                                int32_t count) {
-  LOCAL_MIXING;
+  LOCAL_MIXING(mixing, cells->mixing);
   int32_t size = 0;
   int32_t violators = 0;
   for (int32_t first = 0; first < count; first += width) {
@@ -81,7 +82,7 @@ INLINED double total_weight(const Mixing *mixing, const int32_t *nodes, int32_t 
 
 /* Set each violator's reference state. In a cell without a donor, that is the node's own state. */
 INLINED void references_with_width(CellMixing *cells, int32_t width, int32_t to_means) {
-  LOCAL_MIXING;
+  LOCAL_MIXING(mixing, cells->mixing);
   int32_t first = 0;
   FOR_CELLS (nodes) {
     int32_t end = first + weigh_cell(mixing, nodes, width, to_means);
@@ -123,7 +124,7 @@ INLINED double affordable_fraction(const Mixing *mixing, const int32_t *nodes, i
 
 /* Let the violators of each cell exchange their fractions of themselves with its donors. */
 INLINED void exchange_with_width(CellMixing *cells, int32_t width) {
-  LOCAL_MIXING;
+  LOCAL_MIXING(mixing, cells->mixing);
   /* By node of a cell: theta of a violator, w / m of a donor, and the part of itself that goes. */
   double thetas[width];
   double per_mass[width];
@@ -170,7 +171,7 @@ void exchange_in_cells(CellMixing *cells) {
 
 /* Move all states of each cell towards its mean, by the largest fraction of its violators. */
 INLINED void scale_with_width(CellMixing *cells, int32_t width) {
-  LOCAL_MIXING;
+  LOCAL_MIXING(mixing, cells->mixing);
   int32_t place = 0;
   FOR_CELLS (nodes) {
     double fraction = 0;

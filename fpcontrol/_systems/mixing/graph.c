@@ -5,8 +5,6 @@
 
 /* A sum of weights below this is taken for none, since its reciprocal could overflow. */
 #define LEAST_TOTAL 1e-250
-#define FOR_FIRST(i, count)                                                                        \
-  for (int32_t place = 0, i; place < (count) && (i = mixing->band[place], 1); place++)
 
 static inline int64_t width_of(const Mixing *mixing) {
   return 1 + mixing->end - mixing->first;
@@ -31,10 +29,10 @@ int32_t list_violators(Mixing *mixing) {
 /* List the violators, and find this rank's largest in each component. No node has given yet. */
 void start_mixing(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
-  memset(passes->given, 0, mixing->graph->size * sizeof(double));
+  memset(passes->donated, 0, mixing->graph->size * sizeof(double));
   memset(passes->violations, 0, passes->components * sizeof(double));
   list_violators(mixing);
-  FOR_FIRST (i, mixing->violators) {
+  FOR_FIRST (place, i, mixing->band, mixing->violators) {
     double *violation = passes->violations + mixing->graph->component[i];
     if (-mixing->margins[i] > *violation) {
       *violation = -mixing->margins[i];
@@ -46,7 +44,7 @@ void start_mixing(GraphMixing *passes) {
 int32_t keep_violators(GraphMixing *passes, double faint) {
   Mixing *mixing = passes->mixing;
   int32_t count = 0;
-  FOR_FIRST (i, mixing->band_size) {
+  FOR_FIRST (place, i, mixing->band, mixing->band_size) {
     double floor = faint * passes->violations[mixing->graph->component[i]];
     mixing->band[count] = i;
     count += (mixing->margins[i] < -floor) & (mixing->mass[i] > 0);
@@ -57,7 +55,7 @@ int32_t keep_violators(GraphMixing *passes, double faint) {
 
 void mark_band(GraphMixing *passes) {
   const Mixing *mixing = passes->mixing;
-  FOR_FIRST (i, mixing->band_size) {
+  FOR_FIRST (place, i, mixing->band, mixing->band_size) {
     passes->in_band[i] = 1;
   }
 }
@@ -97,7 +95,7 @@ void append_donors(GraphMixing *passes, int32_t by_gift) {
   int32_t count = mixing->band_size;
   for (int32_t i = 0, size = mixing->graph->size; i < size; i++) {
     mixing->band[count] = i;
-    count += (mixing->margins[i] > 0) & (!by_gift | (passes->given[i] > 0));
+    count += (mixing->margins[i] > 0) & (!by_gift | (passes->donated[i] > 0));
   }
   mixing->band_size = count;
 }
@@ -111,7 +109,7 @@ static inline void clear_row(const Mixing *mixing, int32_t i, double *load, doub
 /* End a pass. The ghosts' rows are cleared too, since narrower or wider rows may follow. */
 void clear_band(GraphMixing *passes) {
   const Mixing *mixing = passes->mixing;
-  FOR_FIRST (i, mixing->band_size) {
+  FOR_FIRST (place, i, mixing->band, mixing->band_size) {
     clear_row(mixing, i, passes->load, passes->other_load);
     passes->in_band[i] = 0;
   }
@@ -203,7 +201,7 @@ void copy_from_components(GraphMixing *passes) {
   const double *sums = passes->sums;
   int64_t width = width_of(mixing);
   for (int64_t k = 0; k < width; k++) {
-    FOR_FIRST (i, mixing->band_size) {
+    FOR_FIRST (place, i, mixing->band, mixing->band_size) {
       load[width * i + k] = sums[width * mixing->graph->component[i] + k];
     }
   }
@@ -223,9 +221,9 @@ static inline void load_offer(const GraphMixing *passes, int32_t i, double *row)
 void load_offers(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
   double *load = passes->load;
-  FOR_FIRST (i, mixing->band_size) {
+  FOR_FIRST (place, i, mixing->band, mixing->band_size) {
     double weight = donor_weight(mixing, i, passes->violations[mixing->graph->component[i]]);
-    mixing->weights[i] = passes->by_gift ? weight * passes->given[i] : weight;
+    mixing->weights[i] = passes->by_gift ? weight * passes->donated[i] : weight;
     load_offer(passes, i, load + width_of(mixing) * i);
   }
 }
@@ -235,7 +233,7 @@ void load_offers(GraphMixing *passes) {
 void find_references(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
   double *load = passes->load;
-  FOR_FIRST (i, mixing->violators) {
+  FOR_FIRST (place, i, mixing->band, mixing->violators) {
     const double *row = load + width_of(mixing) * i;
     int has_donors = row[0] > LEAST_TOTAL;
     if (has_donors && passes->too_thin) {
@@ -257,7 +255,7 @@ void load_requests(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
   double *load = passes->load;
   double *fractions = mixing->results;
-  FOR_FIRST (i, mixing->band_size) {
+  FOR_FIRST (place, i, mixing->band, mixing->band_size) {
     double *row = load + width_of(mixing) * i;
     double total = row[0];
     clear_row(mixing, i, load, passes->other_load);
@@ -278,7 +276,7 @@ void load_requests(GraphMixing *passes) {
 void serve_requests(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
   double *load = passes->load;
-  FOR_FIRST (i, mixing->band_size) {
+  FOR_FIRST (place, i, mixing->band, mixing->band_size) {
     double *row = load + width_of(mixing) * i;
     if (!(mixing->weights[i] > 0 && row[0] > 0)) {
       clear_row(mixing, i, load, load);
@@ -286,7 +284,7 @@ void serve_requests(GraphMixing *passes) {
     }
     double per_mass = mixing->weights[i] / mixing->mass[i];
     double fraction = per_mass * row[0] / carrier_at(mixing, i);
-    double most = passes->by_gift ? smaller(passes->given[i], MOST_GIVEN) : MOST_GIVEN;
+    double most = passes->by_gift ? smaller(passes->donated[i], MOST_GIVEN) : MOST_GIVEN;
     if (mixing->slopes) {
       /* Few donors may serve many violators, so their own change has a budget too. */
       double cost = 0;
@@ -310,7 +308,7 @@ void serve_requests(GraphMixing *passes) {
       STATE(field, i) += per_mass * *row - fraction * old;
       *row = per_carrier * old;
     }
-    passes->given[i] += fraction;
+    passes->donated[i] += fraction;
   }
 }
 
@@ -319,7 +317,7 @@ void take_offers(GraphMixing *passes) {
   Mixing *mixing = passes->mixing;
   double *load = passes->load;
   const double *factors = mixing->results;
-  FOR_FIRST (i, mixing->violators) {
+  FOR_FIRST (place, i, mixing->band, mixing->violators) {
     const double *row = load + width_of(mixing) * i;
     double carrier = carrier_at(mixing, i);
     FOR_MIXED (field) {

@@ -3,7 +3,7 @@
 typedef struct {
   Mixing *mixing;
   double *violations;        /* the largest of each component, before the passes */
-  double *given;             /* the fraction of itself that each node has exchanged as a donor */
+  double *donated;           /* the fraction of itself that each node has exchanged as a donor */
   int8_t *in_band;           /* with ghosts */
   int32_t is_local;          /* whether this pass has the kernel of the random walk */
   int32_t by_gift;           /* whether its donors are weighed by what they have given */

@@ -50,13 +50,13 @@ class GraphMixer(Mixer):
 
     def __init__(self, graph: FluxGraph, fields: int) -> None:
         super().__init__(graph, fields)
-        self._given = np.empty(graph.size)
+        self._donated = np.empty(graph.size)
         self._in_band = np.zeros(graph.ghosted_size, np.int8)
         self._border = pointer(graph.border), len(graph.border)
         members = {
             "mixing": self._mixing,
             "ghosted_size": graph.ghosted_size,
-            "given": pointer(self._given),
+            "donated": pointer(self._donated),
             "in_band": pointer(self._in_band),
         }
         self._struct = ffi.new("GraphMixing *", members)

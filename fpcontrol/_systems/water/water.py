@@ -104,7 +104,7 @@ class Water(Flow):
         graph = call.graphs.nodes
         depths = call.states[0]
         dust = NEGLIGIBLE_TAIL / (graph.unit * graph.global_size) * self.sizes.integrals[0]
-        depths[(np.abs(depths) < dust) & (mass > 0) & ~call.held()[0]] = 0.0
+        depths[(np.abs(depths) < dust) & (mass > 0) & ~call.prescribed()[0]] = 0.0
         self.forgive_carrier(call, integrals, mass)
         return True
 
@@ -112,12 +112,12 @@ class Water(Flow):
         """Return whether some held discharge or tracer lacks its water. Collective."""
         if not any(fixed.conditions for fixed in call.fixed):
             return False
-        held = call.held()
-        nodes = np.flatnonzero(held[1:].any(axis=0))
+        prescribed = call.prescribed()
+        nodes = np.flatnonzero(prescribed[1:].any(axis=0))
         depths = call.states[0, nodes]
         if call.round_offs is not None:
             depths = depths + 2 * call.round_offs[0, nodes]
-        needed = self.carrier_for_held(call.states[:, nodes], held[:, nodes])
+        needed = self.carrier_for_prescribed(call.states[:, nodes], prescribed[:, nodes])
         return call.graphs.nodes.exchange.on_any_rank((needed > depths).any())
 
     def affordable(
@@ -148,8 +148,8 @@ class Water(Flow):
             has_grown, any_is_short = graph.exchange.global_max(is_new.any(), is_short.any())
             if not (has_grown and any_is_short):
                 break
-        held = call.held()[:, nodes]
-        as_they_are = self._as_they_are(np.where(held, wanted, before), held)
+        prescribed = call.prescribed()[:, nodes]
+        as_they_are = self._as_they_are(np.where(prescribed, wanted, before), prescribed)
         return np.where(graphs.at_nodes(is_short)[nodes], as_they_are, wanted)
 
     def _remove_round_off(self, call: SystemCall) -> None:
@@ -157,7 +157,7 @@ class Water(Flow):
         if not call.is_complete:
             depths = call.states[0]
             least = self.floor if call.round_offs is None else 0.0
-            depths[(depths < least) & ~call.held()[0]] = least
+            depths[(depths < least) & ~call.prescribed()[0]] = least
             call.is_complete = True
 
     def _bound_discharges(self, call: SystemCall) -> None:
@@ -274,23 +274,25 @@ class Water(Flow):
     def admits(self, states: Floats, round_offs: Floats | None = None) -> Flags:
         return obeys(self._constraints(), states, round_offs)
 
-    def nearest(self, states: Floats, held: Flags, references: Floats) -> Floats:
+    def nearest(self, states: Floats, prescribed: Flags, references: Floats) -> Floats:
         states = states.copy()
-        needed = np.maximum(self.carrier_for_held(states, held), self.floor)
-        states[0] = np.where(held[0], states[0], np.maximum(states[0], needed))
-        self.clip_ratios(states, held)
+        needed = np.maximum(self.carrier_for_prescribed(states, prescribed), self.floor)
+        states[0] = np.where(prescribed[0], states[0], np.maximum(states[0], needed))
+        self.clip_ratios(states, prescribed)
         return states
 
-    def alternatives(self, states: Floats, held: Flags, means: Floats) -> Iterator[Alternative]:
+    def alternatives(
+        self, states: Floats, prescribed: Flags, means: Floats
+    ) -> Iterator[Alternative]:
         # The least water that the conditions need, which moves as the mean does.
-        depths = self.nearest(np.where(held, states, 0.0), held, means)[0]
+        depths = self.nearest(np.where(prescribed, states, 0.0), prescribed, means)[0]
         moving = ratio(means, means[0]) * depths
-        yield Alternative(self.nearest(np.where(held, states, moving), held, means))
-        yield Alternative(self._as_they_are(states, held), relaxes_limit=True)
+        yield Alternative(self.nearest(np.where(prescribed, states, moving), prescribed, means))
+        yield Alternative(self._as_they_are(states, prescribed), relaxes_limit=True)
 
-    def _as_they_are(self, states: Floats, held: Flags) -> Floats:
+    def _as_they_are(self, states: Floats, prescribed: Flags) -> Floats:
         """A river that enters a dry bed has not yet brought the water for its discharge."""
         states = states.copy()
-        states[0] = np.where(held[0], states[0], states[0].clip(min=self.floor))
-        self.clip_ratios(states, held)
+        states[0] = np.where(prescribed[0], states[0], states[0].clip(min=self.floor))
+        self.clip_ratios(states, prescribed)
         return states
