@@ -6,9 +6,16 @@ FROM ${BASE}
 
 USER root
 ENV PATH=/opt/venv/bin:$PATH
-COPY . /opt/fpcontrol
+# The stack comes first and reads only these files, so an edit of the code does not build it again.
+WORKDIR /opt/fpcontrol
+COPY LICENSE pyproject.toml ./
+COPY docker/environment.yml docker/install-stack docker/
+COPY scripts/link-stack.py scripts/prepare-venv scripts/
+RUN docker/install-stack
+
+COPY . .
 # The install is editable, and a clone made under a strict umask would serve root alone.
-RUN chmod -R a+rX /opt/fpcontrol && /opt/fpcontrol/docker/install
+RUN chmod -R a+rX . && docker/install
 
 WORKDIR /output
 ENTRYPOINT ["/opt/fpcontrol/docker/run-demo"]
