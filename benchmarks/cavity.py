@@ -19,6 +19,10 @@ from support.linear import direct_problem
 
 WAYS = "none", "clip", "step", "logarithm"
 _FLOOR = 1e-6
+_DT = 0.01
+_END = 10.0
+# The streamline diffusion over the usual one. With less, the logarithm blows up on this mesh too.
+_UPWINDING = 8.0
 _IDENTITY = ufl.Identity(2)
 _DX = ufl.dx(degree=4)
 
@@ -91,7 +95,7 @@ def _strength_of_vortex(velocity: Expr, domain: mesh.Mesh) -> float:
     return float(np.abs(stream.x.array).max())
 
 
-def drive(way: str, weissenberg: float, dt: float, end: float, upwinding: float) -> list[object]:
+def drive(way: str, weissenberg: float) -> list[object]:
     """Return the strength of the vortex, and the step's largest violation and moved share."""
     domain = _graded_square(24)
     of_velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
@@ -105,7 +109,7 @@ def drive(way: str, weissenberg: float, dt: float, end: float, upwinding: float)
     lid = fem.Function(W.sub(0).collapse()[0])
     lid.interpolate(lambda x: ((x[1] > 1 - 1e-9) * (4 * x[0] * (1 - x[0])) ** 2, 0 * x[0]))
     full_speed = lid.x.array.copy()
-    relaxation, time_step, upwind = (fem.Constant(domain, c) for c in (weissenberg, dt, upwinding))
+    relaxation = fem.Constant(domain, weissenberg)
 
     velocity = ufl.split(state)[0]
     gradient = ufl.grad(velocity)
@@ -121,13 +125,13 @@ def drive(way: str, weissenberg: float, dt: float, end: float, upwinding: float)
         tensor.x.array.reshape(-1, 3)[:] = 1, 0, 1
     flow = _stokes(state, lid, (conformation - _IDENTITY) / (2 * relaxation))
     crossing = ufl.dot(velocity, velocity) / ufl.MinCellEdgeLength(domain) ** 2
-    delay = upwind / (2 * ufl.sqrt(1 / time_step**2 + crossing))
-    residual = (new - old) / time_step + ufl.dot(ufl.grad(new), velocity) - rate
+    delay = _UPWINDING / (2 * ufl.sqrt(1 / _DT**2 + crossing))
+    residual = (new - old) / _DT + ufl.dot(ufl.grad(new), velocity) - rate
     upwinded = test + delay * ufl.dot(ufl.grad(test), velocity)
     polymer = direct_problem(ufl.inner(residual, upwinded) * _DX, tensor)
     step = TensorStep(S, (_FLOOR, None))
 
-    for time in dt * np.arange(1, round(end / dt) + 1):
+    for time in _DT * np.arange(1, round(_END / _DT) + 1):
         lid.x.array[:] = full_speed * (1 + np.tanh(8 * (time - 0.5))) / 2
         flow.solve()
         old.x.array[:] = tensor.x.array

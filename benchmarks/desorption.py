@@ -8,7 +8,10 @@ from petsc4py import PETSc
 
 from fpcontrol import BoundPreservingStep
 
-_THICKNESS, _TRAPS, _LOADING, _END = 2e-5, 1e25, 400.0, 500.0
+_THICKNESS = 2e-5
+_TRAPS = 1e25
+_LOADING = 400.0
+_END = 500.0
 
 
 def _run(cells: int, options: dict[str, str] | None) -> list[float]:
@@ -21,10 +24,13 @@ def _run(cells: int, options: dict[str, str] | None) -> list[float]:
     model.show_progress_bar = False
     model.mesh = F.Mesh1D(np.linspace(0, _THICKNESS, cells + 1))
     wall = F.VolumeSubdomain1D(1, [0, _THICKNESS], F.Material(D_0=4.1e-7, E_D=0.39))
-    front, back = F.SurfaceSubdomain1D(1, x=0), F.SurfaceSubdomain1D(2, x=_THICKNESS)
-    mobile, trapped = F.Species("H"), F.Species("trapped", mobile=False)
+    front = F.SurfaceSubdomain1D(1, x=0)
+    back = F.SurfaceSubdomain1D(2, x=_THICKNESS)
+    mobile = F.Species("H")
+    trapped = F.Species("trapped", mobile=False)
     empty = F.ImplicitSpecies(n=_TRAPS, others=[trapped])
-    model.subdomains, model.species = [wall, front, back], [mobile, trapped]
+    model.subdomains = [wall, front, back]
+    model.species = [mobile, trapped]
     rates = {"k_0": 9e-17, "E_k": 0.39, "p_0": 1e13, "E_p": 1.0}
     model.reactions = [
         F.Reaction(reactant=[mobile, empty], product=[trapped], volume=wall, **rates)
@@ -40,9 +46,11 @@ def _run(cells: int, options: dict[str, str] | None) -> list[float]:
     model.exports = [inventory := F.TotalVolume(trapped, wall)]
     model.initialise()
 
-    spaces, bounds = [s.sub_function_space for s in model.species], [(0, None), (0, _TRAPS)]
+    spaces = [s.sub_function_space for s in model.species]
+    bounds = [(0, None), (0, _TRAPS)]
     step = BoundPreservingStep(spaces, bounds, bcs=model.bc_forms, **(options or {}))  # type: ignore[arg-type]
-    post_processing, least = model.post_processing, []
+    post_processing = model.post_processing
+    least = []
 
     def corrected_post_processing() -> None:
         if options is not None:
@@ -52,8 +60,10 @@ def _run(cells: int, options: dict[str, str] | None) -> list[float]:
 
     model.post_processing = corrected_post_processing
     model.run()
-    times, amounts = np.array(inventory.t), np.array(inventory.data)
-    loaded, heating = np.interp(_LOADING, times, amounts), times >= _LOADING
+    times = np.array(inventory.t)
+    amounts = np.array(inventory.data)
+    loaded = np.interp(_LOADING, times, amounts)
+    heating = times >= _LOADING
     half = np.interp(-loaded / 2, -np.minimum.accumulate(amounts[heating]), times[heating])
     return [float(loaded), float(model.temperature(half)), min(least) / _TRAPS]
 

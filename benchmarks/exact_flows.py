@@ -10,7 +10,8 @@ def riemann(
     left: Sequence[float], right: Sequence[float], gamma: float, s: np.ndarray
 ) -> np.ndarray:
     """The density at ``s = x / t``, between two states of density, velocity and pressure."""
-    ratio, power = (gamma - 1) / (gamma + 1), (gamma - 1) / (2 * gamma)
+    ratio = (gamma - 1) / (gamma + 1)
+    power = (gamma - 1) / (2 * gamma)
 
     def slowing(pressure: float, state: Sequence[float]) -> float:
         """The change of velocity across the wave that takes a state to this pressure."""
@@ -26,8 +27,10 @@ def riemann(
     middle = 0.0 if gap(0.0) >= 0 else scipy.optimize.brentq(gap, 0, top, xtol=1e-300, maxiter=999)
 
     def side(state: Sequence[float], sign: float) -> np.ndarray:
-        (rho, u, p), sound = state, np.sqrt(gamma * state[2] / state[0])
-        outwards, rise = sign * (s - u) / sound, middle / p
+        (rho, u, p) = state
+        sound = np.sqrt(gamma * state[2] / state[0])
+        outwards = sign * (s - u) / sound
+        rise = middle / p
         if rise > 1:
             shock = np.sqrt(1 + (1 - power) * (rise - 1))
             return np.where(outwards > shock, rho, rho * (rise + ratio) / (ratio * rise + 1))

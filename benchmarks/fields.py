@@ -12,11 +12,12 @@ from support.swirl import Swirl
 
 def _coupled_over_separate(n: int, element: tuple[str, int], solver: Any, local: bool) -> list[Any]:
     """Both get the same targets: those of the coupled run."""
-    swirl, log = Swirl(n, element), []
+    swirl = Swirl(n, element)
+    log = []
     phases, old, copies = (swirl.start() for _ in range(3))
     bounds: list[Any] = [LocalBounds(u, (0, 1)) if local else (0, 1) for u in old]
     coupled = BoundPreservingStep([swirl.V] * 3, bounds, total=1.0, solver=solver)
-    steps = [BoundPreservingStep(swirl.V, own, solver=solver) for own in bounds]
+    steps = [BoundPreservingStep(swirl.V, each, solver=solver) for each in bounds]
     for _ in range(30):
         for before, phase in zip(old, phases, strict=True):
             before.x.array[:] = phase.x.array

@@ -97,7 +97,9 @@ def _solver(scheme: Scheme, way: str) -> NonlinearProblem:
 
 def run(scheme: Scheme, way: str) -> tuple[bool, float]:
     """Take all time steps. Returns whether they converged, and the step's relative cost."""
-    u, problem, (lower, upper) = scheme.u, _solver(scheme, way), _limits(scheme)
+    u = scheme.u
+    problem = _solver(scheme, way)
+    (lower, upper) = _limits(scheme)
     tuned = scheme.options if way in WAYS[5:] else {}
     if way in ("copy", "averages"):
         # Local bounds and floors serve a field that is fed back, and so does "nodes" at a front.
@@ -121,7 +123,8 @@ def run(scheme: Scheme, way: str) -> tuple[bool, float]:
             step.apply_to_averages(u, out=shown if number + 1 == scheme.steps else None)
         elif step:
             step.apply(u, out=shown if way == "copy" else None)
-        solving, correcting = solving + solved - start, correcting + time.perf_counter() - solved
+        solving = solving + solved - start
+        correcting = correcting + time.perf_counter() - solved
     if way in ("copy", "averages"):
         u.x.array[:] = shown.x.array
     return True, correcting / solving
@@ -139,7 +142,8 @@ def errors(
             return "fails"
     except ValueError:
         return "raises"
-    (lower, upper), values = _limits(scheme), scheme.u.x.array
+    (lower, upper) = _limits(scheme)
+    values = scheme.u.x.array
     within = max((lower - values).max(), (values - upper).max()) <= 1e-9 * np.abs(values).max()
     answers = scheme.answers().items()
     return {name: got / truth[name] - 1 if truth[name] else got for name, got in answers}, within
@@ -263,8 +267,7 @@ def bubble() -> None:
 
 def viscoelastic() -> None:
     """The cavity at a Weissenberg number that the scheme resolves, and at one that it does not."""
-    runs = (1.0, 0.02, 8.0, 1.0), (2.0, 0.01, 10.0, 8.0)
-    rows = ([run[0], way, *cavity.drive(way, *run)] for run in runs for way in cavity.WAYS)
+    rows = ([wi, way, *cavity.drive(way, wi)] for wi in (1.0, 2.0) for way in cavity.WAYS)
     table("The cavity", ["Wi", "remedy", "vortex", "largest violation", "moved share"], rows)
 
 
@@ -339,7 +342,8 @@ def plots() -> None:
         for n, way in [(960, "none"), *((cells, way) for way in ways)]:
             run(scheme := build(n, False), way)
             x = scheme.u.function_space.tabulate_dof_coordinates()[:, 0]
-            order, values = np.argsort(x), scheme.u.x.array.reshape(len(x), -1)[:, -1]
+            order = np.argsort(x)
+            values = scheme.u.x.array.reshape(len(x), -1)[:, -1]
             label = way.replace(", tuned", " with conserved=").replace("none", "no correction")
             style = (
                 {"color": "black", "label": "fine mesh"}
@@ -357,7 +361,8 @@ def front() -> None:
     import matplotlib.pyplot as plt
 
     u = fem.Function(fem.functionspace(mesh.create_unit_interval(WORLD, 9), ("Lagrange", 1)))
-    x, before = np.arange(10), np.array([1, 1, 1, 1.16, 0.72, 0.34, -0.12, 0, 0, 0])
+    x = np.arange(10)
+    before = np.array([1, 1, 1, 1.16, 0.72, 0.34, -0.12, 0, 0, 0])
     order = np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])
     u.x.array[order] = before
     BoundPreservingStep(u.function_space, (0, 1)).apply(u)

@@ -81,8 +81,10 @@ def _shape_error(u: fem.Function, exact: Expr) -> Callable[[], dict[str, float]]
 
 def _rotation(n: int, lumped: bool, levels: list[tuple[float, float]], degree: int = 1) -> Scheme:
     """Half a turn of nested discs, each a radius and the height that it adds."""
-    (u, old, w, x), steps = _fields([n, n], [1, 1], degree), 6 * n * degree
-    velocity, middle = ufl.as_vector([0.5 - x[1], x[0] - 0.5]), (u + old) / 2
+    (u, old, w, x) = _fields([n, n], [1, 1], degree)
+    steps = 6 * n * degree
+    velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5])
+    middle = (u + old) / 2
     speed = ufl.dot(velocity, ufl.FacetNormal(u.function_space.mesh))
     F = (
         steps / np.pi * (u - old) * w * _dx(lumped, 2 * degree)
@@ -118,7 +120,8 @@ def plateaus(n: int, lumped: bool) -> Scheme:
 def sink(n: int, lumped: bool) -> Scheme:
     """The disc of dye with the decay ``−10 u²``, which makes a negative value run away."""
     scheme = transport(n, lumped)
-    u, old = scheme.u, scheme.old
+    u = scheme.u
+    old = scheme.old
     x = ufl.SpatialCoordinate(u.function_space.mesh)
     decay = 10 * u * old * ufl.TestFunction(u.function_space) * _dx(lumped, 3)
     radius = ufl.sqrt((x[0] - 0.5) ** 2 + (x[1] - 0.27) ** 2)
@@ -142,10 +145,13 @@ def burgers(n: int, lumped: bool) -> Scheme:
 
 def porous_medium(n: int, lumped: bool) -> Scheme:
     """``u_t = Δ u^2.5``, against Barenblatt's solution."""
-    (u, old, w, x), m, steps = _fields([n, n], [16, 16]), 2.5, 40
+    (u, old, w, x) = _fields([n, n], [16, 16])
+    m = 2.5
+    steps = 40
 
     def barenblatt(t: float) -> Expr:
-        scale, squares = t ** (-1 / m), (x[0] - 8) ** 2 + (x[1] - 8) ** 2
+        scale = t ** (-1 / m)
+        squares = (x[0] - 8) ** 2 + (x[1] - 8) ** 2
         return scale * ufl.max_value(1 - (m - 1) / (4 * m * m) * scale * squares, 0) ** (
             1 / (m - 1)
         )
@@ -155,7 +161,8 @@ def porous_medium(n: int, lumped: bool) -> Scheme:
     F = steps * (u - old) * w * _dx(lumped, 3) + diffusivity * ufl.dot(
         ufl.grad(u), ufl.grad(w)
     ) * _dx(False, 3)
-    at_nodes, shape = u.copy(), _shape_error(u, barenblatt(2))
+    at_nodes = u.copy()
+    shape = _shape_error(u, barenblatt(2))
     at_nodes.interpolate(
         fem.Expression(barenblatt(2), u.function_space.element.interpolation_points)
     )
@@ -188,19 +195,24 @@ def _stored(
 
 def richards(n: int, lumped: bool, dim: int = 1) -> Scheme:
     """Rain falls on dry soil, whose water is a nonlinear function of the head."""
-    (h, old, w, x), dx, dt, rain = _fields([n] * dim, [0.6] * dim), _dx(lumped, 4), 20.0, 2e-6
+    (h, old, w, x) = _fields([n] * dim, [0.6] * dim)
+    dx = _dx(lumped, 4)
+    dt = 20.0
+    rain = 2e-6
 
     def water(head: Expr) -> Expr:
         return 0.27 * (1 + (3.35 * ufl.min_value(head, 0)) ** 2) ** -0.5
 
-    s, h.x.array[:] = water(h) / 0.27, -10.0
+    s = water(h) / 0.27
+    h.x.array[:] = -10.0
     flux = 9e-5 * s**0.5 * (1 - (1 - s**2) ** 0.5) ** 2 * ufl.grad(h - x[0])
     inflow = ufl.conditional(ufl.And(x[0] < 1e-9, x[dim - 1] < 0.3), dt * rain, 0) * ufl.ds(
         h.function_space.mesh
     )
     F = (water(h) - water(old)) * w * dx + dt * ufl.dot(flux, ufl.grad(w)) * _dx(False, 4)
-    F -= ufl.Form([own.reconstruct(integrand=own.integrand() * w) for own in inflow.integrals()])
-    gained, moment = _stored(water, h, dx), _stored(lambda head: x[0] * water(head), h, dx)
+    F -= ufl.Form([each.reconstruct(integrand=each.integrand() * w) for each in inflow.integrals()])
+    gained = _stored(water, h, dx)
+    moment = _stored(lambda head: x[0] * water(head), h, dx)
     return Scheme(
         *(h, old, F, 150, (-10.05, None)),
         answers=lambda: {"water": gained(), "its depth": moment() / gained()},
@@ -211,7 +223,9 @@ def richards(n: int, lumped: bool, dim: int = 1) -> Scheme:
 
 def melting(n: int, lumped: bool, dim: int = 1) -> Scheme:
     """A flux heats a slab that melts, so its enthalpy is nonlinear in the temperature."""
-    (T, old, w, x), dx, dt = _fields([n] * dim, [0.6] * dim), _dx(lumped, 4), 2e-5
+    (T, old, w, x) = _fields([n] * dim, [0.6] * dim)
+    dx = _dx(lumped, 4)
+    dt = 2e-5
 
     def molten(temperature: Expr) -> Expr:
         return (1 + ufl.tanh((temperature - 0.15) / 0.08)) / 2
@@ -221,7 +235,8 @@ def melting(n: int, lumped: bool, dim: int = 1) -> Scheme:
 
     heating = ufl.conditional(ufl.And(x[0] < 1e-9, x[dim - 1] < 0.3), 40 * dt, 0)
     F = (enthalpy(T) - enthalpy(old)) * w * dx + dt * ufl.dot(ufl.grad(T), ufl.grad(w)) * ufl.dx
-    heat, melt = _stored(enthalpy, T, dx), _stored(molten, T, dx)
+    heat = _stored(enthalpy, T, dx)
+    melt = _stored(molten, T, dx)
     return Scheme(
         *(T, old, F - heating * w * ufl.ds, 150, (0, None)),
         answers=lambda: {"heat": heat(), "melt": melt()},
@@ -231,8 +246,11 @@ def melting(n: int, lumped: bool, dim: int = 1) -> Scheme:
 
 
 def _quench(n: int, lumped: bool, degree: int) -> Scheme:
-    (T, old, w, _), dt, steps = _fields([n], [1], degree), 2e-5, 200
-    T.x.array[:], length = 800.0, 2 * np.sqrt(dt * steps)
+    (T, old, w, _) = _fields([n], [1], degree)
+    dt = 2e-5
+    steps = 200
+    T.x.array[:] = 800.0
+    length = 2 * np.sqrt(dt * steps)
     F = (T - old) * w * _dx(lumped, 2 * degree) + dt * T.dx(0) * w.dx(0) * ufl.dx
     exact = {"heat removed": 400 * length / np.sqrt(np.pi) * scipy.special.erf(1 / length)}
     return Scheme(
@@ -270,8 +288,10 @@ def trapping(n: int, lumped: bool) -> Scheme:
 
 def laser(n: int, lumped: bool) -> Scheme:
     """A laser spot moves along a steel edge, on quadrilaterals of degree 2."""
-    (T, old, w, x), dt = _fields([n, n // 4], [2e-3, 5e-4], 2, quadrilaterals=True), 1e-5
-    spot, T.x.array[:] = fem.Constant(T.function_space.mesh, 0.0), 293.0
+    (T, old, w, x) = _fields([n, n // 4], [2e-3, 5e-4], 2, quadrilaterals=True)
+    dt = 1e-5
+    spot = fem.Constant(T.function_space.mesh, 0.0)
+    T.x.array[:] = 293.0
     flux = 1.5e9 * ufl.exp(-2 * ((x[0] - spot) / 1e-4) ** 2) * ufl.conditional(x[1] < 1e-9, 1, 0)
     F = (4e6 * (T - old) * w + dt * 20 * ufl.dot(ufl.grad(T), ufl.grad(w))) * ufl.dx
     return Scheme(
@@ -288,7 +308,8 @@ def reaction(n: int, lumped: bool) -> Scheme:
     """Two stirred reactants meet at a front and react fast: A + B → C."""
     u, old, w, x = _fields([n, n // 2], [1, 0.5], count=3)
     stream = ufl.sin(np.pi * x[0]) * ufl.sin(2 * np.pi * x[1]) / (2 * np.pi)
-    velocity, middle = ufl.as_vector([stream.dx(1), -stream.dx(0)]), (u + old) / 2
+    velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
+    middle = (u + old) / 2
     rate = 100 * (u[0] * old[1] + old[0] * u[1])
     F = (200 * ufl.dot(u - old, w) + rate * (w[0] + w[1] - w[2])) * _dx(lumped, 3)
     F += ufl.inner(5e-4 * ufl.grad(middle) - ufl.outer(middle, velocity), ufl.grad(w)) * _dx(
@@ -303,12 +324,16 @@ def reaction(n: int, lumped: bool) -> Scheme:
 def k_epsilon(n: int, lumped: bool) -> Scheme:
     """A turbulent band enters a quiet stream; the eddy viscosity is the ratio ``0.09 k² / ε``."""
     u, old, w, _ = _fields([n, n // 2], [1, 0.5], count=2)
-    V, inlet, velocity, floor = u.function_space, u.copy(), ufl.as_vector([1, 0.15]), 1e-10
+    V = u.function_space
+    inlet = u.copy()
+    velocity = ufl.as_vector([1, 0.15])
+    floor = 1e-10
     u.interpolate(lambda x: np.outer([1e-5, 1e-6], 1 + 0 * x[0]))
     inlet.interpolate(
         lambda x: np.add.outer([1e-5, 1e-6], 5e-3 * (1 - np.tanh((abs(x[1] - 0.2) - 0.08) / 0.01)))
     )
-    (k, epsilon), F = (ufl.max_value(own, floor) for own in old), 0
+    (k, epsilon) = (ufl.max_value(each, floor) for each in old)
+    F = 0
     for i, decay, prandtl in [(0, 1.0, 1.0), (1, 1.92, 1.3)]:
         upwinded = w[i] + 0.3 / n * ufl.dot(velocity, ufl.grad(w[i]))
         change = (
@@ -342,7 +367,10 @@ def cahn_hilliard(n: int, lumped: bool) -> Scheme:
         return np.array([0.5 - 0.49 * np.tanh((radius - 0.2) / 0.03), 0 * radius])
 
     u.interpolate(drops)
-    c, potential, kappa, chi = u[0], u[1], 2e-3, 5.0
+    c = u[0]
+    potential = u[1]
+    kappa = 2e-3
+    chi = 5.0
     bulk = log(c) - log(1 - c) + chi * (1 - 2 * old[0])
     F = (2e3 * (c - old[0]) * w[0] + (potential - bulk) * w[1]) * _dx(lumped, 4)
     F += (

@@ -32,10 +32,13 @@ class Loop:
             else mesh.create_unit_cube(WORLD, n, n, n)
         )
         self.V = fem.functionspace(domain, element)
-        self.u, self.old = fem.Function(self.V), fem.Function(self.V)
+        self.u = fem.Function(self.V)
+        self.old = fem.Function(self.V)
         self.dt = 1 / (2 * n * max(element[1], 1))
-        new, w = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        x, midpoint = ufl.SpatialCoordinate(domain), (new + self.old) / 2
+        new = ufl.TrialFunction(self.V)
+        w = ufl.TestFunction(self.V)
+        x = ufl.SpatialCoordinate(domain)
+        midpoint = (new + self.old) / 2
         self.velocity = velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5] + [0] * (dim - 2))
         normal_speed = ufl.dot(velocity, ufl.FacetNormal(domain))
         leaving = midpoint * (normal_speed + abs(normal_speed)) / 2
@@ -45,7 +48,8 @@ class Loop:
             form += ufl.jump(w) * ufl.jump(leaving) * ufl.dS
         if diffusivity:
             form += diffusivity * ufl.dot(ufl.grad(midpoint), ufl.grad(w)) * ufl.dx
-        self._form, self._load = form, fem.form(ufl.rhs(form))
+        self._form = form
+        self._load = fem.form(ufl.rhs(form))
         matrix = assemble_matrix(fem.form(ufl.lhs(form)))
         matrix.assemble()
         self._ksp = PETSc.KSP().create(WORLD)
@@ -109,7 +113,8 @@ class UntidyLoop(Loop):
     def __init__(self, dim: int, n: int, kind: str) -> None:
         super().__init__(dim, n, ("Lagrange", 1))
         domain = self.V.mesh
-        new, w = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        new = ufl.TrialFunction(self.V)
+        w = ufl.TestFunction(self.V)
         x = ufl.SpatialCoordinate(domain)
         form = self._form
         if kind == "leaky":

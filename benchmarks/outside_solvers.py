@@ -47,10 +47,12 @@ class Outcome:
 class Osqp:
     """The sparse form ``min ½ pᵀLp`` with ``a ≤ L p ≤ b``, started from the last solution."""
 
-    _CHUNK, _LIMIT = 5, 20_000
+    _CHUNK = 5
+    _LIMIT = 20_000
 
     def __init__(self, graph: FluxGraph, scale: float) -> None:
-        self._mass, self._scale = graph.mass, scale
+        self._mass = graph.mass
+        self._scale = scale
         self._laplacian = sparse.csr_matrix(graph.laplacian().getValuesCSR()[::-1]).tocsc()
         self._solver: Any = None
 
@@ -67,7 +69,9 @@ class Osqp:
             solver.setup(
                 sparse.triu(matrix, format="csc"), 0 * self._mass, matrix, **bounds, **settings
             )
-        solver, outcome, start = self._solver, Outcome(), time.perf_counter()
+        solver = self._solver
+        outcome = Outcome()
+        start = time.perf_counter()
         solver.update(**bounds)
         while outcome.error > GOAL and outcome.iterations < self._LIMIT:
             potential = solver.solve(raise_error=False).x
@@ -89,12 +93,17 @@ class _FluxEnergy(pyrol.Objective):
         self, neumann: NeumannSolver, mass: np.ndarray, stage: Stage, scale: float
     ) -> None:
         super().__init__()
-        self._neumann, self._mass, self._stage, self._scale = neumann, mass, stage, scale
-        self._point, self._gradient = np.empty(0), np.empty(0)
+        self._neumann = neumann
+        self._mass = mass
+        self._stage = stage
+        self._scale = scale
+        self._point = np.empty(0)
+        self._gradient = np.empty(0)
         self.outcome = Outcome()
 
     def _product(self, x: np.ndarray, rtol: float) -> np.ndarray:
-        start, cycles = time.perf_counter(), self._neumann.cycles
+        start = time.perf_counter()
+        cycles = self._neumann.cycles
         potential = self._neumann.solve(self._mass * x, rtol)
         self.outcome.seconds += time.perf_counter() - start
         self.outcome.linear_iterations += self._neumann.cycles - cycles
@@ -106,7 +115,8 @@ class _FluxEnergy(pyrol.Objective):
             self.outcome.error = min(self.outcome.error, self._stage.error(self._scale * x))
             if self.outcome.error <= GOAL:
                 raise _NearEnough
-            self._point, self._gradient = x.copy(), self._product(x, 1e-6)
+            self._point = x.copy()
+            self._gradient = self._product(x, 1e-6)
         return self._gradient
 
     def value(self, x: Any, tol: float) -> float:
@@ -149,14 +159,18 @@ class Rol:
     """ROL's Lin–Moré method with Dai–Fletcher projections, charged only for its time in S̃."""
 
     def __init__(self, graph: FluxGraph) -> None:
-        self._mass, self._neumann = graph.mass, NeumannSolver(graph, Options(None, None))
+        self._mass = graph.mass
+        self._neumann = NeumannSolver(graph, Options(None, None))
 
     def solve(self, stage: Stage) -> Outcome:
         """Start from the projection of the target."""
         scale = max(stage.lower.max(), -stage.upper.min())
-        objective, mass = _FluxEnergy(self._neumann, self._mass, stage, scale), _Mass(self._mass)
-        x, multiplier = NumPyVector(np.zeros(len(self._mass))), NumPyVector(np.zeros(1))
-        box, problem = _Box(stage.lower / scale, stage.upper / scale), pyrol.Problem(objective, x)
+        objective = _FluxEnergy(self._neumann, self._mass, stage, scale)
+        mass = _Mass(self._mass)
+        x = NumPyVector(np.zeros(len(self._mass)))
+        multiplier = NumPyVector(np.zeros(1))
+        box = _Box(stage.lower / scale, stage.upper / scale)
+        problem = pyrol.Problem(objective, x)
         problem.addBoundConstraint(box)
         problem.addLinearConstraint("mass", mass, multiplier)
         parameters = _parameter_list(

@@ -14,7 +14,8 @@ from support.shapes import four_droplets, q1_space, smooth_block, two_squares
 _SOLVERS: tuple[Any, ...] = ("lin-more", "newton")
 _COLUMNS = ["#f", "#g", "#p", "criticality", "mass defect", "V-cycles", "ms"]
 _NEWTON_COLUMNS = ["newton: steps", "linear its", "ms"]
-_ROTATION_STEPS, _PHASE_FIELD_STEPS = 2, 20
+_ROTATION_STEPS = 2
+_PHASE_FIELD_STEPS = 20
 
 Log = Sequence[tuple[float, Report]]
 
@@ -83,12 +84,11 @@ def tolerances() -> None:
 def _phase_field(start: Callable[..., Any], dim: int, levels: range) -> Rows:
     for level in levels:
         V = q1_space(2**level, dim)
-        u, scheme = (
-            forms.project(start, V, lumped=True),
-            forms.CahnHilliard(V, 2**-10, 0.1 / 4**level),
-        )
+        u = forms.project(start, V, lumped=True)
+        scheme = forms.CahnHilliard(V, 2**-10, 0.1 / 4**level)
         steps = [BoundPreservingStep(V, (-1, 1), solver=solver) for solver in _SOLVERS]
-        primal, dual = [], []
+        primal = []
+        dual = []
         for _ in range(_PHASE_FIELD_STEPS):
             scheme.advance(u)
             primal.append(timed(steps[0].apply, u.copy()))

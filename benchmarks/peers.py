@@ -42,8 +42,10 @@ def record_windows() -> np.ndarray:
 
 windows = record_windows()
 V = q1_space(128)
-graph, unit = Discretization(Subspace(V), None, None).graph, Unit(V)
-u, u_old = fem.Function(V), fem.Function(V)
+graph = Discretization(Subspace(V), None, None).graph
+unit = Unit(V)
+u = fem.Function(V)
+u_old = fem.Function(V)
 reference = BoundPreservingStep(V, LocalBounds(u_old), rtol=1e-11)
 
 Solve = Callable[[np.ndarray, Stage], Outcome]
@@ -88,7 +90,9 @@ def rows() -> Rows:
     }
     first = None
     for name, (create, chosen, warm_up) in solvers.items():
-        outcomes, units, before = [], [], reset_peak()
+        outcomes = []
+        units = []
+        before = reset_peak()
         for window, problems in zip(windows, stages, strict=True):
             solve = create()
             outcomes += list(map(solve, window[chosen], problems[chosen]))[warm_up:]
@@ -97,7 +101,8 @@ def rows() -> Rows:
         seconds, *counts = np.mean(
             [(o.seconds, o.iterations, o.linear_iterations) for o in outcomes], axis=0
         )
-        first, error = first or seconds, max(outcome.error for outcome in outcomes)
+        first = first or seconds
+        error = max(outcome.error for outcome in outcomes)
         megabytes = (peak_bytes() - before) / 1e6
         yield [
             name,

@@ -13,10 +13,12 @@ class Rotation:
     """The paper's solid body rotation; ``n = 128`` gives its time step, 1e-3."""
 
     def __init__(self, n: int = 128) -> None:
-        self.V, self.dt = q1_space(n), 0.128 / n
+        self.V = q1_space(n)
+        self.dt = 0.128 / n
         self.steps = round(2 * np.pi / self.dt)
         x = ufl.SpatialCoordinate(self.V.mesh)
-        self.velocity, self.nu = ufl.as_vector([0.5 - x[1], x[0] - 0.5]), np.sqrt(0.5) / (20 * n)
+        self.velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5])
+        self.nu = np.sqrt(0.5) / (20 * n)
         self.heun = forms.Heun(self.V, self.velocity, self.dt, nu=self.nu)
         self.bounds = LocalBounds(self.heun.stage_start)
         self.initial = forms.project(three_bodies, self.V, lumped=True)

@@ -48,7 +48,8 @@ def on_ranks(count: int, job: Callable[..., Any], *arguments: Any, clocked: bool
 
 @functools.cache
 def _with_clock() -> list[str]:
-    clock, source = (OUTPUT / "mpi_clock.so").absolute(), Path(__file__).with_name("mpi_clock.c")
+    clock = (OUTPUT / "mpi_clock.so").absolute()
+    source = Path(__file__).with_name("mpi_clock.c")
     OUTPUT.mkdir(parents=True, exist_ok=True)
     subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", clock], check=True)
     library = re.findall(r"/\S*/libmpi(?:ch)?[-.]\S*", Path("/proc/self/maps").read_text())[0]

@@ -53,7 +53,8 @@ def rise(cells: int, way: str) -> list[float | str]:
     flow, old_flow, older_flow = (fem.Function(W) for _ in range(3))
     phi, potential = ufl.split(phase)
     old_phi = ufl.split(old_phase)[0]
-    old_velocity, older_velocity = ufl.split(old_flow)[0], ufl.split(older_flow)[0]
+    old_velocity = ufl.split(old_flow)[0]
+    older_velocity = ufl.split(older_flow)[0]
     width = fem.Constant(domain, 0.64 / cells)
     mobility = 1e-3 * width * (1 - old_phi**2) ** 2
     dx = ufl.dx(degree=4)

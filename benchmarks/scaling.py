@@ -20,7 +20,8 @@ from fpcontrol import BoundPreservingStep, LocalBounds, Remap
 from loop import Loop
 from ranks import on_ranks, serve, spent
 
-P1, RANKS = ("Lagrange", 1), (1, 2, 4, 8, 16)
+P1 = ("Lagrange", 1)
+RANKS = (1, 2, 4, 8, 16)
 COLUMNS = ["scheme, ms", "step, ms", "ratio", "collectives", "the scheme's", "waits"]
 
 
@@ -92,7 +93,7 @@ def strong_and_weak() -> None:
         for name, cases in series.items()
     }
     rows = (
-        [name, r, *own[:-1]] for name in found for r, own in zip(RANKS, found[name], strict=True)
+        [name, r, *each[:-1]] for name in found for r, each in zip(RANKS, found[name], strict=True)
     )
     table("The sweep, P1", ["series", "ranks", *COLUMNS], rows)
     figure = Figure(figsize=(10, 3.6), layout="constrained")

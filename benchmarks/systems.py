@@ -18,7 +18,8 @@ from fpcontrol.systems import GasStep, ShallowWaterStep, TensorStep
 from support import flows, polymer
 
 Remedy = Callable[[list[fem.Function]], Any]
-FLOOR, MOST_STEPS = 1e-8, 20_000
+FLOOR = 1e-8
+MOST_STEPS = 20_000
 
 
 class Case(NamedTuple):
@@ -104,8 +105,10 @@ def scale_to_means(fields: Sequence[fem.Function], max_speed: float) -> None:
     mean = state.mean(axis=2, keepdims=True)
 
     def shrink(part: slice, concave: Callable[[np.ndarray], np.ndarray], floor: float) -> None:
-        centre, least = concave(mean), concave(state).min(axis=1, keepdims=True)
-        room, span = (centre - floor).clip(min=0), centre - least
+        centre = concave(mean)
+        least = concave(state).min(axis=1, keepdims=True)
+        room = (centre - floor).clip(min=0)
+        span = centre - least
         share = np.divide(room, span, out=np.ones(span.shape), where=span > room)
         state[part] = mean[part] + share * (state[part] - mean[part])
 
@@ -123,7 +126,8 @@ def scale_to_means(fields: Sequence[fem.Function], max_speed: float) -> None:
 
 def remedy_for(case: Case, name: str) -> Remedy:
     """A remedy by its name. The step does without the case's limit of speed."""
-    fields, speed = case.flow.fields, case.max_speed
+    fields = case.flow.fields
+    speed = case.max_speed
     spaces = [u.function_space for u in fields]
     if name == "step":
         step = (
@@ -154,10 +158,14 @@ def run(case: Case, name: str) -> Run:
         remedy(fields)
         spent += time.perf_counter() - before
 
-    now, steps, began, density = 0.0, 0, time.perf_counter(), case.flow.fields[0]
+    now = 0.0
+    steps = 0
+    began = time.perf_counter()
+    density = case.flow.fields[0]
     with np.errstate(all="ignore"):
         while now < case.end:
-            dt, steps = case.flow.time_step(), steps + 1
+            dt = case.flow.time_step()
+            steps = steps + 1
             try:
                 case.flow.advance(min(dt, case.end - now), timed_remedy)
             except (RuntimeError, ValueError):
@@ -173,10 +181,11 @@ def run(case: Case, name: str) -> Run:
 
 def relative_error(u: fem.Function, exact: Callable[[np.ndarray], np.ndarray]) -> float:
     """``∫ |u − exact| / ∫ exact``."""
-    domain, dx = u.function_space.mesh, ufl.dx(degree=9)
+    domain = u.function_space.mesh
+    dx = ufl.dx(degree=9)
     element = basix.ufl.quadrature_element(domain.basix_cell(), degree=9)
     wanted = interpolated(fem.functionspace(domain, element), exact)
-    error, size = (fem.assemble_scalar(fem.form(own * dx)) for own in (abs(u - wanted), wanted))
+    error, size = (fem.assemble_scalar(fem.form(each * dx)) for each in (abs(u - wanted), wanted))
     return WORLD.allreduce(error) / WORLD.allreduce(size)
 
 

@@ -27,11 +27,10 @@ def _space(cell: str, n: int, shape: str) -> fem.FunctionSpace:
 
 
 def _row(cell: str, n: int, shape: str) -> list[Any]:
-    old, new = _space(cell, n, shape), _space(cell, n + 1, shape)
-    u, result = (
-        interpolated(old, lambda x: np.hypot(x[0] - 0.3, x[1] - 0.3) < 0.2),
-        fem.Function(new),
-    )
+    old = _space(cell, n, shape)
+    new = _space(cell, n + 1, shape)
+    u = interpolated(old, lambda x: np.hypot(x[0] - 0.3, x[1] - 0.3) < 0.2)
+    result = fem.Function(new)
     index_map = new.mesh.topology.index_map(new.mesh.topology.dim)
     cells = np.arange(index_map.size_local, dtype=np.int32)
     theirs, data = timed(fem.create_interpolation_data, new, old, cells, 1e-14)

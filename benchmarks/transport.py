@@ -15,7 +15,9 @@ from loop import Loop, UsualLoop
 from rivals import ClipAndShift, IteratedFct
 from support.shapes import q1_space, three_bodies, two_squares
 
-P1, P2, DG1 = ("Lagrange", 1), ("Lagrange", 2), ("DG", 1)
+P1 = ("Lagrange", 1)
+P2 = ("Lagrange", 2)
+DG1 = ("DG", 1)
 SOLVERS = "sweep", "newton"
 
 
@@ -118,14 +120,16 @@ def accuracy() -> None:
 def _heat(n: int, solver: Any | None) -> tuple[fem.Function, float]:
     """Implicit steps of diffusion from a block, so short that they undershoot."""
     V = q1_space(n)
-    u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    u = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
     old = interpolated(
         V, lambda x: np.interp(np.abs(x[:2] - 0.5), [0.25 - 1 / 64, 0.25], [1, 0]).prod(axis=0)
     )
     form = (u * w + 2e-6 * ufl.dot(ufl.grad(u), ufl.grad(w))) * ufl.dx
     options = {"petsc_options_prefix": "heat_", "petsc_options": {"ksp_rtol": 1e-12}}
     problem = LinearProblem(form, old * w * ufl.dx, **options)
-    step, clock = BoundPreservingStep(V, (0, 1), solver=solver or "newton"), np.zeros(2)
+    step = BoundPreservingStep(V, (0, 1), solver=solver or "newton")
+    clock = np.zeros(2)
     for _ in range(20):
         clock += timed(problem.solve)[0], timed(step.apply, problem.u)[0] if solver else 0.0
         old.x.array[:] = problem.u.x.array
@@ -134,8 +138,10 @@ def _heat(n: int, solver: Any | None) -> tuple[fem.Function, float]:
 
 def _droplets(n: int, solver: Any | None) -> tuple[fem.Function, float]:
     V = q1_space(n)
-    u, scheme = forms.project(two_squares, V, lumped=True), forms.CahnHilliard(V, 2**-10, 1e-4)
-    step, clock = BoundPreservingStep(V, (-1, 1), solver=solver or "newton"), np.zeros(2)
+    u = forms.project(two_squares, V, lumped=True)
+    scheme = forms.CahnHilliard(V, 2**-10, 1e-4)
+    step = BoundPreservingStep(V, (-1, 1), solver=solver or "newton")
+    clock = np.zeros(2)
     for _ in range(300):
         clock += timed(scheme.advance, u)[0], timed(step.apply, u)[0] if solver else 0.0
     return u, clock[1] / clock[0]

@@ -44,7 +44,8 @@ def disc(x: np.ndarray) -> np.ndarray:
 
 def space_that_follows(source: fem.Function) -> fem.FunctionSpace:
     """Refine where the cell averages of ``u (1 − u)`` show a front."""
-    domain, front = coarsest, with_values(source, source.x.array * (1 - source.x.array))
+    domain = coarsest
+    front = with_values(source, source.x.array * (1 - source.x.array))
     for _ in range(args.levels):
         averages = remap(front, fem.functionspace(domain, ("DG", 0)), (None, None))
         marked = np.flatnonzero(averages.x.array[averages.function_space.dofmap.list[:, 0]] > 2e-3)
@@ -57,8 +58,11 @@ def space_that_follows(source: fem.Function) -> fem.FunctionSpace:
 def advance(fields: list[fem.Function]) -> None:
     """A few Crank–Nicolson steps in a vortex, each followed by the bound-preserving step."""
     V = fields[0].function_space
-    x, old = ufl.SpatialCoordinate(V.mesh), fem.Function(V)
-    u, w, dt = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, cell_size)
+    x = ufl.SpatialCoordinate(V.mesh)
+    old = fem.Function(V)
+    u = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    dt = fem.Constant(V.mesh, cell_size)
     stream = 8 * x[0] * (1 - x[0]) * x[1] * (1 - x[1]) / 3
     velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
     a, L = ufl.system(
@@ -75,7 +79,8 @@ def advance(fields: list[fem.Function]) -> None:
 
 
 def change_mesh(fields: list[fem.Function], V: fem.FunctionSpace) -> list[fem.Function]:
-    old, new = fields[0].function_space, [fem.Function(V) for _ in fields]
+    old = fields[0].function_space
+    new = [fem.Function(V) for _ in fields]
     cells = np.arange(V.mesh.topology.index_map(2).size_local, dtype=np.int32)
     new[0].interpolate_nonmatching(
         fields[0], cells, fem.create_interpolation_data(V, old, cells, 1e-10)
@@ -89,13 +94,16 @@ def change_mesh(fields: list[fem.Function], V: fem.FunctionSpace) -> list[fem.Fu
 finest = mesh.create_unit_square(WORLD, *[round(1 / cell_size)] * 2)
 start = remap(disc, fem.functionspace(finest, ("Lagrange", 1)))
 start = remap(start, space_that_follows(start))
-fields, mass, history = [start.copy() for _ in range(3)], integral(start), []
+fields = [start.copy() for _ in range(3)]
+mass = integral(start)
+history = []
 for _ in progress(args.remeshings, "remeshings"):
     advance(fields)
     fields = change_mesh(fields, space_that_follows(fields[2]))
     history.append([[integral(u) / mass - 1, *value_range(u)] for u in fields])
 
-names, records = ["interpolation", "L² projection", "Remap"], np.array(history)
+names = ["interpolation", "L² projection", "Remap"]
+records = np.array(history)
 if WORLD.rank == 0:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     of_mass, of_range = figure.subplots(1, 2)

@@ -18,12 +18,15 @@ args = parse(
     solver=(["sweep"], "the step's solver"),
 )
 flow, top = sedov(args.n, args.family)
-fields, start = flow.fields, [u.x.array.copy() for u in flow.fields]
-rho, energy = fields[0], fields[-1]
+fields = flow.fields
+start = [u.x.array.copy() for u in flow.fields]
+rho = fields[0]
+energy = fields[-1]
 
 step = GasStep([rho.function_space] * 4)  # <--
 
-target, extremes = rho.copy(), [np.inf, -np.inf]
+target = rho.copy()
+extremes = [np.inf, -np.inf]
 
 
 def correct(fields: list[fem.Function]) -> None:
@@ -33,7 +36,10 @@ def correct(fields: list[fem.Function]) -> None:
     step.apply(fields)  # <--
 
 
-panels, gains, mass, released = {}, {}, integral(rho), integral(energy)
+panels = {}
+gains = {}
+mass = integral(rho)
+released = integral(energy)
 for label, remedy in ("clipped", lambda u: clip(u, top, 1e-3)), ("with the step", correct):
     for u, values in zip(fields, start, strict=True):
         u.x.array[:] = values

@@ -33,7 +33,8 @@ from fpcontrol import BoundPreservingStep, plot
 if dolfinx.__version__.startswith("0.9."):
     sys.exit("This demo needs DOLFINx 0.10 or later. fpcontrol itself runs on 0.9 too.")
 
-quick, comm = "--quick" in sys.argv, MPI.COMM_WORLD
+quick = "--quick" in sys.argv
+comm = MPI.COMM_WORLD
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument(
     "--out", type=Path, default="output/cahn_hilliard_mixed", help="the folder of the results"
@@ -50,17 +51,22 @@ if min(args.n, args.steps) < 1 or any(word[:2] == "--" for word in for_petsc):
 
 
 def value_range(f: fem.Function) -> list[float]:
-    low, high = f.x.array.min(initial=np.inf), f.x.array.max(initial=-np.inf)
+    low = f.x.array.min(initial=np.inf)
+    high = f.x.array.max(initial=-np.inf)
     return [comm.allreduce(float(low), MPI.MIN), comm.allreduce(float(high), MPI.MAX)]
 
 
 domain = mesh.create_unit_square(comm, args.n, args.n)
 P1 = basix.ufl.element("Lagrange", "triangle", 1)
 W = fem.functionspace(domain, basix.ufl.mixed_element([P1, P1]))
-dt, kappa = 2e-4, 1e-3
+dt = 2e-4
+kappa = 1e-3
 
-w, w_old = fem.Function(W), fem.Function(W)
-(c, mu), (c_old, _), (q, v) = ufl.split(w), ufl.split(w_old), ufl.TestFunctions(W)
+w = fem.Function(W)
+w_old = fem.Function(W)
+(c, mu) = ufl.split(w)
+(c_old, _) = ufl.split(w_old)
+(q, v) = ufl.TestFunctions(W)
 F = ((c - c_old) / dt * q + ufl.dot(ufl.grad(mu), ufl.grad(q))) * ufl.dx
 F += ((mu - 2 * c * (1 - c) * (1 - 2 * c)) * v - kappa * ufl.dot(ufl.grad(c), ufl.grad(v))) * ufl.dx
 options = {"ksp_type": "preonly", "pc_type": "lu", "snes_error_if_not_converged": True}
@@ -73,12 +79,14 @@ amount = fem.form(c * ufl.dx)
 
 step = BoundPreservingStep(W.sub(0), bounds=(0.0, 1.0), solver=args.solver)  # <-- fpcontrol
 
-results, extremes = {}, []
+results = {}
+extremes = []
 for label in ("without the step", "with the step"):
     w.x.array[:] = 0.0
     w.sub(0).interpolate(lambda x: (np.abs(x[0] - 0.45) < 0.3) & (np.abs(x[1] - 0.52) < 0.13))
     w.x.scatter_forward()
-    initial_mass, ranges = comm.allreduce(fem.assemble_scalar(amount)), []
+    initial_mass = comm.allreduce(fem.assemble_scalar(amount))
+    ranges = []
     for _ in range(args.steps):
         w_old.x.array[:] = w.x.array
         problem.solve()

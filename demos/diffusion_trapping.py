@@ -39,8 +39,10 @@ diffusivity = 4e-10  # m²/s
 capture, release = 1e-16, 1e3  # m³/s, 1/s
 traps, surface = 6e25, 1e24  # 1/m³
 
-w, w_old = fem.Function(W), fem.Function(W)
-(mobile, trapped), (q, _) = ufl.split(w), ufl.TestFunctions(W)
+w = fem.Function(W)
+w_old = fem.Function(W)
+(mobile, trapped) = ufl.split(w)
+(q, _) = ufl.TestFunctions(W)
 trapping = capture * mobile * (traps - trapped) - release * trapped
 rates = (w - w_old) / fem.Constant(domain, args.dt) + ufl.as_vector([trapping, -trapping])
 F = (ufl.dot(rates, ufl.TestFunction(W)) + diffusivity * mobile.dx(0) * q.dx(0)) * ufl.dx
@@ -63,11 +65,14 @@ else:  # PETSc's own LU is serial, so each rank factorizes the whole small matri
     options |= {"pc_type": "redundant", "redundant_pc_type": "lu"}
 problem = NonlinearProblem(F, w, bcs=bcs, petsc_options_prefix="trapping_", petsc_options=options)
 
-bounds, shown = [(0.0, None), (0.0, traps)], fem.Function(W)
+bounds = [(0.0, None), (0.0, traps)]
+shown = fem.Function(W)
 step = BoundPreservingStep(W, bounds, bcs=bcs, solver=args.solver)  # <-- fpcontrol
 
 bcs[0].set(w.x.array)
-of_scheme, of_copy, mass_defect = [], [], 0.0
+of_scheme = []
+of_copy = []
+mass_defect = 0.0
 for _ in progress(args.steps):
     w_old.x.array[:] = w.x.array
     problem.solve()
@@ -77,7 +82,8 @@ for _ in progress(args.steps):
     of_scheme += value_range(w)
     of_copy += value_range(shown)
 
-target, u = w.sub(0).collapse(), shown.sub(0).collapse()
+target = w.sub(0).collapse()
+u = shown.sub(0).collapse()
 extremes = [[min(ranges), max(ranges)] for ranges in (of_scheme, of_copy)]
 difference = with_values(u, u.x.array - target.x.array)
 finish(

@@ -23,8 +23,11 @@ dry, rain, dt = -10.0, 2e-6, 20.0  # the head in m, the rain in m/s, and the tim
 
 domain = mesh.create_rectangle(WORLD, [[0, 0], [0.6, 0.6]], [args.n, args.n])
 V = fem.functionspace(domain, ("Lagrange", 1))
-h, h_old, w = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=4)
+h = fem.Function(V)
+h_old = fem.Function(V)
+w = ufl.TestFunction(V)
+x = ufl.SpatialCoordinate(domain)
+dx = ufl.dx(degree=4)
 
 
 def saturation(head: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
@@ -54,8 +57,10 @@ problem = NonlinearProblem(F, h, petsc_options=options, petsc_options_prefix="so
 # The soil may drain a little, so the floor lies just below the initial head.
 step = BoundPreservingStep(V, (dry - 0.05, None), conserved=water, solver=args.solver)  # <--
 
-stored, fallen = fem.form(water(h)), fem.form(args.steps * dt * raining * ufl.ds)
-results, defect = [], 0.0
+stored = fem.form(water(h))
+fallen = fem.form(args.steps * dt * raining * ufl.ds)
+results = []
+defect = 0.0
 for label in ("without the step", "with the step"):
     h.x.array[:] = dry
     start = WORLD.allreduce(fem.assemble_scalar(stored))

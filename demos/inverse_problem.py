@@ -27,11 +27,16 @@ args = parse(
     solver=(["newton"], "the step's solver"),
 )
 domain = mesh.create_unit_square(WORLD, args.n, args.n)
-V, x, dt = fem.functionspace(domain, ("Lagrange", 1)), ufl.SpatialCoordinate(domain), 0.03
+V = fem.functionspace(domain, ("Lagrange", 1))
+x = ufl.SpatialCoordinate(domain)
+dt = 0.03
 stream = 4 * x[0] * (1 - x[0]) * x[1] * (1 - x[1])
 velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
 
-u, u_old, trial, w = da.Function(V), da.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+u = da.Function(V)
+u_old = da.Function(V)
+trial = ufl.TrialFunction(V)
+w = ufl.TestFunction(V)
 midpoint = (trial + u_old) / 2
 flux = velocity * midpoint - 1e-4 * ufl.grad(midpoint)
 a, L = ufl.system(((trial - u_old) * w - dt * ufl.dot(flux, ufl.grad(w))) * ufl.dx)
@@ -50,10 +55,12 @@ def evolve(start: fem.Function, bounded: bool = True) -> fem.Function:
     return u
 
 
-truth, guess = da.Function(V), da.Function(V)
+truth = da.Function(V)
+guess = da.Function(V)
 with pyadjoint.stop_annotating():
     truth.interpolate(lambda x: np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.7)) < 0.15)
-    unbounded, observed = evolve(truth, bounded=False).copy(), evolve(truth).copy()
+    unbounded = evolve(truth, bounded=False).copy()
+    observed = evolve(truth).copy()
 
 guess.x.array[:] = 0.1
 misfit = da.assemble_scalar(args.n**2 * (evolve(guess) - observed) ** 2 * ufl.dx)
@@ -72,7 +79,8 @@ recovered = da.Function(V)
 as_arrays.set_local([recovered], best)
 
 with pyadjoint.stop_annotating():
-    left, final = float(reduced(recovered) / misfit), evolve(recovered).copy()
+    left = float(reduced(recovered) / misfit)
+    final = evolve(recovered).copy()
 panels = {"true start": truth, "observed": observed, "recovered start": recovered}
 picture(args.out / "inverse.png", panels, "flat")
 finish(

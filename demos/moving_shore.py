@@ -16,9 +16,13 @@ args = parse(
     family=(["DG", "Lagrange"], "the elements, of degree 1"),
     solver=(["sweep"], "the step's solver"),
 )
-flow, top = thacker(args.n, args.family), 2.0
-fields, start = flow.fields, [u.copy() for u in flow.fields]
-depth, exact, target = fields[0], start[0], start[0].copy()
+flow = thacker(args.n, args.family)
+top = 2.0
+fields = flow.fields
+start = [u.copy() for u in flow.fields]
+depth = fields[0]
+exact = start[0]
+target = start[0].copy()
 
 step = ShallowWaterStep([depth.function_space] * 3, gravity=GRAVITY)  # <--
 
@@ -29,8 +33,11 @@ def correct(fields: list[fem.Function]) -> None:
     step.apply(fields)  # <--
 
 
-duration, water = args.periods * 2 * np.pi / FREQUENCY, integral(exact)
-count, panels, errors = int(np.ceil(duration / flow.time_step())), {"exact depth": exact}, {}
+duration = args.periods * 2 * np.pi / FREQUENCY
+water = integral(exact)
+count = int(np.ceil(duration / flow.time_step()))
+panels = {"exact depth": exact}
+errors = {}
 for label, remedy in ("clipped", lambda u: clip(u, top)), ("with the step", correct):
     for u, first in zip(fields, start, strict=True):
         u.x.array[:] = first.x.array

@@ -28,7 +28,8 @@ from petsc4py import PETSc
 
 from fpcontrol import BoundPreservingStep, plot
 
-quick, comm = "--quick" in sys.argv, MPI.COMM_WORLD
+quick = "--quick" in sys.argv
+comm = MPI.COMM_WORLD
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument(
     "--out", type=Path, default="output/quickstart", help="the folder of the results"
@@ -45,21 +46,27 @@ if min(args.n, args.steps) < 1 or any(word[:2] == "--" for word in for_petsc):
 
 
 def value_range(f: fem.Function) -> list[float]:
-    low, high = f.x.array.min(initial=np.inf), f.x.array.max(initial=-np.inf)
+    low = f.x.array.min(initial=np.inf)
+    high = f.x.array.max(initial=-np.inf)
     return [comm.allreduce(float(low), MPI.MIN), comm.allreduce(float(high), MPI.MAX)]
 
 
 domain = mesh.create_unit_square(comm, args.n, args.n, mesh.CellType.quadrilateral)
-V, dt = fem.functionspace(domain, ("Lagrange", 1)), 0.004
+V = fem.functionspace(domain, ("Lagrange", 1))
+dt = 0.004
 
 x = ufl.SpatialCoordinate(domain)
 stream = (ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])) ** 2 / ufl.pi
 velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
-u, u_old, trial, w = fem.Function(V), fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+u = fem.Function(V)
+u_old = fem.Function(V)
+trial = ufl.TrialFunction(V)
+w = ufl.TestFunction(V)
 midpoint = (trial + u_old) / 2
 flux = velocity * midpoint - 2e-5 * ufl.grad(midpoint)
 a, L = ufl.system(((trial - u_old) / dt * w - ufl.dot(flux, ufl.grad(w))) * ufl.dx(degree=3))
-rhs, dye = fem.form(L), fem.form(u * ufl.dx)
+rhs = fem.form(L)
+dye = fem.form(u * ufl.dx)
 
 solver = PETSc.KSP().create(comm)
 solver.setOperators(assemble_matrix(fem.form(a)))

@@ -34,13 +34,17 @@ args = parse(
 )
 domain = mesh.create_unit_square(WORLD, args.n, args.n, diagonal=mesh.DiagonalType.left)
 V = fem.functionspace(domain, ("DG", 1))
-x, w = ufl.SpatialCoordinate(domain), ufl.TestFunction(V)
+x = ufl.SpatialCoordinate(domain)
+w = ufl.TestFunction(V)
 velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5])
 
 # The flow brings in the value 1, so q − 1 has no inflow term.
 advection = assemble_matrix(fem.form(forms.advection_form(ufl.TrialFunction(V), w, velocity)))
 advection.assemble()
-mass, excess, load, rate = forms.MassSolver(V), fem.Function(V), fem.Function(V), fem.Function(V)
+mass = forms.MassSolver(V)
+excess = fem.Function(V)
+load = fem.Function(V)
+rate = fem.Function(V)
 
 
 def advance(q: fem.Function) -> None:
@@ -56,7 +60,9 @@ def advance(q: fem.Function) -> None:
 
 initial = fem.Function(V)
 initial.interpolate(lambda x: 1 + three_bodies(x))
-target, u, u_old = initial.copy(), initial.copy(), initial.copy()
+target = initial.copy()
+u = initial.copy()
+u_old = initial.copy()
 meter = MassMeter(u)
 bounds = LocalBounds(u_old) if args.bounds == "local" else (1.0, 2.0)
 step = BoundPreservingStep(V, bounds, solver=args.solver)

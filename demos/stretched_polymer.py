@@ -60,7 +60,8 @@ for label, remedy in remedies.items():
 
 highest = max(value_range(panel)[1] for panel in panels.values())
 picture(args.out / "stretched_polymer.png", panels, "flat", (0.0, highest))
-before, after = scalar(target), scalar(polymer.tensor)
+before = scalar(target)
+after = scalar(polymer.tensor)
 finish(
     args.out,
     before,

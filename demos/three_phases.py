@@ -19,7 +19,8 @@ args = parse(
     solver=(["sweep", "newton"], "the step's solver"),
 )
 swirl = Swirl(args.n)
-plain, bounded = swirl.start(), swirl.start()
+plain = swirl.start()
+bounded = swirl.start()
 masses = list(map(integral, bounded))
 
 step = BoundPreservingStep([swirl.V] * 3, (0.0, 1.0), total=1.0, solver=args.solver)  # <--
@@ -32,7 +33,8 @@ for name, phases in [("without", plain), ("with", bounded)]:
     panels = {f"{phase.name}, {name} the step": phase for phase in phases}
     picture(args.out / f"{name}.png", panels, "flat", bounds=(0, 1))
 defects = [integral(phase) / mass - 1 for phase, mass in zip(bounded, masses, strict=True)]
-target, u = plain[0], bounded[0]
+target = plain[0]
+u = bounded[0]
 finish(
     args.out,
     target,

@@ -44,11 +44,11 @@ def mesh_from(cell, cells, points, comm=WORLD):
 
 def mesh_of(element, cells, points, comm=WORLD):
     keep = slice(None) if comm.rank == 0 else slice(0)
-    own = np.asarray(cells, np.int64)[keep]
+    local_cells = np.asarray(cells, np.int64)[keep]
     # ParMETIS, the default of some builds, fails on a single cell.
-    to_rank_0 = dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((len(own), 1), np.int32))
+    to_rank_0 = dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((len(local_cells), 1), np.int32))
     partitioner = (lambda *_: to_rank_0) if len(cells) == 1 else None
-    return mesh.create_mesh(comm, own, e=element, x=points[keep], partitioner=partitioner)
+    return mesh.create_mesh(comm, local_cells, e=element, x=points[keep], partitioner=partitioner)
 
 
 def p1(domain):

@@ -46,7 +46,8 @@ def space(domain, family, degree, variant=Variant.unset):
 
 def samples(u, n=9):
     """Values at a dense lattice in each cell, the cells in the order of the input."""
-    V, topology = u.function_space, u.function_space.mesh.topology
+    V = u.function_space
+    topology = u.function_space.mesh.topology
     element = V.ufl_element().basix_element
     points = basix.create_lattice(element.cell_type, n, basix.LatticeType.equispaced, True)
     count = topology.index_map(topology.dim).size_local

@@ -13,7 +13,8 @@ SEEDS = range(int(os.environ.get("FPCONTROL_TEST_SEEDS", "24")))
 
 
 def scatter(V, values):
-    u, (first, last) = fem.Function(V), V.dofmap.index_map.local_range
+    u = fem.Function(V)
+    (first, last) = V.dofmap.index_map.local_range
     u.x.array[: last - first] = values[first:last]
     u.x.scatter_forward()
     return u
@@ -27,16 +28,19 @@ def random_problem(seed):
     V = p1(warped_mesh(cell, int(n), ghosts=rng.random() < 0.5))
     V.mesh.geometry.x[:] *= 10 ** rng.uniform(-9, 3)
     M = mass_matrix(V)
-    m, size = M.sum(axis=1), M.shape[0]
+    m = M.sum(axis=1)
+    size = M.shape[0]
     inside = rng.random(size) ** rng.choice([0.2, 1, 5])
-    lower, upper = np.zeros(size), np.ones(size)
+    lower = np.zeros(size)
+    upper = np.ones(size)
     kind = rng.choice(["global", "one-sided", "narrow"])
     if kind == "one-sided":
         upper += np.inf
     elif kind == "narrow":
         width = rng.random(size) * rng.choice([0, 1e-3, 1], size)
         width[0] = 1
-        lower, upper = inside - width * rng.random(size), inside + width * rng.random(size)
+        lower = inside - width * rng.random(size)
+        upper = inside + width * rng.random(size)
     kick = (
         rng.normal(size=size) * (rng.random(size) < rng.uniform(0.1, 1)) * 10 ** rng.uniform(-1, 1)
     )

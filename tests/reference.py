@@ -47,8 +47,11 @@ def mass_matrix(V, weight=1, dx=ufl.dx):
 
 def facet_matrix(V):
     """The matrix of the graph of cells, for DG0 on a mesh with ghost cells."""
-    domain, u, w = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
-    volume, dim = ufl.CellVolume(domain), domain.topology.dim
+    domain = V.mesh
+    u = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    volume = ufl.CellVolume(domain)
+    dim = domain.topology.dim
     area = ufl.FacetArea(domain)("+") if dim > 1 else 1
     link = volume("+") * volume("-") / (2 * (dim + 1) * ufl.avg(volume) * area)
     return gather_matrix(u * w * ufl.dx - link * ufl.jump(u) * ufl.jump(w) * ufl.dS)
@@ -56,7 +59,8 @@ def facet_matrix(V):
 
 def cell_of_each_dof(V, means):
     """For each global dof of a DG space, that of the DG0 space on its cell."""
-    number, at_dofs = fem.Function(means), fem.Function(V)
+    number = fem.Function(means)
+    at_dofs = fem.Function(V)
     first, last = means.dofmap.index_map.local_range
     number.x.array[: last - first] = np.arange(first, last)
     at_dofs.x.array[V.dofmap.list] = number.x.array[means.dofmap.list]
@@ -103,8 +107,10 @@ def solve_qp(hessian, linear, equations, lower, upper):
 
 def optimum(M, target, lower, upper, norm=None, offset=None):
     """Minimize ½ pᵀAp + offsetᵀAp with m (u − t) = L p and u within bounds; A = L by default."""
-    n, m = len(target), M.sum(axis=1)
-    L, unit = laplacian(M), m.mean()
+    n = len(target)
+    m = M.sum(axis=1)
+    L = laplacian(M)
+    unit = m.mean()
     lower, upper = (np.broadcast_to(bound, n) - target for bound in (lower, upper))
     scale = max(lower.max(), -upper.min())
     A = (L if norm is None else norm) / unit
@@ -158,7 +164,8 @@ def apply_and_check_optimum(step, u, lower, upper, weight=1):
 
 def assert_stationary(M, before, after, potential, lower, upper, rtol=1e-6):
     """The optimality conditions, which need no second solver."""
-    m, correction = M.sum(axis=1), np.abs(after - before).max()
+    m = M.sum(axis=1)
+    correction = np.abs(after - before).max()
     assert (after >= lower).all() and (after <= upper).all()
     assert_conserved(m, before, after)
     assert np.abs(laplacian(M) @ potential / m - (after - before)).max() <= 2 * rtol * correction

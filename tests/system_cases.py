@@ -44,16 +44,18 @@ def assert_unchanged(fields, before):
 
 def assert_admissible(kind, fields, speed=SPEED):
     density, *rest = (samples(u, 5) for u in fields)
-    momenta, noise = rest[:-1] if kind is GasStep else rest, 1e-13 * density.max()
+    momenta = rest[:-1] if kind is GasStep else rest
+    noise = 1e-13 * density.max()
     assert density.min() >= -noise
-    assert all((np.abs(own) <= speed * (density + noise)).all() for own in momenta)
+    assert all((np.abs(each) <= speed * (density + noise)).all() for each in momenta)
     if kind is GasStep:
         assert density.min() > 0
-        assert (rest[-1] - sum(own**2 for own in momenta) / (2 * density)).min() > 0
+        assert (rest[-1] - sum(each**2 for each in momenta) / (2 * density)).min() > 0
 
 
 def apply_and_check_state(step, fields, speed=SPEED, weight=1):
-    before, sizes = integrals(fields, weight), integrals(fields[:1], weight)[0]
+    before = integrals(fields, weight)
+    sizes = integrals(fields[:1], weight)[0]
     sizes = np.maximum(np.abs(before), sizes * speed * (np.arange(len(fields)) > 0))
     report = step.apply(fields)
     assert report.changed_nodes > 0 and report.relaxed is None

@@ -40,7 +40,8 @@ SHARE = 0.1 * (1 + 1e-3)
 def bernstein_to_dofs(V):
     """Each column has the values of the Bernstein polynomial that peaks nearest to that dof."""
     element = V.ufl_element().basix_element
-    points, degree = element.points, element.degree
+    points = element.points
+    degree = element.degree
     groups = [np.column_stack([x, 1 - x]) for x in points.T]
     if element.cell_type.name in ("triangle", "tetrahedron"):
         groups = [np.column_stack([points, 1 - points.sum(axis=1)])]
@@ -79,7 +80,8 @@ def mass(u, weight=1):
 
 
 def apply_and_check(step, u, weight=1):
-    before, old_mass = violation(averages(u, weight)), mass(u, weight)
+    before = violation(averages(u, weight))
+    old_mass = mass(u, weight)
     report = step.apply_to_averages(u)
     after = violation(averages(u, weight))
     assert before > 0.01
@@ -113,7 +115,8 @@ def test_each_element_with_a_weight(element, solver):
 @pytest.mark.parametrize("scale", [1e-20, 1e25])
 def test_each_solver_in_any_units(solver, scale):
     V = p1(warped_mesh())
-    u, scaled = field(V), field(V, lambda x: scale * wavy(x))
+    u = field(V)
+    scaled = field(V, lambda x: scale * wavy(x))
     apply_and_check(BoundPreservingStep(V, (0, 1), solver=solver), u)
     BoundPreservingStep(V, (0, scale), solver=solver).apply_to_averages(scaled)
     assert np.allclose(scaled.x.array / scale, u.x.array, rtol=0, atol=1e-4)
@@ -155,7 +158,8 @@ def test_dirichlet_nodes_keep_their_values_and_their_supply_is_booked(boundary, 
     u = field(V, lambda x: 0.6 - 1.1 * np.sin(7 * x[0]) * (1 - 0.5 * x[1]))
     bc.set(u.x.array)
     is_free = reference.coordinates(V)[0] > 1e-9
-    before, old_mass = violation(averages(u)[is_free]), mass(u)
+    before = violation(averages(u)[is_free])
+    old_mass = mass(u)
     step = BoundPreservingStep(V, (0, 1), bcs=[bc], boundary=boundary, solver="sweep")
     report = step.apply_to_averages(u)
     assert (reference.gather(u)[~is_free] == 0.6).all()
@@ -168,7 +172,10 @@ def test_dirichlet_nodes_keep_their_values_and_their_supply_is_booked(boundary, 
 @pytest.mark.parametrize("enforce", ["everywhere", "nodes"])
 def test_the_copy_is_what_apply_gives_afterwards_and_is_not_booked(enforce):
     V = space(warped_mesh(), "Lagrange", 2)
-    u, twin, shown, wanted = field(V), field(V), fem.Function(V), fem.Function(V)
+    u = field(V)
+    twin = field(V)
+    shown = fem.Function(V)
+    wanted = fem.Function(V)
     step, other = (BoundPreservingStep(V, (0, 1), solver="sweep", enforce=enforce) for _ in "ab")
     report = step.apply_to_averages(u, out=shown)
     assert other.apply_to_averages(twin) == report
@@ -182,10 +189,8 @@ def test_the_copy_is_what_apply_gives_afterwards_and_is_not_booked(enforce):
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)])
 def test_fields_keep_their_total(element):
     V = space(warped_mesh(), *element)
-    first, second = (
-        field(V, lambda x: 0.6 * wavy(x)),
-        field(V, lambda x: 0.2 + 0.4 * np.sin(5 * x[1])),
-    )
+    first = field(V, lambda x: 0.6 * wavy(x))
+    second = field(V, lambda x: 0.2 + 0.4 * np.sin(5 * x[1]))
     third = fem.Function(V)
     third.x.array[:] = 1 - first.x.array - second.x.array
     fields = [first, second, third]
@@ -206,7 +211,8 @@ def test_a_nonlinear_integral_is_kept(element):
         return (h + h**3) * ufl.dx(degree=8)
 
     form = fem.form(stored(u))
-    before, old = violation(averages(u)), WORLD.allreduce(fem.assemble_scalar(form))
+    before = violation(averages(u))
+    old = WORLD.allreduce(fem.assemble_scalar(form))
     BoundPreservingStep(V, (0, 1), conserved=stored, solver="sweep").apply_to_averages(u)
     assert violation(averages(u)) <= SHARE * before
     assert WORLD.allreduce(fem.assemble_scalar(form)) == pytest.approx(old, rel=1e-11)
@@ -226,20 +232,23 @@ def test_local_bounds_are_the_range_of_the_old_averages():
 def test_a_periodic_component_stays_periodic_and_the_other_keeps_its_bits():
     W = fem.functionspace(unit_mesh(n=12), ("Lagrange", 1, (2,)))
     w = field(W, lambda x: (wavy(x), tiled(x)))
-    other, old_mass = w.x.array[::2].copy(), mass(w.sub(1))
+    other = w.x.array[::2].copy()
+    old_mass = mass(w.sub(1))
     report = BoundPreservingStep(W.sub(1), (0, 1), periodic=wrap).apply_to_averages(w)
     assert report.remaining_violation <= SHARE * report.max_violation > 0
     assert np.array_equal(w.x.array[::2], other)
     assert mass(w.sub(1)) == pytest.approx(old_mass, rel=1e-13)
     u = w.sub(1).collapse()
-    x, values = reference.coordinates(u.function_space).T, reference.gather(u)
+    x = reference.coordinates(u.function_space).T
+    values = reference.gather(u)
     left, right = (np.flatnonzero(np.isclose(x[:, 0], side)) for side in (0, 1))
     assert np.array_equal(*(values[side[np.argsort(x[side, 1])]] for side in (left, right)))
 
 
 def test_what_does_not_combine_is_refused_and_an_error_changes_nothing():
     V = p1(unit_mesh())
-    u, shown = field(V, lambda x: wavy(x) - 2), field(V)
+    u = field(V, lambda x: wavy(x) - 2)
+    shown = field(V)
     before = u.x.array.copy(), shown.x.array.copy()
     step = BoundPreservingStep(V, (0, 1))
     with pytest.raises(InfeasibleBoundsError):
@@ -259,8 +268,11 @@ def test_what_does_not_combine_is_refused_and_an_error_changes_nothing():
 @pytest.mark.parametrize(("degree", "error"), [(1, 0.055), (2, 0.003)])
 def test_a_quench_removes_about_the_exact_heat(degree, error, caplog):
     V = space(unit_mesh("interval", 12), "Lagrange", degree)
-    T, old = field(V, lambda x: 800 + 0 * x[0]), fem.Function(V)
-    new, w, bc = ufl.TrialFunction(V), ufl.TestFunction(V), boundary_condition(V, 400.0)
+    T = field(V, lambda x: 800 + 0 * x[0])
+    old = fem.Function(V)
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    bc = boundary_condition(V, 400.0)
     problem = linear_problem(((new - old) * w + 2e-5 * new.dx(0) * w.dx(0)) * ufl.dx, T, [bc])
     step = BoundPreservingStep(V, (400, 800), bcs=[bc], solver="sweep")
     with caplog.at_level(logging.WARNING, "fpcontrol"):

@@ -62,7 +62,8 @@ def go_on(step, V, count, times):
 def test_a_restored_step_goes_on_like_one_that_made_no_attempt(kind):
     make, count = KINDS[kind]
     V = p1(warped_mesh())
-    step, undisturbed = make(V), make(V)
+    step = make(V)
+    undisturbed = make(V)
     for each in step, undisturbed:
         go_on(each, V, count, [0.0, 0.1])
     saved = step.checkpoint()
@@ -80,7 +81,8 @@ def test_a_restored_step_goes_on_like_one_that_made_no_attempt(kind):
 def test_a_record_restarts_a_run(kind, element):
     make, count = KINDS[kind]
     V = space(warped_mesh(), *element)
-    first, second = make(V), make(V)
+    first = make(V)
+    second = make(V)
     go_on(first, V, count, [0.0, 0.1])
     text = json.dumps(first.checkpoint().as_dict(), allow_nan=False)
     assert len(set(WORLD.allgather(text))) == 1
@@ -166,7 +168,8 @@ def test_a_bad_record_is_refused_and_the_step_stays(damage, message):
 
 def test_what_belongs_elsewhere_is_refused():
     V = p1(unit_mesh())
-    step, other = BoundPreservingStep(V, (0, 1)), BoundPreservingStep(V, (0, 1))
+    step = BoundPreservingStep(V, (0, 1))
+    other = BoundPreservingStep(V, (0, 1))
     record = step.checkpoint().as_dict()
     step.apply(field(V))
     with pytest.raises(ValueError, match="another kind of step: a GasStep"):
@@ -191,10 +194,12 @@ def in_left_half(u):
 def test_the_balance_of_a_region_closes_under_ssprk3(method):
     V = p1(unit_mesh(n=8))
     u = field(V)
-    start, before = u.x.array.copy(), in_left_half(u)
+    start = u.x.array.copy()
+    before = in_left_half(u)
     step = BoundPreservingStep([V], (0, None), solver="sweep")
     if method == "convex":
-        step, method = ConvexStep([V], [lambda u: u[0]]), "apply"
+        step = ConvexStep([V], [lambda u: u[0]])
+        method = "apply"
     for share, weight in (1, 1 / 6), (1 / 4, 2 / 3), (2 / 3, 1):
         u.x.array[:] = (1 - share) * start + share * u.x.array
         getattr(step, method)([u], stage_weight=weight)

@@ -45,10 +45,13 @@ def mixture(V, scale, phase):
 def test_bounds_masses_and_total_hold(seed):
     random = np.random.default_rng(seed)
     drawn = {name: values[random.integers(len(values))] for name, values in CHOICES.items()}
-    domain, scale, phase = warped_mesh(drawn["cell"]), drawn["scale"], random.uniform(0, 6)
+    domain = warped_mesh(drawn["cell"])
+    scale = drawn["scale"]
+    phase = random.uniform(0, 6)
     V = fem.functionspace(domain, drawn["element"])
     fields = mixture(V, scale, phase)
-    x, degree = ufl.SpatialCoordinate(domain), drawn["quadrature_degree"]
+    x = ufl.SpatialCoordinate(domain)
+    degree = drawn["quadrature_degree"]
     weight = 1 + 2 * (abs(x[0] - 0.37) if degree else x[0]) if drawn["weighted"] else None
     dx = ufl.dx(domain, degree=degree) if degree else ufl.dx(domain)
     conserved = drawn["conserved"] and not drawn["total"] and drawn["on_infeasible"] != "keep-mass"
@@ -62,9 +65,9 @@ def test_bounds_masses_and_total_hold(seed):
         bounds[1] = LocalBounds(fields[1].copy(), within=(0, scale))
     bcs = [[], [], []]
     if drawn["dirichlet"] and drawn["element"][0] == "Lagrange" and not drawn["local"]:
-        for own, u, share in zip(bcs, fields, (0.2, 0.5, 0.3), strict=True):
-            own.append(boundary_condition(V, share * scale))
-            own[0].set(u.x.array)
+        for of_field, u, share in zip(bcs, fields, (0.2, 0.5, 0.3), strict=True):
+            of_field.append(boundary_condition(V, share * scale))
+            of_field[0].set(u.x.array)
 
     def masses():
         return np.array([WORLD.allreduce(fem.assemble_scalar(fem.form(amount(u)))) for u in fields])
@@ -83,7 +86,8 @@ def test_bounds_masses_and_total_hold(seed):
         solver=drawn["solver"],
         on_infeasible=drawn["on_infeasible"],
     )
-    mass, before = list(expected) if drawn["given_mass"] else None, list(map(gather, fields))
+    mass = list(expected) if drawn["given_mass"] else None
+    before = list(map(gather, fields))
     if drawn["copy"]:
         report = step.apply(fields, mass=mass, out=(shown := [fem.Function(V) for _ in fields]))
         assert np.array_equal(before, list(map(gather, fields)))
@@ -92,7 +96,7 @@ def test_bounds_masses_and_total_hold(seed):
         report = step.apply(fields, mass=mass)
 
     values = np.array([gather(u) for u in fields]) / scale
-    supplied = np.array([own.boundary_mass for own in report.fields])
+    supplied = np.array([each.boundary_mass for each in report.fields])
     assert report.changed_nodes > 0 and report.relaxed is None
     assert values.min() >= -1e-14 and values.max() <= 1 + 1e-14
     assert masses() - supplied == pytest.approx(expected, rel=1e-12, abs=0)

@@ -22,7 +22,9 @@ def samples(page):
 @pytest.fixture
 def checked_calls(monkeypatch):
     """A list of the calls. DOLFINx checks the mass of each plain one on a scalar function."""
-    calls, create, apply = [], BoundPreservingStep.__init__, BoundPreservingStep.apply
+    calls = []
+    create = BoundPreservingStep.__init__
+    apply = BoundPreservingStep.apply
 
     def created(step, *arguments, **options):
         create(step, *arguments, **options)
@@ -39,7 +41,8 @@ def checked_calls(monkeypatch):
         if not step.is_plain or "mass" in options or getattr(u, "ufl_shape", None) != ():
             return apply(step, u, *arguments, **options)
         domain = u.function_space.mesh
-        before, size = integral(u, domain), integral(abs(u), domain)
+        before = integral(u, domain)
+        size = integral(abs(u), domain)
         report = apply(step, u, *arguments, **options)
         assert (
             abs(integral(options.get("out", u), domain) - before - report.boundary_mass)

@@ -33,7 +33,8 @@ def assert_works_like_new(step, V, solver):
     if solver != "sweep":
         apply_and_check_optimum(step, field(V), 0, 1)
         return
-    u, expected = field(V), field(V)
+    u = field(V)
+    expected = field(V)
     step.apply(u)
     BoundPreservingStep(V, (0.0, 1.0), solver=solver).apply(expected)
     assert np.array_equal(u.x.array, expected.x.array)
@@ -74,7 +75,8 @@ def test_non_convergence(solver):
 @pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_an_error_in_a_monitor_reaches_the_caller(solver):
     V = p1(warped_mesh())
-    step, failures = BoundPreservingStep(V, (0.0, 1.0), solver=solver), [KeyError("from a monitor")]
+    step = BoundPreservingStep(V, (0.0, 1.0), solver=solver)
+    failures = [KeyError("from a monitor")]
 
     def monitor(tao):
         if failures:

@@ -82,7 +82,8 @@ def test_the_logger_tells_fields_apart(caplog):
 
 def test_none_in_a_list_of_bounds_leaves_that_field_alone():
     V = p1(warped_mesh())
-    bounded, free = field(V), field(V)
+    bounded = field(V)
+    free = field(V)
     BoundPreservingStep([V, V], [(0, 1), None]).apply([bounded, free])
     assert gather(bounded).max() == 1
     assert np.array_equal(gather(free), gather(field(V)))

@@ -29,7 +29,8 @@ def test_masses(cell):
 def test_advection_balances_inflow_and_outflow(cell, family):
     V = fem.functionspace(unit_mesh(cell), (family, 1))
     velocity = ufl.as_vector([2.0, 0.0, 0.0][: V.mesh.geometry.dim])
-    u, rate = field(V, lambda x: 1 + x[0] + x[1]), fem.Function(V)
+    u = field(V, lambda x: 1 + x[0] + x[1])
+    rate = fem.Function(V)
     form = forms.advection_form(u, ufl.TestFunction(V), velocity, inflow=5.0)
     fem.assemble_vector(rate.x.array, fem.form(form))
     assert V.mesh.comm.allreduce(rate.x.array.sum()) == pytest.approx(2 * 5 - 2 * 2.5)
@@ -38,12 +39,14 @@ def test_advection_balances_inflow_and_outflow(cell, family):
 @BOTH_DIMENSIONS
 def test_dissipation(cell):
     V = p1(warped_mesh(cell))
-    u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    u = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
     dense = gather_matrix(ufl.dot(ufl.grad(u), ufl.grad(w)) * ufl.dx).toarray()
     for k in range(V.mesh.geometry.dim):
         C = gather_matrix(u.dx(k) * w * ufl.dx).toarray()
         dense -= C.T @ np.linalg.solve(mass_matrix(V).toarray(), C)
-    dissipation, result = forms.HighOrderDissipation(V, 0.3), fem.Function(V)
+    dissipation = forms.HighOrderDissipation(V, 0.3)
+    result = fem.Function(V)
     for f in (field(V), field(V, lambda x: x[0] - 2 * x[1])):
         dissipation.mult(f.x.petsc_vec, result.x.petsc_vec)
         np.testing.assert_allclose(gather(result), 0.3 * dense @ gather(f), rtol=0, atol=1e-13)
@@ -69,7 +72,8 @@ def test_heun_is_second_order_on_a_periodic_interval():
 
 def test_heun_with_an_inflow_and_a_correction():
     V = p1(unit_mesh("quadrilateral", 16))
-    u, heun = fem.Function(V), forms.Heun(V, ufl.as_vector([1.0, 0.0]), 0.01, nu=0.003, inflow=1.0)
+    u = fem.Function(V)
+    heun = forms.Heun(V, ufl.as_vector([1.0, 0.0]), 0.01, nu=0.003, inflow=1.0)
     step = BoundPreservingStep(V, (0, 1))
     for _ in range(20):
         heun.advance(u, step.apply)
@@ -87,9 +91,14 @@ def test_heun_with_an_inflow_and_a_correction():
 def test_cahn_hilliard_step(power, iterative):
     if not (iterative or PETSc.Sys.hasExternalPackage("mumps")):
         pytest.skip("the direct solver is MUMPS")
-    V, kappa, dt = p1(warped_mesh("triangle")), 0.01, 1e-3
-    u, trial, w = field(V), ufl.TrialFunction(V), ufl.TestFunction(V)
-    stiffness, M = ufl.dot(ufl.grad(trial), ufl.grad(w)), mass_matrix(V).toarray()
+    V = p1(warped_mesh("triangle"))
+    kappa = 0.01
+    dt = 1e-3
+    u = field(V)
+    trial = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    stiffness = ufl.dot(ufl.grad(trial), ufl.grad(w))
+    M = mass_matrix(V).toarray()
     eta = ufl.max_value(0.0, 1 - u**2) ** power
     A, B = (gather_matrix(c * stiffness * ufl.dx).toarray() for c in (1, eta))
     psi = gather_matrix((u**2 - 1) * trial * w * ufl.dx) @ gather(u)
@@ -111,7 +120,8 @@ def test_cahn_hilliard_step(power, iterative):
 def test_3d_iterations_stay_bounded_and_leak_no_mass():
     for n in (6, 12, 24):
         V = p1(unit_mesh("hexahedron", n))
-        u, m = field(V, four_droplets), gather(forms.lumped_mass(V))
+        u = field(V, four_droplets)
+        m = gather(forms.lumped_mass(V))
         before = gather(u)
         assert forms.CahnHilliard(V, 2**-10, 1e-2, rtol=1e-5).advance(u) <= 12
         reference.assert_conserved(m, before, gather(u))
@@ -121,7 +131,8 @@ def test_3d_iterations_stay_bounded_and_leak_no_mass():
 def test_the_papers_droplets():
     V = p1(unit_mesh("quadrilateral", 64))
     target, u = (forms.project(two_squares, V, lumped=True) for _ in range(2))
-    scheme, step = forms.CahnHilliard(V, 2**-10, 1e-4), BoundPreservingStep(V, (-1, 1))
+    scheme = forms.CahnHilliard(V, 2**-10, 1e-4)
+    step = BoundPreservingStep(V, (-1, 1))
     for _ in range(1000):
         scheme.advance(target)
         scheme.advance(u)

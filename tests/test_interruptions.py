@@ -135,7 +135,8 @@ def test_an_interrupted_change_of_the_weight(element):
 
 @serial_only
 def test_an_interrupted_remap():
-    old, new = p1(warped_mesh(n=11)), p1(warped_mesh("quadrilateral"))
+    old = p1(warped_mesh(n=11))
+    new = p1(warped_mesh("quadrilateral"))
 
     def transferred(remap, shift):
         remap.apply(field(old, lambda x: wavy(x + shift)), u := fem.Function(new))

@@ -42,7 +42,8 @@ def test_the_balance_of_a_part_closes(element, solver, option):
     change = fem.Function(V)
     reports = []
     for height in 0.7, 0.2, 0.8:
-        u, copy = wavy(V, height), fem.Function(V)
+        u = wavy(V, height)
+        copy = fem.Function(V)
         change.x.array[:] -= u.x.array
         mass = 0.9 * integral(u, V.mesh) if option == "mass" else None
         reports.append(step.apply(u, mass=mass, out=copy if option == "out" else None))
@@ -104,7 +105,8 @@ def test_a_failed_call_leaves_no_entry_and_reset_starts_anew():
 @pytest.mark.parametrize("element", ELEMENTS[:3], ids=str)
 def test_a_system_has_a_ledger_for_each_field(element):
     V = space(warped_mesh(), *element)
-    fields, start = rough_state(V, GasStep), rough_state(V, GasStep)
+    fields = rough_state(V, GasStep)
+    start = rough_state(V, GasStep)
     step = GasStep([V] * 4)
     json.dumps([step.apply(fields).as_dict(), step.ledger.as_dict()])
     for number, (u, old) in enumerate(zip(fields, start, strict=True)):
@@ -121,7 +123,9 @@ def pipe(case, zero=0.0):
     u = field(V, lambda x: zero + 1.0 * (case == "slug") * (abs(x[0] - 0.3) < 0.1))
     inlet = boundary_condition(V, zero + float(case != "slug"), lambda x: np.isclose(x[0], 0))
     inlet.set(u.x.array)
-    old, new, w = u.copy(), ufl.TrialFunction(V), ufl.TestFunction(V)
+    old = u.copy()
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
     rate = 2e-3 * new.dx(0) * w.dx(0) if is_quench else (new + old).dx(0) / 2 * w
     F = ((new - old) / 0.005 * w + rate) * ufl.dx
     options = {"petsc_options_prefix": "pipe_", "petsc_options": {"ksp_rtol": 1e-14}}

@@ -40,7 +40,8 @@ def growth(action, warm_up, repeats):
 @needs_proc
 def test_memory_is_flat_over_10000_calls():
     V = p1(warped_mesh("triangle", 6))
-    u, step = field(V), BoundPreservingStep(V, (0, 1))
+    u = field(V)
+    step = BoundPreservingStep(V, (0, 1))
     target = u.x.array.copy()
 
     def call(index):
@@ -55,7 +56,8 @@ def test_memory_is_flat_over_10000_calls():
 @needs_proc
 def test_memory_is_flat_with_an_expression_as_each_calls_bound():
     V = p1(warped_mesh("triangle", 6))
-    u, step = field(V), BoundPreservingStep(V, (0, 1))
+    u = field(V)
+    step = BoundPreservingStep(V, (0, 1))
     upper = 5 + ufl.SpatialCoordinate(V.mesh)[0]
     assert growth(lambda _: step.apply(u, (None, upper)), 50, 400) < 0.5
 
@@ -95,7 +97,8 @@ def after_a_change(change):
     """A derivative, a potential and a transfer after each change of a weight or of the mesh."""
 
     def prepare():
-        V, other = p1(warped_mesh("quadrilateral", 40)), field(p1(warped_mesh(n=5)))
+        V = p1(warped_mesh("quadrilateral", 40))
+        other = field(p1(warped_mesh(n=5)))
         weight = field(V, lambda x: 1 + x[0])
         step = BoundPreservingStep(V, (0, 1), weight=weight)
         transfer = Remap(V, other.function_space)
@@ -170,7 +173,9 @@ def test_memory_is_flat_when_a_tape_is_recorded_again():
 
     V = p1(warped_mesh("quadrilateral", 40))
     weight = field(V, lambda x: 1 + x[0])
-    step, start, u = BoundPreservingStep(V, (0, 1), weight=weight), da.Function(V), da.Function(V)
+    step = BoundPreservingStep(V, (0, 1), weight=weight)
+    start = da.Function(V)
+    u = da.Function(V)
     start.x.array[:] = field(V).x.array
 
     def record():
@@ -193,7 +198,8 @@ def test_a_dropped_step_frees_its_algorithm(solver):
     V = p1(warped_mesh())
     step = BoundPreservingStep(V, (0, 1), solver=solver)
     step.apply(field(V))
-    algorithm, tao = weakref.ref(step._pipeline.core.corrector.solvers[0]), step.solver
+    algorithm = weakref.ref(step._pipeline.core.corrector.solvers[0])
+    tao = step.solver
     del step
     assert algorithm() is None
     assert tao.getConvergedReason() > 0
@@ -201,7 +207,9 @@ def test_a_dropped_step_frees_its_algorithm(solver):
 
 def reachable_petsc_objects(root):
     """Those that the package's own objects hold."""
-    seen, stack, found = set(), [root], []
+    seen = set()
+    stack = [root]
+    found = []
     while stack:
         if id(item := stack.pop()) in seen:
             continue

@@ -63,7 +63,8 @@ def test_local_bounds(ghosts, solver):
 
 def test_bounds_are_read_at_every_call():
     V = p1(warped_mesh())
-    lower, upper = fem.Constant(V.mesh, 0.0), field(V, lambda x: 0.9 + 0.1 * x[0])
+    lower = fem.Constant(V.mesh, 0.0)
+    upper = field(V, lambda x: 0.9 + 0.1 * x[0])
     step = BoundPreservingStep(V, (lower, upper))
     apply_and_check_optimum(step, field(V), 0.0, gather(upper))
     lower.value = 0.15
@@ -76,7 +77,8 @@ def test_expression_as_bound():
     slope = fem.Constant(V.mesh, 0.0)
     step = BoundPreservingStep(V, (slope * ufl.SpatialCoordinate(V.mesh)[0], None))
     slope.value = 0.25
-    u, lower = field(V), 0.25 * reference.coordinates(V)[0]
+    u = field(V)
+    lower = 0.25 * reference.coordinates(V)[0]
     before = gather(u)
     step.apply(u)
     expected = reference.optimum(mass_matrix(V), before, lower, np.inf)
@@ -87,10 +89,13 @@ def test_expression_as_bound():
 def test_arithmetic_on_other_fields_is_the_bound_that_dolfinx_interpolates(element):
     V = fem.functionspace(warped_mesh(), element)
     pair = field(fem.functionspace(V.mesh, (*element, (2,))), lambda x: 1 + x[:2] * x[[1, 1]])
-    other, scale, bound = field(V, lambda x: x[0] - 0.4), fem.Constant(V.mesh, 1.0), field(V)
+    other = field(V, lambda x: x[0] - 0.4)
+    scale = fem.Constant(V.mesh, 1.0)
+    bound = field(V)
     upper = scale * ufl.sqrt(pair[1]) / pair[0] + ufl.max_value(abs(other) ** 1.5, 0.1)
     upper -= ufl.min_value(ufl.ln(pair[0]), ufl.exp(other)) / 9
-    step, scale.value = BoundPreservingStep(V, (None, upper)), 0.7
+    step = BoundPreservingStep(V, (None, upper))
+    scale.value = 0.7
     bound.interpolate(fem.Expression(upper, V.ufl_element().basix_element.points))
     assert step.apply(u := field(V)).changed_nodes
     BoundPreservingStep(V, (None, bound)).apply(expected := field(V))
@@ -109,7 +114,8 @@ def test_the_tighter_cell_wins_where_a_bound_jumps():
 
 def test_bounds_for_one_call():
     V = p1(warped_mesh())
-    step, u = BoundPreservingStep(V, (0.0, 1.0)), field(V)
+    step = BoundPreservingStep(V, (0.0, 1.0))
+    u = field(V)
     step.apply(u, bounds=(0.2, 0.8))
     assert (gather(u).min(), gather(u).max()) == (0.2, 0.8)
     apply_and_check_optimum(step, field(V), 0, 1)
@@ -118,7 +124,8 @@ def test_bounds_for_one_call():
 @pytest.mark.parametrize("solver", ALL_SOLVERS)
 def test_field_within_bounds_costs_one_reduction(messages, solver):
     V = p1(warped_mesh())
-    u, step = field(V), BoundPreservingStep(V, (-1.0, 2.0), solver=solver)
+    u = field(V)
+    step = BoundPreservingStep(V, (-1.0, 2.0), solver=solver)
     messages.clear()
     before = u.x.array.tobytes()
     report = step.apply(u)
@@ -141,7 +148,8 @@ def test_bounds_and_mass_hold_at_any_tolerance(solver):
 @pytest.mark.parametrize("background", [0.0, 1e-30, 0.3])
 def test_far_nodes_keep_their_bits_after_the_correction_moves(background):
     V = p1(unit_mesh("quadrilateral", 40))
-    step, x = BoundPreservingStep(V, (0.0, 1.0)), reference.coordinates(V)
+    step = BoundPreservingStep(V, (0.0, 1.0))
+    x = reference.coordinates(V)
     for centre in [(0.25, 0.3), (0.7, 0.72)]:
         u = field(V, lambda x, centre=centre: background + 2 * gaussian(x, centre, 0.004))
         before = gather(u)
@@ -163,7 +171,8 @@ def test_serial_and_parallel_agree(solver):
 @pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_the_potential_accounts_for_every_change(solver):
     V = p1(warped_mesh())
-    u, step = field(V), BoundPreservingStep(V, (0.0, 1.0), solver=solver)
+    u = field(V)
+    step = BoundPreservingStep(V, (0.0, 1.0), solver=solver)
     before = gather(u)
     step.apply(u)
     reference.assert_stationary(mass_matrix(V), before, gather(u), gather(step.potential()), 0, 1)

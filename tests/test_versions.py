@@ -11,7 +11,8 @@ from reference import apply_and_check_optimum
 
 def test_a_condition_whose_space_is_the_python_object(monkeypatch):
     V = p1(warped_mesh())
-    u, bc = field(V), boundary_condition(V, 0.5)
+    u = field(V)
+    bc = boundary_condition(V, 0.5)
     monkeypatch.setattr(fem.DirichletBC, "function_space", V)
     before = u.x.array[bc.dof_indices()[0]].clip(0, 1)
     u.x.array[bc.dof_indices()[0]] = before

@@ -40,7 +40,8 @@ def tags_of_left_cells(domain):
 def test_each_side_keeps_its_mass(cell, degree, solver):
     domain = unit_mesh(cell, 4 if cell == "tetrahedron" else 8)
     V = fem.functionspace(domain, ("DG", degree))
-    left, results = on_left(V), []
+    left = on_left(V)
+    results = []
     for walls in membrane(domain), tags_of_left_cells(domain):
         u = field(V, lambda x: 0.5 + 0.8 * np.sin(13 * x[0] + 3 * x[1] + x[2] + 2))
         before = integral(left * u, domain)
@@ -77,7 +78,8 @@ def test_mass_goes_around_a_baffle_and_an_enclosed_part_is_named():
 
 def test_a_gas_keeps_its_integrals_on_each_side():
     V = fem.functionspace(domain := unit_mesh(n=8), ("DG", 1))
-    fields, left = rough_state(V, GasStep), on_left(V)
+    fields = rough_state(V, GasStep)
+    left = on_left(V)
     before = [integral(left * u, domain) for u in fields]
     assert GasStep([V] * 4, walls=membrane(domain)).apply(fields).changed_nodes
     assert [integral(left * u, domain) for u in fields] == pytest.approx(before, abs=1e-14)
@@ -100,7 +102,8 @@ def test_bad_walls_are_named():
 def test_walls_meet_the_options(solver, option):
     V = fem.functionspace(domain := unit_mesh(n=8), ("DG", 2 if option == "nodes" else 1))
     u = field(V, lambda x: 0.5 + 0.7 * np.sin(13 * x[0] + 3 * x[1] + 2))
-    rest, old = field(V, lambda x: 1 + 0 * x[0]), u.copy()
+    rest = field(V, lambda x: 1 + 0 * x[0])
+    old = u.copy()
     rest.x.array[:] -= u.x.array
     old.x.array[:] = old.x.array.clip(0, 1)
     weight = 1 + ufl.SpatialCoordinate(domain)[1]

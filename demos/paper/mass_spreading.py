@@ -37,7 +37,9 @@ density_step = BoundPreservingStep(
 )
 
 target = forms.project(three_bodies, V, lumped=True, periodic=wrap)
-u, density, initial_mass = target.copy(), target.copy(), integral(target)
+u = target.copy()
+density = target.copy()
+initial_mass = integral(target)
 for _ in progress(args.end / args.dt):
     heun.advance(target)
     heun.advance(u, step)

@@ -17,7 +17,8 @@ V = q1_space(args.n)
 results = []
 for index in progress(2, "projections"):
     source = (three_bodies, smooth_block)[index]
-    backup, target = forms.project(source, V, lumped=True), forms.project(source, V)
+    backup = forms.project(source, V, lumped=True)
+    target = forms.project(source, V)
     u = target.copy()
     iterates: list[fem.Function] = []
     step = BoundPreservingStep(V, LocalBounds(backup), solver=args.solver)

@@ -21,7 +21,8 @@ args = parse(
 )
 V = q1_space(args.n)
 x = ufl.SpatialCoordinate(V.mesh)
-velocity, top_speed = ufl.as_vector([0.5 - x[1], x[0] - 0.5]), np.sqrt(0.5)
+velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5])
+top_speed = np.sqrt(0.5)
 heun = forms.Heun(V, velocity, args.dt, nu=top_speed / (20 * args.n))
 step = BoundPreservingStep(V, LocalBounds(heun.stage_start), solver=args.solver)
 

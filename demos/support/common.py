@@ -79,7 +79,8 @@ def progress(count: float, label: str = "time steps") -> Iterable[int]:
 
 def value_range(u: fem.Function) -> list[float]:
     """The least and the largest dof over all ranks."""
-    low, high = u.x.array.min(initial=np.inf), u.x.array.max(initial=-np.inf)
+    low = u.x.array.min(initial=np.inf)
+    high = u.x.array.max(initial=-np.inf)
     return [WORLD.allreduce(float(low), MPI.MIN), WORLD.allreduce(float(high), MPI.MAX)]
 
 

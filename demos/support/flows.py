@@ -14,7 +14,8 @@ from fpcontrol.forms import MassSolver
 
 GRAVITY = 9.81
 #: The depth of Thacker's lake, and how far its centre is from that of its bed.
-DEPTH, SHIFT = 0.1, 0.5
+DEPTH = 0.1
+SHIFT = 0.5
 FREQUENCY = np.sqrt(2 * GRAVITY * DEPTH)
 
 
@@ -54,7 +55,8 @@ class Flow:
 
 def _rate(u: fem.Function, flux: Expr, speed: Expr, penalty: float, rest: ufl.Form) -> fem.Form:
     V = u.function_space
-    w, normal = ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
+    w = ufl.TestFunction(V)
+    normal = ufl.FacetNormal(V.mesh)
     fastest = ufl.max_value(speed("+"), speed("-"))
     if V.ufl_element().discontinuous:
         across = (ufl.dot(ufl.avg(flux), normal("+")) + fastest / 2 * ufl.jump(u)) * ufl.jump(w)
@@ -67,8 +69,11 @@ def _rate(u: fem.Function, flux: Expr, speed: Expr, penalty: float, rest: ufl.Fo
 def gas(fields: Sequence[fem.Function], size: float, gamma: float, walls: bool) -> Flow:
     """An ideal gas on cells of this size, between walls or with open ends."""
     rho, *momenta, energy = fields
-    V, dim = rho.function_space, len(momenta)
-    w, normal, velocity = ufl.TestFunction(V), ufl.FacetNormal(V.mesh), ufl.as_vector(momenta) / rho
+    V = rho.function_space
+    dim = len(momenta)
+    w = ufl.TestFunction(V)
+    normal = ufl.FacetNormal(V.mesh)
+    velocity = ufl.as_vector(momenta) / rho
     pressure = (gamma - 1) * (energy - rho * velocity**2 / 2)
     speed = ufl.sqrt(velocity**2) + ufl.sqrt(abs(gamma * pressure / rho))
     pushes = [
@@ -96,10 +101,14 @@ def gas(fields: Sequence[fem.Function], size: float, gamma: float, walls: bool) 
 def water(fields: Sequence[fem.Function], size: float, bed: fem.Function, dt: float) -> Flow:
     """Shallow water over a bed, between walls that it reaches only at rest."""
     depth, *discharges = fields
-    V, discharge = depth.function_space, ufl.as_vector(discharges)
-    w, normal = ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
-    velocity, pressure = discharge * depth / (depth**2 + 1e-16), GRAVITY * depth**2 / 2
-    speed, penalty = ufl.sqrt(velocity**2) + ufl.sqrt(GRAVITY * abs(depth)), 0.01 * size**2
+    V = depth.function_space
+    discharge = ufl.as_vector(discharges)
+    w = ufl.TestFunction(V)
+    normal = ufl.FacetNormal(V.mesh)
+    velocity = discharge * depth / (depth**2 + 1e-16)
+    pressure = GRAVITY * depth**2 / 2
+    speed = ufl.sqrt(velocity**2) + ufl.sqrt(GRAVITY * abs(depth))
+    penalty = 0.01 * size**2
     rates = [_rate(depth, discharge, speed, penalty, 0)]
     for k, own in enumerate(discharges):
         flux = own * velocity + pressure * ufl.unit_vector(k, len(discharges))
@@ -112,14 +121,17 @@ def water(fields: Sequence[fem.Function], size: float, bed: fem.Function, dt: fl
 
 def sedov(cells: int, family: str) -> tuple[Flow, float]:
     """A blast in a quarter plane, whose shock is at radius 1 at time 1; and a top speed for it."""
-    size, comm = 1.2 / cells, MPI.COMM_WORLD
+    size = 1.2 / cells
+    comm = MPI.COMM_WORLD
     corners = [[0, 0], [1.2, 1.2]]
     domain = mesh.create_rectangle(comm, corners, [cells, cells], mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, (family, 1))
     fields = [fem.Function(V) for _ in range(4)]
     # The corner node's basis function has an integral of size² / 4.
-    peak, radii = 0.244816 * 4 / size**2, np.linalg.norm(V.tabulate_dof_coordinates(), axis=1)
-    fields[0].x.array[:], fields[3].x.array[:] = 1.0, peak * (radii < size / 2) + 1e-8
+    peak = 0.244816 * 4 / size**2
+    radii = np.linalg.norm(V.tabulate_dof_coordinates(), axis=1)
+    fields[0].x.array[:] = 1.0
+    fields[3].x.array[:] = peak * (radii < size / 2) + 1e-8
     return gas(fields, size, 1.4, walls=True), float(np.sqrt(peak))
 
 
@@ -128,11 +140,15 @@ def blast_density(radius: np.ndarray, gamma: float = 1.4) -> np.ndarray:
 
     It is Sedov's solution, with the scaled velocity as its parameter.
     """
-    inner, outer, jump = 1 / (2 * gamma), 1 / (gamma + 1), (gamma + 1) / (gamma - 1)
+    inner = 1 / (2 * gamma)
+    outer = 1 / (gamma + 1)
+    jump = (gamma + 1) / (gamma - 1)
     rest = (outer - inner) * np.geomspace(1e-14, 1, 40_000)
     velocity = inner + rest
-    first, second = velocity / outer, jump * 2 * gamma * rest
-    third, fourth = (gamma + 1) * (1 - gamma * velocity), jump * (1 - 2 * velocity)
+    first = velocity / outer
+    second = jump * 2 * gamma * rest
+    third = (gamma + 1) * (1 - gamma * velocity)
+    fourth = jump * (1 - 2 * velocity)
     radii = second ** ((gamma - 1) / (2 * gamma)) / np.sqrt(first * third)
     density = jump * second ** (1 / gamma) * (third / fourth) ** (2 / (2 - gamma))
     return np.interp(radius, radii, density, right=1.0)
@@ -146,7 +162,8 @@ def lake_depth(x: np.ndarray, shift: float = SHIFT) -> np.ndarray:
 def thacker(cells: int, family: str, shift: float = SHIFT) -> Flow:
     """A lake with a plane surface that circles in a paraboloid, or rests if it has no shift."""
     domain = mesh.create_rectangle(MPI.COMM_WORLD, [[-2, -2], [2, 2]], [cells, cells])
-    V, size = fem.functionspace(domain, (family, 1)), 4 / cells
+    V = fem.functionspace(domain, (family, 1))
+    size = 4 / cells
     bed, *fields = (fem.Function(V) for _ in range(4))
     bed.interpolate(lambda x: DEPTH * (x[0] ** 2 + x[1] ** 2 - 1))
     fields[0].interpolate(lambda x: lake_depth(x, shift))

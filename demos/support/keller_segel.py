@@ -22,7 +22,8 @@ class KellerSegel:
         V = fem.functionspace(domain, ("Lagrange", 1))
         self.density = density = fem.Function(V, name="density")
         self.signal = signal = fem.Function(V)
-        new, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+        new = ufl.TrialFunction(V)
+        w = ufl.TestFunction(V)
         emission = ((new - signal) / TIME_STEP + new - density) * w
         emission += ufl.dot(ufl.grad(new), ufl.grad(w))
         motion = (new - density) / TIME_STEP * w

@@ -20,7 +20,9 @@ def run(initial: fem.Function, args: argparse.Namespace) -> None:
     )
     step = BoundPreservingStep(V, (-1.0, 1.0), solver=args.solver)
 
-    u, target, parted = initial.copy(), initial.copy(), False
+    u = initial.copy()
+    target = initial.copy()
+    parted = False
     for _ in progress(args.end / args.dt):
         scheme.advance(u)
         if parted:

@@ -30,7 +30,8 @@ def clip_eigenvalues(tensor: fem.Function) -> None:
 
 def _patch(x: np.ndarray) -> np.ndarray:
     stretch = 30.0 * (np.hypot(x[0] - 0.5, x[1] - 0.72) < 0.17)
-    cosine, sine = np.cos(6 * x[0]), np.sin(6 * x[0])
+    cosine = np.cos(6 * x[0])
+    sine = np.sin(6 * x[0])
     shear = stretch * cosine * sine
     return np.array([1 + stretch * cosine**2, shear, 1 + stretch * sine**2])
 
@@ -52,7 +53,8 @@ class Polymer:
         x = ufl.SpatialCoordinate(domain)
         velocity = ufl.as_vector([0.5 - x[1], x[0] - 0.5])
         inflow = ufl.max_value(-ufl.dot(velocity, ufl.FacetNormal(domain)), 0)
-        new, w = ufl.TrialFunction(W), ufl.TestFunction(W)
+        new = ufl.TrialFunction(W)
+        w = ufl.TestFunction(W)
         middle = (new + self._old) / 2
         dt = fem.Constant(domain, 2 * np.pi / self._steps)
         rate = (new - self._old) / dt + ufl.dot(ufl.grad(middle), velocity)

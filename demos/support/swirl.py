@@ -18,11 +18,13 @@ class Swirl:
 
     def __init__(self, n: int, element: tuple[str, int] = ("Lagrange", 1)) -> None:
         domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
-        self.V, self.dt = fem.functionspace(domain, element), 0.4 / n / max(element[1], 1)
+        self.V = fem.functionspace(domain, element)
+        self.dt = 0.4 / n / max(element[1], 1)
         stream = fem.Function(fem.functionspace(domain, ("Lagrange", 2)))
         stream.interpolate(lambda x: (np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])) ** 2 / np.pi)
         velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
-        u, w = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        u = ufl.TrialFunction(self.V)
+        w = ufl.TestFunction(self.V)
         carried = u * ufl.dot(velocity, ufl.grad(w)) * ufl.dx
         if element[0] == "DG":
             speed = ufl.dot(velocity, ufl.FacetNormal(domain))
@@ -33,7 +35,8 @@ class Swirl:
         )
         left.assemble()
         self._right.assemble()
-        self._load, self._ksp = left.createVecLeft(), PETSc.KSP().create(domain.comm)
+        self._load = left.createVecLeft()
+        self._ksp = PETSc.KSP().create(domain.comm)
         self._ksp.setOperators(left)
         self._ksp.setTolerances(rtol=1e-15)
 

@@ -29,7 +29,8 @@ def on_right(x):
 
 
 def implicit_step(old, bcs, diffusion, drift=0.0):
-    u, w = ufl.TrialFunction(old.function_space), ufl.TestFunction(old.function_space)
+    u = ufl.TrialFunction(old.function_space)
+    w = ufl.TestFunction(old.function_space)
     form = u * w + diffusion * ufl.dot(ufl.grad(u), ufl.grad(w)) + drift * u.dx(0) * w
     return any_linear_problem(form * ufl.dx, old * w * ufl.dx, bcs=bcs, petsc_options=ACCURATE)
 
@@ -40,7 +41,8 @@ def run(step, problem, old, steps):
     mass = fem.form(problem.u * ufl.dx)
     for _ in range(steps):
         u = problem.solve()
-        before, size = WORLD.allreduce(fem.assemble_scalar(mass)), integral(abs(u), domain)
+        before = WORLD.allreduce(fem.assemble_scalar(mass))
+        size = integral(abs(u), domain)
         report = step.apply(u)
         gained = WORLD.allreduce(fem.assemble_scalar(mass)) - before
         assert abs(gained - report.boundary_mass) < 2e-14 * size
@@ -60,7 +62,9 @@ def run(step, problem, old, steps):
 )
 def test_a_value_switched_on_over_a_clean_domain(cell, degree, solver, local):
     V = fem.functionspace(warped_mesh(cell), ("Lagrange", degree))
-    old, bcs, value = fem.Function(V), [boundary_condition(V, 3e20)], 3e20
+    old = fem.Function(V)
+    bcs = [boundary_condition(V, 3e20)]
+    value = 3e20
     bounds = LocalBounds(old) if local else (0, value)
     step = BoundPreservingStep(V, bounds, bcs=bcs, solver=solver)
     for number, report in enumerate(run(step, implicit_step(old, bcs, 1e-5), old, 3)):
@@ -92,8 +96,10 @@ def test_a_far_plume_does_not_pay(cell, solver, share):
 
 @pytest.mark.parametrize("solver", ["newton", "sweep"])
 def test_inventory_and_flux_follow_the_erfc_solution(solver):
-    V, dt = p1(unit_mesh("interval", 50)), 2e-5
-    old, bcs = fem.Function(V), [boundary_condition(V, 1.0)]
+    V = p1(unit_mesh("interval", 50))
+    dt = 2e-5
+    old = fem.Function(V)
+    bcs = [boundary_condition(V, 1.0)]
     step = BoundPreservingStep(V, (0, 1), bcs=bcs, solver=solver)
     inventory = [integral(old, V.mesh) for _ in run(step, implicit_step(old, bcs, dt), old, 250)]
     t = 250 * dt
@@ -118,15 +124,15 @@ def test_an_outflow_boundary_layer(solver):
 @pytest.mark.parametrize("solver", ["newton", "sweep"])
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
 def test_the_three_rules(element, solver):
-    V, results = fem.functionspace(warped_mesh(n=14), element), {}
+    V = fem.functionspace(warped_mesh(n=14), element)
+    results = {}
     left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
     for boundary, value in [("auto", 0.5), ("closed", 0.5), ("open", 0.5), ("open", 0.0)]:
-        u, bc = (
-            field(V, lambda x: wavy(x) - 0.7 * np.exp(-20 * x[0])),
-            fem.dirichletbc(value, left, V),
-        )
+        u = field(V, lambda x: wavy(x) - 0.7 * np.exp(-20 * x[0]))
+        bc = fem.dirichletbc(value, left, V)
         bc.set(u.x.array)
-        before, upper = integral(u, V.mesh), 1 if value else None
+        before = integral(u, V.mesh)
+        upper = 1 if value else None
         step = BoundPreservingStep(V, (0, upper), bcs=[bc], boundary=boundary, solver=solver)
         supplied = step.apply(u).boundary_mass
         assert integral(u, V.mesh) - before == pytest.approx(supplied, abs=1e-14)
@@ -165,7 +171,9 @@ INLETS = {
 def test_an_inlet_whose_coefficients_leave_the_bounds(cell, degree, solver, inlet):
     V = fem.functionspace(unit_mesh(cell, 5 if cell == "hexahedron" else 9), ("Lagrange", degree))
     u = field(V, lambda x: INLETS[inlet](x[1]) * (1 - 0.5 * x[0]) + 0.3 * x[0] * (wavy(x) - 0.5))
-    given, before, left = gather(u), integral(u, V.mesh), coordinates(V)[0] < 1e-9
+    given = gather(u)
+    before = integral(u, V.mesh)
+    left = coordinates(V)[0] < 1e-9
     step = BoundPreservingStep(
         V, (0, 1), bcs=[boundary_condition(u.function_space, u.copy())], solver=solver
     )
@@ -207,7 +215,8 @@ def test_a_weak_inflow(cell, element, kind, solver, caplog):
     entered = field(V, lambda x: 0.4 * np.maximum(0, 1 - 40 * x[0]))
     if element[0] == "Lagrange":
         entered.interpolate(field(p1(V.mesh), lambda x: 0.4 * (x[0] < 1e-9)))
-    u, step = old.copy(), BoundPreservingStep(V, LocalBounds(old), solver=solver)
+    u = old.copy()
+    step = BoundPreservingStep(V, LocalBounds(old), solver=solver)
     u.x.array[:] += entered.x.array
     assert step.apply(u, LocalBounds(old, inflow=inflow)).max_correction < 1e-14
     assert not caplog.text
@@ -227,7 +236,8 @@ def test_a_periodic_seam_has_no_inflow():
         u = old.copy()
         bump = field(V, lambda x, y=y: 0.3 * np.isclose(x[1], y) * np.isclose(abs(x[0] - 0.5), 0.5))
         u.x.array[:] += bump.x.array
-        before, mass = gather(u), integral(u, V.mesh)
+        before = gather(u)
+        mass = integral(u, V.mesh)
         assert step.apply(u).max_violation == pytest.approx(violation)
         assert (before - gather(u)).max() == pytest.approx(violation)
         assert integral(u, V.mesh) == pytest.approx(mass, rel=1e-13)
@@ -235,8 +245,10 @@ def test_a_periodic_seam_has_no_inflow():
 
 def twins():
     """Pairs of the step's space, and another on which the condition is built."""
-    domain, scalar = warped_mesh(), basix.ufl.element("Lagrange", "triangle", 1)
-    V, W = p1(domain), fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    domain = warped_mesh()
+    scalar = basix.ufl.element("Lagrange", "triangle", 1)
+    V = p1(domain)
+    W = fem.functionspace(domain, ("Lagrange", 1, (2,)))
     mixed = fem.functionspace(domain, basix.ufl.mixed_element([scalar] * 2))
     collapsed = mixed.sub(1).collapse()[0]
     return [(V.clone(), V), (p1(domain), V), (V, W.sub(0)), (collapsed, mixed.sub(1))]
@@ -245,13 +257,15 @@ def twins():
 @pytest.mark.parametrize("case", range(4))
 def test_a_condition_on_a_twin(case, caplog):
     V, twin = twins()[case]
-    bc, own = boundary_condition(twin, 0.5), boundary_condition(V, 0.5)
-    u, expected = field(V), field(V)
+    bc = boundary_condition(twin, 0.5)
+    condition = boundary_condition(V, 0.5)
+    u = field(V)
+    expected = field(V)
     for function in (u, expected):
-        own.set(function.x.array)
+        condition.set(function.x.array)
     step = BoundPreservingStep(V, (0, 1), bcs=[bc])
     step.apply(u)
-    BoundPreservingStep(V, (0, 1), bcs=[own]).apply(expected)
+    BoundPreservingStep(V, (0, 1), bcs=[condition]).apply(expected)
     assert np.array_equal(gather(u), gather(expected)) and not caplog.text
     for _ in range(2):
         step.apply(field(V))
@@ -260,7 +274,8 @@ def test_a_condition_on_a_twin(case, caplog):
 
 def test_conditions_on_siblings_and_other_elements_are_silent(caplog):
     W = fem.functionspace(warped_mesh(), ("Lagrange", 1, (2,)))
-    w, V = field(W, lambda x: [wavy(x)] * 2), W.sub(0).collapse()[0]
+    w = field(W, lambda x: [wavy(x)] * 2)
+    V = W.sub(0).collapse()[0]
     other = fem.functionspace(W.mesh, ("Lagrange", 2))
     bcs = [boundary_condition(W.sub(1), 7.0, on_right), boundary_condition(other, 7.0)]
     BoundPreservingStep(W.sub(0), (0, 1), bcs=bcs).apply(w)
@@ -277,7 +292,8 @@ def test_dg_with_local_bounds_and_an_inlet_that_opens(degree, boundary):
     u = field(V, lambda x: -0.02 * (x[0] < 0.3))
     inlet = fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.06)
     u.x.array[inlet] = 1.0
-    before, bcs = integral(u, V.mesh), [fem.dirichletbc(1.0, inlet, V)]
+    before = integral(u, V.mesh)
+    bcs = [fem.dirichletbc(1.0, inlet, V)]
     report = BoundPreservingStep(V, LocalBounds(fem.Function(V)), bcs=bcs, boundary=boundary).apply(
         u
     )

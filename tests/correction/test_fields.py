@@ -51,10 +51,11 @@ def test_each_field_is_corrected_as_by_its_own_step(layout, solver):
     bcs[0].set(views[2].x.array)
     report = BoundPreservingStep(spaces, bounds, bcs=bcs, solver=solver).apply(given)
     for k, view in enumerate(views):
-        u, own = field(V, FORMULAS[k]), [boundary_condition(V, 0.5)] * (k == 2)
-        for bc in own:
+        u = field(V, FORMULAS[k])
+        conditions = [boundary_condition(V, 0.5)] * (k == 2)
+        for bc in conditions:
             bc.set(u.x.array)
-        alone = BoundPreservingStep(V, bounds[k], bcs=own, solver=solver).apply(u)
+        alone = BoundPreservingStep(V, bounds[k], bcs=conditions, solver=solver).apply(u)
         np.testing.assert_allclose(values(view), values(u), rtol=0, atol=2e-6)
         assert report.fields[k].max_violation == pytest.approx(alone.max_violation)
         reference.assert_ghosts_updated(view)
@@ -75,7 +76,8 @@ def test_local_bounds_from_the_whole_function(element):
 @pytest.mark.parametrize("nested", [True, False])
 def test_conditions_on_a_space_that_fields_share(nested, caplog):
     V = p1(warped_mesh())
-    us, bcs = [field(V), field(V)], [boundary_condition(V, value) for value in (0.3, 0.6)]
+    us = [field(V), field(V)]
+    bcs = [boundary_condition(V, value) for value in (0.3, 0.6)]
     for u, bc in zip(us, bcs, strict=True):
         bc.set(u.x.array)
     BoundPreservingStep([V, V], (0, 1), bcs=[[bc] for bc in bcs] if nested else bcs).apply(us)
@@ -86,8 +88,11 @@ def test_conditions_on_a_space_that_fields_share(nested, caplog):
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)])
 def test_a_shape_of_one(element):
     domain = warped_mesh(n=5)
-    W, V = fem.functionspace(domain, (*element, (1,))), fem.functionspace(domain, element)
-    w, u, old = field(W), field(V), field(W, lambda x: 0.1 + 0.8 * wavy(x))
+    W = fem.functionspace(domain, (*element, (1,)))
+    V = fem.functionspace(domain, element)
+    w = field(W)
+    u = field(V)
+    old = field(W, lambda x: 0.1 + 0.8 * wavy(x))
     bc = boundary_condition(W, w.copy(), lambda x: np.isclose(x[0], 2))
     BoundPreservingStep(W, LocalBounds(old, (0 * old, 1)), bcs=[bc], weight=1 + old[0]).apply(w)
     BoundPreservingStep(V, LocalBounds(old, (0, 1)), weight=1 + old[0]).apply(u)
@@ -95,7 +100,8 @@ def test_a_shape_of_one(element):
 
 
 def test_twenty_fields_take_the_reductions_of_one(messages):
-    domain, counts = warped_mesh(n=24), []
+    domain = warped_mesh(n=24)
+    counts = []
     for count in (1, 20):
         V = p1(domain)
         us = [field(V, lambda x, k=k: (1 + k) * wavy(x) - 0.1 * k) for k in range(count)]
@@ -117,7 +123,9 @@ def test_what_is_refused_leaves_every_field():
     ]:
         with pytest.raises(ValueError, match=message):
             BoundPreservingStep(spaces, (0, 1))
-    step, a, b = BoundPreservingStep([V, V], (0, 1)), field(V), field(V)
+    step = BoundPreservingStep([V, V], (0, 1))
+    a = field(V)
+    b = field(V)
     for arguments, options, message in [
         ([[a]], {}, "2 fields, but got 1 functions"),
         ([a], {}, "same values"),
@@ -146,8 +154,10 @@ def drop(x):
 )
 def test_a_given_mass_goes_where_the_field_varies(element, solver, factor):
     V = fem.functionspace(warped_mesh(n=24), element)
-    u, weight = field(V, drop), 1 + ufl.SpatialCoordinate(V.mesh)[0]
-    before, wanted = gather(u), factor * integral(weight * u, V.mesh)
+    u = field(V, drop)
+    weight = 1 + ufl.SpatialCoordinate(V.mesh)[0]
+    before = gather(u)
+    wanted = factor * integral(weight * u, V.mesh)
     report = BoundPreservingStep(V, (0, 1), weight=weight, solver=solver).apply(u, mass=wanted)
     assert integral(weight * u, V.mesh) == pytest.approx(wanted, rel=1e-14, abs=0)
     x = coordinates(V)
@@ -161,7 +171,8 @@ def test_a_given_mass_goes_where_the_field_varies(element, solver, factor):
 @pytest.mark.parametrize("factor", [0.3, 1.0, 1.01, 2.0])
 def test_a_sharp_front_moves_to_make_room(factor, solver):
     V = p1(unit_mesh("interval", 60))
-    u, bcs = field(V, lambda x: x[0] < 0.31), [boundary_condition(V, 1.0)]
+    u = field(V, lambda x: x[0] < 0.31)
+    bcs = [boundary_condition(V, 1.0)]
     wanted = factor * integral(u, V.mesh)
     report = BoundPreservingStep(V, (0, 1), solver=solver, bcs=bcs).apply(u, mass=wanted)
     assert integral(u, V.mesh) == pytest.approx(wanted, rel=1e-14, abs=0)
@@ -174,7 +185,8 @@ def test_a_given_mass_on_several_pieces_and_a_flat_field():
     parent = unit_mesh("interval", 30)
     cells = mesh.locate_entities(parent, 1, lambda x: abs(x[0] - 0.5) > 0.05)
     V = p1(mesh.create_submesh(parent, 1, cells)[0])
-    step, left = BoundPreservingStep(V, (0, 1)), coordinates(V)[0] < 0.5
+    step = BoundPreservingStep(V, (0, 1))
+    left = coordinates(V)[0] < 0.5
     u = field(V, lambda x: np.where(x[0] < 0.5, x[0], 0.5))
     for wanted, flat in [(0.35, True), (0.8, False)]:
         step.apply(u, mass=wanted)

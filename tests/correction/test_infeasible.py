@@ -46,8 +46,10 @@ def test_keep_bounds(sign, caplog):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_keep_mass(sign):
     V = p1(warped_mesh())
-    u, M = field(V, lambda x: sign * (0.75 + x[0])), mass_matrix(V)
-    before, step = gather(u), BoundPreservingStep(V, (-1, 1), on_infeasible="keep-mass")
+    u = field(V, lambda x: sign * (0.75 + x[0]))
+    M = mass_matrix(V)
+    before = gather(u)
+    step = BoundPreservingStep(V, (-1, 1), on_infeasible="keep-mass")
     report = step.apply(u)
     np.testing.assert_allclose(gather(u), sign * 1.25, rtol=1e-14)
     assert report.relaxed == "bounds" and report.remaining_violation == pytest.approx(0.25)
@@ -58,7 +60,8 @@ def test_keep_mass(sign):
 
 def test_keep_mass_leaves_boundary_values():
     V = p1(warped_mesh())
-    u, bc = field(V, lambda x: 3 * x[0]), boundary_condition(V, 0.0)
+    u = field(V, lambda x: 3 * x[0])
+    bc = boundary_condition(V, 0.0)
     bc.set(u.x.array)
     before = gather(u)
     BoundPreservingStep(V, (0, 1), bcs=[bc], on_infeasible="keep-mass").apply(u)
@@ -70,7 +73,8 @@ def test_keep_mass_leaves_boundary_values():
 @pytest.mark.parametrize("room", [-4e-16, 0.0, 1e-13, 1e-6])
 def test_saturated_to_round_off(room, solver):
     V = p1(warped_mesh())
-    u, m = field(V), mass_matrix(V).sum(axis=1)
+    u = field(V)
+    m = mass_matrix(V).sum(axis=1)
     u.x.array[:] += 1 - room - m @ gather(u) / m.sum()
     before = gather(u)
     assert BoundPreservingStep(V, (0, 1), solver=solver).apply(u).relaxed is None
@@ -81,9 +85,12 @@ def test_saturated_to_round_off(room, solver):
 @pytest.mark.parametrize("level", [1e-18, 300.0])
 @pytest.mark.parametrize("noise", [1e-15, 1e-10, 1e-6])
 def test_a_constant_with_solver_noise_keeps_running(noise, level):
-    V, rng = p1(warped_mesh()), np.random.default_rng(WORLD.rank)
+    V = p1(warped_mesh())
+    rng = np.random.default_rng(WORLD.rank)
     u, old = (field(V, lambda x: level + 0 * x[0]) for _ in range(2))
-    step, m, relaxed = BoundPreservingStep(V, LocalBounds(old)), mass_matrix(V).sum(axis=1), []
+    step = BoundPreservingStep(V, LocalBounds(old))
+    m = mass_matrix(V).sum(axis=1)
+    relaxed = []
     for _ in range(5):
         old.x.array[:] = u.x.array
         u.x.array[:] *= 1 + noise * rng.normal(size=len(u.x.array))
@@ -97,7 +104,8 @@ def test_a_constant_with_solver_noise_keeps_running(noise, level):
 
 def test_noise_never_breaks_the_outer_bounds(caplog):
     V = p1(warped_mesh())
-    u, old = field(V, lambda x: 1 + 1e-9 * wavy(x)), field(V, lambda x: 1 + 0 * x[0])
+    u = field(V, lambda x: 1 + 1e-9 * wavy(x))
+    old = field(V, lambda x: 1 + 0 * x[0])
     report = BoundPreservingStep(V, LocalBounds(old, within=(0, 1))).apply(u)
     assert (gather(u) == 1).all() and report.relaxed == "mass" and -1e-9 < report.mass_defect < 0
     assert [record.levelname for record in caplog.records] == ["WARNING"] * (WORLD.rank == 0)
@@ -105,7 +113,8 @@ def test_noise_never_breaks_the_outer_bounds(caplog):
 
 def test_a_source_under_local_bounds_is_no_noise():
     V = p1(warped_mesh())
-    u, old = field(V, lambda x: 1 + 1e-3 * wavy(x)), field(V, lambda x: 1 + 0 * x[0])
+    u = field(V, lambda x: 1 + 1e-3 * wavy(x))
+    old = field(V, lambda x: 1 + 0 * x[0])
     with pytest.raises(InfeasibleBoundsError):
         BoundPreservingStep(V, LocalBounds(old)).apply(u)
 
@@ -121,7 +130,8 @@ def test_the_report_is_logged_as_one_line(caplog, capfd):
 
 def flushed(V, step, level, sign=1):
     """A field whose mean lies so far beyond the bound of 0, or for a sign of -1 that of 1."""
-    u, m = field(V, lambda x: 0.01 * wavy(x)), mass_matrix(V).sum(axis=1)
+    u = field(V, lambda x: 0.01 * wavy(x))
+    m = mass_matrix(V).sum(axis=1)
     u.x.array[:] -= level + m @ gather(u) / m.sum()
     u.x.array[:] = u.x.array if sign > 0 else 1 - u.x.array
     return u, step.apply(u)
@@ -175,17 +185,24 @@ def test_a_bound_that_stands_for_none_forgives_nothing(upper):
 @pytest.mark.parametrize("two_bounds", [True, False])
 def test_a_restart_ends_as_the_unbroken_run(two_bounds, scale):
     V = p1(unit_mesh("interval", 40))
-    u, old, new, w = fem.Function(V), fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
-    middle, bcs = (new + old) / 2, [boundary_condition(V, 0.0)]
+    u = fem.Function(V)
+    old = fem.Function(V)
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    middle = (new + old) / 2
+    bcs = [boundary_condition(V, 0.0)]
     F = ((20 * (new - old) + middle.dx(0)) * w + 2e-3 * middle.dx(0) * w.dx(0)) * ufl.dx
-    problem, initial = linear_problem(F, u, bcs), field(V, lambda x: scale + 0 * x[0])
+    problem = linear_problem(F, u, bcs)
+    initial = field(V, lambda x: scale + 0 * x[0])
     bcs[0].set(initial.x.array)
 
     def run(start, steps):
         step = BoundPreservingStep(V, (0, scale if two_bounds else None), bcs=bcs, solver="sweep")
         if not two_bounds:
             step.apply(initial, out=u)
-        u.x.array[:], states, relaxed = start, [], set()
+        u.x.array[:] = start
+        states = []
+        relaxed = set()
         for _ in range(steps):
             old.x.array[:] = u.x.array
             problem.solve()
@@ -201,7 +218,8 @@ def test_a_restart_ends_as_the_unbroken_run(two_bounds, scale):
 
 def test_a_copy_is_judged_by_the_limit_for_the_sum():
     V = p1(warped_mesh())
-    step, shown = BoundPreservingStep(V, (0, 1)), fem.Function(V)
+    step = BoundPreservingStep(V, (0, 1))
+    shown = fem.Function(V)
     for _ in range(5):
         assert step.apply(field(V, lambda x: -0.018 * x[0]), out=shown).relaxed == "mass"
     with pytest.raises(InfeasibleBoundsError):
@@ -222,7 +240,9 @@ def test_a_channel_is_flushed_to_the_end(kind):
     (u, rest), (old, older) = (
         [field(V, lambda x: 1 + 0 * x[0]) for _ in range(2)] for _ in range(2)
     )
-    new, w, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [boundary_condition(V, 0.0)]
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    bcs = [boundary_condition(V, 0.0)]
     a = ((1.5 * new + 0.01 * new.dx(0)) * w + 2e-5 * new.dx(0) * w.dx(0)) * ufl.dx
     problem = linear_problem(a - (2 * old - older / 2) * w * ufl.dx, u, bcs)
     if kind == "total":
@@ -234,7 +254,8 @@ def test_a_channel_is_flushed_to_the_end(kind):
         problem.solve()
         rest.x.array[:] = 1 - u.x.array
         relaxed.add(step.apply([u, rest] if kind == "total" else u).relaxed)
-        older.x.array[:], old.x.array[:] = old.x.array, u.x.array
+        older.x.array[:] = old.x.array
+        old.x.array[:] = u.x.array
     assert "mass" in relaxed and gather(u).min() >= 0 and gather(u).max() < 1e-12
 
 
@@ -253,7 +274,8 @@ def test_noise_on_a_global_bound_is_forgiven_and_more_is_told_apart():
 def test_mass_that_is_lost_for_no_known_reason_raises(monkeypatch):
     def clipped(graph, boxes, changes, sums):
         # The clipped target, with its true figures and without the repair.
-        (box,), only_clipped = boxes, Changes.everywhere(np.clip(boxes[0].target, 0, 1))
+        (box,) = boxes
+        only_clipped = Changes.everywhere(np.clip(boxes[0].target, 0, 1))
         summaries = ffi.new("Summary[]", [{"size": graph.mass @ np.abs(box.target)}])
         graph.lib.finish_changes(
             graph.struct, box.struct, only_clipped.struct, ffi.NULL, 0, summaries

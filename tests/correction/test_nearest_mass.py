@@ -30,7 +30,9 @@ def nearest(norm, masses, target, lower, upper, mass):
 @pytest.mark.parametrize("solver", ["lin-more", "tron"])
 def test_against_the_outside_solver(element, lumped, mass, is_held, solver):
     V = fem.functionspace(warped_mesh(), element)
-    u, lower, upper = field(V), field(V, lambda x: 0 * x[0]), field(V, lambda x: 1 + 0 * x[0])
+    u = field(V)
+    lower = field(V, lambda x: 0 * x[0])
+    upper = field(V, lambda x: 1 + 0 * x[0])
     bcs = [boundary_condition(V, 0.3)] if is_held and element[1] else []
     for bc in bcs:
         for function in u, lower, upper:

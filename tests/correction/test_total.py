@@ -65,7 +65,8 @@ def test_against_the_outside_solver(cell, count, upper, total, solver):
     us = fractions(V, count)
     if not exact:
         us[0].x.array[:] += field(V, lambda x: 0.3 * np.sin(11 * x[0] + 7 * x[1])).x.array
-    targets, before = rows(us), masses(us)
+    targets = rows(us)
+    before = masses(us)
     given = total[0] if exact else total
     step = BoundPreservingStep([V] * count, (0, upper), total=given, solver=solver)
     report = step.apply(us)
@@ -81,14 +82,17 @@ def test_against_the_outside_solver(cell, count, upper, total, solver):
 @pytest.mark.parametrize("seed", seeds(SEEDS, once_failed=[69, 172, 243, 244, 448]))
 def test_narrow_bounds_that_vary_give_the_optimum(seed):
     V = p1(warped_mesh("interval", 3))
-    M, rng = mass_matrix(V), np.random.default_rng(seed)
-    m, shape = M.sum(axis=1), (2 + seed % 2, 4)
+    M = mass_matrix(V)
+    rng = np.random.default_rng(seed)
+    m = M.sum(axis=1)
+    shape = (2 + seed % 2, 4)
 
     def width(shape):
         return rng.random(shape) * rng.choice([0, 0.02, 0.3], shape)
 
     inside = rng.random(shape)
-    lower, upper = inside - width(shape), inside + width(shape)
+    lower = inside - width(shape)
+    upper = inside + width(shape)
     total = inside.sum(axis=0) - width(4), inside.sum(axis=0) + width(4)
     kicks = 0.3 * rng.normal(size=shape)
     targets = inside + kicks - (kicks @ m / m.sum())[:, None]
@@ -103,10 +107,12 @@ def test_narrow_bounds_that_vary_give_the_optimum(seed):
 @pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_a_sum_that_is_off_where_the_masses_fit(solver):
     V = p1(warped_mesh())
-    us, m = fractions(V), mass_matrix(V).sum(axis=1)
+    us = fractions(V)
+    m = mass_matrix(V).sum(axis=1)
     bump = field(V, lambda x: 0.2 * np.cos(7 * x[0] + 3 * x[1]))
     us[1].x.array[:] += bump.x.array - m @ gather(bump) / m.sum()
-    targets, before = rows(us), masses(us)
+    targets = rows(us)
+    before = masses(us)
     BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver).apply(us)
     assert_valid(us, before)
     if solver == "newton":
@@ -120,7 +126,8 @@ def test_a_sum_that_is_off_where_the_masses_fit(solver):
 @pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 2)])
 def test_elements(element, total, solver):
     V = fem.functionspace(warped_mesh(n=5), element)
-    us, weight = fractions(V), 1 + ufl.SpatialCoordinate(V.mesh)[0]
+    us = fractions(V)
+    weight = 1 + ufl.SpatialCoordinate(V.mesh)[0]
     before = masses(us, weight)
     step = BoundPreservingStep([V] * 3, (0, 1), total=total, solver=solver, weight=weight)
     assert step.apply(us).relaxed is None
@@ -137,7 +144,8 @@ def test_local_bounds_and_a_total_that_varies(element, solver):
     ]
     old.append(total.copy())
     old[2].x.array[:] -= old[0].x.array + old[1].x.array
-    us, m = [u.copy() for u in old], mass_matrix(V).sum(axis=1)
+    us = [u.copy() for u in old]
+    m = mass_matrix(V).sum(axis=1)
     for k in range(2):
         wiggle = field(V, lambda x, k=k: 0.05 * np.sin(17 * x[k] + 5 * x[1 - k]))
         wiggle.x.array[:] -= m @ gather(wiggle) / m.sum()
@@ -191,7 +199,8 @@ def test_solver_noise_is_shared_and_reported(solver, caplog):
 def test_a_real_misfit_follows_the_policy(element, solver):
     V = fem.functionspace(warped_mesh(n=6), element)
     us = fractions(V, total=1.1)
-    targets, before = rows(us), masses(us)
+    targets = rows(us)
+    before = masses(us)
     steps = {
         policy: BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver, on_infeasible=policy)
         for policy in ("raise", "keep-mass", "keep-bounds")
@@ -258,7 +267,8 @@ def test_a_total_that_is_refused(arguments, error, message):
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
 def test_given_masses_that_fit_the_total(element, power, solver):
     V = fem.functionspace(warped_mesh(), element)
-    us, step = fractions(V), BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver)
+    us = fractions(V)
+    step = BoundPreservingStep([V] * 3, (0, 1), total=1, solver=solver)
     step.apply(us)
     wanted = masses(us)
     for u in us:
@@ -269,15 +279,20 @@ def test_given_masses_that_fit_the_total(element, power, solver):
 
 @pytest.mark.parametrize("total", [(1.0, 1.0), (0.0, 1.0)])
 def test_local_bounds_hold_for_fields_that_make_way_at_a_boundary(total):
-    V, rng = p1(warped_mesh(n=6)), np.random.default_rng(WORLD.rank)
-    M, wall = mass_matrix(V), field(V, lambda x: np.isclose(x[0], 0)).x.array > 0
-    m, (us, old) = M.sum(axis=1), ([fem.Function(V) for _ in range(3)] for _ in range(2))
+    V = p1(warped_mesh(n=6))
+    rng = np.random.default_rng(WORLD.rank)
+    M = mass_matrix(V)
+    wall = field(V, lambda x: np.isclose(x[0], 0)).x.array > 0
+    m = M.sum(axis=1)
+    (us, old) = ([fem.Function(V) for _ in range(3)] for _ in range(2))
     bcs = [[boundary_condition(V, old[0])], [], []]
     step = BoundPreservingStep([V] * 3, LocalBounds(old), total=total, bcs=bcs, boundary="open")
     for _ in range(5):
         shares = rng.dirichlet(np.ones(3), len(wall)).T
-        for u, last, share, own in zip(us, old, shares, bcs, strict=True):
-            free = field(V, lambda x, own=own: ~(np.isclose(x[0], 0) & bool(own)))
+        for u, last, share, conditions in zip(us, old, shares, bcs, strict=True):
+            free = field(
+                V, lambda x, conditions=conditions: ~(np.isclose(x[0], 0) & bool(conditions))
+            )
             u.x.array[:] = rng.uniform(-0.3, 0.3, len(wall)) * free.x.array
             u.x.array[:] += share - free.x.array * (m @ gather(u)) / (m @ gather(free))
             last.x.array[:] = share
@@ -293,7 +308,8 @@ def test_local_bounds_hold_for_fields_that_make_way_at_a_boundary(total):
 def test_keep_mass_where_only_the_total_makes_a_capacity_too_small(solver):
     V = p1(warped_mesh())
     us = [field(V, lambda x: 0.25 + 0.8 * x[0]), field(V, lambda x: 0.75 - 0.8 * x[0])]
-    bounds, before = [(0, field(V, lambda x: 0.2 + 0.8 * x[0])), (0, 1)], masses(us)
+    bounds = [(0, field(V, lambda x: 0.2 + 0.8 * x[0])), (0, 1)]
+    before = masses(us)
     step = BoundPreservingStep([V, V], bounds, total=1, on_infeasible="keep-mass", solver=solver)
     report = step.apply(us)
     assert report.relaxed == "bounds" and 0.05 <= report.remaining_violation < 0.06
@@ -302,16 +318,19 @@ def test_keep_mass_where_only_the_total_makes_a_capacity_too_small(solver):
 
 @pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_dg_fields_that_fit_the_mesh_but_not_each_cell(solver):
-    V, rng = fem.functionspace(warped_mesh(n=4), ("DG", 1)), np.random.default_rng(WORLD.rank)
+    V = fem.functionspace(warped_mesh(n=4), ("DG", 1))
+    rng = np.random.default_rng(WORLD.rank)
     us, capacities = ([fem.Function(V) for _ in range(3)] for _ in range(2))
-    m, size = mass_matrix(V).sum(axis=1), len(us[0].x.array)
+    m = mass_matrix(V).sum(axis=1)
+    size = len(us[0].x.array)
     for u, capacity, share in zip(
         us, capacities, 0.98 * rng.dirichlet(np.ones(3), size).T, strict=True
     ):
         u.x.array[:] = rng.uniform(-0.3, 0.3, size)
         u.x.array[:] += share - m @ gather(u) / m.sum()
         capacity.x.array[:] = share + 0.3 * (1 - share) * rng.random(size)
-    before, bounds = masses(us), [(0, capacity) for capacity in capacities]
+    before = masses(us)
+    bounds = [(0, capacity) for capacity in capacities]
     assert (
         BoundPreservingStep([V] * 3, bounds, total=(None, 1), solver=solver).apply(us).relaxed
         is None
@@ -321,7 +340,8 @@ def test_dg_fields_that_fit_the_mesh_but_not_each_cell(solver):
 
 def test_a_group_of_fields_that_does_not_fit_is_named():
     V = p1(unit_mesh())
-    left, anywhere = field(V, lambda x: x[0] < 0.3), (0, 1)
+    left = field(V, lambda x: x[0] < 0.3)
+    anywhere = (0, 1)
     us = [field(V, lambda x, c=c: c + 0 * x[0]) for c in (0.2, 0.2, 0.3, 0.3)]
     step = BoundPreservingStep([V] * 4, [(0, left), (0, left), anywhere, anywhere], total=1)
     with pytest.raises(InfeasibleBoundsError, match=r"field 0 \+ 1 is 0\.4"):
@@ -352,7 +372,8 @@ def test_local_bounds_that_miss_the_total_by_noise_give_way(solver):
     old[0].x.array[:] += 1e-9
     fields[0].x.array[:] += (wiggle := 0.1 * (field(V).x.array - integral(field(V), V.mesh)) * 1e-7)
     fields[1].x.array[:] -= wiggle
-    before, bounds = masses(fields), [LocalBounds(u, within=(0, 1)) for u in old]
+    before = masses(fields)
+    bounds = [LocalBounds(u, within=(0, 1)) for u in old]
     BoundPreservingStep([V, V], bounds, total=1.0, solver=solver).apply(fields)
     assert_valid(fields, before, lower=0.2, upper=0.8, slack=2e-9)
     assert np.abs(rows(fields).sum(axis=0) - 1).max() < 2e-15
@@ -373,7 +394,8 @@ def test_one_fields_stall_between_narrow_local_bounds_ends_no_run(options):
     V = p1(unit_mesh("interval", 30))
     left = field(V, lambda x: x[0] < 0.45)
     shares = [lambda x: 0.6, lambda x: 0.4 * (1 - x[0]), lambda x: 0.4 * x[0] - 1]
-    us, bounds = [], []
+    us = []
+    bounds = []
     for k, share in enumerate(shares):
         u = field(V, lambda x, k=k, s=share: (k == 2) + s(x) * np.clip(6 * (0.4 - x[0]), 0, 1))
         # Beyond the front, the old fields differ from constants only by a solver's noise.

@@ -42,7 +42,8 @@ def test_a_system_refuses_to_drop_off_the_tape(tape):
 def test_a_replay_leaves_no_entry_in_the_ledger(tape):
     da, pyadjoint = tape
     V = p1(warped_mesh())
-    control, u = da.Function(V), da.Function(V)
+    control = da.Function(V)
+    u = da.Function(V)
     control.x.array[:] = field(V).x.array
     da.assign(control, u)
     step = BoundPreservingStep(V, (0, 1))
@@ -59,11 +60,14 @@ def test_a_replay_leaves_no_entry_in_the_ledger(tape):
 def run(da, kind, control):
     """Three steps of advection, each corrected. The control is the start, or part of a bound."""
     V = control.function_space if kind != "constant" else p1(control.function_space.mesh)
-    x, old, u = ufl.SpatialCoordinate(V.mesh), da.Function(V), da.Function(V)
+    x = ufl.SpatialCoordinate(V.mesh)
+    old = da.Function(V)
+    u = da.Function(V)
     old.x.array[:] = field(V).x.array
     if kind not in ("function", "expression", "constant"):
         da.assign(control, old)
-    density, ceiling = field(V, lambda x: 1 + x[0]), fem.Constant(V.mesh, 1.0)
+    density = field(V, lambda x: 1 + x[0])
+    ceiling = fem.Constant(V.mesh, 1.0)
     arguments = {
         "local": lambda: {"bounds": LocalBounds(old, within=(0, None))},
         "function": lambda: {"bounds": (0, control)},
@@ -73,7 +77,8 @@ def run(da, kind, control):
         "boundary": lambda: {"bounds": (0, 1), "bcs": [boundary_condition(V, 0.5)]},
     }.get(kind, lambda: {"bounds": (0, 1)})()
     step = BoundPreservingStep(V, **arguments, rtol=1e-12)
-    new, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
     form = (new + 0.05 * new.dx(0)) * w * ufl.dx
     options = {
         "petsc_options": EXACT,
@@ -94,7 +99,8 @@ def run(da, kind, control):
 
 def check_gradient(pyadjoint, forward, control):
     """At the recorded point, and after a replay at another."""
-    change, start = control.copy(), control.x.array.copy()
+    change = control.copy()
+    start = control.x.array.copy()
     change.x.array[:] = np.random.default_rng(WORLD.rank).random(len(start))
     change.x.scatter_forward()
 
@@ -147,7 +153,8 @@ def test_the_gradient_of_a_run(kind, element, tape):
 def test_fields_with_a_total_that_is_a_followed_number(tape):
     da, pyadjoint = tape
     W = fem.functionspace(warped_mesh(n=6), ("Lagrange", 1, (2,)))
-    control, x = da.Function(W), ufl.SpatialCoordinate(W.mesh)
+    control = da.Function(W)
+    x = ufl.SpatialCoordinate(W.mesh)
     control.x.array[:] = field(W, lambda x: [wavy(x), 0.5 * wavy(x[::-1] + x[0])]).x.array
 
     def forward(start):
@@ -164,8 +171,11 @@ def test_what_cannot_be_recorded_is_refused_at_once(tape):
     da, pyadjoint = tape
     V = p1(warped_mesh())
     W = fem.functionspace(V.mesh, ("Lagrange", 1, (2,)))
-    u, followed, w = da.Function(V), da.Function(V), da.Function(W)
-    u.x.array[:], followed.x.array[:] = field(V).x.array, 1.0
+    u = da.Function(V)
+    followed = da.Function(V)
+    w = da.Function(W)
+    u.x.array[:] = field(V).x.array
+    followed.x.array[:] = 1.0
     da.assign(da.Function(W), w)
     count = len(pyadjoint.get_working_tape().get_blocks())
     for step, function, message in [
@@ -195,8 +205,10 @@ def test_what_cannot_be_recorded_is_refused_at_once(tape):
 
 def advected(da, start, step, u, old, steps, bcs=()):
     """The cost after some corrected steps, each of which is a time step of the tape."""
-    V, x = u.function_space, ufl.SpatialCoordinate(u.function_space.mesh)
-    new, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    V = u.function_space
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
     options = {"petsc_options": EXACT, "adjoint_petsc_options": EXACT, "bcs": list(bcs)}
     problem = da.LinearProblem(
         (new + 0.05 * new.dx(0)) * w * ufl.dx, old * w * ufl.dx, u=u, **options
@@ -216,16 +228,17 @@ def test_checkpointing_changes_no_gradient(kind, tape):
     from checkpoint_schedules import Revolve
 
     da, pyadjoint = tape
-    V, gradients = p1(warped_mesh(n=6)), []
+    V = p1(warped_mesh(n=6))
+    gradients = []
     for checkpointed in (False, True):
-        pyadjoint.set_working_tape(own := pyadjoint.Tape())
+        pyadjoint.set_working_tape(own_tape := pyadjoint.Tape())
         if checkpointed:
-            own.enable_checkpointing(Revolve(4, 2))
+            own_tape.enable_checkpointing(Revolve(4, 2))
         start, u, old = (da.Function(V) for _ in range(3))
         start.x.array[:] = field(V).x.array
         bounds = LocalBounds(old) if kind == "local" else (None, 0.9 + old**2 / 8)
         step = BoundPreservingStep(V, bounds, rtol=1e-12)
-        cost, _ = advected(da, start, step, u, old, own.timestepper(iter(range(4))))
+        cost, _ = advected(da, start, step, u, old, own_tape.timestepper(iter(range(4))))
         gradients.append(
             gather(pyadjoint.ReducedFunctional(cost, pyadjoint.Control(start)).derivative())
         )
@@ -238,12 +251,14 @@ def test_a_dirichlet_value_as_the_control(boundary, degree, tape):
     pytest.importorskip("scifem", reason="dolfinx-adjoint needs it for such a control")
     da, pyadjoint = tape
     V = fem.functionspace(warped_mesh(n=6), ("Lagrange", degree))
-    control, dofs = da.Function(V), boundary_condition(V, 0.0).dof_indices()[0]
+    control = da.Function(V)
+    dofs = boundary_condition(V, 0.0).dof_indices()[0]
     control.x.array[:] = field(V, lambda x: 0.5 + 0.2 * x[1]).x.array
 
     def forward(value):
         start, u, old = (da.Function(V) for _ in range(3))
-        start.x.array[:], bcs = field(V).x.array, [da.dirichletbc(value, dofs, V)]
+        start.x.array[:] = field(V).x.array
+        bcs = [da.dirichletbc(value, dofs, V)]
         step = BoundPreservingStep(V, (0, 1), bcs=bcs, boundary=boundary, rtol=1e-12)
         return advected(da, start, step, u, old, range(4), bcs)
 
@@ -267,8 +282,10 @@ def test_a_constant_as_the_given_mass(tape):
 @pytest.mark.parametrize("derived", [False, True])
 def test_an_adjfloat_within_an_expression_gives_no_gradient_of_zero(derived, tape):
     da, pyadjoint = tape
-    V, level = p1(warped_mesh(n=6)), pyadjoint.AdjFloat(0.83)
-    start, u = da.Function(V), da.Function(V)
+    V = p1(warped_mesh(n=6))
+    level = pyadjoint.AdjFloat(0.83)
+    start = da.Function(V)
+    u = da.Function(V)
     start.x.array[:] = field(V).x.array
     da.assign(start, u)
     upper = (level * 1.1 if derived else level) + ufl.SpatialCoordinate(V.mesh)[0] / 10
@@ -284,7 +301,9 @@ def test_an_adjfloat_within_an_expression_gives_no_gradient_of_zero(derived, tap
 def test_out_is_refused_on_the_tape_and_works_off_it(tape):
     da, pyadjoint = tape
     V = p1(warped_mesh(n=6))
-    step, followed, plain = BoundPreservingStep(V, (0, 1)), da.Function(V), fem.Function(V)
+    step = BoundPreservingStep(V, (0, 1))
+    followed = da.Function(V)
+    plain = fem.Function(V)
     for u, out in [(followed, plain), (field(V), followed)]:
         with pytest.raises(NotDifferentiableError, match="out="):
             step.apply(u, out=out)
@@ -300,13 +319,15 @@ def test_a_control_can_leave_a_plateau_of_its_own_local_bounds(tape):
     x = ufl.SpatialCoordinate(V.mesh)
 
     def forward(start):
-        old, u = da.Function(V), da.Function(V)
+        old = da.Function(V)
+        u = da.Function(V)
         da.assign(start, old)
         da.assign(start, u)
         BoundPreservingStep(V, LocalBounds(old), rtol=1e-12).apply(u)
         return da.assemble_scalar((1 + x[0]) * u * ufl.dx)
 
-    control, direction = da.Function(V), da.Function(V)
+    control = da.Function(V)
+    direction = da.Function(V)
     direction.x.array[:] = field(V).x.array
     reduced = pyadjoint.ReducedFunctional(forward(control), pyadjoint.Control(control))
     slope = gather(reduced.derivative()) @ gather(direction)

@@ -25,7 +25,8 @@ ELEMENTS = [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 2)]
 
 
 def directions(us, seed):
-    rng, results = np.random.default_rng([seed, WORLD.rank]), [u.copy() for u in us]
+    rng = np.random.default_rng([seed, WORLD.rank])
+    results = [u.copy() for u in us]
     for result in results:
         result.x.array[:] = rng.normal(size=len(result.x.array))
         result.x.scatter_forward()
@@ -46,7 +47,9 @@ def check(step, us, size=1e-7, tolerance=2e-5, unchanged=slice(0), **options):
         return functions if len(us) > 1 else functions[0]
 
     step.apply(given([u.copy() for u in us]), **options)
-    linear, changes, results = step.linearization(), directions(us, 1), []
+    linear = step.linearization()
+    changes = directions(us, 1)
+    results = []
     for change in changes:
         change.x.array[unchanged] = 0.0
     for sign in (1, -1):
@@ -55,7 +58,8 @@ def check(step, us, size=1e-7, tolerance=2e-5, unchanged=slice(0), **options):
             u.x.array[:] += sign * size * change.x.array
         step.apply(given(moved), **options)
         results.append(flat(moved))
-    before, gradients = flat(changes), directions(us, 2)
+    before = flat(changes)
+    gradients = directions(us, 2)
     weights = flat(gradients)
     linear.mult(given(changes))
     linear.mult_transpose(given(gradients))
@@ -76,7 +80,8 @@ def test_elements(element, kind):
 
 @pytest.mark.parametrize("solver", OPTIMIZERS[1:])
 def test_the_primal_solvers_have_the_same_derivative(solver):
-    V, products = p1(warped_mesh()), []
+    V = p1(warped_mesh())
+    products = []
     for name in ("newton", solver):
         step = BoundPreservingStep(V, (0, 1), solver=name, rtol=1e-8)
         step.apply(field(V))
@@ -89,7 +94,8 @@ def test_the_primal_solvers_have_the_same_derivative(solver):
 @pytest.mark.parametrize("degree", [1, 2])
 def test_dirichlet_conditions(degree, boundary):
     V = fem.functionspace(warped_mesh(n=6), ("Lagrange", degree))
-    u, bc = field(V), boundary_condition(V, 0.9)
+    u = field(V)
+    bc = boundary_condition(V, 0.9)
     bc.set(u.x.array)
     check(BoundPreservingStep(V, (0, 1), bcs=[bc], boundary=boundary, rtol=1e-12), [u])
 
@@ -134,7 +140,8 @@ def test_it_outlives_later_calls_and_weights():
     density = field(V, lambda x: 1 + x[0])
     step = BoundPreservingStep(V, (0, 1), weight=density)
     step.apply(field(V))
-    linear, (first, second) = step.linearization(), (directions([field(V)], 1)[0] for _ in range(2))
+    linear = step.linearization()
+    (first, second) = (directions([field(V)], 1)[0] for _ in range(2))
     linear.mult(first)
     density.x.array[:] **= 3
     step.update_weight()
@@ -168,14 +175,17 @@ def test_what_has_no_derivative(options, message):
 
 def test_inputs_that_change_after_the_call_do_not_matter():
     V = p1(warped_mesh())
-    ceiling, bcs = field(V, lambda x: 0.9 + 0.1 * x[1]), [boundary_condition(V, 0.5)]
-    step, products = BoundPreservingStep(V, (0, ceiling), bcs=bcs, boundary="open"), []
+    ceiling = field(V, lambda x: 0.9 + 0.1 * x[1])
+    bcs = [boundary_condition(V, 0.5)]
+    step = BoundPreservingStep(V, (0, ceiling), bcs=bcs, boundary="open")
+    products = []
     bcs[0].set((u := field(V)).x.array)
     step.apply(u)
     for _ in range(2):
         step.linearization().mult(change := field(V, lambda x: x[0] - x[1] ** 2))
         products.append(gather(change))
-        ceiling.x.array[:], u.x.array[:] = 0.3, np.nan
+        ceiling.x.array[:] = 0.3
+        u.x.array[:] = np.nan
     np.testing.assert_allclose(*products, rtol=0, atol=1e-11)
 
 
@@ -183,7 +193,8 @@ def test_a_part_that_lies_on_its_bound_has_the_derivative_from_inside():
     V = fem.functionspace(unit_mesh("interval", 9), ("Lagrange", 3))
     weight = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: abs(x[0] - 0.5) > 0.05)
     step = BoundPreservingStep(V, (0, 1), weight=weight, rtol=1e-11)
-    direction, length = field(V, lambda x: 1 + x[0] ** 2), 1e-6
+    direction = field(V, lambda x: 1 + x[0] ** 2)
+    length = 1e-6
 
     def result(change):
         u = field(V, lambda x: (x[0] > 0.6) * 1.1 * np.sin(8 * (x[0] - 0.6)) ** 2)
@@ -394,7 +405,8 @@ def test_a_singular_active_set_gives_no_product_of_round_off(cells):
     # The sum is full, so this mass has no place. Round-off decides if the active set shows that.
     changes = [fem.Function(V), field(V, lambda x: np.cos(x[0]) * (x[0] > 0.2))]
     gradients = directions(changes, 2)
-    before, weights = flat(changes), flat(gradients)
+    before = flat(changes)
+    weights = flat(gradients)
     try:
         step.linearization().mult(changes)
     except NotDifferentiableError as error:
@@ -407,7 +419,8 @@ def test_a_singular_active_set_gives_no_product_of_round_off(cells):
 @pytest.mark.parametrize("element", ELEMENTS)
 def test_a_uniform_state_under_local_bounds_keeps_the_mass_of_a_change(element):
     V = fem.functionspace(warped_mesh(n=5), element)
-    old, change = field(V, lambda x: 0.3 + 0 * x[0]), field(V)
+    old = field(V, lambda x: 0.3 + 0 * x[0])
+    change = field(V)
     step = BoundPreservingStep(V, LocalBounds(old))
     step.apply(old.copy())
     step.linearization().mult(change)

@@ -26,12 +26,14 @@ def assert_keeps(step, u, weight=1):
 )
 def test_the_step_follows_a_moving_mesh(element, solver, caplog):
     V = fem.functionspace(warped_mesh(n=7), element)
-    step, x = BoundPreservingStep(V, (0, 1), solver=solver), V.mesh.geometry.x
+    step = BoundPreservingStep(V, (0, 1), solver=solver)
+    x = V.mesh.geometry.x
     step.apply(field(V))
     # The second move concerns one corner, and so not every rank.
     for move in (0.3 * x[:, 0] ** 2, 0.03 * (x[:, 0] + x[:, 1] > 1.9)):
         x[:, 0] += move
-        u, expected = field(V), field(V)
+        u = field(V)
+        expected = field(V)
         assert_keeps(step, u)
         BoundPreservingStep(V, (0, 1), solver=solver).apply(expected)
         np.testing.assert_allclose(gather(u), gather(expected), rtol=0, atol=1e-6)
@@ -48,7 +50,8 @@ def test_a_band_that_dries_and_floods(element, solver):
     for width in (0.0, 0.15, 0.05, 0.0):
         depth.interpolate(lambda x, w=width: 1e9 * (1 + w + x[0]) * (abs(x[1] - 0.45) > w))
         step.update_weight()
-        u, expected = field(V), field(V)
+        u = field(V)
+        expected = field(V)
         assert_keeps(step, u, depth)
         BoundPreservingStep(V, (0, 1), weight=depth, solver=solver).apply(expected)
         np.testing.assert_allclose(gather(u), gather(expected), rtol=0, atol=1e-6)
@@ -70,7 +73,9 @@ def test_an_update_keeps_what_newton_has_learned():
 @pytest.mark.parametrize("kind", ["function", "constant"])
 def test_a_weight_that_changed_unannounced_warns_once(kind, caplog):
     W = fem.functionspace(warped_mesh(), ("Lagrange", 1, (2,)))
-    V, w, slope = p1(W.mesh), field(W, lambda x: 1 + x[:2]), fem.Constant(W.mesh, 1.0)
+    V = p1(W.mesh)
+    w = field(W, lambda x: 1 + x[:2])
+    slope = fem.Constant(W.mesh, 1.0)
     step = BoundPreservingStep(V, (0, 1), weight=1 + slope * w[0])
     step.apply(expected := field(V))
     w.x.array[1::2] *= 2
@@ -114,11 +119,9 @@ def test_a_curved_surface():
 
 def test_a_number_that_changes_in_a_bound_is_pointed_out(caplog):
     V = p1(unit_mesh())
-    step, x, level = (
-        BoundPreservingStep(V, (0, 1)),
-        ufl.SpatialCoordinate(V.mesh),
-        fem.Constant(V.mesh, 1.0),
-    )
+    step = BoundPreservingStep(V, (0, 1))
+    x = ufl.SpatialCoordinate(V.mesh)
+    level = fem.Constant(V.mesh, 1.0)
     for level.value in (1.0, 1.1):
         step.apply(field(V), (0, level + x[0]))
     assert not caplog.text

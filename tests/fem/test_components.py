@@ -51,7 +51,8 @@ def extract(w, V, dofs):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_component(layout, whole):
     w, path, V, dofs = setup(layout)
-    before, others = extract(w, V, dofs), np.delete(w.x.array, dofs)
+    before = extract(w, V, dofs)
+    others = np.delete(w.x.array, dofs)
     step = BoundPreservingStep(descend(w.function_space, path), (0.0, 1.0))
     step.apply(w if whole else descend(w, path))
     assert_optimal(mass_matrix(V), before, extract(w, V, dofs), 0, 1)
@@ -72,7 +73,8 @@ def test_bounds_from_any_space_of_the_component(layout, source):
         "collapsed": field(V, smooth),
         "separate": field(p1(V.mesh), smooth),
     }[source]
-    M, values = mass_matrix(V), extract(old, V, dofs)
+    M = mass_matrix(V)
+    values = extract(old, V, dofs)
     for bounds, box in [
         (LocalBounds(given), reference.local_range(M, values)),
         ((given, None), (values, np.inf)),
@@ -144,7 +146,8 @@ def test_a_condition_on_the_whole_vector():
 @pytest.mark.parametrize("value", [1.5, 1 + 1e-9])
 def test_a_boundary_value_outside_global_bounds(value):
     V = p1(warped_mesh())
-    u, bc = field(V), boundary_condition(V, value)
+    u = field(V)
+    bc = boundary_condition(V, value)
     bc.set(u.x.array)
     before = u.x.array.copy()
     for bounds in [(0, 1), LocalBounds(field(V), within=(0, 1))]:
@@ -155,7 +158,8 @@ def test_a_boundary_value_outside_global_bounds(value):
 
 def test_solver_noise_on_a_boundary_value_at_the_bound():
     V = p1(warped_mesh())
-    u, bc = field(V), boundary_condition(V, 0.0)
+    u = field(V)
+    bc = boundary_condition(V, 0.0)
     u.x.array[bc.dof_indices()[0]] = -1e-11
     reference.apply_and_check_optimum(
         BoundPreservingStep(V, (0, 1), bcs=[bc]), u, *pinned(V, 0.0, 0, 1)
@@ -165,7 +169,8 @@ def test_solver_noise_on_a_boundary_value_at_the_bound():
 def test_an_inflow_outside_local_bounds_is_kept():
     V = p1(warped_mesh())
     old = field(V, lambda x: x[0] + x[1])
-    u, bc = field(V, lambda x: x[0] + x[1] + 0.4 * (wavy(x) - 0.5)), boundary_condition(V, 3.0)
+    u = field(V, lambda x: x[0] + x[1] + 0.4 * (wavy(x) - 0.5))
+    bc = boundary_condition(V, 3.0)
     bc.set(u.x.array)
     box = pinned(V, 3.0, *reference.local_range(mass_matrix(V), gather(old)))
     reference.apply_and_check_optimum(BoundPreservingStep(V, LocalBounds(old), bcs=[bc]), u, *box)

@@ -49,7 +49,8 @@ def amount(conserved, u):
 
 
 def apply_and_check_integral(step, conserved, u, bounds=(0, 1), slack=0.0, **options):
-    wanted, report = options.get("mass") or amount(conserved, u), step.apply(u, **options)
+    wanted = options.get("mass") or amount(conserved, u)
+    report = step.apply(u, **options)
     assert report.relaxed is None and report.changed_nodes and abs(report.mass_defect) < 1e-12
     assert gather(u).min() >= bounds[0] - slack and gather(u).max() <= bounds[1] + slack
     assert amount(conserved, u) == pytest.approx(wanted + report.boundary_mass, rel=1e-12, abs=0)
@@ -84,10 +85,8 @@ def test_elements(cell, element, conserved, solver):
 @pytest.mark.parametrize("rule", ["estimated", "vertex", "subdomains", "wall"])
 def test_the_users_own_rule(rule):
     V = p1(domain := warped_mesh("quadrilateral"))
-    porosity, cells = (
-        field(V, lambda x: 1 + x[1]),
-        mesh.locate_entities(domain, 2, lambda x: x[0] < 0.6),
-    )
+    porosity = field(V, lambda x: 1 + x[1])
+    cells = mesh.locate_entities(domain, 2, lambda x: x[0] < 0.6)
     marked = ufl.dx(domain, subdomain_data=mesh.meshtags(domain, 2, cells, 1), degree=2)
 
     def conserved(u):
@@ -108,7 +107,8 @@ def test_the_users_own_rule(rule):
 @pytest.mark.parametrize("solver", FAST_SOLVERS)
 def test_a_linear_quantity_gives_the_plain_step(solver):
     V = p1(warped_mesh())
-    u, plain = field(V), field(V)
+    u = field(V)
+    plain = field(V)
     BoundPreservingStep(V, (0, 1), conserved=lambda h: 3e20 * h * ufl.dx, solver=solver).apply(u)
     BoundPreservingStep(V, (0, 1), solver=solver).apply(plain)
     np.testing.assert_allclose(gather(u), gather(plain), atol=1e-6)
@@ -122,8 +122,10 @@ def test_the_sweep_stays_local_whatever_the_ranks():
     results = []
     for comm in (WORLD, MPI.COMM_SELF):
         V = p1(warped_mesh(n=40, comm=comm))
-        u, far = field(V, plumes), coordinates(V)[0] > 0.6
-        before, step = gather(u), BoundPreservingStep(V, (0, 1), conserved=enthalpy, solver="sweep")
+        u = field(V, plumes)
+        far = coordinates(V)[0] > 0.6
+        before = gather(u)
+        step = BoundPreservingStep(V, (0, 1), conserved=enthalpy, solver="sweep")
         apply_and_check_integral(step, enthalpy, u)
         assert np.array_equal(gather(u)[far], before[far])
         results.append(sorted_by_position(u))
@@ -136,7 +138,8 @@ def test_the_sweep_stays_local_whatever_the_ranks():
 def test_a_wall_that_is_switched_on(boundary, local, solver):
     V = p1(unit_mesh(n=12))
     u = field(V, lambda x: (-0.4) ** np.round(12 * x[0]))
-    bounds, bcs = LocalBounds(fem.Function(V)) if local else (0, 1), [boundary_condition(V, 1.0)]
+    bounds = LocalBounds(fem.Function(V)) if local else (0, 1)
+    bcs = [boundary_condition(V, 1.0)]
     step = BoundPreservingStep(
         V, bounds, conserved=saturating, bcs=bcs, boundary=boundary, solver=solver
     )
@@ -145,25 +148,28 @@ def test_a_wall_that_is_switched_on(boundary, local, solver):
 
 
 def test_components_and_independent_fields():
-    domain, element = warped_mesh(), basix.ufl.element("Lagrange", "triangle", 1)
+    domain = warped_mesh()
+    element = basix.ufl.element("Lagrange", "triangle", 1)
     w = fem.Function(W := fem.functionspace(domain, basix.ufl.mixed_element([element] * 3)))
     for k in range(3):
         w.sub(k).interpolate(lambda x, k=k: wavy(x + 0.2 * k))
     each = [enthalpy, lambda u: u * ufl.dx, lambda u: (2 + w[0]) * ufl.exp(u) * DX]
-    before = [amount(own, w[k]) for k, own in enumerate(each[:2])]
+    before = [amount(quantity, w[k]) for k, quantity in enumerate(each[:2])]
     BoundPreservingStep([W.sub(0), W.sub(1)], (0, 1), conserved=[enthalpy, None]).apply(w)
     before.append(amount(each[2], w[2]))
     BoundPreservingStep(W.sub(2), (0, 1), conserved=each[2]).apply(w)
     assert gather(w).min() == 0 and gather(w).max() == 1
     np.testing.assert_allclose(
-        [amount(own, w[k]) for k, own in enumerate(each)], before, rtol=1e-12
+        [amount(quantity, w[k]) for k, quantity in enumerate(each)], before, rtol=1e-12
     )
 
 
 def test_rain_on_dry_soil_stays_in_it():
     V = p1(mesh.create_interval(WORLD, 15, [0, 0.6]))
-    (h, old), w = (field(V, lambda x: -10 + 0 * x[0]) for _ in range(2)), ufl.TestFunction(V)
-    x, dx = ufl.SpatialCoordinate(V.mesh)[0], ufl.dx(degree=4)
+    (h, old) = (field(V, lambda x: -10 + 0 * x[0]) for _ in range(2))
+    w = ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    dx = ufl.dx(degree=4)
 
     def saturation(head):
         return (1 + (3.35 * head) ** 2) ** -0.5
@@ -177,7 +183,8 @@ def test_rain_on_dry_soil_stays_in_it():
         ufl.algorithms.expand_derivatives(ufl.derivative(form, h)) + form, update
     )
     step = BoundPreservingStep(V, (-10.05, None), conserved=lambda u: saturation(u) * dx)
-    start, changed = amount(lambda u: 0.27 * saturation(u) * dx, h), 0
+    start = amount(lambda u: 0.27 * saturation(u) * dx, h)
+    changed = 0
     for _ in range(40):
         for _ in range(12):
             newton.solve()
@@ -199,7 +206,8 @@ def test_an_amount_that_does_not_fit():
     assert step.apply(u := field(V, lambda x: 1e-4 * (x[0] - 0.7))).relaxed == "mass"
     assert np.abs(gather(u)).max() < 1e-12
     lenient = BoundPreservingStep(V, (0, 1), conserved=enthalpy, on_infeasible="keep-bounds")
-    before, report = amount(enthalpy, u := field(V, lambda x: 0.9 + x[0])), lenient.apply(u)
+    before = amount(enthalpy, u := field(V, lambda x: 0.9 + x[0]))
+    report = lenient.apply(u)
     assert (
         report.mass_defect == pytest.approx(amount(enthalpy, u) / before - 1)
         and gather(u).min() > 1 - 1e-12

@@ -24,7 +24,8 @@ def layout(name):
         w.x.scatter_forward()
         spaces = {"whole": W, "parts": [W.sub(0), W.sub(2)]}.get(name, W.sub(1))
         return spaces, {}, w, (lambda f: f.sub(1)) if name == "view" else (lambda f: f)
-    u, bc = field(V, tiled if name == "periodic" else wavy), boundary_condition(V, 0.9)
+    u = field(V, tiled if name == "periodic" else wavy)
+    bc = boundary_condition(V, 0.9)
     options = {
         "periodic": {"periodic": wrap},
         "dirichlet": {"bcs": [bc], "boundary": "open"},
@@ -38,8 +39,8 @@ def layout(name):
 
 def figures(report):
     """The report's numbers in one list, and after them those of its fields."""
-    own = [value for name, value in vars(report).items() if name not in ("relaxed", "fields")]
-    return own + [value for part in report.fields for value in figures(part)]
+    numbers = [value for name, value in vars(report).items() if name not in ("relaxed", "fields")]
+    return numbers + [value for part in report.fields for value in figures(part)]
 
 
 @pytest.mark.parametrize("solver", ["sweep", "newton"])
@@ -49,7 +50,8 @@ def figures(report):
 )
 def test_out_gets_what_u_would(name, solver):
     V, options, u, given = layout(name)
-    before, shown = u.x.array.copy(), fem.Function(u.function_space)
+    before = u.x.array.copy()
+    shown = fem.Function(u.function_space)
     if name == "view":
         shown.x.array[:] = np.where(np.isin(range(len(before)), V.dofmap.list), 7.0, before)
     copying, in_place = (BoundPreservingStep(V, (0, 1), solver=solver, **options) for _ in range(2))
@@ -68,8 +70,10 @@ def test_out_gets_what_u_would(name, solver):
 
 def test_a_field_within_bounds_is_copied_and_out_may_be_a_bound():
     V = p1(warped_mesh())
-    u, old = field(V), field(V, lambda x: wavy(x + 0.01).clip(0, 1))
-    step, shown = BoundPreservingStep(V, LocalBounds(old)), fem.Function(V)
+    u = field(V)
+    old = field(V, lambda x: wavy(x + 0.01).clip(0, 1))
+    step = BoundPreservingStep(V, LocalBounds(old))
+    shown = fem.Function(V)
     step.apply(u, (-9, 9), out=shown)
     assert np.array_equal(shown.x.array, u.x.array)
     BoundPreservingStep(V, LocalBounds(old)).apply(shown)
@@ -79,8 +83,10 @@ def test_a_field_within_bounds_is_copied_and_out_may_be_a_bound():
 
 def test_an_error_leaves_out_as_it_was():
     V = p1(warped_mesh())
-    fields, shown = [field(V), field(V, lambda x: 2 + x[0])], [field(V, tiled), field(V, tiled)]
-    step, before = BoundPreservingStep([V, V], (0, 1)), gather(shown[0])
+    fields = [field(V), field(V, lambda x: 2 + x[0])]
+    shown = [field(V, tiled), field(V, tiled)]
+    step = BoundPreservingStep([V, V], (0, 1))
+    before = gather(shown[0])
     with pytest.raises(InfeasibleBoundsError):
         step.apply(fields, out=shown)
     with pytest.raises(ValueError, match="out shares its values"):

@@ -58,7 +58,8 @@ def test_family(cell, family, degree):
     ],
 )
 def test_variants_give_the_same_function(cell, family, variant):
-    domain, results = shuffled_mesh(cell), []
+    domain = shuffled_mesh(cell)
+    results = []
     start = field(space(domain, family, 3))
     for u in (field(space(domain, family, 3, variant), start), start):
         assert_bounded_and_conservative(
@@ -71,7 +72,8 @@ def test_variants_give_the_same_function(cell, family, variant):
 @pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_p3_against_the_optimum_in_basix_bernstein_basis(solver):
     domain = shuffled_mesh("triangle")
-    u, B = field(space(domain, "Lagrange", 3)), space(domain, "Lagrange", 3, Variant.bernstein)
+    u = field(space(domain, "Lagrange", 3))
+    B = space(domain, "Lagrange", 3, Variant.bernstein)
     expected = reference.optimum(reference.mass_matrix(B), gather(field(B, u)), 0.0, 1.0)
     BoundPreservingStep(u.function_space, (0, 1), solver=solver).apply(u)
     np.testing.assert_allclose(gather(field(B, u)), expected, rtol=0, atol=1e-6)
@@ -92,20 +94,25 @@ def test_dg0_against_an_outside_solver(ghosts):
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_both_stages_of_dg_against_an_outside_solver(cell, degree):
     domain = warped_mesh(cell, 12 if cell == "interval" else 7)
-    V, means = space(domain, "DG", degree), space(domain, "DG", 0)
-    u, cell_of = field(V, lambda x: 1.4 * wavy(x) - 0.2), reference.cell_of_each_dof(V, means)
+    V = space(domain, "DG", degree)
+    means = space(domain, "DG", 0)
+    u = field(V, lambda x: 1.4 * wavy(x) - 0.2)
+    cell_of = reference.cell_of_each_dof(V, means)
     T = reference.bernstein_to_dofs(V)
-    target, M = spsolve(T, gather(u)), T.T @ reference.mass_matrix(V) @ T
+    target = spsolve(T, gather(u))
+    M = T.T @ reference.mass_matrix(V) @ T
     m = M.sum(axis=1)
     before = np.bincount(cell_of, m * target) / np.bincount(cell_of, m)
     shift = reference.dense_optimum(reference.facet_matrix(means), before, 0.0, 1.0) - before
     assert np.abs(shift).max() > 0.01
     expected = target + shift[cell_of]
     for index, mean in enumerate(before + shift):
-        own = cell_of == index
+        in_cell = cell_of == index
         full = not 1e-9 < mean < 1 - 1e-9
-        expected[own] = (
-            mean if full else reference.dense_optimum(M[own][:, own], expected[own], 0, 1)
+        expected[in_cell] = (
+            mean
+            if full
+            else reference.dense_optimum(M[in_cell][:, in_cell], expected[in_cell], 0, 1)
         )
     BoundPreservingStep(u.function_space, (0, 1), rtol=1e-9).apply(u)
     np.testing.assert_allclose(gather(u), T @ expected, rtol=0, atol=1e-6)
@@ -156,7 +163,8 @@ def test_component(family, degree):
 @pytest.mark.parametrize("value", [0.3, 1.0])
 def test_dirichlet_values_keep_their_bits(value):
     V = space(shuffled_mesh("triangle"), "Lagrange", 3)
-    u, bc = field(V), boundary_condition(V, value)
+    u = field(V)
+    bc = boundary_condition(V, value)
     bc.set(u.x.array)
     assert_bounded_and_conservative(BoundPreservingStep(V, (0, 1), bcs=[bc]), u)
     assert (gather(u)[np.isclose(reference.coordinates(V)[0], 0)] == value).all()
@@ -237,7 +245,8 @@ def test_local_bounds_on_point_values(cell, element, held, solver):
     u.x.array[:] += old.x.array - reference.integral(u, V.mesh)
     wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 1) & held)
     u.x.array[wall] = 0.0
-    before, bcs = reference.integral(u, V.mesh), [fem.dirichletbc(0.0, wall, V)] * held
+    before = reference.integral(u, V.mesh)
+    bcs = [fem.dirichletbc(0.0, wall, V)] * held
     step = BoundPreservingStep(V, LocalBounds(old), enforce="nodes", solver=solver, bcs=bcs)
     report = step.apply(u)
     after = reference.gather(u)

@@ -64,8 +64,10 @@ def test_weights_that_are_refused():
 def test_a_dry_band_is_clipped_and_blocks_the_fluxes(solver):
     V = p1(unit_mesh("triangle", 10))
     depth = by_cell(V.mesh, lambda x: 1.0 * (np.abs(x[1] - 0.45) > 0.15))
-    u, M = field(V), mass_matrix(V, depth)
-    before, y = gather(u), reference.coordinates(V)[1]
+    u = field(V)
+    M = mass_matrix(V, depth)
+    before = gather(u)
+    y = reference.coordinates(V)[1]
     BoundPreservingStep(V, (0, 1), weight=depth, solver=solver).apply(u)
     dry = M.sum(axis=1) == 0
     assert dry.any() and np.array_equal(gather(u)[dry], np.clip(before[dry], 0, 1))
@@ -88,7 +90,8 @@ def test_scales(value, length, offset, solver):
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_graded_meshes(cell, solver):
     V = p1(unit_mesh(cell, 60 if cell == "interval" else 12))
-    u, x = field(V, lambda x: 1e22 * wavy(x)), V.mesh.geometry.x
+    u = field(V, lambda x: 1e22 * wavy(x))
+    x = V.mesh.geometry.x
     if cell == "interval":
         x[:, 0] = np.interp(
             x[:, 0], np.linspace(0, 1, 61), np.cumsum([0, *np.geomspace(5e-11, 5e-6, 60)])
@@ -131,8 +134,11 @@ def test_each_piece_keeps_its_own_mass(solver):
     strips = mesh.locate_entities(parent, 2, lambda x: x[1] > -1)
     gaps = mesh.locate_entities(parent, 2, lambda x: np.isin(np.round(14 * x[1]), [4, 5, 9, 10]))
     V = p1(mesh.create_submesh(parent, 2, np.setdiff1d(strips, gaps))[0])
-    u, M, strip = field(V), mass_matrix(V), np.round(14 * reference.coordinates(V)[1]) // 5
-    before, step = gather(u), BoundPreservingStep(V, (0.1, 0.9), solver=solver)
+    u = field(V)
+    M = mass_matrix(V)
+    strip = np.round(14 * reference.coordinates(V)[1]) // 5
+    before = gather(u)
+    step = BoundPreservingStep(V, (0.1, 0.9), solver=solver)
     step.apply(u)
     for piece in (strip == k for k in range(3)):
         reference.assert_optimal(M[piece][:, piece], before[piece], gather(u)[piece], 0.1, 0.9)

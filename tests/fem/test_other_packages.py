@@ -30,9 +30,12 @@ def test_a_time_loop_with_dolfinx_mpc(solver):
     mpc = dolfinx_mpc.MultiPointConstraint(V)
     mpc.create_periodic_constraint_geometrical(V, on_right, right_to_left, [])
     mpc.finalize()
-    u, old = fem.Function(mpc.function_space), fem.Function(mpc.function_space)
-    new, w = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a, L = (new + 0.01 * new.dx(0)) * w * ufl.dx, old * w * ufl.dx
+    u = fem.Function(mpc.function_space)
+    old = fem.Function(mpc.function_space)
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    a = (new + 0.01 * new.dx(0)) * w * ufl.dx
+    L = old * w * ufl.dx
     options = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "pc_type": "jacobi"}
     problem = dolfinx_mpc.LinearProblem(a, L, mpc, u=u, petsc_options=options)
     step = BoundPreservingStep(mpc.function_space, (0, 1), periodic=right_to_left, solver=solver)
@@ -44,7 +47,8 @@ def test_a_time_loop_with_dolfinx_mpc(solver):
         before = integral(u, domain)
         assert step.apply(u).changed_nodes > 0
         assert integral(u, domain) == pytest.approx(before, rel=1e-13)
-    values, (x, y, _) = gather(u), coordinates(mpc.function_space)
+    values = gather(u)
+    (x, y, _) = coordinates(mpc.function_space)
     left, right = (values[side][np.argsort(y[side])] for side in (np.isclose(x, 0), on_right([x])))
     assert values.min() >= 0 and values.max() <= 1 and np.array_equal(left, right)
 

@@ -27,7 +27,8 @@ def torus(V):
 def test_optimum_on_a_torus(cell, solver, local):
     V = p1(unit_mesh(cell, ghosts=local))
     M, first, node = torus(V)
-    u, old = field(V, tiled), field(V, lambda x: 0.8 * tiled(x) + 0.1)
+    u = field(V, tiled)
+    old = field(V, lambda x: 0.8 * tiled(x) + 0.1)
     before = gather(u)[first]
     box = tuple(reference.local_range(M, gather(old)[first])) if local else (0.0, 1.0)
     BoundPreservingStep(V, LocalBounds(old) if local else box, periodic=wrap, solver=solver).apply(

@@ -19,8 +19,10 @@ def peak(x):
 @pytest.mark.parametrize("element", [("Lagrange", 2), ("Lagrange", 3), ("DG", 2)])
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
 def test_noise_does_not_cut_a_peak(cell, element, kind, solver):
-    V, noise = fem.functionspace(unit_mesh(cell, 10), element), 1e-12
-    u, rest = field(V, lambda x: peak(x) - noise), field(V, lambda x: 1 - peak(x) + noise)
+    V = fem.functionspace(unit_mesh(cell, 10), element)
+    noise = 1e-12
+    u = field(V, lambda x: peak(x) - noise)
+    rest = field(V, lambda x: 1 - peak(x) + noise)
     bc = boundary_condition(V, 0.0)
     fields, bounds, options = {
         "lower": ([u], (0, None), {}),
@@ -52,7 +54,8 @@ def test_a_box_that_must_tighten_says_so(caplog):
 
 def test_wrong_input_is_named_as_under_everywhere():
     V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
-    u, bc = field(V), boundary_condition(V, 1.5)
+    u = field(V)
+    bc = boundary_condition(V, 1.5)
     bc.set(u.x.array)
     with pytest.raises(InfeasibleBoundsError, match="boundary value 1.5"):
         BoundPreservingStep(V, (0, 1), bcs=[bc], enforce="nodes").apply(u)
@@ -132,7 +135,8 @@ def test_the_policy_acts_if_only_the_coefficients_of_the_bounds_miss_the_total()
     V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
     # At most 0.99 at the points, and above one between some of them.
     floor = field(V, lambda x: 0.99 * (np.cos(40 * x[0] + 31 * x[1] ** 2) > 0))
-    too_little, rest = field(V, lambda x: 0.1 + 0 * x[0]), field(V, lambda x: 0.9 + 0 * x[0])
+    too_little = field(V, lambda x: 0.1 + 0 * x[0])
+    rest = field(V, lambda x: 0.9 + 0 * x[0])
     step = BoundPreservingStep(
         [V, V], [(floor, None), (0, None)], total=1, enforce="nodes", on_infeasible="keep-bounds"
     )
@@ -160,13 +164,18 @@ def test_a_sum_that_touches_both_of_its_bounds_within_a_cell(solver):
 @pytest.mark.parametrize("cause", ["given masses", "fields that cancel"])
 def test_a_box_tightens_for_masses_that_fit_the_total_in_the_end(cause, solver):
     V = fem.functionspace(warped_mesh(), ("Lagrange", 2))
-    absent, rest = ripples(V, 1e-9, height=1e-6), fem.Function(V)
+    absent = ripples(V, 1e-9, height=1e-6)
+    rest = fem.Function(V)
     rest.x.array[:] = -absent.x.array
     if cause == "given masses":
-        floor, total, mass = 0.0, 1.0, [1e-9, 1 - 1e-9]
+        floor = 0.0
+        total = 1.0
+        mass = [1e-9, 1 - 1e-9]
         rest.x.array[:] += 1 + 1e-10
     else:
-        floor, total, mass = -0.3, 0.0, None
+        floor = -0.3
+        total = 0.0
+        mass = None
         absent.x.array[:] += floor
         rest.x.array[:] += np.nextafter(0.3, 1)
     bounds = [(floor, None), (None, None)]

@@ -108,7 +108,8 @@ def test_conserved_reads_other_components_but_not_its_own(read):
     w.sub(0).interpolate(lambda x: x[0])
     w.sub(1).interpolate(lambda x: (x[1], wavy(x)))
     w.x.scatter_forward()
-    (first, pair), before = ufl.split(w), gather(w)
+    (first, pair) = ufl.split(w)
+    before = gather(w)
     factor = {
         "split": pair[1],
         "view": w.sub(1).sub(1),
@@ -120,10 +121,8 @@ def test_conserved_reads_other_components_but_not_its_own(read):
     def amount(h):
         return (1 + factor**2) * h * ufl.dx
 
-    step, held = (
-        BoundPreservingStep(W.sub(1).sub(1), (0, 1), conserved=amount),
-        total(amount(pair[1])),
-    )
+    step = BoundPreservingStep(W.sub(1).sub(1), (0, 1), conserved=amount)
+    held = total(amount(pair[1]))
     if read == "other":
         assert step.apply(w).changed_nodes and total(amount(pair[1])) == pytest.approx(held, 1e-12)
     else:
@@ -151,7 +150,8 @@ RULES = [
 @pytest.mark.parametrize("cell, element, rule", RULES)
 def test_the_mass_of_the_schemes_own_measure(cell, element, rule, weight_name, solver, caplog):
     V = fem.functionspace(warped_mesh(cell), element)
-    x, dx = ufl.SpatialCoordinate(V.mesh), ufl.dx(metadata=rule)
+    x = ufl.SpatialCoordinate(V.mesh)
+    dx = ufl.dx(metadata=rule)
     level = fem.Constant(V.mesh, 0.9)
     weight = {"none": None, "radius": x[0], "shore": ufl.max_value(level - x[0] ** 2, 0)}[
         weight_name
@@ -170,12 +170,11 @@ def test_the_mass_of_the_schemes_own_measure(cell, element, rule, weight_name, s
 
 def test_a_lumped_measure_moves_no_mass_across_dry_cells_or_a_seam():
     V = p1(unit_mesh())
-    x, dx = ufl.SpatialCoordinate(V.mesh), ufl.dx(metadata=VERTEX)
+    x = ufl.SpatialCoordinate(V.mesh)
+    dx = ufl.dx(metadata=VERTEX)
     wet = field(fem.functionspace(V.mesh, ("DG", 0)), lambda x: abs(x[0] - 0.5) > 0.05)
-    weight, u = (
-        wet * (1 + x[1] * x[0]),
-        field(V, lambda x: wavy(np.array([x[0], np.sin(np.pi * x[1]), x[2]]))),
-    )
+    weight = wet * (1 + x[1] * x[0])
+    u = field(V, lambda x: wavy(np.array([x[0], np.sin(np.pi * x[1]), x[2]])))
     left = weight * u * field(wet.function_space, lambda x: x[0] < 0.5) * dx
     before = total(left), total(weight * u * dx)
     periodic = lambda x: np.array([x[0], np.where(np.isclose(x[1], 1), 0.0, x[1]), x[2]])  # noqa: E731

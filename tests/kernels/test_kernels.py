@@ -19,7 +19,8 @@ def test_a_kernel_refuses_a_wrong_dtype(dtype):
 
 
 def test_sums_keep_what_doubles_would_drop():
-    values, totals = np.zeros(3 * 64), new_totals(1)
+    values = np.zeros(3 * 64)
+    totals = new_totals(1)
     values[::64] = 1e20, 1.0, -1e20
     load(WORLD).component_sums(
         len(values), *pointers(np.zeros(len(values), np.int32), values, totals)

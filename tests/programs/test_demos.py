@@ -66,7 +66,8 @@ def test_quick_case(name, quick_run, tmp_path):
         refusal = python(ROOT / "demos" / f"{name}.py", "--quick", status=1, cwd=tmp_path).stderr
         assert "needs DOLFINx {}.{} or later".format(*NEEDS[name]) in refusal
         return
-    folder, (lower, upper) = quick_run(name), BOUNDS[name]
+    folder = quick_run(name)
+    (lower, upper) = BOUNDS[name]
     found = summary(folder)
     low, high = found.get("target_extremes", found["target_range"])
     assert low < lower or high > upper
@@ -114,7 +115,8 @@ def test_the_averages_beat_feeding_back(quick_run):
 
 
 def test_the_flows_beat_clipping(quick_run):
-    blast, lake = summary(quick_run("blast_wave")), summary(quick_run("moving_shore"))
+    blast = summary(quick_run("blast_wave"))
+    lake = summary(quick_run("moving_shore"))
     assert abs(blast["energy_defect"]) < 1e-13 and blast["energy_defect_clipped"] > 0.1
     assert lake["depth_error"] < 0.1 < lake["depth_error_clipped"]
 
@@ -153,7 +155,8 @@ def test_two_ranks_give_the_same_files_to_the_folders_owner(tmp_path, quick_run)
     owner = os.getuid() or 4321
     os.chown(tmp_path, owner, -1)
     run(RUN_DEMO, "--ranks", 2, "remap", "--quick", cwd=tmp_path)
-    parallel, serial = tmp_path / "remap", quick_run("remap")
+    parallel = tmp_path / "remap"
+    serial = quick_run("remap")
     assert len(list(parallel.glob("optimum*.vtu"))) == 2
     assert {path.stat().st_uid for path in tmp_path.rglob("*")} == {owner}
     for key in ("target_range", "range", "difference_range"):

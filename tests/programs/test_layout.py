@@ -62,9 +62,9 @@ def imports(module):
 
 
 def test_layers_are_in_order_and_no_import_circle_exists():
-    own = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
-    assert [(a, b) for a in own for b in own[a] if layer(b) > layer(a)] == []
-    assert len(list(graphlib.TopologicalSorter(own).static_order())) == len(MODULES)
+    imported = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
+    assert [(a, b) for a in imported for b in imported[a] if layer(b) > layer(a)] == []
+    assert len(list(graphlib.TopologicalSorter(imported).static_order())) == len(MODULES)
     for module in MODULES:
         if 0 < layer(module) < FIRST_WITH_ELEMENTS:
             packages = {name.partition(".")[0] for name in imports(module)}

@@ -121,8 +121,8 @@ def test_a_library_is_not_sent_to_another_processor(tmp_path):
     cc = compiler(tmp_path, f'echo >>{tmp_path}/runs; exec cc "$@"')
     for rank, features in enumerate(["avx2", "avx2 avx512f", "avx2"]):
         (tmp_path / f"cpu{rank}").write_text(f"flags : {features}\n")
-    own = f"cache._PROCESSORS = f'{tmp_path}/cpu{{MPI.COMM_WORLD.rank}}'"
-    code = f"from fpcontrol._kernels.loader import MPI, cache; {own}; {LOAD}"
+    own_kind = f"cache._PROCESSORS = f'{tmp_path}/cpu{{MPI.COMM_WORLD.rank}}'"
+    code = f"from fpcontrol._kernels.loader import MPI, cache; {own_kind}; {LOAD}"
     on_ranks(3, sys.executable, "-c", code, CC=cc, XDG_CACHE_HOME=str(tmp_path), **QUICK)
     assert (tmp_path / "runs").read_text() == "\n\n"
 

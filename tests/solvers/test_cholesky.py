@@ -19,7 +19,8 @@ pytestmark = pytest.mark.kernels
 @pytest.mark.parametrize("cell", CELLS)
 def test_solves_stay_exact_through_changes_of_side(cell):
     V = p1(warped_mesh(cell, comm=MPI.COMM_SELF))
-    graph, rng = Discretization(Subspace(V), None, None).graph, np.random.default_rng(3)
+    graph = Discretization(Subspace(V), None, None).graph
+    rng = np.random.default_rng(3)
     L = sparse.csr_array(laplacian(mass_matrix(V)) / graph.unit)
     active = rng.random(graph.size) < 0.8
     factor = UpdatedCholesky(graph, np.flatnonzero(active).astype(np.int32), None)
@@ -34,8 +35,10 @@ def test_solves_stay_exact_through_changes_of_side(cell):
 
 def test_nodes_outside_the_envelope_get_zero():
     V = p1(warped_mesh("quadrilateral", 40, MPI.COMM_SELF))
-    graph, x = Discretization(Subspace(V), None, None).graph, V.tabulate_dof_coordinates()
-    corner, opposite = x[:, :2].max(axis=1) < 0.1, x[:, :2].min(axis=1) > 0.9
+    graph = Discretization(Subspace(V), None, None).graph
+    x = V.tabulate_dof_coordinates()
+    corner = x[:, :2].max(axis=1) < 0.1
+    opposite = x[:, :2].min(axis=1) > 0.9
     factor = UpdatedCholesky(graph, np.flatnonzero(corner).astype(np.int32), None)
     nodes = np.flatnonzero(corner | opposite).astype(np.int32)
     assert factor.follow(nodes) == corner.sum()

@@ -15,10 +15,8 @@ pytestmark = pytest.mark.kernels
 @pytest.mark.parametrize("shifted", [False, True])
 def test_the_interpolation_is_a_smoothed_partition(cell, shifted):
     V = p1(warped_mesh(cell))
-    graph, rng = (
-        BoundPreservingStep(V, (0, 1))._pipeline.discretization.graph,
-        np.random.default_rng(3),
-    )
+    graph = BoundPreservingStep(V, (0, 1))._pipeline.discretization.graph
+    rng = np.random.default_rng(3)
     chosen = rng.random(graph.global_size) < 0.7
     shift = shifted * rng.random(graph.global_size)
     owned = slice(graph.first, graph.first + graph.size)

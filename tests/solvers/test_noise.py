@@ -210,7 +210,8 @@ def test_the_result_does_not_jump_where_violations_cease_to_be_faint():
 @pytest.mark.parametrize("is_copy", [False, True])
 def test_the_potential_after_noise_reads_nothing_of_the_field(is_copy):
     u = field(V := space(), lambda x: plume(x, (0.4, 0.6)) + 1e-6 * NOISES["white"](x))
-    before, out = gather(u), u.copy() if is_copy else None
+    before = gather(u)
+    out = u.copy() if is_copy else None
     step = BoundPreservingStep(V, (0, 1), solver="sweep")
     step.apply(u, out=out)
     M = mass_matrix(V)

@@ -26,7 +26,8 @@ def test_properties(seed):
     reference.assert_stationary(M, target, result, gather(step.potential()), lower, upper)
     assert step.apply(u).changed_nodes == 0 and np.array_equal(gather(u), result)
 
-    scale, shift = 10 ** rng.uniform(-20, 25), rng.uniform(-100, 100)
+    scale = 10 ** rng.uniform(-20, 25)
+    shift = rng.uniform(-100, 100)
     moved, _ = correct(V, *(scale * (values + shift) for values in (target, lower, upper)))
     error = np.abs(gather(moved) / scale - shift - result).max()
     assert error <= 2e-6 * np.abs(result - target).max()
@@ -46,7 +47,8 @@ def test_agreement_with_an_outside_solver(seed, solver):
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 3])
 def test_one_step_through_unrelated_problems(seed):
     V, M, target, lower, upper, rng = random_problem(2000 + seed)
-    m, step = M.sum(axis=1), BoundPreservingStep(V, (scatter(V, lower), scatter(V, upper)))
+    m = M.sum(axis=1)
+    step = BoundPreservingStep(V, (scatter(V, lower), scatter(V, upper)))
     for size in (0.01, 0.01, 3, 0.01, 0.1):
         kick = size * rng.normal(size=len(m))
         target = target + kick - m @ kick / m.sum()
@@ -63,7 +65,8 @@ def test_weights_of_high_contrast(seed):
     n = int(rng.integers(2, 60 if cell == "quadrilateral" else 13))
     # One rank solves exactly, so that the fluxes balance even at the lightest nodes.
     V = p1(warped_mesh(cell, n, MPI.COMM_SELF, ghosts=rng.random() < 0.5))
-    waves, phases = rng.normal(size=(4, 3)) * rng.choice([3, 10, 40]), 6 * rng.random((4, 1))
+    waves = rng.normal(size=(4, 3)) * rng.choice([3, 10, 40])
+    phases = 6 * rng.random((4, 1))
     exponent = fem.Constant(V.mesh, float(rng.choice([0, 4, 10])))
     weight = ufl.exp(exponent * ufl.sin(7 * ufl.SpatialCoordinate(V.mesh)[0]))
     M = mass_matrix(V, weight, users_measure(V, weight))

@@ -65,7 +65,8 @@ def test_any_ranks_give_the_result_of_one(name, kind):
 
 
 def test_a_looser_rtol_thins_the_band_and_keeps_bounds_and_mass():
-    V, results = p1(warped_mesh("triangle", 60)), {}
+    V = p1(warped_mesh("triangle", 60))
+    results = {}
     for rtol in (1e-10, 1e-6, 1e-3):
         mass = integral(u := field(V, front), V.mesh)
         report = BoundPreservingStep(V, (0, 1), solver="sweep", rtol=rtol).apply(u)
@@ -93,6 +94,7 @@ def test_mass_beyond_the_new_mesh_finds_the_same_nodes():
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_an_inflow_on_ranks_without_a_boundary(cell):
     V = p1(unit_mesh(cell, 30 if cell == "interval" else 1))
-    u, old = field(V, lambda x: 0.4 * (x[0] < 0.01) - 0.001), fem.Function(V)
+    u = field(V, lambda x: 0.4 * (x[0] < 0.01) - 0.001)
+    old = fem.Function(V)
     BoundPreservingStep(V, LocalBounds(old, inflow=1.0), solver="sweep").apply(u)
     assert sorted_by_position(u).min() >= 0

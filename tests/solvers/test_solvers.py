@@ -23,7 +23,8 @@ PRIMAL = OPTIMIZERS[1:]
 @pytest.mark.kernels
 def test_hard_cases_at_128(name):
     V = p1(unit_mesh("quadrilateral", 128))
-    u, step = field(V, HARD_CASES[name]), BoundPreservingStep(V, (0.0, 1.0))
+    u = field(V, HARD_CASES[name])
+    step = BoundPreservingStep(V, (0.0, 1.0))
     before = gather(u)
     assert step.apply(u).iterations <= 30
     reference.assert_stationary(mass_matrix(V), before, gather(u), gather(step.potential()), 0, 1)
@@ -32,7 +33,8 @@ def test_hard_cases_at_128(name):
 def test_a_plateau_on_the_bound_takes_few_steps():
     V = p1(unit_mesh("quadrilateral", 64))
     u = field(V, lambda x: (x[0] > 0.9) - 0.5 * (gaussian(x, (0.2, 0.4), 0.01) > 0.5))
-    before, step = gather(u), BoundPreservingStep(V, (0.0, None))
+    before = gather(u)
+    step = BoundPreservingStep(V, (0.0, None))
     assert step.apply(u).iterations <= 8
     potential = gather(step.potential())
     reference.assert_stationary(mass_matrix(V), before, gather(u), potential, 0, np.inf)
@@ -45,7 +47,8 @@ def test_small_islands_beside_a_thick_region(cell, n):
     # Pairs of neighbours, which coarsen to single nodes without an edge.
     i, j, k = np.rint(n * V.tabulate_dof_coordinates().T)
     u.x.array[(i == n - 2) & (j % 6 < 2) & (k % 5 == 0)] = -0.1
-    before, step = gather(u), BoundPreservingStep(V, (0.0, None))
+    before = gather(u)
+    step = BoundPreservingStep(V, (0.0, None))
     step.apply(u)
     potential = gather(step.potential())
     reference.assert_stationary(mass_matrix(V), before, gather(u), potential, 0, np.inf)
@@ -112,8 +115,11 @@ def test_one_step_serves_unrelated_problems(solver):
 @pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_every_iterate_is_feasible(solver):
     V = p1(warped_mesh("quadrilateral", 12))
-    u, step = field(V), BoundPreservingStep(V, (0.2, 0.8), solver=solver)
-    before, m, seen = gather(u), mass_matrix(V).sum(axis=1), []
+    u = field(V)
+    step = BoundPreservingStep(V, (0.2, 0.8), solver=solver)
+    before = gather(u)
+    m = mass_matrix(V).sum(axis=1)
+    seen = []
 
     def watch(tao):
         unknowns = np.concatenate(V.mesh.comm.allgather(tao.getSolution().array_r.copy()))
@@ -132,7 +138,8 @@ def test_every_iterate_is_feasible(solver):
 @pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_a_monitor_can_stop_the_solver(solver):
     V = p1(warped_mesh("quadrilateral", 24))
-    u, step = field(V), BoundPreservingStep(V, (0.3, 0.7), solver=solver)
+    u = field(V)
+    step = BoundPreservingStep(V, (0.3, 0.7), solver=solver)
     before = gather(u)
 
     def stop(tao):
@@ -167,7 +174,9 @@ def test_lin_more_options_reach_the_same_optimum(options):
 @pytest.mark.parametrize("mu", [0.0, 0.01, 2.0])
 def test_l2_norm_of_the_potential(mu, solver):
     V = p1(warped_mesh("quadrilateral", 6))
-    u, old, M = field(V), field(V, lambda x: 0.3 + x[0] * x[1] / 2), mass_matrix(V)
+    u = field(V)
+    old = field(V, lambda x: 0.3 + x[0] * x[1] / 2)
+    M = mass_matrix(V)
     offset = mu / (1 + mu) * (gather(u) - gather(old))
     expected = reference.optimum(M, gather(u), 0.0, 1.0, norm=M, offset=offset)
     step = BoundPreservingStep(V, (0, 1), solver=solver, objective=PotentialL2(mu, old))
@@ -184,8 +193,10 @@ def test_regularization_needs_the_last_time_level():
 @pytest.mark.parametrize("lumped", [True, False])
 def test_density_target(lumped, solver):
     V = p1(warped_mesh("quadrilateral"))
-    u, M = field(V), mass_matrix(V)
-    t, m = gather(u), M.sum(axis=1)
+    u = field(V)
+    M = mass_matrix(V)
+    t = gather(u)
+    m = M.sum(axis=1)
     norm = (np.diag(m) if lumped else M) / m.mean()
     expected = t + reference.solve_qp(norm, 0 * t, m[None] / m.mean(), -t, 1 - t)
     report = BoundPreservingStep(V, (0, 1), solver=solver, objective=DensityTarget(lumped)).apply(u)
@@ -196,7 +207,8 @@ def test_the_projection_takes_one_reduction_a_trial(monkeypatch):
     V = p1(warped_mesh())
     graph = BoundPreservingStep(V, (0, 1))._pipeline.discretization.graph
     point = field(V).x.array[: graph.size]
-    lower, upper = np.full(graph.size, -0.3), np.full(graph.size, 0.2)
+    lower = np.full(graph.size, -0.3)
+    upper = np.full(graph.size, 0.2)
     reduce, clip = (mock.Mock(wraps=function) for function in (graph.exchange.reduce, np.clip))
     with monkeypatch.context() as patch:
         patch.setattr(graph.exchange, "reduce", reduce)
@@ -226,7 +238,8 @@ def test_newton_with_other_linear_solvers(options):
 
 
 def test_options_stay_with_their_step():
-    V, database = p1(warped_mesh()), PETSc.Options().getAll()
+    V = p1(warped_mesh())
+    database = PETSc.Options().getAll()
     first = BoundPreservingStep(V, (0, 1), petsc_options={"tao_max_it": 77})
     first.apply(field(V))
     assert first.solver.getMaximumIterations() == 77

@@ -87,7 +87,8 @@ def far_from_room(x):
 @pytest.mark.parametrize(("cell", "n"), [("triangle", 48), ("interval", 300), ("tetrahedron", 12)])
 def test_the_ranks_and_the_numbering_do_not_matter(cell, n, name):
     formulas = HARD_CASES | {"far": far_from_room, "tidy": lambda x: 1.25 * (x[0] < 0.26)}
-    results, reports = [], []
+    results = []
+    reports = []
     for comm, ghosts in [(WORLD, False), (MPI.COMM_SELF, True)]:
         V = p1(unit_mesh(cell, n, comm, ghosts) if comm is WORLD else renumbered(cell, n))
         u = field(V, formulas[name]) if name in formulas else forms.project(disc, V)
@@ -108,8 +109,10 @@ def renumbered(cell, n):
 
 def test_a_spike_is_handed_over_to_newton():
     V = p1(unit_mesh("quadrilateral", 64))
-    u, step = field(V, HARD_CASES["nearly full"]), sweep(V)
-    before, M = gather(u), mass_matrix(V)
+    u = field(V, HARD_CASES["nearly full"])
+    step = sweep(V)
+    before = gather(u)
+    M = mass_matrix(V)
     report = step.apply(u)
     assert report.handed_over and report.converged and "Newton" in str(report)
     assert gather(u).min() >= 0 and gather(u).max() == 1
@@ -130,7 +133,9 @@ def test_distance_counts_the_edges_to_the_nearest_room(gap, solver):
 
 def test_the_potential_makes_the_same_change():
     V = p1(warped_mesh(n=20))
-    u, step, M = forms.project(disc, V), sweep(V), mass_matrix(V)
+    u = forms.project(disc, V)
+    step = sweep(V)
+    M = mass_matrix(V)
     before = gather(u)
     step.apply(u)
     fluxes = reference.laplacian(M) @ gather(step.potential()) / M.sum(axis=1)
@@ -143,7 +148,9 @@ def test_weights_dry_bands_and_pieces_of_any_scale():
     V = p1(unit_mesh("triangle", 20))
     depth = field(space(V.mesh, "DG", 0), lambda x: (1 + x[0]) * (np.abs(x[1] - 0.45) > 0.1))
     u = field(V, lambda x: wavy(x) * np.where(x[1] > 0.45, 1e-18, 1))
-    before, y, step = gather(u), reference.coordinates(V)[1], sweep(V, (0, None), weight=depth)
+    before = gather(u)
+    y = reference.coordinates(V)[1]
+    step = sweep(V, (0, None), weight=depth)
     for _ in range(2):
         u.x.array[:] = field(V, lambda x: wavy(x) * np.where(x[1] > 0.45, 1e-18, 1)).x.array
         assert step.apply(u).distance < 4 and gather(u).min() == 0
@@ -157,7 +164,8 @@ def test_weights_dry_bands_and_pieces_of_any_scale():
 
 def test_dirichlet_values_and_a_periodic_seam():
     V = p1(unit_mesh("quadrilateral", 16))
-    u, bc = field(V, tiled), boundary_condition(V, 0.4, lambda x: np.isclose(x[1], 0))
+    u = field(V, tiled)
+    bc = boundary_condition(V, 0.4, lambda x: np.isclose(x[1], 0))
     bc.set(u.x.array)
     step = sweep(V, bcs=[bc], periodic=lambda x: np.vstack([wrap(x)[0], x[1:]]))
     assert_bounded_and_conservative(step, u)
@@ -177,7 +185,9 @@ def test_each_policy(element):
 
 def test_a_monitor_sees_feasible_iterates_and_may_stop():
     V = p1(unit_mesh("quadrilateral", 32))
-    u, step, seen = field(V, HARD_CASES["spike"]), sweep(V), []
+    u = field(V, HARD_CASES["spike"])
+    step = sweep(V)
+    seen = []
     before = gather(u)
 
     def monitor(tao):
@@ -196,7 +206,8 @@ def test_a_monitor_sees_feasible_iterates_and_may_stop():
 def test_a_call_takes_few_messages(messages):
     V = p1(unit_mesh("quadrilateral", 64))
     old = forms.project(three_bodies, V, lumped=True)
-    step, u = sweep(V, LocalBounds(old)), forms.project(three_bodies, V)
+    step = sweep(V, LocalBounds(old))
+    u = forms.project(three_bodies, V)
     messages.clear()
     assert not step.apply(u).handed_over
     assert messages["reductions"] <= 20 and messages["halos"] < 30
@@ -204,15 +215,16 @@ def test_a_call_takes_few_messages(messages):
 
 def turn(V, start, solver, local, steps=400):
     """One rotation by Crank–Nicolson."""
-    x, trial, w = ufl.SpatialCoordinate(V.mesh), ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
+    trial = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
     advection = forms.advection_form(trial, w, ufl.as_vector((0.5 - x[1], x[0] - 0.5)))
-    M, K = mass_matrix(V), np.pi / steps * reference.gather_matrix(ufl.lhs(advection))
-    factor, explicit, u, old = (
-        splu((M - K).tocsc(), "MMD_AT_PLUS_A"),
-        M + K,
-        start.copy(),
-        start.copy(),
-    )
+    M = mass_matrix(V)
+    K = np.pi / steps * reference.gather_matrix(ufl.lhs(advection))
+    factor = splu((M - K).tocsc(), "MMD_AT_PLUS_A")
+    explicit = M + K
+    u = start.copy()
+    old = start.copy()
     step = BoundPreservingStep(V, LocalBounds(old) if local else (0, 1), solver=solver)
     for _ in range(steps):
         old.x.array[:] = u.x.array
@@ -241,7 +253,8 @@ def test_a_weak_plume_keeps_its_mass_and_the_far_field_stays_clean(strength):
         return strong + strength * weak
 
     V = p1(mesh.create_unit_square(WORLD, 64, 64, mesh.CellType.quadrilateral))
-    start, y = forms.project(plumes, V, lumped=True), ufl.SpatialCoordinate(V.mesh)[1]
+    start = forms.project(plumes, V, lumped=True)
+    y = ufl.SpatialCoordinate(V.mesh)[1]
     u = turn(V, start, "sweep", local=False, steps=800)
     before, after = (integral(ufl.conditional(y < 0.5, f, 0), V.mesh) for f in (start, u))
     assert after == pytest.approx(before, rel=5e-3)
@@ -253,13 +266,13 @@ def graded_advection(power, dt, radius):
     domain = unit_mesh("triangle", 64)
     centred = 2 * domain.geometry.x[:, :2] - 1
     domain.geometry.x[:, :2] = 0.5 + 0.5 * np.sign(centred) * np.abs(centred) ** power
-    V, velocity = p1(domain), ufl.as_vector([1, 0.2])
-    u, old = fem.Function(V), field(V, lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < radius)
-    new, w, speed = (
-        ufl.TrialFunction(V),
-        ufl.TestFunction(V),
-        ufl.dot(velocity, ufl.FacetNormal(domain)),
-    )
+    V = p1(domain)
+    velocity = ufl.as_vector([1, 0.2])
+    u = fem.Function(V)
+    old = field(V, lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < radius)
+    new = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    speed = ufl.dot(velocity, ufl.FacetNormal(domain))
     form = ((new - old) * w - dt * (new + old) / 2 * ufl.dot(velocity, ufl.grad(w))) * ufl.dx
     form += dt * (speed + abs(speed)) * (new + old) / 4 * w * ufl.ds
     problem = linear_problem(form, u)
@@ -271,11 +284,14 @@ def graded_advection(power, dt, radius):
 
 @pytest.mark.parametrize("case", [(3, 0.05, 0.05), (3, 0.07, 0.1), (4, 0.07, 0.02), (4, 0.1, 0.05)])
 def test_hand_overs_on_a_graded_mesh(case):
-    step, handed_over = None, []
+    step = None
+    handed_over = []
     for u, old in graded_advection(*case):
         V = u.function_space
-        step, M = step or BoundPreservingStep(V, LocalBounds(old), solver="sweep"), mass_matrix(V)
-        before, (lower, upper) = gather(u), reference.local_range(M, gather(old))
+        step = step or BoundPreservingStep(V, LocalBounds(old), solver="sweep")
+        M = mass_matrix(V)
+        before = gather(u)
+        (lower, upper) = reference.local_range(M, gather(old))
         handed_over.append(step.apply(u).handed_over)
         assert (lower <= gather(u)).all() and (gather(u) <= upper).all()
         reference.assert_conserved(M.sum(axis=1), before, gather(u))
@@ -292,9 +308,11 @@ def test_a_hand_over_after_one_pass_and_one_that_fails(total, fails, monkeypatch
         monkeypatch.setattr(Sweep, "_finish", stall)
     V = p1(warped_mesh("triangle", 64))
     spike = field(V, lambda x: 40 * gaussian(x, (0.4, 0.55), 0.002))
-    us, m = [spike, spike.copy()], mass_matrix(V).sum(axis=1)
+    us = [spike, spike.copy()]
+    m = mass_matrix(V).sum(axis=1)
     us[1].x.array[:] = 1 - spike.x.array
-    start, options = [u.x.array.copy() for u in us], {"tao_max_it": 1}
+    start = [u.x.array.copy() for u in us]
+    options = {"tao_max_it": 1}
     step = BoundPreservingStep([V, V], (0, 1), total=total, solver="sweep", petsc_options=options)
     for _ in range(2):
         for u, values in zip(us, start, strict=True):
@@ -308,7 +326,8 @@ def test_a_hand_over_after_one_pass_and_one_that_fails(total, fails, monkeypatch
 
 @pytest.mark.parametrize(("element", "total"), [(("DG", 1), None), (("Lagrange", 1), 1.0)])
 def test_local_bounds_get_their_sweeps_in_every_corrector(element, total, monkeypatch):
-    counts, first_pass = [], Moves.first_pass
+    counts = []
+    first_pass = Moves.first_pass
 
     def counting(self, bands, boxes, floors, sweeps, tops):
         counts.extend(sweeps)

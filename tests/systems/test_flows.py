@@ -77,7 +77,8 @@ def test_the_ranks_do_not_matter(element):
 @pytest.mark.parametrize("element", ELEMENTS, ids=str)
 def test_air_whose_sound_is_faster_than_the_limit_keeps_its_bits(element):
     V = space(warped_mesh(), *element)
-    means, sizes = [1.2, 5, -3, 2.5e5], [0.3, 3, 2, 1e5]
+    means = [1.2, 5, -3, 2.5e5]
+    sizes = [0.3, 3, 2, 1e5]
     fields = [field(V, lambda x, k=k: means[k] + sizes[k] * wave(k)(x)) for k in range(4)]
     before = values(fields)
     report = GasStep([V] * 4, 20.0).apply(fields)
@@ -87,9 +88,10 @@ def test_air_whose_sound_is_faster_than_the_limit_keeps_its_bits(element):
 
 @pytest.mark.parametrize("min_density", [None, 0.5])
 def test_a_small_violation_makes_a_small_and_local_change(min_density):
-    V, floor = p1(unit_mesh(n=16)), min_density or 0.0
+    V = p1(unit_mesh(n=16))
+    floor = min_density or 0.0
     spot = field(V, lambda x: np.hypot(x[0] - 0.25, x[1] - 0.5) < 0.01).x.array
-    fields = [field(V, lambda x, own=own: own + 0 * x[0]) for own in (1.0, 0.0, 0.0, 2.5e5)]
+    fields = [field(V, lambda x, each=each: each + 0 * x[0]) for each in (1.0, 0.0, 0.0, 2.5e5)]
     fields[0].x.array[spot > 0] = floor - 1e-6
     fields[3].x.array[spot > 0] = 2.5e5 * floor
     before = values(fields)
@@ -105,7 +107,8 @@ def cold_gas(V, heat):
     """Opposed jets in a stream. Their kinetic energy exceeds the total; that of the mean not."""
     fields = rough_state(V, GasStep)
     fields[1].x.array[:] += 0.4
-    volume, (mass, *momenta, _) = reference.integral(1, V.mesh), integrals(fields)
+    volume = reference.integral(1, V.mesh)
+    (mass, *momenta, _) = integrals(fields)
     fields[-1].x.array[:] = (1 + heat) * sum(np.square(momenta)) / (2 * mass) / volume
     return fields
 
@@ -123,12 +126,14 @@ def test_a_cold_fast_gas_succeeds_if_its_mean_is_admissible(heat, element):
 def test_noise_with_an_admissible_mean(seed):
     rng = np.random.default_rng(seed)
     V = space(warped_mesh(CELLS[seed % 3]), *ELEMENTS[rng.integers(6)])
-    dim, volume = V.mesh.topology.dim, reference.integral(1, V.mesh)
+    dim = V.mesh.topology.dim
+    volume = reference.integral(1, V.mesh)
     velocity = rng.uniform(-1, 1, dim) * SPEED
     means = [1.0, *velocity, velocity @ velocity / 2 * (1 + 10 ** rng.uniform(-6, 3))]
     fields = []
     for mean in means:
-        size, phase = 10 ** rng.uniform(-0.5, 1.5), rng.random()
+        size = 10 ** rng.uniform(-0.5, 1.5)
+        phase = rng.random()
         u = field(V, lambda x, a=size, b=phase: a * np.sin(1e3 * (x[0] + b * x[1]) ** 2 + b))
         u.x.array[:] += mean - integrals([u])[0] / volume
         fields.append(u)
@@ -162,7 +167,8 @@ def test_a_mean_that_is_not_admissible_is_named(element, kind, place, shift, mes
 def test_each_component_counts_by_itself():
     points = np.r_[np.linspace(0, 1, 6), np.linspace(2, 3, 6)][:, None]
     V = p1(mesh_from("interval", np.array([[k, k + 1] for k in range(11) if k != 5]), points))
-    fields, left = rough_state(V, GasStep), ufl.SpatialCoordinate(V.mesh)[0] < 1.5
+    fields = rough_state(V, GasStep)
+    left = ufl.SpatialCoordinate(V.mesh)[0] < 1.5
     step = GasStep([V] * 3, SPEED)
     apply_and_check_state(step, fields, weight=ufl.conditional(left, 1.0, 0.0))
     fields[0].x.array[:] += np.where(V.tabulate_dof_coordinates()[:, 0] < 1.5, -1.0, 5.0)
@@ -190,14 +196,15 @@ def test_options(option, element, kind):
 @pytest.mark.parametrize("held", [(1,), (0,), (-1,), (1, 2), (0, 1, 2, -1)], ids=str)
 def test_dirichlet_nodes_keep_their_values(held, degree, kind):
     fields = rough_state(V := space(warped_mesh(), "Lagrange", degree), kind)
-    given, conditions = [0.4, 0.3, -0.1, 0.15], [[] for _ in fields]
+    given = [0.4, 0.3, -0.1, 0.15]
+    conditions = [[] for _ in fields]
     for k in {k % len(fields) for k in held}:
         conditions[k] = [boundary_condition(V, given[k])]
         conditions[k][0].set(fields[k].x.array)
     before = values(fields)
     apply_and_check_state(kind([V] * len(fields), SPEED, bcs=conditions), fields)
-    for u, old, own in zip(fields, before, conditions, strict=True):
-        for condition in own:
+    for u, old, of_field in zip(fields, before, conditions, strict=True):
+        for condition in of_field:
             dofs = condition.dof_indices()[0]
             assert np.array_equal(u.x.array[dofs], old[dofs])
 
@@ -205,8 +212,8 @@ def test_dirichlet_nodes_keep_their_values(held, degree, kind):
 def test_a_dirichlet_value_that_is_too_fast_is_named():
     fields = rough_state(V := p1(warped_mesh()), ShallowWaterStep)
     conditions = [[boundary_condition(V, 0.1)], [boundary_condition(V, 0.5)], []]
-    for u, (own,) in zip(fields, conditions[:2], strict=False):
-        own.set(u.x.array)
+    for u, (condition,) in zip(fields, conditions[:2], strict=False):
+        condition.set(u.x.array)
     with pytest.raises(InfeasibleBoundsError, match=r"x discharge.*Dirichlet"):
         ShallowWaterStep([V] * 3, SPEED, bcs=conditions).apply(fields)
 
@@ -231,7 +238,8 @@ def test_layouts_and_copies_agree(layout):
 
     for part, u in zip(scalars(state), fields, strict=True):
         part.interpolate(u)
-    before, alone = values(state), len(spaces) == 1
+    before = values(state)
+    alone = len(spaces) == 1
     GasStep(spaces[0] if alone else spaces, SPEED).apply(
         state[0] if alone else state, out=shown[0] if alone else shown
     )

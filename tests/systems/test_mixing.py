@@ -45,7 +45,8 @@ def test_a_contact_keeps_its_velocity_pressure_and_tracer(element, limits):
 @pytest.mark.parametrize("element", ELEMENTS[:3], ids=str)
 def test_a_gas_is_corrected_alike_in_a_moving_frame(element):
     V = space(warped_mesh(), *element)
-    at_rest, moving = rough_state(V, GasStep), rough_state(V, GasStep)
+    at_rest = rough_state(V, GasStep)
+    moving = rough_state(V, GasStep)
 
     def boost(fields, speed):
         fields[3].x.array[:] += speed * fields[1].x.array + speed**2 / 2 * fields[0].x.array
@@ -171,7 +172,8 @@ def test_a_users_constraints_meet_the_options(degree, option):
         for u, conditions in zip(fields, options["bcs"], strict=True):
             for condition in conditions:
                 condition.set(u.x.array)
-    before, start = integrals(fields, weight), values(fields)
+    before = integrals(fields, weight)
+    start = values(fields)
     ConvexStep([V] * 3, [lambda u: u[0] - 0.01, cone], **options).apply(fields)
     assert cone(np.array([samples(u, 5) for u in fields])).min() > -1e-13
     np.testing.assert_allclose(integrals(fields, weight), before, atol=1e-14)
@@ -184,7 +186,8 @@ def test_a_cell_whose_margins_are_subnormal_keeps_its_uniform_field():
     """The tails of a DG scheme fall that low, and the weights there must still add up to one."""
     V = fem.functionspace(mesh.create_unit_interval(WORLD, 12), ("DG", 1))
     x = V.tabulate_dof_coordinates()[:, 0]
-    tail, uniform = fem.Function(V), fem.Function(V)
+    tail = fem.Function(V)
+    uniform = fem.Function(V)
     is_left_end = np.zeros(len(x), bool)
     is_left_end[V.dofmap.list[:, 0]] = True
     tail.x.array[:] = np.where(is_left_end, 5.0, -1.0) * 1e-312

@@ -12,7 +12,10 @@ from cases import WORLD, field, gaussian, mesh_from, mesh_of, p1, unit_mesh
 from fpcontrol import InfeasibleBoundsError, Remap
 from reference import coordinates, gather, integral, sorted_by_position
 
-P1, P2, DG0, DG1 = ("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1)
+P1 = ("Lagrange", 1)
+P2 = ("Lagrange", 2)
+DG0 = ("DG", 0)
+DG1 = ("DG", 1)
 RADII = 1 + np.concatenate([[0], np.geomspace(1e-5, 1, 22)])
 
 
@@ -20,7 +23,8 @@ def ring(around, kind="triangle", comm=WORLD):
     """Boundary layers around a cylinder, with aspect ratios of 1e4."""
     sub = 2 if kind == "curved" else 1
     radii = np.interp(np.arange(sub * 22 + 1) / sub, np.arange(23), RADII)
-    angles, n = np.arange(sub * around) * 2 * np.pi / (sub * around), sub * around
+    angles = np.arange(sub * around) * 2 * np.pi / (sub * around)
+    n = sub * around
     x = np.array([(r * np.cos(a), r * np.sin(a)) for r in radii for a in angles])
     j, i = np.divmod(np.arange(22 * around), around)
     steps = [(0, 0), (sub, 0), (0, sub), (sub, sub), (1, 0), (0, 1), (2, 1), (1, 2), (1, 1)]
@@ -82,8 +86,10 @@ def test_a_far_plume_gets_none_of_the_slivers():
     def plumes(x):
         return gaussian(x, (1, 0), 0.3) + gaussian(x, (-1.3, 0), 0.01)
 
-    old, new = p1(ring(64)), p1(ring(128))
-    u, far = field(old, plumes), ufl.SpatialCoordinate(new.mesh)[0] < -0.5
+    old = p1(ring(64))
+    new = p1(ring(128))
+    u = field(old, plumes)
+    far = ufl.SpatialCoordinate(new.mesh)[0] < -0.5
     alone = carry(field(old, lambda x: plumes(x) * (x[0] < -0.5)), new, solver="sweep")[0]
     gap = integral(ufl.conditional(far, carry(u, new, solver="sweep")[0] - alone, 0), new.mesh)
     assert abs(gap) < 1e-4 * integral(alone, new.mesh)
@@ -93,11 +99,13 @@ def test_a_far_plume_gets_none_of_the_slivers():
     "formula", [lambda x: 2 + x[0] / 2, lambda x: np.exp((1 - np.hypot(x[0], x[1])) / 0.2)]
 )
 def test_wall_values_do_not_drift(formula):
-    coarse, fine = field(p1(ring(96)), formula), fem.Function(p1(ring(192)))
+    coarse = field(p1(ring(96)), formula)
+    fine = fem.Function(p1(ring(192)))
     there, back = (
         Remap(a.function_space, b.function_space) for a, b in [(coarse, fine), (fine, coarse)]
     )
-    wall, start = np.hypot(*coordinates(coarse.function_space)[:2]) < 1 + 1e-9, gather(coarse)
+    wall = np.hypot(*coordinates(coarse.function_space)[:2]) < 1 + 1e-9
+    start = gather(coarse)
     for _ in range(50):
         there.apply(coarse, fine)
         back.apply(fine, coarse)
@@ -105,21 +113,18 @@ def test_wall_values_do_not_drift(formula):
 
 
 def test_weights_bounds_and_a_total():
-    old, new = p1(ring(24)), p1(ring(48))
-    a, weight = (
-        field(old, lambda x: (0.5 + 2 * x[1]).clip(0, 1)),
-        1 + ufl.SpatialCoordinate(new.mesh)[0] ** 2,
-    )
+    old = p1(ring(24))
+    new = p1(ring(48))
+    a = field(old, lambda x: (0.5 + 2 * x[1]).clip(0, 1))
+    weight = 1 + ufl.SpatialCoordinate(new.mesh)[0] ** 2
     assert gather(carry(a, new, weight=weight)[0]).max() <= 1 + 1e-14
     constant = carry(field(old, lambda x: 1 + 0 * x[0]), new, bounds=(0, None))[0]
     assert np.abs(gather(constant) - 1).max() < 0.02
     with pytest.raises(InfeasibleBoundsError):
         carry(field(old, lambda x: 1 + 0 * x[0]), p1(ring(12)), bounds=(0, 1))
 
-    b, results = (
-        field(old, lambda x: (0.5 - 2 * x[1]).clip(0, 1)),
-        [fem.Function(new) for _ in range(2)],
-    )
+    b = field(old, lambda x: (0.5 - 2 * x[1]).clip(0, 1))
+    results = [fem.Function(new) for _ in range(2)]
     report = Remap([old, old], [new, new], total=1.0).apply([a, b], results)
     share = 1 - integral(1, old.mesh) / integral(1, new.mesh)
     assert np.abs(sum(map(gather, results)) - 1).max() <= 2 * share and report.relaxed == "bounds"
@@ -178,10 +183,8 @@ def test_a_refusal_gives_shares_and_a_place():
 @pytest.mark.parametrize(("kind", "element"), [("triangle", P1), ("curved", DG1)])
 def test_the_overlap_alone_creates_nothing(kind, element):
     a = field(fem.functionspace(ring(16, kind), element), lambda x: np.hypot(x[0], x[1]) < 1.5)
-    b, most = (
-        fem.Function(fem.functionspace(ring(29, kind), element)),
-        integral(a, a.function_space.mesh),
-    )
+    b = fem.Function(fem.functionspace(ring(29, kind), element))
+    most = integral(a, a.function_space.mesh)
     ways = [
         (u, v, Remap(u.function_space, v.function_space, overlap_only=True))
         for u, v in [(a, b), (b, a)]

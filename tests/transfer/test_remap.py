@@ -18,7 +18,8 @@ def extremes(values):
 @pytest.mark.parametrize("solver", OPTIMIZERS)
 def test_the_papers_remap(solver):
     V = p1(unit_mesh("quadrilateral", 64))
-    u, target = remap(three_bodies, V, solver=solver), forms.project(three_bodies, V)
+    u = remap(three_bodies, V, solver=solver)
+    target = forms.project(three_bodies, V)
     assert extremes(gather(target)) == [-0.334, 1.352]
     assert extremes(gather(field(V, three_bodies)) - gather(u)) == [-0.178, 0.478]
     assert gather(u).min() == 0 and gather(u).max() <= 1 + 1e-15
@@ -49,7 +50,8 @@ def test_weighted_mass_of_a_polynomial():
 def test_a_weight_that_ends_inside_cells(cell, element):
     V = fem.functionspace(warped_mesh(cell, 10), element)
     x = ufl.SpatialCoordinate(V.mesh)
-    weight, linear = ufl.conditional(x[1] > 0.52, 1.0, 0.0), 1 + x[0] + 2 * x[1]
+    weight = ufl.conditional(x[1] > 0.52, 1.0, 0.0)
+    linear = 1 + x[0] + 2 * x[1]
     for project in (forms.project, remap):
         u = project(linear, V, weight=weight)
         assert integral(weight * abs(u - linear), V.mesh) < 5e-3
@@ -60,7 +62,8 @@ def test_a_weight_that_leaves_the_mass_matrix_singular():
     V = fem.functionspace(unit_mesh("triangle", 9), ("P", 4))
     V.mesh.geometry.x[:, 0] **= 2
     x = ufl.SpatialCoordinate(V.mesh)
-    weight, exact = ufl.conditional(x[1] + 0.3 * x[0] > 0.55, 1.0, 1e-8), 1 + x[0] * x[1]
+    weight = ufl.conditional(x[1] + 0.3 * x[0] > 0.55, 1.0, 1e-8)
+    exact = 1 + x[0] * x[1]
     u = forms.project(exact, V, weight=weight)
     assert integral(weight * abs(u - exact), V.mesh) < 1e-4
 

@@ -48,7 +48,8 @@ def test_shared_vertices_edges_and_faces(one, other, n, k):
 @pytest.mark.parametrize("shift", [1e-15, 1e-12, 1e-7])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_slivers_between_nearly_equal_meshes(cell, shift):
-    old, new = unit_mesh(cell, 4), unit_mesh(cell, 4)
+    old = unit_mesh(cell, 4)
+    new = unit_mesh(cell, 4)
     x = new.geometry.x
     x += shift * x * (1 - x) * np.sin(40 * np.roll(x, 1, axis=1) + 1)
     assert_pieces_fill_the_cells(old, new)
@@ -57,7 +58,8 @@ def test_slivers_between_nearly_equal_meshes(cell, shift):
 @pytest.mark.parametrize(("size", "offset"), [(1e-9, 0.0), (2.0**10, 2.0**23), (1e4, 0.0)])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_scales_and_far_off_coordinates(cell, size, offset):
-    old, new = unit_mesh(cell, 3), unit_mesh(cell, 5)
+    old = unit_mesh(cell, 3)
+    new = unit_mesh(cell, 5)
     for domain in (old, new):
         x = domain.geometry.x[:, : domain.geometry.dim]
         x[:] = offset + size * x
@@ -65,13 +67,15 @@ def test_scales_and_far_off_coordinates(cell, size, offset):
 
 
 def test_graded_and_stretched_cells():
-    old, new = unit_mesh("triangle", 14), unit_mesh("quadrilateral", 9)
+    old = unit_mesh("triangle", 14)
+    new = unit_mesh("quadrilateral", 9)
     old.geometry.x[:, 1] **= 6
     new.geometry.x[:, :2] **= 4
     assert_pieces_fill_the_cells(old, new, 1e-11)
 
 
 def test_no_rank_holds_the_whole_old_mesh():
-    old, new = unit_mesh("triangle", 40), unit_mesh("quadrilateral", 33)
+    old = unit_mesh("triangle", 40)
+    new = unit_mesh("quadrilateral", 33)
     supermesh = Supermesh(load_kernels(new), Owner(WORLD), p1(old), p1(new))
     assert len(supermesh.old.corners) <= 1.3 * 3200 / WORLD.size

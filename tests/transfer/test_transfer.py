@@ -13,7 +13,10 @@ from cases import WORLD, field, mesh_of, p1, random_mesh, unit_mesh, warped_mesh
 from fpcontrol import ConvergenceError, InfeasibleBoundsError, Remap, remap
 from reference import coordinates, gather, integral
 
-P1, P2, DG0, DG1 = ("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1)
+P1 = ("Lagrange", 1)
+P2 = ("Lagrange", 2)
+DG0 = ("DG", 0)
+DG1 = ("DG", 1)
 
 
 def mass(u, weight=1):
@@ -55,23 +58,23 @@ def assert_same_mass(old, new, weights=(1, 1)):
 def test_polynomials_are_reproduced(old_cell, old_element, new_cell, new_element):
     """The quadrilaterals are no parallelograms."""
     make = unit_mesh if "hexahedron" in old_cell else warped_mesh
-    old, new = make(old_cell, 2), make(new_cell, 3)
+    old = make(old_cell, 2)
+    new = make(new_cell, 3)
     degree = min(old_element[1], new_element[1])
 
     def polynomial(x):
         return (0.3 + x[0] - 0.7 * x[1] + 0.4 * x[2]) ** degree - 0.2 * x[0]
 
-    u, V = (
-        field(fem.functionspace(old, old_element), polynomial),
-        fem.functionspace(new, new_element),
-    )
+    u = field(fem.functionspace(old, old_element), polynomial)
+    V = fem.functionspace(new, new_element)
     np.testing.assert_allclose(gather(transferred(u, V)), gather(field(V, polynomial)), atol=2e-13)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_projection_is_orthogonal_on_random_meshes(dim):
     """So it keeps the moments of every linear function."""
-    u, V = field(p1(random_mesh(dim, 30, 1))), p1(random_mesh(dim, 40, 2))
+    u = field(p1(random_mesh(dim, 30, 1)))
+    V = p1(random_mesh(dim, 40, 2))
     new = transferred(u, V, bounds=(None, None))
     for axis in range(dim):
         x_old, x_new = (ufl.SpatialCoordinate(f.function_space.mesh)[axis] for f in (u, new))
@@ -143,7 +146,8 @@ def ball(cell, n, comm=WORLD):
 def test_a_constant_gives_way_evenly_between_two_balls(cell, n, k, element):
     u = field(fem.functionspace(ball(cell, n, WORLD), element), lambda x: 2 + 0 * x[0])
     result = fem.Function(V := fem.functionspace(ball(cell, k, WORLD), element))
-    report, level = Remap(u.function_space, V).apply(u, result), mass(u) / integral(1, V.mesh)
+    report = Remap(u.function_space, V).apply(u, result)
+    level = mass(u) / integral(1, V.mesh)
     np.testing.assert_allclose(gather(result), level, rtol=1e-12)
     assert report.relaxed == "bounds" and report.remaining_violation == pytest.approx(
         abs(level - 2)
@@ -153,7 +157,8 @@ def test_a_constant_gives_way_evenly_between_two_balls(cell, n, k, element):
 @pytest.mark.parametrize("stretch", [1e-14, 1e-12, 1e-8, -1e-4])
 @pytest.mark.parametrize("formula", [spot, lambda x: 1 + 0 * x[0]])
 def test_volumes_that_differ_slightly(formula, stretch):
-    u, V = field(p1(unit_mesh()), formula), p1(unit_mesh("quadrilateral", 7))
+    u = field(p1(unit_mesh()), formula)
+    V = p1(unit_mesh("quadrilateral", 7))
     V.mesh.geometry.x[:, 0] *= 1 + stretch
     assert_same_mass(u, remap(u, V))
 
@@ -182,7 +187,8 @@ def test_surfaces_and_curved_cells():
 
 
 def test_different_regions():
-    whole, part = p1(unit_mesh()), p1(mesh.create_rectangle(WORLD, [[0, 0], [0.9, 1]], [6, 7]))
+    whole = p1(unit_mesh())
+    part = p1(mesh.create_rectangle(WORLD, [[0, 0], [0.9, 1]], [6, 7]))
     for old, new, message in [
         (whole, part, "10.00% of the old"),
         (part, whole, "10.00% of the new"),
@@ -223,7 +229,8 @@ def test_weights(kind, element):
 
 
 def test_a_uniform_ratio_stays_uniform_with_its_density():
-    old, new = p1(unit_mesh()), p1(warped_mesh(n=6))
+    old = p1(unit_mesh())
+    new = p1(warped_mesh(n=6))
     density = field(old, lambda x: 2 + wavy(x))
     weights = density, transferred(density, new, bounds=(0, None))
     ratio = transferred(field(old, lambda x: 0.3 + 0 * x[0]), new, weight=weights)
@@ -231,8 +238,10 @@ def test_a_uniform_ratio_stays_uniform_with_its_density():
 
 
 def test_it_follows_a_mesh_and_a_constant_that_change():
-    u, result = field(p1(unit_mesh()), spot), fem.Function(p1(unit_mesh("triangle", 6)))
-    old, new = u.function_space.mesh, result.function_space.mesh
+    u = field(p1(unit_mesh()), spot)
+    result = fem.Function(p1(unit_mesh("triangle", 6)))
+    old = u.function_space.mesh
+    new = result.function_space.mesh
     slope = fem.Constant(new, 1.0)
     transfer = Remap(
         u.function_space, result.function_space, weight=1 + slope * ufl.SpatialCoordinate(new)[0]
@@ -263,7 +272,8 @@ def test_fractions_keep_their_total(bounds, solver):
     ("cell", "degree"), [("triangle", 1), ("triangle", 2), ("quadrilateral", 3), ("tetrahedron", 3)]
 )
 def test_data_at_quadrature_points(cell, degree):
-    domain, V = warped_mesh(cell), p1(unit_mesh(cell, 5))
+    domain = warped_mesh(cell)
+    V = p1(unit_mesh(cell, 5))
     points = fem.functionspace(domain, basix.ufl.quadrature_element(cell, degree=degree))
     np.testing.assert_allclose(
         gather(remap(field(points, lambda x: 1 + 0 * x[0]), V)), 1, rtol=1e-13
@@ -286,7 +296,8 @@ def test_periodic_and_component_targets():
 
 
 def test_what_is_refused_leaves_the_new_function():
-    V, other = p1(unit_mesh()), p1(unit_mesh(n=5))
+    V = p1(unit_mesh())
+    other = p1(unit_mesh(n=5))
     for new, options, message in [
         (p1(unit_mesh("interval")), {}, "dimension"),
         ([other, other], {}, "1 fields, and the new one 2"),
@@ -294,7 +305,8 @@ def test_what_is_refused_leaves_the_new_function():
     ]:
         with pytest.raises(ValueError, match=message):
             Remap(V, new, **options)
-    result, transfer = field(other), Remap(V, other, (0, 0.1))
+    result = field(other)
+    transfer = Remap(V, other, (0, 0.1))
     for u, error, message in [
         (field(V), InfeasibleBoundsError, "does not fit"),
         (field(V, lambda x: np.nan * x[0]), ValueError, "NaN"),
@@ -306,7 +318,8 @@ def test_what_is_refused_leaves_the_new_function():
 
 
 def test_a_vector_at_quadrature_points():
-    old, new = unit_mesh(), unit_mesh("quadrilateral", 5)
+    old = unit_mesh()
+    new = unit_mesh("quadrilateral", 5)
     data = fem.Function(
         fem.functionspace(old, basix.ufl.quadrature_element("triangle", (3,), degree=2))
     )

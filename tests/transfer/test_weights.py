@@ -29,7 +29,8 @@ def mass(u, name):
 @pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 1)])
 def test_the_range_holds(element, name):
     old, new = (fem.functionspace(unit_mesh("triangle", n), element) for n in (11, 14))
-    u, result = field(old, lambda x: 1 + x[0] + x[1] / 2), fem.Function(new)
+    u = field(old, lambda x: 1 + x[0] + x[1] / 2)
+    result = fem.Function(new)
     weight = weight_on(new.mesh, name)
     assert Remap(old, new, weight=weight).apply(u, result).relaxed is None
     assert gather(result).min() >= 1 - 1e-14 and gather(result).max() <= 2.5 + 1e-14
@@ -39,8 +40,10 @@ def test_the_range_holds(element, name):
 
 
 def test_a_constant_and_a_total_give_way_evenly():
-    old, new = p1(unit_mesh("triangle", 11)), p1(unit_mesh("triangle", 14))
-    one, weight = field(old, lambda x: 1 + 0 * x[0]), weight_on(new.mesh, "jump")
+    old = p1(unit_mesh("triangle", 11))
+    new = p1(unit_mesh("triangle", 14))
+    one = field(old, lambda x: 1 + 0 * x[0])
+    weight = weight_on(new.mesh, "jump")
     expected = mass(one, "jump") / integral(weight, new.mesh)
     results = [fem.Function(new), fem.Function(new)]
     assert Remap(old, new, weight=weight).apply(one, results[0]).relaxed == "bounds"

@@ -233,8 +233,10 @@ WIDE void sum_gains(const Graph *graph, const BlockBox *block, const double *tar
 /* How far a value may fall (sign -1) or rise in each stage. With its distances `nearer` to the
    nearer bound and `ahead` to the bound in that direction, and the state's largest move M:
 
-     AT_MOVED              min(ahead, |value - target|, STEEPEST_LEEWAY nearer); M for the slack's
-   move AT_DONORS, AT_MIXED   min(nearer, M) AT_ANY                min(ahead, M)
+   - AT_MOVED: min(ahead, |value - target|, STEEPEST_LEEWAY nearer), or for the slack with M in the
+     place of its change;
+   - AT_DONORS and AT_MIXED: min(nearer, M);
+   - AT_ANY: min(ahead, M).
 
    So before the last stage a field that rests on a bound stays there, and round-off in its value
    changes the result only by round-off. */
