@@ -304,7 +304,7 @@ def cost() -> None:
 
 
 def growth() -> None:
-    """The time for each node of a gas in 3D at 48³, divided by that at 20³."""
+    """The time for each node of a gas in 3D at 48³ and at 96³, divided by that at 20³."""
 
     def seconds_per_node(cells: int, outside: float, noise: float) -> float:
         V = fem.functionspace(mesh.create_unit_cube(WORLD, cells, cells, cells), ("Lagrange", 1))
@@ -322,10 +322,12 @@ def growth() -> None:
         return seconds / len(edges)
 
     cases = {"ripples": (1e-2, 0.0), "vacuum": (1e-6, 0.0), "noisy vacuum": (1e-8, 1e-7)}
-    rows = (
-        [name, seconds_per_node(48, *c) / seconds_per_node(20, *c)] for name, c in cases.items()
-    )
-    table("A ball of gas expands", ["outside", "ratio"], rows)
+
+    def row(name: str) -> list[object]:
+        smallest, *others = (seconds_per_node(cells, *cases[name]) for cells in (20, 48, 96))
+        return [name, *(seconds / smallest for seconds in others)]
+
+    table("A ball of gas expands", ["outside", "48³", "96³"], map(row, cases))
 
 
 if __name__ == "__main__":
