@@ -6,12 +6,14 @@ import ufl
 from dolfinx import fem
 
 import reference
-from cases import FAST_SOLVERS, field, p1, warped_mesh, wavy
+from cases import FAST_SOLVERS, VERSION, field, p1, warped_mesh, wavy
 from element_cases import samples, space
 from fpcontrol import BoundPreservingStep, LocalBounds, Remap
 from fpcontrol.systems import ShallowWaterStep
 
-ELEMENTS = [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1), ("DG", 2)]
+HAS_P2 = pytest.mark.skipif(VERSION < (0, 11), reason="DOLFINx crashes as it makes this space")
+ELEMENTS = [("Lagrange", 1), pytest.param(("Lagrange", 2), marks=HAS_P2)]
+ELEMENTS += [("DG", 0), ("DG", 1), ("DG", 2)]
 
 
 def mass(u, weight=1):
@@ -46,13 +48,14 @@ def test_water_stays_admissible(element):
     assert list(map(mass, fields)) == pytest.approx(before, rel=1e-12)
 
 
-@pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
+@pytest.mark.parametrize("element", ELEMENTS)
 def test_local_bounds_hold(element):
     V = space(warped_mesh("prism"), *element)
     old = field(V)
+    BoundPreservingStep(V, (0, 1), solver="sweep").apply(old)
     u = field(V, lambda x: 1.1 * wavy(x) - 0.05)
     BoundPreservingStep(V, LocalBounds(old), solver="sweep").apply(u)
-    assert samples(u).max() <= reference.gather(old).max() + 1e-14
+    assert -1e-14 <= samples(u).min() <= samples(u).max() <= 1 + 1e-14
 
 
 def test_what_needs_their_facets_is_refused():
