@@ -436,3 +436,21 @@ def test_a_trace_changes_in_proportion_or_the_step_says_so(cell, n, place, offse
     is_stirred = np.abs(gather(us[place]) - before).max() > 0.5 * 2.5e-6
     assert is_stirred == report.fields[place].disproportionate == (solver == "newton")
     assert len(warnings_of(caplog, "the trace")) == report.disproportionate == is_stirred
+
+
+@pytest.mark.ranks
+def test_round_off_does_not_choose_between_fields_that_rest_on_a_bound():
+    V = p1(unit_mesh("triangle", 10))
+    step = BoundPreservingStep([V] * 3, [(0, 1), (0, 0.55), (0, 0.6)], total=1, solver="sweep")
+
+    def result(gaps):
+        def level(x):
+            return (2 * wavy(x)).clip(0, 1)
+
+        us = [field(V, lambda x: 1 - 1.15 * level(x))]
+        us.append(field(V, lambda x: 0.55 * level(x) - gaps[0]))
+        us.append(field(V, lambda x: 0.6 * level(x) - gaps[1]))
+        step.apply(us)
+        return rows(us)
+
+    assert np.abs(result([1e-15, 0]) - result([0, 1e-15])).max() < 1e-10

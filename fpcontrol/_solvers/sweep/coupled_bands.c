@@ -38,6 +38,9 @@ enum {
 
 /* The largest size of a trace, relative to the largest field that could take the mass. */
 #define TRACE 0.125
+/* The least mixture that has its full say, relative to the mass. Where all fields rest on a bound,
+   round-off would otherwise set the fractions. This decides the result. */
+#define LEAST_MIXTURE 1.3e-3
 
 static inline int takes_part(const CoupledBands *coupled, const Band *mover, int32_t k, int32_t i) {
   const Band *band = coupled->bands[k];
@@ -57,6 +60,7 @@ static void weigh_fields(const CoupledBands *coupled, const Band *mover, int32_t
     largest = larger(largest, sizes[k]);
     mixture += fractions[k];
   }
+  mixture = larger(mixture, LEAST_MIXTURE * mass);
   for (int32_t k = 0; k < coupled->count; k++) {
     sizes[k] = sizes[k] >= TRACE * largest ? 1 : sizes[k] / (TRACE * largest);
     fractions[k] = smaller(ratio(fractions[k], mixture), sizes[k]);
