@@ -21,9 +21,10 @@ def test_a_harmful_joint_step_is_undone_and_the_plain_round_after_it_stays():
     assert control.damping > 0
 
 
-def test_a_rise_within_the_inexactness_of_a_round_is_no_harm():
-    assert control_after(-1.0, -1.0 + 1e-4, error=1.0)[1] == [True, True]
-    assert control_after(-1.0, -1.0 + 1e-4, error=1e-3)[1] == [True, False]
+@pytest.mark.parametrize("error", [1.0, 1e-3])
+def test_only_a_rise_within_round_off_is_no_harm(error):
+    assert control_after(-1.0, -1.0 + 1e-12, error=error)[1] == [True, True]
+    assert control_after(-1.0, -1.0 + 1e-5, error=error)[1] == [True, False]
 
 
 def test_an_energy_that_is_only_round_off_is_refused():

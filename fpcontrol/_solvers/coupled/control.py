@@ -1,7 +1,8 @@
 """Acceptance, damping and stopping for the rounds of the coupled solver. It sees only numbers.
 
 A round never raises the dual energy, but for its own inexactness, so rounds alone converge. The
-joint step between them only accelerates, and is kept only if the next round's energy allows it.
+joint step between them only accelerates, and is kept only if the energy after the next round is
+no higher. Any allowance beyond round-off would let two active sets follow each other for good.
 """
 
 import math
@@ -58,8 +59,7 @@ class RoundControl:
         Otherwise the caller returns to the last accepted round, and takes a plain round from there.
         """
         best = self._accepted
-        inexactness = self.accuracy() ** 2 * abs(best.value)
-        ceiling = best.value + 3 * best.round_off + inexactness
+        ceiling = best.value + 3 * best.round_off
         if self._follows_joint_step and energy.value + energy.round_off > ceiling:
             # Round-off can hide the change of such a round, so its own error counts for nothing.
             self.error = max(error, self.error)
