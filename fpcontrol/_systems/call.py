@@ -113,9 +113,17 @@ class SystemCall:
     def add_work(self, field: int, later: Correction, violation: float = 0.0) -> None:
         """Add the work of a stage to a field's."""
         earlier = self.work[field]
-        self.work[field] = earlier.then(later)._replace(
-            relaxed=earlier.relaxed, remaining_violation=earlier.remaining_violation
-        )
+        work = later if earlier is NO_CORRECTION else earlier.then(later)
+        # Only `relax` says what is given up.
+        if (
+            work.relaxed != earlier.relaxed
+            or work.remaining_violation
+            or earlier.remaining_violation
+        ):
+            work = work._replace(
+                relaxed=earlier.relaxed, remaining_violation=earlier.remaining_violation
+            )
+        self.work[field] = work
         self.violations[field] = max(self.violations[field], violation)
 
     def relax(self, field: int, relaxed: Relaxed, remaining_violation: float = 0.0) -> None:
