@@ -27,25 +27,31 @@ void local_averages(const Graph *given, const double *restrict values, double *r
   const Graph copy = *given;
   const Graph *graph = &copy;
   for (int32_t i = 0; i < graph->size; i++) {
+    fetch_ahead(graph->weights + graph->indptr[i]);
+    fetch_ahead(graph->columns + graph->indptr[i]);
     averages[i] = average_at(graph, graph->weights, values, i);
   }
 }
 
-void find_inverse_band(const Graph *graph, const double *wanted, double faint,
+void find_inverse_band(const Graph *given, const double *wanted, double faint,
                        const int32_t *border, int32_t border_count, int32_t layers, double root,
                        InverseBand *band) {
+  const Graph copy = *given;
+  const Graph *graph = &copy;
   int32_t *nodes = band->nodes;
   uint8_t *marks = band->marks;
   int32_t count = 0;
+  /* Large entries lie at random, so this stores every node and advances past those that belong. */
   for (int32_t i = 0; i < graph->size; i++) {
-    if (fabs(wanted[i]) > faint) {
-      marks[i] = 1;
-      band->wanted[count] = wanted[i];
-      band->change[i] = wanted[i] / root;
-      nodes[count++] = i;
-    }
+    nodes[count] = i;
+    count += fabs(wanted[i]) > faint;
   }
   int32_t large = count;
+  FOR_FIRST (k, i, nodes, large) {
+    marks[i] = 1;
+    band->wanted[k] = wanted[i];
+    band->change[i] = wanted[i] / root;
+  }
   for (int32_t k = 0; k < border_count; k++) {
     if (!marks[border[k]]) {
       marks[border[k]] = 1;
@@ -54,6 +60,7 @@ void find_inverse_band(const Graph *graph, const double *wanted, double faint,
   }
   for (int32_t layer = 0, start = 0; layer < layers; layer++) {
     for (int32_t end = count; start < end; start++) {
+      fetch_row(graph, nodes + start, count - start);
       FOR_EDGES (e, graph, nodes[start]) {
         int32_t j = graph->columns[e];
         if (j < graph->size && !marks[j]) {
@@ -75,6 +82,7 @@ void find_inverse_band(const Graph *graph, const double *wanted, double faint,
 void inverse_step(const Graph *graph, const double *weights, double root, double tail,
                   InverseBand *band) {
   for (int32_t k = 0; k < band->count; k++) {
+    fetch_row(graph, band->nodes + k, band->count - k);
     band->steps[k] = band->wanted[k] - average_at(graph, weights, band->change, band->nodes[k]);
   }
   double factor = 1 / root;

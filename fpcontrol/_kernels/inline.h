@@ -135,6 +135,15 @@ static inline void fetch_row(const Graph *graph, const int32_t *nodes, int32_t l
   __builtin_prefetch(graph->weights + last);
 }
 
+/* The user's scheme pushes our arrays out of the cache, and the processor does not look ahead
+   across pages. So a pass in order asks for them this many bytes ahead, which decides only the
+   speed. An address beyond the array is harmless. */
+#define BYTES_AHEAD 4096
+
+static inline void fetch_ahead(const void *place) {
+  __builtin_prefetch((const void *)((uintptr_t)place + BYTES_AHEAD));
+}
+
 /* Run a statement in which `known` is the number of a cell's nodes. For the usual cells that is a
    constant, so that the loops FOR_NODES in INLINED functions are unrolled. */
 #define WITH_KNOWN(width, known, statement)                                                        \

@@ -46,10 +46,7 @@ WIDE uint64_t checksum(int64_t count, const double *values) {
   uint64_t word;
   int64_t k = 0;
   for (; k + 8 <= count; k += 8) {
-    /* The coordinates are cold, and the processor does not look ahead across pages. */
-    if (k + 512 < count) {
-      __builtin_prefetch(values + k + 512);
-    }
+    fetch_ahead(values + k);
 #pragma omp simd
     for (int lane = 0; lane < 8; lane++) {
       uint64_t bits;
