@@ -350,6 +350,15 @@ def test_the_tao_shows_the_last_call_whenever_it_is_asked_for():
     assert step.apply(field(V)) == report
 
 
+def test_an_earlier_call_changes_no_bit_of_the_field_or_the_report():
+    for n in range(12, 32):
+        V = p1(warped_mesh(n=n))
+        step = sweep(V)
+        first, second = field(V), field(V)
+        assert step.apply(first) == step.apply(second)
+        assert np.array_equal(first.x.array, second.x.array)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)], ids=str)
 def test_a_field_and_its_negative_are_treated_alike(element):

@@ -394,7 +394,6 @@ void redistribute(Band *original, int32_t side, int32_t from, int32_t to, int32_
   int32_t ends[LEVELS_AT_ONCE];
   const int32_t *level = band->level;
   double *sent = band->potential;
-  double flux = 0;
   sort_by_level(band, from + 1, to + 1, ends);
   for (int32_t l = to; l > from; l--) {
     int32_t start = l - 1 > from ? ends[l - from - 2] : 0;
@@ -407,6 +406,8 @@ void redistribute(Band *original, int32_t side, int32_t from, int32_t to, int32_
     end = kept;
     /* No node has level 0 within the region, nor -1 anywhere. */
     int32_t below = l > 1 ? l - 1 : -1;
+    /* A sum for each level has the same round-off wherever the ranks' exchanges fall. */
+    double flux = 0;
     for (int32_t k = start; k < end; k++) {
       int32_t i = band->order[k];
       double gain = band->received[i];
@@ -435,8 +436,8 @@ void redistribute(Band *original, int32_t side, int32_t from, int32_t to, int32_
     if (coupled) {
       coupled->send_back(coupled, original, band->order + start, end - start);
     }
+    original->flux += flux;
   }
-  original->flux += flux;
 }
 
 /* End a redistribution. The nodes that it has changed join the band. */
