@@ -139,6 +139,18 @@ def test_a_river_into_a_dry_bed_leaves_a_far_lake_alone(degree, caplog):
     assert warnings_of(caplog, "river")
 
 
+def test_an_inlet_on_wet_ground_gets_water_that_only_the_boundary_holds():
+    V = p1(unit_mesh("triangle", 4))
+    depth = field(V, lambda x: np.where((x[0] < 1e-9) & (x[1] > 0.6), 5.0, 0.01))
+    discharge = field(V, lambda x: 1.0 * (np.hypot(x[0], x[1] - 0.25) < 1e-9))
+    wall = fem.dirichletbc(discharge.copy(), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9))
+    before = integrals([depth, discharge])
+    report = ShallowWaterStep([V, V], 1.0, bcs=[[], [wall]]).apply([depth, discharge])
+    assert report.relaxed is None
+    assert (np.abs(discharge.x.array) <= depth.x.array).all()
+    np.testing.assert_allclose(integrals([depth, discharge]), before, rtol=1e-13)
+
+
 @pytest.mark.parametrize("size", [1e16, 1e200])
 def test_a_discharge_that_has_blown_up_is_named(size):
     V = p1(unit_mesh("interval", 30))

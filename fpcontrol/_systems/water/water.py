@@ -125,7 +125,8 @@ class Water(Flow):
     ) -> Floats:
         """Give inlets their water only from the wet ground that joins them. Collective.
 
-        If that has too little, they stay beyond the limit, as a river that enters a dry bed does.
+        If that has too little and more lies beyond it, they stay beyond the limit, as a river that
+        enters a dry bed does.
         """
         graphs = call.graphs
         graph = graphs.transport
@@ -148,6 +149,8 @@ class Water(Flow):
             has_grown, any_is_short = graph.exchange.global_max(is_new.any(), is_short.any())
             if not (has_grown and any_is_short):
                 break
+        # With no water beyond, none can come from afar, and the boundary's own nodes may yet pay.
+        is_short &= graphs.component_masses(spare * graphs.distribute(~is_joined)) > 0
         prescribed = call.prescribed()[:, nodes]
         as_they_are = self._as_they_are(np.where(prescribed, wanted, before), prescribed)
         return np.where(graphs.at_nodes(is_short)[nodes], as_they_are, wanted)
