@@ -114,12 +114,9 @@ class SystemCall:
         """Add the work of a stage to a field's."""
         earlier = self.work[field]
         work = later if earlier is NO_CORRECTION else earlier.then(later)
-        # Only `relax` says what is given up.
-        if (
-            work.relaxed != earlier.relaxed
-            or work.remaining_violation
-            or earlier.remaining_violation
-        ):
+        # Only `relax` says what is given up. Most stages agree with it, and so need no copy.
+        given_up = earlier.relaxed, earlier.remaining_violation
+        if (work.relaxed, work.remaining_violation) != given_up:
             work = work._replace(
                 relaxed=earlier.relaxed, remaining_violation=earlier.remaining_violation
             )
