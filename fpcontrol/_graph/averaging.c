@@ -36,6 +36,7 @@ void local_averages(const Graph *given, const double *restrict values, double *r
 void find_inverse_band(const Graph *given, const double *wanted, double faint,
                        const int32_t *border, int32_t border_count, int32_t layers, double root,
                        InverseBand *band) {
+  /* Stores cannot alias a local copy, so its members stay in registers. */
   const Graph copy = *given;
   const Graph *graph = &copy;
   int32_t *nodes = band->nodes;

@@ -38,8 +38,9 @@ enum {
 
 /* The largest size of a trace, relative to the largest field that could take the mass. */
 #define TRACE 0.125
-/* The least mixture that has its full say, relative to the mass. Where all fields rest on a bound,
-   round-off would otherwise set the fractions. This decides the result. */
+/* The least divisor of the fields' fractions, which is the sum of their capacities, relative to the
+   mass that moves. Where all fields rest on a bound, round-off would otherwise set the fractions.
+   This decides the result. */
 #define LEAST_MIXTURE 1.3e-3
 
 static inline int takes_part(const CoupledBands *coupled, const Band *mover, int32_t k, int32_t i) {

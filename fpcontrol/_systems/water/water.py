@@ -149,8 +149,10 @@ class Water(Flow):
             has_grown, any_is_short = graph.exchange.global_max(is_new.any(), is_short.any())
             if not (has_grown and any_is_short):
                 break
-        # With no water beyond, none can come from afar, and the boundary's own nodes may yet pay.
-        is_short &= graphs.component_masses(spare * graphs.distribute(~is_joined)) > 0
+        # The limit gives way only to protect distant water. Without any, other Dirichlet nodes may
+        # still supply the inlet.
+        distant_water = graphs.component_masses(spare * graphs.distribute(~is_joined))
+        is_short &= distant_water > 0
         prescribed = call.prescribed()[:, nodes]
         as_they_are = self._as_they_are(np.where(prescribed, wanted, before), prescribed)
         return np.where(graphs.at_nodes(is_short)[nodes], as_they_are, wanted)
