@@ -143,7 +143,7 @@ def test_an_inlet_on_wet_ground_gets_water_that_only_the_boundary_holds():
     V = p1(unit_mesh("triangle", 4))
     depth = field(V, lambda x: np.where((x[0] < 1e-9) & (x[1] > 0.6), 5.0, 0.01))
     discharge = field(V, lambda x: 1.0 * (np.hypot(x[0], x[1] - 0.25) < 1e-9))
-    wall = fem.dirichletbc(discharge.copy(), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9))
+    wall = boundary_condition(V, discharge.copy())
     before = integrals([depth, discharge])
     report = ShallowWaterStep([V, V], 1.0, bcs=[[], [wall]]).apply([depth, discharge])
     assert report.relaxed is None
